@@ -1,0 +1,17 @@
+"""Arbitrage-free volatility surfaces from Carr and Itkin's Expanded Local Variance Gamma model.
+
+The names listed here are the whole public interface. Importing the package turns on JAX's
+64-bit mode, unless JAX_ENABLE_X64 says otherwise.
+"""
+
+from elvg_jax import _precision
+from elvg_jax._errors import CalibrationError, InputError
+from elvg_jax.calibration._calibrate import calibrate
+from elvg_jax.calibration._fit import Fit
+from elvg_jax.market._quotes import Quotes
+from elvg_jax.model._surface import Surface
+
+__all__ = ["CalibrationError", "Fit", "InputError", "Quotes", "Surface", "calibrate", "read_quotes"]
+__version__ = "0.1.0"
+
+_precision.enable_float64()

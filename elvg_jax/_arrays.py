@@ -1,0 +1,70 @@
+"""Host helpers for arrays: types, conversion with clear errors, and size buckets."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from elvg_jax._errors import InputError
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.intp]
+Bools: TypeAlias = NDArray[np.bool_]
+# NumPy on the host, JAX (or a tracer) in compiled code.
+AnyArray: TypeAlias = Any
+
+_identity = jax.jit(lambda value: value + 0)
+
+
+def is_traced(*trees: object) -> bool:
+    """Whether any leaf is a tracer, whose value the host cannot look at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def eagerly() -> AbstractContextManager[object]:
+    """Compute on concrete arrays at once, even while the caller is being traced.
+
+    JAX's own switch for that slows every trace inside it, so it is thrown only when needed.
+    """
+    return jax.ensure_compile_time_eval() if is_traced(_identity(0.0)) else nullcontext()
+
+
+def as_floats(name: str, value: object) -> Floats:
+    """A float64 copy of a user's argument."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "bcmM":
+            raise TypeError(f"got {array.dtype}")
+        return array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers ({error})") from None
+
+
+def as_flags(name: str, value: object) -> Bools:
+    """A boolean copy of a user's argument. Text is refused, since "put" would count as true."""
+    array = np.asarray(value)
+    if array.dtype.kind != "b" and not all(entry in (0, 1) for entry in array.ravel().tolist()):
+        raise InputError(f"{name} must hold only True and False")
+    return array.astype(bool)
+
+
+def require(name: str, values: Floats, valid: Bools, rule: str) -> None:
+    """Name the first entry that breaks a rule."""
+    if not np.all(valid):
+        index = np.unravel_index(np.argmin(valid), np.shape(valid))
+        place = f"[{', '.join(map(str, index))}]" if index else ""
+        raise InputError(f"{name}{place} is {values[index]:g}: {rule}")
+
+
+def require_positive(name: str, values: Floats) -> None:
+    require(name, values, np.isfinite(values) & (values > 0), "it must be positive and finite")
+
+
+def bucket(size: float, smallest: int, growth: int = 2) -> int:
+    """Round a size up to one of a few, since every new shape costs a compilation."""
+    rounded = smallest
+    while rounded < size:
+        rounded *= growth
+    return rounded

@@ -1,0 +1,12 @@
+"""Limits on size and range. docs/limits.md gives the reason for each."""
+
+MAX_FILE_BYTES = 100_000_000
+MAX_ROWS = 1_000_000
+MAX_MATURITIES = 256
+MAX_STRIKES = 1_000
+MAX_KNOTS = 2_048
+MAX_CELLS = 32_768
+MAX_TABLE_CELLS = 2_097_152  # cells times maturities
+MAX_YEARS = 100.0
+MAX_TOTAL_VOL = 12.0
+MAX_DEVIATIONS = 60.0

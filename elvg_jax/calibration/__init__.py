@@ -1,0 +1,1 @@
+"""Quotes to a surface: the guess, the exact fit and the closest fit. Private."""

@@ -1,0 +1,129 @@
+"""`calibrate`: choose the settings, fit, and try others where good quotes were out of reach."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from elvg_jax._arrays import Bools, Floats, require
+from elvg_jax._errors import CalibrationError, InputError
+from elvg_jax._precision import require_float64
+from elvg_jax.calibration._attempt import Attempt, attempt
+from elvg_jax.calibration._fit import Fit
+from elvg_jax.calibration._plan import Settings
+from elvg_jax.calibration._report import obstacles
+from elvg_jax.market._cleaning import Book, Curves
+from elvg_jax.market._quotes import Quotes
+from elvg_jax.model._curves import checked_carry
+from elvg_jax.model._parameters import checked_wing_slopes
+
+# Errors in vol below this do not count as a reason to roughen v.
+_NOISE_FLOORS = {"auto": 1e-6, "exact": 1e-6, "smooth": 2e-3}
+# The drift of one step gives the price a tail of its own. It may use this share of the quoted
+# tail's length, and this much log growth, before the forward is carried instead.
+_MAX_DRIFT_SHARE, _MAX_STEP_GROWTH = 0.8, 0.15
+_MAX_RETRIES, _MAX_CEILINGS = 6, 400
+
+
+def calibrate(
+    quotes: Quotes,
+    method: Literal["auto", "exact", "smooth"] = "auto",
+    *,
+    wing_slopes: Sequence[float] | None = None,
+    carry: Literal["auto", "clock", "forward"] = "auto",
+) -> Fit:
+    """Fit an arbitrage-free surface to the quotes.
+
+    Args:
+        quotes: From `read_quotes` or `Quotes.from_vols`.
+        method: `"exact"` reproduces every quote or raises `CalibrationError`. `"smooth"` is the
+            regularised closest fit. `"auto"` is exact on each maturity that allows it, and
+            closest on the others.
+        wing_slopes: The paper's (left, right) slopes of v = Δ σ² / (2 S²) in x = K / S beyond
+            the outer quotes. By default the wings follow the data.
+        carry: `"clock"` runs the drift on the model's random clock. `"forward"` carries the
+            forward deterministically, with x = K / F(T). `"auto"` takes the first unless it
+            puts quotes out of reach, and then says so in `Fit.notes`.
+    """
+    require_float64()
+    if not isinstance(quotes, Quotes):
+        raise InputError(
+            f"quotes is a {type(quotes).__name__}: pass it through read_quotes or "
+            "Quotes.from_vols first"
+        )
+    if not isinstance(method, str) or method not in _NOISE_FLOORS:
+        raise InputError(f"method is {method!r}: it must be 'auto', 'exact' or 'smooth'")
+    book, curves = quotes._book, quotes._curves
+    free_carry = carry == "auto"
+    if free_carry:
+        carry = "forward" if _drift_is_too_strong(book, curves) else "clock"
+    slopes = None if wing_slopes is None else _checked_slopes(wing_slopes, curves)
+    settings = Settings(checked_carry(carry), method != "smooth", _NOISE_FLOORS[method], slopes)
+
+    best = _best_attempt(book, curves, settings, free_carry)
+    if method == "exact" and best.missed.any():
+        raise CalibrationError(
+            f"no exact fit exists: {obstacles(best)}. The 'auto' method gives the closest fit"
+        )
+    notes = quotes._notes
+    if free_carry and best.plan.settings.carry == "forward":
+        notes += (
+            "The forward is carried deterministically: on the model's random clock, this much "
+            "drift would add more variance than the quotes allow.",
+        )
+    return Fit(quotes, best, notes)
+
+
+def _checked_slopes(wing_slopes: Sequence[float], curves: Curves) -> Floats:
+    slopes: Floats = checked_wing_slopes(wing_slopes, len(curves.maturities))
+    left = slopes[:, 0].max()
+    require("wing_slopes[0]", left, left <= 0, "a left wing may not slope up")
+    return slopes
+
+
+def _drift_is_too_strong(book: Book, curves: Curves) -> bool:
+    growth = np.diff(np.log(curves.forwards), prepend=np.log(curves.spot))[book.term]
+    total_vol = book.vol * np.sqrt(curves.maturities[book.term])
+    downstream = np.sign(growth) * np.log(book.strike / curves.forwards[book.term]) / total_vol
+    share = np.abs(growth) * np.maximum(downstream, 1.0) / total_vol
+    return bool(share.max() > _MAX_DRIFT_SHARE or np.abs(growth).max() > _MAX_STEP_GROWTH)
+
+
+def _blocked(fit: Attempt) -> Bools:
+    """The quotes of maturities that were missed with no arbitrage, theirs or inherited, to blame."""
+    missed = fit.by_maturity(fit.missed)
+    blocked = missed & ~np.append(False, missed[:-1]) & ~fit.by_maturity(fit.butterfly)
+    if blocked.any():
+        blocked &= ~fit.by_maturity(fit.calendar)
+    return blocked[fit.book.term]
+
+
+def _remedy(fit: Attempt, free_carry: bool) -> Settings | None:
+    """Settings that may bring blocked quotes within reach, if there are any left to try."""
+    settings, curves, blocked = fit.plan.settings, fit.curves, _blocked(fit)
+    if not settings.try_exact or not blocked.any():
+        return None
+    known = np.zeros_like(blocked) if settings.ceilings is None else settings.ceilings
+    suspects = fit.by_maturity(blocked | (fit.overshot & ~fit.calendar))[fit.book.term]
+    ceilings = known | (suspects & (fit.book.term > 0))
+    if ceilings.sum() > _MAX_CEILINGS:
+        ceilings = known | (fit.overshot & blocked)
+    can_bound = known.sum() < ceilings.sum() <= _MAX_CEILINGS
+    can_carry = free_carry and settings.carry == "clock" and np.any(curves.forwards != curves.spot)
+    if can_carry and not (can_bound and np.any(fit.overshot & blocked)):
+        return settings._replace(carry="forward")
+    return settings._replace(ceilings=ceilings) if can_bound else None
+
+
+def _best_attempt(book: Book, curves: Curves, settings: Settings, free_carry: bool) -> Attempt:
+    attempts = [attempt(book, curves, settings)]
+    while len(attempts) <= _MAX_RETRIES and (remedy := _remedy(attempts[-1], free_carry)):
+        try:
+            attempts.append(attempt(book, curves, remedy))
+        except CalibrationError:
+            break  # the remedy needs too many cells, but the earlier attempts stand
+
+    def shortfall(fit: Attempt) -> tuple[int, float]:
+        return fit.by_maturity(fit.missed).sum(), np.nan_to_num(fit.errors @ fit.errors, nan=np.inf)
+
+    return min(attempts, key=shortfall)

@@ -1,0 +1,132 @@
+"""The closest fit of one maturity: Levenberg-Marquardt on θ, log v over the prior's.
+
+With n quotes whose errors in vol are e, it minimises
+
+    n/2 log(mean e² + floor²) + roughness(θ).
+
+The logarithm lets the quotes set their own noise level: smoothness may cost a few percent of
+whatever error they force, and next to nothing where they can be met.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from elvg_jax.calibration._jacobian import log_price_jacobian
+from elvg_jax.calibration._market import Targets
+from elvg_jax.calibration._prior import Prior
+from elvg_jax.calibration._problem import CEILING, MAX_TRUNCATION, QUOTE, Term, log_prices
+from elvg_jax.model._series import truncation
+
+_MAX_STEPS = 200
+_LAST_GAIN, _ROUGH_GAIN = 1e-9, 1e-2  # of the objective
+_MAX_MOVE, _BEND = 2.0, 0.5
+_CEILING_WEIGHT = 0.03
+# θ is taken to wander by this much over one standard deviation of strikes, and about zero.
+_WANDER = 14.0
+# A tiny v needs many cells and buys little, so below `_LOW` θ is held more tightly.
+_LOW, _WANDER_LOW = -3.0, 4.0
+
+
+class Closest(NamedTuple):
+    log_v: Array
+    steps: Array
+    converged: Array
+
+
+class _Model(NamedTuple):
+    """The objective and its quadratic model at one θ."""
+
+    theta: Array
+    objective: Array
+    gradient: Array
+    hessian: Array
+    truncation: Array
+
+
+class _Search(NamedTuple):
+    best: _Model
+    trial: Array
+    damping: Array
+    steps: Array
+    converged: Array
+
+
+def _errors(term: Term, aims: Targets, cell: Array, log_v: Array) -> tuple[Array, Array, Array]:
+    """The errors in vol, to first order in log price; their Jacobian; the series' truncation."""
+    ties, role = term.problem.free, term.problem.role
+    step = term.solve(log_v)
+    excess = log_prices(step, cell) - aims.log_value
+    above_ceiling = (role == CEILING) & (excess > 0)
+    weight = aims.vol_per_log * ((role == QUOTE) + _CEILING_WEIGHT * above_ceiling)
+    jacobian = weight[:, None] * log_price_jacobian(term, ties, cell, log_v, step)
+    return weight * excess, jacobian, truncation(step.layer.coefficients)
+
+
+def _roughness_matrix(term: Term, aims: Targets, prior: Prior) -> Array:
+    """The matrix of the penalty's quadratic part."""
+    ties = term.problem.free
+    inner = jnp.arange(aims.x.shape[0] - 1) < ties.count - 1
+    spacing = jnp.diff(jnp.log(aims.x)) / prior.total_vol
+    links = jnp.where(inner, 1 / (_WANDER**2 * (spacing + 1e-3)), 0.0)
+    level = jnp.where(ties.used, 1 / (_WANDER**2 * ties.count), 1.0)
+    diagonal = level + jnp.append(links, 0.0) + jnp.append(0.0, links)
+    return jnp.diag(diagonal) - jnp.diag(links, 1) - jnp.diag(links, -1)
+
+
+def _bent(move: Array) -> Array:
+    """Take the move in exp(-θ/2), in which prices are closer to linear, and bound it."""
+    most = jnp.where(move > 0, -jnp.expm1(-_BEND * _MAX_MOVE), jnp.expm1(_BEND * _MAX_MOVE))
+    relative = _BEND * move
+    return -jnp.log1p(-relative / jnp.maximum(1.0, jnp.max(jnp.abs(relative) / most))) / _BEND
+
+
+def fit_closest(term: Term, aims: Targets, prior: Prior, start: Array, wanted: Array) -> Closest:
+    """Minimise the objective from log v = `start`. It does nothing unless `wanted`."""
+    ties, quotes = term.problem.free, term.problem.quoted.count
+    cell = term.cell_before(ties)
+    roughness = _roughness_matrix(term, aims, prior)
+
+    def model_at(theta: Array) -> _Model:
+        errors, jacobian, truncated = _errors(term, aims, cell, prior.log_v + ties.spread(theta))
+        noise = errors @ errors / quotes + term.problem.noise_floor**2
+        pull = errors @ jacobian / noise
+        too_low = jnp.minimum(theta - _LOW, 0.0) / _WANDER_LOW
+        penalty = theta @ roughness @ theta + too_low @ too_low
+        push = roughness @ theta + too_low / _WANDER_LOW
+        # Where θ has run far out, prices are linear in exp(±θ), whose curvature equals its
+        # slope. Gauss-Newton misses that, and would overshoot for ever. Far from the minimum
+        # the term would only shorten the steps, so the penalty's slope caps it.
+        curvature = jnp.minimum(jnp.abs(pull), 2 * jnp.abs(push)) + (theta < _LOW) / _WANDER_LOW**2
+        return _Model(
+            theta,
+            (quotes * jnp.log(noise) + penalty) / 2,
+            pull + push,
+            jacobian.T @ jacobian / noise + roughness + jnp.diag(curvature),
+            truncated,
+        )
+
+    def improve(search: _Search) -> _Search:
+        trial = model_at(search.trial)
+        better = (trial.objective <= search.best.objective) & jnp.isfinite(trial.hessian).all()
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, search.best)
+        damping = jnp.where(better, search.damping / 5, jnp.maximum(search.damping * 6, 1e-2))
+        damped = best.hessian + damping * jnp.eye(cell.shape[0])
+        move = -jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(damped), True), best.gradient)
+        # On cells that no longer suit v, polishing is wasted: the next round has new ones.
+        enough = jnp.where(best.truncation > MAX_TRUNCATION, _ROUGH_GAIN, _LAST_GAIN)
+        converged = -move @ best.gradient < enough
+        return _Search(best, best.theta + _bent(move), damping, search.steps + 1, converged)
+
+    theta = jnp.where(ties.used, (start - prior.log_v)[ties.knot], 0.0)
+    unknown = _Model(theta, jnp.array(jnp.inf), jnp.full_like(theta, jnp.nan), roughness, jnp.zeros(()))
+    search = lax.while_loop(
+        lambda search: (
+            wanted & ~search.converged & (search.steps < _MAX_STEPS) & (search.damping < 1e30)
+        ),
+        improve,
+        _Search(unknown, theta, jnp.array(0.1), jnp.zeros((), int), jnp.array(False)),
+    )
+    return Closest(prior.log_v + ties.spread(search.best.theta), search.steps, search.converged)

@@ -1,0 +1,75 @@
+"""`Fit`: a surface, and an account of how well it meets the quotes."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from elvg_jax.calibration._attempt import Attempt
+from elvg_jax.calibration._report import MaturityReport, maturity_reports
+from elvg_jax.market._quotes import Quotes
+from elvg_jax.model._surface import Surface
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What `calibrate` returns."""
+
+    _quotes: Quotes
+    _attempt: Attempt
+    _notes: tuple[str, ...]
+
+    @property
+    def surface(self) -> Surface:
+        return self._attempt.surface
+
+    @property
+    def exact(self) -> bool:
+        """Whether every quote is reproduced, to 1e-4 bp of vol."""
+        return not self._attempt.missed.any()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences on the choices that were made on the user's behalf."""
+        return self._notes
+
+    def table(self) -> "pd.DataFrame":
+        """A row a quote, by maturity and strike.
+
+        The columns are `maturity`, `strike`, `call`, `market_vol`, `model_vol`, `bid`, `ask` and
+        `model_price`. The last three are discounted prices; quotes of a vol alone have a NaN
+        `bid` and `ask`.
+        """
+        import pandas as pd
+
+        book = self._attempt.book
+        return pd.DataFrame(
+            {
+                "maturity": self._attempt.curves.maturities[book.term],
+                "strike": book.strike,
+                "call": book.call,
+                "market_vol": book.vol,
+                "model_vol": self._attempt.model_vols,
+                "bid": book.bid,
+                "ask": book.ask,
+                "model_price": self._attempt.model_prices,
+            }
+        )
+
+    def summary(self) -> "pd.DataFrame":
+        """A row a maturity: its method, steps, errors in vol, and the strikes in the way.
+
+        docs/reference.md describes the columns.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(maturity_reports(self._attempt), columns=list(MaturityReport._fields))
+
+    def __repr__(self) -> str:
+        errors = self._attempt.errors
+        verdict = "exact" if self.exact else f"{1e4 * np.sqrt(np.mean(errors**2)):.3g} bp RMS"
+        count = len(self._attempt.curves.maturities)
+        return f"Fit({len(errors)} quotes, {count} maturities, {verdict})"

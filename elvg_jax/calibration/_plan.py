@@ -1,0 +1,156 @@
+"""Lay the quotes out for the compiled calibration: place the knots, and pad to size buckets.
+
+Knots depend on strikes and maturities but not on vols, so the surface is smooth in the vols.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from elvg_jax._arrays import Bools, Floats, Ints, bucket
+from elvg_jax.calibration._problem import CEILING, NO_ROLE, QUOTE, Problem, Ties
+from elvg_jax.market._cleaning import Book, Curves
+from elvg_jax.model._curves import Carry
+from elvg_jax.model._parameters import maturity_bucket, padded_rows, units_of
+
+# Extra knots lie at x = 1 and log x = ±2^n, the same for all maturities so that they share cells.
+_RUNGS = 2.0 ** np.arange(-10, 6)
+_LADDER = np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])
+_LOWEST_RUNG, _HIGHEST_RUNG = 0.03, 1.6  # times the square root of the maturity
+# A ceiling leaves the steps up to the later quote this share of their even part of its variance.
+_CEILING_ROOM = 0.5
+
+
+class Settings(NamedTuple):
+    carry: Carry
+    try_exact: bool
+    noise_floor: float
+    wing_slopes: Floats | None
+    ceilings: Bools | None = None  # the quotes that earlier maturities must stay under
+
+
+class Plan(NamedTuple):
+    problem: Problem
+    vols: Floats  # [maturity, quote]
+    column: Ints  # of each quote in `vols`
+    strikes: Floats  # [maturity, knot]
+    units: Floats
+    settings: Settings
+
+
+class _Candidates(NamedTuple):
+    """Possible knots, [maturity, candidate]. Those not taken have an infinite strike."""
+
+    strike: Floats
+    role: Ints
+    aim: Ints
+    aim_factor: Floats
+
+
+def _nearest_gap(log_x: Floats, quoted_log_x: Floats) -> Floats:
+    return np.abs(log_x[:, :, None] - quoted_log_x[:, None, :]).min(axis=2)  # type: ignore[no-any-return]
+
+
+def _ladder(quoted_log_x: Floats, maturities: Floats, own_wings: bool) -> Bools:
+    """Which rungs each maturity takes: those of its own scale that no quote stands in for."""
+    rungs, root_time = np.abs(_LADDER), np.sqrt(maturities)[:, None]
+    lowest, highest = quoted_log_x[:, :1], quoted_log_x[:, -1:]
+    inside = (lowest < _LADDER) & (highest > _LADDER)
+    near_quotes = (2 * lowest < _LADDER) & (2 * highest > _LADDER)
+    in_range = inside if own_wings else inside | near_quotes | (rungs < _HIGHEST_RUNG * root_time)
+    gap = _nearest_gap(_LADDER[None], quoted_log_x)
+    at_scale = (rungs > _LOWEST_RUNG * root_time) & (gap > rungs / 4)
+    return in_range & (at_scale | ((rungs == 0) & (gap > 1e-6)))  # type: ignore[no-any-return]
+
+
+def _ceilings(book: Book, curves: Curves, later: Ints, aim: Ints, taken: Floats) -> _Candidates:
+    """Knots at the later quotes' forward moneyness, where no knot in `taken` is there yet."""
+    moneyness = book.strike[later] / curves.forwards[book.term[later]]
+    strike = curves.forwards[:, None] * moneyness
+    time_share = curves.maturities[:, None] / curves.maturities[book.term[later]]
+    variance_share = 1 - _CEILING_ROOM * (1 - time_share)
+    wanted = (time_share < 1) & (_nearest_gap(np.log(strike), np.log(taken)) > 1e-6)
+    # Of later quotes at one moneyness, the earliest is the one that binds.
+    same = np.triu(np.abs(np.log(moneyness[:, None] / moneyness)) < 1e-6, 1)
+    wanted &= ~(wanted @ same)
+    return _Candidates(
+        np.where(wanted, strike, np.inf),
+        np.full(strike.shape, CEILING),
+        np.broadcast_to(aim[later], strike.shape),
+        np.sqrt(variance_share / time_share),
+    )
+
+
+def _ties(x: Floats, chosen: Bools, width: int) -> Ties:
+    rows, count = np.arange(len(x))[:, None], chosen.sum(axis=1)
+    last = count[:, None] - 1
+    knot = np.argsort(~chosen, axis=1, kind="stable")[rows, np.minimum(np.arange(width), last)]
+    lower = np.maximum(np.cumsum(chosen, axis=1) - 1, 0)
+    below, above = x[rows, knot[rows, lower]], x[rows, knot[rows, np.minimum(lower + 1, last)]]
+    weight = np.maximum(x - below, 0.0) / np.where(above > below, above - below, np.inf)
+    return Ties(knot, count, lower, weight)
+
+
+def _candidates(
+    book: Book, curves: Curves, settings: Settings, quote: Ints, units: Floats
+) -> _Candidates:
+    """`quote` is [maturity, quote], padded with the last. Aims are indices into the book."""
+    strikes = book.strike[quote]
+    repeated = np.diff(quote, axis=1, prepend=-1) == 0
+    rungs = _ladder(np.log(strikes / units), curves.maturities, settings.wing_slopes is not None)
+    extra = np.where(rungs, units * np.exp(_LADDER), np.inf)
+    own = np.where(repeated, np.inf, strikes)
+    parts = [_Candidates(own, np.full(quote.shape, QUOTE), quote, np.ones(quote.shape))]
+    if settings.ceilings is not None:
+        later = np.flatnonzero(settings.ceilings)
+        parts.append(_ceilings(book, curves, later, np.arange(len(book.vol)), strikes))
+        extra[_nearest_gap(np.log(units) + _LADDER, np.log(parts[-1].strike)) < 1e-6] = np.inf
+    first = np.broadcast_to(quote[:, :1], extra.shape)
+    parts.append(_Candidates(extra, np.full(extra.shape, NO_ROLE), first, np.ones(extra.shape)))
+    return _Candidates(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
+
+
+def plan_of(book: Book, curves: Curves, settings: Settings) -> Plan:
+    counts = np.bincount(book.term)
+    firsts, rows = np.cumsum(counts) - counts, np.arange(len(counts))[:, None]
+    column = np.arange(len(book.term)) - firsts[book.term]
+    quote = firsts[:, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)
+    units = units_of(curves.spot, curves.forwards, settings.carry)
+
+    candidates = _candidates(book, curves, settings, quote, units[:, None])
+    taken = np.isfinite(candidates.strike)
+    knot_count = taken.sum(axis=1)
+    # Under a ceiling every knot is free to move, so that the prices can bend away from it.
+    guarded = (taken & (candidates.role == CEILING)).any(axis=1)
+    width = bucket(np.where(guarded, knot_count, counts).max(), 12)
+    slots = np.arange(bucket(knot_count.max(), width + 24))
+    order = np.argsort(candidates.strike, axis=1)[rows, np.minimum(slots, knot_count[:, None] - 1)]
+    knots = _Candidates(*(field[rows, order] for field in candidates))
+
+    x, real = knots.strike / units[:, None], slots < knot_count[:, None]
+    quoted = _ties(x, real & (knots.role == QUOTE), width)
+    free = quoted
+    if guarded.any():
+        free = _ties(x, real & ((knots.role == QUOTE) | guarded[:, None]), width)
+    aim = knots.aim[rows, free.knot]
+    problem = Problem(
+        curves.maturities,
+        curves.forwards / units,
+        x,
+        knot_count,
+        quoted,
+        free,
+        book.term[aim] * width + column[aim],
+        knots.aim_factor[rows, free.knot],
+        np.where(np.arange(width) < free.count[:, None], knots.role[rows, free.knot], NO_ROLE),
+        np.full((len(counts), 2), np.nan) if settings.wing_slopes is None else settings.wing_slopes,
+        np.full(len(counts), settings.try_exact),
+        np.full(len(counts), settings.noise_floor),
+    )
+    size = maturity_bucket(len(counts))
+    problem, vols = jax.tree.map(
+        lambda field: padded_rows(field, size), (problem, book.vol[knots.aim[rows, quoted.knot]])
+    )
+    problem.knot_count[len(counts) :] = 0
+    return Plan(problem, vols, column, knots.strike, units, settings)

@@ -1,0 +1,74 @@
+"""The shape of v where no quote sets it: between far-apart strikes, at the spot, in the wings.
+
+It is the v that would carry one lognormal to the next, so flat quotes give a nearly flat
+surface, and v gets the kink at the spot that keeps the first density free of a cusp. The fits
+move log v from it by amounts that are linear between quotes. It is smooth in the vols.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from elvg_jax.calibration._problem import Problem
+from elvg_jax.special import _black as black
+
+# In standard deviations. Beyond this and the outer quote, tails are no longer Gaussian.
+_GAUSSIAN_REACH = 4.5
+# The least forward variance assumed, as a share of the step's part of the total variance.
+_LEAST_FORWARD_VARIANCE = 0.05
+_WING_GROWTH = 4.0
+
+
+class Prior(NamedTuple):
+    log_v: Array
+    wing_growth: Array
+    total_vol: Array  # at the forward
+
+
+class Earlier(NamedTuple):
+    """The maturity before, as quoted. Before the first, maturity and total vol are zero."""
+
+    maturity: Array
+    forward: Array
+    x: Array
+    vols: Array
+
+    def total_variance(self, k: Array) -> Array:
+        return jnp.interp(k * self.forward, self.x, self.vols) ** 2 * self.maturity
+
+
+def _soft_min(a: Array, b: Array) -> Array:
+    return a * b / (a**8 + b**8) ** 0.125
+
+
+def _variance_share(variance: Array, earlier: Earlier, maturity: Array) -> Array:
+    """The step's share of at-the-money total variance, kept positive."""
+    share = 1 - earlier.total_variance(jnp.ones(())) / variance
+    least = _LEAST_FORWARD_VARIANCE * (1 - earlier.maturity / maturity)
+    return jnp.minimum(least * (1 + jnp.logaddexp(0.0, share / least - 1)), 1 - 1e-8)
+
+
+def prior_of(problem: Problem, vols: Array, earlier: Earlier) -> Prior:
+    """One maturity's prior, from its quoted vols."""
+    x, quoted = problem.knots, problem.quoted
+    total_vols = quoted.spread(vols) * jnp.sqrt(problem.maturity)
+    at_the_money = jnp.interp(problem.forward, x, total_vols)
+    root_ratio = jnp.sqrt(1 - _variance_share(at_the_money**2, earlier, problem.maturity))
+
+    log_x = jnp.log(x / earlier.forward)
+    z = jnp.abs(log_x) / total_vols
+    outer = jnp.where(log_x < 0, z[quoted.knot[0]], z[quoted.knot[-1]])
+    capped = _soft_min(z, (_GAUSSIAN_REACH**4 + (1.1 * outer) ** 4) ** 0.25)
+
+    # v = (p - p_previous) / p'' for two normals whose deviations are in the ratio `root_ratio`.
+    now, before = black.mills(-jnp.stack([capped, capped / root_ratio]))[1]
+    before *= root_ratio * jnp.exp(capped**2 * (1 - root_ratio**-2) / 2)
+    log_level = jnp.log(earlier.forward * total_vols) + jnp.sign(log_x) * capped * total_vols
+    log_v = 2 * log_level + jnp.log(now - before)
+
+    # Far out, v grows again. That costs no quote anything, and saves many cells.
+    ends = jnp.stack([0, jnp.maximum(problem.knot_count, 1) - 1])
+    growth = _WING_GROWTH * z[ends] ** 2 / (z[ends] ** 2 + 9) + jnp.array([0.0, 1.0])
+    distance = jnp.abs(x[ends] - earlier.forward) + 1e-3 * at_the_money
+    return Prior(log_v, jnp.array([-1.0, 1.0]) * growth / distance, at_the_money)

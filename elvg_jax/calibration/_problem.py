@@ -1,0 +1,96 @@
+"""The fixed-shape arrays that the compiled calibration works on."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from elvg_jax._arrays import AnyArray
+from elvg_jax.model._curves import Drift
+from elvg_jax.model._mesh import cells_of
+from elvg_jax.model._series import Cells
+from elvg_jax.model._step import Layer, Pins, Step, solve_step
+from elvg_jax.model._variance import Segments, segments_of
+
+
+class Ties(NamedTuple):
+    """Which knots are unknowns. The others follow, linear between them and flat beyond."""
+
+    knot: AnyArray  # [unknown], padded with the last
+    count: AnyArray
+    lower: AnyArray  # [knot], the unknown at or below it
+    weight: AnyArray  # [knot], of the unknown above
+
+    @property
+    def used(self) -> Array:
+        return jnp.arange(self.knot.shape[-1]) < self.count
+
+    def spread(self, unknowns: Array) -> Array:
+        """From one value an unknown to one a knot."""
+        upper = jnp.minimum(self.lower + 1, self.count - 1)
+        return (1 - self.weight) * unknowns[self.lower] + self.weight * unknowns[upper]
+
+
+class Problem(NamedTuple):
+    """All of a calibration but the vols. Each field has one row a maturity."""
+
+    maturity: AnyArray
+    forward: AnyArray  # f, in units of x
+    knots: AnyArray  # x, padded with the last
+    knot_count: AnyArray  # zero in a row of padding
+    quoted: Ties  # one unknown a quote: the exact fit's
+    free: Ties  # the closest fit's
+    # For each free unknown, the vol that it aims at, as an index into the flattened vols, and a
+    # factor on that vol. The role tells a quote from a ceiling that a later quote sets.
+    aim: AnyArray
+    aim_factor: AnyArray
+    role: AnyArray
+    wing_slopes: AnyArray  # of v in x, or NaN for the default
+    try_exact: AnyArray
+    noise_floor: AnyArray
+
+
+NO_ROLE, QUOTE, CEILING = 0, 1, 2
+# Of the series, while fitting. It leaves the vols good to about 1e-10.
+MAX_TRUNCATION = 1e-9
+
+
+class Term(NamedTuple):
+    """One maturity, ready to be fitted: prices as a function of log v at the knots."""
+
+    problem: Problem
+    drift: Drift
+    wing_growth: Array  # the default wings' slopes, per unit of v at the outer knots
+    edges: Array
+    pieces: Array
+    previous: Layer
+
+    def segments(self, log_v: Array) -> Segments:
+        return segments_from(self.problem, self.wing_growth, log_v)
+
+    def cells(self, log_v: Array) -> Cells:
+        return cells_of(self.edges, self.pieces, self.segments(log_v))
+
+    def solve(self, log_v: Array, pins: Pins | None = None) -> Step:
+        segments = self.segments(log_v)
+        return solve_step(self.edges, self.pieces, segments, self.drift, self.previous, pins)
+
+    def cell_before(self, ties: Ties) -> Array:
+        """For each unknown, the cell whose right edge is its knot."""
+        return jnp.searchsorted(self.pieces, ties.knot, side="right", method="compare_all") - 1
+
+    def marks(self, cell: Array) -> Array:
+        """One flag a cell, set for those listed."""
+        return jnp.zeros(self.pieces.shape, bool).at[cell].set(True)
+
+
+def segments_from(problem: Problem, wing_growth: Array, log_v: Array) -> Segments:
+    v, count = jnp.exp(log_v), jnp.maximum(problem.knot_count, 1)
+    default = wing_growth * jnp.stack([v[0], v[count - 1]])
+    slopes = jnp.where(jnp.isnan(problem.wing_slopes), default, problem.wing_slopes)
+    return segments_of(problem.knots, v, count, slopes)
+
+
+def log_prices(step: Step, cell: Array) -> Array:
+    """log p at the right edges of the given cells."""
+    return jnp.log(step.joined.edge_value[cell]) - step.layer.depth[cell + 1]

@@ -1,0 +1,87 @@
+"""Say how each maturity was fitted, and what stood in the way."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Bools
+from elvg_jax.calibration._attempt import Attempt
+
+_MOST_LISTED = 8
+
+
+class MaturityReport(NamedTuple):
+    maturity: float
+    forward: float
+    discount: float
+    quotes: int
+    method: str  # "exact" or "closest"
+    steps: int
+    converged: bool
+    rms_error: float
+    max_error: float
+    worst_strike: float
+    butterfly: tuple[float, ...]
+    calendar: tuple[float, ...]
+    overshot: tuple[float, ...]
+
+
+def maturity_reports(fit: Attempt) -> list[MaturityReport]:
+    book, curves, outcome = fit.book, fit.curves, fit.outcome
+
+    def report(index: int) -> MaturityReport:
+        own = book.term == index
+        errors = np.abs(fit.errors[own])
+        exact = not fit.missed[own].any()
+
+        def strikes(flags: Bools) -> tuple[float, ...]:
+            # Quotes that an arbitrage-free surface reproduces hold none, whatever rounding says.
+            return () if exact else tuple(book.strike[own & flags].tolist())
+
+        return MaturityReport(
+            *(float(curve[index]) for curve in (curves.maturities, curves.forwards, curves.discounts)),
+            int(own.sum()),
+            "exact" if exact else "closest",
+            int(outcome.steps[index]),
+            exact or bool(outcome.converged[index] & outcome.accurate),
+            float(np.sqrt(np.mean(errors**2))),
+            float(errors.max()),
+            float(book.strike[own][errors.argmax()]),
+            strikes(fit.butterfly),
+            strikes(fit.calendar),
+            strikes(fit.overshot & ~fit.calendar),
+        )
+
+    return [report(index) for index in range(len(curves.maturities))]
+
+
+def _listed(strikes: tuple[float, ...]) -> str:
+    more = len(strikes) - _MOST_LISTED
+    text = ", ".join(f"{strike:.8g}" for strike in strikes[:_MOST_LISTED])
+    return f"strike{'s' * (len(strikes) > 1)} {text}" + (f" and {more} more" if more > 0 else "")
+
+
+def causes(report: MaturityReport) -> list[str]:
+    """What is known to stand in the way of an exact fit."""
+    found = {
+        "butterfly arbitrage at": report.butterfly,
+        "calendar arbitrage at": report.calendar,
+        "the fit of the maturity before is already worth more at": report.overshot,
+    }
+    return [f"{cause} {_listed(strikes)}" for cause, strikes in found.items() if strikes]
+
+
+def obstacles(fit: Attempt) -> str:
+    """One line on the maturities that were missed."""
+    missed = [report for report in maturity_reports(fit) if report.method != "exact"]
+
+    def describe(report: MaturityReport) -> str:
+        unexplained = (
+            f"strike {report.worst_strike:.8g} is missed by {report.max_error * 1e4:.2g} bp of vol"
+            ", at the edge of arbitrage or of the model's reach"
+        )
+        return f"at maturity {report.maturity:.6g}, {' and '.join(causes(report)) or unexplained}"
+
+    more = len(missed) - _MOST_LISTED
+    text = "; ".join(map(describe, missed[:_MOST_LISTED]))
+    return text + (f"; and {more} more maturities" if more > 0 else "")

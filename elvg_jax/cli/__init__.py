@@ -1,0 +1,1 @@
+"""The `elvg` command. Private."""

@@ -1,0 +1,84 @@
+"""`Quotes`: checked option quotes with their forwards and discounts."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elvg_jax._arrays import Floats, as_flags, as_floats
+from elvg_jax._errors import InputError
+from elvg_jax.market._cleaning import Book, Curves, Dropped, clean
+from elvg_jax.market._rows import Rows, check_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Quotes:
+    """One quote a maturity and strike. Get them from `read_quotes` or `Quotes.from_vols`."""
+
+    _book: Book
+    _curves: Curves
+    _dropped: tuple[Dropped, ...]
+    _notes: tuple[str, ...]
+
+    @classmethod
+    def from_vols(
+        cls,
+        maturity: ArrayLike,
+        strike: ArrayLike,
+        vol: ArrayLike,
+        spot: float = 100.0,
+        rate: ArrayLike = 0.0,
+        dividend: ArrayLike = 0.0,
+        *,
+        call: ArrayLike | None = None,
+    ) -> Self:
+        """Quotes from Black vols, one entry a quote and in any order.
+
+        Maturities are in years. Vols, and the continuous zero `rate` and `dividend` yield to each
+        quote's maturity, are decimals. One number stands for every quote. A call and a put at
+        one strike, told apart by `call`, merge with weights 1 - |delta|.
+        """
+        given = {
+            "maturity": maturity,
+            "strike": strike,
+            "vol": vol,
+            "spot": spot,
+            "rate": rate,
+            "dividend": dividend,
+        }
+        columns = {name: as_floats(name, value) for name, value in given.items()}
+        columns["call"] = np.array(np.nan) if call is None else as_flags("call", call) * 1.0
+        rows = Rows(*_same_length(columns))
+        check_rows(rows, lambda name, row: f"{name}[{row}]" if columns[name].ndim else name)
+        return cls(*clean(rows, np.arange(len(rows.vol))))
+
+    @property
+    def dropped(self) -> "pd.DataFrame":
+        """Each input row that was left out: `row`, `maturity`, `strike` and `reason`."""
+        import pandas as pd
+
+        return pd.DataFrame(list(self._dropped), columns=list(Dropped._fields))
+
+    def __len__(self) -> int:
+        return len(self._book.vol)
+
+    def __repr__(self) -> str:
+        return (
+            f"Quotes({len(self)} quotes, {len(self._curves.maturities)} maturities, "
+            f"spot {self._curves.spot:g}, {len(self._dropped)} rows dropped)"
+        )
+
+
+def _same_length(columns: dict[str, Floats]) -> list[Floats]:
+    shapes = {name: column.shape for name, column in columns.items() if column.ndim}
+    if len(set(shapes.values())) > 1:
+        sizes = ", ".join(f"{name} has {'×'.join(map(str, s))}" for name, s in shapes.items())
+        raise InputError(f"lengths differ ({sizes}): give one entry a quote, or a single number")
+    shape = next(iter(shapes.values()), (1,))
+    if 0 in shape:
+        raise InputError(f"there are no quotes: {', '.join(shapes)} are empty")
+    return [c.ravel() if c.ndim else np.full(shape, c).ravel() for c in columns.values()]

@@ -1,0 +1,1 @@
+"""The model: curves, local variance, cells, one step and the surface. Private."""

@@ -1,0 +1,36 @@
+"""What the surface knows at one strike and time, in logarithms."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Point(NamedTuple):
+    """Undiscounted, and in units of the forward."""
+
+    k: Array  # K / F
+    call: Array  # which option `log_value` prices
+    log_value: Array
+    log_odds: Array  # of ending below the strike
+    log_density: Array
+
+    def on_side(self, call: Array) -> "Point":
+        """The same point as a call or a put, by parity."""
+        flip = call != self.call
+        other = jnp.exp(self.log_value) + jnp.where(call, 1 - self.k, self.k - 1)
+        log_value = jnp.where(flip, jnp.log(jnp.where(flip, other, 1.0)), self.log_value)
+        return self._replace(call=call, log_value=log_value)
+
+    def log_odds_slope(self) -> Array:
+        """The derivative of `log_odds` in log k."""
+        log_both = -jnp.logaddexp(0.0, self.log_odds) - jnp.logaddexp(0.0, -self.log_odds)
+        return self.k * jnp.exp(self.log_density - log_both)
+
+
+def point_from_slope(
+    k: Array, call: Array, log_value: Array, log_slope: Array, log_density: Array
+) -> Point:
+    """`log_slope` is that of the price's size: the chance of ending in the money."""
+    log_odds = log_slope - jnp.log(-jnp.expm1(log_slope))
+    return Point(k, call, log_value, jnp.where(call, -log_odds, log_odds), log_density)

@@ -1,0 +1,60 @@
+"""Roots of many increasing functions at once, differentiable to any order."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_TOLERANCE = 1e-10
+
+
+class _Search(NamedTuple):
+    count: int
+    root: Array
+    low: Array
+    high: Array
+    last_move: Array
+    done: Array
+
+
+def increasing_root(
+    function: Callable[[Array], tuple[Array, Array]], bound: float, wanted: Array
+) -> Array:
+    """Where `function`, which gives a value and a slope, is zero in [-bound, bound].
+
+    Newton's method from zero. Where that misbehaves, it strides outwards until the root is
+    bracketed and then bisects. Without a root it ends on a bound. Entries that are not
+    `wanted` stay at zero.
+    """
+
+    def improve(search: _Search) -> _Search:
+        here = search.root
+        value, slope = function(here)
+        low, high = jnp.where(value < 0, here, search.low), jnp.where(value < 0, search.high, here)
+        newton, bracketed = here - value / slope, jnp.isfinite(high - low)
+        stride = 3 * jnp.abs(here) + 0.25
+        allowed = jnp.where(bracketed | (search.count > 12), search.last_move / 2, stride)
+        trusted = (newton >= low) & (newton <= high) & (jnp.abs(newton - here) <= allowed)
+        fallback = jnp.where(bracketed, (low + high) / 2, here - jnp.sign(value) * stride)
+        root = jnp.clip(jnp.where(trusted, newton, fallback), -bound, bound)
+        root = jnp.where(search.done, here, root)
+        move = jnp.abs(root - here)
+        moving = move > _TOLERANCE * (1 + jnp.abs(root))
+        return _Search(search.count + 1, root, low, high, move, ~moving)
+
+    def solve(_: object, start: Array) -> Array:
+        far = jnp.full_like(start, jnp.inf)
+        search = lax.while_loop(
+            lambda search: (search.count < 200) & ~jnp.all(search.done),
+            improve,
+            _Search(0, start, -far, far, far, ~wanted),
+        )
+        return jnp.where(search.done, search.root, jnp.nan)
+
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
+        slope = linear(jnp.ones_like(change))
+        return change / jnp.where(slope > 1e-100, slope, 1.0)
+
+    root: Array = lax.custom_root(lambda y: function(y)[0], jnp.zeros(wanted.shape), solve, divide)
+    return root

@@ -1,0 +1,172 @@
+"""Solve every maturity from its knots, and read the result at any strike."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from elvg_jax._arrays import AnyArray
+from elvg_jax.model._curves import Drift, drift_of, mean_clock, step_at
+from elvg_jax.model._mesh import Mesh, MeshRule, build_mesh, follow_knots
+from elvg_jax.model._point import Point, point_from_slope
+from elvg_jax.model._series import evaluate, truncation
+from elvg_jax.model._step import Layer, payoff_layer, solve_step
+from elvg_jax.model._variance import Segments, segments_of
+from elvg_jax.model._wing import Wing
+
+# Prices fall to rounding within the cells, unless a positive drift makes their tail a power.
+_RULE = MeshRule(stiffness=2.25, tilt=0.3, damping=28.0, decay=36.0, most_damping=720.0)
+_MAX_TRUNCATION = 1e-10
+_NEAR_ZERO = 1e-5  # of the first cell: closer to x = 0 the put is linear to rounding
+
+
+class Knots(NamedTuple):
+    """A surface's parameters in market units, one row a maturity, padded to a size bucket."""
+
+    maturities: AnyArray
+    units: AnyArray  # x = K / unit
+    forwards: AnyArray
+    strikes: AnyArray
+    variances: AnyArray
+    wing_slopes: AnyArray  # of σ² in K
+    counts: AnyArray  # of knots; zero in a row of padding
+
+
+class Slices(NamedTuple):
+    """The solved maturities. If `accurate` is false, every price read from them is NaN."""
+
+    maturities: Array  # padding repeats the last
+    forwards: Array  # in units of x
+    edges: Array
+    coefficients: Array  # [maturity, cell, term]
+    depth: Array  # [maturity, edge]
+    far_log_value: Array
+    far_stretch: Array  # the slice's rate of decay at the last edge, over its wing's
+    wings: Wing
+    accurate: Array
+
+
+def _equations(knots: Knots) -> tuple[Segments, Drift, Array]:
+    live = knots.counts > 0
+    drift = drift_of(knots.forwards / knots.units)
+    clock = jnp.where(live, mean_clock(knots.maturities, drift), 1.0)
+    units, scale = knots.units[:, None], (clock / (2 * knots.units**2))[:, None]
+    segments = jax.vmap(segments_of)(
+        knots.strikes / units,
+        knots.variances * scale,
+        jnp.maximum(knots.counts, 1),
+        knots.wing_slopes * scale * units,
+    )
+    return segments, drift, live
+
+
+@jax.jit
+def local_variance_at(knots: Knots, strike: Array, maturity: Array) -> Array:
+    """σ² of the step that holds the maturity."""
+    counts = jnp.maximum(knots.counts, 1)
+    segments = jax.vmap(segments_of)(knots.strikes, knots.variances, counts, knots.wing_slopes)
+    last = jnp.sum(knots.counts > 0) - 1
+    strike, maturity = jnp.broadcast_arrays(strike, maturity)
+    step = jnp.minimum(step_at(knots.maturities, maturity), last)
+    # A binary search by hand: `searchsorted` would copy the step's row for every point.
+    piece, width = jnp.zeros((), int), segments.end.shape[1]
+    for bit in reversed(range(width.bit_length())):
+        trial = jnp.minimum(piece + 2**bit, width - 1)
+        piece = jnp.where(segments.end[step, trial - 1] < strike, trial, piece)
+    flat = Segments(*(field.ravel() for field in segments))
+    variance, _ = flat.at(strike, step * width + piece)
+    return jnp.where((strike >= 0) & (maturity >= 0), variance, jnp.nan)
+
+
+def _mesh(segments: Segments, drift: Drift, live: Array, capacity: int) -> Mesh:
+    return build_mesh(segments, drift, live, jnp.max(segments.anchor), _RULE, capacity)
+
+
+@jax.jit
+def cells_needed(knots: Knots) -> Array:
+    return _mesh(*_equations(knots), capacity=1).count
+
+
+@partial(jax.jit, static_argnames="capacity")
+def solve_slices(knots: Knots, capacity: int) -> Slices:
+    """Build cells that suit the knots, take every step, and check the series' convergence."""
+    segments, drift, live = _equations(knots)
+    mesh = follow_knots(_mesh(segments, drift, live, capacity), segments, live)
+    far = mesh.edges[-1]
+
+    def advance(
+        previous: tuple[Layer, Wing], given: tuple[Array, Segments, Drift]
+    ) -> tuple[Layer, Wing]:
+        step = solve_step(mesh.edges, *given, previous[0])
+        # The heaviest wing so far outlasts the others.
+        heavier = (previous[0].far_value == 0) | (
+            step.wing.decay_rate(far) < previous[1].decay_rate(far)
+        )
+        return step.layer, jax.tree.map(partial(jnp.where, heavier), step.wing, previous[1])
+
+    def advance_if_live(
+        previous: tuple[Layer, Wing], given: tuple[Array, tuple[Array, Segments, Drift]]
+    ) -> tuple[tuple[Layer, Wing], tuple[Layer, Wing]]:
+        solved = lax.cond(given[0], advance, lambda same, _: same, previous, given[1])
+        return solved, solved
+
+    one = jnp.ones(())
+    start = payoff_layer(mesh.edges), Wing(far, one, one, one)
+    _, (layers, wings) = lax.scan(advance_if_live, start, (live, (mesh.pieces, segments, drift)))
+    accurate = mesh.fits & jnp.all(jax.vmap(truncation)(layers.coefficients) < _MAX_TRUNCATION)
+    return Slices(
+        knots.maturities,
+        drift.forward * jnp.where(accurate, 1.0, jnp.nan),
+        mesh.edges,
+        jnp.swapaxes(layers.coefficients, 1, 2),
+        layers.depth,
+        jnp.log(layers.far_value) - layers.depth[:, -1],
+        layers.far_rate / wings.decay_rate(far),
+        wings,
+        accurate,
+    )
+
+
+def _in_cells(slices: Slices, index: Array, x: Array) -> tuple[Array, Array, Array]:
+    """log p, |p'| / p and p'' / p."""
+    floor = _NEAR_ZERO * slices.edges[1]
+    inside = jnp.where(x < floor, floor, jnp.where(x > slices.edges[-1], slices.edges[-1], x))
+    cell = jnp.searchsorted(slices.edges, inside) - 1
+    left, right = slices.edges[cell], slices.edges[cell + 1]
+    half_width = (right - left) / 2
+    t = (inside - left) / half_width - 1
+    value, slope, curvature = evaluate(slices.coefficients[index, cell], t)
+    shrink = jnp.where(x < floor, x / floor, 1.0)
+    log_value = jnp.log(value) + jnp.log(shrink) - slices.depth[index, cell]
+    rate = jnp.where(x > 1, -slope, slope) / (value * half_width * shrink)
+    return log_value, rate, curvature / (value * half_width**2)
+
+
+def _in_wing(slices: Slices, index: Array, x: Array) -> tuple[Array, Array, Array]:
+    """As `_in_cells`. Where there is a source, U is stretched to meet the slope of the cells."""
+    wing = Wing(*(field[index] for field in slices.wings))
+    x = jnp.where(x > wing.start, x, wing.start)
+    stretch = slices.far_stretch[index]
+    rate, change = jax.jvp(lambda x: stretch * wing.decay_rate(x), (x,), (jnp.ones_like(x),))
+    return slices.far_log_value[index] - stretch * wing.log_decay(x), rate, rate**2 - change
+
+
+@jax.jit
+def read_slice(slices: Slices, index: Array, k: Array) -> Point:
+    """Maturity `index` at forward moneyness k, on the side that is out of the money."""
+    forward = slices.forwards[index]
+    x = k * forward
+    beyond = x > slices.edges[-1]
+    near = _in_cells(slices, index, x)
+    far = lax.cond(jnp.any(beyond), lambda: _in_wing(slices, index, x), lambda: near)
+    log_value, rate, convexity = (jnp.where(beyond, *pair) for pair in zip(far, near, strict=True))
+    point = point_from_slope(
+        k,
+        x > 1,
+        log_value - jnp.log(forward),
+        log_value + jnp.log(rate),
+        log_value + jnp.log(convexity * forward),
+    )
+    return point.on_side(k > 1)

@@ -1,0 +1,132 @@
+"""One step of the forward equation, -v p'' + b1 x p' + b0 p = p_previous.
+
+p is the put left of x = 1 and the call right of it. Each cell holds it in units of
+exp(-depth), with depth a rough -log p, so that no wing underflows.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from elvg_jax.model._curves import Drift
+from elvg_jax.model._mesh import cells_of
+from elvg_jax.model._series import TERMS, Cells, Ends, curvature_terms, taylor
+from elvg_jax.model._sweep import Chain, Forcing, Joined, chain_of, join
+from elvg_jax.model._variance import Segments
+from elvg_jax.model._wing import Wing, local_rates
+
+
+class Layer(NamedTuple):
+    """The prices of one maturity, which are the source of the next step."""
+
+    coefficients: Array  # [term, cell], in units of exp(-depth) at the cell's left edge
+    depth: Array  # [edge]
+    edge_value: Array  # at each cell's right edge, in that edge's units
+    edge_slope: Array
+
+    @property
+    def far_value(self) -> Array:
+        return self.edge_value[..., -1]
+
+    @property
+    def far_rate(self) -> Array:
+        """-p'/p at the last edge."""
+        return -self.edge_slope[..., -1] / jnp.where(self.far_value == 0, 1.0, self.far_value)
+
+
+class Step(NamedTuple):
+    """A solved step, with the parts that its derivatives reuse."""
+
+    layer: Layer
+    joined: Joined
+    wing: Wing
+    cells: Cells
+    chain: Chain
+
+
+class Pins(NamedTuple):
+    """Prices imposed at cells' right edges, in place of matching slopes there."""
+
+    pinned: Array
+    log_value: Array
+
+
+def payoff_layer(edges: Array) -> Layer:
+    """Maturity zero, where no option out of the money has value."""
+    coefficients = jnp.zeros((TERMS, edges.shape[0] - 1))
+    return Layer(coefficients, jnp.where(edges == 1, 0.0, jnp.inf), *coefficients[:2])
+
+
+def _depth(edges: Array, cells: Cells, drift: Drift, previous: Array) -> Array:
+    """The cheapest way out from x = 1: on the previous maturity, then at this step's rate."""
+    decay, grow = local_rates(cells.centre, cells.v0, drift.b0, drift.b1)
+    cost = 2 * cells.half_width * jnp.where(cells.centre > 1, decay, grow)
+
+    def walk(depth: Array, ahead: Array) -> tuple[Array, Array]:
+        depth = jnp.minimum(depth + ahead[0], ahead[1])
+        return depth, depth
+
+    far = jnp.array(jnp.inf)
+    _, right = lax.scan(walk, far, jnp.stack([cost, previous[1:]], 1))
+    _, left = lax.scan(walk, far, jnp.stack([cost, previous[:-1]], 1), reverse=True)
+    return jnp.where(edges < 1, jnp.append(left, far), jnp.concatenate([far[None], right]))
+
+
+def solve_step(
+    edges: Array,
+    pieces: Array,
+    segments: Segments,
+    drift: Drift,
+    previous: Layer,
+    pins: Pins | None = None,
+) -> Step:
+    """Solve for one maturity's prices, given its v and the maturity before."""
+    cells = cells_of(edges, pieces, segments)
+    depth = _depth(*lax.stop_gradient((edges, cells, drift, previous.depth)))
+    shrink = jnp.exp(depth - previous.depth)
+    source = previous.coefficients * (shrink[:-1] * cells.half_width**2)[None]
+
+    zero = jnp.zeros_like(cells.v0)
+    value, slope, forced = jnp.eye(3)[:, :, None] + zero[None, None]
+    basis, ends = taylor(cells, drift, value, slope, forced[None] * source[:, None])
+    even, odd, particular = (Ends(*(end[which] for end in ends)) for which in range(3))
+
+    far = edges[-1]
+    wing = Wing(far, *segments.at(far, pieces[-1]), drift.b0)
+    far_rate = wing.decay_rate(far)
+    # What the source beyond the last edge sends back, if it keeps its own rate of decay.
+    inflow = previous.far_value * shrink[-1]
+    inflow /= wing.value * (far_rate + previous.far_rate) + drift.b1 * far
+
+    pins = pins or Pins(zero > 0, zero)
+    chain = chain_of(even, odd, jnp.exp(jnp.diff(depth)), pins.pinned, far_rate)
+    put_to_call = jnp.where(edges[:-1] == 1, 1.0, 0.0)
+    targets = jnp.exp(jnp.where(pins.pinned, pins.log_value + depth[1:], 0.0))
+    jump = put_to_call * (drift.forward - 1)
+    joined = join(chain, Forcing(particular, jump, -put_to_call, targets, inflow))
+
+    coefficients = basis[:, 0] * joined.value[None] + basis[:, 1] * joined.slope[None] + basis[:, 2]
+    layer = Layer(coefficients, depth, joined.edge_value, joined.edge_slope)
+    return Step(layer, joined, wing, cells, chain)
+
+
+def step_tangents(step: Step, drift: Drift, d_v0: Array, d_v1: Array, d_pins: Array) -> Joined:
+    """Forward-mode derivatives of `step.joined`, along changes that are [direction, cell].
+
+    The tangent obeys the step's own equation, with the source δv p''. On a cell δv is
+    δv0 + δv1 t, so two series serve any number of directions. The far condition is held fixed:
+    the cells reach far enough to damp it.
+    """
+    curvature = curvature_terms(step.layer.coefficients)
+    times_t = jnp.concatenate([jnp.zeros_like(curvature[:1]), curvature[:-1]])
+    zero = jnp.zeros_like(step.cells.v0)
+    start = jnp.stack([zero, zero])
+    _, local = taylor(step.cells, drift, start, start, jnp.stack([curvature, times_t], axis=1))
+
+    def along(d_v0: Array, d_v1: Array, d_pins: Array) -> Joined:
+        particular = Ends(*(end[0] * d_v0 + end[1] * d_v1 for end in local))
+        return join(step.chain, Forcing(particular, zero, zero, d_pins, jnp.zeros(())))
+
+    return jax.vmap(along)(d_v0, d_v1, d_pins)

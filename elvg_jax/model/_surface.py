@@ -1,0 +1,240 @@
+"""`Surface`: prices, vols and densities at any strike and time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from elvg_jax._arrays import AnyArray, as_flags, as_floats, bucket, eagerly, is_traced, require, require_positive
+from elvg_jax._errors import InputError
+from elvg_jax._files import PathLike, read_bytes, write_atomically
+from elvg_jax._precision import require_float64
+from elvg_jax.model import _storage
+from elvg_jax.model._curves import Carry, checked_carry, curve_at, drift_of, mean_clock
+from elvg_jax.model._mesh import max_cells
+from elvg_jax.model._parameters import (
+    Parameters,
+    checked_parameters,
+    checked_wing_slopes,
+    maturity_bucket,
+    padded_knots,
+    padded_rows,
+    units_of,
+)
+from elvg_jax.model._queries import Quantity, Solved, query
+from elvg_jax.model._slices import Knots, cells_needed, local_variance_at, solve_slices
+
+Numbers = ArrayLike | Sequence[Any]
+
+# The room for cells when the knots are tracers, so that nobody can count what they need.
+_TRACED_CELLS = 4096
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False, repr=False)
+class Surface:
+    """An arbitrage-free surface, as an immutable pytree.
+
+    Get one from `calibrate`, `from_knots` or `load`. Maturities are in years. Queries broadcast
+    and work under `jit`, `vmap` and `grad`. Bad arguments raise `InputError`, or give NaN where
+    they are traced and no error can be raised.
+    """
+
+    _parameters: Parameters
+    _counts: tuple[int, ...]
+    _carry: Carry
+    _inherited_capacity: int | None = None
+
+    @classmethod
+    def from_knots(
+        cls,
+        spot: ArrayLike,
+        maturities: Numbers,
+        forwards: Numbers,
+        discounts: Numbers,
+        strikes: Numbers,
+        variances: Numbers,
+        wing_slopes: Numbers | None = None,
+        *,
+        carry: Carry = "clock",
+    ) -> Self:
+        """The surface of a given local variance.
+
+        `strikes` and `variances` hold one array a maturity. The variance σ² is in price units
+        squared a year, linear between knots, and flat beyond them unless `wing_slopes` is
+        given: a pair (left, right), or one a maturity, of the paper's slopes of
+        v = Δ σ² / (2 S²) in x = K / S. `carry` is as in `calibrate`.
+        """
+        require_float64()
+        carry = checked_carry(carry)
+        flat = Parameters(spot, maturities, forwards, discounts, strikes, variances, (0.0, 0.0))
+        parameters, counts = checked_parameters(flat)
+        if wing_slopes is not None:
+            units = units_of(parameters.spot, parameters.forwards, carry)
+            with eagerly():
+                clock = mean_clock(parameters.maturities, drift_of(parameters.forwards / units))
+                slopes = checked_wing_slopes(wing_slopes, len(counts)) * (2 * units / clock)[:, None]
+            parameters, _ = checked_parameters(flat._replace(wing_slopes=slopes))
+        return cls(parameters, counts, carry)._checked()
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Open a surface that this or an earlier release saved."""
+        require_float64()
+        content = read_bytes(path)
+        try:
+            parameters, carry = _storage.from_json(content)
+            return cls(*checked_parameters(parameters), carry)._checked()
+        except InputError as error:
+            raise InputError(f"cannot load {path}: {error}") from None
+
+    def save(self, path: PathLike) -> None:
+        """Write the surface as JSON, atomically. Loading it gives back the same numbers."""
+        write_atomically(path, _storage.to_json(self._parameters, self._counts, self._carry))
+
+    @property
+    def spot(self) -> Array:
+        return jnp.asarray(self._parameters.spot)
+
+    @property
+    def maturities(self) -> Array:
+        """The maturities that have knots."""
+        return jnp.asarray(self._parameters.maturities)
+
+    @property
+    def carry(self) -> Carry:
+        """Whether the drift runs on the random `"clock"` or is carried by the `"forward"`."""
+        return self._carry
+
+    def price(self, strike: Numbers, maturity: Numbers, call: Numbers = True) -> Array:
+        """The discounted price of a European call, or of a put where `call` is false."""
+        return self._query("price", strike, maturity, call)
+
+    def implied_vol(self, strike: Numbers, maturity: Numbers) -> Array:
+        """Black's vol. At maturity zero it is the limit from above."""
+        return self._query("implied_vol", strike, maturity)
+
+    def density(self, strike: Numbers, maturity: Numbers) -> Array:
+        """The underlying's risk-neutral density, without the mass absorbed at zero."""
+        return self._query("density", strike, maturity)
+
+    def local_variance(self, strike: Numbers, maturity: Numbers) -> Array:
+        """The model's σ², in price units squared a year. It is not Dupire's local variance.
+
+        It is that of the first maturity at or after `maturity`, and the last one's beyond them.
+        """
+        strike, maturity = _checked_point(strike, maturity)
+        variance: Array = local_variance_at(self._knots(), strike, maturity)
+        return variance
+
+    def forward(self, maturity: Numbers) -> Array:
+        """Log-linear between maturities, and at the last one's rate of carry after them."""
+        return self._curve(self._parameters.spot, self._parameters.forwards, maturity)
+
+    def discount(self, maturity: Numbers) -> Array:
+        """Log-linear between maturities, and at the last one's zero rate after them."""
+        return self._curve(1.0, self._parameters.discounts, maturity)
+
+    def __repr__(self) -> str:
+        count = len(self._counts)
+        return f"Surface({count} maturities, {sum(self._counts)} knots, carry={self._carry!r})"
+
+    def tree_flatten(self) -> tuple[Parameters, tuple[tuple[int, ...], Carry, int]]:
+        return self._parameters, (self._counts, self._carry, self._traced_capacity)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[AnyArray]) -> Self:
+        return cls(Parameters(*leaves), *static)
+
+    def _knots(self) -> Knots:
+        return padded_knots(self._parameters, self._counts, self._carry)
+
+    def _capacity(self, cells: float) -> int:
+        return min(bucket(cells, 384, growth=4), max_cells(maturity_bucket(len(self._counts))))
+
+    @cached_property
+    def _cells(self) -> int:
+        with eagerly():
+            return int(cells_needed(self._knots()))
+
+    @property
+    def _traced_capacity(self) -> int:
+        """The room for cells that a traced copy gets, with some to spare for bumps."""
+        if self._inherited_capacity is not None:
+            return self._inherited_capacity
+        return self._capacity(_TRACED_CELLS if is_traced(self._parameters) else 1.25 * self._cells)
+
+    def _solve(self, capacity: int) -> Solved:
+        knots = self._knots()
+        discounts = padded_rows(self._parameters.discounts, len(knots.maturities))
+        return Solved(self._parameters.spot, knots.forwards, discounts, solve_slices(knots, capacity))
+
+    @cached_property
+    def _solved(self) -> Solved:
+        """Only for concrete knots: a cached tracer would outlive its trace."""
+        capacity = self._capacity(self._cells)
+        if self._cells > capacity:
+            raise InputError(
+                f"these variances need more than the limit of {capacity} cells: they are tiny "
+                "for their steps and range of strikes (σ² is in price units: vol² × strike²)"
+            )
+        with eagerly():
+            solved = self._solve(capacity)
+            if not solved.slices.accurate:
+                raise InputError(
+                    "these knots cannot be solved to full accuracy: check that the variances "
+                    "are positive, finite and in price units (vol² × strike²)"
+                )
+            return jax.tree.map(jax.device_put, solved)  # type: ignore[no-any-return]
+
+    def _checked(self) -> Self:
+        if not is_traced(self._parameters):
+            _ = self._solved
+        return self
+
+    def _query(
+        self, quantity: Quantity, strike: Numbers, maturity: Numbers, call: Numbers = True
+    ) -> Array:
+        strike, maturity = _checked_point(strike, maturity, call)
+        if quantity == "implied_vol" and isinstance(strike, np.ndarray):
+            require_positive("strike", strike)
+        traced = is_traced(self._parameters)
+        solved = self._solve(self._traced_capacity) if traced else self._solved
+        maturities = self._parameters.maturities
+        return query(quantity, solved, maturities, strike, maturity, _checked_call(call))
+
+    def _curve(self, today: AnyArray, levels: AnyArray, maturity: Numbers) -> Array:
+        maturity = _checked_coordinate("maturity", maturity)
+        level: Array = curve_at(today, self._parameters.maturities, levels, maturity)
+        return level
+
+
+def _checked_coordinate(name: str, value: Numbers) -> AnyArray:
+    require_float64()
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    array = as_floats(name, value)
+    require(name, array, np.isfinite(array) & (array >= 0), "it must be finite and not negative")
+    return array
+
+
+def _checked_point(
+    strike: Numbers, maturity: Numbers, call: Numbers = True
+) -> tuple[AnyArray, AnyArray]:
+    point = _checked_coordinate("strike", strike), _checked_coordinate("maturity", maturity)
+    shapes = [array.shape for array in (*point, _checked_call(call))]
+    try:
+        np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(f"strike, maturity and call do not broadcast: shapes {shapes}") from None
+    return point
+
+
+def _checked_call(call: Numbers) -> AnyArray:
+    return jnp.asarray(call, bool) if is_traced(call) else as_flags("call", call)

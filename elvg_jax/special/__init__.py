@@ -1,0 +1,1 @@
+"""Special functions: Black's formula and its inverse."""
