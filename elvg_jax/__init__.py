@@ -10,6 +10,7 @@ from elvg_jax.calibration._calibrate import calibrate
 from elvg_jax.calibration._fit import Fit
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._surface import Surface
+from elvg_jax.readers._read import read_quotes
 
 __all__ = ["CalibrationError", "Fit", "InputError", "Quotes", "Surface", "calibrate", "read_quotes"]
 __version__ = "0.1.0"

@@ -17,7 +17,9 @@ from elvg_jax.model._surface import Surface
 from elvg_jax.special._black import normal_cdf
 
 # A quote counts as reproduced within 1e-4 bp of vol.
-EXACT_TOLERANCE = 1e-8
+_EXACT_TOLERANCE = 1e-8
+# Beyond this a vol needs more of its price's digits than the fit's cells give.
+_DELICATE_TOTAL_VOL = 6.0
 
 
 @dataclass(frozen=True)
@@ -50,18 +52,23 @@ class Attempt:
         )
         return Surface(parameters, tuple(counts.tolist()), self.plan.settings.carry)
 
+    @property
+    def _own_prices_hold(self) -> bool:
+        """Whether the fit's cells tell the errors. If not, the surface's finer ones must."""
+        total_vols = self.book.vol * np.sqrt(self.curves.maturities[self.book.term])
+        return bool(self.outcome.accurate) and total_vols.max() < _DELICATE_TOTAL_VOL
+
     @cached_property
     def model_vols(self) -> Floats:
-        if self.outcome.accurate:
+        if self._own_prices_hold:
             return np.asarray(self.by_quote(self.outcome.model_vols))
-        # The fit's cells never settled. The surface builds its own, and tells the true errors.
         maturities = self.curves.maturities[self.book.term]
         return np.asarray(self.surface.implied_vol(self.book.strike, maturities))
 
     @cached_property
     def model_prices(self) -> Floats:
         book = self.book
-        if not self.outcome.accurate:
+        if not self._own_prices_hold:
             maturities = self.curves.maturities[book.term]
             return np.asarray(self.surface.price(book.strike, maturities, book.call))
         undiscounted = self._undiscounted(self.outcome.model_log_prices, book.call)
@@ -73,7 +80,7 @@ class Attempt:
 
     @cached_property
     def missed(self) -> Bools:
-        return ~(np.abs(self.errors) <= EXACT_TOLERANCE)
+        return ~(np.abs(self.errors) <= _EXACT_TOLERANCE)
 
     @property
     def butterfly(self) -> Bools:
@@ -107,7 +114,7 @@ def _expected_cells(book: Book, curves: Curves, plan: Plan) -> float:
     same_term = np.diff(book.term) == 0
     slopes = np.diff(puts) / np.where(same_term, np.diff(k), np.nan)
     slopes_below = np.where(np.append(True, ~same_term[:-1]), (puts / k)[:-1], np.roll(slopes, 1))
-    peaks = min(np.count_nonzero(slopes < slopes_below - 1e-12), 8)
+    peaks = min(int(np.sum(slopes < slopes_below - 1e-12)), 8)
     return float(1.5 * len(np.unique(plan.problem.knots)) + 40 + 20 * peaks)
 
 

@@ -90,7 +90,7 @@ def _drift_is_too_strong(book: Book, curves: Curves) -> bool:
 
 
 def _blocked(fit: Attempt) -> Bools:
-    """The quotes of maturities that were missed with no arbitrage, theirs or inherited, to blame."""
+    """The quotes of missed maturities that have no arbitrage, own or inherited, to blame."""
     missed = fit.by_maturity(fit.missed)
     blocked = missed & ~np.append(False, missed[:-1]) & ~fit.by_maturity(fit.butterfly)
     if blocked.any():
@@ -124,6 +124,8 @@ def _best_attempt(book: Book, curves: Curves, settings: Settings, free_carry: bo
             break  # the remedy needs too many cells, but the earlier attempts stand
 
     def shortfall(fit: Attempt) -> tuple[int, float]:
-        return fit.by_maturity(fit.missed).sum(), np.nan_to_num(fit.errors @ fit.errors, nan=np.inf)
+        return fit.by_maturity(fit.missed).sum(), float(
+            np.nan_to_num(fit.errors @ fit.errors, nan=np.inf)
+        )
 
     return min(attempts, key=shortfall)

@@ -68,10 +68,10 @@ def _errors(term: Term, aims: Targets, cell: Array, log_v: Array) -> tuple[Array
 def _roughness_matrix(term: Term, aims: Targets, prior: Prior) -> Array:
     """The matrix of the penalty's quadratic part."""
     ties = term.problem.free
-    inner = jnp.arange(aims.x.shape[0] - 1) < ties.count - 1
+    inner = jnp.arange(aims.x.shape[0] - 1) < ties.size - 1
     spacing = jnp.diff(jnp.log(aims.x)) / prior.total_vol
     links = jnp.where(inner, 1 / (_WANDER**2 * (spacing + 1e-3)), 0.0)
-    level = jnp.where(ties.used, 1 / (_WANDER**2 * ties.count), 1.0)
+    level = jnp.where(ties.used, 1 / (_WANDER**2 * ties.size), 1.0)
     diagonal = level + jnp.append(links, 0.0) + jnp.append(0.0, links)
     return jnp.diag(diagonal) - jnp.diag(links, 1) - jnp.diag(links, -1)
 
@@ -85,7 +85,7 @@ def _bent(move: Array) -> Array:
 
 def fit_closest(term: Term, aims: Targets, prior: Prior, start: Array, wanted: Array) -> Closest:
     """Minimise the objective from log v = `start`. It does nothing unless `wanted`."""
-    ties, quotes = term.problem.free, term.problem.quoted.count
+    ties, quotes = term.problem.free, term.problem.quoted.size
     cell = term.cell_before(ties)
     roughness = _roughness_matrix(term, aims, prior)
 
@@ -121,7 +121,9 @@ def fit_closest(term: Term, aims: Targets, prior: Prior, start: Array, wanted: A
         return _Search(best, best.theta + _bent(move), damping, search.steps + 1, converged)
 
     theta = jnp.where(ties.used, (start - prior.log_v)[ties.knot], 0.0)
-    unknown = _Model(theta, jnp.array(jnp.inf), jnp.full_like(theta, jnp.nan), roughness, jnp.zeros(()))
+    unknown = _Model(
+        theta, jnp.array(jnp.inf), jnp.full_like(theta, jnp.nan), roughness, jnp.zeros(())
+    )
     search = lax.while_loop(
         lambda search: (
             wanted & ~search.converged & (search.steps < _MAX_STEPS) & (search.damping < 1e30)

@@ -36,7 +36,9 @@ def under_previous(term: Term, targets: Targets) -> Array:
     """
     previous, drift, ties = term.previous, term.drift, term.problem.quoted
     cell = term.cell_before(ties)
-    floor = (previous.edge_value[cell] - drift.b1 * targets.x * previous.edge_slope[cell]) / drift.b0
+    floor = (
+        previous.edge_value[cell] - drift.b1 * targets.x * previous.edge_slope[cell]
+    ) / drift.b0
     return ties.used & (jnp.log(floor) - previous.depth[cell + 1] >= targets.log_value)
 
 
@@ -46,7 +48,9 @@ def _newton_step(term: Term, pins: Pins, cell: Array, log_v: Array) -> tuple[Arr
     step = term.solve(log_v, pins)
     mismatch = jnp.where(ties.used, step.joined.mismatch[cell], 0.0)
     change = mismatch_jacobian(term, ties, cell, log_v, step).solve(-mismatch[:, None])[:, 0]
-    size = jnp.abs(step.joined.edge_slope[cell]) + step.joined.edge_value[cell] / step.chain.rho[cell]
+    size = (
+        jnp.abs(step.joined.edge_slope[cell]) + step.joined.edge_value[cell] / step.chain.rho[cell]
+    )
     at_rounding = jnp.all(jnp.abs(mismatch) <= _ROUNDING * size)
     # The mismatch is close to linear in 1/v, so take the step in that.
     change = jnp.where(at_rounding, 0.0, -jnp.log1p(-jnp.clip(change, -4.0, 0.85)))

@@ -32,11 +32,16 @@ def finite_difference_variance(
 
 
 def guess_of(
-    problem: Problem, targets: Targets, butterfly: Array, prior: Array, drift: Drift, earlier: Earlier
+    problem: Problem,
+    targets: Targets,
+    butterfly: Array,
+    prior: Array,
+    drift: Drift,
+    earlier: Earlier,
 ) -> Array:
     """log v at every knot. Where the differences fail, it leans on the neighbours and the prior."""
     quoted = problem.quoted
-    variance = finite_difference_variance(targets, quoted.count, drift, earlier)
+    variance = finite_difference_variance(targets, quoted.size, drift, earlier)
     shift = jnp.clip(jnp.log(variance) - prior[quoted.knot], -_MAX_SHIFT, _MAX_SHIFT)
     steps = jnp.abs(jnp.roll(targets.log_value, 1) - jnp.roll(targets.log_value, -1))
     known = jnp.isfinite(shift) & (steps < _MAX_LOG_RATIO)

@@ -48,7 +48,7 @@ def _bands(passes: Array, ties: Ties, cell: Array) -> Bands:
     return Bands(
         jnp.where(ties.used & (index > 0), lower, 0.0),
         jnp.where(ties.used, diagonal, 1.0),
-        jnp.where(index < ties.count - 1, upper, 0.0),
+        jnp.where(index < ties.size - 1, upper, 0.0),
     )
 
 

@@ -13,16 +13,22 @@ from elvg_jax.calibration._exact import fit_exactly, under_previous
 from elvg_jax.calibration._guess import guess_of
 from elvg_jax.calibration._market import Targets, butterfly_arbitrage, targets_of, vols_of
 from elvg_jax.calibration._prior import Earlier, Prior, prior_of
-from elvg_jax.calibration._problem import CEILING, MAX_TRUNCATION, Problem, Term, log_prices, segments_from
+from elvg_jax.calibration._problem import (
+    CEILING,
+    MAX_TRUNCATION,
+    Problem,
+    Term,
+    log_prices,
+    segments_from,
+)
 from elvg_jax.model._curves import Drift, drift_of, mean_clock
 from elvg_jax.model._mesh import Mesh, MeshRule, build_mesh, tail_rates
 from elvg_jax.model._series import truncation
 from elvg_jax.model._step import Layer, payoff_layer
 from elvg_jax.model._variance import Segments
 
-# Only prices at the knots matter here, so the cells end once the far edge cannot be felt there.
-_RULE = MeshRule(stiffness=3.1, tilt=0.47, damping=20.0)
-_LEAST_DAMPING = 16.0
+# Only prices at the quotes matter here, so the cells are fewer than a surface's.
+_STIFFNESS, _TILT, _DAMPING, _LEAST_DAMPING = 3.1, 0.47, 20.0, 16.0
 _MAX_ROUNDS = 12
 
 
@@ -65,7 +71,7 @@ class _TermFit(NamedTuple):
 
 
 class _Round(NamedTuple):
-    count: Array
+    number: Array
     fits: _TermFit
     cells: Array
     accurate: Array
@@ -89,7 +95,7 @@ def _set_up(problem: Problem, vols: Array) -> tuple[_Setup, Array, Array]:
         problem.maturity,
         problem.forward,
     )
-    butterfly = jax.vmap(butterfly_arbitrage)(targets, problem.quoted.count, problem.forward)
+    butterfly = jax.vmap(butterfly_arbitrage)(targets, problem.quoted.size, problem.forward)
     may_be_exact = problem.try_exact & ~butterfly.any(axis=1)
     guess = jax.vmap(guess_of)(problem, targets, butterfly, prior.log_v, drift, earlier)
     return _Setup(problem, drift, prior, targets, aims, may_be_exact), guess, butterfly
@@ -138,12 +144,11 @@ def _fit_terms(setup: _Setup, mesh: Mesh, fits: _TermFit, count: Array) -> _Term
         layer, fit = _fit_term(term, one, start)
         return layer, jax.tree.map(lambda rows, row: rows.at[index].set(row), fits, fit)
 
-    fits = lax.fori_loop(0, count, fit_one, (payoff_layer(mesh.edges), fits))[1]
-    return fits
+    return lax.fori_loop(0, count, fit_one, (payoff_layer(mesh.edges), fits))[1]
 
 
 def _far_edge_damping(setup: _Setup, mesh: Mesh, log_v: Array, live: Array) -> Array:
-    """What the cells past the last quote achieve of the rule, now that v has moved."""
+    """What the cells past the last quote achieve of their damping, now that v has moved."""
     segments = jax.vmap(segments_from)(setup.problem, setup.prior.wing_growth, log_v)
     centres = (mesh.edges[1:] + mesh.edges[:-1]) / 2
     v, _ = jax.vmap(Segments.at, (0, None, 0))(segments, centres, mesh.pieces)
@@ -164,21 +169,30 @@ def fit_surface(problem: Problem, vols: Array, start: Array, capacity: int) -> O
     live, last_aim = problem.knot_count > 0, jnp.max(setup.aims.x)
     all_segments = partial(jax.vmap(segments_from), problem, setup.prior.wing_growth)
 
+    # At a large total vol, a vol needs many more of its price's digits.
+    extra_damping = jnp.log1p(jnp.max(setup.targets.vol_per_log))
+
     def refit(last: _Round) -> _Round:
         # Cells that fail again and again are failing by a little: ask for narrower ones.
-        narrower = 0.93 ** jnp.maximum(last.count - 1, 0)
-        rule = _RULE._replace(stiffness=_RULE.stiffness * narrower, tilt=_RULE.tilt * narrower)
-        mesh = build_mesh(all_segments(last.fits.log_v), setup.drift, live, last_aim, rule, capacity)
+        narrower = 0.93 ** jnp.maximum(last.number - 1, 0)
+        rule = MeshRule(_STIFFNESS * narrower, _TILT * narrower, _DAMPING + extra_damping)
+        mesh = build_mesh(
+            all_segments(last.fits.log_v), setup.drift, live, last_aim, rule, capacity
+        )
         fits = _fit_terms(setup, mesh, last.fits, jnp.where(mesh.fits, live.sum(), 0))
         accurate = mesh.fits & jnp.all(fits.truncation < MAX_TRUNCATION)
-        accurate &= _far_edge_damping(setup, mesh, fits.log_v, live) > _LEAST_DAMPING
-        return _Round(last.count + 1, fits, mesh.count, accurate)
+        accurate &= (
+            _far_edge_damping(setup, mesh, fits.log_v, live) > _LEAST_DAMPING + extra_damping
+        )
+        return _Round(last.number + 1, fits, mesh.cells, accurate)
 
     zero, no = jnp.zeros((), int), jnp.zeros_like(live)
     guess = jnp.where(jnp.isnan(start), guess, start)
-    unfitted = _TermFit(guess, no.astype(int), no, no, setup.targets.log_value, butterfly, no.astype(float))
+    unfitted = _TermFit(
+        guess, no.astype(int), no, no, setup.targets.log_value, butterfly, no.astype(float)
+    )
     final = lax.while_loop(
-        lambda last: ~last.accurate & (last.cells <= capacity) & (last.count < _MAX_ROUNDS),
+        lambda last: ~last.accurate & (last.cells <= capacity) & (last.number < _MAX_ROUNDS),
         refit,
         _Round(zero, unfitted, zero, jnp.array(False)),
     )

@@ -49,19 +49,20 @@ class _Candidates(NamedTuple):
 
 
 def _nearest_gap(log_x: Floats, quoted_log_x: Floats) -> Floats:
-    return np.abs(log_x[:, :, None] - quoted_log_x[:, None, :]).min(axis=2)  # type: ignore[no-any-return]
+    return np.abs(log_x[:, :, None] - quoted_log_x[:, None, :]).min(axis=2)
 
 
 def _ladder(quoted_log_x: Floats, maturities: Floats, own_wings: bool) -> Bools:
-    """Which rungs each maturity takes: those of its own scale that no quote stands in for."""
+    """Which rungs each maturity takes: from its own scale outwards, where it has no quote."""
     rungs, root_time = np.abs(_LADDER), np.sqrt(maturities)[:, None]
     lowest, highest = quoted_log_x[:, :1], quoted_log_x[:, -1:]
     inside = (lowest < _LADDER) & (highest > _LADDER)
-    near_quotes = (2 * lowest < _LADDER) & (2 * highest > _LADDER)
-    in_range = inside if own_wings else inside | near_quotes | (rungs < _HIGHEST_RUNG * root_time)
+    near_quotes = (2 * lowest.min() < _LADDER) & (2 * highest.max() > _LADDER)
+    near_money = rungs < _HIGHEST_RUNG * root_time.max()
+    in_range = inside if own_wings else inside | near_quotes | near_money
     gap = _nearest_gap(_LADDER[None], quoted_log_x)
     at_scale = (rungs > _LOWEST_RUNG * root_time) & (gap > rungs / 4)
-    return in_range & (at_scale | ((rungs == 0) & (gap > 1e-6)))  # type: ignore[no-any-return]
+    return in_range & (at_scale | ((rungs == 0) & (gap > 1e-6)))
 
 
 def _ceilings(book: Book, curves: Curves, later: Ints, aim: Ints, taken: Floats) -> _Candidates:
@@ -143,7 +144,7 @@ def plan_of(book: Book, curves: Curves, settings: Settings) -> Plan:
         free,
         book.term[aim] * width + column[aim],
         knots.aim_factor[rows, free.knot],
-        np.where(np.arange(width) < free.count[:, None], knots.role[rows, free.knot], NO_ROLE),
+        np.where(np.arange(width) < free.size[:, None], knots.role[rows, free.knot], NO_ROLE),
         np.full((len(counts), 2), np.nan) if settings.wing_slopes is None else settings.wing_slopes,
         np.full(len(counts), settings.try_exact),
         np.full(len(counts), settings.noise_floor),

@@ -17,7 +17,7 @@ from elvg_jax.special import _black as black
 _GAUSSIAN_REACH = 4.5
 # The least forward variance assumed, as a share of the step's part of the total variance.
 _LEAST_FORWARD_VARIANCE = 0.05
-_WING_GROWTH = 4.0
+_FAR_POWER, _WING_GROWTH = 25.0, 4.0
 
 
 class Prior(NamedTuple):
@@ -59,16 +59,21 @@ def prior_of(problem: Problem, vols: Array, earlier: Earlier) -> Prior:
     log_x = jnp.log(x / earlier.forward)
     z = jnp.abs(log_x) / total_vols
     outer = jnp.where(log_x < 0, z[quoted.knot[0]], z[quoted.knot[-1]])
-    capped = _soft_min(z, (_GAUSSIAN_REACH**4 + (1.1 * outer) ** 4) ** 0.25)
+    reach = (_GAUSSIAN_REACH**4 + (1.1 * outer) ** 4) ** 0.25
+    capped = _soft_min(z, reach)
 
     # v = (p - p_previous) / p'' for two normals whose deviations are in the ratio `root_ratio`.
     now, before = black.mills(-jnp.stack([capped, capped / root_ratio]))[1]
     before *= root_ratio * jnp.exp(capped**2 * (1 - root_ratio**-2) / 2)
-    log_level = jnp.log(earlier.forward * total_vols) + jnp.sign(log_x) * capped * total_vols
+    log_level = jnp.log(earlier.forward * total_vols) + jnp.maximum(log_x, -capped * total_vols)
     log_v = 2 * log_level + jnp.log(now - before)
 
-    # Far out, v grows again. That costs no quote anything, and saves many cells.
+    # Far out v grows again, until prices fall like a power of the distance, and past the last
+    # knot it goes on in a line. That costs no quote anything, and saves very many cells.
+    distance = jnp.abs(x - earlier.forward) + 1e-3 * at_the_money
+    log_rise = 6 * jnp.log(z / (1.5 * reach) + 1e-3)
+    log_far = -jnp.logaddexp(-log_v - log_rise, -2 * jnp.log(distance / _FAR_POWER))
     ends = jnp.stack([0, jnp.maximum(problem.knot_count, 1) - 1])
     growth = _WING_GROWTH * z[ends] ** 2 / (z[ends] ** 2 + 9) + jnp.array([0.0, 1.0])
-    distance = jnp.abs(x[ends] - earlier.forward) + 1e-3 * at_the_money
-    return Prior(log_v, jnp.array([-1.0, 1.0]) * growth / distance, at_the_money)
+    wing_growth = jnp.array([-1.0, 1.0]) * growth / distance[ends]
+    return Prior(jnp.logaddexp(log_v, log_far), wing_growth, at_the_money)

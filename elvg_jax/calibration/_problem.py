@@ -17,17 +17,17 @@ class Ties(NamedTuple):
     """Which knots are unknowns. The others follow, linear between them and flat beyond."""
 
     knot: AnyArray  # [unknown], padded with the last
-    count: AnyArray
+    size: AnyArray
     lower: AnyArray  # [knot], the unknown at or below it
     weight: AnyArray  # [knot], of the unknown above
 
     @property
     def used(self) -> Array:
-        return jnp.arange(self.knot.shape[-1]) < self.count
+        return jnp.arange(self.knot.shape[-1]) < self.size
 
     def spread(self, unknowns: Array) -> Array:
         """From one value an unknown to one a knot."""
-        upper = jnp.minimum(self.lower + 1, self.count - 1)
+        upper = jnp.minimum(self.lower + 1, self.size - 1)
         return (1 - self.weight) * unknowns[self.lower] + self.weight * unknowns[upper]
 
 

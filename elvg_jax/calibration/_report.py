@@ -39,7 +39,9 @@ def maturity_reports(fit: Attempt) -> list[MaturityReport]:
             return () if exact else tuple(book.strike[own & flags].tolist())
 
         return MaturityReport(
-            *(float(curve[index]) for curve in (curves.maturities, curves.forwards, curves.discounts)),
+            float(curves.maturities[index]),
+            float(curves.forwards[index]),
+            float(curves.discounts[index]),
             int(own.sum()),
             "exact" if exact else "closest",
             int(outcome.steps[index]),

@@ -1,5 +1,6 @@
 """From checked rows to one quote a maturity and strike."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -84,14 +85,14 @@ def _check_size(book: Book, curves: Curves) -> None:
 
 
 def clean(
-    rows: Rows, labels: Ints
+    rows: Rows, labels: Sequence[object]
 ) -> tuple[Book, Curves, tuple[Dropped, ...], tuple[str, ...]]:
     """Sort, drop repeats and unusable rows, and merge the rest. Also returns notes for the user."""
     by_maturity = np.argsort(rows.maturity)
     term = np.empty_like(by_maturity)
     term[by_maturity] = np.cumsum(_starts_group(rows.maturity[by_maturity]))
     order = np.lexsort((rows.vol, rows.call, rows.strike, term))
-    rows, term, labels = Rows(*(field[order] for field in rows)), term[order], labels[order]
+    rows, term = Rows(*(field[order] for field in rows)), term[order]
 
     log_k = np.log(rows.strike / rows.spot) - (rows.rate - rows.dividend) * rows.maturity
     total_vol = rows.vol * np.sqrt(rows.maturity)
@@ -100,7 +101,7 @@ def clean(
     keep, dropped = np.ones(len(term), bool), []
     for reason, faulty in {"repeats another row": repeats, **_unusable(log_k, total_vol)}.items():
         for i in np.flatnonzero(faulty & keep):
-            dropped.append(Dropped(labels[i].item(), rows.maturity[i], rows.strike[i], reason))
+            dropped.append(Dropped(labels[order[i]], rows.maturity[i], rows.strike[i], reason))
         keep &= ~faulty
     if not keep.any():
         raise InputError(

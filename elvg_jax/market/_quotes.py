@@ -51,10 +51,10 @@ class Quotes:
             "dividend": dividend,
         }
         columns = {name: as_floats(name, value) for name, value in given.items()}
-        columns["call"] = np.array(np.nan) if call is None else as_flags("call", call) * 1.0
+        columns["call"] = np.array(np.nan) if call is None else as_flags("call", call).astype(float)
         rows = Rows(*_same_length(columns))
         check_rows(rows, lambda name, row: f"{name}[{row}]" if columns[name].ndim else name)
-        return cls(*clean(rows, np.arange(len(rows.vol))))
+        return cls(*clean(rows, range(len(rows.vol))))
 
     @property
     def dropped(self) -> "pd.DataFrame":

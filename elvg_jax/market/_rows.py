@@ -10,7 +10,7 @@ from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_ROWS, MAX_YEARS
 
 # A far wing a day from expiry can reach 800%, but no whole surface is at 400%.
-_MAX_VOL, _MAX_MEDIAN_VOL = 10.0, 4.0
+MAX_VOL, _MAX_MEDIAN_VOL = 10.0, 4.0
 
 
 class Rows(NamedTuple):
@@ -23,6 +23,10 @@ class Rows(NamedTuple):
     rate: Floats
     dividend: Floats
     call: Floats  # 1, 0, or NaN where the input does not say
+
+
+def mostly_in_percent(vols: Floats) -> bool:
+    return bool(2 * np.count_nonzero(vols > _MAX_MEDIAN_VOL) > len(vols))
 
 
 def check_rows(rows: Rows, place: Callable[[str, int], str]) -> None:
@@ -43,8 +47,8 @@ def check_rows(rows: Rows, place: Callable[[str, int], str]) -> None:
     for name in ("rate", "dividend"):
         require(name, np.isfinite(getattr(rows, name)), "it must be finite")
         require(name, np.abs(getattr(rows, name)) < 1, in_percent)
-    mostly_high = 2 * np.count_nonzero(rows.vol > _MAX_MEDIAN_VOL) > len(rows.vol)
-    require("vol", rows.vol < (_MAX_MEDIAN_VOL if mostly_high else _MAX_VOL), in_percent)
+    highest = _MAX_MEDIAN_VOL if mostly_in_percent(rows.vol) else MAX_VOL
+    require("vol", rows.vol < highest, in_percent)
     require("maturity", rows.maturity <= MAX_YEARS, f"give years, up to {MAX_YEARS:g}, not days")
 
     require("spot", rows.spot == rows.spot[0], f"all quotes must share one, here {rows.spot[0]:g}")

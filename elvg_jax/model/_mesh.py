@@ -27,21 +27,21 @@ class MeshRule(NamedTuple):
 
     stiffness: float | Array
     tilt: float | Array
-    damping: float
+    damping: float | Array
     decay: float = 0.0
     most_damping: float = 0.0
 
 
 class Mesh(NamedTuple):
-    """Cells shared by all maturities. Those past `count` have no width."""
+    """Cells shared by all maturities. Those past `cells` have no width."""
 
     edges: Array  # [cell + 1], from 0, through 1 and every knot
     pieces: Array  # [maturity, cell], the segment of v that holds the cell
-    count: Array  # above the capacity if the cells did not fit
+    cells: Array  # above the capacity if the cells did not fit
 
     @property
     def fits(self) -> Array:
-        return self.count < self.edges.shape[0]
+        return self.cells < self.edges.shape[0]
 
 
 def max_cells(maturities: int) -> int:
@@ -74,7 +74,7 @@ def _half_width(x: Array, v: Array, slope: Array, drift: Drift, rule: MeshRule) 
 
 
 class _March(NamedTuple):
-    count: Array
+    cells: Array
     x: Array
     piece: Array
     progress: Array  # of decay and of damping
@@ -105,18 +105,18 @@ def build_mesh(
         edge = jnp.minimum(x + 2 * jnp.min(jnp.where(live, half, jnp.inf)), stop)
         gain = (edge - x) * tail_rates((x + edge) / 2, v + slope * (edge - x) / 2, drift, live)
         return _March(
-            march.count + 1,
+            march.cells + 1,
             edge,
             march.piece + (live & (end <= edge * _SAME_KNOT)),
             march.progress + jnp.where(x >= counted_from, gain, 0.0),
-            lax.dynamic_update_index_in_dim(march.edges, edge, march.count + 1, 0),
-            lax.dynamic_update_index_in_dim(march.pieces, march.piece, march.count, 0),
+            lax.dynamic_update_index_in_dim(march.edges, edge, march.cells + 1, 0),
+            lax.dynamic_update_index_in_dim(march.pieces, march.piece, march.cells, 0),
         )
 
     def unfinished(march: _March) -> Array:
         decay, damping = march.progress
         short = (damping < rule.damping) | ((decay < rule.decay) & (damping < rule.most_damping))
-        return short & jnp.isfinite(march.x) & (march.count <= MAX_CELLS)
+        return short & jnp.isfinite(march.x) & (march.cells <= MAX_CELLS)
 
     start = _March(
         jnp.zeros((), int),
@@ -128,9 +128,9 @@ def build_mesh(
     )
     march = lax.while_loop(unfinished, add_cell, start)
     index = jnp.arange(capacity + 1)
-    edges = jnp.where(index <= march.count, march.edges, march.x)
-    pieces = jnp.where(index[:-1, None] < march.count, march.pieces, march.piece[None]).T
-    return Mesh(edges, pieces, march.count)
+    edges = jnp.where(index <= march.cells, march.edges, march.x)
+    pieces = jnp.where(index[:-1, None] < march.cells, march.pieces, march.piece[None]).T
+    return Mesh(edges, pieces, march.cells)
 
 
 def follow_knots(mesh: Mesh, segments: Segments, live: Array) -> Mesh:

@@ -123,7 +123,9 @@ def checked_parameters(given: Parameters) -> tuple[Parameters, tuple[int, ...]]:
         checked_wing_slopes(given.wing_slopes, count),
     )
     if not is_traced(parameters):
-        at_zero = parameters.variances[:, 0] - parameters.wing_slopes[:, 0] * parameters.strikes[:, 0]
+        at_zero = (
+            parameters.variances[:, 0] - parameters.wing_slopes[:, 0] * parameters.strikes[:, 0]
+        )
         rule = "the left of wing_slopes must leave it positive"
         require("σ² at strike zero, by maturity, ", at_zero, at_zero > 0, rule)
     return parameters, counts

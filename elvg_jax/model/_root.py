@@ -10,7 +10,7 @@ _TOLERANCE = 1e-10
 
 
 class _Search(NamedTuple):
-    count: int
+    steps: int
     root: Array
     low: Array
     high: Array
@@ -34,19 +34,19 @@ def increasing_root(
         low, high = jnp.where(value < 0, here, search.low), jnp.where(value < 0, search.high, here)
         newton, bracketed = here - value / slope, jnp.isfinite(high - low)
         stride = 3 * jnp.abs(here) + 0.25
-        allowed = jnp.where(bracketed | (search.count > 12), search.last_move / 2, stride)
+        allowed = jnp.where(bracketed | (search.steps > 12), search.last_move / 2, stride)
         trusted = (newton >= low) & (newton <= high) & (jnp.abs(newton - here) <= allowed)
         fallback = jnp.where(bracketed, (low + high) / 2, here - jnp.sign(value) * stride)
         root = jnp.clip(jnp.where(trusted, newton, fallback), -bound, bound)
         root = jnp.where(search.done, here, root)
         move = jnp.abs(root - here)
         moving = move > _TOLERANCE * (1 + jnp.abs(root))
-        return _Search(search.count + 1, root, low, high, move, ~moving)
+        return _Search(search.steps + 1, root, low, high, move, ~moving)
 
     def solve(_: object, start: Array) -> Array:
         far = jnp.full_like(start, jnp.inf)
         search = lax.while_loop(
-            lambda search: (search.count < 200) & ~jnp.all(search.done),
+            lambda search: (search.steps < 200) & ~jnp.all(search.done),
             improve,
             _Search(0, start, -far, far, far, ~wanted),
         )

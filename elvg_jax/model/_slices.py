@@ -13,6 +13,7 @@ from elvg_jax.model._mesh import Mesh, MeshRule, build_mesh, follow_knots
 from elvg_jax.model._point import Point, point_from_slope
 from elvg_jax.model._series import evaluate, truncation
 from elvg_jax.model._step import Layer, payoff_layer, solve_step
+from elvg_jax.model._tails import Tails, read_tail, tails_of
 from elvg_jax.model._variance import Segments, segments_of
 from elvg_jax.model._wing import Wing
 
@@ -42,9 +43,7 @@ class Slices(NamedTuple):
     edges: Array
     coefficients: Array  # [maturity, cell, term]
     depth: Array  # [maturity, edge]
-    far_log_value: Array
-    far_stretch: Array  # the slice's rate of decay at the last edge, over its wing's
-    wings: Wing
+    tails: Tails
     accurate: Array
 
 
@@ -86,7 +85,7 @@ def _mesh(segments: Segments, drift: Drift, live: Array, capacity: int) -> Mesh:
 
 @jax.jit
 def cells_needed(knots: Knots) -> Array:
-    return _mesh(*_equations(knots), capacity=1).count
+    return _mesh(*_equations(knots), capacity=1).cells
 
 
 @partial(jax.jit, static_argnames="capacity")
@@ -114,17 +113,17 @@ def solve_slices(knots: Knots, capacity: int) -> Slices:
 
     one = jnp.ones(())
     start = payoff_layer(mesh.edges), Wing(far, one, one, one)
-    _, (layers, wings) = lax.scan(advance_if_live, start, (live, (mesh.pieces, segments, drift)))
+    _, solved = lax.scan(advance_if_live, start, (live, (mesh.pieces, segments, drift)))
+    layers, wings = solved
     accurate = mesh.fits & jnp.all(jax.vmap(truncation)(layers.coefficients) < _MAX_TRUNCATION)
+    far_log_value = jnp.log(layers.far_value) - layers.depth[:, -1]
     return Slices(
         knots.maturities,
         drift.forward * jnp.where(accurate, 1.0, jnp.nan),
         mesh.edges,
         jnp.swapaxes(layers.coefficients, 1, 2),
         layers.depth,
-        jnp.log(layers.far_value) - layers.depth[:, -1],
-        layers.far_rate / wings.decay_rate(far),
-        wings,
+        tails_of(wings, drift.forward, far_log_value, layers.far_rate),
         accurate,
     )
 
@@ -144,15 +143,6 @@ def _in_cells(slices: Slices, index: Array, x: Array) -> tuple[Array, Array, Arr
     return log_value, rate, curvature / (value * half_width**2)
 
 
-def _in_wing(slices: Slices, index: Array, x: Array) -> tuple[Array, Array, Array]:
-    """As `_in_cells`. Where there is a source, U is stretched to meet the slope of the cells."""
-    wing = Wing(*(field[index] for field in slices.wings))
-    x = jnp.where(x > wing.start, x, wing.start)
-    stretch = slices.far_stretch[index]
-    rate, change = jax.jvp(lambda x: stretch * wing.decay_rate(x), (x,), (jnp.ones_like(x),))
-    return slices.far_log_value[index] - stretch * wing.log_decay(x), rate, rate**2 - change
-
-
 @jax.jit
 def read_slice(slices: Slices, index: Array, k: Array) -> Point:
     """Maturity `index` at forward moneyness k, on the side that is out of the money."""
@@ -160,7 +150,7 @@ def read_slice(slices: Slices, index: Array, k: Array) -> Point:
     x = k * forward
     beyond = x > slices.edges[-1]
     near = _in_cells(slices, index, x)
-    far = lax.cond(jnp.any(beyond), lambda: _in_wing(slices, index, x), lambda: near)
+    far = lax.cond(jnp.any(beyond), lambda: read_tail(slices.tails, index, x), lambda: near)
     log_value, rate, convexity = (jnp.where(beyond, *pair) for pair in zip(far, near, strict=True))
     point = point_from_slope(
         k,

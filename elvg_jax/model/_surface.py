@@ -11,7 +11,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from elvg_jax._arrays import AnyArray, as_flags, as_floats, bucket, eagerly, is_traced, require, require_positive
+from elvg_jax._arrays import (
+    AnyArray,
+    as_flags,
+    as_floats,
+    bucket,
+    eagerly,
+    is_traced,
+    require,
+    require_positive,
+)
 from elvg_jax._errors import InputError
 from elvg_jax._files import PathLike, read_bytes, write_atomically
 from elvg_jax._precision import require_float64
@@ -79,7 +88,9 @@ class Surface:
             units = units_of(parameters.spot, parameters.forwards, carry)
             with eagerly():
                 clock = mean_clock(parameters.maturities, drift_of(parameters.forwards / units))
-                slopes = checked_wing_slopes(wing_slopes, len(counts)) * (2 * units / clock)[:, None]
+                slopes = (
+                    checked_wing_slopes(wing_slopes, len(counts)) * (2 * units / clock)[:, None]
+                )
             parameters, _ = checked_parameters(flat._replace(wing_slopes=slopes))
         return cls(parameters, counts, carry)._checked()
 
@@ -173,7 +184,9 @@ class Surface:
     def _solve(self, capacity: int) -> Solved:
         knots = self._knots()
         discounts = padded_rows(self._parameters.discounts, len(knots.maturities))
-        return Solved(self._parameters.spot, knots.forwards, discounts, solve_slices(knots, capacity))
+        return Solved(
+            self._parameters.spot, knots.forwards, discounts, solve_slices(knots, capacity)
+        )
 
     @cached_property
     def _solved(self) -> Solved:
@@ -191,7 +204,7 @@ class Surface:
                     "these knots cannot be solved to full accuracy: check that the variances "
                     "are positive, finite and in price units (vol² × strike²)"
                 )
-            return jax.tree.map(jax.device_put, solved)  # type: ignore[no-any-return]
+            return jax.tree.map(jax.device_put, solved)
 
     def _checked(self) -> Self:
         if not is_traced(self._parameters):

@@ -79,7 +79,9 @@ def chain_of(even: Ends, odd: Ends, rescale: Array, pinned: Array, far_rate: Arr
     left = even.left * odd.left_slope - odd.left * even.left_slope
     right = even.right * odd.right_slope - odd.right * even.right_slope
     to_centre = (odd.left_slope / left, -odd.left / left, -even.left_slope / left, even.left / left)
-    to_right = tuple(rescale * e for e in (even.right, odd.right, even.right_slope, odd.right_slope))
+    to_right = tuple(
+        rescale * e for e in (even.right, odd.right, even.right_slope, odd.right_slope)
+    )
     t11, t21 = _apply(to_right, to_centre[0], to_centre[2])
     t12, t22 = _apply(to_right, to_centre[1], to_centre[3])
     across, determinant = (t11, t12, t21, t22), rescale**2 * right / left

@@ -1,0 +1,146 @@
+"""The `elvg` command: its arguments, and how it fails."""
+
+import os
+import sys
+from enum import StrEnum
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import typer
+
+import elvg_jax as elvg
+from elvg_jax.cli import _output
+
+app = typer.Typer(
+    help="Turn option quotes into an arbitrage-free volatility surface.",
+    add_completion=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+class Method(StrEnum):
+    auto = "auto"
+    exact = "exact"
+    smooth = "smooth"
+
+
+class Carry(StrEnum):
+    auto = "auto"
+    clock = "clock"
+    forward = "forward"
+
+
+Out = Annotated[Path | None, typer.Option(help="Save the surface here, as JSON.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"elvg {elvg.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print it.")
+    ] = False,
+) -> None:
+    _keep_compiled_code()
+
+
+@app.command()
+def calibrate(
+    file: Annotated[Path, typer.Argument(help="A table of implied vols, one row a quote.")],
+    out: Out = None,
+    method: Annotated[
+        Method, typer.Option(help="Exact where it can be; exact or fail; or regularised.")
+    ] = Method.auto,
+    date: Annotated[str | None, typer.Option(help="The quote date, as YYYY-MM-DD.")] = None,
+    spot: Annotated[float | None, typer.Option(help="The underlying's price.")] = None,
+    rate: Annotated[float | None, typer.Option(help="Continuous, 0.05 for 5%.")] = None,
+    dividend: Annotated[float | None, typer.Option(help="Continuous yield, likewise.")] = None,
+    carry: Annotated[Carry, typer.Option(help="What carries the drift.")] = Carry.auto,
+    wing_slopes: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="LEFT RIGHT", help="The paper's slopes of v; else from the data."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit a surface to a file of quotes. Options fill in or override the file's columns."""
+    if out is not None:
+        _check_destination(out, file)
+    quotes = elvg.read_quotes(file, date=date, spot=spot, rate=rate, dividend=dividend)
+    with _output.working("Calibrating (the first run of each size compiles)"):
+        fit = elvg.calibrate(quotes, method.value, wing_slopes=wing_slopes, carry=carry.value)
+    if out is not None:
+        fit.surface.save(out)
+    (_output.print_fit_json if as_json else _output.print_fit)(fit, quotes, out)
+
+
+@app.command()
+def price(
+    surface: Annotated[Path, typer.Argument(help="A surface saved by `elvg calibrate`.")],
+    strike: Annotated[list[float], typer.Option(help="Repeat it for several.")],
+    maturity: Annotated[list[float], typer.Option(help="In years. Repeat it for several.")],
+    call: Annotated[bool, typer.Option("--call/--put", help="Which option.")] = True,
+    as_json: AsJson = False,
+) -> None:
+    """Price European options on a saved surface, at every strike and maturity given."""
+    with _output.working("Pricing (the first run compiles)"):
+        rows = _output.price_rows(elvg.Surface.load(surface), strike, maturity, call)
+    (_output.print_json if as_json else _output.print_prices)(rows)
+
+
+@app.command()
+def demo(out: Out = None, as_json: AsJson = False) -> None:
+    """Calibrate the XLF quotes of Carr and Itkin's paper, which come with the package."""
+    with resources.as_file(resources.files("elvg_jax") / "data" / "xlf_2014-03-25.csv") as file:
+        calibrate(file, out, as_json=as_json)
+
+
+def _check_destination(out: Path, source: Path) -> None:
+    """Fail before the work, not after it."""
+    out, source = out.expanduser(), source.expanduser()
+    if not out.parent.is_dir():
+        raise elvg.InputError(f"cannot write {out}: there is no folder {out.parent}")
+    if out.exists() and source.exists() and out.samefile(source):
+        raise elvg.InputError(f"--out {out} would overwrite the quotes: choose another name")
+
+
+def _keep_compiled_code() -> None:
+    """Use JAX's persistent cache, unless the user has set it up or it cannot be written."""
+    if os.environ.get("JAX_COMPILATION_CACHE_DIR") is not None:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "elvg_jax"
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run the command, and return its exit status. An error is one line on standard error."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        return app(arguments or ["--help"], prog_name="elvg", standalone_mode=False) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except elvg.InputError as error:
+        message, status = str(error), 1
+    except Exception as error:
+        if os.environ.get("ELVG_DEBUG"):
+            raise
+        # Typer's usage errors have no public base class, but share this method.
+        if hasattr(error, "format_message"):
+            message, status = f"{error.format_message()} See 'elvg --help'.", 2
+        else:
+            message, status = f"{type(error).__name__}: {error} (ELVG_DEBUG=1 shows where)", 1
+    print(f"elvg: {_output.one_line(message)}", file=sys.stderr)
+    return status

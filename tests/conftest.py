@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+from support import XLF
+
+import elvg_jax as elvg
+
+# Compiling takes most of the time, so workers, commands and later runs share what is compiled.
+_CACHE = str(Path(__file__).parents[1] / ".pytest_cache" / "jax")
+os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE
+jax.config.update("jax_compilation_cache_dir", _CACHE)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def xlf_fit():
+    return elvg.calibrate(elvg.read_quotes(XLF))

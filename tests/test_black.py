@@ -1,0 +1,47 @@
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+
+from elvg_jax.special import _black as black
+
+RNG = np.random.default_rng(1)
+TOTAL_VOL = np.exp(RNG.uniform(np.log(1e-7), np.log(7), 300))
+LOG_K = np.clip(RNG.normal(size=300) * np.exp(RNG.uniform(-4, 7, 300)) * TOTAL_VOL, -40, 40)
+
+
+def exact_log_price(log_k, total_vol):
+    with mpmath.workdps(60):
+        x, s = mpmath.mpf(log_k), mpmath.mpf(total_vol)
+        sign, d1 = (1 if x > 0 else -1), s / 2 - x / s
+        price = mpmath.ncdf(sign * d1) - mpmath.exp(x) * mpmath.ncdf(sign * (d1 - s))
+        return float(mpmath.log(sign * price))
+
+
+EXACT = np.array([exact_log_price(*point) for point in zip(LOG_K, TOTAL_VOL, strict=True)])
+
+
+def test_log_price_matches_mpmath_far_below_the_smallest_double():
+    assert EXACT.min() < -1e5
+    ours = jax.jit(black.log_price)(LOG_K, TOTAL_VOL, LOG_K > 0)
+    np.testing.assert_allclose(ours, EXACT, rtol=1e-10, atol=1e-12)
+
+
+def test_inverse_recovers_the_vol():
+    ours = jax.jit(black.implied_total_vol)(LOG_K, EXACT, LOG_K > 0)
+    np.testing.assert_allclose(ours, TOTAL_VOL, rtol=1e-10)
+
+
+def test_a_price_above_its_bound_has_no_vol():
+    log_k = jnp.array([0.1, -0.5])
+    assert np.isnan(
+        jax.jit(black.implied_total_vol)(log_k, jnp.array([0.1, -0.4]), log_k > 0)
+    ).all()
+
+
+def test_inverse_undoes_the_formula_to_second_order():
+    def round_trip(point):
+        return black.implied_total_vol(point[0], black.log_price(*point, True), True) ** 2
+
+    hessian = jax.jit(jax.hessian(round_trip))(jnp.array([0.3, 0.2]))
+    np.testing.assert_allclose(hessian, [[0, 0], [0, 2]], atol=1e-10)
