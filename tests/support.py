@@ -43,39 +43,41 @@ def vol_errors(fit):
     return np.asarray(fit.surface.implied_vol(table.strike, table.maturity)) - table.market_vol
 
 
-def _finite_difference_calls(steps, points_per_unit, x_max):
-    x = np.arange(round(x_max * points_per_unit) + 1) / points_per_unit
+def _finite_difference_calls(steps, splits):
+    """On a grid that cuts the i-th hundredth of the spot into `splits[i]` equal parts."""
+    widths = np.repeat(0.01 / splits, splits)
+    x = np.concatenate([(i + np.arange(n) / n) / 100 for i, n in enumerate(splits)])[1:]
+    below, above = widths[:-1], widths[1:]
     call, previous_forward, previous_maturity, calls = np.maximum(1 - x, 0), 1.0, 0.0, []
     for maturity, forward, variance in steps:
         b0, interval = previous_forward / forward, maturity - previous_maturity
         drift = -np.log(b0) / interval
         clock = (1 - np.exp(-drift * interval)) / drift if drift else interval
-        diffusion = clock * variance(x) / 2 * points_per_unit**2
-        advection = (1 - b0) * x * points_per_unit / 2
-        bands = np.stack(
-            [
-                np.roll(advection - diffusion, 1),
-                b0 + 2 * diffusion,
-                np.roll(-advection - diffusion, -1),
-            ]
-        )
-        bands[1, [0, -1]], bands[0, 1], bands[2, -2] = 1.0, 0.0, 0.0
-        call = solve_banded((1, 1), bands, np.concatenate([[forward], call[1:-1], [0.0]]))
-        calls.append(call)
+        diffusion, advection = clock * variance(x) / (below + above), (1 - b0) * x / (below + above)
+        lower, upper = -diffusion / below - advection, -diffusion / above + advection
+        bands = np.stack([np.roll(upper, 1), b0 - lower - upper, np.roll(lower, -1)])
+
+        def residual(guess, source=call, forward=forward, terms=(b0, lower, upper)):
+            steps = np.diff(guess, prepend=forward, append=0.0)
+            return source - terms[0] * guess + terms[1] * steps[:-1] - terms[2] * steps[1:]
+
+        # A second pass takes out the rounding that so fine a grid brings.
+        call = np.zeros_like(x)
+        for _ in range(2):
+            call = call + solve_banded((1, 1), bands, residual(call))
+        calls.append(call[np.cumsum(splits)[:-1] - 1])
         previous_forward, previous_maturity = forward, maturity
     return np.array(calls)
 
 
-def finite_difference_calls(steps, x, x_max=12.0):
+def finite_difference_calls(steps, x, x_max):
     """Undiscounted calls over the spot, by central differences extrapolated to sixth order.
 
     Each step is (maturity, F/S, σ²/S² as a function of x). Knots and x must be multiples of 0.01.
     """
-    coarse, middle, fine = (
-        _finite_difference_calls(steps, points, x_max)[:, np.rint(x * points).astype(int)]
-        for points in (400, 800, 1600)
-    )
-    return (64 * fine - 20 * middle + coarse) / 45
+    splits = np.where(np.arange(100 * x_max) < 200, 80, 4)
+    coarse, middle, fine = (_finite_difference_calls(steps, n * splits) for n in (1, 2, 4))
+    return ((64 * fine - 20 * middle + coarse) / 45)[:, np.rint(100 * x).astype(int) - 1]
 
 
 def _times(surface):

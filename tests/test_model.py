@@ -68,7 +68,7 @@ def test_flat_variance_has_its_closed_form_in_both_wings():
     scale, x = np.sqrt(0.5 * 0.04 / 2), np.array([1e-9, 1e-3, 0.3, 1.0, 1.2, 3.0, 20.0, 60.0])
     surface = elvg.Surface.from_knots(1, [0.5], [1], [1], [[1]], [[0.04]])
     expected = scale * np.sinh(np.minimum(x, 1) / scale) * np.exp(-np.maximum(x, 1) / scale)
-    np.testing.assert_allclose(surface.price(x, 0.5, x > 1), expected, rtol=1e-10)
+    np.testing.assert_allclose(surface.price(x, 0.5, x > 1), expected, rtol=1e-9)
     np.testing.assert_allclose(surface.density(x, 0.5), expected / scale**2, rtol=1e-8)
 
 

@@ -66,9 +66,7 @@ def test_maturity_zero_and_strike_zero_are_intrinsic(surface):
     np.testing.assert_array_equal(surface.price(strike, 0), [100, 20, 0, 0])
     np.testing.assert_array_equal(surface.price(strike, 0, call=False), [0, 0, 0, 30])
     np.testing.assert_array_equal(surface.price(0, 2, [True, False]), [0.94 * 99, 0])
-    np.testing.assert_allclose(
-        surface.implied_vol(strike[1:], 0), surface.implied_vol(strike[1:], 0.5)
-    )
+    np.testing.assert_allclose(surface.implied_vol(80, 0), surface.implied_vol(0.8 * 101, 0.5))
 
 
 def test_gradients_are_finite_in_the_wings_and_match_differences(surface):

@@ -140,7 +140,7 @@ def _fit_terms(setup: _Setup, mesh: Mesh, fits: _TermFit, count: Array) -> _Term
     def fit_one(index: Array, state: tuple[Layer, _TermFit]) -> tuple[Layer, _TermFit]:
         previous, fits = state
         one, start, pieces = jax.tree.map(lambda rows: rows[index], (setup, fits, mesh.pieces))
-        term = Term(one.problem, one.drift, one.prior.wing_growth, mesh.edges, pieces, previous)
+        term = Term(one.problem, one.drift, one.prior.wing_slopes, mesh.edges, pieces, previous)
         layer, fit = _fit_term(term, one, start)
         return layer, jax.tree.map(lambda rows, row: rows.at[index].set(row), fits, fit)
 
@@ -149,7 +149,7 @@ def _fit_terms(setup: _Setup, mesh: Mesh, fits: _TermFit, count: Array) -> _Term
 
 def _far_edge_damping(setup: _Setup, mesh: Mesh, log_v: Array, live: Array) -> Array:
     """What the cells past the last quote achieve of their damping, now that v has moved."""
-    segments = jax.vmap(segments_from)(setup.problem, setup.prior.wing_growth, log_v)
+    segments = jax.vmap(segments_from)(setup.problem, setup.prior.wing_slopes, log_v)
     centres = (mesh.edges[1:] + mesh.edges[:-1]) / 2
     v, _ = jax.vmap(Segments.at, (0, None, 0))(segments, centres, mesh.pieces)
     rates = jax.vmap(tail_rates, (0, 1, None, None))(centres, v, setup.drift, live)[:, 1]
@@ -167,7 +167,7 @@ def fit_surface(problem: Problem, vols: Array, start: Array, capacity: int) -> O
     """
     setup, guess, butterfly = _set_up(problem, vols)
     live, last_aim = problem.knot_count > 0, jnp.max(setup.aims.x)
-    all_segments = partial(jax.vmap(segments_from), problem, setup.prior.wing_growth)
+    all_segments = partial(jax.vmap(segments_from), problem, setup.prior.wing_slopes)
 
     # At a large total vol, a vol needs many more of its price's digits.
     extra_damping = jnp.log1p(jnp.max(setup.targets.vol_per_log))
@@ -202,7 +202,7 @@ def fit_surface(problem: Problem, vols: Array, start: Array, capacity: int) -> O
     return Outcome(
         fits.log_v,
         jnp.exp(fits.log_v) * to_variance,
-        all_segments(fits.log_v).slope[:, jnp.array([0, -1])] * to_variance,
+        setup.prior.wing_slopes * to_variance,
         setup.targets.log_value,
         fits.log_prices,
         jax.vmap(vols_of)(setup.targets.x, fits.log_prices, problem.maturity, problem.forward),

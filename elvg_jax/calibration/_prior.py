@@ -22,7 +22,7 @@ _FAR_POWER, _WING_GROWTH = 25.0, 4.0
 
 class Prior(NamedTuple):
     log_v: Array
-    wing_growth: Array
+    wing_slopes: Array  # which the fits leave alone
     total_vol: Array  # at the forward
 
 
@@ -75,5 +75,7 @@ def prior_of(problem: Problem, vols: Array, earlier: Earlier) -> Prior:
     log_far = -jnp.logaddexp(-log_v - log_rise, -2 * jnp.log(distance / _FAR_POWER))
     ends = jnp.stack([0, jnp.maximum(problem.knot_count, 1) - 1])
     growth = _WING_GROWTH * z[ends] ** 2 / (z[ends] ** 2 + 9) + jnp.array([0.0, 1.0])
-    wing_growth = jnp.array([-1.0, 1.0]) * growth / distance[ends]
-    return Prior(jnp.logaddexp(log_v, log_far), wing_growth, at_the_money)
+    log_v = jnp.logaddexp(log_v, log_far)
+    slopes = jnp.array([-1.0, 1.0]) * growth * jnp.exp(log_v[ends]) / distance[ends]
+    slopes = jnp.where(jnp.isnan(problem.wing_slopes), slopes, problem.wing_slopes)
+    return Prior(log_v, slopes, at_the_money)

@@ -60,13 +60,13 @@ class Term(NamedTuple):
 
     problem: Problem
     drift: Drift
-    wing_growth: Array  # the default wings' slopes, per unit of v at the outer knots
+    wing_slopes: Array
     edges: Array
     pieces: Array
     previous: Layer
 
     def segments(self, log_v: Array) -> Segments:
-        return segments_from(self.problem, self.wing_growth, log_v)
+        return segments_from(self.problem, self.wing_slopes, log_v)
 
     def cells(self, log_v: Array) -> Cells:
         return cells_of(self.edges, self.pieces, self.segments(log_v))
@@ -84,11 +84,9 @@ class Term(NamedTuple):
         return jnp.zeros(self.pieces.shape, bool).at[cell].set(True)
 
 
-def segments_from(problem: Problem, wing_growth: Array, log_v: Array) -> Segments:
-    v, count = jnp.exp(log_v), jnp.maximum(problem.knot_count, 1)
-    default = wing_growth * jnp.stack([v[0], v[count - 1]])
-    slopes = jnp.where(jnp.isnan(problem.wing_slopes), default, problem.wing_slopes)
-    return segments_of(problem.knots, v, count, slopes)
+def segments_from(problem: Problem, wing_slopes: Array, log_v: Array) -> Segments:
+    count = jnp.maximum(problem.knot_count, 1)
+    return segments_of(problem.knots, jnp.exp(log_v), count, wing_slopes)
 
 
 def log_prices(step: Step, cell: Array) -> Array:

@@ -46,7 +46,7 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def _options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print it.")
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
     _keep_compiled_code()
@@ -89,7 +89,10 @@ def price(
     call: Annotated[bool, typer.Option("--call/--put", help="Which option.")] = True,
     as_json: AsJson = False,
 ) -> None:
-    """Price European options on a saved surface, at every strike and maturity given."""
+    """Price European options on a saved surface.
+
+    It prices every strike at every maturity.
+    """
     with _output.working("Pricing (the first run compiles)"):
         rows = _output.price_rows(elvg.Surface.load(surface), strike, maturity, call)
     (_output.print_json if as_json else _output.print_prices)(rows)
@@ -97,7 +100,7 @@ def price(
 
 @app.command()
 def demo(out: Out = None, as_json: AsJson = False) -> None:
-    """Calibrate the XLF quotes of Carr and Itkin's paper, which come with the package."""
+    """Calibrate the XLF quotes of Carr and Itkin's paper."""
     with resources.as_file(resources.files("elvg_jax") / "data" / "xlf_2014-03-25.csv") as file:
         calibrate(file, out, as_json=as_json)
 

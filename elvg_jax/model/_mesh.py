@@ -22,14 +22,14 @@ class MeshRule(NamedTuple):
     A cell of half width h keeps h κ / stiffness + |v1| / (v0 tilt) below one. The other bounds
     are in powers of e. The cells go on until an error at the far edge is damped by `damping` on
     its way back to the last strike that matters. Then they go on until the heaviest tail has
-    fallen by `decay` from the money, or the damping has reached `most_damping`.
+    fallen by `decay` from the money, or until they have cost `most_effort`.
     """
 
     stiffness: float | Array
     tilt: float | Array
     damping: float | Array
     decay: float = 0.0
-    most_damping: float = 0.0
+    most_effort: float = 0.0  # the two solutions' rates added up, which cells must resolve
 
 
 class Mesh(NamedTuple):
@@ -57,9 +57,11 @@ def cells_of(edges: Array, pieces: Array, segments: Segments) -> Cells:
 
 
 def tail_rates(x: Array, v: Array, drift: Drift, live: Array) -> Array:
-    """The rates of decay and of damping in `MeshRule`, at one x, given v for every maturity."""
+    """The rates of decay, damping and effort in `MeshRule`, at one x, given v for every maturity."""
     decay, grow = local_rates(x, v, drift.b0, drift.b1)
-    rates = jnp.where(live[None], jnp.stack([decay, decay + grow]), jnp.inf)
+    # An error fades as its step's growing solution, beside a price that follows the heaviest tail.
+    damping = grow + jnp.min(jnp.where(live, decay, jnp.inf))
+    rates = jnp.where(live[None], jnp.stack([decay, damping, decay + grow]), jnp.inf)
     slowest = jnp.min(rates, axis=1)
     # Several steps that are about as slow spread the tail further than one does.
     alike = jnp.sum((slowest[:, None] / rates) ** 2, axis=1)
@@ -77,7 +79,7 @@ class _March(NamedTuple):
     cells: Array
     x: Array
     piece: Array
-    progress: Array  # of decay and of damping
+    progress: Array  # of decay, damping and effort
     edges: Array
     pieces: Array
 
@@ -93,7 +95,7 @@ def build_mesh(
     frozen, drift, last_strike = lax.stop_gradient((segments, drift, last_strike))
     rows = jnp.arange(live.shape[0])
     table = jnp.stack(frozen, axis=-1)
-    counted_from = jnp.maximum(jnp.stack([jnp.max(drift.forward), last_strike]), 1.0)
+    counted_from = jnp.maximum(jnp.stack([jnp.max(drift.forward), last_strike, last_strike]), 1.0)
 
     def add_cell(march: _March) -> _March:
         x = march.x
@@ -114,15 +116,15 @@ def build_mesh(
         )
 
     def unfinished(march: _March) -> Array:
-        decay, damping = march.progress
-        short = (damping < rule.damping) | ((decay < rule.decay) & (damping < rule.most_damping))
+        decay, damping, effort = march.progress
+        short = (damping < rule.damping) | ((decay < rule.decay) & (effort < rule.most_effort))
         return short & jnp.isfinite(march.x) & (march.cells <= MAX_CELLS)
 
     start = _March(
         jnp.zeros((), int),
         jnp.zeros(()),
         jnp.zeros_like(rows),
-        jnp.zeros(2),
+        jnp.zeros(3),
         jnp.zeros(capacity + 1),
         jnp.zeros((capacity, rows.shape[0]), int),
     )

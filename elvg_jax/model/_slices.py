@@ -18,7 +18,7 @@ from elvg_jax.model._variance import Segments, segments_of
 from elvg_jax.model._wing import Wing
 
 # Prices fall to rounding within the cells, unless a positive drift makes their tail a power.
-_RULE = MeshRule(stiffness=2.25, tilt=0.3, damping=28.0, decay=36.0, most_damping=720.0)
+_RULE = MeshRule(stiffness=2.25, tilt=0.3, damping=28.0, decay=36.0, most_effort=720.0)
 _MAX_TRUNCATION = 1e-10
 _NEAR_ZERO = 1e-5  # of the first cell: closer to x = 0 the put is linear to rounding
 

@@ -56,7 +56,8 @@ def read_tail(tails: Tails, index: Array, x: Array) -> tuple[Array, Array, Array
     start, forward = tails.wings.start[0], tails.forwards[index]
     k = jnp.where(x > start, x, start) / forward
     node = jnp.clip(jnp.log(k / _first_node(tails)) / _SPACING, 0, _NODES - 2).astype(int)
-    rivals = jnp.stack([index, tails.heaviest[index, node], tails.heaviest[index, node + 1]])
+    heaviest = tails.heaviest[index, node], tails.heaviest[index, node + 1]
+    rivals = jnp.stack([index, jnp.maximum(index - 1, 0), *heaviest])
     log_calls = lax.stop_gradient(_log_call(tails, rivals, k[None])[0])
     best = jnp.take_along_axis(rivals, jnp.argmax(log_calls, axis=0)[None], axis=0)[0]
 

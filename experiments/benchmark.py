@@ -1,0 +1,121 @@
+"""Time elvg_jax beside QuantLib's Andreasen-Huge calibration, on the same quotes in one run.
+
+    python experiments/benchmark.py [TABLE.csv ...]
+
+The XLF quotes always run. Other tables need the columns maturity, strike, implied_vol, spot,
+rate and dividend, with one rate and one dividend yield throughout.
+"""
+
+import argparse
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from functools import partial
+from importlib import resources
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import QuantLib as ql
+
+import elvg_jax as elvg
+
+PEER = ql.AndreasenHugeVolatilityInterpl
+PEER_TYPES = ("PiecewiseConstant", "Linear", "CubicSpline")
+TODAY = ql.Date(1, 1, 2020)
+
+
+def xlf_table() -> pd.DataFrame:
+    """With calls and puts merged beforehand, so that both sides get the same 89 quotes."""
+    with resources.as_file(resources.files("elvg_jax") / "data" / "xlf_2014-03-25.csv") as path:
+        rows = pd.read_csv(path)
+    table = elvg.calibrate(elvg.read_quotes(rows)).table()
+    market = rows.loc[0, ["spot", "rate", "dividend"]].to_dict()
+    return table.rename(columns={"market_vol": "implied_vol"}).assign(**market)
+
+
+def our_job(table: pd.DataFrame) -> Callable[[], elvg.Fit]:
+    """From arrays to a `Fit`, whose results are already on the host."""
+    arrays = [table[name].to_numpy() for name in ("maturity", "strike", "implied_vol")]
+    market = table.iloc[0][["spot", "rate", "dividend"]].tolist()
+    return lambda: elvg.calibrate(elvg.Quotes.from_vols(*arrays, *market))
+
+
+def peer_job(table: pd.DataFrame, interpolation: str) -> Callable[[], tuple[PEER, object]]:
+    """Calibrate to calls on the default 500 points. Building the options is not timed."""
+    options = ql.CalibrationSet()
+    for row in table.itertuples():
+        payoff = ql.PlainVanillaPayoff(ql.Option.Call, row.strike)
+        exercise = ql.EuropeanExercise(TODAY + round(365 * row.maturity))
+        options.push_back((ql.VanillaOption(payoff, exercise), ql.SimpleQuote(row.implied_vol)))
+    first = table.iloc[0]
+    spot = ql.QuoteHandle(ql.SimpleQuote(first.spot))
+    curves = [
+        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, ql.Actual365Fixed()))
+        for rate in (first.rate, first.dividend)
+    ]
+
+    def calibrate() -> tuple[PEER, object]:
+        peer = PEER(options, spot, *curves, getattr(PEER, interpolation), PEER.Call)
+        return peer, peer.calibrationError()  # the calibration is lazy, and this forces it
+
+    return calibrate
+
+
+def peer_errors(table: pd.DataFrame, peer: PEER) -> np.ndarray:
+    adapter = ql.AndreasenHugeVolatilityAdapter(peer, 1e-10)
+    expiries = [TODAY + round(365 * maturity) for maturity in table.maturity]
+    vols = [adapter.blackVol(*point, True) for point in zip(expiries, table.strike, strict=True)]
+    return np.array(vols) - table.implied_vol.to_numpy()
+
+
+def median_seconds(jobs: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """The jobs take turns, so that a drift in the machine's speed falls on all alike."""
+    seconds: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            start = time.perf_counter()
+            job()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: statistics.median(times) for name, times in seconds.items()}
+
+
+def compare(table: pd.DataFrame, rounds: int) -> pd.DataFrame:
+    ours = our_job(table)
+    peers = {f"QuantLib {name}": peer_job(table, name) for name in PEER_TYPES}
+    fitted = ours().table()  # this also compiles
+    errors = {"elvg_jax": (fitted.model_vol - fitted.market_vol).to_numpy()}
+    errors |= {name: peer_errors(table, job()[0]) for name, job in peers.items()}
+    seconds = median_seconds({"elvg_jax": ours, **peers}, rounds)
+    return pd.DataFrame(
+        {
+            "ms": 1e3 * seconds[name],
+            "times ours": seconds[name] / seconds["elvg_jax"],
+            "RMS bp": 1e4 * np.sqrt(np.mean(errors[name] ** 2)),
+            "max bp": 1e4 * np.abs(errors[name]).max(),
+        }
+        for name in seconds
+    ).set_axis(list(seconds))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("tables", nargs="*", type=Path, help="more tables of vols")
+    parser.add_argument("--rounds", type=int, default=15, help="timed runs of each job")
+    arguments = parser.parse_args()
+    ql.Settings.instance().evaluationDate = TODAY
+
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()},")
+    print(f"JAX {jax.__version__}, QuantLib {ql.__version__}, median of {arguments.rounds}")
+    tables = {"XLF": xlf_table} | {p.stem: partial(pd.read_csv, p) for p in arguments.tables}
+    for name, read in tables.items():
+        result = compare(read(), arguments.rounds)
+        print(f"\n{name}: {result['times ours'].iloc[1:].min():.1f} times the fastest peer's speed")
+        print(result.to_string(float_format="{:.3g}".format))
+
+
+if __name__ == "__main__":
+    main()
