@@ -17,8 +17,8 @@ from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._curves import checked_carry
 from elvg_jax.model._parameters import checked_wing_slopes
 
-# Errors in vol below this do not count as a reason to roughen v.
-_NOISE_FLOORS = {"auto": 1e-6, "exact": 1e-6, "smooth": 2e-3}
+# Each method's noise floor and wander: see `Problem`.
+_SMOOTHING = {"auto": (1e-6, 14.0), "exact": (1e-6, 14.0), "smooth": (1e-3, 4.0)}
 # The drift of one step gives the price a tail of its own. It may use this share of the quoted
 # tail's length, and this much log growth, before the forward is carried instead.
 _MAX_DRIFT_SHARE, _MAX_STEP_GROWTH = 0.8, 0.15
@@ -51,14 +51,14 @@ def calibrate(
             f"quotes is a {type(quotes).__name__}: pass it through read_quotes or "
             "Quotes.from_vols first"
         )
-    if not isinstance(method, str) or method not in _NOISE_FLOORS:
+    if not isinstance(method, str) or method not in _SMOOTHING:
         raise InputError(f"method is {method!r}: it must be 'auto', 'exact' or 'smooth'")
     book, curves = quotes._book, quotes._curves
     free_carry = carry == "auto"
     if free_carry:
         carry = "forward" if _drift_is_too_strong(book, curves) else "clock"
     slopes = None if wing_slopes is None else _checked_slopes(wing_slopes, curves)
-    settings = Settings(checked_carry(carry), method != "smooth", _NOISE_FLOORS[method], slopes)
+    settings = Settings(checked_carry(carry), method != "smooth", *_SMOOTHING[method], slopes)
 
     best = _best_attempt(book, curves, settings, free_carry)
     if method == "exact" and best.missed.any():

@@ -24,8 +24,6 @@ _MAX_STEPS = 200
 _LAST_GAIN, _ROUGH_GAIN = 1e-9, 1e-2  # of the objective
 _MAX_MOVE, _BEND = 2.0, 0.5
 _CEILING_WEIGHT = 0.03
-# θ is taken to wander by this much over one standard deviation of strikes, and about zero.
-_WANDER = 14.0
 # A tiny v needs many cells and buys little, so below `_LOW` θ is held more tightly.
 _LOW, _WANDER_LOW = -3.0, 4.0
 
@@ -66,12 +64,12 @@ def _errors(term: Term, aims: Targets, cell: Array, log_v: Array) -> tuple[Array
 
 
 def _roughness_matrix(term: Term, aims: Targets, prior: Prior) -> Array:
-    """The matrix of the penalty's quadratic part."""
-    ties = term.problem.free
+    """The penalty's quadratic part: θ as a random walk in strike, loosely held at zero."""
+    ties, wander = term.problem.free, term.problem.wander
     inner = jnp.arange(aims.x.shape[0] - 1) < ties.size - 1
     spacing = jnp.diff(jnp.log(aims.x)) / prior.total_vol
-    links = jnp.where(inner, 1 / (_WANDER**2 * (spacing + 1e-3)), 0.0)
-    level = jnp.where(ties.used, 1 / (_WANDER**2 * ties.size), 1.0)
+    links = jnp.where(inner, 1 / (wander**2 * (spacing + 1e-3)), 0.0)
+    level = jnp.where(ties.used, 1 / (wander**2 * ties.size), 1.0)
     diagonal = level + jnp.append(links, 0.0) + jnp.append(0.0, links)
     return jnp.diag(diagonal) - jnp.diag(links, 1) - jnp.diag(links, -1)
 

@@ -26,6 +26,7 @@ class Settings(NamedTuple):
     carry: Carry
     try_exact: bool
     noise_floor: float
+    wander: float
     wing_slopes: Floats | None
     ceilings: Bools | None = None  # the quotes that earlier maturities must stay under
 
@@ -148,6 +149,7 @@ def plan_of(book: Book, curves: Curves, settings: Settings) -> Plan:
         np.full((len(counts), 2), np.nan) if settings.wing_slopes is None else settings.wing_slopes,
         np.full(len(counts), settings.try_exact),
         np.full(len(counts), settings.noise_floor),
+        np.full(len(counts), settings.wander),
     )
     size = maturity_bucket(len(counts))
     problem, vols = jax.tree.map(

@@ -47,7 +47,8 @@ class Problem(NamedTuple):
     role: AnyArray
     wing_slopes: AnyArray  # of v in x, or NaN for the default
     try_exact: AnyArray
-    noise_floor: AnyArray
+    noise_floor: AnyArray  # errors in vol below this are no reason to roughen v
+    wander: AnyArray  # how far log v is expected to stray over one standard deviation
 
 
 NO_ROLE, QUOTE, CEILING = 0, 1, 2
