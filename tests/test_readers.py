@@ -53,6 +53,8 @@ SAVED_AS = {
     "code page and title": f"Société Générale\n\n{CLEAN}".encode("cp1252"),
     "Windows lines": CLEAN.replace("\n", "\r\n"),
     "old Mac lines": CLEAN.replace("\n", "\r"),
+    "full-width digits": CLEAN.replace("0.21", "０．２１"),
+    "stray NUL": CLEAN.replace("put", "put\0"),
     "tabs": CLEAN.replace(",", "\t"),
     "padding": CLEAN.replace(",", " , "),
     "empty rows": CLEAN.replace("\n", "\n,,,,,,,\n\n"),

@@ -72,4 +72,5 @@ class Fit:
         errors = self._attempt.errors
         verdict = "exact" if self.exact else f"{1e4 * np.sqrt(np.mean(errors**2)):.3g} bp RMS"
         count = len(self._attempt.curves.maturities)
-        return f"Fit({len(errors)} quotes, {count} maturities, {verdict})"
+        dropped = f", {len(self._quotes._dropped)} rows dropped" if self._quotes._dropped else ""
+        return f"Fit({len(errors)} quotes, {count} maturities, {verdict}{dropped})"

@@ -106,12 +106,12 @@ def _quote_times(
     if len(days) > 1:
         if today is None or today.date() not in days:
             listed = ", ".join(map(str, days[:6])) + (", ..." if len(days) > 6 else "")
-            raise InputError(f"it has {len(days)} quote dates ({listed}): pick one with --date")
+            raise InputError(f"it has {len(days)} quote dates ({listed}): pick one with --date or date=")
         faults.add(np.array([not s or s.date() != today.date() for s in stamps]), _OTHER_DATE)
     if today is not None:
         return [today] * len(stamps)
     if not days:
-        raise InputError("its expiries are dates, but it gives no quote date: give --date")
+        raise InputError("its expiries are dates, but it gives no quote date: give --date or date=")
     faults.add(np.array([stamp is None for stamp in stamps]), "is not a date", "date")
     latest = max((stamp for stamp in stamps if stamp), key=lambda stamp: stamp.time())
     return [latest] * len(stamps)
@@ -160,7 +160,7 @@ def _rows_of(
             _quote_times([parsed[cell] for cell in cells], today, faults)
 
     if "spot" not in values:
-        raise InputError("it has no spot column: give --spot")
+        raise InputError("it has no spot column: give --spot or spot=")
     for name in ("rate", "dividend"):
         if name not in values:
             values[name] = np.zeros(count)
@@ -170,7 +170,7 @@ def _rows_of(
         notes.append("The vols are read as percent.")
     faults.add(values["vol"] >= MAX_VOL, f"is over {MAX_VOL:.0%}", "vol")
 
-    types = [cell.lower() for cell in table.columns.get("type", [""] * count)]
+    types = [cell.lower().rstrip(".") for cell in table.columns.get("type", [""] * count)]
     faults.add(np.array([t not in _TYPES for t in types]), "is neither call nor put", "type")
     return Rows(**values, call=np.array([_TYPES.get(t, np.nan) for t in types])), notes
 

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import itertools
+import unicodedata
 from typing import TYPE_CHECKING, NamedTuple
 
 from elvg_jax._errors import InputError
@@ -37,7 +38,7 @@ def _decode(content: bytes) -> str:
     if content.startswith((b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError("it is a workbook, an archive or Parquet, not text: save it as CSV")
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:200]:
+    if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
         encoding = (
             "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
         )
@@ -64,7 +65,8 @@ def _find_header(text: str) -> tuple[int, str]:
 
 
 def table_of_text(content: bytes) -> Table:
-    text = _decode(content).replace("\0", "").rstrip("\x1a")
+    # NFKC turns full-width digits and no-break spaces into plain ones.
+    text = unicodedata.normalize("NFKC", _decode(content)).replace("\0", "").rstrip("\x1a")
     if not text.strip():
         raise InputError("it is empty")
     if max(text.count("\n"), text.count("\r")) > MAX_ROWS + _MOST_TITLE_ROWS:
