@@ -35,7 +35,7 @@ def vols_of(x: Array, log_value: Array, maturity: Array, forward: Array) -> Arra
 
 
 def chord_slopes(targets: Targets, count: Array, forward: Array) -> tuple[Array, Array, Array]:
-    """Each quote's chords to its (left, right) neighbour over its own price, and their span.
+    """Each quote's chords to its (left, right) neighbour over its own price, and the left x.
 
     The first one's neighbour is the put at strike zero. The last one's is a call that never
     falls, the most that convexity allows.

@@ -106,7 +106,9 @@ def _quote_times(
     if len(days) > 1:
         if today is None or today.date() not in days:
             listed = ", ".join(map(str, days[:6])) + (", ..." if len(days) > 6 else "")
-            raise InputError(f"it has {len(days)} quote dates ({listed}): pick one with --date or date=")
+            raise InputError(
+                f"it has {len(days)} quote dates ({listed}): pick one with --date or date="
+            )
         faults.add(np.array([not s or s.date() != today.date() for s in stamps]), _OTHER_DATE)
     if today is not None:
         return [today] * len(stamps)
