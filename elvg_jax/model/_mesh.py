@@ -57,7 +57,7 @@ def cells_of(edges: Array, pieces: Array, segments: Segments) -> Cells:
 
 
 def tail_rates(x: Array, v: Array, drift: Drift, live: Array) -> Array:
-    """The rates of decay, damping and effort in `MeshRule`, at one x, given v for every maturity."""
+    """The rates of decay, damping and effort in `MeshRule`, at one x, from each v there."""
     decay, grow = local_rates(x, v, drift.b0, drift.b1)
     # An error fades as its step's growing solution, beside a price that follows the heaviest tail.
     damping = grow + jnp.min(jnp.where(live, decay, jnp.inf))
