@@ -88,6 +88,15 @@ def cells_needed(knots: Knots) -> Array:
     return _mesh(*_equations(knots), capacity=1).cells
 
 
+def _vanishing_at_zero(coefficients: Array) -> Array:
+    """The put and its density are zero at x = 0. Near there, any remainder would swamp them."""
+    first = coefficients[:, 0]
+    value, _, curvature = evaluate(first, -jnp.ones(first.shape[0]))
+    # Take away value + curvature (1 + t)² / 2.
+    remainder = jnp.stack([value + curvature / 2, curvature, curvature / 2], axis=1)
+    return coefficients.at[:, 0, :3].add(-remainder)
+
+
 @partial(jax.jit, static_argnames="capacity")
 def solve_slices(knots: Knots, capacity: int) -> Slices:
     """Build cells that suit the knots, take every step, and check the series' convergence."""
@@ -121,7 +130,7 @@ def solve_slices(knots: Knots, capacity: int) -> Slices:
         knots.maturities,
         drift.forward * jnp.where(accurate, 1.0, jnp.nan),
         mesh.edges,
-        jnp.swapaxes(layers.coefficients, 1, 2),
+        _vanishing_at_zero(jnp.swapaxes(layers.coefficients, 1, 2)),
         layers.depth,
         tails_of(wings, drift.forward, far_log_value, layers.far_rate),
         accurate,
