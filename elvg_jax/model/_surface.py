@@ -140,7 +140,7 @@ class Surface:
 
         It is that of the first maturity at or after `maturity`, and the last one's beyond them.
         """
-        strike, maturity = _checked_point(strike, maturity)
+        strike, maturity, _ = _checked_point(strike, maturity)
         variance: Array = local_variance_at(self._knots(), strike, maturity)
         return variance
 
@@ -214,13 +214,13 @@ class Surface:
     def _query(
         self, quantity: Quantity, strike: Numbers, maturity: Numbers, call: Numbers = True
     ) -> Array:
-        strike, maturity = _checked_point(strike, maturity, call)
+        strike, maturity, call = _checked_point(strike, maturity, call)
         if quantity == "implied_vol" and isinstance(strike, np.ndarray):
             require_positive("strike", strike)
         traced = is_traced(self._parameters)
         solved = self._solve(self._traced_capacity) if traced else self._solved
         maturities = self._parameters.maturities
-        return query(quantity, solved, maturities, strike, maturity, _checked_call(call))
+        return query(quantity, solved, maturities, strike, maturity, call)
 
     def _curve(self, today: AnyArray, levels: AnyArray, maturity: Numbers) -> Array:
         maturity = _checked_coordinate("maturity", maturity)
@@ -239,15 +239,15 @@ def _checked_coordinate(name: str, value: Numbers) -> AnyArray:
 
 def _checked_point(
     strike: Numbers, maturity: Numbers, call: Numbers = True
-) -> tuple[AnyArray, AnyArray]:
-    point = _checked_coordinate("strike", strike), _checked_coordinate("maturity", maturity)
-    shapes = [array.shape for array in (*point, _checked_call(call))]
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    point = (
+        _checked_coordinate("strike", strike),
+        _checked_coordinate("maturity", maturity),
+        jnp.asarray(call, bool) if is_traced(call) else as_flags("call", call),
+    )
+    shapes = [array.shape for array in point]
     try:
         np.broadcast_shapes(*shapes)
     except ValueError:
         raise InputError(f"strike, maturity and call do not broadcast: shapes {shapes}") from None
     return point
-
-
-def _checked_call(call: Numbers) -> AnyArray:
-    return jnp.asarray(call, bool) if is_traced(call) else as_flags("call", call)
