@@ -34,6 +34,16 @@ class Table(NamedTuple):
     misshapen: list[bool]  # rows whose cells do not line up with the header
 
 
+def _require_columns(missing: list[str]) -> None:
+    if missing:
+        raise InputError(f"it has no {' or '.join(missing)} column. It needs {EXPECTED}")
+
+
+def _require_few_rows(count: int) -> None:
+    if count > MAX_ROWS:
+        raise InputError(f"it has more than the limit of {MAX_ROWS:,} rows: split it")
+
+
 def _decode(content: bytes) -> str:
     if content.startswith((b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError("it is a workbook, an archive or Parquet, not text: save it as CSV")
@@ -59,8 +69,7 @@ def _find_header(text: str) -> tuple[int, str]:
         for missing in [missing_columns(next(csv.reader([line[:20_000]], delimiter=separator), []))]
     ]
     _, index, separator, missing = min(candidates)
-    if missing:
-        raise InputError(f"it has no {' or '.join(missing)} column. It needs {EXPECTED}")
+    _require_columns(missing)
     return index, _SEPARATORS[separator]
 
 
@@ -69,8 +78,7 @@ def table_of_text(content: bytes) -> Table:
     text = unicodedata.normalize("NFKC", _decode(content)).replace("\0", "").rstrip("\x1a")
     if not text.strip():
         raise InputError("it is empty")
-    if max(text.count("\n"), text.count("\r")) > MAX_ROWS + _MOST_TITLE_ROWS:
-        raise InputError(f"it has more than the limit of {MAX_ROWS:,} rows: split it")
+    _require_few_rows(max(text.count("\n"), text.count("\r")) - _MOST_TITLE_ROWS)
     skipped, separator = _find_header(text)
     lines = itertools.islice(io.StringIO(text, newline=None), skipped, None)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -97,11 +105,9 @@ def table_of_text(content: bytes) -> Table:
 
 def table_of_frame(frame: "pd.DataFrame") -> Table:
     """Python prints a float with all its digits, so the trip through text loses nothing."""
-    if len(frame) > MAX_ROWS:
-        raise InputError(f"it has more than the limit of {MAX_ROWS:,} rows: split it")
+    _require_few_rows(len(frame))
     header = [str(name) for name in frame.columns]
-    if missing := missing_columns(header):
-        raise InputError(f"it has no {' or '.join(missing)} column. It needs {EXPECTED}")
+    _require_columns(missing_columns(header))
     positions = positions_of(header)
     given = {meaning: frame.iloc[:, position] for meaning, position in positions.items()}
     columns = {
