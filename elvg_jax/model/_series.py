@@ -74,7 +74,9 @@ def curvature_terms(coefficients: Array) -> Array:
 def truncation(coefficients: Array) -> Array:
     """The largest share that the last two terms have in any cell's change of value."""
     size = jnp.abs(coefficients)
-    return jnp.max((size[-2] + size[-1]) / (size[1] + size[2] + 1e-290))
+    shares = (size[-2] + size[-1]) / (size[1] + size[2] + 1e-290)
+    # On large arrays XLA's maximum can lose a NaN, which a sum keeps.
+    return jnp.max(shares) + 0 * jnp.sum(shares)
 
 
 def evaluate(coefficients: Array, t: Array) -> tuple[Array, Array, Array]:
