@@ -4,7 +4,7 @@ The names listed here are the whole public interface. Importing the package turn
 64-bit mode, unless JAX_ENABLE_X64 says otherwise.
 """
 
-from elvg_jax import _precision
+from elvg_jax import _precision, special
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax.calibration._calibrate import calibrate
 from elvg_jax.calibration._fit import Fit
@@ -12,7 +12,16 @@ from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._surface import Surface
 from elvg_jax.readers._read import read_quotes
 
-__all__ = ["CalibrationError", "Fit", "InputError", "Quotes", "Surface", "calibrate", "read_quotes"]
+__all__ = [
+    "CalibrationError",
+    "Fit",
+    "InputError",
+    "Quotes",
+    "Surface",
+    "calibrate",
+    "read_quotes",
+    "special",
+]
 __version__ = "0.1.0"
 
 _precision.enable_float64()

@@ -1,10 +1,12 @@
 """Host helpers for arrays: types, conversion with clear errors, and size buckets."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from elvg_jax._errors import InputError
@@ -14,6 +16,8 @@ Ints: TypeAlias = NDArray[np.intp]
 Bools: TypeAlias = NDArray[np.bool_]
 # NumPy on the host, JAX (or a tracer) in compiled code.
 AnyArray: TypeAlias = Any
+# What a user may pass for an array.
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
 
 _identity = jax.jit(lambda value: value + 0)
 
@@ -60,6 +64,16 @@ def require(name: str, values: Floats, valid: Bools, rule: str) -> None:
 
 def require_positive(name: str, values: Floats) -> None:
     require(name, values, np.isfinite(values) & (values > 0), "it must be positive and finite")
+
+
+def require_broadcast(**arrays: AnyArray) -> None:
+    shapes = [array.shape for array in arrays.values()]
+    try:
+        np.broadcast_shapes(*shapes)
+    except ValueError:
+        *others, last = arrays
+        names = f"{', '.join(others)} and {last}"
+        raise InputError(f"{names} do not broadcast: shapes {shapes}") from None
 
 
 def bucket(size: float, smallest: int, growth: int = 2) -> int:

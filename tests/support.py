@@ -12,12 +12,12 @@ import elvg_jax as elvg
 
 ROOT = Path(__file__).parents[1]
 XLF = ROOT / "elvg_jax" / "data" / "xlf_2014-03-25.csv"
-TABLES = ROOT.parent / "shared" / "data" / "tables"
+DATA = ROOT.parent / "shared" / "data"
 BP = 1e-4
 
 
-def published_table(name):
-    path = TABLES / f"{name}.csv"
+def published_table(name, folder="tables"):
+    path = DATA / folder / f"{name}.csv"
     if not path.exists():
         pytest.skip(f"{name}.csv is other people's data, and is not beside this checkout")
     return pd.read_csv(path)

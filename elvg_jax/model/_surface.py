@@ -13,18 +13,17 @@ from jax.typing import ArrayLike
 
 from elvg_jax._arrays import (
     AnyArray,
-    as_flags,
-    as_floats,
+    Numbers,
     bucket,
     eagerly,
     is_traced,
-    require,
     require_positive,
 )
 from elvg_jax._errors import InputError
 from elvg_jax._files import PathLike, read_bytes, write_atomically
 from elvg_jax._precision import require_float64
 from elvg_jax.model import _storage
+from elvg_jax.model._arguments import checked_coordinate, checked_point
 from elvg_jax.model._curves import Carry, checked_carry, curve_at, drift_of, mean_clock
 from elvg_jax.model._mesh import max_cells
 from elvg_jax.model._parameters import (
@@ -38,8 +37,6 @@ from elvg_jax.model._parameters import (
 )
 from elvg_jax.model._queries import Quantity, Solved, query
 from elvg_jax.model._slices import Knots, cells_needed, local_variance_at, solve_slices
-
-Numbers = ArrayLike | Sequence[Any]
 
 # The room for cells when the knots are tracers, so that nobody can count what they need.
 _TRACED_CELLS = 4096
@@ -140,7 +137,7 @@ class Surface:
 
         It is that of the first maturity at or after `maturity`, and the last one's beyond them.
         """
-        strike, maturity, _ = _checked_point(strike, maturity)
+        strike, maturity, _ = checked_point(strike, maturity)
         variance: Array = local_variance_at(self._knots(), strike, maturity)
         return variance
 
@@ -214,7 +211,7 @@ class Surface:
     def _query(
         self, quantity: Quantity, strike: Numbers, maturity: Numbers, call: Numbers = True
     ) -> Array:
-        strike, maturity, call = _checked_point(strike, maturity, call)
+        strike, maturity, call = checked_point(strike, maturity, call)
         if quantity == "implied_vol" and isinstance(strike, np.ndarray):
             require_positive("strike", strike)
         traced = is_traced(self._parameters)
@@ -223,31 +220,6 @@ class Surface:
         return query(quantity, solved, maturities, strike, maturity, call)
 
     def _curve(self, today: AnyArray, levels: AnyArray, maturity: Numbers) -> Array:
-        maturity = _checked_coordinate("maturity", maturity)
+        maturity = checked_coordinate("maturity", maturity)
         level: Array = curve_at(today, self._parameters.maturities, levels, maturity)
         return level
-
-
-def _checked_coordinate(name: str, value: Numbers) -> AnyArray:
-    require_float64()
-    if is_traced(value):
-        return jnp.asarray(value, float)
-    array = as_floats(name, value)
-    require(name, array, np.isfinite(array) & (array >= 0), "it must be finite and not negative")
-    return array
-
-
-def _checked_point(
-    strike: Numbers, maturity: Numbers, call: Numbers = True
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    point = (
-        _checked_coordinate("strike", strike),
-        _checked_coordinate("maturity", maturity),
-        jnp.asarray(call, bool) if is_traced(call) else as_flags("call", call),
-    )
-    shapes = [array.shape for array in point]
-    try:
-        np.broadcast_shapes(*shapes)
-    except ValueError:
-        raise InputError(f"strike, maturity and call do not broadcast: shapes {shapes}") from None
-    return point

@@ -1,0 +1,111 @@
+"""Kummer's functions as users call them: their domains, broadcasting and refusals."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from elvg_jax._arrays import Numbers, as_floats, is_traced, require_broadcast
+from elvg_jax._precision import require_float64
+from elvg_jax.special import _m_signed
+from elvg_jax.special._elementwise import elementwise
+from elvg_jax.special._m_series import log_m
+from elvg_jax.special._u_integral import log_u
+
+_Function = Callable[[Array, Array, Array], Array]
+
+# Rounding in a logarithm is about 1e-16 of its parts. This keeps it below 1e-9.
+_MAX_CANCELLATION = 3e6
+
+
+def _unless(sound: Array, value: Array) -> Array:
+    """A product, so that the derivatives are NaN too."""
+    return value * jnp.where(sound, 1.0, jnp.nan)
+
+
+def _checked_log(log_and_size: Callable[..., tuple[Array, Array]], exponentiated: bool) -> Any:
+    def function(a: Array, b: Array, z: Array) -> Array:
+        value, size = log_and_size(a, b, z)
+        # Within a double's range, the exponential's relative error is the logarithm's absolute one.
+        absolute = exponentiated & (jnp.abs(value) < 750)
+        reference = jnp.where(absolute, 1.0, jnp.maximum(jnp.abs(value), 1.0))
+        return _unless(jnp.isfinite(value) & (size <= _MAX_CANCELLATION * reference), value)
+
+    return elementwise(function)
+
+
+_LOG_M, _LOG_U = _checked_log(log_m, False), _checked_log(log_u, False)
+_LOG_U_FOR_EXP = _checked_log(log_u, True)
+_M = elementwise(_m_signed.estimates, _m_signed.settle)
+
+
+def _refusal(inside: Array, *arrays: Array) -> Array:
+    """Zero inside the domain. Outside it, NaN with NaN derivatives of every order."""
+    return jnp.where(inside, 0.0, jnp.nan) * jnp.sin(jnp.stack(arrays).sum(0))
+
+
+def _u(a: Array, b: Array, z: Array) -> Array:
+    return jnp.exp(_LOG_U_FOR_EXP(a, b, z))
+
+
+def _positive(a: Array, b: Array, z: Array) -> Array:
+    return (a > 0) & (b > 0) & (z >= 0)
+
+
+def _off_the_poles(a: Array, b: Array, z: Array) -> Array:
+    return (b > 0) | (b != jnp.floor(b))
+
+
+def _u_domain(a: Array, b: Array, z: Array) -> Array:
+    return (a > 0) & (z > 0)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _on_domain(function: _Function, domain: _Function, *arguments: Array) -> Array:
+    arrays = jnp.broadcast_arrays(*arguments)
+    if arrays[0].size == 0:
+        return arrays[0]
+    inside = domain(*arrays) & jnp.isfinite(jnp.stack(arrays)).all(0)
+    # Points outside get harmless arguments, so that they keep no loop running.
+    a, b, z = (jnp.where(inside, array, 1.0).ravel() for array in arrays)
+    return function(a, b, z).reshape(inside.shape) + _refusal(inside, *arrays)
+
+
+def _evaluate(function: _Function, domain: _Function, **arguments: Numbers) -> Array:
+    require_float64()
+    arrays = {
+        name: jnp.asarray(value, float) if is_traced(value) else as_floats(name, value)
+        for name, value in arguments.items()
+    }
+    require_broadcast(**arrays)
+    result: Array = _on_domain(function, domain, *arrays.values())
+    return result
+
+
+def log_kummer_m(a: Numbers, b: Numbers, z: Numbers) -> Array:
+    """log M(a, b, z), for a > 0, b > 0 and z >= 0. NaN elsewhere."""
+    return _evaluate(_LOG_M, _positive, a=a, b=b, z=z)
+
+
+def log_kummer_u(a: Numbers, b: Numbers, z: Numbers) -> Array:
+    """log U(a, b, z), for a > 0, any real b, and z > 0. NaN elsewhere."""
+    return _evaluate(_LOG_U, _u_domain, a=a, b=b, z=z)
+
+
+def kummer_m(a: Numbers, b: Numbers, z: Numbers) -> Array:
+    """Kummer's M(a, b, z) = 1F1(a; b; z), for real arguments of any sign.
+
+    NaN at the poles b = 0, -1, -2, ..., and where cancellation leaves fewer than nine digits.
+    """
+    return _evaluate(_M, _off_the_poles, a=a, b=b, z=z)
+
+
+def kummer_u(a: Numbers, b: Numbers, z: Numbers) -> Array:
+    """Tricomi's U(a, b, z), for a > 0, any real b, and z > 0. NaN elsewhere.
+
+    It underflows to zero once a is in the hundreds: use `log_kummer_u` there.
+    """
+    return _evaluate(_u, _u_domain, a=a, b=b, z=z)
