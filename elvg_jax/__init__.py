@@ -4,7 +4,7 @@ The names listed here are the whole public interface. Importing the package turn
 64-bit mode, unless JAX_ENABLE_X64 says otherwise.
 """
 
-from elvg_jax import _precision, special
+from elvg_jax import _precision, paper, special
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax.calibration._calibrate import calibrate
 from elvg_jax.calibration._fit import Fit
@@ -19,6 +19,7 @@ __all__ = [
     "Quotes",
     "Surface",
     "calibrate",
+    "paper",
     "read_quotes",
     "special",
 ]

@@ -5,9 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from elvg_jax._arrays import Bools, Floats, require
+from elvg_jax._arrays import Bools
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax._precision import require_float64
+from elvg_jax.calibration._arguments import checked_quotes, checked_slopes
 from elvg_jax.calibration._attempt import Attempt, attempt
 from elvg_jax.calibration._fit import Fit
 from elvg_jax.calibration._plan import Settings
@@ -15,7 +16,6 @@ from elvg_jax.calibration._report import obstacles
 from elvg_jax.market._cleaning import Book, Curves
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._curves import checked_carry
-from elvg_jax.model._parameters import checked_wing_slopes
 
 # Each method's noise floor and wander: see `Problem`.
 _SMOOTHING = {"auto": (1e-6, 14.0), "exact": (1e-6, 14.0), "smooth": (1e-3, 4.0)}
@@ -46,18 +46,13 @@ def calibrate(
             puts quotes out of reach, and then says so in `Fit.notes`.
     """
     require_float64()
-    if not isinstance(quotes, Quotes):
-        raise InputError(
-            f"quotes is a {type(quotes).__name__}: pass it through read_quotes or "
-            "Quotes.from_vols first"
-        )
+    book, curves = checked_quotes(quotes)
     if not isinstance(method, str) or method not in _SMOOTHING:
         raise InputError(f"method is {method!r}: it must be 'auto', 'exact' or 'smooth'")
-    book, curves = quotes._book, quotes._curves
     free_carry = carry == "auto"
     if free_carry:
         carry = "forward" if _drift_is_too_strong(book, curves) else "clock"
-    slopes = None if wing_slopes is None else _checked_slopes(wing_slopes, curves)
+    slopes = None if wing_slopes is None else checked_slopes(wing_slopes, curves)
     settings = Settings(checked_carry(carry), method != "smooth", *_SMOOTHING[method], slopes)
 
     best = _best_attempt(book, curves, settings, free_carry)
@@ -72,13 +67,6 @@ def calibrate(
             "drift would add more variance than the quotes allow.",
         )
     return Fit(quotes, best, notes)
-
-
-def _checked_slopes(wing_slopes: Sequence[float], curves: Curves) -> Floats:
-    slopes: Floats = checked_wing_slopes(wing_slopes, len(curves.maturities))
-    left = slopes[:, 0].max()
-    require("wing_slopes[0]", left, left <= 0, "a left wing may not slope up")
-    return slopes
 
 
 def _drift_is_too_strong(book: Book, curves: Curves) -> bool:

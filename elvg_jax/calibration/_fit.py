@@ -5,13 +5,32 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from elvg_jax._arrays import Floats
 from elvg_jax.calibration._attempt import Attempt
 from elvg_jax.calibration._report import MaturityReport, maturity_reports
+from elvg_jax.market._cleaning import Book, Curves
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._surface import Surface
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def quote_table(book: Book, curves: Curves, vols: Floats, prices: Floats) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(
+        {
+            "maturity": curves.maturities[book.term],
+            "strike": book.strike,
+            "call": book.call,
+            "market_vol": book.vol,
+            "model_vol": vols,
+            "bid": book.bid,
+            "ask": book.ask,
+            "model_price": prices,
+        }
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,21 +62,8 @@ class Fit:
         `model_price`. The last three are discounted prices; quotes of a vol alone have a NaN
         `bid` and `ask`.
         """
-        import pandas as pd
-
-        book = self._attempt.book
-        return pd.DataFrame(
-            {
-                "maturity": self._attempt.curves.maturities[book.term],
-                "strike": book.strike,
-                "call": book.call,
-                "market_vol": book.vol,
-                "model_vol": self._attempt.model_vols,
-                "bid": book.bid,
-                "ask": book.ask,
-                "model_price": self._attempt.model_prices,
-            }
-        )
+        fit = self._attempt
+        return quote_table(fit.book, fit.curves, fit.model_vols, fit.model_prices)
 
     def summary(self) -> "pd.DataFrame":
         """A row a maturity: its method, steps, errors in vol, and the strikes in the way.

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elvg_jax._arrays import Bools
+from elvg_jax._arrays import AnyArray, Bools, Floats
 from elvg_jax.calibration._attempt import Attempt
+from elvg_jax.market._cleaning import Book, Curves
 
 _MOST_LISTED = 8
 
@@ -26,16 +27,26 @@ class MaturityReport(NamedTuple):
     overshot: tuple[float, ...]
 
 
-def maturity_reports(fit: Attempt) -> list[MaturityReport]:
-    book, curves, outcome = fit.book, fit.curves, fit.outcome
+class Findings(NamedTuple):
+    """One entry a quote."""
 
+    error: Floats  # in vol
+    missed: Bools
+    butterfly: Bools
+    calendar: Bools
+    overshot: Bools
+
+
+def reports_of(
+    book: Book, curves: Curves, found: Findings, steps: AnyArray, converged: AnyArray
+) -> list[MaturityReport]:
     def report(index: int) -> MaturityReport:
         own = book.term == index
-        errors = np.abs(fit.errors[own])
-        exact = not fit.missed[own].any()
+        errors = np.abs(found.error[own])
+        exact = not found.missed[own].any()
 
         def strikes(flags: Bools) -> tuple[float, ...]:
-            # Quotes that an arbitrage-free surface reproduces hold none, whatever rounding says.
+            # Nothing stood in the way of quotes that were reproduced, whatever rounding says.
             return () if exact else tuple(book.strike[own & flags].tolist())
 
         return MaturityReport(
@@ -44,17 +55,25 @@ def maturity_reports(fit: Attempt) -> list[MaturityReport]:
             float(curves.discounts[index]),
             int(own.sum()),
             "exact" if exact else "closest",
-            int(outcome.steps[index]),
-            exact or bool(outcome.converged[index] & outcome.accurate),
+            int(steps[index]),
+            exact or bool(converged[index]),
             float(np.sqrt(np.mean(errors**2))),
             float(errors.max()),
             float(book.strike[own][errors.argmax()]),
-            strikes(fit.butterfly),
-            strikes(fit.calendar),
-            strikes(fit.overshot & ~fit.calendar),
+            strikes(found.butterfly),
+            strikes(found.calendar),
+            strikes(found.overshot & ~found.calendar),
         )
 
     return [report(index) for index in range(len(curves.maturities))]
+
+
+def maturity_reports(fit: Attempt) -> list[MaturityReport]:
+    # The search for calendar arbitrage is not cheap, and an exact fit has none.
+    calendar = fit.calendar if fit.missed.any() else fit.missed
+    found = Findings(fit.errors, fit.missed, fit.butterfly, calendar, fit.overshot)
+    converged = fit.outcome.converged & fit.outcome.accurate
+    return reports_of(fit.book, fit.curves, found, fit.outcome.steps, converged)
 
 
 def _listed(strikes: tuple[float, ...]) -> str:

@@ -2,16 +2,16 @@
 
 import os
 import sys
-from enum import StrEnum
 from importlib import resources
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import jax
 import typer
 
 import elvg_jax as elvg
 from elvg_jax.cli import _output
+from elvg_jax.cli._account import account_of, paper_account_of
 
 app = typer.Typer(
     help="Turn option quotes into an arbitrage-free volatility surface.",
@@ -21,18 +21,8 @@ app = typer.Typer(
 )
 
 
-class Method(StrEnum):
-    auto = "auto"
-    exact = "exact"
-    smooth = "smooth"
-
-
-class Carry(StrEnum):
-    auto = "auto"
-    clock = "clock"
-    forward = "forward"
-
-
+Method = Literal["auto", "exact", "smooth", "paper"]
+Carry = Literal["auto", "clock", "forward"]
 Out = Annotated[Path | None, typer.Option(help="Save the surface here, as JSON.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
 
@@ -58,28 +48,37 @@ def calibrate(
     file: Annotated[Path, typer.Argument(help="A table of implied vols, one row a quote.")],
     out: Out = None,
     method: Annotated[
-        Method, typer.Option(help="Exact where it can be; exact or fail; or regularised.")
-    ] = Method.auto,
+        Method,
+        typer.Option(help="Exact if it can be; exact or fail; regularised; as published."),
+    ] = "auto",
     date: Annotated[str | None, typer.Option(help="The quote date, as YYYY-MM-DD.")] = None,
     spot: Annotated[float | None, typer.Option(help="The underlying's price.")] = None,
     rate: Annotated[float | None, typer.Option(help="Continuous, 0.05 for 5%.")] = None,
     dividend: Annotated[float | None, typer.Option(help="Continuous yield, likewise.")] = None,
-    carry: Annotated[Carry, typer.Option(help="What carries the drift.")] = Carry.auto,
+    carry: Annotated[Carry, typer.Option(help="What carries the drift.")] = "auto",
     wing_slopes: Annotated[
         tuple[float, float] | None,
-        typer.Option(metavar="LEFT RIGHT", help="The paper's slopes of v; else from the data."),
+        typer.Option(metavar="LEFT RIGHT", help="The paper's slopes of v beyond the quotes."),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Fit a surface to a file of quotes. Options fill in or override the file's columns."""
     if out is not None:
         _check_destination(out, file)
+    if method == "paper" and carry == "forward":
+        raise elvg.InputError("the paper's method runs the drift on the clock: drop --carry")
     quotes = elvg.read_quotes(file, date=date, spot=spot, rate=rate, dividend=dividend)
     with _output.working("Calibrating (the first run of each size compiles)"):
-        fit = elvg.calibrate(quotes, method.value, wing_slopes=wing_slopes, carry=carry.value)
-    if out is not None:
-        fit.surface.save(out)
-    (_output.print_fit_json if as_json else _output.print_fit)(fit, quotes, out)
+        if method == "paper":
+            published = elvg.paper.calibrate(quotes, *([wing_slopes] if wing_slopes else []))
+            surface = None if out is None else published.to_surface()
+            account = paper_account_of(published, surface)
+        else:
+            fit = elvg.calibrate(quotes, method, wing_slopes=wing_slopes, carry=carry)
+            surface, account = fit.surface, account_of(fit)
+    if out is not None and surface is not None:
+        surface.save(out)
+    (_output.print_fit_json if as_json else _output.print_fit)(account, quotes, out)
 
 
 @app.command()

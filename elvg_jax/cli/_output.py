@@ -14,8 +14,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from elvg_jax import Fit, Quotes, Surface
-from elvg_jax.calibration._report import MaturityReport, causes, maturity_reports
+from elvg_jax import Quotes, Surface
+from elvg_jax.calibration._report import MaturityReport, causes
+from elvg_jax.cli._account import Account
 
 _MOST_DROPPED_LISTED = 5
 
@@ -61,11 +62,12 @@ def _strict(value: Any) -> Any:
 def _overall_errors(reports: list[MaturityReport]) -> tuple[float, float]:
     squares = [report.rms_error**2 for report in reports]
     mean_square = np.average(squares, weights=[report.quotes for report in reports])
-    return math.sqrt(mean_square), max(report.max_error for report in reports)
+    return math.sqrt(mean_square), float(np.max([report.max_error for report in reports]))
 
 
-def print_fit_json(fit: Fit, quotes: Quotes, out: Path | None) -> None:
-    reports = maturity_reports(fit._attempt)
+def print_fit_json(fit: Account, quotes: Quotes, out: Path | None) -> None:
+    reports = fit.reports
+    rows = [report._asdict() | more for report, more in zip(reports, fit.details, strict=True)]
     rms_error, max_error = _overall_errors(reports)
     print_json(
         {
@@ -73,8 +75,8 @@ def print_fit_json(fit: Fit, quotes: Quotes, out: Path | None) -> None:
             "quotes": len(quotes),
             "rms_error": rms_error,
             "max_error": max_error,
-            "carry": fit.surface.carry,
-            "maturities": [report._asdict() for report in reports],
+            "carry": fit.carry,
+            "maturities": rows,
             "dropped": [row._asdict() for row in quotes._dropped],
             "notes": fit.notes,
             "out": None if out is None else str(out),
@@ -83,7 +85,7 @@ def print_fit_json(fit: Fit, quotes: Quotes, out: Path | None) -> None:
 
 
 def _bp(error: float) -> str:
-    return f"{1e4 * error:.2f}"
+    return "no vol" if math.isnan(error) else f"{1e4 * error:.2f}"
 
 
 def _maturity_row(report: MaturityReport) -> list[str]:
@@ -110,10 +112,12 @@ def _print_dropped(quotes: Quotes) -> None:
         _say("  --json lists them all")
 
 
-def print_fit(fit: Fit, quotes: Quotes, out: Path | None) -> None:
-    reports = maturity_reports(fit._attempt)
+def print_fit(fit: Account, quotes: Quotes, out: Path | None) -> None:
+    reports = fit.reports
     rms_error, max_error = _overall_errors(reports)
     verdict = f"vol error {_bp(rms_error)} bp RMS, {_bp(max_error)} bp at most"
+    if math.isnan(max_error):
+        verdict = "some priced where no implied vol exists"
     size = f"Quotes: {len(quotes)}, maturities: {len(reports)}"
     _say(f"{size}, {'every quote reproduced' if fit.exact else verdict}.")
     _say()

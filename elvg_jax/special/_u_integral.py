@@ -35,9 +35,10 @@ def _log_integral(a: Array, b: Array, z: Array, rate: Array | None) -> tuple[Arr
     centre = lax.stop_gradient(centre)
     upper, lower, power = centre / (1 + centre), 1 / (1 + centre), b - a - 1
     curvature = jnp.abs(z * centre - power * upper * lower)
-    # The error is the integrand's Fourier transform at 2π / step: Gaussian for a sharp peak, and
-    # exp(-π² / (2 step)) for a broad one.
-    step = lax.stop_gradient(2 * jnp.pi / (56 + 9 * jnp.sqrt(curvature)))
+    # The error is the integrand's Fourier transform at 2π / step. It is Gaussian for a sharp peak.
+    # For a broad one it is exponential, at half the rate where the integrand is Gaussian in t.
+    frequency = jnp.where(power > 0, 56, 30) + 9 * jnp.sqrt(curvature)
+    step = lax.stop_gradient(2 * jnp.pi / frequency)
 
     def integrand(shift: Array) -> tuple[Array, Array]:
         shift = jnp.clip(shift, -700.0, 700.0)

@@ -1,0 +1,25 @@
+"""The checks of the arguments that every calibration takes."""
+
+from collections.abc import Sequence
+
+from elvg_jax._arrays import Floats, require
+from elvg_jax._errors import InputError
+from elvg_jax.market._cleaning import Book, Curves
+from elvg_jax.market._quotes import Quotes
+from elvg_jax.model._parameters import checked_wing_slopes
+
+
+def checked_quotes(quotes: object) -> tuple[Book, Curves]:
+    if not isinstance(quotes, Quotes):
+        raise InputError(
+            f"quotes is a {type(quotes).__name__}: pass it through read_quotes or "
+            "Quotes.from_vols first"
+        )
+    return quotes._book, quotes._curves
+
+
+def checked_slopes(wing_slopes: Sequence[float], curves: Curves) -> Floats:
+    slopes: Floats = checked_wing_slopes(wing_slopes, len(curves.maturities))
+    left = slopes[:, 0].max()
+    require("wing_slopes[0]", left, left <= 0, "a left wing may not slope up")
+    return slopes

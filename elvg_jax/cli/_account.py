@@ -1,0 +1,41 @@
+"""What the command says of a calibration, whichever method made it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elvg_jax import Fit, Surface
+from elvg_jax.calibration._report import MaturityReport, maturity_reports
+from elvg_jax.paper import PaperFit
+
+
+class Account(NamedTuple):
+    exact: bool
+    carry: str
+    reports: list[MaturityReport]
+    details: list[dict[str, Any]]  # a maturity's further entries in JSON
+    notes: tuple[str, ...]
+
+
+def account_of(fit: Fit) -> Account:
+    reports = maturity_reports(fit._attempt)
+    return Account(fit.exact, fit.surface.carry, reports, [{}] * len(reports), fit.notes)
+
+
+def paper_account_of(fit: PaperFit, saved: Surface | None) -> Account:
+    efforts = fit._efforts()
+    notes = list(fit.notes)
+    if not fit.exact:
+        worst = np.max([effort.max_price_error for effort in efforts])
+        notes.append(f"The largest error in price is {worst:.3g}.")
+    notes.append("This is the paper's method, whose prices can hold arbitrage between strikes.")
+    if saved is not None:
+        table = fit.table()
+        prices = saved.price(*(table[name].to_numpy() for name in ("strike", "maturity", "call")))
+        gap = np.abs(np.asarray(prices) - table["model_price"].to_numpy()).max()
+        notes += [
+            "The saved surface has the same local variance, solved without interpolation.",
+            f"It is free of arbitrage, but its prices at the quotes differ by up to {gap:.3g}.",
+        ]
+    details = [effort._asdict() for effort in efforts]
+    return Account(fit.exact, "clock", fit._reports(), details, tuple(notes))

@@ -1,0 +1,104 @@
+"""`calibrate`: the paper's method, one maturity after another."""
+
+import time
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import Literal
+
+import jax
+import numpy as np
+
+from elvg_jax._arrays import Floats, bucket
+from elvg_jax._errors import CalibrationError, InputError
+from elvg_jax._precision import require_float64
+from elvg_jax.calibration._arguments import checked_quotes, checked_slopes
+from elvg_jax.market._cleaning import Book, Curves
+from elvg_jax.market._quotes import Quotes
+from elvg_jax.model._parameters import maturity_bucket, padded_rows
+from elvg_jax.paper._equations import Problem
+from elvg_jax.paper._fit import PaperFit
+from elvg_jax.paper._guess import Market, Smiles, filled_guess, market_of
+from elvg_jax.paper._queries import term_prices
+from elvg_jax.paper._report import Step
+from elvg_jax.paper._solvers import solve_least_squares, solve_system
+from elvg_jax.paper._source import edges_of, interpolated_source, payoff_source, term_of
+from elvg_jax.paper._term import Term
+
+_SOLVERS = {"system": solve_system, "least_squares": solve_least_squares}
+# The quadratic particular solution has a pole where the forward halves in one step.
+_MAX_STEP_GROWTH = 0.5
+
+
+def calibrate(
+    quotes: Quotes,
+    wing_slopes: Sequence[float] = (-0.1, 0.1),
+    *,
+    solver: Literal["system", "least_squares"] = "system",
+) -> PaperFit:
+    """Fit the quotes by the published method, with a knot at each and no other.
+
+    Args:
+        quotes: From `read_quotes` or `Quotes.from_vols`.
+        wing_slopes: The (left, right) slopes of v = Δ σ² / (2 S²) in x = K / S beyond the outer
+            quotes, or one such pair a maturity.
+        solver: `"system"` solves the paper's equations `finSystem`, and where it finds no root
+            returns the closest prices. `"least_squares"` is its slower Algorithm 1.
+    """
+    require_float64()
+    book, curves = checked_quotes(quotes)
+    if not isinstance(solver, str) or solver not in _SOLVERS:
+        raise InputError(f"solver is {solver!r}: it must be 'system' or 'least_squares'")
+    slopes = checked_slopes(wing_slopes, curves)
+    _check_drift(curves)
+    smiles = _smiles(book, curves)
+    markets = jax.device_get(market_of(smiles))
+
+    steps: list[Step] = []
+    for index in range(len(curves.maturities)):
+        started = time.perf_counter()
+        smile, market = jax.tree.map(itemgetter(index), (smiles, markets))
+        problem = _problem(smile, market, slopes[index], steps[-1] if steps else None)
+        own = slice(smile.size)
+        guess = filled_guess(smile.x[own], market.variance[own], problem.typical)
+        search = _SOLVERS[solver](problem, guess)
+        term = problem.term._replace(variances=padded_rows(np.exp(search.log_v), len(smile.x)))
+        prices = term_prices(term, smile.x[own], smile.x[own] >= smile.forward)
+        steps.append(Step(smile, market, term, search, prices, time.perf_counter() - started))
+    return PaperFit(quotes, tuple(steps))
+
+
+def _check_drift(curves: Curves) -> None:
+    growth = np.diff(np.log(curves.forwards), prepend=np.log(curves.spot))
+    if np.abs(growth[worst := np.abs(growth).argmax()]) > _MAX_STEP_GROWTH:
+        raise CalibrationError(
+            f"the log forward moves by {growth[worst]:.3g} in the step to maturity "
+            f"{curves.maturities[worst]:.6g}, and the paper's method allows {_MAX_STEP_GROWTH}: "
+            "use the default method, which can carry the forward"
+        )
+
+
+def _smiles(book: Book, curves: Curves) -> Smiles:
+    sizes = np.bincount(book.term)
+    first = np.cumsum(sizes) - sizes
+    quote = first[:, None] + np.minimum(np.arange(bucket(sizes.max(), 24)), sizes[:, None] - 1)
+    x, forwards = book.strike[quote] / curves.spot, curves.forwards / curves.spot
+    smiles = (curves.maturities, forwards, sizes, x, book.vol[quote])
+    return Smiles(*(padded_rows(field, maturity_bucket(len(sizes))) for field in smiles))
+
+
+def _problem(smile: Smiles, market: Market, wing_slopes: Floats, earlier: Step | None) -> Problem:
+    knots = smile.x[: smile.size]
+    vol = np.interp(smile.forward, knots, smile.vol[: smile.size])
+    edges = edges_of(knots, smile.forward, vol * np.sqrt(smile.maturity))
+    if earlier is None:
+        source, start, forward_before = payoff_source(edges, smile.forward), 0.0, 1.0
+    else:
+        before: Term = earlier.term
+        puts, calls = np.split(
+            term_prices(before, np.tile(edges, 2), np.repeat([False, True], len(edges))), 2
+        )
+        source = interpolated_source(edges, knots, smile.forward, puts, calls)
+        start, forward_before = earlier.smile.maturity, before.forward
+    term = term_of(source, smile.x, smile.size, wing_slopes, forward_before, smile.forward)
+    typical = (smile.maturity - start) * (vol * smile.forward) ** 2 / 2
+    return Problem(term, market.price, np.float64(typical))

@@ -1,0 +1,54 @@
+"""The two sets of equations for one maturity's log v, with their Jacobians.
+
+`finSystem` has four equations a quote. Continuity of v holds by construction, and pinning the
+quoted prices settles both integration constants, which leaves one mismatch of slopes a quote.
+Algorithm 1 matches the slopes instead, and is left with one error in price a quote.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from elvg_jax._arrays import AnyArray
+from elvg_jax.paper._term import Term, edge_prices_of, slope_mismatches, solve
+
+
+class Residuals(NamedTuple):
+    """One entry a knot, and zero on the padding."""
+
+    mismatch: AnyArray
+    error: AnyArray  # of the undiscounted price over the spot
+
+
+class Problem(NamedTuple):
+    term: Term
+    quoted: AnyArray  # out-of-the-money prices at the knots
+    typical: AnyArray  # the size of v
+
+
+def _residuals(problem: Problem, log_v: Array) -> Residuals:
+    term = problem.term._replace(variances=jnp.exp(log_v))
+    solution = solve(term, jnp.zeros(0))
+    edge = jnp.searchsorted(term.edges, term.knots, method="compare_all")
+    used = jnp.arange(edge.shape[0]) < term.knot_count
+    pinned = jnp.full(term.edges.shape, jnp.nan).at[edge].set(problem.quoted)
+    mismatch = slope_mismatches(solution, edge_prices_of(term, solution, pinned))[edge]
+    # Beside the price's own slope, and tamed, so that no far quote drowns the others.
+    mismatch = jnp.arcsinh(mismatch * jnp.sqrt(problem.typical) / (problem.quoted + 1e-100))
+    error = edge_prices_of(term, solution)[edge] - problem.quoted
+    return Residuals(jnp.where(used, mismatch, 0.0), jnp.where(used, error, 0.0))
+
+
+def price_errors(problem: Problem, log_v: Array) -> Array:
+    error: Array = _residuals(problem, log_v).error
+    return error
+
+
+@jax.jit
+def linearised(problem: Problem, log_v: Array) -> tuple[Residuals, Residuals]:
+    """The residuals and their Jacobians."""
+    twice = jax.jacfwd(lambda log_v: (_residuals(problem, log_v),) * 2, has_aux=True)
+    jacobians, residuals = twice(log_v)
+    return residuals, jacobians

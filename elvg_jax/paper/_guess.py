@@ -1,0 +1,65 @@
+"""The quoted prices and the smart guess (`localVarappr1`), for all maturities at once."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from elvg_jax._arrays import AnyArray, Floats
+from elvg_jax.calibration._guess import finite_difference_variance
+from elvg_jax.calibration._market import butterfly_arbitrage, targets_of
+from elvg_jax.calibration._prior import Earlier
+from elvg_jax.model._curves import Drift, drift_of
+from elvg_jax.special import _black as black
+
+
+class Smiles(NamedTuple):
+    """[maturity] and [maturity, quote], both padded with their last entry."""
+
+    maturity: AnyArray
+    forward: AnyArray  # over the spot
+    size: AnyArray
+    x: AnyArray
+    vol: AnyArray
+
+
+class Market(NamedTuple):
+    """[maturity, quote]."""
+
+    price: AnyArray  # out of the money, undiscounted, over the spot
+    butterfly: AnyArray
+    variance: AnyArray  # NaN where the differences give no positive one
+
+
+def _one_maturity(smile: Smiles, drift: Drift, earlier: Earlier) -> Market:
+    targets = targets_of(smile.x, smile.vol, smile.maturity, smile.forward)
+    log_k, total_vol = jnp.log(smile.x / smile.forward), smile.vol * jnp.sqrt(smile.maturity)
+    return Market(
+        smile.forward * jnp.exp(black.log_price(log_k, total_vol, log_k >= 0)),
+        butterfly_arbitrage(targets, smile.size, smile.forward),
+        finite_difference_variance(targets, smile.size, drift, earlier),
+    )
+
+
+@jax.jit
+def market_of(smiles: Smiles) -> Market:
+    def before(field: Array, first: float) -> Array:
+        return jnp.roll(field, 1, 0).at[0].set(first)
+
+    earlier = Earlier(
+        before(smiles.maturity, 0.0),
+        before(smiles.forward, 1.0),
+        before(smiles.x, 1.0),
+        before(smiles.vol, 1.0),
+    )
+    return jax.vmap(_one_maturity)(smiles, drift_of(smiles.forward), earlier)
+
+
+def filled_guess(x: Floats, variance: Floats, typical: float) -> Floats:
+    """log v at every quote. Those without a guess of their own take it from their neighbours."""
+    known = np.isfinite(variance) & (variance > 0)
+    if not known.any():
+        return np.full_like(x, np.log(typical))
+    return np.interp(x, x[known], np.log(variance[known]))

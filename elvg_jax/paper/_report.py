@@ -1,0 +1,112 @@
+"""Say how the paper's method fared on each maturity."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from elvg_jax._arrays import Bools, Floats
+from elvg_jax.calibration._report import Findings, MaturityReport, reports_of
+from elvg_jax.market._calendar import calendar_arbitrage
+from elvg_jax.market._cleaning import Book, Curves
+from elvg_jax.paper._guess import Market, Smiles
+from elvg_jax.paper._pairs import Form, form_of
+from elvg_jax.paper._queries import term_prices
+from elvg_jax.paper._solvers import TOLERANCE, Search
+from elvg_jax.paper._term import Term, lines_of
+from elvg_jax.special._black import implied_total_vol
+
+
+class Step(NamedTuple):
+    """One calibrated maturity."""
+
+    smile: Smiles
+    market: Market
+    term: Term
+    search: Search
+    prices: Floats  # the model's, like `market.price` but not padded
+    seconds: float
+
+    @property
+    def quoted(self) -> Floats:
+        return self.market.price[: self.smile.size]
+
+    @property
+    def missed(self) -> Bools:
+        return ~(np.abs(self.prices - self.quoted) < TOLERANCE * self.quoted)
+
+
+class Effort(NamedTuple):
+    """What the paper reports of a maturity, beyond a `MaturityReport`."""
+
+    max_price_error: float
+    evaluations: int
+    seconds: float
+    full: int
+    small_slope: int
+    small_z: int
+
+
+@jax.jit
+def _forms(term: Term) -> Array:
+    return form_of(lines_of(term))
+
+
+def effort_of(step: Step, unit: float) -> Effort:
+    """`unit` turns an undiscounted price over the spot into money."""
+    forms = np.asarray(_forms(step.term))[np.isfinite(step.term.edges)]
+    return Effort(
+        float(unit * np.abs(step.prices - step.quoted).max()),
+        step.search.evaluations,
+        step.seconds,
+        *np.bincount(forms, minlength=len(Form)).tolist(),
+    )
+
+
+@jax.jit
+def _vols(smile: Smiles, prices: Array) -> Array:
+    log_k = jnp.log(smile.x / smile.forward)
+    total_vol = implied_total_vol(log_k, jnp.log(prices / smile.forward), log_k >= 0)
+    return jnp.where(prices > 0, total_vol / jnp.sqrt(smile.maturity), jnp.nan)
+
+
+def model_vols(steps: Sequence[Step]) -> Floats:
+    """NaN where the model's price is not above intrinsic value."""
+
+    def vols(step: Step) -> Floats:
+        padded = np.pad(step.prices, (0, len(step.smile.x) - step.smile.size), "edge")
+        return np.asarray(_vols(step.smile, padded))[: step.smile.size]
+
+    return np.concatenate([vols(step) for step in steps])
+
+
+def _overshot(step: Step, earlier: Step | None) -> Bools:
+    """Which quotes are below the earlier fit at the same forward moneyness."""
+    if earlier is None:
+        return np.zeros(step.smile.size, bool)
+    x, b0 = step.smile.x[: step.smile.size], step.term.b0
+    return np.asarray(
+        term_prices(earlier.term, b0 * x, x >= step.smile.forward) >= b0 * step.quoted
+    )
+
+
+def step_reports(book: Book, curves: Curves, steps: Sequence[Step]) -> list[MaturityReport]:
+    forwards = curves.forwards[book.term]
+    k = book.strike / forwards
+    value = np.concatenate([step.quoted for step in steps]) * curves.spot / forwards
+    puts, calls = value + np.maximum(k - 1, 0.0), value + np.maximum(1 - k, 0.0)
+    butterfly = np.concatenate([step.market.butterfly[: step.smile.size] for step in steps])
+    found = Findings(
+        model_vols(steps) - book.vol,
+        np.concatenate([step.missed for step in steps]),
+        butterfly,
+        calendar_arbitrage(book.term, k, puts, calls, butterfly),
+        np.concatenate(list(map(_overshot, steps, [None, *steps]))),
+    )
+    searches = [step.search for step in steps]
+    return reports_of(
+        book, curves, found, [s.steps for s in searches], [s.converged for s in searches]
+    )
