@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
+import pandas as pd
 import pytest
-from support import XLF, black, published_table, smile
+from support import ROOT, XLF, black, published_table, smile
 
 import elvg_jax as elvg
 from elvg_jax.cli._main import main
@@ -107,7 +108,7 @@ def test_the_chosen_form_matches_an_integration_of_the_equation(slope, form, b0)
 
 
 def assert_solves_its_own_equation(fit, spot, carry, rate):
-    """By differences of its public prices, with γ1 + γ2 x² through the earlier ones as source."""
+    """From polynomials through its prices, with γ1 + γ2 x² through the earlier ones as source."""
     table, before = fit.table(), 0.0
 
     def put(x, maturity):
@@ -115,15 +116,15 @@ def assert_solves_its_own_equation(fit, spot, carry, rate):
 
     for maturity, strikes in table.groupby("maturity").strike:
         edges = strikes.to_numpy() / spot
-        x = edges[:-1] + 0.37 * np.diff(edges)
+        x = edges[:-1] + 0.55 * np.diff(edges)
         source = np.interp(x**2, edges**2, put(edges, before)) if before else np.maximum(x - 1, 0)
         b0 = np.exp(-carry * (maturity - before))
         v = np.asarray(fit.local_variance(spot * x, maturity)) * (1 - b0) / carry / (2 * spot**2)
-        step = np.minimum(0.02 * np.sqrt(v), 0.035 * np.diff(edges))
-        near = put(x + step * np.arange(-2, 3)[:, None], maturity)
-        slope = np.array([1, -8, 0, 8, -1]) @ near / (12 * step)
-        curvature = np.array([-1, 16, -30, 16, -1]) @ near / (12 * step**2)
-        left_side = -v * curvature + (1 - b0) * x * slope + b0 * near[2]
+        nodes, reach = np.polynomial.chebyshev.chebpts1(31), 0.2 * np.diff(edges)
+        terms = np.polynomial.polynomial.polyfit(
+            nodes, put(x + np.outer(nodes, reach), maturity), 12
+        )
+        left_side = b0 * terms[0] + (1 - b0) * x * terms[1] / reach - 2 * v * terms[2] / reach**2
         assert (np.abs(left_side - source) < 1e-8 * (1 + 10 * v)).all()
         before = maturity
 
@@ -263,3 +264,16 @@ def test_the_command_runs_it(xlf_paper, tmp_path, capsys):
     assert "differ by up to" in report["notes"][-1]
     assert elvg.Surface.load(out).local_variance(22, 0.5) == xlf_paper.local_variance(22, 0.5)
     assert main(["calibrate", str(XLF), "--method", "paper", "--carry", "forward"]) == 1
+
+
+def test_the_experiment_writes_its_figures_and_table(skewed, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    import paper
+
+    printed = paper.Experiment("Skew", (-0.03, 0.02), [1.0, 2.0, 4.0], [9, 9, 9], [50, 50, 50])
+    paper.run(printed, skewed[0], tmp_path)
+    total = pd.read_csv(tmp_path / "skew_performance.csv", index_col="T").loc["all"]
+    assert (total["strikes"], total["printed s"]) == (27, 7)
+    assert total["finSystem steps"] == skewed[1].summary().steps.sum()
+    assert total.filter(like="RMS").max() < 1
+    assert len(list(tmp_path.glob("skew_*.png"))) == 4

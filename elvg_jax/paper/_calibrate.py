@@ -42,7 +42,8 @@ def calibrate(
         wing_slopes: The (left, right) slopes of v = Δ σ² / (2 S²) in x = K / S beyond the outer
             quotes, or one such pair a maturity.
         solver: `"system"` solves the paper's equations `finSystem`, and where it finds no root
-            returns the closest prices. `"least_squares"` is its slower Algorithm 1.
+            returns the closest prices. `"least_squares"` is its Algorithm 1, which minimises the
+            errors in price from the start.
     """
     require_float64()
     book, curves = checked_quotes(quotes)
