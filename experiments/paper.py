@@ -3,7 +3,7 @@
     python experiments/paper.py [--balaraman TABLE.csv] [--out FOLDER]
 
 The interpolation tests and XLF always run. Balaraman's table does not come with the project: it
-needs the columns maturity, strike, implied_vol, spot, rate and dividend.
+can be in any layout that `read_quotes` takes, with its spot and rate.
 """
 
 import argparse
@@ -57,11 +57,16 @@ def xlf_quotes() -> elvg.Quotes:
 
 def balaraman_quotes(path: Path) -> elvg.Quotes:
     """The first twelve maturities, which the paper uses."""
-    elvg.read_quotes(path)  # for its messages, if the file is no table of quotes
-    table, count = pd.read_csv(path), len(BALARAMAN.steps)
-    if "maturity" not in table or table.maturity.nunique() < count:
-        raise elvg.InputError(f"{path} needs a maturity column with {count} maturities or more")
-    return elvg.read_quotes(table[table.maturity.rank(method="dense") <= count])
+    quotes, count = elvg.read_quotes(path), len(BALARAMAN.steps)
+    book, (spot, maturities, forwards, discounts) = quotes._book, quotes._curves
+    if len(maturities) < count:
+        raise elvg.InputError(
+            f"{path} has {len(maturities)} maturities, and the paper uses {count}"
+        )
+    rates = -np.log(discounts) / maturities
+    dividends = rates - np.log(forwards / spot) / maturities
+    term, strike, vol = (field[book.term < count] for field in (book.term, book.strike, book.vol))
+    return elvg.Quotes.from_vols(maturities[term], strike, vol, spot, rates[term], dividends[term])
 
 
 def warm(job: Callable[[], Result]) -> tuple[Result, float]:

@@ -152,6 +152,21 @@ def test_strikes_that_differ_by_maturity(skewed):
     assert_solves_its_own_equation(fit, SPOT, 0.03, 0.04)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_variance_behind_a_smile_is_recovered(seed):
+    generator = np.random.default_rng(seed)
+    strikes, carry = (
+        np.linspace(70, 140, 8) + generator.uniform(-3, 3, 8),
+        generator.normal(0, 0.03),
+    )
+    variances = 400 * np.exp(generator.normal(0, 0.7, 8))
+    forward, slopes = SPOT * np.exp(carry), (-0.05, 0.03)
+    surface = elvg.Surface.from_knots(SPOT, [1], [forward], [1], [strikes], [variances], slopes)
+    vols = surface.implied_vol(strikes, 1.0)
+    fit = elvg.paper.calibrate(elvg.Quotes.from_vols(1.0, strikes, vols, SPOT, 0, -carry), slopes)
+    np.testing.assert_allclose(fit.local_variance(strikes, 1.0), variances, 1e-6)
+
+
 def test_xlf_gets_its_closest_point_and_a_true_account(xlf_paper):
     table, summary = xlf_paper.table(), xlf_paper.summary()
     prices = np.asarray(xlf_paper.price(table.strike, table.maturity, table.call))
@@ -220,6 +235,7 @@ def test_prices_work_under_jit_and_grad(skewed):
     slopes, prices = jax.jit(jax.grad(total, has_aux=True))(strikes)
     np.testing.assert_allclose(prices[:2], fit.price(strikes[:2], times), 1e-12)
     assert np.isnan(prices[2]).all()
+    assert jax.jit(lambda: fit.price(104.0, 0.3))() == pytest.approx(prices[1, 1], rel=1e-12)
     up, down = (fit.price(strikes[:2] + bump, times[:, 1:]).sum(1) for bump in (1e-3, -1e-3))
     np.testing.assert_allclose(slopes[:2, 0], (up - down) / 2e-3, 1e-7)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from elvg_jax._arrays import AnyArray, Floats, is_traced
+from elvg_jax._arrays import AnyArray, Floats, eagerly, is_traced
 from elvg_jax.model._curves import Drift, curve_at, mean_clock, step_at
 from elvg_jax.paper._term import Term, prices_at
 
@@ -84,6 +84,7 @@ def _traced(steps: Steps, x: Array, maturity: Array, call: Array) -> Array:
 
 def prices_of(steps: Steps, x: AnyArray, maturity: AnyArray, call: AnyArray) -> AnyArray:
     """Undiscounted prices over the spot. Each distinct maturity costs one solve."""
-    if is_traced(x, maturity, call, jnp.zeros(()) + 0):
+    if is_traced(x, maturity, call):
         return _traced(steps, x, maturity, call)
-    return _concrete(steps, x, maturity, call)
+    with eagerly():
+        return _concrete(steps, x, maturity, call)

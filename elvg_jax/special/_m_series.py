@@ -136,7 +136,7 @@ def rescaling(size: Array) -> Array:
 def _sum_head(m: Kummer, length: Array, noise: Noise) -> _Head:
     def add_term(head: _Head) -> _Head:
         k, live = head.step, head.step < length
-        total_power = jnp.where(live, jnp.maximum(head.total_power, head.term_power), head[-1])
+        total_power = jnp.maximum(head.total_power, jnp.where(live, head.term_power, 0.0))
         share = jnp.where(live, UNIT ** (head.term_power - total_power), 0.0)
         total = head.total * (UNIT ** (head.total_power - total_power))[None]
         total += head.term * share[None] * noise(-1 - k)

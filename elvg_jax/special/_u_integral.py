@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from elvg_jax.special._sums import NEGLIGIBLE, Scaled, open_sum, scaled_exp
+from elvg_jax.special._sums import NEGLIGIBLE, open_sum, scaled_exp
 
 
 def _peak(a: Array, b: Array, z: Array) -> Array:
@@ -58,7 +58,7 @@ def _log_integral(a: Array, b: Array, z: Array, rate: Array | None) -> tuple[Arr
     def both_sides(index: Array) -> tuple[Array, Array]:
         shift = (index + 0.5) * step[None]
         values, more = integrand(jnp.concatenate([-shift, shift]))
-        return sum(jnp.split(values, 2), jnp.zeros(())), jnp.logical_or(*jnp.split(more, 2))
+        return jnp.add(*jnp.split(values, 2)), jnp.logical_or(*jnp.split(more, 2))
 
     total = open_sum(both_sides, jnp.isfinite(step))
     parts = jnp.stack([-a * jnp.log1p(1 / centre), (b - 1) * jnp.log1p(centre), -z * centre])
@@ -79,5 +79,5 @@ def log_u(a: Array, b: Array, z: Array) -> tuple[Array, Array]:
     log_integral, size = _log_integral(a, b, z, jnp.where(small, rate, jnp.inf))
     log_gamma = gammaln(a + 1)
     rest = scaled_exp(log_integral - log_gamma, a)
-    tail: Scaled = scaled_exp(jnp.where(small, -a * jnp.log(rate), rest.log_scale), small * 1.0)
+    tail = scaled_exp(jnp.where(small, -a * jnp.log(rate), rest.log_scale), small * 1.0)
     return rest.plus(tail).log(), size + jnp.abs(log_gamma)
