@@ -235,7 +235,7 @@ def test_prices_work_under_jit_and_grad(skewed):
     slopes, prices = jax.jit(jax.grad(total, has_aux=True))(strikes)
     np.testing.assert_allclose(prices[:2], fit.price(strikes[:2], times), 1e-12)
     assert np.isnan(prices[2]).all()
-    assert jax.jit(lambda: fit.price(104.0, 0.3))() == pytest.approx(prices[1, 1], rel=1e-12)
+    np.testing.assert_allclose(jax.jit(lambda: fit.price(104.0, 0.3))(), prices[1, 1], 1e-12)
     up, down = (fit.price(strikes[:2] + bump, times[:, 1:]).sum(1) for bump in (1e-3, -1e-3))
     np.testing.assert_allclose(slopes[:2, 0], (up - down) / 2e-3, 1e-7)
 
