@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
@@ -44,6 +45,11 @@ def as_floats(name: str, value: object) -> Floats:
         return array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold real numbers ({error})") from None
+
+
+def as_traceable_floats(name: str, value: object) -> AnyArray:
+    """`as_floats`, or a JAX array where the argument is traced."""
+    return jnp.asarray(value, float) if is_traced(value) else as_floats(name, value)
 
 
 def as_flags(name: str, value: object) -> Bools:

@@ -70,7 +70,7 @@ def calibrate(
 
 
 def _drift_is_too_strong(book: Book, curves: Curves) -> bool:
-    growth = np.diff(np.log(curves.forwards), prepend=np.log(curves.spot))[book.term]
+    growth = curves.log_growth[book.term]
     total_vol = book.vol * np.sqrt(curves.maturities[book.term])
     downstream = np.sign(growth) * np.log(book.strike / curves.forwards[book.term]) / total_vol
     share = np.abs(growth) * np.maximum(downstream, 1.0) / total_vol

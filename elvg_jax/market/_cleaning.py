@@ -23,6 +23,11 @@ class Curves(NamedTuple):
     forwards: Floats
     discounts: Floats
 
+    @property
+    def log_growth(self) -> Floats:
+        """Of the forward, over the step to each maturity."""
+        return np.diff(np.log(self.forwards), prepend=np.log(self.spot))
+
 
 class Book(NamedTuple):
     """One entry a quote, by maturity and strike."""

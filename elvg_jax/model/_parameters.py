@@ -6,7 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from elvg_jax._arrays import AnyArray, as_floats, bucket, is_traced, require, require_positive
+from elvg_jax._arrays import (
+    AnyArray,
+    as_floats,
+    as_traceable_floats,
+    bucket,
+    is_traced,
+    require,
+    require_positive,
+)
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_KNOTS, MAX_MATURITIES
 from elvg_jax.model._curves import Carry
@@ -62,7 +70,7 @@ def padded_knots(parameters: Parameters, counts: tuple[int, ...], carry: Carry) 
 
 def _positive(name: str, value: object, rank: int, increasing: bool = False) -> AnyArray:
     """Convert an argument. Tracers pass with only their shape checked."""
-    array = jnp.asarray(value, float) if is_traced(value) else as_floats(name, value)
+    array = as_traceable_floats(name, value)
     if array.ndim != rank or array.size == 0:
         wanted = "a list of numbers, not empty" if rank else "one number"
         raise InputError(f"{name} must be {wanted}, but has shape {array.shape}")

@@ -69,8 +69,9 @@ def calibrate(
 
 
 def _check_drift(curves: Curves) -> None:
-    growth = np.diff(np.log(curves.forwards), prepend=np.log(curves.spot))
-    if np.abs(growth[worst := np.abs(growth).argmax()]) > _MAX_STEP_GROWTH:
+    growth = curves.log_growth
+    worst = np.abs(growth).argmax()
+    if abs(growth[worst]) > _MAX_STEP_GROWTH:
         raise CalibrationError(
             f"the log forward moves by {growth[worst]:.3g} in the step to maturity "
             f"{curves.maturities[worst]:.6g}, and the paper's method allows {_MAX_STEP_GROWTH}: "

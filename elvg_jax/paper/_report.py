@@ -12,6 +12,7 @@ from elvg_jax._arrays import Bools, Floats
 from elvg_jax.calibration._report import Findings, MaturityReport, reports_of
 from elvg_jax.market._calendar import calendar_arbitrage
 from elvg_jax.market._cleaning import Book, Curves
+from elvg_jax.model._parameters import padded_rows
 from elvg_jax.paper._guess import Market, Smiles
 from elvg_jax.paper._pairs import Form, form_of
 from elvg_jax.paper._queries import term_prices
@@ -77,7 +78,7 @@ def model_vols(steps: Sequence[Step]) -> Floats:
     """NaN where the model's price is not above intrinsic value."""
 
     def vols(step: Step) -> Floats:
-        padded = np.pad(step.prices, (0, len(step.smile.x) - step.smile.size), "edge")
+        padded = padded_rows(step.prices, len(step.smile.x))
         return np.asarray(_vols(step.smile, padded))[: step.smile.size]
 
     return np.concatenate([vols(step) for step in steps])

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from elvg_jax._arrays import Numbers, as_floats, is_traced, require_broadcast
+from elvg_jax._arrays import Numbers, as_traceable_floats, require_broadcast
 from elvg_jax._precision import require_float64
 from elvg_jax.special import _m_signed
 from elvg_jax.special._elementwise import elementwise
@@ -76,10 +76,7 @@ def _on_domain(function: _Function, domain: _Function, *arguments: Array) -> Arr
 
 def _evaluate(function: _Function, domain: _Function, **arguments: Numbers) -> Array:
     require_float64()
-    arrays = {
-        name: jnp.asarray(value, float) if is_traced(value) else as_floats(name, value)
-        for name, value in arguments.items()
-    }
+    arrays = {name: as_traceable_floats(name, value) for name, value in arguments.items()}
     require_broadcast(**arrays)
     result: Array = _on_domain(function, domain, *arrays.values())
     return result

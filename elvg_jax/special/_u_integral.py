@@ -1,4 +1,4 @@
-"""Kummer's U for a, z > 0, from DLMF 13.4.4:
+"""Kummer's U for a, z > 0, from its Laplace integral:
 
     Γ(a) U(a, b, z) = ∫ t^a (1 + t)^(b - a - 1) exp(-z t) d log t.
 
