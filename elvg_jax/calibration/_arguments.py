@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from elvg_jax._arrays import Floats, require
+from elvg_jax._arrays import Floats, as_floats, require
 from elvg_jax._errors import InputError
-from elvg_jax.market._cleaning import Book, Curves
+from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._parameters import checked_wing_slopes
 
@@ -23,3 +23,10 @@ def checked_slopes(wing_slopes: Sequence[float], curves: Curves) -> Floats:
     left = slopes[:, 0].max()
     require("wing_slopes[0]", left, left <= 0, "a left wing may not slope up")
     return slopes
+
+
+def checked_smoothness(smoothness: object) -> float:
+    number = as_floats("smoothness", smoothness)
+    if number.ndim or not 1e-4 <= number <= 1e4:
+        raise InputError(f"smoothness is {smoothness!r}: it must be one number from 1e-4 to 1e4")
+    return float(number)

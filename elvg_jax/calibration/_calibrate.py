@@ -7,13 +7,16 @@ import numpy as np
 
 from elvg_jax._arrays import Bools
 from elvg_jax._errors import CalibrationError, InputError
+from elvg_jax._limits import MAX_STRIKES
 from elvg_jax._precision import require_float64
-from elvg_jax.calibration._arguments import checked_quotes, checked_slopes
+from elvg_jax.calibration._arguments import checked_quotes, checked_slopes, checked_smoothness
 from elvg_jax.calibration._attempt import Attempt, attempt
 from elvg_jax.calibration._fit import Fit
 from elvg_jax.calibration._plan import Settings
 from elvg_jax.calibration._report import obstacles
-from elvg_jax.market._cleaning import Book, Curves
+from elvg_jax.calibration.spreads._attempt import spread_attempt
+from elvg_jax.market._book import Book, Curves, require_few_strikes
+from elvg_jax.market._butterfly import plain_butterflies
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._curves import checked_carry
 
@@ -23,6 +26,12 @@ _SMOOTHING = {"auto": (1e-6, 14.0), "exact": (1e-6, 14.0), "smooth": (1e-3, 4.0)
 # tail's length, and this much log growth, before the forward is carried instead.
 _MAX_DRIFT_SHARE, _MAX_STEP_GROWTH = 0.8, 0.15
 _MAX_RETRIES, _MAX_CEILINGS = 6, 400
+# The share of quotes with butterfly arbitrage that makes a chain noisy: of few, and of many.
+_MANY_QUOTES, _ROUGH_SHARE = 500, (0.1, 0.01)
+
+_CARRIED = "The forward is carried deterministically"
+_NOISY = "The quotes are noisy and have no spreads, so they are smoothed to within their own noise."
+_NO_EXACT_FIT = "no exact fit exists: {}. The 'auto' method gives the closest fit"
 
 
 def calibrate(
@@ -31,6 +40,7 @@ def calibrate(
     *,
     wing_slopes: Sequence[float] | None = None,
     carry: Literal["auto", "clock", "forward"] = "auto",
+    smoothness: float = 1.0,
 ) -> Fit:
     """Fit an arbitrage-free surface to the quotes.
 
@@ -38,35 +48,68 @@ def calibrate(
         quotes: From `read_quotes` or `Quotes.from_vols`.
         method: `"exact"` reproduces every quote or raises `CalibrationError`. `"smooth"` is the
             regularised closest fit. `"auto"` is exact on each maturity that allows it, and
-            closest on the others.
+            closest on the others. Where there are bids and asks, both put a smooth surface
+            inside them.
         wing_slopes: The paper's (left, right) slopes of v = Δ σ² / (2 S²) in x = K / S beyond
             the outer quotes. By default the wings follow the data.
         carry: `"clock"` runs the drift on the model's random clock. `"forward"` carries the
             forward deterministically, with x = K / F(T). `"auto"` takes the first unless it
-            puts quotes out of reach, and then says so in `Fit.notes`.
+            puts quotes out of reach, or the quotes are a chain, and then says so in `Fit.notes`.
+        smoothness: A factor on the penalty for a rough local variance. An exact fit has none.
     """
     require_float64()
     book, curves = checked_quotes(quotes)
     if not isinstance(method, str) or method not in _SMOOTHING:
         raise InputError(f"method is {method!r}: it must be 'auto', 'exact' or 'smooth'")
-    free_carry = carry == "auto"
+    slopes = None if wing_slopes is None else checked_slopes(wing_slopes, curves)
+    smoothness = checked_smoothness(smoothness)
+    free_carry, notes = carry == "auto", quotes._notes
+    if method != "exact" and (book.has_spreads or _is_noisy_chain(quotes)):
+        # A chain's forwards are a little noisy, and noise on the clock would be variance.
+        chosen = "forward" if free_carry else checked_carry(carry)
+        notes += (_NOISY,) * (not book.has_spreads) + (_CARRIED + ".",) * free_carry
+        return Fit(quotes, spread_attempt(book, curves, chosen, slopes, smoothness), notes)
+
+    require_few_strikes(book, curves, MAX_STRIKES, ", or use the 'auto' method")
+    if method == "exact" and (book.has_spreads or _is_noisy_chain(quotes)):
+        _refuse_butterflies(book, curves)
     if free_carry:
         carry = "forward" if _drift_is_too_strong(book, curves) else "clock"
-    slopes = None if wing_slopes is None else checked_slopes(wing_slopes, curves)
-    settings = Settings(checked_carry(carry), method != "smooth", *_SMOOTHING[method], slopes)
-
+    floor, wander = _SMOOTHING[method]
+    settings = Settings(
+        checked_carry(carry), method != "smooth", floor, wander / smoothness**0.5, slopes
+    )
     best = _best_attempt(book, curves, settings, free_carry)
     if method == "exact" and best.missed.any():
-        raise CalibrationError(
-            f"no exact fit exists: {obstacles(best)}. The 'auto' method gives the closest fit"
-        )
-    notes = quotes._notes
-    if free_carry and best.plan.settings.carry == "forward":
+        raise CalibrationError(_NO_EXACT_FIT.format(obstacles(best)))
+    if free_carry and best.settings.carry == "forward":
         notes += (
-            "The forward is carried deterministically: on the model's random clock, this much "
-            "drift would add more variance than the quotes allow.",
+            f"{_CARRIED}: on the model's random clock, this much drift would add more variance "
+            "than the quotes allow.",
         )
     return Fit(quotes, best, notes)
+
+
+def _is_noisy_chain(quotes: Quotes) -> bool:
+    """Whether single quotes are too many and too rough to have a knot each."""
+    many = len(quotes) > _MANY_QUOTES
+    if np.bincount(quotes._book.term).max() > MAX_STRIKES:
+        return True
+    if not many and quotes._kind != "prices":
+        return False
+    return bool(plain_butterflies(quotes._book, quotes._curves).mean() > _ROUGH_SHARE[many])
+
+
+def _refuse_butterflies(book: Book, curves: Curves) -> None:
+    """At once: the closest fit, which would name every obstacle, is slow on a rough chain."""
+    if (found := plain_butterflies(book, curves)).any():
+        first = found.argmax()
+        raise CalibrationError(
+            _NO_EXACT_FIT.format(
+                f"there is butterfly arbitrage at {found.sum()} strikes, the first being "
+                f"{book.strike[first]:.8g} at maturity {curves.maturities[book.term[first]]:.6g}"
+            )
+        )
 
 
 def _drift_is_too_strong(book: Book, curves: Curves) -> bool:
@@ -88,7 +131,7 @@ def _blocked(fit: Attempt) -> Bools:
 
 def _remedy(fit: Attempt, free_carry: bool) -> Settings | None:
     """Settings that may bring blocked quotes within reach, if there are any left to try."""
-    settings, curves, blocked = fit.plan.settings, fit.curves, _blocked(fit)
+    settings, curves, blocked = fit.settings, fit.curves, _blocked(fit)
     if not settings.try_exact or not blocked.any():
         return None
     known = np.zeros_like(blocked) if settings.ceilings is None else settings.ceilings

@@ -17,7 +17,8 @@ from jax import Array, lax
 from elvg_jax.calibration._jacobian import log_price_jacobian
 from elvg_jax.calibration._market import Targets
 from elvg_jax.calibration._prior import Prior
-from elvg_jax.calibration._problem import CEILING, MAX_TRUNCATION, QUOTE, Term, log_prices
+from elvg_jax.calibration._problem import CEILING, QUOTE, Term, log_prices
+from elvg_jax.calibration._rounds import MAX_TRUNCATION
 from elvg_jax.model._series import truncation
 
 _MAX_STEPS = 200

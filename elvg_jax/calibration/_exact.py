@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from elvg_jax.calibration._jacobian import mismatch_jacobian
 from elvg_jax.calibration._market import Targets
-from elvg_jax.calibration._problem import MAX_TRUNCATION, Term
+from elvg_jax.calibration._problem import Term
+from elvg_jax.calibration._rounds import MAX_TRUNCATION
 from elvg_jax.model._series import truncation
 from elvg_jax.model._step import Pins
 

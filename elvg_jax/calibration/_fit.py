@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from elvg_jax._arrays import Floats
-from elvg_jax.calibration._attempt import Attempt
-from elvg_jax.calibration._report import MaturityReport, maturity_reports
-from elvg_jax.market._cleaning import Book, Curves
+from elvg_jax.calibration._fitted import Fitted
+from elvg_jax.calibration._report import MaturityReport, maturity_reports, percent_inside
+from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._surface import Surface
 
@@ -38,7 +38,7 @@ class Fit:
     """What `calibrate` returns."""
 
     _quotes: Quotes
-    _attempt: Attempt
+    _attempt: Fitted
     _notes: tuple[str, ...]
 
     @property
@@ -77,6 +77,8 @@ class Fit:
     def __repr__(self) -> str:
         errors = self._attempt.errors
         verdict = "exact" if self.exact else f"{1e4 * np.sqrt(np.mean(errors**2)):.3g} bp RMS"
+        if self._attempt.book.has_spreads:
+            verdict = f"{percent_inside(maturity_reports(self._attempt))} inside the spread"
         count = len(self._attempt.curves.maturities)
         dropped = f", {len(self._quotes._dropped)} rows dropped" if self._quotes._dropped else ""
         return f"Fit({len(errors)} quotes, {count} maturities, {verdict}{dropped})"

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from elvg_jax._arrays import Bools, Floats, Ints, bucket
+from elvg_jax.calibration._fitted import Layout
 from elvg_jax.calibration._problem import CEILING, NO_ROLE, QUOTE, Problem, Ties
-from elvg_jax.market._cleaning import Book, Curves
+from elvg_jax.market._book import Book, Curves
 from elvg_jax.model._curves import Carry
 from elvg_jax.model._parameters import maturity_bucket, padded_rows, units_of
 
@@ -34,10 +35,7 @@ class Settings(NamedTuple):
 class Plan(NamedTuple):
     problem: Problem
     vols: Floats  # [maturity, quote]
-    column: Ints  # of each quote in `vols`
-    strikes: Floats  # [maturity, knot]
-    units: Floats
-    settings: Settings
+    layout: Layout
 
 
 class _Candidates(NamedTuple):
@@ -156,4 +154,4 @@ def plan_of(book: Book, curves: Curves, settings: Settings) -> Plan:
         lambda field: padded_rows(field, size), (problem, book.vol[knots.aim[rows, quoted.knot]])
     )
     problem.knot_count[len(counts) :] = 0
-    return Plan(problem, vols, column, knots.strike, units, settings)
+    return Plan(problem, vols, Layout(column, knots.strike, knot_count, units, settings.carry))

@@ -49,6 +49,12 @@ def _variance_share(variance: Array, earlier: Earlier, maturity: Array) -> Array
     return jnp.minimum(least * (1 + jnp.logaddexp(0.0, share / least - 1)), 1 - 1e-8)
 
 
+def normal_step(z: Array, root_ratio: Array) -> Array:
+    """v = (p - p_previous) / p'' at z, for a unit normal after one of deviation `root_ratio`."""
+    now, before = black.mills(-jnp.stack([z, z / root_ratio]))[1]
+    return now - before * root_ratio * jnp.exp(z**2 * (1 - root_ratio**-2) / 2)
+
+
 def prior_of(problem: Problem, vols: Array, earlier: Earlier) -> Prior:
     """One maturity's prior, from its quoted vols."""
     x, quoted = problem.knots, problem.quoted
@@ -62,11 +68,8 @@ def prior_of(problem: Problem, vols: Array, earlier: Earlier) -> Prior:
     reach = (_GAUSSIAN_REACH**4 + (1.1 * outer) ** 4) ** 0.25
     capped = _soft_min(z, reach)
 
-    # v = (p - p_previous) / p'' for two normals whose deviations are in the ratio `root_ratio`.
-    now, before = black.mills(-jnp.stack([capped, capped / root_ratio]))[1]
-    before *= root_ratio * jnp.exp(capped**2 * (1 - root_ratio**-2) / 2)
     log_level = jnp.log(earlier.forward * total_vols) + jnp.maximum(log_x, -capped * total_vols)
-    log_v = 2 * log_level + jnp.log(now - before)
+    log_v = 2 * log_level + jnp.log(normal_step(capped, root_ratio))
 
     # Far out v grows again, until prices fall like a power of the distance, and past the last
     # knot it goes on in a line. That costs no quote anything, and saves very many cells.

@@ -52,8 +52,6 @@ class Problem(NamedTuple):
 
 
 NO_ROLE, QUOTE, CEILING = 0, 1, 2
-# Of the series, while fitting. It leaves the vols good to about 1e-10.
-MAX_TRUNCATION = 1e-9
 
 
 class Term(NamedTuple):

@@ -1,12 +1,14 @@
 """Say how each maturity was fitted, and what stood in the way."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from elvg_jax._arrays import AnyArray, Bools, Floats
 from elvg_jax.calibration._attempt import Attempt
-from elvg_jax.market._cleaning import Book, Curves
+from elvg_jax.calibration._fitted import Fitted
+from elvg_jax.market._book import Book, Curves
 
 _MOST_LISTED = 8
 
@@ -16,7 +18,7 @@ class MaturityReport(NamedTuple):
     forward: float
     discount: float
     quotes: int
-    method: str  # "exact" or "closest"
+    method: str  # "exact", "closest" or "spread"
     steps: int
     converged: bool
     rms_error: float
@@ -25,6 +27,7 @@ class MaturityReport(NamedTuple):
     butterfly: tuple[float, ...]
     calendar: tuple[float, ...]
     overshot: tuple[float, ...]
+    inside: float  # the share of quotes priced inside their spread; NaN if they have none
 
 
 class Findings(NamedTuple):
@@ -35,11 +38,22 @@ class Findings(NamedTuple):
     butterfly: Bools
     calendar: Bools
     overshot: Bools
+    prices: Floats | None = None
+    method: str = "closest"  # of the maturities that are missed
+
+
+def outside_spread(book: Book, prices: Floats) -> Floats:
+    """How far each price is beyond its bid or ask. Inside the spread it is not positive."""
+    return np.maximum(book.bid - prices, prices - book.ask)
 
 
 def reports_of(
     book: Book, curves: Curves, found: Findings, steps: AnyArray, converged: AnyArray
 ) -> list[MaturityReport]:
+    inside = np.full(len(book.term), np.nan)
+    if book.has_spreads and found.prices is not None:
+        inside = 1.0 * (outside_spread(book, found.prices) <= 0)
+
     def report(index: int) -> MaturityReport:
         own = book.term == index
         errors = np.abs(found.error[own])
@@ -54,7 +68,7 @@ def reports_of(
             float(curves.forwards[index]),
             float(curves.discounts[index]),
             int(own.sum()),
-            "exact" if exact else "closest",
+            "exact" if exact else found.method,
             int(steps[index]),
             exact or bool(converged[index]),
             float(np.sqrt(np.mean(errors**2))),
@@ -63,17 +77,32 @@ def reports_of(
             strikes(found.butterfly),
             strikes(found.calendar),
             strikes(found.overshot & ~found.calendar),
+            float(inside[own].mean()),
         )
 
     return [report(index) for index in range(len(curves.maturities))]
 
 
-def maturity_reports(fit: Attempt) -> list[MaturityReport]:
-    # The search for calendar arbitrage is not cheap, and an exact fit has none.
-    calendar = fit.calendar if fit.missed.any() else fit.missed
-    found = Findings(fit.errors, fit.missed, fit.butterfly, calendar, fit.overshot)
+def maturity_reports(fit: Fitted) -> list[MaturityReport]:
+    none = np.zeros_like(fit.missed)
+    found = Findings(fit.errors, fit.missed, none, none, none, fit.model_prices, "spread")
+    if isinstance(fit, Attempt):
+        # The search for calendar arbitrage is not cheap, and an exact fit has none.
+        calendar = fit.calendar if fit.missed.any() else none
+        found = found._replace(
+            butterfly=fit.butterfly, calendar=calendar, overshot=fit.overshot, method="closest"
+        )
     converged = fit.outcome.converged & fit.outcome.accurate
     return reports_of(fit.book, fit.curves, found, fit.outcome.steps, converged)
+
+
+def share_inside(reports: list[MaturityReport]) -> float:
+    return float(np.average([r.inside for r in reports], weights=[r.quotes for r in reports]))
+
+
+def percent_inside(reports: list[MaturityReport]) -> str:
+    """Rounded down, so that 100% means every quote."""
+    return f"{math.floor(1e4 * share_inside(reports) + 1e-6) / 100:g}%"
 
 
 def _listed(strikes: tuple[float, ...]) -> str:

@@ -5,8 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elvg_jax import Fit, Surface
-from elvg_jax.calibration._report import MaturityReport, maturity_reports
+from elvg_jax.calibration._fitted import Fitted
+from elvg_jax.calibration._report import MaturityReport, maturity_reports, outside_spread
 from elvg_jax.paper import PaperFit
+
+
+class Miss(NamedTuple):
+    """A quote that is priced outside its spread."""
+
+    maturity: float
+    strike: float
+    call: bool
+    bid: float
+    ask: float
+    model_price: float
 
 
 class Account(NamedTuple):
@@ -15,11 +27,24 @@ class Account(NamedTuple):
     reports: list[MaturityReport]
     details: list[dict[str, Any]]  # a maturity's further entries in JSON
     notes: tuple[str, ...]
+    misses: list[Miss]
+
+
+def _misses(fit: Fitted) -> list[Miss]:
+    """The furthest out first, in widths of the spread."""
+    book = fit.book
+    outside = outside_spread(book, fit.model_prices)
+    rows = np.flatnonzero(outside > 0)
+    rows = rows[np.argsort((book.ask - book.bid)[rows] / outside[rows], kind="stable")]
+    columns = fit.curves.maturities[book.term], book.strike, book.call, book.bid, book.ask
+    return list(map(Miss, *(column[rows].tolist() for column in (*columns, fit.model_prices))))
 
 
 def account_of(fit: Fit) -> Account:
     reports = maturity_reports(fit._attempt)
-    return Account(fit.exact, fit.surface.carry, reports, [{}] * len(reports), fit.notes)
+    return Account(
+        fit.exact, fit.surface.carry, reports, [{}] * len(reports), fit.notes, _misses(fit._attempt)
+    )
 
 
 def paper_account_of(fit: PaperFit, saved: Surface | None) -> Account:
@@ -38,4 +63,4 @@ def paper_account_of(fit: PaperFit, saved: Surface | None) -> Account:
             f"It is free of arbitrage, but its prices at the quotes differ by up to {gap:.3g}.",
         ]
     details = [effort._asdict() for effort in efforts]
-    return Account(fit.exact, "clock", fit._reports(), details, tuple(notes))
+    return Account(fit.exact, "clock", fit._reports(), details, tuple(notes), [])

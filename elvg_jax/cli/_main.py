@@ -10,8 +10,10 @@ import jax
 import typer
 
 import elvg_jax as elvg
-from elvg_jax.cli import _output
+from elvg_jax.cli import _output, _terminal
 from elvg_jax.cli._account import account_of, paper_account_of
+from elvg_jax.cli._inspect import print_reading, print_reading_json
+from elvg_jax.cli._reading import Source, reads_quotes
 
 app = typer.Typer(
     help="Turn option quotes into an arbitrage-free volatility surface.",
@@ -44,17 +46,15 @@ def _options(
 
 
 @app.command()
+@reads_quotes
 def calibrate(
-    file: Annotated[Path, typer.Argument(help="A table of implied vols, one row a quote.")],
+    source: Source,
     out: Out = None,
     method: Annotated[
         Method,
-        typer.Option(help="Exact if it can be; exact or fail; regularised; as published."),
+        typer.Option(help="As suits the quotes; exact or fail; regularised; as published."),
     ] = "auto",
-    date: Annotated[str | None, typer.Option(help="The quote date, as YYYY-MM-DD.")] = None,
-    spot: Annotated[float | None, typer.Option(help="The underlying's price.")] = None,
-    rate: Annotated[float | None, typer.Option(help="Continuous, 0.05 for 5%.")] = None,
-    dividend: Annotated[float | None, typer.Option(help="Continuous yield, likewise.")] = None,
+    smoothness: Annotated[float, typer.Option(help="Above 1 is smoother, below 1 closer.")] = 1.0,
     carry: Annotated[Carry, typer.Option(help="What carries the drift.")] = "auto",
     wing_slopes: Annotated[
         tuple[float, float] | None,
@@ -64,21 +64,32 @@ def calibrate(
 ) -> None:
     """Fit a surface to a file of quotes. Options fill in or override the file's columns."""
     if out is not None:
-        _check_destination(out, file)
+        for file in filter(None, [source.file, source.options["curve"]]):
+            _check_destination(out, file)
     if method == "paper" and carry == "forward":
         raise elvg.InputError("the paper's method runs the drift on the clock: drop --carry")
-    quotes = elvg.read_quotes(file, date=date, spot=spot, rate=rate, dividend=dividend)
-    with _output.working("Calibrating (the first run of each size compiles)"):
+    reading = source.read()
+    quotes = reading.quotes
+    with _terminal.working("Calibrating (the first run of each size compiles)"):
         if method == "paper":
             published = elvg.paper.calibrate(quotes, *([wing_slopes] if wing_slopes else []))
             surface = None if out is None else published.to_surface()
             account = paper_account_of(published, surface)
         else:
-            fit = elvg.calibrate(quotes, method, wing_slopes=wing_slopes, carry=carry)
+            fit = elvg.calibrate(
+                quotes, method, wing_slopes=wing_slopes, carry=carry, smoothness=smoothness
+            )
             surface, account = fit.surface, account_of(fit)
     if out is not None and surface is not None:
         surface.save(out)
-    (_output.print_fit_json if as_json else _output.print_fit)(account, quotes, out)
+    (_output.print_fit_json if as_json else _output.print_fit)(account, reading, out)
+
+
+@app.command()
+@reads_quotes
+def inspect(source: Source, as_json: AsJson = False) -> None:
+    """Show how a file of quotes is understood, without fitting it."""
+    (print_reading_json if as_json else print_reading)(source.read())
 
 
 @app.command()
@@ -93,16 +104,16 @@ def price(
 
     It prices every strike at every maturity.
     """
-    with _output.working("Pricing (the first run compiles)"):
+    with _terminal.working("Pricing (the first run compiles)"):
         rows = _output.price_rows(elvg.Surface.load(surface), strike, maturity, call)
-    (_output.print_json if as_json else _output.print_prices)(rows)
+    (_terminal.print_json if as_json else _output.print_prices)(rows)
 
 
 @app.command()
 def demo(out: Out = None, as_json: AsJson = False) -> None:
     """Calibrate the XLF quotes of Carr and Itkin's paper."""
     with resources.as_file(resources.files("elvg_jax") / "data" / "xlf_2014-03-25.csv") as file:
-        calibrate(file, out, as_json=as_json)
+        calibrate(file=file, out=out, as_json=as_json)
 
 
 def _check_destination(out: Path, source: Path) -> None:
@@ -145,5 +156,5 @@ def main(arguments: list[str] | None = None) -> int:
             message, status = f"{error.format_message()} See 'elvg --help'.", 2
         else:
             message, status = f"{type(error).__name__}: {error} (ELVG_DEBUG=1 shows where)", 1
-    print(f"elvg: {_output.one_line(message)}", file=sys.stderr)
+    print(f"elvg: {_terminal.one_line(message)}", file=sys.stderr)
     return status

@@ -1,62 +1,19 @@
-"""What the commands print, as tables for people and as JSON for programs."""
+"""What `elvg calibrate` and `elvg price` print, as tables for people and as JSON for programs."""
 
-import json
 import math
-import sys
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rich import box
-from rich.console import Console
-from rich.table import Table
 
-from elvg_jax import Quotes, Surface
-from elvg_jax.calibration._report import MaturityReport, causes
-from elvg_jax.cli._account import Account
+from elvg_jax import Surface
+from elvg_jax.calibration._report import MaturityReport, causes, percent_inside, share_inside
+from elvg_jax.cli._account import Account, Miss
+from elvg_jax.cli._inspect import print_curves_source, print_dropped, print_notes, reading_document
+from elvg_jax.cli._terminal import print_json, print_table, say
+from elvg_jax.readers._reading import Reading
 
-_MOST_DROPPED_LISTED = 5
-
-
-def one_line(text: str) -> str:
-    """Users' text stays text: no line break or terminal escape gets through."""
-    return "".join(c if c.isprintable() else " " if c.isspace() else repr(c)[1:-1] for c in text)
-
-
-def working(message: str) -> AbstractContextManager[object]:
-    """A spinner on a terminal, and nothing elsewhere."""
-    return Console(stderr=True).status(message) if sys.stderr.isatty() else nullcontext()
-
-
-def _say(text: str = "") -> None:
-    encoding = sys.stdout.encoding or "utf-8"
-    print(one_line(text).encode(encoding, "backslashreplace").decode(encoding))
-
-
-def _print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for header in headers:
-        table.add_column(header, justify="right")
-    for row in rows:
-        table.add_row(*row)
-    # Wide enough never to cut a number short, whatever the terminal.
-    Console(markup=False, highlight=False, width=200).print(table)
-
-
-def print_json(document: object) -> None:
-    print(json.dumps(_strict(document), indent=1, allow_nan=False))
-
-
-def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
-    if isinstance(value, dict):
-        return {key: _strict(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+_MOST_MISSES_LISTED = 10
 
 
 def _overall_errors(reports: list[MaturityReport]) -> tuple[float, float]:
@@ -65,19 +22,23 @@ def _overall_errors(reports: list[MaturityReport]) -> tuple[float, float]:
     return math.sqrt(mean_square), float(np.max([report.max_error for report in reports]))
 
 
-def print_fit_json(fit: Account, quotes: Quotes, out: Path | None) -> None:
+def print_fit_json(fit: Account, reading: Reading, out: Path | None) -> None:
     reports = fit.reports
-    rows = [report._asdict() | more for report, more in zip(reports, fit.details, strict=True)]
+    rows = [
+        report._asdict() | more | {"forward_source": source}
+        for report, more, source in zip(reports, fit.details, reading.forward_sources, strict=True)
+    ]
     rms_error, max_error = _overall_errors(reports)
     print_json(
         {
             "exact": fit.exact,
-            "quotes": len(quotes),
+            "inside": share_inside(reports),
             "rms_error": rms_error,
             "max_error": max_error,
             "carry": fit.carry,
             "maturities": rows,
-            "dropped": [row._asdict() for row in quotes._dropped],
+            "misses": [miss._asdict() for miss in fit.misses],
+            **reading_document(reading),
             "notes": fit.notes,
             "out": None if out is None else str(out),
         }
@@ -101,29 +62,46 @@ def _maturity_row(report: MaturityReport) -> list[str]:
     ]
 
 
-def _print_dropped(quotes: Quotes) -> None:
-    _say(f"Rows left out: {len(quotes._dropped)}")
-    first_lines = {row.reason: row.row for row in reversed(quotes._dropped)}
-    counts = Counter(row.reason for row in quotes._dropped)
-    for reason, count in counts.most_common(_MOST_DROPPED_LISTED):
-        others = f" and {count - 1} more" if count > 1 else ""
-        _say(f"  line {first_lines[reason]}{others}: {reason}")
-    if len(counts) > _MOST_DROPPED_LISTED:
-        _say("  --json lists them all")
+def _spread_row(report: MaturityReport) -> list[str]:
+    maturity, forward, quotes, *_ = _maturity_row(report)
+    inside = percent_inside([report])
+    return [maturity, forward, f"{report.discount:.4f}", quotes, inside, _bp(report.rms_error)]
 
 
-def print_fit(fit: Account, quotes: Quotes, out: Path | None) -> None:
+def _print_misses(misses: list[Miss]) -> None:
+    worst = misses[:_MOST_MISSES_LISTED]
+    say(
+        f"Outside the spread: {len(misses)}"
+        + f", of which the worst {len(worst)}" * (worst != misses)
+    )
+    rows = (
+        [f"{m.maturity:.4f}", f"{m.strike:.8g}", "call" if m.call else "put"]
+        + [f"{price:.6g}" for price in (m.bid, m.ask, m.model_price)]
+        for m in worst
+    )
+    print_table(["Maturity", "Strike", "Type", "Bid", "Ask", "Model"], rows)
+    say()
+
+
+def print_fit(fit: Account, reading: Reading, out: Path | None) -> None:
     reports = fit.reports
     rms_error, max_error = _overall_errors(reports)
     verdict = f"vol error {_bp(rms_error)} bp RMS, {_bp(max_error)} bp at most"
-    if math.isnan(max_error):
-        verdict = "some priced where no implied vol exists"
-    size = f"Quotes: {len(quotes)}, maturities: {len(reports)}"
-    _say(f"{size}, {'every quote reproduced' if fit.exact else verdict}.")
-    _say()
     headers = ["Maturity", "Forward", "Quotes", "Fit", "Steps", "RMS bp", "Max bp", "at strike"]
-    _print_table(headers, map(_maturity_row, reports))
-    _say()
+    rows = map(_maturity_row, reports)
+    if not math.isnan(share_inside(reports)):
+        verdict = f"{percent_inside(reports)} inside the spread"
+        headers = ["Maturity", "Forward", "Discount", "Quotes", "Inside", "RMS bp from mid"]
+        rows = map(_spread_row, reports)
+    elif math.isnan(max_error):
+        verdict = "some priced where no implied vol exists"
+    size = f"Quotes: {len(reading.quotes)}, maturities: {len(reports)}"
+    say(f"{size}, {'every quote reproduced' if fit.exact else verdict}.")
+    say()
+    print_table(headers, rows)
+    say()
+    if fit.misses:
+        _print_misses(fit.misses)
 
     obstacles = [
         f"  {report.maturity:.4f}: {cause}"
@@ -132,12 +110,12 @@ def print_fit(fit: Account, quotes: Quotes, out: Path | None) -> None:
     ]
     if obstacles:
         for line in ["In the way of an exact fit, by maturity:", *obstacles]:
-            _say(line)
-    if quotes._dropped:
-        _print_dropped(quotes)
-    for note in fit.notes:
-        _say(note)
-    _say("Add --out SURFACE.json to save the surface." if out is None else f"Saved {out}")
+            say(line)
+    if reading.quotes._kind != "vols":
+        print_curves_source(reading)
+    print_dropped(reading)
+    print_notes(reading, fit.notes)
+    say("Add --out SURFACE.json to save the surface." if out is None else f"Saved {out}")
 
 
 def price_rows(
@@ -172,4 +150,4 @@ def print_prices(rows: list[dict[str, Any]]) -> None:
         "Forward",
         "Discount",
     ]
-    _print_table(headers, ([cell(*item) for item in row.items()] for row in rows))
+    print_table(headers, ([cell(*item) for item in row.items()] for row in rows))

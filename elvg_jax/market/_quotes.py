@@ -1,18 +1,43 @@
 """`Quotes`: checked option quotes with their forwards and discounts."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from elvg_jax._arrays import Floats, as_flags, as_floats
 from elvg_jax._errors import InputError
-from elvg_jax.market._cleaning import Book, Curves, Dropped, clean
+from elvg_jax.market._book import Book, Curves, terms_of
+from elvg_jax.market._chain import Kind
+from elvg_jax.market._merging import Vols, merged_vols
 from elvg_jax.market._rows import Rows, check_rows
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Dropped(NamedTuple):
+    row: object
+    maturity: float
+    strike: float
+    reason: str
+    call: bool | None
+
+
+def dropped_rows(
+    reasons: dict[int, str],
+    labels: Sequence[object],
+    maturity: Floats,
+    strike: Floats,
+    call: Floats,
+) -> tuple[Dropped, ...]:
+    rows = sorted(reasons)
+    sides = [None if math.isnan(side) else side == 1 for side in call[rows].tolist()]
+    columns = [labels[row] for row in rows], maturity[rows].tolist(), strike[rows].tolist()
+    return tuple(map(Dropped, *columns, map(reasons.__getitem__, rows), sides))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,6 +48,7 @@ class Quotes:
     _curves: Curves
     _dropped: tuple[Dropped, ...]
     _notes: tuple[str, ...]
+    _kind: Kind = "vols"
 
     @classmethod
     def from_vols(
@@ -54,11 +80,21 @@ class Quotes:
         columns["call"] = np.array(np.nan) if call is None else as_flags("call", call).astype(float)
         rows = Rows(*_same_length(columns))
         check_rows(rows, lambda name, row: f"{name}[{row}]" if columns[name].ndim else name)
-        return cls(*clean(rows, range(len(rows.vol))))
+
+        term, maturities = terms_of(rows.maturity)
+        first = np.unique(term, return_index=True)[1]
+        rates, spot = rows.rate[first], float(rows.spot[0])
+        forwards = spot * np.exp((rates - rows.dividend[first]) * maturities)
+        curves = Curves(spot, maturities, forwards, np.exp(-rates * maturities))
+        book, curves, reasons, notes = merged_vols(
+            Vols(term, rows.strike, rows.call, rows.vol), curves
+        )
+        dropped = dropped_rows(reasons, range(len(term)), rows.maturity, rows.strike, rows.call)
+        return cls(book, curves, dropped, notes)
 
     @property
     def dropped(self) -> "pd.DataFrame":
-        """Each input row that was left out: `row`, `maturity`, `strike` and `reason`."""
+        """Each input quote that was left out: `row`, `maturity`, `strike`, `reason` and `call`."""
         import pandas as pd
 
         return pd.DataFrame(list(self._dropped), columns=list(Dropped._fields))

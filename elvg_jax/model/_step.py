@@ -44,6 +44,7 @@ class Step(NamedTuple):
     wing: Wing
     cells: Cells
     chain: Chain
+    basis: Array  # [term, solution, cell]: the even one, the odd one and the particular one
 
 
 class Pins(NamedTuple):
@@ -109,24 +110,35 @@ def solve_step(
 
     coefficients = basis[:, 0] * joined.value[None] + basis[:, 1] * joined.slope[None] + basis[:, 2]
     layer = Layer(coefficients, depth, joined.edge_value, joined.edge_slope)
-    return Step(layer, joined, wing, cells, chain)
+    return Step(layer, joined, wing, cells, chain, basis)
 
 
-def step_tangents(step: Step, drift: Drift, d_v0: Array, d_v1: Array, d_pins: Array) -> Joined:
-    """Forward-mode derivatives of `step.joined`, along changes that are [direction, cell].
+def tangent_series(step: Step, drift: Drift) -> tuple[Array, Ends]:
+    """On each cell, particular solutions of the tangent's equation for δv = 1 and δv = t.
 
     The tangent obeys the step's own equation, with the source δv p''. On a cell δv is
-    δv0 + δv1 t, so two series serve any number of directions. The far condition is held fixed:
-    the cells reach far enough to damp it.
+    δv0 + δv1 t, so these two serve any number of directions.
     """
     curvature = curvature_terms(step.layer.coefficients)
     times_t = jnp.concatenate([jnp.zeros_like(curvature[:1]), curvature[:-1]])
+    start = jnp.zeros((2, *step.cells.v0.shape))
+    return taylor(step.cells, drift, start, start, jnp.stack([curvature, times_t], axis=1))
+
+
+def tangents_along(step: Step, local: Ends, d_v0: Array, d_v1: Array, d_pins: Array) -> Joined:
+    """Forward-mode derivatives of `step.joined`, along changes that are [direction, cell].
+
+    `local` is from `tangent_series`. The far condition is held fixed: the cells reach far
+    enough to damp it.
+    """
     zero = jnp.zeros_like(step.cells.v0)
-    start = jnp.stack([zero, zero])
-    _, local = taylor(step.cells, drift, start, start, jnp.stack([curvature, times_t], axis=1))
 
     def along(d_v0: Array, d_v1: Array, d_pins: Array) -> Joined:
         particular = Ends(*(end[0] * d_v0 + end[1] * d_v1 for end in local))
         return join(step.chain, Forcing(particular, zero, zero, d_pins, jnp.zeros(())))
 
     return jax.vmap(along)(d_v0, d_v1, d_pins)
+
+
+def step_tangents(step: Step, drift: Drift, d_v0: Array, d_v1: Array, d_pins: Array) -> Joined:
+    return tangents_along(step, tangent_series(step, drift)[1], d_v0, d_v1, d_pins)

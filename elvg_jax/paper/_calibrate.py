@@ -10,9 +10,10 @@ import numpy as np
 
 from elvg_jax._arrays import Floats, bucket
 from elvg_jax._errors import CalibrationError, InputError
+from elvg_jax._limits import MAX_STRIKES
 from elvg_jax._precision import require_float64
 from elvg_jax.calibration._arguments import checked_quotes, checked_slopes
-from elvg_jax.market._cleaning import Book, Curves
+from elvg_jax.market._book import Book, Curves, require_few_strikes
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._parameters import maturity_bucket, padded_rows
 from elvg_jax.paper._equations import Problem
@@ -47,6 +48,7 @@ def calibrate(
     """
     require_float64()
     book, curves = checked_quotes(quotes)
+    require_few_strikes(book, curves, MAX_STRIKES)
     if not isinstance(solver, str) or solver not in _SOLVERS:
         raise InputError(f"solver is {solver!r}: it must be 'system' or 'least_squares'")
     slopes = checked_slopes(wing_slopes, curves)

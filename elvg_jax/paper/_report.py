@@ -10,8 +10,8 @@ from jax import Array
 
 from elvg_jax._arrays import Bools, Floats
 from elvg_jax.calibration._report import Findings, MaturityReport, reports_of
+from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._calendar import calendar_arbitrage
-from elvg_jax.market._cleaning import Book, Curves
 from elvg_jax.model._parameters import padded_rows
 from elvg_jax.paper._guess import Market, Smiles
 from elvg_jax.paper._pairs import Form, form_of

@@ -8,8 +8,9 @@ import numpy as np
 from elvg_jax._arrays import Floats
 from elvg_jax._errors import InputError
 
-_DECORATION = re.compile(r"[$€£¥₹]")
+_DECORATION = re.compile(r"[$€£¥₹₿]")
 _GROUP_GAP = re.compile(r"(?<=\d)[\s'’](?=\d{3})")
+_PLAIN = re.compile(r"[0-9]{1,20}(?:\.[0-9]*)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}%?")
 
 
@@ -28,9 +29,15 @@ def _bare(cell: str) -> str:
     return cell[:-1].rstrip() + "%" if cell.endswith("%") else cell
 
 
+def is_number(cell: str) -> bool:
+    """Under either decimal mark."""
+    text = _bare(cell[:64])
+    return any(pattern.fullmatch(text) for pattern in _PATTERNS.values())
+
+
 def decimal_mark(cells: Iterable[str]) -> str:
     """The mark that most of the telling cells use. 1,234 tells nothing; 0,234 and 1,23 do."""
-    texts = {_bare(cell) for cell in set(cells)}
+    texts = {_bare(cell) for cell in set(cells) if len(cell) <= 64}
     points, commas = (
         {text for text in texts if pattern.fullmatch(text)} for pattern in _PATTERNS.values()
     )
@@ -39,7 +46,7 @@ def decimal_mark(cells: Iterable[str]) -> str:
         if unclear:
             raise InputError(
                 f"{unclear[0]!r} could have a decimal comma or a thousands comma: "
-                "save the numbers with decimal points and no grouping"
+                "give --decimal , or --decimal . (decimal= in Python)"
             )
     return "," if len(commas - points) > len(points - commas) else "."
 
@@ -48,8 +55,10 @@ def parse_numbers(cells: list[str], mark: str, in_percent: bool = False) -> Floa
     """NaN where a cell is no number. A percent sign, there or in the header, divides by 100."""
 
     def parse(cell: str) -> float:
+        if mark == "." and not in_percent and _PLAIN.fullmatch(cell):
+            return float(cell)
         text = _bare(cell)
-        if not _PATTERNS[mark].fullmatch(text):
+        if len(text) > 64 or not _PATTERNS[mark].fullmatch(text):
             return np.nan
         value = float(text.rstrip("%").replace("," if mark == "." else ".", "").replace(",", "."))
         return value / 100 if in_percent or text.endswith("%") else value

@@ -1,0 +1,96 @@
+"""The answer of a compiled fit, read on the host."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import AnyArray, Bools, Floats, Ints
+from elvg_jax.calibration._rounds import Outcome
+from elvg_jax.market._book import Book, Curves
+from elvg_jax.model._curves import Carry
+from elvg_jax.model._parameters import Parameters
+from elvg_jax.model._surface import Surface
+
+# A quote counts as reproduced within 1e-4 bp of vol.
+_EXACT_TOLERANCE = 1e-8
+# Beyond this a vol needs more of its price's digits than the fit's cells give.
+_DELICATE_TOTAL_VOL = 6.0
+
+
+class Layout(NamedTuple):
+    """How a plan's padded arrays relate to the quotes and to the surface."""
+
+    column: Ints  # of each of the book's quotes
+    strikes: Floats  # [maturity, knot]
+    knot_counts: Ints
+    units: Floats
+    carry: Carry
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Arrays are a quote or a maturity each."""
+
+    book: Book
+    curves: Curves
+    layout: Layout
+    outcome: Outcome
+
+    def by_quote(self, padded: AnyArray) -> AnyArray:
+        return padded[self.book.term, self.layout.column]
+
+    def by_maturity(self, flags: Bools) -> Bools:
+        """Which maturities have a flagged quote."""
+        return np.bincount(self.book.term, flags) > 0
+
+    @cached_property
+    def surface(self) -> Surface:
+        counts, units = self.layout.knot_counts, self.layout.units[:, None]
+        rows = np.arange(len(counts))[:, None]
+        columns = np.minimum(np.arange(counts.max()), counts[:, None] - 1)
+        parameters = Parameters(
+            np.float64(self.curves.spot),
+            *self.curves[1:],
+            self.layout.strikes[rows, columns],
+            self.outcome.variances[rows, columns] * units**2,
+            self.outcome.wing_slopes[: len(counts)] * units,
+        )
+        return Surface(parameters, tuple(counts.tolist()), self.layout.carry)
+
+    @property
+    def _own_prices_hold(self) -> bool:
+        """Whether the fit's cells tell the errors. If not, the surface's finer ones must."""
+        total_vols = self.book.vol * np.sqrt(self.curves.maturities[self.book.term])
+        return bool(self.outcome.accurate) and total_vols.max() < _DELICATE_TOTAL_VOL
+
+    @cached_property
+    def model_vols(self) -> Floats:
+        if self._own_prices_hold:
+            return np.asarray(self.by_quote(self.outcome.vols))
+        maturities = self.curves.maturities[self.book.term]
+        return np.asarray(self.surface.implied_vol(self.book.strike, maturities))
+
+    @cached_property
+    def model_prices(self) -> Floats:
+        book = self.book
+        if not self._own_prices_hold:
+            maturities = self.curves.maturities[book.term]
+            return np.asarray(self.surface.price(book.strike, maturities, book.call))
+        undiscounted = self.undiscounted(self.outcome.log_prices, book.call)
+        return undiscounted * self.curves.discounts[book.term]
+
+    @property
+    def errors(self) -> Floats:
+        return self.model_vols - self.book.vol
+
+    @cached_property
+    def missed(self) -> Bools:
+        return ~(np.abs(self.errors) <= _EXACT_TOLERANCE)
+
+    def undiscounted(self, log_prices: AnyArray, call: AnyArray) -> Floats:
+        strike, units = self.book.strike, self.layout.units[self.book.term]
+        gain = self.curves.forwards[self.book.term] - strike
+        parity = np.where(call == (strike / units > 1), 0.0, np.where(call, gain, -gain))
+        return np.asarray(units * np.exp(self.by_quote(log_prices)) + parity)

@@ -1,0 +1,139 @@
+"""Fit on cells that suit v, which is not known until the fit is done.
+
+Each round builds cells for the latest v and refits from there, until the series converge on the
+cells that were used.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from elvg_jax._arrays import AnyArray, bucket
+from elvg_jax._errors import CalibrationError
+from elvg_jax.calibration._market import vols_of
+from elvg_jax.model._curves import Drift, mean_clock
+from elvg_jax.model._mesh import Mesh, MeshRule, build_mesh, max_cells, tail_rates
+from elvg_jax.model._variance import Segments
+
+# Of the series, while fitting. It leaves the vols good to about 1e-10.
+MAX_TRUNCATION = 1e-9
+# Only prices at the quotes matter here, so the cells are fewer than a surface's.
+_STIFFNESS, _TILT, _DAMPING, _LEAST_DAMPING = 3.1, 0.47, 20.0, 16.0
+_MAX_ROUNDS = 12
+
+Extra = TypeVar("Extra")
+
+
+class Terms(NamedTuple):
+    """What the cells must serve."""
+
+    segments_of: Callable[[Array], Segments]  # from log v, [maturity, knot]
+    drift: Drift
+    live: Array
+    last_strike: Array
+    extra_damping: Array
+
+
+class Round(NamedTuple):
+    number: Array
+    fits: Any  # has `log_v`, `log_prices`, `truncation`, `steps` and `converged`, by maturity
+    cells: Array
+    accurate: Array
+
+
+class Outcome(NamedTuple):
+    """A compiled fit's answer. Rows are maturities, and columns knots or quotes."""
+
+    log_v: AnyArray
+    variances: AnyArray  # σ², in units of x squared
+    wing_slopes: AnyArray  # of those, in x
+    log_prices: AnyArray  # of puts up to x = 1 and calls beyond
+    vols: AnyArray
+    steps: AnyArray
+    converged: AnyArray
+    cells: AnyArray  # above the capacity if they did not fit; nothing else then holds
+    accurate: AnyArray
+
+
+def _far_edge_damping(terms: Terms, mesh: Mesh, log_v: Array) -> Array:
+    """What the cells past the last quote achieve of their damping, now that v has moved."""
+    centres = (mesh.edges[1:] + mesh.edges[:-1]) / 2
+    v, _ = jax.vmap(Segments.at, (0, None, 0))(terms.segments_of(log_v), centres, mesh.pieces)
+    rates = jax.vmap(tail_rates, (0, 1, None, None))(centres, v, terms.drift, terms.live)[:, 1]
+    beyond = centres > jnp.maximum(terms.last_strike, 1.0)
+    return jnp.sum(jnp.where(beyond, rates * jnp.diff(mesh.edges), 0.0))
+
+
+def fit_in_rounds(
+    terms: Terms,
+    fit: Callable[[Mesh, Any, Array], Any],
+    start: Any,
+    capacity: int,
+    width: float = 1.0,
+) -> Round:
+    """`fit(mesh, fits, count)` refits the first `count` maturities. `width` scales the cells."""
+
+    def refit(last: Round) -> Round:
+        # Cells that fail again and again are failing by a little: ask for narrower ones.
+        narrower = width * 0.93 ** jnp.maximum(last.number - 1, 0)
+        rule = MeshRule(_STIFFNESS * narrower, _TILT * narrower, _DAMPING + terms.extra_damping)
+        segments = terms.segments_of(last.fits.log_v)
+        mesh = build_mesh(segments, terms.drift, terms.live, terms.last_strike, rule, capacity)
+        fits = fit(mesh, last.fits, jnp.where(mesh.fits, terms.live.sum(), 0))
+        accurate = mesh.fits & jnp.all(fits.truncation < MAX_TRUNCATION)
+        accurate &= (
+            _far_edge_damping(terms, mesh, fits.log_v) > _LEAST_DAMPING + terms.extra_damping
+        )
+        return Round(last.number + 1, fits, mesh.cells, accurate)
+
+    zero = jnp.zeros((), int)
+    return lax.while_loop(
+        lambda last: ~last.accurate & (last.cells <= capacity) & (last.number < _MAX_ROUNDS),
+        refit,
+        Round(zero, start, zero, jnp.array(False)),
+    )
+
+
+def outcome_of(
+    final: Round, terms: Terms, maturity: Array, wing_slopes: Array, x: Array
+) -> Outcome:
+    """`x` is of the quotes, whose log prices come first among the fits'."""
+    fits = final.fits
+    log_prices = fits.log_prices[:, : x.shape[1]]
+    to_variance = 2 / jnp.where(terms.live, mean_clock(maturity, terms.drift), 1.0)[:, None]
+    return Outcome(
+        fits.log_v,
+        jnp.exp(fits.log_v) * to_variance,
+        wing_slopes * to_variance,
+        log_prices,
+        jax.vmap(vols_of)(x, log_prices, maturity, terms.drift.forward),
+        fits.steps,
+        fits.converged,
+        final.cells,
+        final.accurate,
+    )
+
+
+def with_enough_cells(
+    run: Callable[[AnyArray, int], tuple[Outcome, Extra]],
+    shape: tuple[int, ...],
+    expected_cells: float,
+) -> tuple[Outcome, Extra]:
+    """Call `run(log_v, capacity)`, with more room whenever it runs out."""
+    limit = max_cells(shape[0])
+    capacity, start, steps = min(bucket(expected_cells, 128), limit), np.full(shape, np.nan), 0
+    while True:
+        outcome, extra = jax.tree.map(np.asarray, run(start, capacity))
+        steps += outcome.steps
+        if outcome.cells <= capacity:
+            return outcome._replace(steps=steps), extra
+        if capacity == limit:
+            raise CalibrationError(
+                f"these quotes need more than the limit of {limit} cells: leave out maturities "
+                "that are almost the same, or strikes very far from the forward"
+            )
+        start, capacity = outcome.log_v, min(bucket(1.1 * outcome.cells, 128), limit)

@@ -1,0 +1,1 @@
+"""The smooth fit inside bids and asks. Private."""

@@ -1,0 +1,74 @@
+"""The options of every command that reads a file of quotes."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+from elvg_jax import InputError
+from elvg_jax.readers._read import read
+from elvg_jax.readers._reading import Reading
+
+_OPTIONS: dict[str, tuple[Any, Any]] = {
+    "date": (str, typer.Option(help="When quoted: YYYY-MM-DD, with HH:MM if it is known.")),
+    "spot": (float, typer.Option(help="The underlying's price.")),
+    "rate": (float, typer.Option(help="Continuous, 0.05 for 5%.")),
+    "dividend": (float, typer.Option(help="Continuous yield, likewise.")),
+    "curve": (
+        Path,
+        typer.Option(help="A table of forward, discount, rate or dividend by maturity."),
+    ),
+    "expiry": (str, typer.Option(help="For a file that does not give its one expiry.")),
+    "expiry_time": (str, typer.Option(metavar="HH:MM", help="The hour at which options expire.")),
+    "columns": (
+        list[str],
+        typer.Option("--column", metavar="MEANING=NAME", help="Name a column. Repeatable."),
+    ),
+    "sheet": (list[str], typer.Option(help="A workbook's sheet. Repeatable.")),
+    "underlying": (str, typer.Option(help="One of several in the file.")),
+    "day_first": (bool, typer.Option("--day-first/--month-first", help="How to read 01/02/2024.")),
+    "decimal": (str, typer.Option(metavar="MARK", help="The decimal mark: a point or a comma.")),
+}
+
+
+class Source(NamedTuple):
+    file: Path
+    options: dict[str, Any]
+
+    def read(self) -> Reading:
+        pairs = [text.partition("=") for text in self.options["columns"] or []]
+        for meaning, equals, _ in pairs:
+            if not equals:
+                raise InputError(f"--column is {meaning!r}: write it as MEANING=NAME")
+        columns = {meaning.strip(): name.strip() for meaning, _, name in pairs}
+        return read(self.file, self.options | {"columns": columns})
+
+
+def reads_quotes(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn a command's first parameter, a `Source`, into the file and the options above."""
+
+    @functools.wraps(command)
+    def wrapper(file: Path, **given: Any) -> None:
+        command(Source(file, {name: given.pop(name, None) for name in _OPTIONS}), **given)
+
+    def parameter(name: str, annotation: Any, default: Any = inspect.Parameter.empty) -> Any:
+        return inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, annotation=annotation, default=default
+        )
+
+    file = Annotated[Path, typer.Argument(help="An option chain or a table of vols.")]
+    own = list(inspect.signature(command).parameters.values())[1:]
+    parameters = [
+        parameter("file", file),
+        *(parameter(p.name, p.annotation, p.default) for p in own),
+        *(
+            parameter(name, Annotated[kind | None, option], None)
+            for name, (kind, option) in _OPTIONS.items()
+        ),
+    ]
+    wrapper.__annotations__ = {p.name: p.annotation for p in parameters}
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return wrapper

@@ -1,0 +1,50 @@
+"""Print lines, tables and JSON."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+
+def one_line(text: str) -> str:
+    """Users' text stays text: no line break or terminal escape gets through."""
+    return "".join(c if c.isprintable() else " " if c.isspace() else repr(c)[1:-1] for c in text)
+
+
+def working(message: str) -> AbstractContextManager[object]:
+    """A spinner on a terminal, and nothing elsewhere."""
+    return Console(stderr=True).status(message) if sys.stderr.isatty() else nullcontext()
+
+
+def say(text: str = "") -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(one_line(text).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for header in headers:
+        table.add_column(header, justify="right")
+    for row in rows:
+        table.add_row(*row)
+    # Wide enough never to cut a number short, whatever the terminal.
+    Console(markup=False, highlight=False, width=200).print(table)
+
+
+def print_json(document: object) -> None:
+    print(json.dumps(_strict(document), indent=1, allow_nan=False))
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _strict(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,102 @@
+"""The cleaned form of any quotes, which the calibrations read."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Bools, Floats, Ints
+from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_DEVIATIONS, MAX_MATURITIES, MAX_TOTAL_VOL
+
+# Maturities or strikes this close differ by rounding alone.
+_SAME = 1e-10
+
+
+class Curves(NamedTuple):
+    """One entry a maturity."""
+
+    spot: float
+    maturities: Floats
+    forwards: Floats
+    discounts: Floats
+
+    @property
+    def log_growth(self) -> Floats:
+        """Of the forward, over the step to each maturity."""
+        return np.diff(np.log(self.forwards), prepend=np.log(self.spot))
+
+    def only(self, terms: Ints) -> "Curves":
+        return Curves(self.spot, *(field[terms] for field in self[1:]))
+
+
+class Book(NamedTuple):
+    """One entry a quote, by maturity and strike. Without a spread, the last four are NaN."""
+
+    term: Ints  # the index of its maturity
+    strike: Floats
+    call: Bools
+    vol: Floats
+    bid: Floats  # a price
+    ask: Floats
+    bid_vol: Floats
+    ask_vol: Floats
+
+    @property
+    def has_spreads(self) -> bool:
+        return not np.isnan(self.bid).all()
+
+
+class Cleaned(NamedTuple):
+    book: Book
+    curves: Curves  # of the maturities that have quotes left
+    reasons: dict[int, str]  # for each row that was left out
+    notes: tuple[str, ...] = ()
+
+
+def starts_group(values: Floats) -> Bools:
+    """In sorted values, which differ from the one before by more than rounding."""
+    return np.concatenate([[True], np.abs(np.diff(values)) > _SAME * values[1:]])
+
+
+def terms_of(maturity: Floats) -> tuple[Ints, Floats]:
+    """Each row's index among the distinct maturities, and those."""
+    order = np.argsort(maturity)
+    starts = starts_group(maturity[order])
+    if starts.sum() > MAX_MATURITIES:
+        raise InputError(
+            f"{starts.sum()} maturities are over the limit of {MAX_MATURITIES}: "
+            "calibrate one quote date at a time"
+        )
+    term = np.empty_like(order)
+    term[order] = np.cumsum(starts) - 1
+    return term, maturity[order][starts]
+
+
+def out_of_range(log_k: Floats, total_vol: Floats) -> dict[str, Bools]:
+    """Reasons to leave out a quote whose price tells no vol."""
+    return {
+        f"over {MAX_DEVIATIONS:g} standard deviations from the forward, where it has no value": (
+            np.abs(log_k) > MAX_DEVIATIONS * total_vol
+        ),
+        f"vol × √maturity is over {MAX_TOTAL_VOL:g}, where a price no longer tells the vol": (
+            total_vol > MAX_TOTAL_VOL
+        ),
+    }
+
+
+def first_reasons(faults: dict[str, Bools], rows: Ints) -> tuple[Bools, dict[int, str]]:
+    """Which entries have no fault, and the first fault of the others, under their `rows`."""
+    keep, reasons = np.ones(len(rows), bool), {}
+    for reason, faulty in faults.items():
+        reasons.update(dict.fromkeys(rows[faulty & keep].tolist(), reason))
+        keep &= ~faulty
+    return keep, reasons
+
+
+def require_few_strikes(book: Book, curves: Curves, limit: int, remedy: str = "") -> None:
+    counts = np.bincount(book.term)
+    if counts.max() > limit:
+        raise InputError(
+            f"maturity {curves.maturities[counts.argmax()]:g} has {counts.max()} strikes, "
+            f"over the limit of {limit}: thin them out{remedy}"
+        )

@@ -1,0 +1,138 @@
+"""From a chain of prices or of two-sided vols to the best quote at each maturity and strike."""
+
+from collections import Counter
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from elvg_jax._arrays import Bools, Floats, Ints
+from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_CHAIN_STRIKES, MAX_TOTAL_VOL
+from elvg_jax.market._book import (
+    Book,
+    Cleaned,
+    Curves,
+    first_reasons,
+    out_of_range,
+    require_few_strikes,
+    starts_group,
+)
+from elvg_jax.special import _host_black as black
+
+Kind: TypeAlias = Literal["bid and ask prices", "bid and ask vols", "prices", "vols"]
+
+_IN_THE_MONEY = "is in the money, and the other option at its strike is the better guide"
+# Time value below this share of the price is rounding.
+_ROUNDING = 1e-12
+
+
+class Chain(NamedTuple):
+    """One entry an option. A single price is both its bid and its ask."""
+
+    term: Ints
+    strike: Floats
+    call: Floats  # 1, 0, or NaN for whichever is out of the money
+    bid: Floats  # NaN where there is none
+    ask: Floats
+
+    def only(self, rows: Ints | Bools) -> "Chain":
+        return Chain._make(field[rows] for field in self)
+
+    @property
+    def two_sided(self) -> Bools:
+        return (self.bid > 0) & (self.ask >= self.bid)
+
+
+class _Valued(NamedTuple):
+    """Rows are the bid, the mid and the ask."""
+
+    prices: Floats
+    time_values: Floats  # undiscounted, in units of the forward
+    vols: Floats  # NaN where the price has none
+
+
+def _valued(chain: Chain, call: Bools, curves: Curves, are_vols: bool) -> _Valued:
+    forward, root_time = curves.forwards[chain.term], np.sqrt(curves.maturities[chain.term])
+    scale, k = forward * curves.discounts[chain.term], chain.strike / forward
+    intrinsic = np.maximum(np.where(call, 1 - k, k - 1), 0.0)
+    given = np.stack([chain.bid, (chain.bid + chain.ask) / 2, chain.ask])
+    log_k = np.broadcast_to(np.log(k), given.shape)
+    if are_vols:
+        time_values = black.price(log_k, given * root_time)
+        return _Valued(scale * (time_values + intrinsic), time_values, given)
+    time_values = given / scale - intrinsic
+    time_values[np.abs(time_values) < _ROUNDING * intrinsic] = 0.0
+    total_vols = black.implied_total_vol(log_k.ravel(), time_values.ravel())
+    return _Valued(given, time_values, total_vols.reshape(given.shape) / root_time)
+
+
+def _faults(chain: Chain, valued: _Valued, kind: Kind) -> dict[str, Bools]:
+    no_bid, no_ask = ~(chain.bid > 0), ~(chain.ask > 0)
+    if kind == "prices":
+        faults = {"has no price": no_bid}
+    else:
+        faults = {
+            "has no bid and no ask": no_bid & no_ask,
+            "has no bid": no_bid,
+            "has no ask": no_ask,
+            "is crossed: the bid is above the ask": chain.bid > chain.ask,
+        }
+    if kind != "bid and ask vols":
+        faults["is priced at or below its intrinsic value"] = valued.time_values[2] <= 0
+        faults["is bid at or below its intrinsic value"] = valued.time_values[0] <= 0
+    faults["is priced above the most that it can be worth"] = np.isnan(valued.vols[1])
+    return faults
+
+
+def _outranked(
+    chain: Chain, valued: _Valued, in_the_money: Bools, sound: Bools
+) -> dict[str, Bools]:
+    """Of the sound quotes at a strike, all but the tightest that is out of the money."""
+    spread = np.where(sound, chain.ask - chain.bid, 0.0)
+    order = np.lexsort((chain.bid, spread, in_the_money, ~sound, chain.strike, chain.term))
+    starts = starts_group(chain.strike[order]) | (np.diff(chain.term[order], prepend=-1) > 0)
+    group = np.empty_like(order)
+    group[order] = np.cumsum(starts) - 1
+    best = order[starts][group]
+
+    # An ask with no bid still shows up a stale quote on the other side.
+    asks = np.where(~in_the_money & (chain.ask > 0), valued.time_values[2], np.inf)
+    cheapest = np.minimum.reduceat(asks[order], np.flatnonzero(starts))[group]
+    contradicted = valued.time_values[1] > cheapest
+    second = best != np.arange(len(best))
+    return {
+        _IN_THE_MONEY: in_the_money & (~in_the_money[best] | contradicted),
+        "repeats another row": second & (chain.bid == chain.bid[best]) & (spread == spread[best]),
+        "is one of several quotes of its option, and not the tightest": second,
+    }
+
+
+def cleaned_chain(chain: Chain, curves: Curves, kind: Kind) -> Cleaned:
+    """Keep one quote a strike, out of the money where there is a choice."""
+    log_k = np.log(chain.strike / curves.forwards[chain.term])
+    root_time = np.sqrt(curves.maturities[chain.term])
+    call = np.where(np.isnan(chain.call), log_k >= 0, chain.call == 1)
+    valued = _valued(chain, call, curves, kind == "bid and ask vols")
+    faults = _faults(chain, valued, kind) | out_of_range(log_k, valued.vols[1] * root_time)
+    sound = ~np.any(list(faults.values()), axis=0)
+    outranked = _outranked(chain, valued, call != (log_k >= 0), sound)
+    # Of an option that is not wanted anyway, that is the reason worth telling.
+    faults = {_IN_THE_MONEY: outranked[_IN_THE_MONEY]} | faults | outranked
+    keep, reasons = first_reasons(faults, np.arange(len(call)))
+    if not keep.any():
+        reason, count = Counter(reasons.values()).most_common(1)[0]
+        raise InputError(
+            f"no quote is usable. Of {len(call)}, {count} fail alike: each {reason}. "
+            f"Check the spot ({curves.spot:g}), and the columns that `elvg inspect` shows"
+        )
+
+    rows = np.flatnonzero(keep)[np.lexsort((chain.strike[keep], chain.term[keep]))]
+    terms, term = np.unique(chain.term[rows], return_inverse=True)
+    prices, vols = valued.prices[:, rows], valued.vols[:, rows]
+    # An ask too high to have a vol leaves the spread open above.
+    spreads = np.stack([*prices[::2], vols[0], np.fmin(vols[2], MAX_TOTAL_VOL / root_time[rows])])
+    if kind == "prices":
+        spreads[:] = np.nan
+    book = Book(term, chain.strike[rows], call[rows], vols[1], *spreads)
+    require_few_strikes(book, curves.only(terms), MAX_CHAIN_STRIKES)
+    return Cleaned(book, curves.only(terms), reasons)

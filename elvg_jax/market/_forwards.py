@@ -1,0 +1,123 @@
+"""Settle each maturity's forward and discount: as given, else by parity, else from the spot."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Floats
+from elvg_jax._errors import InputError
+from elvg_jax.market._book import Curves
+from elvg_jax.market._parity import Pairs, forward_of, zero_rates
+
+# A forward known no better than this share is left to its neighbours.
+_TOO_DOUBTFUL = 0.03
+# A spot is stale if it is this far from the first forward, after this much carry a year.
+_STALE_SPOT, _ANY_CARRY = 1e-3, 0.15
+_CARRY_HORIZON = 0.25  # years
+
+
+class Given(NamedTuple):
+    """What the input says. Arrays have one entry a maturity, and NaN where it is silent."""
+
+    spot: float
+    forward: Floats
+    rate: Floats
+    dividend: Floats
+    future: Floats  # quoted apart from the options and maybe stale, so that parity comes first
+
+
+class Settled(NamedTuple):
+    curves: Curves
+    forward_sources: list[str]
+    discount_source: str
+    notes: list[str]
+
+
+def _filled(values: Floats, maturities: Floats) -> Floats:
+    known = np.isfinite(values)
+    return np.interp(maturities, maturities[known], values[known])
+
+
+def _rates(given: Given, pairs: list[Pairs], maturities: Floats) -> tuple[Floats, str]:
+    if np.isfinite(given.rate).any():
+        return _filled(given.rate, maturities), "given"
+    rates = zero_rates(pairs, maturities) if pairs else None
+    return (np.zeros(len(maturities)), "assumed") if rates is None else (rates, "parity")
+
+
+def _spot_of(forwards: Floats, maturities: Floats) -> float:
+    """The first forward, taken back at the carry of the months that follow."""
+    later = min(int(np.searchsorted(maturities, maturities[0] + _CARRY_HORIZON)), len(forwards) - 1)
+    span = maturities[later] - maturities[0]
+    if span < maturities[0] / 2:
+        return float(forwards[0])
+    return float(forwards[0] * (forwards[0] / forwards[later]) ** (maturities[0] / span))
+
+
+def _interpolated(forwards: Floats, maturities: Floats, spot: float) -> Floats:
+    """Log-linear from the spot through the known forwards, then at the last one's carry."""
+    known = np.isfinite(forwards)
+    times, growth = np.append(0.0, maturities[known]), np.append(0, np.log(forwards[known] / spot))
+    # A stale spot over a few days is no rate of carry.
+    carry = growth[-1] / max(times[-1], _CARRY_HORIZON)
+    growth = np.interp(maturities, times, growth) + carry * np.maximum(maturities - times[-1], 0)
+    return np.where(known, forwards, spot * np.exp(growth))
+
+
+def _implied_forwards(pairs: list[Pairs], discounts: Floats) -> tuple[Floats, Floats]:
+    """The forwards, NaN where parity does not tell, and their doubts."""
+    if not pairs:
+        return np.full(len(discounts), np.nan), np.full(len(discounts), np.nan)
+    levels, doubts = np.array(list(map(forward_of, pairs, discounts))).T
+    sure = doubts < _TOO_DOUBTFUL * levels
+    return (np.where(sure, levels, np.nan) if sure.any() else levels), doubts
+
+
+def _spot_notes(given: Given, curves: Curves) -> list[str]:
+    if np.isnan(given.spot):
+        return [f"No spot was given, so it is taken from the nearest forwards: {curves.spot:.6g}."]
+    gap = abs(np.log(curves.forwards[0] / curves.spot))
+    if gap < _STALE_SPOT + _ANY_CARRY * curves.maturities[0] or np.isfinite(given.dividend).any():
+        return []
+    return [
+        f"The spot, {curves.spot:.6g}, is {gap:.2%} from the first forward, "
+        f"{curves.forwards[0]:.6g}, and may be stale. The fit follows the forwards."
+    ]
+
+
+def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Settled:
+    """`pairs` has one entry a maturity, or none if the quotes are not prices."""
+    rates, discount_source = _rates(given, pairs, maturities)
+    discounts = np.exp(-rates * maturities)
+    notes = ["No rate was given, so it is taken as zero."] * (discount_source == "assumed")
+
+    forwards, spot = given.forward, given.spot
+    if np.isfinite(given.dividend).any() and np.isnan(forwards).all():
+        forwards = spot * np.exp((rates - _filled(given.dividend, maturities)) * maturities)
+    implied, doubts = _implied_forwards(pairs, discounts)
+    if (apart := np.abs(forwards - implied) > doubts).any():
+        worst = np.abs(forwards / implied - 1)[apart].max()
+        notes.append(
+            f"At {apart.sum()} maturities the given forward is outside what put-call parity "
+            f"allows, by up to {1e4 * worst:.0f} bp. Without it, parity would be used."
+        )
+    candidates = [forwards, implied, given.future]
+    present = [levels > 0 for levels in candidates]
+    sources = np.select(present, ["given", "parity", "future"], "interpolated")
+    forwards = np.select(present, candidates, np.nan)
+
+    if (known := np.isfinite(forwards)).any():
+        spot = _spot_of(forwards[known], maturities[known]) if np.isnan(spot) else spot
+        forwards = _interpolated(forwards, maturities, spot)
+    elif np.isnan(spot):
+        raise InputError(
+            "it has no forwards, no calls and puts to imply them from, and no spot column: "
+            "give --spot or spot="
+        )
+    else:
+        forwards, sources = spot * np.exp(rates * maturities), np.full(len(rates), "assumed")
+        notes.append("No dividend was given, so it is taken as zero.")
+    curves = Curves(spot, maturities, forwards, discounts)
+    if known.any():
+        notes += _spot_notes(given, curves)
+    return Settled(curves, sources.tolist(), discount_source, notes)

@@ -1,0 +1,115 @@
+"""Forwards and discounts from put-call parity, C - P = D (F - K), in spite of stale quotes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Floats
+from elvg_jax.market._chain import Chain
+
+# The pairs nearest the money are the freshest, so they start the fit and set its noise level.
+_NEAREST = 20
+_OUTLIER = 4.7  # standard deviations, as in Tukey's biweight
+_ROUNDS = 5
+# A pair's doubt is its spreads plus this share of its two prices, which grows away from the money.
+_DOUBT_WITH_SPREADS, _DOUBT_WITHOUT = 0.002, 0.01
+_LEAST_NOISE = 0.3  # in doubts, for a single pair
+# Mids err together, so a slope is less sure than least squares says.
+_CORRELATED = 3.0
+# The zero rate as a random walk in √T from a loosely known start.
+_RATE_WANDER, _RATE_LEVEL = 0.02, 0.1
+_DISCOUNT_RANGE = 0.1, 1.5
+
+
+class Pairs(NamedTuple):
+    """The strikes of one maturity that have a call and a put, nearest the money first."""
+
+    strike: Floats
+    gap: Floats  # the call less the put
+    doubt: Floats
+
+
+class Forward(NamedTuple):
+    level: float
+    doubt: float  # about the half-spread of the best synthetic forward
+
+
+def _pairs(chain: Chain) -> Pairs:
+    """Of one maturity's quotes. Where an option is quoted twice, the tighter counts."""
+    chain = chain.only(chain.two_sided)
+    chain = chain.only(np.lexsort((chain.bid, chain.ask - chain.bid)))
+    calls, puts = chain.only(chain.call == 1), chain.only(chain.call == 0)
+    strike, *rows = np.intersect1d(calls.strike, puts.strike, return_indices=True)
+    calls, puts = calls.only(rows[0]), puts.only(rows[1])
+    call, put = (calls.bid + calls.ask) / 2, (puts.bid + puts.ask) / 2
+    spreads = np.hypot(calls.ask - calls.bid, puts.ask - puts.bid) / 2
+    doubt = spreads + (_DOUBT_WITH_SPREADS if spreads.any() else _DOUBT_WITHOUT) * (call + put)
+    order = np.argsort(call + put, kind="stable")
+    return Pairs(strike[order], (call - put)[order], doubt[order])
+
+
+def pairs_of(chain: Chain, maturities: int) -> list[Pairs]:
+    order = np.argsort(chain.term, kind="stable")
+    ends = np.searchsorted(chain.term[order], np.arange(1, maturities))
+    return [_pairs(chain.only(own)) for own in np.split(order, ends)]
+
+
+def _weights(pairs: Pairs, misses: Floats) -> Floats:
+    """Inverse variances, which fall to zero for outliers."""
+    scaled = misses / pairs.doubt
+    noise = np.hypot(1.48 * np.median(np.abs(scaled[:_NEAREST])), _LEAST_NOISE / len(scaled))
+    return (np.maximum(1 - (scaled / (_OUTLIER * noise)) ** 2, 0.0) / (noise * pairs.doubt)) ** 2
+
+
+def forward_of(pairs: Pairs, discount: float) -> Forward:
+    """NaN where there is no pair."""
+    if not len(pairs.strike):
+        return Forward(np.nan, np.nan)
+    each = pairs.strike + pairs.gap / discount
+    level = np.median(each[:_NEAREST])
+    for _ in range(_ROUNDS):
+        level = np.average(each, weights=_weights(pairs, (each - level) * discount))
+    return Forward(float(level) if level > 0 else np.nan, float(pairs.doubt.min() / discount))
+
+
+def _discount_of(pairs: Pairs) -> tuple[float, float]:
+    """One maturity's own discount and its standard error, or NaN."""
+    if len(pairs.strike) < 2:
+        return np.nan, np.nan
+    strike, gap = pairs.strike[:_NEAREST], pairs.gap[:_NEAREST]
+    one, other = np.triu_indices(len(strike), 1)
+    discount = float(np.median((gap[one] - gap[other]) / (strike[other] - strike[one])))
+    misses = pairs.gap + discount * pairs.strike - np.median(gap + discount * strike)
+    for _ in range(_ROUNDS):
+        weights = _weights(pairs, misses)
+        if np.count_nonzero(weights) < 2:
+            return np.nan, np.nan
+        strike, gap = (v - np.average(v, weights=weights) for v in (pairs.strike, pairs.gap))
+        information = float(weights @ strike**2)
+        discount = -float((weights * strike) @ gap) / information
+        misses = gap + discount * strike
+    if not _DISCOUNT_RANGE[0] < discount < _DISCOUNT_RANGE[1]:
+        return np.nan, np.nan
+    return discount, _CORRELATED / np.sqrt(information)
+
+
+def zero_rates(pairs: list[Pairs], maturities: Floats) -> Floats | None:
+    """A rate for every maturity, or None if no maturity tells one.
+
+    A short expiry's slope says next to nothing about its rate, so each maturity leans on its
+    neighbours as far as its own standard error warrants.
+    """
+    discounts, errors = np.array([_discount_of(one) for one in pairs]).T
+    known = np.isfinite(discounts)
+    if not known.any():
+        return None
+    own = np.where(known, -np.log(discounts) / maturities, 0.0)
+    precision = np.where(known, (discounts * maturities / errors) ** 2, 0.0)
+    steps = np.diff(np.eye(len(own)), axis=0)
+    prior = steps.T @ (steps / (_RATE_WANDER**2 * np.diff(np.sqrt(maturities)))[:, None])
+    prior[-1, -1] += _RATE_LEVEL**-2
+    weights = precision
+    for _ in range(_ROUNDS):
+        rates: Floats = np.linalg.solve(prior + np.diag(weights), weights * own)
+        weights = precision / (1 + precision * (rates - own) ** 2 / 4)
+    return rates

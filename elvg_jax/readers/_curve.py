@@ -1,0 +1,99 @@
+"""The user's own table of forwards, discounts, rates or dividend yields."""
+
+import datetime as dt
+
+import numpy as np
+
+from elvg_jax._arrays import Floats
+from elvg_jax._errors import InputError
+from elvg_jax.market._forwards import Given
+from elvg_jax.readers._ledger import Ledger
+from elvg_jax.readers._options import Options
+from elvg_jax.readers.cells import _dates as dates
+from elvg_jax.readers.formats._sources import grids_of, opened
+from elvg_jax.readers.layouts._header import header_of
+from elvg_jax.readers.layouts._table import table_of_columns
+from elvg_jax.readers.layouts._vocabulary import TERMS
+
+_QUANTITIES = ("forward", "discount", "rate", "dividend")
+# Years. A date on the curve stands for any hour of settlement on that day.
+_SAME_DAY = 0.5 / dates.DAYS_A_YEAR
+
+
+def _years(ledger: Ledger, start: dt.datetime | None) -> Floats:
+    meaning = next(m for m in (*TERMS, "date") if ledger.has(m))
+    cells = ledger.cells(meaning)
+    if meaning == "tenor":
+        return np.array(ledger.parsed(meaning, dates.parse_tenor), float)
+    if not dates.is_date(cells[0]):
+        return ledger.numbers(meaning) / (dates.DAYS_A_YEAR if meaning == "days" else 1)
+    if start is None:
+        raise InputError("it has dates, but the quotes have none: give it a maturity in years")
+    day_first = ledger.options.day_first
+    if day_first is None:
+        day_first = dates.day_comes_first(cells, "write the dates as YYYY-MM-DD")
+    ends = ledger.parsed(meaning, lambda cell: dates.parse_date(cell, day_first))
+    return np.array([dates.years_between(start, end) if end else np.nan for end in ends])
+
+
+def _at(maturities: Floats, years: Floats, values: Floats) -> Floats:
+    """Linear between the points, and NaN beyond them."""
+    nearest = np.abs(years - maturities[:, None]).argmin(axis=1)
+    between = np.interp(maturities, years, values, left=np.nan, right=np.nan)
+    return np.where(np.abs(years[nearest] - maturities) < _SAME_DAY, values[nearest], between)
+
+
+def _overridden(
+    given: Given, ledger: Ledger, maturities: Floats, start: dt.datetime | None
+) -> Given:
+    years = _years(ledger, start)
+    for meaning in filter(ledger.has, _QUANTITIES):
+        values = ledger.numbers(meaning)
+        filled = np.array(ledger.parsed(meaning, bool))
+        sound = np.abs(values) < 1 if meaning in ("rate", "dividend") else values > 0
+        sound &= (values < 2) | (meaning == "forward")
+        if np.any(bad := filled & ~(sound & (years >= 0))):
+            row = int(bad.argmax())
+            raise InputError(
+                f"{ledger.place(row)} needs a maturity that has not passed and a {meaning} as a "
+                f"decimal, but has {ledger.cells(meaning)[row][:40]!r}"
+            )
+        rows = np.flatnonzero(filled & ((years > 0) | (meaning != "discount")))
+        rows = rows[np.argsort(years[rows])]
+        if not len(rows):
+            continue
+        if meaning == "forward":
+            given = given._replace(
+                forward=np.exp(_at(maturities, years[rows], np.log(values[rows])))
+            )
+        elif meaning == "dividend":
+            dividend = np.interp(maturities, years[rows], values[rows])
+            forward = given.forward if ledger.has("forward") else np.nan * dividend
+            given = given._replace(dividend=dividend, forward=forward)
+        else:
+            rates = -np.log(values[rows]) / years[rows] if meaning == "discount" else values[rows]
+            given = given._replace(rate=np.interp(maturities, years[rows], rates))
+    return given
+
+
+def with_curve(
+    given: Given, options: Options, maturities: Floats, start: dt.datetime | None
+) -> Given:
+    name, content = opened(options.curve, "curve")
+    try:
+        grid = grids_of(content, lambda rows: header_of(rows, ()).score)[0]
+        header = header_of(grid.rows, ())
+        meanings = {column.meaning for column in header.columns}
+        if not (
+            meanings & {*TERMS, "date"}
+            and meanings & set(_QUANTITIES)
+            and grid.rows[header.row + 1 :]
+        ):
+            raise InputError(
+                "it needs a column of maturity, days, tenor or expiry, and one of forward, "
+                "discount, rate or dividend"
+            )
+        table = table_of_columns(grid, header.row, header.columns)
+        return _overridden(given, Ledger(table, options._replace(decimal=None)), maturities, start)
+    except InputError as error:
+        raise InputError(f"the curve in {name} fails: {error}") from None

@@ -1,0 +1,90 @@
+"""`Ledger`: a table being read, with the rows that have failed and what has been assumed."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from elvg_jax._arrays import Bools, Floats
+from elvg_jax._errors import InputError
+from elvg_jax.readers._options import Options
+from elvg_jax.readers.cells._numbers import decimal_mark, is_number, parse_numbers
+from elvg_jax.readers.layouts._columns import mostly
+from elvg_jax.readers.layouts._table import Table
+from elvg_jax.readers.layouts._vocabulary import STRIKES, VALUES, says_percent
+
+T = TypeVar("T")
+
+_LEVELS = ("spot", "underlying_price", "forward", "discount", "rate", "dividend")
+_NUMERIC = (*STRIKES, *VALUES, *_LEVELS, "maturity", "days")
+_SAMPLE = 300
+
+
+class Ledger:
+    def __init__(self, table: Table, options: Options) -> None:
+        self.table, self.options = table, options
+        self.alive = np.ones(len(table.labels), bool)
+        self.reasons: dict[int, str] = {}  # the first for each row
+        self.notes: list[str] = []
+        self.used: dict[str, str] = {}  # the name of each column that has been read
+
+    def has(self, *meanings: str) -> bool:
+        """Whether there is a column, and not an empty one, of any of these meanings."""
+        return any(any(self.table.columns.get(meaning, [])) for meaning in meanings)
+
+    def sample(self, meaning: str) -> list[str]:
+        cells = self.table.columns.get(meaning, [])
+        return cells[:: len(cells) // _SAMPLE + 1]
+
+    def cells(self, meaning: str) -> list[str]:
+        if meaning in self.table.names:
+            self.used[meaning] = self.table.names[meaning]
+        return self.table.cells(meaning)
+
+    def parsed(self, meaning: str, parse: Callable[[str], T]) -> list[T]:
+        cells = self.cells(meaning)
+        known = {cell: parse(cell) for cell in set(cells)}
+        return [known[cell] for cell in cells]
+
+    @cached_property
+    def mark(self) -> str:
+        return self.options.decimal or decimal_mark(c for m in _NUMERIC for c in self.sample(m))
+
+    def numbers(self, meaning: str) -> Floats:
+        """NaN where a cell is no finite number."""
+        cells, in_percent = self.cells(meaning), says_percent(self.table.names.get(meaning, ""))
+        values, other = (
+            parse_numbers(cells, self.mark, in_percent),
+            "," if self.mark == "." else ".",
+        )
+        # A workbook or frame may hold real numbers in one column and text in another.
+        unread = [cell for cell, bad in zip(cells, np.isnan(values), strict=True) if bad and cell]
+        if (
+            not self.options.decimal
+            and 10 * len(unread) > len(cells)
+            and mostly(is_number, unread[:_SAMPLE])
+        ):
+            second = parse_numbers(cells, other, in_percent)
+            values = second if np.isnan(second).sum() < np.isnan(values).sum() else values
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def positive_numbers(self, meaning: str) -> Floats:
+        values = self.numbers(meaning)
+        self.drop(np.isnan(values), "is not a number", meaning)
+        self.drop(values <= 0, "is not positive", meaning)
+        return values
+
+    def drop(self, faulty: Bools | list[bool], reason: str, meaning: str | None = None) -> None:
+        """Leave rows out. The reason quotes their cells in the column of that meaning."""
+        rows = np.flatnonzero(faulty & self.alive).tolist()
+        name = self.table.names.get(meaning or "")
+        for row in rows:
+            cell = f"{name} {self.table.columns[meaning][row][:40]!r} " if meaning and name else ""
+            self.reasons[row] = cell + reason
+        self.alive[rows] = False
+        if not self.alive.any():
+            raise InputError(f"no row is usable. On {self.place(rows[0])}, {self.reasons[rows[0]]}")
+
+    def place(self, row: int) -> str:
+        return f"{self.table.label_word} {self.table.labels[row]}"

@@ -1,0 +1,85 @@
+"""The keywords of `read_quotes`, checked."""
+
+import datetime as dt
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import as_floats
+from elvg_jax._errors import InputError
+from elvg_jax.readers.cells._dates import day_comes_first, parse_date, parse_time
+from elvg_jax.readers.layouts._columns import Choice, choices_of
+
+
+class Options(NamedTuple):
+    """None, or empty, where the user is silent."""
+
+    date: dt.datetime | None
+    spot: float | None
+    rate: float | None
+    dividend: float | None
+    curve: Any
+    expiry: dt.datetime | None
+    expiry_time: dt.time | None
+    columns: tuple[Choice, ...]
+    sheet: tuple[str, ...]
+    underlying: str | None
+    day_first: bool | None
+    decimal: str | None
+
+    def maps(self, *meanings: str) -> bool:
+        return any(choice.name and choice.meaning in meanings for choice in self.columns)
+
+
+def _number(name: str, value: object) -> float | None:
+    if value is None:
+        return None
+    number = as_floats(name, value)
+    if number.ndim or not np.isfinite(number):
+        raise InputError(f"{name} must be one finite number")
+    if name == "spot" and number <= 0:
+        raise InputError(f"spot is {number:g}: it must be positive and finite")
+    if name != "spot" and abs(number) >= 1:
+        raise InputError(
+            f"{name} is {number:g}: that looks like percent; give decimals (0.05 for 5%)"
+        )
+    return float(number)
+
+
+def _date(name: str, value: object, day_first: bool | None) -> dt.datetime | None:
+    if value is None:
+        return None
+    text, remedy = str(value).strip(), "write it as YYYY-MM-DD"
+    parsed = parse_date(text, day_comes_first([text], remedy) if day_first is None else day_first)
+    if parsed is None:
+        raise InputError(f"{name} is {text!r}: {remedy}")
+    return parsed
+
+
+def checked_options(given: Mapping[str, Any]) -> Options:
+    day_first, columns, sheet = given["day_first"], given["columns"], given["sheet"]
+    if day_first not in (None, True, False):
+        raise InputError(f"day_first is {day_first!r}: it must be True or False")
+    if given["decimal"] not in (None, ".", ","):
+        raise InputError(f"decimal is {given['decimal']!r}: it must be '.' or ','")
+    if not isinstance(columns, Mapping | None):
+        raise InputError("columns must map meanings to names, as in {'strike': 'Basis'}")
+    expiry_time = None if given["expiry_time"] is None else parse_time(str(given["expiry_time"]))
+    if expiry_time is None and given["expiry_time"] is not None:
+        raise InputError(f"expiry_time is {given['expiry_time']!r}: write it as HH:MM")
+    several = isinstance(sheet, Sequence) and not isinstance(sheet, str)
+    return Options(
+        date=_date("date", given["date"], day_first),
+        spot=_number("spot", given["spot"]),
+        rate=_number("rate", given["rate"]),
+        dividend=_number("dividend", given["dividend"]),
+        curve=given["curve"],
+        expiry=_date("expiry", given["expiry"], day_first),
+        expiry_time=expiry_time,
+        columns=choices_of(columns or {}),
+        sheet=tuple(map(str, sheet if several else [sheet] * (sheet is not None))),
+        underlying=None if given["underlying"] is None else str(given["underlying"]),
+        day_first=day_first,
+        decimal=given["decimal"],
+    )

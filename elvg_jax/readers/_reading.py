@@ -1,0 +1,99 @@
+"""From a table of text to `Quotes`, with an account of how it was understood."""
+
+import datetime as dt
+from typing import NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Floats, Ints
+from elvg_jax.market._book import Cleaned, terms_of
+from elvg_jax.market._chain import Chain, cleaned_chain
+from elvg_jax.market._forwards import Settled, settled_curves
+from elvg_jax.market._merging import Vols, merged_vols
+from elvg_jax.market._parity import pairs_of
+from elvg_jax.market._quotes import Quotes, dropped_rows
+from elvg_jax.readers._contracts import american_warning, contracts_of
+from elvg_jax.readers._curve import with_curve
+from elvg_jax.readers._ledger import Ledger
+from elvg_jax.readers._levels import Levels, levels_of
+from elvg_jax.readers._maturities import timing_of
+from elvg_jax.readers._shapes import Shape, shape_of
+from elvg_jax.readers._strikes import strikes_of, written_strikes
+from elvg_jax.readers._title import title_of
+from elvg_jax.readers._values import Values, understood, written_values
+
+
+class Reading(NamedTuple):
+    """Lists have one entry for each maturity of the quotes."""
+
+    quotes: Quotes
+    layout: str
+    columns: dict[str, str]  # the name of each that was used, by meaning
+    label_word: str
+    start: dt.datetime | None
+    expiries: list[dt.datetime | None]
+    forward_sources: list[str]
+    discount_source: str
+    warning: str | None
+
+
+def _terms(ledger: Ledger, maturity: Floats) -> tuple[Ints, Floats]:
+    term = np.zeros(len(maturity), np.intp)
+    term[ledger.alive], maturities = terms_of(maturity[ledger.alive])
+    return term, maturities
+
+
+def _cleaned(
+    rows: Ints, values: Values, strike: Floats, call: Floats, levels: Levels
+) -> tuple[Cleaned, Settled]:
+    chain = Chain(levels.term, strike, call, values.bid, values.ask).only(rows)
+    pairs = pairs_of(chain, len(levels.maturities)) if "prices" in values.kind else []
+    settled = settled_curves(levels.maturities, levels.given, pairs)
+    if values.kind == "vols":
+        return merged_vols(Vols(*chain[:4]), settled.curves), settled
+    return cleaned_chain(chain, settled.curves, values.kind), settled
+
+
+def reading_of(ledger: Ledger, file_name: str) -> Reading:
+    table, options = ledger.table, ledger.options
+    title = title_of(table.title)
+    ledger.drop(table.misshapen, "has more cells than the header")
+    has_level = bool(options.spot or title.spot or options.curve is not None)
+    values = written_values(ledger, has_level or ledger.has("spot", "underlying_price", "forward"))
+    is_chain = values.kind != "vols"
+    contracts = contracts_of(ledger)
+    written = written_strikes(ledger, contracts)
+    timing = timing_of(ledger, contracts, title, file_name, is_chain)
+    levels = levels_of(ledger, title.spot, *_terms(ledger, timing.maturity), is_chain)
+    if options.curve is not None:
+        levels = levels._replace(
+            given=with_curve(levels.given, options, levels.maturities, timing.start)
+        )
+
+    def shape(strike: Floats) -> Shape:
+        mid = np.where(ledger.alive, values.mid, np.nan)
+        return shape_of(timing.maturity, strike, contracts.call, mid)
+
+    strike = strikes_of(ledger, contracts, written, levels, shape(written[0]))
+    values, call, levels = understood(ledger, values, strike, contracts, levels, shape(strike))
+    rows = np.flatnonzero(ledger.alive)
+    cleaned, settled = _cleaned(rows, values, strike, call, levels)
+
+    reasons = ledger.reasons | {int(rows[i]): reason for i, reason in cleaned.reasons.items()}
+    dropped = dropped_rows(reasons, table.labels, timing.maturity, strike, call)
+    warning = american_warning(ledger, contracts)
+    notes = (*filter(None, [warning]), *ledger.notes, *settled.notes, *cleaned.notes)
+    kept = np.searchsorted(levels.maturities, cleaned.curves.maturities).tolist()
+    ends = timing.ends or [None] * len(strike)
+    expiries = {levels.term[row]: ends[row] for row in rows.tolist()}
+    return Reading(
+        Quotes(cleaned.book, cleaned.curves, dropped, notes, values.kind),
+        table.layout,
+        ledger.used,
+        table.label_word,
+        timing.start,
+        [expiries[term] for term in kept],
+        [settled.forward_sources[term] for term in kept],
+        settled.discount_source,
+        warning,
+    )

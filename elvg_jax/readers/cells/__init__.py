@@ -1,0 +1,1 @@
+"""What single cells of text say: numbers, dates and option symbols. Private."""

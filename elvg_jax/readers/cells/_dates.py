@@ -1,0 +1,128 @@
+"""Dates as people and spreadsheets write them. The order of day and month is never guessed."""
+
+import re
+import warnings
+from collections.abc import Iterable
+from datetime import UTC, date, datetime, time, timedelta
+from functools import lru_cache
+
+from dateutil import easter, parser, tz
+
+from elvg_jax._errors import InputError
+
+DAYS_A_YEAR = 365
+NEW_YORK = tz.gettz("America/New_York")
+FRIDAY = 4
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+
+_ZONES = {
+    **dict.fromkeys(["ET", "EST", "EDT"], NEW_YORK),
+    **dict.fromkeys(["CT", "CDT"], tz.gettz("America/Chicago")),
+}
+_YEAR_LAST = re.compile(
+    r"(?:[a-z]{3,9},? )?(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(?:\d{4}|\d{2})(?!\d)", re.IGNORECASE
+)
+_SPREADSHEET_SERIAL = re.compile(r"[2-7]\d{4}([.,]\d+)?")
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+_UNIX = re.compile(r"([12]\d{9})(?:\d{3}){0,3}(?:\.\d+)?")  # seconds down to nanoseconds
+_WHOLE_FLOAT = re.compile(r"(\d{8})[.,]0+")
+_MONTH_NAME = re.compile(rf"({'|'.join(MONTHS)})[A-Z]*[-/ ']*(\d{{4}}|\d{{2}})")
+_MONTH_NUMBER = re.compile(r"(?P<year>(?:19|20)\d\d)[-/]?(?P<month>0[1-9]|1[0-2])")
+_TENOR_PART = r"(\d{1,4}(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?) ?"
+_TENOR_YEARS = {"d": 1 / DAYS_A_YEAR, "w": 7 / DAYS_A_YEAR, "m": 1 / 12, "y": 1.0}
+
+
+def day_comes_first(cells: Iterable[str], remedy: str) -> bool:
+    """Settled by any date whose day is above 12."""
+    matches = [match for cell in sorted(set(cells)) if (match := _YEAR_LAST.match(cell))]
+    day_first = [match.string for match in matches if int(match[1]) > 12 >= int(match[2])]
+    month_first = [match.string for match in matches if int(match[2]) > 12 >= int(match[1])]
+    if day_first and month_first:
+        raise InputError(f"{day_first[0]!r} and {month_first[0]!r} are in two orders: {remedy}")
+    unclear = [match.string for match in matches if int(match[1]) != int(match[2])]
+    if unclear and not day_first and not month_first:
+        raise InputError(f"{unclear[0]!r} could be day first or month first: {remedy}")
+    return bool(day_first)
+
+
+@lru_cache(maxsize=4096)
+def parse_date(text: str, day_first: bool = False) -> datetime | None:
+    """None unless the text gives a year, a month and a day, in the order that is asked for."""
+    if _SPREADSHEET_SERIAL.fullmatch(text):
+        seconds = round(float(text.replace(",", ".")) * 86400)
+        return _SPREADSHEET_EPOCH + timedelta(seconds=seconds)
+    if unix := _UNIX.fullmatch(text):
+        return datetime.fromtimestamp(int(unix[1]), UTC)
+    if whole := _WHOLE_FLOAT.fullmatch(text):
+        text = whole[1]
+    if len(text) > 64 or re.fullmatch(r"[+-]?(\d{0,7}|\d{9,11}|\d*[.,]\d*)", text):
+        return None
+    year_last = _YEAR_LAST.match(text)
+    if year_last and int(year_last[2 if day_first else 1]) > 12:
+        return None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", parser.UnknownTimezoneWarning)
+            # The parser fills what is missing from its default, so two defaults expose it.
+            one, other = (
+                parser.parse(
+                    text.upper(),
+                    default=default,
+                    dayfirst=day_first and bool(year_last),
+                    tzinfos=_ZONES,
+                )
+                for default in (datetime(2000, 1, 1), datetime(2004, 3, 2))
+            )
+            return one if one == other and 1900 < one.year < 2300 else None
+    except (ValueError, ArithmeticError):
+        return None
+
+
+def is_date(text: str) -> bool:
+    return bool(parse_date(text) or parse_date(text, day_first=True))
+
+
+def has_time(moment: datetime) -> bool:
+    return moment.time() != time()
+
+
+def parse_time(text: str) -> time | None:
+    match = re.fullmatch(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d)[.\d]*)? ?([ap]m)?", text.lower())
+    if not match or int(match[1]) > 23:
+        return None
+    hour = int(match[1]) % 12 + 12 * (match[4] == "pm") if match[4] else int(match[1])
+    return time(hour, int(match[2]), int(match[3] or 0))
+
+
+def third_friday(year: int, month: int) -> datetime:
+    """When monthly options expire: a day sooner if that is Good Friday."""
+    day = date(year, month, 15 + (FRIDAY - date(year, month, 15).weekday()) % 7)
+    day -= timedelta(days=day == easter.easter(year) - timedelta(days=2))
+    return datetime.combine(day, time())
+
+
+def parse_month(text: str) -> datetime | None:
+    """The expiry of a contract month such as March-2025, Mar25 or 2025-03."""
+    if named := _MONTH_NAME.fullmatch(text.upper()):
+        year = int(named[2]) + 2000 * (len(named[2]) == 2)
+        return third_friday(year, MONTHS.index(named[1]) + 1) if 1900 < year < 2300 else None
+    numbered = _MONTH_NUMBER.fullmatch(text)
+    return third_friday(int(numbered["year"]), int(numbered["month"])) if numbered else None
+
+
+def parse_tenor(text: str) -> float | None:
+    """The years in 1W, 18M, 1Y6M or 3 months."""
+    text = "1d" if text.upper() in ("ON", "O/N") else text.lower()
+    if not re.fullmatch(f"(?:{_TENOR_PART}){{1,3}}", text):
+        return None
+    parts = re.findall(_TENOR_PART, re.sub(r"([dwmy])[a-z]+", r"\1", text))
+    return sum(float(count.replace(",", ".")) * _TENOR_YEARS[unit] for count, unit in parts)
+
+
+def years_between(start: datetime, end: datetime) -> float:
+    """ACT/365F. Part days count only where both ends give a time of day."""
+    if not (has_time(start) and has_time(end)):
+        return (end.date() - start.date()).days / DAYS_A_YEAR
+    if start.tzinfo and end.tzinfo:
+        start, end = start.astimezone(UTC), end.astimezone(UTC)
+    return (end.replace(tzinfo=None) - start.replace(tzinfo=None)) / timedelta(days=DAYS_A_YEAR)

@@ -1,0 +1,74 @@
+"""The terms of an option, from its symbol."""
+
+import re
+from datetime import datetime
+from typing import NamedTuple
+
+from elvg_jax.readers.cells._dates import MONTHS, third_friday
+
+_MONTH = f"(?P<month>{'|'.join(MONTHS)})"
+_YYMMDD = r"(?P<year>\d\d)(?P<month>\d\d)(?P<day>\d\d)"
+_STRIKE = r"(?P<strike>\d+(?:[.D]\d+)?)"
+_US_ROOT = r"(?P<root>[A-Z][A-Z./]{0,6}\d?)"
+_COIN = r"(?P<root>[A-Z0-9]{2,8}(?:[-_]USD[CT]?)?)"
+_SCHEMES = [
+    # SPXW  110107C01050000, with OptionMetrics' unpadded strikes and Polygon's prefix
+    ("OCC", rf"(?:O:)?{_US_ROOT} *{_YYMMDD}(?P<type>[CP])(?P<thousandths>\d{{3,9}})"),
+    # .SPXW240315C5000 and 11 Jan 1075.00 (SPXW1128A1075-E)
+    ("broker", rf"[.-]{_US_ROOT}{_YYMMDD}(?P<type>[CP]){_STRIKE}"),
+    (
+        "CBOE",
+        rf"(?:.*\()?{_US_ROOT}(?P<year>\d\d)(?P<day>\d\d)(?P<code>[A-X]){_STRIKE}(?:-\w)?\)?",
+    ),
+    # 09 Jan 900.00 (SXB AT-E), from before symbols held the day
+    ("CBOE", rf"(?P<year>\d\d) {_MONTH} {_STRIKE} \([A-Z]+ ?(?P<code>[A-X])[A-Z](?:-\w)?\)"),
+    (
+        "Bloomberg",
+        rf"{_US_ROOT} (?:US )?(?P<month>\d\d?)/(?P<day>\d\d?)/(?P<year>\d\d) (?P<type>[CP])"
+        rf"{_STRIKE}(?: EQUITY| INDEX)?",
+    ),
+    # BTC-14MAR24-72250-C, and other exchanges' BTC-USD-240314-72250-C
+    ("crypto", rf"{_COIN}-(?P<day>\d\d?){_MONTH}(?P<year>\d\d)-{_STRIKE}-(?P<type>[CP])(?:-USDT)?"),
+    ("crypto", rf"{_COIN}-{_YYMMDD}-{_STRIKE}-(?P<type>[CP])"),
+]
+_PATTERNS = [(scheme, re.compile(pattern)) for scheme, pattern in _SCHEMES]
+_LONGEST = 60
+
+
+class Symbol(NamedTuple):
+    scheme: str
+    root: str
+    expiry: datetime
+    call: bool
+    strike: float
+
+
+def _symbol_of(scheme: str, parts: dict[str, str]) -> Symbol:
+    if "code" in parts:  # A to L are the calls of January to December, and M to X the puts
+        put, month = divmod(ord(parts["code"]) - ord("A"), 12)
+    else:
+        put = parts["type"] == "P"
+        month = (
+            MONTHS.index(parts["month"]) if parts["month"] in MONTHS else int(parts["month"]) - 1
+        )
+    year = int(parts["year"]) + (1900 if int(parts["year"]) >= 80 else 2000)
+    if "day" in parts:
+        expiry = datetime(year, month + 1, int(parts["day"]))
+    else:
+        expiry = third_friday(year, month + 1)
+    if "thousandths" in parts:
+        strike = int(parts["thousandths"]) / 1000
+    else:
+        strike = float(parts["strike"].replace("D", "."))
+    return Symbol(scheme, parts.get("root", ""), expiry, not put, strike)
+
+
+def parse_symbol(text: str) -> Symbol | None:
+    text = text.upper() if len(text) <= _LONGEST else ""
+    for scheme, pattern in _PATTERNS:
+        if match := pattern.fullmatch(text):
+            try:
+                return _symbol_of(scheme, match.groupdict())
+            except ValueError:  # no such day
+                return None
+    return None

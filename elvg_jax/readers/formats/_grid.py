@@ -1,0 +1,72 @@
+"""Rows of text cells, the common form of every file, and the way from a frame to them."""
+
+import unicodedata
+from typing import TYPE_CHECKING, NamedTuple
+
+from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_COLUMNS, MAX_ROWS, MAX_TABLE_ENTRIES
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_TITLE_ROWS = 50
+
+
+class Grid(NamedTuple):
+    """No row is empty, and no cell has spaces around it."""
+
+    rows: list[list[str]]
+    labels: list[object]  # of the rows: lines of a file, or a frame's index
+    label_word: str
+    name: str = ""  # of a sheet
+
+
+def require_small(rows: int, columns: int = 1) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(f"it has more than the limit of {MAX_ROWS:,} rows: split it")
+    if columns > MAX_COLUMNS or rows * columns > MAX_TABLE_ENTRIES:
+        raise InputError(
+            f"it has {columns:,} columns and {rows:,} rows, over the limit of {MAX_COLUMNS:,} "
+            f"columns or {MAX_TABLE_ENTRIES:,} entries: leave out what is not needed"
+        )
+
+
+def plain(text: str) -> str:
+    """NFKC turns full-width digits and no-break spaces into plain ones."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(dict.fromkeys([0x200B, 0xFEFF]))
+    return text.replace("\0", "")
+
+
+def text_of(value: object) -> str:
+    """Python prints a float with all its digits, so the trip through text loses nothing."""
+    if isinstance(value, str):
+        return plain(value).strip()
+    return "" if value is None else str(value)
+
+
+def _name_of(column: object) -> str:
+    parts = column if isinstance(column, tuple) else [column]
+    return " ".join(text for text in map(text_of, parts) if not text.startswith("Unnamed: "))
+
+
+def grid_of_frame(frame: "pd.DataFrame", name: str = "") -> Grid:
+    """The index counts among the columns, unless it only numbers the rows."""
+    import pandas as pd
+
+    require_small(*frame.shape)
+    columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
+    header = [_name_of(column) for column in frame.columns]
+    if frame.index.name or not isinstance(frame.index, pd.RangeIndex):
+        named = [
+            (text_of(n), i) for i, n in enumerate(frame.index.names) if not n or n not in header
+        ]
+        header = [name for name, _ in named] + header
+        columns = [pd.Series(frame.index.get_level_values(i)) for _, i in named] + columns
+    texts = [
+        ["" if absent else text_of(cell) for cell, absent in zip(c.tolist(), c.isna(), strict=True)]
+        for c in columns
+    ]
+    rows = zip(map(list, zip(*texts, strict=True)), frame.index, strict=False)
+    kept = [(header, "of names"), *((row, label) for row, label in rows if any(row))]
+    return Grid([row for row, _ in kept], [label for _, label in kept], "row", name)

@@ -1,0 +1,79 @@
+"""Delimited text, in any encoding and with any separator."""
+
+import codecs
+import csv
+import io
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+
+from elvg_jax._errors import InputError
+from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid, plain, require_small
+
+_SEPARATORS = ",;\t| "
+_SAMPLE_ROWS, _SAMPLE_CHARACTERS = 2 * MOST_TITLE_ROWS, 500_000
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def decoded(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
+        encoding = (
+            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+        )
+    try:
+        text = content.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        # Some legacy code page. Every name and number that matters is ASCII in all of them.
+        text = content.decode("cp1252", errors="replace")
+    return plain(text).rstrip("\x1a")
+
+
+def _rows(lines: Iterable[str], separator: str) -> Iterator[tuple[list[str], int]]:
+    """Each row that is not empty, with its line number."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            if any(cells := [cell.strip() for cell in row]):
+                yield cells, reader.line_num
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num} is not CSV ({error})") from None
+
+
+def _one_line_rows(text: str, separator: str) -> Iterator[tuple[list[str], int]]:
+    """A stray quote spoils its own line and no other."""
+    for number, line in enumerate(io.StringIO(text, newline=None), 1):
+        for cells, _ in _rows([line[: csv.field_size_limit()].rstrip("\n")], separator):
+            yield cells, number
+
+
+def _all_rows(text: str, separator: str) -> list[tuple[list[str], int]]:
+    """A cell may span lines, but not so that it swallows rows of the table."""
+    try:
+        rows = list(_rows(io.StringIO(text, newline=None), separator))
+    except InputError:
+        return list(_one_line_rows(text, separator))
+    starts = [0, *(line for _, line in rows)]
+    spanning = (cells for (cells, end), start in zip(rows, starts, strict=False) if end > start + 1)
+    if any("\n" in cell and cell.count(separator) > 1 for cells in spanning for cell in cells):
+        return list(_one_line_rows(text, separator))
+    return rows
+
+
+def grid_of_text(text: str, clarity: Callable[[list[list[str]]], int]) -> Grid:
+    """`clarity` scores the first rows. The separator that scores best is taken."""
+    require_small(max(text.count("\n"), text.count("\r")) - MOST_TITLE_ROWS)
+
+    def score(separator: str) -> int:
+        sample = _one_line_rows(text[:_SAMPLE_CHARACTERS], separator)
+        return clarity([cells for cells, _ in itertools.islice(sample, _SAMPLE_ROWS)])
+
+    separator = max(_SEPARATORS, key=score)
+    if not score(separator):  # no table: the first rows are enough to say so
+        text = text[:_SAMPLE_CHARACTERS]
+    rows = _all_rows(text, separator)
+    return Grid([cells for cells, _ in rows], [line for _, line in rows], "line")

@@ -1,0 +1,1 @@
+"""Each arrangement of rows and columns, as one entry an option. Private."""

@@ -1,0 +1,48 @@
+"""Black's formula and its inverse in NumPy, for reading quotes without compiling anything.
+
+The conventions are those of `_black`: prices are undiscounted, out of the money, and in units
+of the forward.
+"""
+
+import math
+
+import numpy as np
+
+from elvg_jax._arrays import Floats
+
+_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_MAX_STEPS = 100
+
+
+def _log_price_and_step(log_k: Floats, total_vol: Floats) -> tuple[Floats, Floats]:
+    """The log price, and the change of total vol per unit of it."""
+    from scipy.special import erfcx
+
+    h, t = np.abs(log_k) / total_vol, total_vol / 2
+    ratio = math.sqrt(math.pi / 2) * (erfcx((h - t) / 2**0.5) - erfcx((h + t) / 2**0.5))
+    return np.log(ratio) - (t - log_k / total_vol) ** 2 / 2 - _LOG_SQRT_2PI, ratio
+
+
+def price(log_k: Floats, total_vol: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.exp(_log_price_and_step(log_k, total_vol)[0])
+
+
+def implied_total_vol(log_k: Floats, value: Floats) -> Floats:
+    """NaN where the price is not strictly between its bounds."""
+    with np.errstate(all="ignore"):
+        log_value = np.log(
+            np.where((value > 0) & (np.log(value) < np.minimum(log_k, 0)), value, np.nan)
+        )
+        scaled = log_value - log_k / 2
+        vol = np.maximum(np.abs(log_k) / np.sqrt(-2 * scaled), np.exp(scaled + _LOG_SQRT_2PI))
+        moving = np.flatnonzero(vol > 0)
+        for _ in range(_MAX_STEPS):
+            reached, ratio = _log_price_and_step(log_k[moving], vol[moving])
+            step = (log_value[moving] - reached) * ratio
+            vol[moving] += step
+            moving = moving[step > 1e-9 * vol[moving]]
+            if not len(moving):
+                break
+    vol[moving] = np.nan
+    return vol
