@@ -19,7 +19,7 @@ _NO_CEILING = 1e3  # a total variance
 
 
 class Bands(NamedTuple):
-    """A column for each quote, and then one for the ceiling at each knot."""
+    """A column for each quote, and then one for each ceiling."""
 
     x: Array
     centre: Array
@@ -29,16 +29,21 @@ class Bands(NamedTuple):
 
 
 def _ceiling_variances(problem: Problem, vols: Array) -> Array:
-    """At each knot, the least total variance that later quotes at that moneyness allow."""
+    """At each ceiling, the least total variance that later quotes at that moneyness allow."""
     log_k = jnp.log(problem.x / problem.forward[:, None])
-    at = jnp.log(problem.knots / problem.forward[:, None])
+    at = jnp.log(problem.ceiling_x / problem.forward[:, None])
     beyond_own = (at < log_k[:, :1]) | (at > log_k[:, -1:])
     live = problem.knot_count > 0
 
     def lower(later: Array, ceilings: Array) -> Array:
         variance = jnp.interp(at, log_k[later], vols[later] ** 2 * problem.maturity[later])
         share = (problem.maturity / problem.maturity[later])[:, None]
-        binds = (share < 1) & (at >= log_k[later, 0]) & (at <= log_k[later, -1]) & live[later]
+        binds = (
+            (share < 1)
+            & (at > log_k[later, 0] - 1e-9)
+            & (at < log_k[later, -1] + 1e-9)
+            & live[later]
+        )
         variance *= jnp.where(beyond_own, share**_ROOM, 1.0)
         return jnp.where(binds, jnp.minimum(ceilings, variance), ceilings)
 
@@ -48,11 +53,11 @@ def _ceiling_variances(problem: Problem, vols: Array) -> Array:
 def bands_of(problem: Problem, bid_vols: Array, ask_vols: Array) -> Bands:
     variances = _ceiling_variances(problem, bid_vols + _CEILING_HEIGHT * (ask_vols - bid_vols))
     has_ceiling = variances < _NO_CEILING
-    has_ceiling &= jnp.arange(variances.shape[1])[None] < problem.knot_count[:, None]
+    has_ceiling &= jnp.arange(variances.shape[1])[None] < problem.ceiling_count[:, None]
     ceiling_vols = jnp.sqrt(jnp.where(has_ceiling, variances, 1.0) / problem.maturity[:, None])
 
     size = problem.x.shape[1]
-    x = jnp.concatenate([problem.x, problem.x, problem.knots], axis=1)
+    x = jnp.concatenate([problem.x, problem.x, problem.ceiling_x], axis=1)
     vols = jnp.concatenate([bid_vols, ask_vols, ceiling_vols], axis=1)
     log_prices = jax.vmap(targets_of)(x, vols, problem.maturity, problem.forward).log_value
     bid, ask, ceiling = jnp.split(log_prices, [size, 2 * size], axis=1)

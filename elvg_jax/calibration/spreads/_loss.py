@@ -15,7 +15,8 @@ from elvg_jax.calibration.spreads._bands import Bands
 # The residual is e, and grows `_STEEPNESS` times as fast from `_WALL` on, around a soft corner.
 _WALL, _STEEPNESS, _SOFTNESS = 0.7, 15.0, 0.05
 _OUTLIER = 8.0  # the residual from which ρ grows like its logarithm
-_BEND, _SLOPE, _LEVEL = 0.05, 0.03, 0.03  # the weights of θ''², θ'² and θ²
+_BEND, _SLOPE, _LEVEL = 0.02, 0.02, 0.03  # the weights of θ''², θ'² and θ²
+_BULK = 12.0  # the further weight of bends where the density is high enough to show them
 _CORE = 1.5  # standard deviations, within which roughness is measured in log strike
 # A tiny v needs many cells and buys little, so below `_LOW` θ is held tightly.
 _LOW, _HOLD = -3.0, 10.0
@@ -28,7 +29,10 @@ def roughness_matrix(knots: Array, count: Array, total_vol: Array, smoothness: A
     gaps = jnp.where(real, jnp.diff(u), 1.0)
     slopes = jnp.diff(jnp.eye(u.shape[0]), axis=0) * (real / gaps)[:, None]
     bends = jnp.diff(slopes, axis=0) * (real[1:] / jnp.sqrt((gaps[1:] + gaps[:-1]) / 2))[:, None]
-    rough = _BEND * bends.T @ bends + _SLOPE * slopes.T @ (slopes * gaps[:, None])
+    visible = 1 + _BULK * jnp.exp(-(u[1:-1] ** 2))
+    rough = _BEND * bends.T @ (bends * visible[:, None]) + _SLOPE * slopes.T @ (
+        slopes * gaps[:, None]
+    )
     return smoothness * rough + jnp.diag(jnp.where(index < count, _LEVEL, 1.0))
 
 

@@ -15,7 +15,7 @@ from elvg_jax.market._book import Book, Curves
 from elvg_jax.model._curves import Carry
 from elvg_jax.model._parameters import maturity_bucket, padded_rows, units_of
 
-KNOTS = 64
+_KNOTS, _CEILINGS = 64, 96
 _RUNGS_AN_OCTAVE = 4
 _LEAST_REACH = 6.0  # scales, either side of the forward
 _LOWEST, _HIGHEST = -8.0, 16.0  # log x
@@ -31,6 +31,8 @@ class Problem(NamedTuple):
     knot_count: AnyArray  # zero in a row of padding
     x: AnyArray  # of the quotes, padded with the last
     quote_count: AnyArray
+    ceiling_x: AnyArray  # where prices are held under later quotes, padded with the last
+    ceiling_count: AnyArray
     wing_slopes: AnyArray  # of v in x, or NaN for the default
     smoothness: AnyArray
 
@@ -63,9 +65,11 @@ def _knots(log_x: Floats, scale: float, core: int, ends: tuple[float, float] | N
     sparse = np.maximum(dense, np.abs(ends)) if ends else dense
     while True:
         left, right = (_rungs(scale, core, *side) for side in zip(dense, sparse, strict=True))
+        # The cells go down to x = 0, and would be very many if v stayed small on the way.
+        left = np.append(left, 1.0) if ends and left[-1] < 1 else left
         rungs = np.concatenate([-left[::-1], [0.0], right])
         rungs = rungs[(rungs >= _LOWEST) & (rungs <= _HIGHEST)]
-        if len(rungs) <= KNOTS:
+        if len(rungs) <= _KNOTS:
             return np.exp(rungs)
         # Give up the far wings' detail first.
         if dense.max() > 12 * scale:
@@ -74,6 +78,17 @@ def _knots(log_x: Floats, scale: float, core: int, ends: tuple[float, float] | N
             core //= 2
         else:
             scale *= 2
+
+
+def _ceiling_points(scale: float, lowest: Floats, highest: Floats) -> Floats:
+    """In log moneyness, given the ends of each later maturity's quotes, in order of time."""
+    if not len(lowest):
+        return np.zeros(1)
+    ends = np.union1d(np.minimum.accumulate(lowest), np.maximum.accumulate(highest))
+    reach = np.abs(ends).max() + scale
+    rungs = _rungs(scale, _RUNGS_AN_OCTAVE, reach, reach)
+    points = np.union1d(np.clip(np.concatenate([-rungs, [0.0], rungs]), ends[0], ends[-1]), ends)
+    return points[np.linspace(0, len(points) - 1, min(len(points), _CEILINGS)).round().astype(int)]
 
 
 def plan_of(
@@ -98,14 +113,19 @@ def plan_of(
         _knots(np.log(x[rows]), scale, core, ends if wing_slopes is None else None)
         for rows, scale, core in zip(own, scales, cores, strict=True)
     ]
+    lowest, highest = log_k[firsts], log_k[firsts + counts - 1]
+    ceilings = [_ceiling_points(scales[j], lowest[j + 1 :], highest[j + 1 :]) for j in range(count)]
     problem = Problem(
         curves.maturities,
         curves.forwards / units,
         scales,
-        np.stack([padded_rows(row, KNOTS) for row in knots]),
+        np.stack([padded_rows(row, _KNOTS) for row in knots]),
         np.array([len(row) for row in knots]),
         x[quote],
         counts,
+        np.exp([padded_rows(row, _CEILINGS) for row in ceilings])
+        * (curves.forwards / units)[:, None],
+        np.array([len(row) for row in ceilings]),
         np.full((count, 2), np.nan) if wing_slopes is None else wing_slopes,
         np.full(count, float(smoothness)),
     )

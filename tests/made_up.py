@@ -1,0 +1,81 @@
+"""Made-up option chains, priced in closed form, and the layouts that vendors give them."""
+
+import numpy as np
+import pandas as pd
+from support import black
+
+TODAY, SPOT, RATE, DIVIDEND = pd.Timestamp("2024-01-16"), 4750.0, 0.05, 0.015
+EXPIRIES = pd.to_datetime(["2024-02-16", "2024-06-21", "2024-12-20"])
+YEARS = ((EXPIRIES - TODAY).days / 365).to_numpy()
+FORWARDS = SPOT * np.exp((RATE - DIVIDEND) * YEARS)
+# Three lognormals: their weights, their vols, and their shifts, both in units of the total vol.
+_MIXTURE = np.array([[0.1, 0.35, 0.55], [2.0, 1.0, 0.65], [-1.2, -0.25, 0.3]])
+
+
+def mixture_price(forward, strike, total_vol, call):
+    """Undiscounted. The smile is skewed, the density has one peak, and there is no arbitrage."""
+    weights, vols, shifts = _MIXTURE
+    levels = np.exp(np.multiply.outer(shifts, total_vol))
+    levels *= forward / np.tensordot(weights, levels, 1)
+    prices = black(levels, strike, np.multiply.outer(vols, total_vol), call)
+    return np.tensordot(weights, prices, 1)
+
+
+def chain(strikes=range(4000, 5501, 50), half_spread=0.02, tick=0.05):
+    """One row an option, with `value` between its bid and ask."""
+    rows = [(e, float(k), side) for e in EXPIRIES for k in strikes for side in ("C", "P")]
+    frame = pd.DataFrame(rows, columns=["expiry", "strike", "type"])
+    years = ((frame.expiry - TODAY).dt.days / 365).to_numpy()
+    forward, strike = SPOT * np.exp((RATE - DIVIDEND) * years), frame.strike.to_numpy()
+    value = mixture_price(forward, strike, 0.18 * np.sqrt(years), (frame.type == "C").to_numpy())
+    frame["value"] = value = np.exp(-RATE * years) * value
+    half = np.minimum(half_spread * value, 2.0)
+    frame["bid"] = (np.floor((value - half) / tick) * tick).round(8)
+    frame["ask"] = (np.ceil((value + half) / tick) * tick).round(8)
+    return frame
+
+
+def plain(frame=None):
+    """The layout that every other is compared with."""
+    frame = (chain() if frame is None else frame).drop(columns="value")
+    frame["expiry"] = frame.expiry.dt.strftime("%Y-%m-%d")
+    return frame.assign(quote_date=f"{TODAY:%Y-%m-%d}", spot=SPOT)
+
+
+def side_by_side(frame=None):
+    """Columns end in _C and _P."""
+    frame = chain() if frame is None else frame
+    calls, puts = (frame[frame.type == side] for side in "CP")
+    return calls.merge(puts, on=["expiry", "strike"], suffixes=("_C", "_P"))
+
+
+def occ(root, expiry, side, strike):
+    return f"{root}{expiry:%y%m%d}{side}{round(1000 * strike):08d}"
+
+
+def random_chain(rng, maturities=None, strikes=None):
+    """A chain of any vol, length, width and spread, in rows by maturity in years."""
+    vol, spot = np.exp(rng.uniform(np.log(0.04), np.log(1.5))), 10 ** rng.uniform(-1, 5)
+    rate, dividend = rng.uniform(-0.02, 0.12, 2)
+    longest = min(np.exp(rng.uniform(np.log(0.02), np.log(10))), 1 / vol**2)
+    years = longest * np.exp(-rng.uniform(0, 6, maturities or rng.integers(1, 13)))
+    frames = []
+    for maturity in years:
+        forward, total_vol = spot * np.exp((rate - dividend) * maturity), vol * np.sqrt(maturity)
+        z = np.linspace(-rng.uniform(1, 7), rng.uniform(1, 4), strikes or rng.integers(3, 60))
+        strike, call = (
+            np.repeat(forward * np.exp(z * total_vol), 2),
+            np.resize([True, False], 2 * len(z)),
+        )
+        value = mixture_price(forward, strike, np.full(len(strike), total_vol), call)
+        value *= np.exp(-rate * maturity)
+        half = 10 ** rng.uniform(-2.3, -1.3) * np.sqrt(value * forward * total_vol)
+        bid, ask = (value + side * half * rng.uniform(0.4, 1.6, len(value)) for side in (-1, 1))
+        quotes = {
+            "strike": strike,
+            "type": np.where(call, "C", "P"),
+            "bid": bid.clip(0),
+            "ask": ask,
+        }
+        frames.append(pd.DataFrame({"years": maturity, **quotes, "value": value, "spot": spot}))
+    return pd.concat(frames, ignore_index=True)
