@@ -21,3 +21,15 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def xlf_fit():
     return elvg.calibrate(elvg.read_quotes(XLF))
+
+
+@pytest.fixture
+def read(tmp_path):
+    """`read_quotes` on a file of the given text or bytes."""
+
+    def read(content, name="quotes.csv", **keywords):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return elvg.read_quotes(path, **keywords)
+
+    return read

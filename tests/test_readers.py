@@ -17,16 +17,6 @@ quote_date,expiry,strike,type,implied_vol,spot,rate,dividend
 """
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **keywords):
-        path = tmp_path / "quotes.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return elvg.read_quotes(path, **keywords)
-
-    return read
-
-
 def assert_is_clean(quotes):
     maturities = np.array([46, 340]) / 365
     np.testing.assert_allclose(quotes._curves.maturities, maturities)
@@ -142,16 +132,16 @@ def test_a_bad_row_is_dropped_with_its_line_and_reason(read, row, reason):
     [
         ("", "it is empty"),
         (CLEAN.splitlines()[0], "no quotes"),
-        ("name,age\nAda,36", "no strike or implied_vol or maturity column"),
+        ("name,age\nAda,36", "no strike and no price, bid and ask or implied_vol column"),
         (CLEAN.replace("spot", "note"), "no spot column: give --spot"),
         (CLEAN.replace("quote_date", "note"), "no quote date: give --date"),
-        (CLEAN.replace("type", "iv"), "could both be the vol"),
+        (CLEAN.replace("dividend", "iv"), "could both be the vol"),
         (CLEAN.replace("0.045", "4.5"), "rate on line 4 is 4.5.*percent"),
         (CLEAN.replace("0.17,4750.5", "0.17,4700"), "spot on line 4 is 4700"),
         (CLEAN.replace("2024-01-15", "2025-01-15"), "no row is usable. On line 2"),
         ("date,expiry,strike,iv,spot\n01/02/2024,03/04/2024,1,0.2,1", "day first or month first"),
         ("t;strike;iv;spot\n1;1,250;20;1,300", "decimal comma or a thousands comma"),
-        (b"PK\x03\x04", "save it as CSV"),
+        (b"PK\x03\x04", "not an xlsx workbook"),
         pytest.param("x\n" * 1_000_100, "limit of 1,000,000 rows", id="too many rows"),
     ],
 )

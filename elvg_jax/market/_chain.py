@@ -101,7 +101,7 @@ def _outranked(
     contradicted = valued.time_values[1] > cheapest
     second = best != np.arange(len(best))
     return {
-        _IN_THE_MONEY: in_the_money & (~in_the_money[best] | contradicted),
+        _IN_THE_MONEY: in_the_money & ((sound & ~in_the_money)[best] | contradicted),
         "repeats another row": second & (chain.bid == chain.bid[best]) & (spread == spread[best]),
         "is one of several quotes of its option, and not the tightest": second,
     }

@@ -12,13 +12,13 @@ from elvg_jax._limits import MAX_YEARS
 from elvg_jax.readers._contracts import Contracts, is_yes
 from elvg_jax.readers._ledger import Ledger
 from elvg_jax.readers._title import Title, stamps_in
-from elvg_jax.readers._valuation import US_CLOSE, Clock, last_trading_moment, quote_time
+from elvg_jax.readers._valuation import US_CLOSE, US_OPEN, Clock, last_trading_moment, quote_time
 from elvg_jax.readers.cells import _dates as dates
 from elvg_jax.readers.cells._dates import DAYS_A_YEAR, FRIDAY, NEW_YORK, has_time
 from elvg_jax.readers.cells._numbers import is_number
 from elvg_jax.readers.layouts._columns import mostly
 
-_US_OPEN, _CRYPTO_EXPIRY = dt.time(9, 30), dt.time(8)
+_CRYPTO_EXPIRY = dt.time(8)
 _MORNING_MONTHLIES, _MORNING_ALWAYS = {"SPX", "NDX", "RUT", "DJX", "MNX"}, {"VIX", "VIXW"}
 _AFTERNOON = re.compile(r"(SPX|NDX|RUT)(W|PM?|Q)")
 # Until then, monthly options in the United States were dated the Saturday after they settled.
@@ -109,7 +109,9 @@ def _only_expiry(ledger: Ledger, title: Title, file_name: str) -> str:
     """For an input that names its expiry once."""
     if ledger.options.expiry:
         return str(ledger.options.expiry)
-    found = [title.expiry] if title.expiry else [stamp for stamp, _ in stamps_in(file_name)]
+    named = stamps_in(file_name)
+    found = [s for s, before in named if "exp" in before[-12:]] or [stamp for stamp, _ in named]
+    found = [title.expiry] if title.expiry else found
     if len(found) != 1:
         raise InputError(
             "it has no expiry or maturity column: give --expiry or expiry=, or name the column "
@@ -135,7 +137,7 @@ def _settlement(day: dt.datetime, root: str, flagged: bool, close: dt.time) -> d
     saturday = day.weekday() == FRIDAY + 1 and 16 <= day.day <= 22
     day -= dt.timedelta(days=saturday and day.replace(tzinfo=None) < _LAST_SATURDAY)
     return dt.datetime.combine(
-        day, _US_OPEN if _settles_in_the_morning(root, flagged, day) else close
+        day, US_OPEN if _settles_in_the_morning(root, flagged, day) else close
     )
 
 

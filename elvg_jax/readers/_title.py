@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from elvg_jax.readers.cells._dates import MONTHS, is_date
+from elvg_jax.readers.cells._dates import MONTHS, ZONE_NAMES, is_date
 from elvg_jax.readers.cells._numbers import is_number
 
 _MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
@@ -11,7 +11,8 @@ _DAY = (
     rf"{_MONTH} \d\d?,? +\d{{4}}|\d\d?[- ]?{_MONTH}[- ]?(?:\d{{4}}|\d\d)|\d{{4}}[-/]\d\d[-/]\d\d"
     r"|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
 )
-_TIME = r"\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?(?: (?:[EC][SD]?T|UTC|GMT)\b)?"
+_ZONE = rf" (?:{'|'.join(ZONE_NAMES)})\b(?:[+-]\d\d?(?::\d\d)?)?"
+_TIME = rf"\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?(?:{_ZONE})?"
 _STAMP = re.compile(rf"(?<!\d)({_DAY})(?!\d)(?:[ ,@T]+(?:at )?({_TIME}))?", re.IGNORECASE)
 _SPOT = re.compile(
     r"\b(?:last|spot|underlying)(?: (?:price|value|level|sale))?[ :=]+\$?"

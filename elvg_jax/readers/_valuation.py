@@ -10,7 +10,7 @@ from elvg_jax.readers._ledger import Ledger
 from elvg_jax.readers.cells._dates import FRIDAY, NEW_YORK, has_time, parse_date, parse_time
 from elvg_jax.readers.layouts._vocabulary import STRIKES, TERMS
 
-US_CLOSE, _US_LAST_TRADE = dt.time(16), dt.time(16, 15)
+US_OPEN, US_CLOSE, _US_LAST_TRADE = dt.time(9, 30), dt.time(16), dt.time(16, 15)
 _ONE_DOWNLOAD = dt.timedelta(minutes=30)
 
 
@@ -121,4 +121,9 @@ def last_trading_moment(ledger: Ledger, moment: dt.datetime, clock: Clock) -> dt
             f"It is timed {moment:%H:%M}, so its prices are those of that day's close."
         )
         return dt.datetime.combine(moment.date(), dt.time())
+    elif clock.zone is NEW_YORK and has_time(moment) and moment.time() < US_OPEN:
+        ledger.notes.append(
+            f"It is timed {moment:%H:%M}, before the open. If its prices are the last close's, "
+            "give that day with --date."
+        )
     return moment

@@ -16,9 +16,25 @@ FRIDAY = 4
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 _ZONES = {
-    **dict.fromkeys(["ET", "EST", "EDT"], NEW_YORK),
-    **dict.fromkeys(["CT", "CDT"], tz.gettz("America/Chicago")),
+    abbreviation: tz.gettz(place)
+    for place, abbreviations in {
+        "America/New_York": "ET EST EDT",
+        "America/Chicago": "CT CST CDT",
+        "America/Denver": "MST MDT",
+        "America/Los_Angeles": "PT PST PDT",
+        "Europe/London": "BST",
+        "Europe/Paris": "CET CEST",
+        "Europe/Athens": "EET EEST",
+        "Asia/Kolkata": "IST",
+        "Asia/Singapore": "SGT HKT",
+        "Asia/Tokyo": "JST KST",
+        "Australia/Sydney": "AEST AEDT",
+    }.items()
+    for abbreviation in abbreviations.split()
 }
+ZONE_NAMES = (*_ZONES, "UTC", "GMT")
+# A browser's GMT+1 is ahead of Greenwich, but the parser would put it behind.
+_BEFORE_OFFSET = re.compile(r"(?:GMT|UTC)(?=[+-]\d)")
 _YEAR_LAST = re.compile(
     r"(?:[a-z]{3,9},? )?(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(?:\d{4}|\d{2})(?!\d)", re.IGNORECASE
 )
@@ -66,7 +82,7 @@ def parse_date(text: str, day_first: bool = False) -> datetime | None:
             # The parser fills what is missing from its default, so two defaults expose it.
             one, other = (
                 parser.parse(
-                    text.upper(),
+                    _BEFORE_OFFSET.sub("", text.upper()),
                     default=default,
                     dayfirst=day_first and bool(year_last),
                     tzinfos=_ZONES,

@@ -52,9 +52,11 @@ def _one_side(grid: Grid, header: int, columns: list[Column], side: str) -> Tabl
             table.columns[meaning], table.names[meaning] = cells, column.name
         elif any(cells) and cells != table.columns[meaning] and meaning not in ("symbol", "type"):
             table.rivals[meaning] = column.name
-    side = side or SIDES.get(squashed(grid.name), "")
-    if side and not {"type", "is_call", "is_put"} & set(table.columns):
+    if not side and not {"type", "is_call", "is_put"} & set(table.columns):
+        side = SIDES.get(squashed(grid.name), "")
+    if side:
         table.columns["type"] = [side] * len(rows)
+        table.names.pop("type", None)
     return table
 
 

@@ -10,9 +10,9 @@ _NAMES = {
     "moneyness": "moneyness spotmoneyness relativestrike ks",
     "forward_moneyness": "forwardmoneyness fwdmoneyness kf",
     "log_moneyness": "logmoneyness logstrike logk",
-    "bid": "bid bidprice bidpx pxbid bestbid bestbidprice closebid geld",
+    "bid": "bid bidprice bidpx pxbid bestbid bestbidprice closebid geld | bideod",
     "ask": "ask askprice askpx pxask bestask bestaskprice closeask offer offerprice "
-    "bestoffer brief",
+    "bestoffer brief | askeod",
     "bid_vol": "bidiv ivbid ivb bidimpliedvol bidimpliedvolatility impliedvolbid | bidvol volbid "
     "bidvolatility",
     "ask_vol": "askiv ivask iva askimpliedvol askimpliedvolatility impliedvolask | askvol volask "
@@ -44,7 +44,7 @@ _NAMES = {
     "spot": "spot spotprice s s0 | indexprice indexlevel estimateddeliveryprice",
     "underlying_price": "underlyingprice | underlyinglast underlyingmid underlyingclose "
     "underlyingvalue activeunderlyingprice undrlygpric stockprice stockpriceclose currentprice "
-    "regularmarketprice",
+    "regularmarketprice stkpx",
     "forward": "forward fwd forwardprice impliedforward impfwd f | future futures futureprice "
     "futuresprice",
     "discount": "discount discountfactor df",
