@@ -16,11 +16,14 @@ DATA = ROOT.parent / "shared" / "data"
 BP = 1e-4
 
 
+def shared_file(folder, name):
+    if not (DATA / folder / name).exists():
+        pytest.skip(f"{name} is other people's data, and is not beside this checkout")
+    return DATA / folder / name
+
+
 def published_table(name, folder="tables"):
-    path = DATA / folder / f"{name}.csv"
-    if not path.exists():
-        pytest.skip(f"{name}.csv is other people's data, and is not beside this checkout")
-    return pd.read_csv(path)
+    return pd.read_csv(shared_file(folder, f"{name}.csv"))
 
 
 def black(forward, strike, total_vol, call):
@@ -41,6 +44,11 @@ def vol_errors(fit):
     """From the surface itself, not from the fit's own account."""
     table = fit.table()
     return np.asarray(fit.surface.implied_vol(table.strike, table.maturity)) - table.market_vol
+
+
+def inside_spread(surface, table):
+    prices = np.asarray(surface.price(table.strike, table.maturity, table.call))
+    return ((table.bid <= prices) & (prices <= table.ask)).to_numpy()
 
 
 def _finite_difference_calls(steps, splits):
@@ -113,6 +121,15 @@ def assert_no_arbitrage(surface):
     value = np.minimum(put, call)
     assert (value[1:] >= value[:-1] * (1 - 1e-10) - 1e-300).all(), "calendar"
     assert (np.asarray(surface.density(k * forward, times)) >= 0).all()
+
+
+def density_ripple(surface):
+    """By maturity, how far the density climbs again besides its one peak, as a share of that."""
+    times = np.asarray(surface.maturities)[:, None]
+    z = np.linspace(-3, 3, 601) * _deviation(surface, times)
+    density = np.asarray(surface.density(np.asarray(surface.forward(times)) * np.exp(z), times))
+    peak = density.max(axis=1)
+    return (np.maximum(np.diff(density), 0).sum(axis=1) - (peak - density[:, 0])) / peak
 
 
 def density_moments(surface, maturity, points=60_001):

@@ -1,10 +1,12 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pytest
+from made_up import FORWARDS, plain
 from support import ROOT, XLF
 
 import elvg_jax as elvg
@@ -50,6 +52,35 @@ def test_flags_fill_in_and_dropped_rows_are_listed_as_text(run, tmp_path):
     assert r"line 3: iv '[red]\x1b[2J' is not a number" in out
 
 
+@pytest.fixture
+def chain_file(tmp_path):
+    frame = plain().assign(style="A").rename(columns={"strike": "[b]Basis"})
+    frame.loc[83, ["bid", "ask"]] *= 2
+    frame.to_csv(tmp_path / "chain.csv", index=False)
+    return tmp_path / "chain.csv", "--column", "strike=[b]Basis"
+
+
+def test_inspect_shows_how_a_chain_was_understood(run, chain_file):
+    status, out, err = run("inspect", *chain_file)
+    assert (status, err) == (0, "")
+    for expected in ["as bid and ask prices", "[b]Basis", "2024-06-21 16:00", "put-call parity"]:
+        assert expected in out
+    assert "Warning: These options are American" in out
+    report = json.loads(run("inspect", *chain_file, "--json")[1])
+    np.testing.assert_allclose([row["forward"] for row in report["maturities"]], FORWARDS, 1e-5)
+    assert report["quotes"] + len(report["dropped"]) == len(plain())
+
+
+def test_calibrate_reports_the_share_inside_the_spread_and_the_misses(run, chain_file):
+    status, out, _ = run("calibrate", *chain_file, "--smoothness", 2)
+    assert status == 0
+    assert out.startswith("Quotes: 93, maturities: 3, 98.92% inside the spread.")
+    assert re.search(r"Outside the spread: 1\n.*\n.*\n +0.4301 +4500 +put", out)
+    report = json.loads(run("calibrate", *chain_file, "--json")[1])
+    assert report["inside"] == pytest.approx(92 / 93)
+    assert [miss["strike"] for miss in report["misses"]] == [4500]
+
+
 def test_price_queries_a_saved_surface(run):
     arguments = ["price", SAVED, "--strike", 90, "--strike", 110, "--maturity", 0.5, "--put"]
     rows = json.loads(run(*arguments, "--json")[1])
@@ -67,6 +98,11 @@ def test_price_queries_a_saved_surface(run):
         (["calibrate", XLF, "--out", "absent/surface.json"], 1, "no folder"),
         (["calibrate", XLF, "--rate", 5], 1, "percent"),
         (["calibrate", XLF, "--method", "best"], 2, "'best' is not one of"),
+        (["inspect", XLF, "--column", "strike"], 1, "write it as MEANING=NAME"),
+        (["inspect", XLF, "--column", "price=Preis"], 1, "no column 'Preis'"),
+        (["inspect", XLF, "--column", "colour=type"], 1, "not a meaning"),
+        (["inspect", XLF, "--sheet", "Calls"], 1, "no workbook"),
+        (["inspect", XLF, "--expiry-time", "noon"], 1, "HH:MM"),
         (["calibrate"], 2, "Missing argument"),
         (["price", XLF, "--strike", 1, "--maturity", 1], 1, "not JSON"),
         (["price", SAVED, "--strike", -1, "--maturity", 1], 1, "strike"),

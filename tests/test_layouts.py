@@ -198,6 +198,7 @@ SAVED_AS = {
     "decimal commas": lambda: plain().to_csv(sep=";", decimal=","),
     "quoted decimal commas": lambda: plain().to_csv(decimal=","),
     "digit groups": lambda: plain().to_csv(float_format="{:,.2f}".format),
+    "spaces after commas": lambda: cboe_new().replace(",", ", "),
     "lower case": lambda: cboe_old().lower(),
     "upper case": lambda: cboe_new().upper(),
     "footer and empty rows": lambda: cboe_new().replace("\n", "\n,,,\n") + "© A Vendor\nTotal,93",
@@ -341,6 +342,8 @@ def percent_workbook():
     [
         TENOR_MATRIX,
         TENOR_MATRIX.replace("100%", "ATM").replace("Expiry", ""),
+        TENOR_MATRIX.replace("25.5", "25.5%"),
+        "80%,100%,120%,Tenor\n25.5,20,18.25,6M\n24,20.5,19,2Y\n",
         "Vols as of 2024-01-16;;\nStrike;0,5;2\n40;25,5;24\n50;20;20,5\n60;18,25;19\n",
         ",6 months,24M\n80%,25.5%,24%\n100%,20%,20.5%\n120%,18.25%,19%\n",
         "K/T\t0.5\t2\n40\t.255\t.24\n50\t.2\t.205\n60\t.1825\t.19\n",

@@ -76,19 +76,21 @@ def _overridden(
     return given
 
 
+def _judged(rows: list[list[str]]) -> tuple[bool, int]:
+    header = header_of(rows, ())
+    meanings = {column.meaning for column in header.columns}
+    complete = meanings & {*TERMS, "date"} and meanings & set(_QUANTITIES)
+    return bool(complete and rows[header.row + 1 :]), header.score
+
+
 def with_curve(
     given: Given, options: Options, maturities: Floats, start: dt.datetime | None
 ) -> Given:
     name, content = opened(options.curve, "curve")
     try:
-        grid = grids_of(content, lambda rows: header_of(rows, ()).score)[0]
+        grid = grids_of(content, _judged)[0]
         header = header_of(grid.rows, ())
-        meanings = {column.meaning for column in header.columns}
-        if not (
-            meanings & {*TERMS, "date"}
-            and meanings & set(_QUANTITIES)
-            and grid.rows[header.row + 1 :]
-        ):
+        if not _judged(grid.rows)[0]:
             raise InputError(
                 "it needs a column of maturity, days, tenor or expiry, and one of forward, "
                 "discount, rate or dividend"

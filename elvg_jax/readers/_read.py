@@ -13,7 +13,7 @@ from elvg_jax.readers._ledger import Ledger
 from elvg_jax.readers._options import checked_options
 from elvg_jax.readers._reading import Reading, reading_of
 from elvg_jax.readers.formats._sources import grids_of, opened
-from elvg_jax.readers.layouts._header import header_of, table_of
+from elvg_jax.readers.layouts._header import judged, table_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +66,7 @@ def read(source: object, keywords: Mapping[str, Any]) -> Reading:
     options = checked_options(keywords)
     name, content = opened(source, "source")
     try:
-        grids = grids_of(content, lambda rows: header_of(rows, options.columns).score)
+        grids = grids_of(content, lambda rows: judged(rows, options.columns))
         table, notes = table_of(grids, options.columns, options.sheet)
         del grids  # most of a vendor's columns are not needed again
         ledger = Ledger(table, options)

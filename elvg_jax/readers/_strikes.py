@@ -76,7 +76,7 @@ def strikes_of(
         ledger.notes.append("The strikes are read as thousandths.")
         return values / 1000
     # A matrix has no room to say that its axis is moneyness.
-    if "matrix" in ledger.table.layout and np.isfinite(ratio) and not _within(ratio, _NEAR):
+    if ledger.table.is_matrix and np.isfinite(ratio) and not _within(ratio, _NEAR):
         for unit in (1, 100):
             if _within(middle / unit, (0.7, 1.4)):
                 return _from_moneyness(ledger, values / unit, "moneyness", levels)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elvg_jax._arrays import Floats
+from elvg_jax._arrays import Bools, Floats
 from elvg_jax._errors import InputError
 from elvg_jax.market._chain import Chain, Kind
 from elvg_jax.market._forwards import settled_curves
@@ -14,7 +14,6 @@ from elvg_jax.readers._contracts import Contracts
 from elvg_jax.readers._ledger import Ledger
 from elvg_jax.readers._levels import Levels
 from elvg_jax.readers._shapes import Shape
-from elvg_jax.readers.layouts._columns import mostly
 from elvg_jax.readers.layouts._vocabulary import VALUES, says_percent
 
 _SOURCES: dict[Kind, tuple[str, str]] = {
@@ -106,16 +105,20 @@ def _from_coin(
     return Values(values.kind, chain.bid, chain.ask), levels
 
 
+def _marked_percent(ledger: Ledger, meaning: str) -> Bools:
+    in_header = says_percent(ledger.table.names[meaning])
+    return np.array([in_header or "%" in cell for cell in ledger.cells(meaning)])
+
+
 def _as_vols(ledger: Ledger, values: Values, meaning: str) -> Values:
     """In decimals. Only a percent sign, in a cell or the header, goes without a word."""
-    marked = says_percent(ledger.table.names[meaning]) or mostly(
-        says_percent, ledger.sample(meaning)
-    )
-    vols = values.mid[ledger.alive & (values.mid > _PLACEHOLDER_VOL)]
-    if not marked and mostly_in_percent(vols):
+    bare = ~_marked_percent(ledger, meaning)
+    vols = values.mid[ledger.alive & bare & (values.mid > _PLACEHOLDER_VOL)]
+    if mostly_in_percent(vols):
         ledger.notes.append("The vols are read as percent.")
-        values = Values(values.kind, values.bid / 100, values.ask / 100)
-    elif not marked and len(vols) and np.median(vols) > _DOUBTFUL_VOL:
+        scale = np.where(bare, 100, 1)
+        values = Values(values.kind, values.bid / scale, values.ask / scale)
+    elif len(vols) and np.median(vols) > _DOUBTFUL_VOL:
         ledger.notes.append(
             f"The vols are read as decimals, about {np.median(vols):.0%}. If they are percent, "
             "give --column vol_percent=NAME."
@@ -134,7 +137,7 @@ def _are_vols(ledger: Ledger, values: Values, shape: Shape) -> bool:
     """Columns named bid and ask may hold either."""
     if values.kind != "bid and ask prices" or ledger.options.maps("bid", "ask"):
         return False
-    if mostly(says_percent, ledger.sample("ask")):
+    if _marked_percent(ledger, "ask").mean() > 0.5:
         return True
     return (
         shape.telling and not shape.like_prices and (shape.as_labelled < 0.5 or shape.slope < 0.01)
@@ -172,7 +175,8 @@ def understood(
 ) -> tuple[Values, Floats, Levels]:
     """The values in plain units, each row's type, and the levels that go with them."""
     call = contracts.call
-    if "matrix" in ledger.table.layout and shape.spans_like_prices and shape.side:
+    is_bare_matrix = ledger.table.is_matrix and not _marked_percent(ledger, "vol").any()
+    if is_bare_matrix and shape.spans_like_prices and shape.slope < 1.1 and shape.side:
         ledger.notes.append("The matrix is read as prices: vols do not span so wide a range.")
         values = values._replace(kind="prices")
     if values.kind in ("vols", "bid and ask vols"):

@@ -9,7 +9,14 @@ from typing import Any
 
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_FILE_BYTES
-from elvg_jax.readers.formats._grid import Grid, grid_of_frame, require_small, text_of
+from elvg_jax.readers.formats._grid import (
+    SAMPLE_ROWS,
+    Grid,
+    Judge,
+    grid_of_frame,
+    require_small,
+    text_of,
+)
 
 
 @contextmanager
@@ -30,18 +37,23 @@ def _cell_text(cell: Any) -> str:
     return text_of(cell.value)
 
 
-def _grid_of_sheet(sheet: Any) -> Grid:
+def _grid_of_sheet(sheet: Any, judge: Judge) -> Grid:
     sheet.reset_dimensions()  # some programs write them wrongly
     grid = Grid([], [], "row", sheet.title)
     for number, row in enumerate(sheet.iter_rows(), 1):
-        require_small(number, len(row))
-        if any(cells := [_cell_text(cell) for cell in row]):
+        cells = [_cell_text(cell) for cell in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
             grid.rows.append(cells)
             grid.labels.append(number)
+            require_small(len(grid.rows), len(cells))
+            if len(grid.rows) == SAMPLE_ROWS and not judge(grid.rows)[0]:
+                break
     return grid
 
 
-def grids_of_workbook(content: bytes) -> list[Grid]:
+def grids_of_workbook(content: bytes, judge: Judge) -> list[Grid]:
     import openpyxl
 
     with _reading("an xlsx workbook"), warnings.catch_warnings():
@@ -57,10 +69,10 @@ def grids_of_workbook(content: bytes) -> list[Grid]:
                     "save the sheet as CSV"
                 )
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        return [_grid_of_sheet(sheet) for sheet in book.worksheets]
+        return [_grid_of_sheet(sheet, judge) for sheet in book.worksheets]
 
 
-def grid_of_parquet(content: bytes) -> Grid:
+def grid_of_parquet(content: bytes, judge: Judge) -> Grid:
     try:
         import pyarrow.parquet as parquet
     except ImportError:
@@ -70,4 +82,4 @@ def grid_of_parquet(content: bytes) -> Grid:
         file = parquet.ParquetFile(io.BytesIO(content))
         require_small(file.metadata.num_rows, file.metadata.num_columns)
         frame = file.read().to_pandas()
-    return grid_of_frame(frame)
+    return grid_of_frame(frame, judge)

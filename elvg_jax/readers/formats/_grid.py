@@ -1,7 +1,8 @@
 """Rows of text cells, the common form of every file, and the way from a frame to them."""
 
 import unicodedata
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_COLUMNS, MAX_ROWS, MAX_TABLE_ENTRIES
@@ -10,6 +11,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_TITLE_ROWS = 50
+SAMPLE_ROWS = 2 * MOST_TITLE_ROWS
+
+# From the first rows: whether they hold a table that is worth reading on, and how clearly.
+Judge: TypeAlias = Callable[[list[list[str]]], tuple[bool, int]]
 
 
 class Grid(NamedTuple):
@@ -50,11 +55,10 @@ def _name_of(column: object) -> str:
     return " ".join(text for text in map(text_of, parts) if not text.startswith("Unnamed: "))
 
 
-def grid_of_frame(frame: "pd.DataFrame", name: str = "") -> Grid:
+def _whole_grid(frame: "pd.DataFrame", name: str) -> Grid:
     """The index counts among the columns, unless it only numbers the rows."""
     import pandas as pd
 
-    require_small(*frame.shape)
     columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
     header = [_name_of(column) for column in frame.columns]
     if frame.index.name or not isinstance(frame.index, pd.RangeIndex):
@@ -70,3 +74,11 @@ def grid_of_frame(frame: "pd.DataFrame", name: str = "") -> Grid:
     rows = zip(map(list, zip(*texts, strict=True)), frame.index, strict=False)
     kept = [(header, "of names"), *((row, label) for row, label in rows if any(row))]
     return Grid([row for row, _ in kept], [label for _, label in kept], "row", name)
+
+
+def grid_of_frame(frame: "pd.DataFrame", judge: Judge, name: str = "") -> Grid:
+    require_small(*frame.shape)
+    sample = _whole_grid(frame.head(SAMPLE_ROWS), name)
+    return (
+        _whole_grid(frame, name) if len(frame) > SAMPLE_ROWS and judge(sample.rows)[0] else sample
+    )

@@ -1,13 +1,12 @@
 """Tell the kind of a source by its content, whatever its name."""
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 from elvg_jax._errors import InputError
 from elvg_jax._files import read_bytes
 from elvg_jax.readers.formats._binary import grid_of_parquet, grids_of_workbook
-from elvg_jax.readers.formats._grid import Grid, grid_of_frame
+from elvg_jax.readers.formats._grid import Grid, Judge, grid_of_frame
 from elvg_jax.readers.formats._records import grid_of_json, looks_like_json
 from elvg_jax.readers.formats._text import decoded, grid_of_text
 
@@ -33,16 +32,16 @@ def opened(source: Any, keyword: str) -> tuple[str, Any]:
     raise InputError(f"{keyword} is a {type(source).__name__}: give a path or a pandas DataFrame")
 
 
-def grids_of(content: Any, clarity: Callable[[list[list[str]]], int]) -> list[Grid]:
-    """One grid a sheet, from what `opened` gave. `clarity` chooses a text file's separator."""
+def grids_of(content: Any, judge: Judge) -> list[Grid]:
+    """One grid a sheet, from what `opened` gave. One that `judge` rejects may be cut short."""
     if isinstance(content, dict):
-        return [grid_of_frame(frame, name) for name, frame in content.items()]
+        return [grid_of_frame(frame, judge, name) for name, frame in content.items()]
     if content.startswith(b"PK\x03\x04"):
-        return grids_of_workbook(content)
+        return grids_of_workbook(content, judge)
     if content.startswith(b"PAR1"):
-        return [grid_of_parquet(content)]
+        return [grid_of_parquet(content, judge)]
     for start, kind in _UNREADABLE.items():
         if content.startswith(start):
             raise InputError(f"it is {kind}")
     text = decoded(content)
-    return [grid_of_json(text) if looks_like_json(text) else grid_of_text(text, clarity)]
+    return [grid_of_json(text) if looks_like_json(text) else grid_of_text(text, judge)]

@@ -4,13 +4,20 @@ import codecs
 import csv
 import io
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 from elvg_jax._errors import InputError
-from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid, plain, require_small
+from elvg_jax.readers.formats._grid import (
+    MOST_TITLE_ROWS,
+    SAMPLE_ROWS,
+    Grid,
+    Judge,
+    plain,
+    require_small,
+)
 
 _SEPARATORS = ",;\t| "
-_SAMPLE_ROWS, _SAMPLE_CHARACTERS = 2 * MOST_TITLE_ROWS, 500_000
+_SAMPLE_CHARACTERS = 500_000
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -64,16 +71,16 @@ def _all_rows(text: str, separator: str) -> list[tuple[list[str], int]]:
     return rows
 
 
-def grid_of_text(text: str, clarity: Callable[[list[list[str]]], int]) -> Grid:
-    """`clarity` scores the first rows. The separator that scores best is taken."""
+def grid_of_text(text: str, judge: Judge) -> Grid:
+    """Under the separator that reads best. Spaces, which also lie within cells, come last."""
     require_small(max(text.count("\n"), text.count("\r")) - MOST_TITLE_ROWS)
 
-    def score(separator: str) -> int:
+    def verdict(separator: str) -> tuple[bool, bool, int, str]:
         sample = _one_line_rows(text[:_SAMPLE_CHARACTERS], separator)
-        return clarity([cells for cells, _ in itertools.islice(sample, _SAMPLE_ROWS)])
+        usable, clarity = judge([cells for cells, _ in itertools.islice(sample, SAMPLE_ROWS)])
+        return usable, separator != " ", clarity, separator
 
-    separator = max(_SEPARATORS, key=score)
-    if not score(separator):  # no table: the first rows are enough to say so
-        text = text[:_SAMPLE_CHARACTERS]
+    usable, _, _, separator = max(map(verdict, _SEPARATORS), key=lambda found: found[:3])
+    text = text if usable else text[:_SAMPLE_CHARACTERS]
     rows = _all_rows(text, separator)
     return Grid([cells for cells, _ in rows], [line for _, line in rows], "line")

@@ -22,6 +22,10 @@ class Header(NamedTuple):
     columns: list[Column]
     matrix: Matrix | None = None
 
+    @property
+    def usable(self) -> bool:
+        return self.score >= _MATRIX
+
 
 def _lacks(columns: list[Column]) -> list[str]:
     meanings = {column.meaning for column in columns}
@@ -52,6 +56,11 @@ def header_of(rows: list[list[str]], choices: Sequence[Choice]) -> Header:
         if matrix and _MATRIX + len(matrix.axis) > best.score:
             best = Header(_MATRIX + len(matrix.axis), i, [], matrix)
     return best
+
+
+def judged(rows: list[list[str]], choices: Sequence[Choice]) -> tuple[bool, int]:
+    header = header_of(rows, choices)
+    return header.usable, header.score
 
 
 def _table_of(grid: Grid, header: Header, choices: Sequence[Choice]) -> Table:
@@ -93,7 +102,7 @@ def table_of(
 ) -> tuple[Table, list[str]]:
     """The table, and a note if sheets of options were passed over unasked."""
     found = {grid.name: (grid, header_of(grid.rows, choices)) for grid in grids}
-    usable = [name for name, (_, header) in found.items() if header.score >= _MATRIX]
+    usable = [name for name, (_, header) in found.items() if header.usable]
     chosen = _chosen_sheets(usable, list(found), sheets)
     tables = [_table_of(*found[name], choices) for name in chosen]
     if len(tables) > 1:

@@ -34,7 +34,7 @@ def matrix_of(
     header: list[str], below: list[list[str]], choices: Sequence[Choice]
 ) -> Matrix | None:
     """None unless the header is a label and an axis, over rows that start on the other axis."""
-    if len(header) < 3 or not below or _on_axis(header[0]):
+    if len(header) < 3 or not below:
         return None
     axis = [position for position, cell in enumerate(header) if _on_axis(cell)]
     if len(axis) < 2 or not mostly(is_number, [c for p in axis[:20] for c in cells_at(below, p)]):
@@ -44,6 +44,8 @@ def matrix_of(
         column for column in columns_of(names, [], below, choices) if column.position not in axis
     ]
     if not any(column.meaning in STRIKES + TERMS for column in others):
+        if axis[0] == 0:
+            return None
         # A corner such as "Strike \ Expiry" names the rows first.
         first = next(p for p in range(axis[0]) if any(cells_at(below, p)) or p == axis[0] - 1)
         corner = meaning_of(header[first].replace("\\", "/").split("/")[0]).meaning

@@ -19,6 +19,10 @@ class Table(NamedTuple):
     misshapen: list[bool]  # rows whose cells do not line up with the header
     title: list[list[str]]  # the rows above the header
 
+    @property
+    def is_matrix(self) -> bool:
+        return "matrix" in self.layout
+
     def cells(self, meaning: str) -> list[str]:
         """Empty ones, if there is no such column."""
         if meaning in self.rivals:
