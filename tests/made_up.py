@@ -1,10 +1,17 @@
 """Made-up option chains, priced in closed form, and the layouts that vendors give them."""
 
+import io
+from functools import cache
+
 import numpy as np
 import pandas as pd
+import pytest
 from support import black
 
+import elvg_jax as elvg
+
 TODAY, SPOT, RATE, DIVIDEND = pd.Timestamp("2024-01-16"), 4750.0, 0.05, 0.015
+DATE = {"date": "2024-01-16"}
 EXPIRIES = pd.to_datetime(["2024-02-16", "2024-06-21", "2024-12-20"])
 YEARS = ((EXPIRIES - TODAY).days / 365).to_numpy()
 FORWARDS = SPOT * np.exp((RATE - DIVIDEND) * YEARS)
@@ -40,6 +47,31 @@ def plain(frame=None):
     frame = (chain() if frame is None else frame).drop(columns="value")
     frame["expiry"] = frame.expiry.dt.strftime("%Y-%m-%d")
     return frame.assign(quote_date=f"{TODAY:%Y-%m-%d}", spot=SPOT)
+
+
+@cache
+def reference():
+    return elvg.read_quotes(plain())
+
+
+def assert_same(quotes, spot=SPOT):
+    np.testing.assert_allclose(quotes._curves.maturities, YEARS, rtol=1e-12)
+    for actual, expected in zip(quotes._book, reference()._book, strict=True):
+        np.testing.assert_allclose(actual, expected, rtol=1e-9)
+    np.testing.assert_allclose(quotes._curves.forwards, reference()._curves.forwards, rtol=1e-9)
+    assert quotes._curves.spot == pytest.approx(spot, rel=0 if spot == SPOT else 2e-4)
+
+
+def by_side(side):
+    return plain()[plain().type == side].drop(columns="type")
+
+
+def workbook(**sheets):
+    content = io.BytesIO()
+    with pd.ExcelWriter(content) as writer:
+        for name, frame in sheets.items():
+            frame.to_excel(writer, sheet_name=name, index=False, startrow=2, startcol=1)
+    return content.getvalue()
 
 
 def side_by_side(frame=None):

@@ -1,39 +1,31 @@
 """One made-up chain, in each vendor's layout and saved in each way, gives the same quotes."""
 
-import io
 import json
 import re
 from collections import namedtuple
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from made_up import (
+    DATE,
     DIVIDEND,
     FORWARDS,
     RATE,
     SPOT,
     TODAY,
     YEARS,
+    assert_same,
+    by_side,
     chain,
     occ,
     plain,
+    reference,
     side_by_side,
+    workbook,
 )
 
 import elvg_jax as elvg
-
-REFERENCE = elvg.read_quotes(plain())
-DATE = {"date": "2024-01-16"}
-
-
-def assert_same(quotes, spot=SPOT):
-    np.testing.assert_allclose(quotes._curves.maturities, YEARS, rtol=1e-12)
-    for actual, expected in zip(quotes._book, REFERENCE._book, strict=True):
-        np.testing.assert_allclose(actual, expected, rtol=1e-9)
-    np.testing.assert_allclose(quotes._curves.forwards, REFERENCE._curves.forwards, rtol=1e-9)
-    assert quotes._curves.spot == pytest.approx(spot, rel=0 if spot == SPOT else 2e-4)
 
 
 def lines(title, header, rows):
@@ -161,20 +153,8 @@ def test_thousandths_are_told_without_a_spot(read):
     assert_same(read(option_metrics()), spot=SPOT + 0.01)
 
 
-def workbook(**sheets):
-    content = io.BytesIO()
-    with pd.ExcelWriter(content) as writer:
-        for name, frame in sheets.items():
-            frame.to_excel(writer, sheet_name=name, index=False, startrow=2, startcol=1)
-    return content.getvalue()
-
-
 def typed():
     return plain().astype({"expiry": "datetime64[ns]", "quote_date": "datetime64[ns]"})
-
-
-def by_side(side):
-    return plain()[plain().type == side].drop(columns="type")
 
 
 def nested():
@@ -289,18 +269,18 @@ def test_prices_in_coin_are_converted_at_the_forward(read, futures):
     np.testing.assert_allclose(quotes._curves.maturities, years)
     np.testing.assert_allclose(quotes._curves.forwards, FORWARDS, rtol=2e-5)
     book = quotes._book
-    expected = REFERENCE._book.vol * np.sqrt(YEARS / years)[book.term]
+    expected = reference()._book.vol * np.sqrt(YEARS / years)[book.term]
     np.testing.assert_allclose(book.vol, expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("scale", [1, 100])
 @pytest.mark.parametrize("names", [("Bid", "Ask"), ("bid_iv", "ask_iv")])
 def test_bids_and_asks_may_be_vols(read, names, scale):
-    book = REFERENCE._book
+    book = reference()._book
     columns = {"Texp": YEARS[book.term], "Strike": book.strike, "CallMid": 1.0}
     columns |= {names[0]: scale * book.bid_vol, names[1]: scale * book.ask_vol}
-    frame = pd.DataFrame(columns).assign(Fwd=REFERENCE._curves.forwards[book.term])
-    quotes = read(frame.assign(DF=REFERENCE._curves.discounts[book.term]).to_csv())
+    frame = pd.DataFrame(columns).assign(Fwd=reference()._curves.forwards[book.term])
+    quotes = read(frame.assign(DF=reference()._curves.discounts[book.term]).to_csv())
     np.testing.assert_allclose([quotes._book.bid, quotes._book.ask], [book.bid, book.ask], 1e-9)
     assert ("The vols are read as percent." in quotes._notes) == (scale == 100)
 
@@ -321,127 +301,3 @@ def test_one_call_and_one_put_price_a_row(read):
     quotes = read(frame[["expiry", "strike", "Call", "Put"]].to_csv(index=False), **DATE)
     np.testing.assert_allclose(quotes._curves.forwards, FORWARDS, rtol=1e-6)
     assert np.isnan(quotes._book.bid).all()
-
-
-VOLS = np.array([[25.5, 20, 18.25], [24, 20.5, 19]])
-TENOR_MATRIX = "Expiry,Forward,80%,100%,120%\n6M,51,25.5,20,18.25\n2Y,54,24,20.5,19\n"
-
-
-def percent_workbook():
-    book, content = openpyxl.Workbook(), io.BytesIO()
-    for row in [["Tenor", 0.8, 1, 1.2], ["6M", *VOLS[0] / 100], ["2Y", *VOLS[1] / 100]]:
-        book.active.append(row)
-    for cell in book.active[1][1:]:
-        cell.number_format = "0%"
-    book.save(content)
-    return content.getvalue()
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        TENOR_MATRIX,
-        TENOR_MATRIX.replace("100%", "ATM").replace("Expiry", ""),
-        TENOR_MATRIX.replace("25.5", "25.5%"),
-        "80%,100%,120%,Tenor\n25.5,20,18.25,6M\n24,20.5,19,2Y\n",
-        "Vols as of 2024-01-16;;\nStrike;0,5;2\n40;25,5;24\n50;20;20,5\n60;18,25;19\n",
-        ",6 months,24M\n80%,25.5%,24%\n100%,20%,20.5%\n120%,18.25%,19%\n",
-        "K/T\t0.5\t2\n40\t.255\t.24\n50\t.2\t.205\n60\t.1825\t.19\n",
-        "Maturity,0.8,1,1.2\n0.5,25.5,20,18.25\n2,24,20.5,19\n",
-        pytest.param(percent_workbook(), id="xlsx"),
-    ],
-)
-def test_a_matrix_of_vols_reads_either_way_round(read, content):
-    quotes = read(content, spot=50)
-    np.testing.assert_allclose(quotes._curves.maturities, [0.5, 2])
-    np.testing.assert_allclose(quotes._book.strike, [40, 50, 60] * 2)
-    np.testing.assert_allclose(quotes._book.vol, VOLS.ravel() / 100)
-
-
-def test_moneyness_is_of_the_forward_where_there_is_no_spot(read):
-    quotes = read(TENOR_MATRIX.replace("18.25", "").replace(",19", ",#N/A"))
-    np.testing.assert_allclose(quotes._book.strike, [40.8, 51, 43.2, 54])
-    assert "as a share of the forward" in quotes._notes[0]
-    assert quotes.dropped.reason.tolist() == ["the matrix '#N/A' is not a number"]
-
-
-def test_a_pivoted_frame_is_a_matrix():
-    frame = pd.DataFrame(VOLS / 100, pd.Index([0.5, 2], name="maturity"), [40, 50, 60])
-    for pivoted in (frame, frame.T.rename_axis("strike")):
-        np.testing.assert_allclose(elvg.read_quotes(pivoted, spot=50)._book.vol, VOLS.ravel() / 100)
-
-
-@pytest.mark.parametrize(
-    ("content", "message", "keywords"),
-    [
-        (
-            lambda: workbook(Monday=plain(), Other=by_side("C")),
-            "2 sheets.*--sheet",
-            {"sheet": "Monday"},
-        ),
-        (lambda: plain().drop(columns="quote_date").to_csv(), "no quote date: give --date", DATE),
-        (
-            lambda: pd.concat([plain(), plain().assign(quote_date="2024-01-17")]).to_csv(),
-            "2 quote dates.*--date",
-            DATE,
-        ),
-        (
-            lambda: pd.concat([plain().assign(ticker=t) for t in ("ABC", "XYZ")]).to_csv(),
-            r"2 underlyings \(ABC, XYZ\).*--underlying",
-            {"underlying": "abc"},
-        ),
-        (
-            lambda: plain().assign(best_bid=1.0).to_csv(),
-            "could both be the bid.*--column bid=",
-            {"columns": {"bid": "bid"}},
-        ),
-    ],
-)
-def test_the_keyword_that_a_refusal_names_settles_it(read, content, message, keywords):
-    with pytest.raises(elvg.InputError, match=message):
-        read(content())
-    assert_same(read(content(), **keywords))
-
-
-def test_day_and_month_are_never_guessed(read):
-    content = "date,expiry,strike,iv,spot\n01/02/2024,03/05/2024,1,0.2,1"
-    with pytest.raises(elvg.InputError, match="--day-first or --month-first"):
-        read(content)
-    assert read(content, day_first=True)._curves.maturities == 92 / 365
-    assert read(content, day_first=False)._curves.maturities == 63 / 365
-    with_symbol = content.replace("spot", "spot,symbol") + ",SPXW240503C00001000"
-    assert read(with_symbol)._curves.maturities == pytest.approx(92 / 365)
-    with pytest.raises(elvg.InputError, match="'03/25/2024' is not a date"):
-        read(content.replace("03/05", "03/25"), day_first=True)
-
-
-def test_units_are_never_guessed_without_a_word(read):
-    low = "maturity,strike,iv,spot,rate\n1,100,3.1,100,0.25"
-    assert re.search(
-        "rate is read as a decimal.*25%.*decimals, about 310%", " ".join(read(low)._notes)
-    )
-    quotes = read(low, columns={"vol_percent": "iv", "rate_percent": "rate"})
-    np.testing.assert_allclose(
-        [quotes._book.vol, quotes._curves.discounts], [[0.031], [np.exp(-0.0025)]]
-    )
-
-    short = "expiry,strike,iv,spot\n7,100,0.2,100"
-    with pytest.raises(elvg.InputError, match=r"days or years.*--column 'days=expiry'"):
-        read(short)
-    assert read(short, columns={"days": "expiry"})._curves.maturities == 7 / 365
-    assert read("t;strike;iv;spot\n1;1,250;20;1,300", decimal=",")._book.strike == 1.25
-    with pytest.raises(elvg.InputError, match=r"which way the strikes run.*--column 'strike=#1'"):
-        read(",1,2\n3,20,21\n4,22,23", spot=3)
-    assert read(",1,2\n3,20,21\n4,22,23", spot=3, columns={"strike": "#1"})._book.strike[0] == 3
-
-
-def test_a_single_expiry_comes_from_the_name_of_the_file_or_a_keyword(read):
-    content = plain()[plain().expiry == "2024-02-16"].drop(columns="expiry").to_csv()
-    with pytest.raises(elvg.InputError, match="give --expiry"):
-        read(content)
-    for quotes in (
-        read(content, expiry="2024-02-16"),
-        read(content, name="chain-ACME-16-Feb-2024.csv"),
-        read(f"Expiry: 16 February 2024\n{content}"),
-    ):
-        assert quotes._curves.maturities == pytest.approx(YEARS[0])

@@ -94,6 +94,8 @@ def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Sett
     forwards, spot = given.forward, given.spot
     if np.isfinite(given.dividend).any() and np.isnan(forwards).all():
         forwards = spot * np.exp((rates - _filled(given.dividend, maturities)) * maturities)
+    if np.isfinite(given.dividend).any() and np.isnan(spot):
+        notes.append("The dividend is not used, since it needs a spot.")
     implied, doubts = _implied_forwards(pairs, discounts)
     if (apart := np.abs(forwards - implied) > doubts).any():
         worst = np.abs(forwards / implied - 1)[apart].max()

@@ -47,7 +47,7 @@ def read_quotes(
         rate: A continuous rate, in place of the discounts that put-call parity implies.
         dividend: A continuous yield, in place of the forwards that parity implies.
         curve: A table of `forward`, `discount`, `rate` or `dividend` by maturity or expiry.
-        expiry: For an input that does not give its one expiry.
+        expiry: Picks one of the input's expiries, or gives the one that it lacks.
         expiry_time: The hour at which the options expire, as HH:MM on the quotes' clock.
         columns: Names by meaning, as in `{"strike": "Basis"}`. None ignores that meaning.
         sheet: One or several of a workbook's sheets.

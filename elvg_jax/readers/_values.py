@@ -83,9 +83,10 @@ def _in_coin(
     deep = (intrinsic > 0.03) & (mid > 0)
     if deep.sum() < 3:
         return contracts.market == "crypto" and bool(np.nanmax(mid / strike) < 1e-3)
-    ratio = (mid / np.where(deep, intrinsic, np.nan))[deep]
+    mid, intrinsic = mid[deep], intrinsic[deep]
+    ratio, varies = mid / intrinsic, np.ptp(mid) > 0 and np.ptp(intrinsic) > 0
     # Vols as decimals are of that size too, but do not follow the intrinsic value.
-    follows = contracts.market == "crypto" or np.corrcoef(mid[deep], intrinsic[deep])[0, 1] > 0.8
+    follows = contracts.market == "crypto" or (varies and np.corrcoef(mid, intrinsic)[0, 1] > 0.8)
     return bool(follows and 0.8 < np.median(ratio) < 10 and np.quantile(ratio, 0.1) > 0.8)
 
 
