@@ -245,7 +245,7 @@ def ladder(maturities, strikes):
         (lambda: "date,open,high,low,close\n2024-01-16,1,2,1,2", "holds no options.*no strike"),
         (lambda: "Country,2019,2020\nPeru,1,2", "holds no options"),
         (lambda: '{"error": "no such ticker"}', "holds no options"),
-        (lambda: np.random.default_rng(0).bytes(100_000), "holds no options"),
+        (lambda: np.random.default_rng(0).bytes(100_000), "not text, xlsx or Parquet"),
         (lambda: plain().to_json(orient="records")[:-9], "cut short"),
         (lambda: '{"a":' * 100_000, "nested too deeply"),
         (lambda: plain().to_parquet()[:-9], "not Parquet, or is damaged"),

@@ -80,8 +80,20 @@ def test_the_surface_is_smooth_inside_the_spreads_and_free_of_arbitrage(name, le
     assert_no_arbitrage(surface)
 
 
-# The 2011 and Deribit chains are too thin and too noisy to reach this: see docs/benchmarks.md.
-@pytest.mark.parametrize("name", [CBOE_2020, CBOE_2022, GATHERAL])
+TOO_NOISY = pytest.mark.xfail(
+    reason="lone tight quotes: see docs/benchmarks.md", raises=AssertionError, strict=True
+)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        CBOE_2020,
+        CBOE_2022,
+        GATHERAL,
+        *(pytest.param(n, marks=TOO_NOISY) for n in (CBOE_2011, DERIBIT)),
+    ],
+)
 def test_half_the_strikes_predict_the_other_half(name):
     quotes, table = quotes_of(name), fit_of(name).table()
     kept = (table.groupby("maturity").cumcount() % 2 == 0).to_numpy()

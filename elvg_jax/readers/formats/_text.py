@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import itertools
+import re
 from collections.abc import Iterable, Iterator
 
 from elvg_jax._errors import InputError
@@ -18,6 +19,7 @@ from elvg_jax.readers.formats._grid import (
 
 _SEPARATORS = ",;\t| "
 _SAMPLE_CHARACTERS = 500_000
+_CONTROL = re.compile("[\x01-\x08\x0e-\x19]")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,6 +39,8 @@ def decoded(content: bytes) -> str:
     except UnicodeDecodeError:
         # Some legacy code page. Every name and number that matters is ASCII in all of them.
         text = content.decode("cp1252", errors="replace")
+    if len(_CONTROL.findall(text[:1000])) > 10:
+        raise InputError("it is not text, xlsx or Parquet: save it as one of those")
     return plain(text).rstrip("\x1a")
 
 

@@ -27,12 +27,12 @@ _NAMES = {
     "days": "days dte dtm daystoexpiry daystoexpiration daystomaturity maturitydays expirydays",
     "expiry": "expiry expiration expirydate expirationdate maturitydate exdate expiredate expdate "
     "optionexpiration expirydt xprydt expirdate | exp expires expirationtimestamp expireunix "
-    "expirymonth contractmonth | tenor term",
+    "expirymonth contractmonth lasttradedateorcontractmonth | tenor term",
     "tenor": "",
     "date": "quotedate valuationdate tradedate asof asofdate datadate pricedate businessdate "
     "traddt | date | datepulled downloaddate snapshotdate fetchdate",
     "time": "quotedatetime quotereadtime quotetime quotetimestamp | timestamp creationtimestamp "
-    "datetime snapshottime | time quoteunixtime",
+    "datetime snapshottime | time quoteunixtime tsrecv",
     "last_trade": "lasttradedate lasttradetime lastdate",
     "type": "optiontype callput putcall cp cpflag pc callorput putorcall optiontyp | type right",
     "is_put": "isput",
