@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test check benchmark paper
+.PHONY: demo test check benchmark chains paper
 
 demo: $(VENV)/.runtime
 	$(BIN)/elvg demo --out xlf_surface.json
@@ -17,6 +17,9 @@ check: $(VENV)/.dev
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python experiments/benchmark.py $(TABLES)
+
+chains: $(VENV)/.dev
+	$(BIN)/python experiments/chains.py $(CHAINS)
 
 paper: $(VENV)/.dev
 	$(BIN)/python experiments/paper.py $(if $(BALARAMAN),--balaraman "$(BALARAMAN)")

@@ -1,0 +1,131 @@
+"""Measure the fit inside bids and asks, and draw its densities.
+
+    python experiments/chains.py [CHAIN ...]
+
+Each chain must calibrate with no options. Made-up chains of growing size always run.
+"""
+
+import argparse
+import dataclasses
+import multiprocessing
+import resource
+import tempfile
+import time
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+import elvg_jax as elvg
+
+SIZES = [(12, 40), (12, 400), (120, 400), (120, 4000)]  # maturities, strikes
+DEVIATIONS = np.linspace(-3, 3, 601)
+
+
+def inside(surface: elvg.Surface, table: pd.DataFrame) -> np.ndarray:
+    prices = np.asarray(surface.price(table.strike, table.maturity, table.call))
+    return ((table.bid <= prices) & (prices <= table.ask)).to_numpy()
+
+
+def fitted_on(quotes: elvg.Quotes, kept: np.ndarray) -> elvg.Surface:
+    """The forwards stay those of the whole chain."""
+    book = quotes._book._make(field[kept] for field in quotes._book)
+    return elvg.calibrate(dataclasses.replace(quotes, _book=book)).surface
+
+
+def densities(surface: elvg.Surface) -> np.ndarray:
+    """A row a maturity, over its own peak."""
+    times = np.asarray(surface.maturities)[:, None]
+    forwards = np.asarray(surface.forward(times))
+    deviation = np.asarray(surface.implied_vol(forwards, times)) * np.sqrt(times)
+    density = np.asarray(surface.density(forwards * np.exp(DEVIATIONS * deviation), times))
+    return density / density.max(axis=1, keepdims=True)
+
+
+def measure(path: Path, axes: plt.Axes) -> dict[str, float]:
+    quotes = elvg.read_quotes(path)
+    fit = elvg.calibrate(quotes)
+    table, rows = fit.table(), np.arange(len(quotes))
+    odd = (table.groupby("maturity").cumcount() % 2 == 1).to_numpy()
+    predicted = np.where(odd, *(inside(fitted_on(quotes, half), table) for half in (~odd, odd)))
+    # What a fit misses even when it knows every other quote, half the strikes cannot be blamed for.
+    unpredictable = sum(
+        not inside(fitted_on(quotes, rows != row), table)[row] for row in rows[~predicted]
+    )
+
+    density = densities(fit.surface)
+    colours = plt.get_cmap("viridis")(np.linspace(0, 0.95, len(density)))
+    axes.set(title=path.name, xlabel="standard deviations", prop_cycle=plt.cycler(color=colours))
+    axes.plot(DEVIATIONS, (density + np.linspace(0, 2, len(density))[:, None]).T, linewidth=0.8)
+    ripple = np.maximum(np.diff(density), 0).sum(axis=1) - (1 - density[:, 0])
+    return {
+        "quotes": len(quotes),
+        "inside %": 100 * inside(fit.surface, table).mean(),
+        "odd from even %": 100 * predicted[odd].mean(),
+        "even from odd %": 100 * predicted[~odd].mean(),
+        "unpredictable %": 100 * unpredictable / len(quotes),
+        "ripple %": 100 * ripple.max(),
+    }
+
+
+def made_up_chain(maturities: int, strikes: int) -> pd.DataFrame:
+    """Calls and puts on a mixture of two lognormals, with spreads of 2% and a cent."""
+    grids = np.meshgrid(np.geomspace(0.02, 3, maturities), np.linspace(-4, 3, strikes), [1, -1])
+    years, z, sign = (grid.ravel() for grid in grids)
+    strike, value = (100 * np.exp(0.2 * np.sqrt(years) * z)).round(4), 0.0
+    for vol in (0.12, 0.3):
+        total_vol = vol * np.sqrt(years)
+        d1 = np.log(100 / strike) / total_vol + total_vol / 2
+        value += sign * (100 * ndtr(sign * d1) - strike * ndtr(sign * (d1 - total_vol))) / 2
+    quotes = {
+        "bid": (0.99 * value - 0.005).clip(0).round(4),
+        "ask": (1.01 * value + 0.005).round(4),
+    }
+    types = np.where(sign > 0, "C", "P")
+    return pd.DataFrame({"years": years.round(6), "strike": strike, "type": types, **quotes})
+
+
+def cost(path: Path) -> dict[str, float]:
+    """From the file to a fit, once compiled. Run it in a process of its own, for the memory."""
+    elvg.calibrate(elvg.read_quotes(path))
+    start = time.perf_counter()
+    quotes = elvg.read_quotes(path)
+    read = time.perf_counter()
+    summary = elvg.calibrate(quotes).summary()
+    return {
+        "read s": read - start,
+        "fit s": time.perf_counter() - read,
+        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        "inside %": 100 * np.average(summary.inside, weights=summary.quotes),
+    }
+
+
+def costs() -> pd.DataFrame:
+    rows = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for maturities, strikes in SIZES:
+            path = Path(folder) / "chain.csv"
+            made_up_chain(maturities, strikes).to_csv(path, index=False)
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                rows[f"{maturities} × {strikes} × 2"] = pool.apply(cost, [path])
+    return pd.DataFrame(rows).T
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("chains", nargs="*", type=Path, help="files of bids and asks")
+    parser.add_argument("--out", type=Path, default=Path("densities.png"))
+    arguments = parser.parse_args()
+    print(costs().to_string(float_format="{:.2f}".format), flush=True)
+    if chains := arguments.chains:
+        figure, axes = plt.subplots(1, len(chains), figsize=(4.5 * len(chains), 9), squeeze=False)
+        rows = {path.name: measure(path, own) for path, own in zip(chains, axes[0], strict=True)}
+        print(pd.DataFrame(rows).T.to_string(float_format="{:.2f}".format))
+        figure.savefig(arguments.out, bbox_inches="tight")
+        print(f"Saved {arguments.out}")
+
+
+if __name__ == "__main__":
+    main()
