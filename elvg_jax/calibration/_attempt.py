@@ -32,10 +32,8 @@ class Attempt(Fitted):
 
     @cached_property
     def calendar(self) -> Bools:
-        forwards, log_prices = (
-            self.curves.forwards[self.book.term],
-            self.diagnosis.market_log_prices,
-        )
+        forwards = self.curves.forwards[self.book.term]
+        log_prices = self.diagnosis.market_log_prices
         puts, calls = (self.undiscounted(log_prices, side) / forwards for side in (False, True))
         k = self.book.strike / forwards
         return calendar_arbitrage(self.book.term, k, puts, calls, self.butterfly)

@@ -64,14 +64,15 @@ def calibrate(
     slopes = None if wing_slopes is None else checked_slopes(wing_slopes, curves)
     smoothness = checked_smoothness(smoothness)
     free_carry, notes = carry == "auto", quotes._notes
-    if method != "exact" and (book.has_spreads or _is_noisy_chain(quotes)):
+    is_chain = book.has_spreads or _is_noisy_chain(quotes)
+    if is_chain and method != "exact":
         # A chain's forwards are a little noisy, and noise on the clock would be variance.
         chosen = "forward" if free_carry else checked_carry(carry)
         notes += (_NOISY,) * (not book.has_spreads) + (_CARRIED + ".",) * free_carry
         return Fit(quotes, spread_attempt(book, curves, chosen, slopes, smoothness), notes)
 
     require_few_strikes(book, curves, MAX_STRIKES, ", or use the 'auto' method")
-    if method == "exact" and (book.has_spreads or _is_noisy_chain(quotes)):
+    if is_chain:
         _refuse_butterflies(book, curves)
     if free_carry:
         carry = "forward" if _drift_is_too_strong(book, curves) else "clock"
@@ -155,8 +156,7 @@ def _best_attempt(book: Book, curves: Curves, settings: Settings, free_carry: bo
             break  # the remedy needs too many cells, but the earlier attempts stand
 
     def shortfall(fit: Attempt) -> tuple[int, float]:
-        return fit.by_maturity(fit.missed).sum(), float(
-            np.nan_to_num(fit.errors @ fit.errors, nan=np.inf)
-        )
+        squares = np.nan_to_num(fit.errors @ fit.errors, nan=np.inf)
+        return fit.by_maturity(fit.missed).sum(), float(squares)
 
     return min(attempts, key=shortfall)

@@ -30,9 +30,8 @@ def roughness_matrix(knots: Array, count: Array, total_vol: Array, smoothness: A
     slopes = jnp.diff(jnp.eye(u.shape[0]), axis=0) * (real / gaps)[:, None]
     bends = jnp.diff(slopes, axis=0) * (real[1:] / jnp.sqrt((gaps[1:] + gaps[:-1]) / 2))[:, None]
     visible = 1 + _BULK * jnp.exp(-(u[1:-1] ** 2))
-    rough = _BEND * bends.T @ (bends * visible[:, None]) + _SLOPE * slopes.T @ (
-        slopes * gaps[:, None]
-    )
+    rough = _BEND * bends.T @ (bends * visible[:, None])
+    rough += _SLOPE * slopes.T @ (slopes * gaps[:, None])
     return smoothness * rough + jnp.diag(jnp.where(index < count, _LEVEL, 1.0))
 
 
@@ -63,6 +62,5 @@ class Loss(NamedTuple):
         curvature = trust * (slope**2 + jnp.maximum(residuals * bend, 0.0))
         push = self.roughness @ theta + _HOLD * jnp.minimum(theta - _LOW, 0.0)
         stiffness = self.roughness + jnp.diag(_HOLD * (theta < _LOW))
-        return (trust * residuals * slope) @ jacobian + push, (
-            jacobian.T * curvature[None]
-        ) @ jacobian + stiffness
+        gradient = (trust * residuals * slope) @ jacobian + push
+        return gradient, (jacobian.T * curvature[None]) @ jacobian + stiffness
