@@ -38,7 +38,7 @@ class Findings(NamedTuple):
     butterfly: Bools
     calendar: Bools
     overshot: Bools
-    prices: Floats | None = None
+    prices: Floats | None = None  # only where the quotes have spreads
     method: str = "closest"  # of the maturities that are missed
 
 
@@ -51,7 +51,7 @@ def reports_of(
     book: Book, curves: Curves, found: Findings, steps: AnyArray, converged: AnyArray
 ) -> list[MaturityReport]:
     inside = np.full(len(book.term), np.nan)
-    if book.has_spreads and found.prices is not None:
+    if found.prices is not None:
         inside = 1.0 * (outside_spread(book, found.prices) <= 0)
 
     def report(index: int) -> MaturityReport:
@@ -85,7 +85,8 @@ def reports_of(
 
 def maturity_reports(fit: Fitted) -> list[MaturityReport]:
     none = np.zeros_like(fit.missed)
-    found = Findings(fit.errors, fit.missed, none, none, none, fit.model_prices, "spread")
+    prices = fit.model_prices if fit.book.has_spreads else None
+    found = Findings(fit.errors, fit.missed, none, none, none, prices, "spread")
     if isinstance(fit, Attempt):
         # The search for calendar arbitrage is not cheap, and an exact fit has none.
         calendar = fit.calendar if fit.missed.any() else none

@@ -33,6 +33,8 @@ class Account(NamedTuple):
 def _misses(fit: Fitted) -> list[Miss]:
     """The furthest out first, in widths of the spread."""
     book = fit.book
+    if not book.has_spreads:
+        return []
     outside = outside_spread(book, fit.model_prices)
     rows = np.flatnonzero(outside > 0)
     rows = rows[np.argsort((book.ask - book.bid)[rows] / outside[rows], kind="stable")]
