@@ -133,6 +133,10 @@ def test_given_rates_forwards_and_curves_override_parity(tmp_path):
     )
     with pytest.raises(elvg.InputError, match=r"curve.*row 0 needs.*a rate as a decimal"):
         elvg.read_quotes(frame, curve=pd.DataFrame({"maturity": [1], "rate": [5]}))
+    for row in (",0.05", "1,"):
+        path.write_text(f"maturity,rate\n{row}\n")
+        with pytest.raises(elvg.InputError, match=r"curve.*all empty"):
+            elvg.read_quotes(frame, curve=path)
 
 
 def test_the_vols_reprice_the_quotes_out_of_the_money():

@@ -46,6 +46,8 @@ def _at(maturities: Floats, years: Floats, values: Floats) -> Floats:
 def _overridden(
     given: Given, ledger: Ledger, maturities: Floats, start: dt.datetime | None
 ) -> Given:
+    if not (ledger.has(*TERMS, "date") and ledger.has(*_QUANTITIES)):
+        raise InputError("its maturities or its values are all empty")
     years = _years(ledger, start)
     for meaning in filter(ledger.has, _QUANTITIES):
         values = ledger.numbers(meaning)
