@@ -28,12 +28,17 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_staging() -> bool:
+    """Whether the caller is being compiled, as under `jit`, and not merely differentiated."""
+    return is_traced(_identity(0.0))
+
+
 def eagerly() -> AbstractContextManager[object]:
     """Compute on concrete arrays at once, even while the caller is being traced.
 
     JAX's own switch for that slows every trace inside it, so it is thrown only when needed.
     """
-    return jax.ensure_compile_time_eval() if is_traced(_identity(0.0)) else nullcontext()
+    return jax.ensure_compile_time_eval() if is_staging() else nullcontext()
 
 
 def as_floats(name: str, value: object) -> Floats:

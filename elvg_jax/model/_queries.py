@@ -1,22 +1,20 @@
 """Evaluate a solved surface at many strikes and times, reusing a few compiled shapes."""
 
-from collections.abc import Callable
-from functools import cache, partial
-from typing import Literal, NamedTuple, TypeAlias
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from elvg_jax._arrays import AnyArray, Floats, bucket, eagerly, is_traced
-from elvg_jax.model import _time
+from elvg_jax._arrays import AnyArray, bucket, eagerly, is_staging, is_traced
+from elvg_jax.model import _dupire, _time
 from elvg_jax.model._curves import curve_at
 from elvg_jax.model._slices import Slices
-from elvg_jax.model._time import Reading
 from elvg_jax.special import _black as black
 
-Quantity: TypeAlias = Literal["price", "implied_vol", "density"]
+Quantity: TypeAlias = Literal["price", "implied_vol", "density", "dupire_vol"]
 
 _CHUNK = 8192
 _SOONEST = 1e-24  # years; stands in for maturity zero, where only limits exist
@@ -50,11 +48,12 @@ def _finish(
     quantity: Quantity,
     solved: Solved,
     where: _Where,
-    reading: Reading,
+    reading: Any,
     strike: Array,
     maturity: Array,
     call: Array,
 ) -> Array:
+    """`reading` is a `Reading`, or the logarithm of Dupire's variance."""
     forward, k, expired = where.forward, where.k, maturity == 0
     valid = (strike >= 0) & (maturity >= 0) & solved.slices.accurate
     if quantity == "price":
@@ -65,6 +64,8 @@ def _finish(
     elif quantity == "implied_vol":
         total_vol = black.implied_total_vol(jnp.log(k), reading.log_value, k > 1)
         result, valid = total_vol / jnp.sqrt(where.maturity), valid & (strike > 0)
+    elif quantity == "dupire_vol":
+        result, valid = jnp.exp(reading / 2), valid & (strike > 0)
     else:
         result = jnp.where(strike == 0, 0.0, jnp.exp(reading.log_density) / forward)
         result = jnp.where(expired, jnp.where(strike == forward, jnp.inf, 0.0), result)
@@ -72,63 +73,87 @@ def _finish(
 
 
 @jax.jit
-def _choose(wanted: Array, new: Reading, old: Reading) -> Reading:
-    return Reading(*(jnp.where(wanted, *pair) for pair in zip(new, old, strict=True)))
+def _choose(wanted: Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, wanted), new, old)
 
 
-def _read(solved: Solved, where: _Where, known_times: tuple[Floats, Floats] | None) -> Reading:
-    """Apply to each point its rule in time. With `known_times`, skip the rules that none needs."""
-    slices, k = solved.slices, where.k
-    atm = cache(lambda: _time.at_the_money(slices))
-    maturities, times = known_times or (slices.maturities, where.maturity)
+def _rules_for(quantity: Quantity, maturities: AnyArray, times: AnyArray) -> dict[str, AnyArray]:
+    """Which points each rule in time serves. Where the host can tell, idle rules are left out."""
     early, late = times <= maturities[0], times > maturities[-1]
-    rules: list[tuple[AnyArray, Callable[[AnyArray], Reading]]] = [
-        (early, lambda wanted: _time.before_first(slices, k, where.maturity, wanted)),
-        (~early & ~late, lambda wanted: _time.between(slices, atm(), k, where.maturity, wanted)),
-        (late, lambda wanted: _time.after_last(slices, atm(), k, where.maturity, wanted)),
-    ]
-    if known_times:
+    rules = {"before_first": early, "between": ~early & ~late, "after_last": late}
+    if is_traced(rules):
+        return rules
+    if quantity != "dupire_vol":
         quoted = np.isin(times, maturities)
-        rules = [(wanted & ~quoted, rule) for wanted, rule in rules]
-        rules.append((quoted, lambda _: _time.on_maturity(slices, k, where.maturity)))
-        rules = [(wanted, rule) for wanted, rule in rules if wanted.any()]
+        rules = {name: wanted & ~quoted for name, wanted in rules.items()} | {"on_maturity": quoted}
+    return {name: wanted for name, wanted in rules.items() if wanted.any()}
 
-    reading = rules[0][1](rules[0][0])
-    for wanted, rule in rules[1:]:
-        reading = _choose(wanted, rule(wanted), reading)
-    return reading
+
+def _evaluate(
+    quantity: Quantity,
+    solved: Solved,
+    rules: dict[str, AnyArray],
+    strike: AnyArray,
+    maturity: AnyArray,
+    call: AnyArray,
+) -> Array:
+    """Each part is compiled alone, so that any mix of rules reuses the code."""
+    where, slices = _locate(solved, strike, maturity), solved.slices
+    family = _dupire if quantity == "dupire_vol" else _time
+    atm = _time.at_the_money(slices) if rules.keys() & {"between", "after_last"} else None
+    reading = None
+    for name, wanted in rules.items():
+        if name == "on_maturity":
+            own = _time.on_maturity(slices, where.k, where.maturity)
+        elif name == "before_first":
+            own = family.before_first(slices, where.k, where.maturity, wanted)
+        else:
+            own = getattr(family, name)(slices, atm, where.k, where.maturity, wanted)
+        reading = own if reading is None else _choose(wanted, own, reading)
+    result: Array = _finish(quantity, solved, where, reading, strike, maturity, call)
+    return result
+
+
+@partial(jax.jit, static_argnames="quantity")
+def _evaluate_whole(quantity: Quantity, *arguments: Any) -> Array:
+    """For tracers. A reverse pass reads again: handing over every intermediate costs more."""
+    result: Array = jax.checkpoint(partial(_evaluate, quantity), prevent_cse=False)(*arguments)
+    return result
 
 
 def query(
     quantity: Quantity,
     solved: Solved,
     maturities: AnyArray,
-    strike: AnyArray,
-    maturity: AnyArray,
-    call: AnyArray,
+    point: tuple[AnyArray, AnyArray, AnyArray],
+    elapsed: AnyArray = 0.0,
 ) -> Array:
-    """The quantity at every point. The last three arguments broadcast."""
-    shape = np.broadcast_shapes(np.shape(strike), np.shape(maturity), np.shape(call))
+    """The quantity at every `point`: strikes, maturities and call flags, which broadcast.
+
+    `elapsed` is a zero whose derivative moves today, and has already moved `solved`.
+    """
+    shape = np.broadcast_shapes(*map(np.shape, point))
     size = int(np.prod(shape))
     if size == 0:
         return jnp.zeros(shape)
-    flat = [
-        (jnp if is_traced(array) else np).broadcast_to(array, shape).ravel()
-        for array in (strike, maturity, call)
-    ]
-
-    def evaluate(strike: AnyArray, maturity: AnyArray, call: AnyArray) -> Array:
-        known = None if is_traced(maturities, maturity) else (np.asarray(maturities), maturity)
-        where = _locate(solved, strike, maturity)
-        reading = _read(solved, where, known)
-        result: Array = _finish(quantity, solved, where, reading, strike, maturity, call)
-        return result
+    flat = [(jnp if is_traced(a) else np).broadcast_to(a, shape).ravel() for a in point]
+    if not is_traced(maturities):
+        maturities = np.asarray(maturities)
 
     if is_traced(solved, flat):
-        return evaluate(*flat).reshape(shape)
+        if not is_traced(flat) and not is_staging():
+            # So that the gradients of other books reuse the compiled code.
+            flat = [np.pad(a, (0, bucket(size, 128, growth=4) - size), mode="edge") for a in flat]
+        strike, maturity, call = flat
+        rules = _rules_for(quantity, maturities, maturity)
+        result: Array = _evaluate_whole(quantity, solved, rules, strike, maturity - elapsed, call)
+        return result[:size].reshape(shape)
 
     chunk = min(bucket(size, 128, growth=64), _CHUNK)
     padded = [np.pad(array, (0, -size % chunk), mode="edge").reshape(-1, chunk) for array in flat]
     with eagerly():
-        chunks = [evaluate(*arrays) for arrays in zip(*padded, strict=True)]
+        chunks = [
+            _evaluate(quantity, solved, _rules_for(quantity, maturities, arrays[1]), *arrays)
+            for arrays in zip(*padded, strict=True)
+        ]
         return jax.device_put(np.concatenate(chunks)[:size].reshape(shape))

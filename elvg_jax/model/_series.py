@@ -58,12 +58,16 @@ def taylor(
 
     terms = jnp.concatenate([value[None], first[None], forcing[: TERMS - 2]])
     terms, _ = lax.scan(lambda t, i: (add_term(i, t), None), terms, jnp.arange(TERMS - 2))
+    return terms, ends_of(terms, slope, h)
+
+
+def ends_of(terms: Array, slope: Array, h: Array) -> Ends:
+    """`slope` is terms[1] / h, given apart so that a cell of no width divides nothing by h."""
     sums = jnp.tensordot(_AT_ENDS, terms, 1)
-    # The linear term stays out of the sums, so that a cell of no width divides nothing by h.
-    ends = Ends(
+    value, first = terms[0], slope * h
+    return Ends(
         value - first + sums[0], slope + sums[1] / h, value + first + sums[2], slope + sums[3] / h
     )
-    return terms, ends
 
 
 def curvature_terms(coefficients: Array) -> Array:

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray
+from elvg_jax.model._adjoint import differentiable_step
 from elvg_jax.model._curves import Drift, drift_of, mean_clock, step_at
 from elvg_jax.model._mesh import Mesh, MeshRule, build_mesh, follow_knots
 from elvg_jax.model._point import Point, point_from_slope
 from elvg_jax.model._series import evaluate, truncation
-from elvg_jax.model._step import Layer, payoff_layer, solve_step
+from elvg_jax.model._step import Layer, payoff_layer
 from elvg_jax.model._tails import Tails, read_tail, tails_of
 from elvg_jax.model._variance import Segments, segments_of
 from elvg_jax.model._wing import Wing
@@ -107,12 +108,12 @@ def solve_slices(knots: Knots, capacity: int) -> Slices:
     def advance(
         previous: tuple[Layer, Wing], given: tuple[Array, Segments, Drift]
     ) -> tuple[Layer, Wing]:
-        step = solve_step(mesh.edges, *given, previous[0])
+        layer, wing = differentiable_step(mesh.edges, *given, previous[0])
         # The heaviest wing so far outlasts the others.
         heavier = (previous[0].far_value == 0) | (
-            step.wing.decay_rate(far) < previous[1].decay_rate(far)
+            wing.decay_rate(far) < previous[1].decay_rate(far)
         )
-        return step.layer, jax.tree.map(partial(jnp.where, heavier), step.wing, previous[1])
+        return layer, jax.tree.map(partial(jnp.where, heavier), wing, previous[1])
 
     def advance_if_live(
         previous: tuple[Layer, Wing], given: tuple[Array, tuple[Array, Segments, Drift]]

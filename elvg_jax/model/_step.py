@@ -41,7 +41,6 @@ class Step(NamedTuple):
 
     layer: Layer
     joined: Joined
-    wing: Wing
     cells: Cells
     chain: Chain
     basis: Array  # [term, solution, cell]: the even one, the odd one and the particular one
@@ -60,7 +59,7 @@ def payoff_layer(edges: Array) -> Layer:
     return Layer(coefficients, jnp.where(edges == 1, 0.0, jnp.inf), *coefficients[:2])
 
 
-def _depth(edges: Array, cells: Cells, drift: Drift, previous: Array) -> Array:
+def depth_of(edges: Array, cells: Cells, drift: Drift, previous: Array) -> Array:
     """The cheapest way out from x = 1: on the previous maturity, then at this step's rate."""
     decay, grow = local_rates(cells.centre, cells.v0, drift.b0, drift.b1)
     cost = 2 * cells.half_width * jnp.where(cells.centre > 1, decay, grow)
@@ -75,6 +74,18 @@ def _depth(edges: Array, cells: Cells, drift: Drift, previous: Array) -> Array:
     return jnp.where(edges < 1, jnp.append(left, far), jnp.concatenate([far[None], right]))
 
 
+def far_condition(
+    edges: Array, pieces: Array, segments: Segments, drift: Drift, previous: Layer, shrink: Array
+) -> tuple[Wing, Array, Array]:
+    """The wing, and λ and the inflow of p' = -λ p + inflow at the last edge."""
+    far = edges[-1]
+    wing = Wing(far, *segments.at(far, pieces[-1]), drift.b0)
+    rate = wing.decay_rate(far)
+    # What the source beyond the last edge sends back, if it keeps its own rate of decay.
+    resistance = wing.value * (rate + previous.far_rate) + drift.b1 * far
+    return wing, rate, previous.far_value * shrink / resistance
+
+
 def solve_step(
     edges: Array,
     pieces: Array,
@@ -85,7 +96,7 @@ def solve_step(
 ) -> Step:
     """Solve for one maturity's prices, given its v and the maturity before."""
     cells = cells_of(edges, pieces, segments)
-    depth = _depth(*lax.stop_gradient((edges, cells, drift, previous.depth)))
+    depth = depth_of(*lax.stop_gradient((edges, cells, drift, previous.depth)))
     shrink = jnp.exp(depth - previous.depth)
     source = previous.coefficients * (shrink[:-1] * cells.half_width**2)[None]
 
@@ -94,13 +105,7 @@ def solve_step(
     basis, ends = taylor(cells, drift, value, slope, forced[None] * source[:, None])
     even, odd, particular = (Ends(*(end[which] for end in ends)) for which in range(3))
 
-    far = edges[-1]
-    wing = Wing(far, *segments.at(far, pieces[-1]), drift.b0)
-    far_rate = wing.decay_rate(far)
-    # What the source beyond the last edge sends back, if it keeps its own rate of decay.
-    inflow = previous.far_value * shrink[-1]
-    inflow /= wing.value * (far_rate + previous.far_rate) + drift.b1 * far
-
+    _, far_rate, inflow = far_condition(edges, pieces, segments, drift, previous, shrink[-1])
     pins = pins or Pins(zero > 0, zero)
     chain = chain_of(even, odd, jnp.exp(jnp.diff(depth)), pins.pinned, far_rate)
     put_to_call = jnp.where(edges[:-1] == 1, 1.0, 0.0)
@@ -110,7 +115,7 @@ def solve_step(
 
     coefficients = basis[:, 0] * joined.value[None] + basis[:, 1] * joined.slope[None] + basis[:, 2]
     layer = Layer(coefficients, depth, joined.edge_value, joined.edge_slope)
-    return Step(layer, joined, wing, cells, chain, basis)
+    return Step(layer, joined, cells, chain, basis)
 
 
 def tangent_series(step: Step, drift: Drift) -> tuple[Array, Ends]:

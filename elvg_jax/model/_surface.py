@@ -1,7 +1,7 @@
 """`Surface`: prices, vols and densities at any strike and time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -42,6 +42,12 @@ from elvg_jax.model._slices import Knots, cells_needed, local_variance_at, solve
 _TRACED_CELLS = 4096
 
 
+@jax.jit
+def _or_step_vol(vol: Array, knots: Knots, strike: Array, maturity: Array) -> Array:
+    """As two maturities' prices meet, and rounding hides their gap, Dupire's vol tends to σ / K."""
+    return jnp.where(vol == 0, jnp.sqrt(local_variance_at(knots, strike, maturity)) / strike, vol)
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False, repr=False)
 class Surface:
@@ -56,6 +62,7 @@ class Surface:
     _counts: tuple[int, ...]
     _carry: Carry
     _inherited_capacity: int | None = None
+    _presolved: Solved | None = None  # traced knots are otherwise solved at every query
 
     @classmethod
     def from_knots(
@@ -141,6 +148,16 @@ class Surface:
         variance: Array = local_variance_at(self._knots(), strike, maturity)
         return variance
 
+    def dupire_vol(self, strike: Numbers, maturity: Numbers) -> Array:
+        """The local vol of dS / S under which a diffusion has this surface's prices.
+
+        It jumps at the surface's maturities, and there it is the limit from before.
+        """
+        vol = self._query("dupire_vol", strike, maturity)
+        strike, maturity, _ = checked_point(strike, maturity)
+        filled: Array = _or_step_vol(vol, self._knots(), strike, maturity)
+        return filled
+
     def forward(self, maturity: Numbers) -> Array:
         """Log-linear between maturities, and at the last one's rate of carry after them."""
         return self._curve(self._parameters.spot, self._parameters.forwards, maturity)
@@ -203,6 +220,18 @@ class Surface:
                 )
             return jax.tree.map(jax.device_put, solved)
 
+    def _solution(self) -> Solved:
+        if self._presolved is not None:
+            return self._presolved
+        return self._solve(self._traced_capacity) if is_traced(self._parameters) else self._solved
+
+    def _with(self, parameters: Parameters, solved: Solved | None = None) -> "Surface":
+        """The same knots with other values. If those are traced, they are solved once, here."""
+        if not is_traced(parameters):
+            return Surface(parameters, self._counts, self._carry)
+        surface = Surface(parameters, self._counts, self._carry, self._traced_capacity)
+        return replace(surface, _presolved=solved or surface._solution())
+
     def _checked(self) -> Self:
         if not is_traced(self._parameters):
             _ = self._solved
@@ -212,12 +241,11 @@ class Surface:
         self, quantity: Quantity, strike: Numbers, maturity: Numbers, call: Numbers = True
     ) -> Array:
         strike, maturity, call = checked_point(strike, maturity, call)
-        if quantity == "implied_vol" and isinstance(strike, np.ndarray):
+        if quantity in ("implied_vol", "dupire_vol") and isinstance(strike, np.ndarray):
             require_positive("strike", strike)
-        traced = is_traced(self._parameters)
-        solved = self._solve(self._traced_capacity) if traced else self._solved
-        maturities = self._parameters.maturities
-        return query(quantity, solved, maturities, strike, maturity, call)
+        return query(
+            quantity, self._solution(), self._parameters.maturities, (strike, maturity, call)
+        )
 
     def _curve(self, today: AnyArray, levels: AnyArray, maturity: Numbers) -> Array:
         maturity = checked_coordinate("maturity", maturity)

@@ -35,6 +35,28 @@ class AtTheMoney(NamedTuple):
     total_vol: Array
 
 
+class ScaledSmile(NamedTuple):
+    first_vol: Array  # the first maturity's total vol
+    share: Array  # of its total variance
+    density_ratio: Array  # over Black's density at the scaled vol
+
+
+class Blend(NamedTuple):
+    points: Point  # [2, point]: the same quantile of each maturity, on the side of k
+    weight: Array
+    pace: Array  # the weight's derivative in time
+    absorbed: Array
+    log_density: Array
+
+
+class Composition(NamedTuple):
+    point: Point  # the last maturity at η
+    shift: Array  # log(k / η)
+    z: Array
+    vol: Array  # the lognormal's total vol
+    log_density: Array
+
+
 def _total_vol(point: Point) -> Array:
     return black.implied_total_vol(jnp.log(point.k), point.log_value, point.call)
 
@@ -52,8 +74,7 @@ def on_maturity(slices: Slices, k: Array, maturity: Array) -> Reading:
     return Reading(point.log_value, point.log_density)
 
 
-@jax.jit
-def before_first(slices: Slices, k: Array, maturity: Array, wanted: Array) -> Reading:
+def scaled_smile(slices: Slices, k: Array, maturity: Array, wanted: Array) -> ScaledSmile:
     """The first smile, with its total variance scaled down in proportion to time."""
     share = jnp.where(wanted, maturity / slices.maturities[0], 1.0)
     first = read_slice(slices, jnp.zeros(k.shape, int), k)
@@ -69,26 +90,38 @@ def before_first(slices: Slices, k: Array, maturity: Array, wanted: Array) -> Re
     at_first = jnp.exp(first.log_density + log_k - log_phi) * vol
     at_zero = (1 - log_k * skew / vol) ** 2
     ratio = share * at_first + (1 - share) * (at_zero + share * (vol * skew) ** 2 / 4)
+    return ScaledSmile(vol, share, ratio)
 
-    vol = vol * jnp.sqrt(share)
+
+@jax.jit
+def before_first(slices: Slices, k: Array, maturity: Array, wanted: Array) -> Reading:
+    first_vol, share, ratio = scaled_smile(slices, k, maturity, wanted)
+    log_k, vol = jnp.log(k), first_vol * jnp.sqrt(share)
     log_density = black.log_normal_density(log_k / vol + vol / 2) + jnp.log(ratio / vol) - log_k
-    return Reading(black.log_price(log_k, vol, first.call), log_density)
+    return Reading(black.log_price(log_k, vol, k > 1), log_density)
 
 
-def _blend_weight(atm: AtTheMoney, pair: Array, share: Array) -> Array:
-    """The later maturity's weight that keeps at-the-money total variance linear in time."""
+def _blend_weight(atm: AtTheMoney, pair: Array, share: Array) -> tuple[Array, Array]:
+    """The later maturity's weight that keeps at-the-money total variance linear in time.
+
+    Also its derivative in the share of the step.
+    """
     vols = atm.total_vol[pair]
     vol = jnp.sqrt((1 - share) * vols[0] ** 2 + share * vols[1] ** 2)
     early, late, price = erf(jnp.stack([vols[0], vols[1], vol]) / 8**0.5)
     rises = late > early * (1 + 1e-10)
     rise = jnp.where(rises, late - early, 1.0)
     weight = jnp.where(rises & (share < 1), (price - early) / rise, share)
+    vega = jnp.exp(black.log_normal_density(vol / 2))
+    pace = jnp.where(rises, vega * (vols[1] ** 2 - vols[0] ** 2) / (2 * vol * rise), 1.0)
 
     # Blended quantiles price a little below blended prices. Make that up, to second order.
     below, density = jax.nn.sigmoid(atm.point.log_odds[pair]), jnp.exp(atm.point.log_density[pair])
     sag = (below[1] - below[0]) ** 2 / (density[0] + density[1])
-    weight += weight * (1 - weight) * sag / (sag + rise)
-    return jnp.where(weight > 1e-18, weight, 1e-18)
+    lift = sag / (sag + rise)
+    pace *= 1 + (1 - 2 * weight) * lift
+    weight += weight * (1 - weight) * lift
+    return jnp.where(weight > 1e-18, weight, 1e-18), pace
 
 
 def _log_mix(weight: Array, logs: Array) -> Array:
@@ -97,8 +130,7 @@ def _log_mix(weight: Array, logs: Array) -> Array:
     return top + jnp.log((1 - weight) * jnp.exp(logs[0] - top) + weight * jnp.exp(logs[1] - top))
 
 
-@jax.jit
-def between(slices: Slices, atm: AtTheMoney, k: Array, maturity: Array, wanted: Array) -> Reading:
+def blend_of(slices: Slices, atm: AtTheMoney, k: Array, maturity: Array, wanted: Array) -> Blend:
     """The neighbouring maturities' quantiles, blended.
 
     k splits into (1 - w) k0 + w k1, where k0 and k1 are the same quantile of each, and the
@@ -107,8 +139,8 @@ def between(slices: Slices, atm: AtTheMoney, k: Array, maturity: Array, wanted: 
     later = jnp.maximum(step_at(slices.maturities, maturity), 1)
     pair = jnp.stack([later - 1, later])
     start, end = slices.maturities[pair]
-    share = jnp.where(wanted, (maturity - start) / jnp.where(wanted, end - start, 1.0), 0.5)
-    weight = _blend_weight(atm, pair, share)
+    span = jnp.where(wanted, end - start, 1.0)
+    weight, pace = _blend_weight(atm, pair, jnp.where(wanted, (maturity - start) / span, 0.5))
 
     def split(log_ratio: Array) -> Point:
         ratio = jnp.exp(log_ratio)
@@ -126,16 +158,21 @@ def between(slices: Slices, atm: AtTheMoney, k: Array, maturity: Array, wanted: 
     # Below the later maturity's absorbed mass its quantile is zero, and only k0 moves with k.
     absorbed = log_ratio <= -_MAX_LOG_RATIO
     points = split(jnp.where(absorbed, -_MAX_LOG_RATIO, log_ratio))
-    log_value = _log_mix(weight, points.on_side((k > 1)[None]).log_value)
     spreads = -points.log_density
     spreads = spreads.at[1].set(jnp.where(absorbed, spreads[0] - _MAX_LOG_RATIO, spreads[1]))
-    return Reading(log_value, -_log_mix(weight, spreads))
+    points = points.on_side((k > 1)[None])
+    return Blend(points, weight, pace / span, absorbed, -_log_mix(weight, spreads))
 
 
 @jax.jit
-def after_last(
+def between(slices: Slices, atm: AtTheMoney, k: Array, maturity: Array, wanted: Array) -> Reading:
+    blend = blend_of(slices, atm, k, maturity, wanted)
+    return Reading(_log_mix(blend.weight, blend.points.log_value), blend.log_density)
+
+
+def composition_of(
     slices: Slices, atm: AtTheMoney, k: Array, maturity: Array, wanted: Array
-) -> Reading:
+) -> Composition:
     """The last maturity composed with a lognormal, so that their total vols add.
 
     The price is the least, over η, of p(η) + η Black(k / η). At the best η the last
@@ -157,11 +194,19 @@ def after_last(
 
     z = increasing_root(gap, 1e30, wanted)
     point, shift = split(z)
-    log_eta, unused = jnp.log(point.k), jnp.zeros_like(k)
+    log_spread = black.log_normal_density(z) - jnp.log(point.k) - point.log_density
+    log_stretch = jnp.log(k) + jnp.logaddexp(jnp.log(vol), log_spread)
+    return Composition(point, shift, z, vol, black.log_normal_density(z + vol) - log_stretch)
+
+
+@jax.jit
+def after_last(
+    slices: Slices, atm: AtTheMoney, k: Array, maturity: Array, wanted: Array
+) -> Reading:
+    point, shift, _, vol, log_density = composition_of(slices, atm, k, maturity, wanted)
+    unused = jnp.zeros_like(k)
     added = Point(jnp.exp(shift), shift > 0, black.log_price(shift, vol, shift > 0), unused, unused)
     log_value = jnp.logaddexp(
-        point.on_side(k > 1).log_value, log_eta + added.on_side(k > 1).log_value
+        point.on_side(k > 1).log_value, jnp.log(point.k) + added.on_side(k > 1).log_value
     )
-    log_spread = black.log_normal_density(z) - log_eta - point.log_density
-    log_stretch = jnp.log(k) + jnp.logaddexp(jnp.log(vol), log_spread)
-    return Reading(log_value, black.log_normal_density(z + vol) - log_stretch)
+    return Reading(log_value, log_density)

@@ -1,0 +1,114 @@
+"""One step as a linear system, so that its derivatives are further solves of that system.
+
+Differentiating the recurrence and the sweeps would be many times slower, to compile and to run.
+Here only the equations are differentiated, to any order, and they hold no loop.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from elvg_jax.model._curves import Drift
+from elvg_jax.model._mesh import cells_of
+from elvg_jax.model._series import TERMS, Cells, Ends, ends_of, taylor
+from elvg_jax.model._step import Layer, depth_of, far_condition
+from elvg_jax.model._sweep import Forcing, chain_of, join
+from elvg_jax.model._variance import Segments
+from elvg_jax.model._wing import Wing
+
+_ORDERS = np.arange(TERMS - 2.0)[:, None]
+
+
+class _System(NamedTuple):
+    """Unknowns and equations are both [term, cell].
+
+    The unknowns are the series' coefficients, with the slope in place of the second. The
+    equations are the jump of the value at the left edge, that of the slope, and the recurrence.
+    At x = 0 the slope is free, and the far condition takes its place.
+    """
+
+    cells: Cells
+    drift: Drift
+    rescale: Array
+    far_rate: Array
+
+    def coefficients(self, unknowns: Array) -> Array:
+        second = np.arange(TERMS)[:, None] == 1
+        return unknowns * jnp.where(second, self.cells.half_width[None], 1.0)
+
+    def ends(self, unknowns: Array) -> Ends:
+        """Each in the units of its own edge."""
+        ends = ends_of(self.coefficients(unknowns), unknowns[1], self.cells.half_width)
+        return Ends(*ends[:2], self.rescale * ends.right, self.rescale * ends.right_slope)
+
+    def recurrence(self) -> tuple[Array, Array, Array]:
+        """The factors on c[n], c[n + 1] and -c[n + 2], as in `taylor`."""
+        (m, h, v0, v1), n = (field[None] for field in self.cells), _ORDERS
+        b0, b1 = self.drift.b0, self.drift.b1
+        return h**2 * (b0 + b1 * n), (b1 * m * h - v1 * n) * (n + 1), v0 * ((n + 1) * (n + 2))
+
+    def apply(self, unknowns: Array) -> Array:
+        c, ends = self.coefficients(unknowns), self.ends(unknowns)
+        arriving, arriving_slope = jnp.roll(jnp.stack(ends[2:]), 1, axis=1)
+        first = np.arange(c.shape[1]) == 0
+        jump = ends.left - jnp.where(first, 0.0, arriving)
+        far = arriving_slope + self.far_rate * arriving
+        slope_jump = jnp.where(first, far, ends.left_slope - arriving_slope)
+        before, last, own = self.recurrence()
+        forcing = before * c[:-2] + last * c[1:-1] - own * c[2:]
+        return jnp.concatenate([jump[None], slope_jump[None], forcing])
+
+    def solver(self) -> Callable[[Array], Array]:
+        """The inverse of `apply`."""
+        zero = jnp.zeros_like(self.rescale)
+        value, slope = jnp.eye(2)[:, :, None] + zero[None, None]
+        unforced = jnp.zeros((TERMS, *value.shape))
+        basis, ends = taylor(self.cells, self.drift, value, slope, unforced)
+        even, odd = (Ends(*(end[which] for end in ends)) for which in range(2))
+        chain = chain_of(even, odd, self.rescale, zero > 0, self.far_rate)
+
+        def add_term(
+            pair: tuple[Array, Array], row: list[Array]
+        ) -> tuple[tuple[Array, Array], Array]:
+            term = (row[0] * pair[0] + row[1] * pair[1] - row[3]) / row[2]
+            return (pair[1], term), term
+
+        def solve(right: Array) -> Array:
+            _, forced = lax.scan(add_term, (zero, zero), [*self.recurrence(), right[2:]])
+            terms = jnp.concatenate([jnp.zeros_like(forced[:2]), forced])
+            particular = ends_of(terms, zero, self.cells.half_width)
+            slope_jump = jnp.where(np.arange(zero.shape[0]) == 0, 0.0, right[1])
+            joined = join(chain, Forcing(particular, right[0], slope_jump, zero, right[1, 0]))
+            higher = basis[2:, 0] * joined.value[None] + basis[2:, 1] * joined.slope[None] + forced
+            return jnp.concatenate([joined.value[None], joined.slope[None], higher])
+
+        return solve
+
+
+def differentiable_step(
+    edges: Array, pieces: Array, segments: Segments, drift: Drift, previous: Layer
+) -> tuple[Layer, Wing]:
+    """`solve_step` without pins, for where JAX may differentiate it."""
+    cells = cells_of(edges, pieces, segments)
+    depth = depth_of(*lax.stop_gradient((edges, cells, drift, previous.depth)))
+    shrink = jnp.exp(depth - previous.depth)
+    source = previous.coefficients[:-2] * (shrink[:-1] * cells.half_width**2)[None]
+    wing, far_rate, inflow = far_condition(edges, pieces, segments, drift, previous, shrink[-1])
+    put_to_call = jnp.where(edges[:-1] == 1, 1.0, 0.0)
+    slope_jump = jnp.where(np.arange(pieces.shape[0]) == 0, inflow, -put_to_call)
+    right = jnp.concatenate([(put_to_call * (drift.forward - 1))[None], slope_jump[None], source])
+
+    system = _System(cells, drift, jnp.exp(jnp.diff(depth)), far_rate)
+    solve = lax.stop_gradient(system).solver()
+    unknowns = lax.custom_linear_solve(
+        system.apply,
+        right,
+        lambda _, right: solve(right),
+        lambda _, right: jax.vjp(solve, jnp.zeros_like(right))[1](right)[0],
+    )
+    ends = system.ends(unknowns)
+    return Layer(system.coefficients(unknowns), depth, ends.right, ends.right_slope), wing
