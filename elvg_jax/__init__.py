@@ -11,6 +11,7 @@ from elvg_jax.calibration._fit import Fit
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._surface import Surface
 from elvg_jax.readers._read import read_quotes
+from elvg_jax.risk._buckets import knot_greeks, knot_jacobian, quote_greeks
 
 __all__ = [
     "CalibrationError",
@@ -19,7 +20,10 @@ __all__ = [
     "Quotes",
     "Surface",
     "calibrate",
+    "knot_greeks",
+    "knot_jacobian",
     "paper",
+    "quote_greeks",
     "read_quotes",
     "special",
 ]

@@ -7,8 +7,8 @@ import numpy as np
 
 from elvg_jax._arrays import Bools
 from elvg_jax.calibration._fitted import Fitted
-from elvg_jax.calibration._kernel import Diagnosis, fit_surface
 from elvg_jax.calibration._plan import Plan, Settings, plan_of
+from elvg_jax.calibration._recipe import TableRecipe
 from elvg_jax.calibration._rounds import with_enough_cells
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._butterfly import plain_butterflies
@@ -20,7 +20,6 @@ class Attempt(Fitted):
     """One calibration under one choice of settings."""
 
     settings: Settings
-    diagnosis: Diagnosis
 
     @property
     def butterfly(self) -> Bools:
@@ -48,7 +47,7 @@ def _expected_cells(book: Book, curves: Curves, plan: Plan) -> float:
 
 def attempt(book: Book, curves: Curves, settings: Settings) -> Attempt:
     plan = plan_of(book, curves, settings)
-    run = partial(fit_surface, plan.problem, plan.vols)
-    expected_cells = _expected_cells(book, curves, plan)
-    outcome, diagnosis = with_enough_cells(run, plan.problem.knots.shape, expected_cells)
-    return Attempt(book, curves, plan.layout, outcome, settings, diagnosis)
+    recipe, room = TableRecipe(plan.problem, plan.quote), _expected_cells(book, curves, plan)
+    run = partial(recipe.search, book.vol)
+    outcome, diagnosis = with_enough_cells(run, plan.problem.knots.shape, room)
+    return Attempt(book, curves, plan.layout, outcome, recipe, diagnosis, room, settings)

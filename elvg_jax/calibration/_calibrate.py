@@ -88,7 +88,7 @@ def calibrate(
             f"{_CARRIED}: on the model's random clock, this much drift would add more variance "
             "than the quotes allow.",
         )
-    return Fit(quotes, best, notes)
+    return Fit(quotes, best, notes, method == "exact")
 
 
 def _is_noisy_chain(quotes: Quotes) -> bool:

@@ -53,15 +53,35 @@ class _Search(NamedTuple):
     converged: Array
 
 
-def _errors(term: Term, aims: Targets, cell: Array, log_v: Array) -> tuple[Array, Array, Array]:
-    """The errors in vol, to first order in log price; their Jacobian; the series' truncation."""
-    ties, role = term.problem.free, term.problem.role
-    step = term.solve(log_v)
-    excess = log_prices(step, cell) - aims.log_value
+def _errors(term: Term, aims: Targets, prices: Array) -> tuple[Array, Array]:
+    """The errors in vol, to first order in the log prices, and their slopes in those."""
+    role, excess = term.problem.role, prices - aims.log_value
     above_ceiling = (role == CEILING) & (excess > 0)
     weight = aims.vol_per_log * ((role == QUOTE) + _CEILING_WEIGHT * above_ceiling)
-    jacobian = weight[:, None] * log_price_jacobian(term, ties, cell, log_v, step)
-    return weight * excess, jacobian, truncation(step.layer.coefficients)
+    return weight * excess, weight
+
+
+def _noise(term: Term, errors: Array) -> Array:
+    noise: Array = errors @ errors / term.problem.quoted.size + term.problem.noise_floor**2
+    return noise
+
+
+def _too_low(theta: Array) -> Array:
+    return jnp.minimum(theta - _LOW, 0.0) / _WANDER_LOW
+
+
+def _objective(term: Term, errors: Array, theta: Array, roughness: Array) -> Array:
+    penalty = theta @ roughness @ theta + _too_low(theta) @ _too_low(theta)
+    objective: Array = (term.problem.quoted.size * jnp.log(_noise(term, errors)) + penalty) / 2
+    return objective
+
+
+def objective_of(term: Term, aims: Targets, prior: Prior, theta: Array) -> Array:
+    """What `fit_closest` minimises, for JAX to differentiate."""
+    ties = term.problem.free
+    prices = log_prices(term.layer(prior.log_v + ties.spread(theta)), term.cell_before(ties))
+    errors, _ = _errors(term, aims, prices)
+    return _objective(term, errors, theta, _roughness_matrix(term, aims, prior))
 
 
 def _roughness_matrix(term: Term, aims: Targets, prior: Prior) -> Array:
@@ -84,27 +104,27 @@ def _bent(move: Array) -> Array:
 
 def fit_closest(term: Term, aims: Targets, prior: Prior, start: Array, wanted: Array) -> Closest:
     """Minimise the objective from log v = `start`. It does nothing unless `wanted`."""
-    ties, quotes = term.problem.free, term.problem.quoted.size
+    ties = term.problem.free
     cell = term.cell_before(ties)
     roughness = _roughness_matrix(term, aims, prior)
 
     def model_at(theta: Array) -> _Model:
-        errors, jacobian, truncated = _errors(term, aims, cell, prior.log_v + ties.spread(theta))
-        noise = errors @ errors / quotes + term.problem.noise_floor**2
-        pull = errors @ jacobian / noise
-        too_low = jnp.minimum(theta - _LOW, 0.0) / _WANDER_LOW
-        penalty = theta @ roughness @ theta + too_low @ too_low
-        push = roughness @ theta + too_low / _WANDER_LOW
+        log_v = prior.log_v + ties.spread(theta)
+        step = term.solve(log_v)
+        errors, weight = _errors(term, aims, log_prices(step.layer, cell))
+        jacobian = weight[:, None] * log_price_jacobian(term, ties, cell, log_v, step)
+        noise = _noise(term, errors)
+        pull, push = errors @ jacobian / noise, roughness @ theta + _too_low(theta) / _WANDER_LOW
         # Where θ has run far out, prices are linear in exp(±θ), whose curvature equals its
         # slope. Gauss-Newton misses that, and would overshoot for ever. Far from the minimum
         # the term would only shorten the steps, so the penalty's slope caps it.
         curvature = jnp.minimum(jnp.abs(pull), 2 * jnp.abs(push)) + (theta < _LOW) / _WANDER_LOW**2
         return _Model(
             theta,
-            (quotes * jnp.log(noise) + penalty) / 2,
+            _objective(term, errors, theta, roughness),
             pull + push,
             jacobian.T @ jacobian / noise + roughness + jnp.diag(curvature),
-            truncated,
+            truncation(step.layer.coefficients),
         )
 
     def improve(search: _Search) -> _Search:

@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from elvg_jax._arrays import Floats
+from elvg_jax._arrays import Floats, Numbers
+from elvg_jax._errors import InputError
+from elvg_jax._precision import require_float64
 from elvg_jax.calibration._fitted import Fitted
+from elvg_jax.calibration._recalibrate import recalibrated
 from elvg_jax.calibration._report import MaturityReport, maturity_reports, percent_inside
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._quotes import Quotes
@@ -40,6 +43,7 @@ class Fit:
     _quotes: Quotes
     _attempt: Fitted
     _notes: tuple[str, ...]
+    _must_be_exact: bool = False
 
     @property
     def surface(self) -> Surface:
@@ -74,6 +78,15 @@ class Fit:
 
         return pd.DataFrame(maturity_reports(self._attempt), columns=list(MaturityReport._fields))
 
+    def recalibrate(self, vols: Numbers) -> Surface:
+        """The surface for other quoted vols, one for each row of `table()`.
+
+        It is a pure JAX function, with derivatives of any order in either mode. Bids and asks
+        move with their vol. The knots, forwards and settings stay those of this fit. Vols that
+        cannot be fitted raise an error, or give NaN under `jit` and `vmap`.
+        """
+        return recalibrated(self._attempt, vols, self._must_be_exact)
+
     def __repr__(self) -> str:
         errors = self._attempt.errors
         verdict = "exact" if self.exact else f"{1e4 * np.sqrt(np.mean(errors**2)):.3g} bp RMS"
@@ -82,3 +95,10 @@ class Fit:
         count = len(self._attempt.curves.maturities)
         dropped = f", {len(self._quotes._dropped)} rows dropped" if self._quotes._dropped else ""
         return f"Fit({len(errors)} quotes, {count} maturities, {verdict}{dropped})"
+
+
+def checked_fit(fit: object) -> Fit:
+    require_float64()
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit is a {type(fit).__name__}: pass the Fit that calibrate returns")
+    return fit

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from jax import Array
 
 from elvg_jax._arrays import AnyArray, Bools, Floats, Ints
 from elvg_jax.calibration._rounds import Outcome
@@ -29,6 +30,21 @@ class Layout(NamedTuple):
     carry: Carry
 
 
+class Recipe(Protocol):
+    """A pytree that holds all of a calibration but the vols, which are one a quote."""
+
+    def search(self, vols: AnyArray, start: AnyArray, capacity: int, /) -> tuple[Outcome, Any]:
+        """Fit from log v = `start`, or afresh where that is NaN. Also gives a diagnosis."""
+
+    def stages(self, diagnosis: Any, /) -> Any:
+        """What `follow` must be compiled for."""
+
+    def follow(
+        self, vols: Array, log_v: Array, diagnosis: Any, stages: Any, capacity: int, /
+    ) -> tuple[Array, Array]:
+        """The variances and wing slopes that `search` found, with their derivatives in the vols."""
+
+
 @dataclass(frozen=True)
 class Fitted:
     """Arrays are a quote or a maturity each."""
@@ -37,6 +53,9 @@ class Fitted:
     curves: Curves
     layout: Layout
     outcome: Outcome
+    recipe: Recipe | None  # none once the fit is refined
+    diagnosis: Any
+    room: float  # the cells that the search expects to need
 
     def by_quote(self, padded: AnyArray) -> AnyArray:
         return padded[self.book.term, self.layout.column]
@@ -45,19 +64,23 @@ class Fitted:
         """Which maturities have a flagged quote."""
         return np.bincount(self.book.term, flags) > 0
 
-    @cached_property
-    def surface(self) -> Surface:
+    def parameters_with(self, variances: AnyArray, wing_slopes: AnyArray) -> Parameters:
+        """From those of an `Outcome`."""
         counts, units = self.layout.knot_counts, self.layout.units[:, None]
         rows = np.arange(len(counts))[:, None]
         columns = np.minimum(np.arange(counts.max()), counts[:, None] - 1)
-        parameters = Parameters(
+        return Parameters(
             np.float64(self.curves.spot),
             *self.curves[1:],
             self.layout.strikes[rows, columns],
-            self.outcome.variances[rows, columns] * units**2,
-            self.outcome.wing_slopes[: len(counts)] * units,
+            variances[rows, columns] * units**2,
+            wing_slopes[: len(counts)] * units,
         )
-        return Surface(parameters, tuple(counts.tolist()), self.layout.carry)
+
+    @cached_property
+    def surface(self) -> Surface:
+        parameters = self.parameters_with(self.outcome.variances, self.outcome.wing_slopes)
+        return Surface(parameters, tuple(self.layout.knot_counts.tolist()), self.layout.carry)
 
     @property
     def _own_prices_hold(self) -> bool:

@@ -28,14 +28,16 @@ from elvg_jax.model._step import Layer, payoff_layer
 
 
 class Diagnosis(NamedTuple):
-    """What stood in the way of an exact fit, [maturity, quote]."""
+    """What stood in the way of an exact fit, [maturity, quote], and which fits were made."""
 
     market_log_prices: AnyArray  # of puts up to x = 1 and calls beyond
     butterfly: AnyArray
     overshot: AnyArray  # by the fit of the maturity before
+    pinned: AnyArray  # [maturity]
+    closest_log_v: AnyArray  # where there was a closest fit
 
 
-class _Setup(NamedTuple):
+class Setup(NamedTuple):
     """What follows from the quotes alone."""
 
     problem: Problem
@@ -48,6 +50,7 @@ class _Setup(NamedTuple):
 
 class _TermFit(NamedTuple):
     log_v: Array
+    closest_log_v: Array
     steps: Array
     pinned: Array  # whether Newton's method found the root
     converged: Array
@@ -56,7 +59,7 @@ class _TermFit(NamedTuple):
     truncation: Array
 
 
-def _set_up(problem: Problem, vols: Array) -> tuple[_Setup, Array, Array]:
+def set_up(problem: Problem, vols: Array) -> tuple[Setup, Array, Array]:
     """The setup, the first guess and the quotes with butterfly arbitrage."""
     drift = drift_of(problem.forward)
     x = jnp.take_along_axis(problem.knots, problem.quoted.knot, axis=1)
@@ -77,10 +80,18 @@ def _set_up(problem: Problem, vols: Array) -> tuple[_Setup, Array, Array]:
     butterfly = jax.vmap(butterfly_arbitrage)(targets, problem.quoted.size, problem.forward)
     may_be_exact = problem.try_exact & ~butterfly.any(axis=1)
     guess = jax.vmap(guess_of)(problem, targets, butterfly, prior.log_v, drift, earlier)
-    return _Setup(problem, drift, prior, targets, aims, may_be_exact), guess, butterfly
+    return Setup(problem, drift, prior, targets, aims, may_be_exact), guess, butterfly
 
 
-def _fit_term(term: Term, setup: _Setup, start: _TermFit) -> tuple[Layer, _TermFit]:
+def terms_of(setup: Setup) -> Terms:
+    segments = partial(jax.vmap(segments_from), setup.problem, setup.prior.wing_slopes)
+    # At a large total vol, a vol needs many more of its price's digits.
+    extra_damping = jnp.log1p(jnp.max(setup.targets.vol_per_log))
+    live = setup.problem.knot_count > 0
+    return Terms(segments, setup.drift, live, jnp.max(setup.aims.x), extra_damping)
+
+
+def _fit_term(term: Term, setup: Setup, start: _TermFit) -> tuple[Layer, _TermFit]:
     """Newton first. Failing that the closest fit, and Newton again from there."""
     has_ceilings = jnp.any(term.problem.role == CEILING)
     overshot = under_previous(term, setup.targets)
@@ -93,6 +104,7 @@ def _fit_term(term: Term, setup: _Setup, start: _TermFit) -> tuple[Layer, _TermF
         newton = fit_exactly(term, setup.targets, setup.prior.log_v, log_v, may_be_exact)
         return state[0] + 1, fit._replace(
             log_v=jnp.where(newton.converged, newton.log_v, log_v),
+            closest_log_v=log_v,
             steps=fit.steps + closest.steps + newton.steps,
             pinned=newton.converged,
             truncation=jnp.where(newton.converged, newton.truncation, 0.0),
@@ -107,13 +119,13 @@ def _fit_term(term: Term, setup: _Setup, start: _TermFit) -> tuple[Layer, _TermF
     )
     step = term.solve(fit.log_v)
     return step.layer, fit._replace(
-        log_prices=log_prices(step, term.cell_before(term.problem.quoted)),
+        log_prices=log_prices(step.layer, term.cell_before(term.problem.quoted)),
         overshot=overshot,
         truncation=jnp.maximum(fit.truncation, truncation(step.layer.coefficients)),
     )
 
 
-def _fit_terms(setup: _Setup, mesh: Mesh, fits: _TermFit, count: Array) -> _TermFit:
+def _fit_terms(setup: Setup, mesh: Mesh, fits: _TermFit, count: Array) -> _TermFit:
     """Fit the first `count` maturities in turn, each from its entry in `fits`."""
 
     def fit_one(index: Array, state: tuple[Layer, _TermFit]) -> tuple[Layer, _TermFit]:
@@ -133,17 +145,15 @@ def fit_surface(
     """Fit `vols`, [maturity, quote], on at most `capacity` cells, from log v = `start` or,
     where that is NaN, from the guess.
     """
-    setup, guess, butterfly = _set_up(problem, vols)
-    live = problem.knot_count > 0
-    all_segments = partial(jax.vmap(segments_from), problem, setup.prior.wing_slopes)
-    # At a large total vol, a vol needs many more of its price's digits.
-    extra_damping = jnp.log1p(jnp.max(setup.targets.vol_per_log))
-    terms = Terms(all_segments, setup.drift, live, jnp.max(setup.aims.x), extra_damping)
-
-    guess, no = jnp.where(jnp.isnan(start), guess, start), jnp.zeros_like(live)
+    setup, guess, butterfly = set_up(problem, vols)
+    terms = terms_of(setup)
+    guess, no = jnp.where(jnp.isnan(start), guess, start), jnp.zeros_like(terms.live)
     unfitted = _TermFit(
-        guess, no.astype(int), no, no, setup.targets.log_value, butterfly, no.astype(float)
+        guess, guess, no.astype(int), no, no, setup.targets.log_value, butterfly, no.astype(float)
     )
     final = fit_in_rounds(terms, partial(_fit_terms, setup), unfitted, capacity)
     outcome = outcome_of(final, terms, problem.maturity, setup.prior.wing_slopes, setup.targets.x)
-    return outcome, Diagnosis(setup.targets.log_value, butterfly, final.fits.overshot)
+    fits = final.fits
+    return outcome, Diagnosis(
+        setup.targets.log_value, butterfly, fits.overshot, fits.pinned, fits.closest_log_v
+    )

@@ -34,7 +34,7 @@ class Settings(NamedTuple):
 
 class Plan(NamedTuple):
     problem: Problem
-    vols: Floats  # [maturity, quote]
+    quote: Ints  # [maturity, quote], the index into the book
     layout: Layout
 
 
@@ -150,8 +150,8 @@ def plan_of(book: Book, curves: Curves, settings: Settings) -> Plan:
         np.full(len(counts), settings.wander),
     )
     size = maturity_bucket(len(counts))
-    problem, vols = jax.tree.map(
-        lambda field: padded_rows(field, size), (problem, book.vol[knots.aim[rows, quoted.knot]])
+    problem, quote = jax.tree.map(
+        lambda field: padded_rows(field, size), (problem, knots.aim[rows, quoted.knot])
     )
     problem.knot_count[len(counts) :] = 0
-    return Plan(problem, vols, Layout(column, knots.strike, knot_count, units, settings.carry))
+    return Plan(problem, quote, Layout(column, knots.strike, knot_count, units, settings.carry))

@@ -45,7 +45,8 @@ def _soft_min(a: Array, b: Array) -> Array:
 def _variance_share(variance: Array, earlier: Earlier, maturity: Array) -> Array:
     """The step's share of at-the-money total variance, kept positive."""
     share = 1 - earlier.total_variance(jnp.ones(())) / variance
-    least = _LEAST_FORWARD_VARIANCE * (1 - earlier.maturity / maturity)
+    time_share = 1 - earlier.maturity / maturity  # zero in a row of padding
+    least = _LEAST_FORWARD_VARIANCE * jnp.where(time_share > 0, time_share, 1.0)
     return jnp.minimum(least * (1 + jnp.logaddexp(0.0, share / least - 1)), 1 - 1e-8)
 
 

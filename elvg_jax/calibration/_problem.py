@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from elvg_jax._arrays import AnyArray
+from elvg_jax.model._adjoint import differentiable_step
 from elvg_jax.model._curves import Drift
 from elvg_jax.model._mesh import cells_of
 from elvg_jax.model._series import Cells
@@ -74,6 +75,11 @@ class Term(NamedTuple):
         segments = self.segments(log_v)
         return solve_step(self.edges, self.pieces, segments, self.drift, self.previous, pins)
 
+    def layer(self, log_v: Array) -> Layer:
+        """The prices, for JAX to differentiate."""
+        segments = self.segments(log_v)
+        return differentiable_step(self.edges, self.pieces, segments, self.drift, self.previous)[0]
+
     def cell_before(self, ties: Ties) -> Array:
         """For each unknown, the cell whose right edge is its knot."""
         return jnp.searchsorted(self.pieces, ties.knot, side="right", method="compare_all") - 1
@@ -88,6 +94,6 @@ def segments_from(problem: Problem, wing_slopes: Array, log_v: Array) -> Segment
     return segments_of(problem.knots, jnp.exp(log_v), count, wing_slopes)
 
 
-def log_prices(step: Step, cell: Array) -> Array:
+def log_prices(layer: Layer, cell: Array) -> Array:
     """log p at the right edges of the given cells."""
-    return jnp.log(step.joined.edge_value[cell]) - step.layer.depth[cell + 1]
+    return jnp.log(layer.edge_value[cell]) - layer.depth[cell + 1]

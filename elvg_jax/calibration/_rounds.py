@@ -98,17 +98,23 @@ def fit_in_rounds(
     )
 
 
+def variances_of(
+    terms: Terms, maturity: Array, log_v: Array, wing_slopes: Array
+) -> tuple[Array, Array]:
+    """From v and its wing slopes to those of `Outcome`."""
+    to_variance = 2 / jnp.where(terms.live, mean_clock(maturity, terms.drift), 1.0)[:, None]
+    return jnp.exp(log_v) * to_variance, wing_slopes * to_variance
+
+
 def outcome_of(
     final: Round, terms: Terms, maturity: Array, wing_slopes: Array, x: Array
 ) -> Outcome:
     """`x` is of the quotes, whose log prices come first among the fits'."""
     fits = final.fits
     log_prices = fits.log_prices[:, : x.shape[1]]
-    to_variance = 2 / jnp.where(terms.live, mean_clock(maturity, terms.drift), 1.0)[:, None]
     return Outcome(
         fits.log_v,
-        jnp.exp(fits.log_v) * to_variance,
-        wing_slopes * to_variance,
+        *variances_of(terms, maturity, fits.log_v, wing_slopes),
         log_prices,
         jax.vmap(vols_of)(x, log_prices, maturity, terms.drift.forward),
         fits.steps,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elvg_jax._arrays import Bools, Floats, Ints
+from elvg_jax._arrays import AnyArray, Bools, Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_DEVIATIONS, MAX_MATURITIES, MAX_TOTAL_VOL
 
@@ -72,7 +72,7 @@ def terms_of(maturity: Floats) -> tuple[Ints, Floats]:
     return term, maturity[order][starts]
 
 
-def out_of_range(log_k: Floats, total_vol: Floats) -> dict[str, Bools]:
+def out_of_range(log_k: Floats, total_vol: AnyArray) -> dict[str, Bools]:
     """Reasons to leave out a quote whose price tells no vol."""
     return {
         f"over {MAX_DEVIATIONS:g} standard deviations from the forward, where it has no value": (

@@ -47,6 +47,24 @@ class Slices(NamedTuple):
     tails: Tails
     accurate: Array
 
+    def moved_by_variance(self) -> tuple[Array, ...]:
+        """The fields that have derivatives in σ²."""
+        tails = self.tails
+        return (
+            self.coefficients,
+            tails.wings.value,
+            tails.wings.slope,
+            tails.log_value,
+            tails.stretch,
+        )
+
+    def moved_to(self, *fields: Array) -> "Slices":
+        """With other values for those of `moved_by_variance`."""
+        coefficients, value, slope, log_value, stretch = fields
+        wings = self.tails.wings._replace(value=value, slope=slope)
+        tails = self.tails._replace(wings=wings, log_value=log_value, stretch=stretch)
+        return self._replace(coefficients=coefficients, tails=tails)
+
 
 def _equations(knots: Knots) -> tuple[Segments, Drift, Array]:
     live = knots.counts > 0

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from elvg_jax.model._adjoint import differentiable_step
 from elvg_jax.model._curves import Drift
 from elvg_jax.model._series import TERMS, truncation
 from elvg_jax.model._step import Layer, solve_step, tangent_series, tangents_along
@@ -60,6 +61,15 @@ class Term(NamedTuple):
         at_left, at_right = (knot == left[None]) * 1.0, (knot == right[None]) * 1.0
         rise = at_right - at_left
         return at_left + rise * share[None], rise * (jnp.diff(self.edges) / (2 * width))[None]
+
+    def layer(self, log_v: Array) -> Layer:
+        """The prices, for JAX to differentiate."""
+        segments = segments_from(self.knots, self.knot_count, self.wing_slopes, log_v)
+        return differentiable_step(self.edges, self.pieces, segments, self.drift, self.previous)[0]
+
+    def log_prices(self, layer: Layer) -> Array:
+        cell, powers = self.points
+        return jnp.log(jnp.sum(layer.coefficients[:, cell] * powers, axis=0)) - layer.depth[cell]
 
     def priced(self, log_v: Array) -> Priced:
         segments = segments_from(self.knots, self.knot_count, self.wing_slopes, log_v)

@@ -1,0 +1,193 @@
+"""A fit as a differentiable function of its quoted vols."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from elvg_jax._arrays import (
+    AnyArray,
+    Floats,
+    Numbers,
+    as_traceable_floats,
+    bucket,
+    eagerly,
+    is_traced,
+    require,
+    require_positive,
+)
+from elvg_jax._errors import CalibrationError, InputError
+from elvg_jax._precision import require_float64
+from elvg_jax.calibration._fitted import Fitted, Recipe
+from elvg_jax.calibration._rounds import with_enough_cells
+from elvg_jax.market._book import out_of_range
+from elvg_jax.model._mesh import max_cells
+from elvg_jax.model._surface import Surface
+
+_SPARE_CELLS = 1.25
+
+
+class _Shape(NamedTuple):
+    """What the derivatives are compiled for."""
+
+    stages: Any
+    capacity: int
+
+
+class _Found(NamedTuple):
+    """A finished search, as arguments of compiled code."""
+
+    recipe: Recipe
+    log_v: AnyArray
+    diagnosis: Any
+
+
+@partial(jax.jit, static_argnums=0)
+def _follow(shape: _Shape, found: _Found, vols: Array) -> tuple[Array, Array]:
+    return found.recipe.follow(vols, found.log_v, found.diagnosis, *shape)
+
+
+@partial(jax.jit, static_argnums=0)
+def _pull_back(shape: _Shape, found: _Found, vols: Array, weights: tuple[Array, Array]) -> Array:
+    sensitivities: Array = jax.vjp(partial(_follow, shape, found), vols)[1](weights)[0]
+    return sensitivities
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attached(_shape: _Shape, _found: _Found, _vols: Array, values: Any) -> Any:
+    """`values`, which the search found. Until a derivative is asked for, that is all the work."""
+    return values
+
+
+@_attached.defjvp
+def _attached_jvp(shape: _Shape, primals: Any, tangents: Any) -> Any:
+    found, vols, values = primals
+    _, change = jax.jvp(partial(_follow, shape, found), (vols,), (tangents[1],))
+    return _attached(shape, found, vols, values), change
+
+
+def _recipe_of(fitted: Fitted) -> Recipe:
+    if fitted.recipe is None:
+        raise InputError(
+            "a refined fit does not follow from its quotes alone: take the fit that was "
+            "refined, or use knot_greeks"
+        )
+    return fitted.recipe
+
+
+def _found(fitted: Fitted) -> _Found:
+    return _Found(_recipe_of(fitted), fitted.outcome.log_v, fitted.diagnosis)
+
+
+def _faults(fitted: Fitted, vols: AnyArray) -> dict[str, AnyArray]:
+    """The vols that a calibration would have refused or left out."""
+    book, curves = fitted.book, fitted.curves
+    log_k = np.log(book.strike / curves.forwards[book.term])
+    faults = out_of_range(log_k, vols * np.sqrt(curves.maturities[book.term]))
+    if book.has_spreads:
+        faults["its bid, which moves with it, is not positive"] = vols <= book.vol - book.bid_vol
+    return faults
+
+
+def _checked_vols(fitted: Fitted, vols: Numbers) -> AnyArray:
+    vols = as_traceable_floats("vols", vols)
+    if np.shape(vols) != fitted.book.vol.shape:
+        raise InputError(
+            f"vols has shape {np.shape(vols)}: it must have one entry for each of the "
+            f"{len(fitted.book.vol)} rows of fit.table()"
+        )
+    return vols
+
+
+def _require_settled(fitted: Fitted) -> None:
+    """Derivatives hold only at a root."""
+    count = len(fitted.curves.maturities)
+    unsettled = ~(fitted.outcome.converged[:count] & fitted.outcome.accurate)
+    if unsettled.any():
+        raise CalibrationError(
+            f"the fit does not converge at maturity {fitted.curves.maturities[unsettled][0]:.6g}: "
+            "leave out the quotes that it misses most, or use the 'smooth' method"
+        )
+
+
+def _refitted(fitted: Fitted, vols: Floats, must_be_exact: bool) -> Fitted:
+    """On the host, which can find more room for cells and can raise errors."""
+    require_positive("vols", vols)
+    for reason, faulty in _faults(fitted, vols).items():
+        require("vols", vols, ~faulty, reason)
+    if not np.array_equal(vols, fitted.book.vol):
+        run = partial(_recipe_of(fitted).search, vols)
+        with eagerly():
+            outcome, diagnosis = with_enough_cells(run, fitted.outcome.log_v.shape, fitted.room)
+        book = fitted.book._replace(vol=vols)
+        fitted = replace(fitted, book=book, outcome=outcome, diagnosis=diagnosis)
+    _require_settled(fitted)
+    if must_be_exact and fitted.missed.any():
+        maturity = fitted.curves.maturities[fitted.book.term[fitted.missed][0]]
+        raise CalibrationError(
+            f"these vols have no exact fit at maturity {maturity:.6g}. A fit by the 'auto' method "
+            "recalibrates to the closest one"
+        )
+    return fitted
+
+
+def _traced_search(fitted: Fitted, vols: Array, must_be_exact: bool) -> tuple[Fitted, Array]:
+    """In a fixed room. Also gives a factor, which is NaN if the search failed."""
+    shape, count = fitted.outcome.log_v.shape, len(fitted.curves.maturities)
+    cells = max(fitted.room, _SPARE_CELLS * fitted.outcome.cells)
+    capacity = min(bucket(cells, 128), max_cells(shape[0]))
+    sound = jnp.all(vols > 0) & ~jnp.any(jnp.stack(list(_faults(fitted, vols).values())))
+    # Nonsense would keep every loop going to its last step.
+    vols = jnp.where(sound, vols, fitted.book.vol)
+    outcome, diagnosis = _recipe_of(fitted).search(vols, np.full(shape, np.nan), capacity)
+    sound &= outcome.accurate & outcome.converged[:count].all()
+    if must_be_exact:
+        sound &= diagnosis.pinned[:count].all()
+    return replace(fitted, outcome=outcome, diagnosis=diagnosis), jnp.where(sound, 1.0, jnp.nan)
+
+
+def _shape_of(fitted: Fitted, cells: float) -> _Shape:
+    capacity = min(bucket(cells, 128), max_cells(len(fitted.outcome.log_v)))
+    return _Shape(_recipe_of(fitted).stages(fitted.diagnosis), capacity)
+
+
+def recalibrated(fitted: Fitted, vols: Numbers, must_be_exact: bool) -> Surface:
+    require_float64()
+    _recipe_of(fitted)
+    vols = _checked_vols(fitted, vols)
+    frozen = lax.stop_gradient(vols) if is_traced(vols) else vols
+    factor: AnyArray = 1.0
+    if is_traced(frozen):
+        like, (moved, factor) = fitted.surface, _traced_search(fitted, frozen, must_be_exact)
+        shape = _shape_of(moved, _SPARE_CELLS * like._cells)
+    else:
+        moved = _refitted(fitted, np.asarray(frozen), must_be_exact)
+        if not is_traced(vols):
+            return moved.surface
+        like = moved.surface
+        shape = _shape_of(moved, like._cells)
+    values = moved.outcome.variances, moved.outcome.wing_slopes
+    variances, wing_slopes = _attached(shape, _found(moved), vols, values)
+    return like._with(fitted.parameters_with(variances * factor, wing_slopes))
+
+
+def pulled_back(fitted: Fitted, variances: Floats, wing_slopes: Floats) -> Floats:
+    """From sensitivities to the surface's σ² and wing slopes to those to the quoted vols.
+
+    The arguments may share leading axes.
+    """
+    found = _found(fitted)
+    _require_settled(fitted)
+    (count, width), units = variances.shape[-2:], fitted.layout.units[:, None]
+    batch = variances.shape[:-2]
+    weights = [
+        np.zeros(batch + a.shape) for a in (fitted.outcome.log_v, fitted.outcome.wing_slopes)
+    ]
+    weights[0][..., :count, :width] = variances * units**2
+    weights[1][..., :count, :] = wing_slopes * units
+    pull = partial(_pull_back, _shape_of(fitted, fitted.surface._cells), found, fitted.book.vol)
+    return np.asarray((jax.vmap(pull) if batch else pull)(tuple(weights)))

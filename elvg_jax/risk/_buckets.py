@@ -1,0 +1,147 @@
+"""Sensitivities to each knot and to each quote, from one reverse pass."""
+
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from elvg_jax._arrays import Bools, Floats
+from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_TABLE_ENTRIES
+from elvg_jax.calibration._fit import Fit, checked_fit
+from elvg_jax.calibration._recalibrate import pulled_back
+from elvg_jax.model._slices import Knots, solve_slices
+from elvg_jax.model._surface import Surface
+from elvg_jax.risk._arguments import Value, require_concrete, scalar_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROWS_AT_ONCE = 64
+
+
+class KnotJacobian(NamedTuple):
+    """How a fit's knots answer to its quotes."""
+
+    matrix: "pd.DataFrame"  # ∂σ² / ∂vol: a row a knot and a column a quote
+    singular_values: Floats  # of ∂ log σ² / ∂vol, largest first
+    condition: float  # the first of them over the last
+
+
+@partial(jax.jit, static_argnames="capacity")
+def _through_the_solve(
+    knots: Knots, weights: tuple[Array, ...], capacity: int
+) -> tuple[Array, ...]:
+    def solve(variances: Array, wing_slopes: Array) -> tuple[Array, ...]:
+        moved = knots._replace(variances=variances, wing_slopes=wing_slopes)
+        return solve_slices(moved, capacity).moved_by_variance()
+
+    return tuple(jax.vjp(solve, knots.variances, knots.wing_slopes)[1](weights))
+
+
+def _gradient(surface: Surface, value: Value) -> tuple[Floats, Floats]:
+    """In σ², [maturity, knot], and in the wing slopes.
+
+    Only `value` is traced at every call. It reads prices that are solved already.
+    """
+    parameters, solved = surface._parameters, surface._solved
+
+    def valued(variances: Array, wing_slopes: Array, *prices: Array) -> Array:
+        moved = parameters._replace(variances=variances, wing_slopes=wing_slopes)
+        slices = solved.slices.moved_to(*prices)
+        return scalar_of(value, surface._with(moved, solved._replace(slices=slices)))
+
+    arguments = parameters.variances, parameters.wing_slopes, *solved.slices.moved_by_variance()
+    result, pull_back = jax.vjp(valued, *arguments)
+    if not np.isfinite(result):
+        raise InputError(f"value gave {result} on this surface, so it has no sensitivities")
+    variances, wing_slopes, *weights = pull_back(np.float64(1.0))
+    indirect = _through_the_solve(surface._knots(), tuple(weights), len(solved.slices.edges) - 1)
+    count, width = parameters.variances.shape
+    variances = np.asarray(variances) + np.asarray(indirect[0])[:count, :width]
+    return _finite(variances), _finite(np.asarray(wing_slopes) + np.asarray(indirect[1])[:count])
+
+
+def _finite(sensitivities: Floats) -> Floats:
+    if not np.isfinite(sensitivities).all():
+        raise InputError(
+            "the derivative is not finite: look in value for a root, a logarithm or a division "
+            "at zero, also in the unused branch of a where"
+        )
+    return sensitivities
+
+
+def _knot_places(surface: Surface) -> tuple[Bools, Floats, Floats]:
+    """Which entries of the padded rows are knots, and their maturities and strikes."""
+    strikes, counts = np.asarray(surface._parameters.strikes), np.array(surface._counts)
+    real = np.arange(strikes.shape[1]) < counts[:, None]
+    return real, np.repeat(np.asarray(surface._parameters.maturities), counts), strikes[real]
+
+
+def _quote_places(fit: Fit) -> tuple[Floats, Floats]:
+    book, curves = fit._attempt.book, fit._attempt.curves
+    return curves.maturities[book.term], book.strike
+
+
+def _table(maturity: Floats, strike: Floats, sensitivity: Floats) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame({"maturity": maturity, "strike": strike, "sensitivity": sensitivity})
+
+
+def knot_greeks(surface: Surface, value: Value) -> "pd.DataFrame":
+    """The derivative of `value(surface)` in σ² at each knot, with the wings' slopes held.
+
+    The columns are `maturity`, `strike` and `sensitivity`. A knot moves its own maturity's
+    prices and those of every later one.
+    """
+    require_concrete(surface, "knot_greeks")
+    real, maturities, strikes = _knot_places(surface)
+    return _table(maturities, strikes, _gradient(surface, value)[0][real])
+
+
+def quote_greeks(fit: Fit, value: Value) -> "pd.DataFrame":
+    """The derivative of `value(fit.surface)` in each quoted vol, through the calibration.
+
+    The columns are `maturity`, `strike` and `sensitivity`, and the rows those of `fit.table()`.
+    Sensitivities are per unit of vol: divide by 100 for a vol point. A bid and an ask move with
+    their quote.
+    """
+    fitted = checked_fit(fit)._attempt
+    sensitivities = pulled_back(fitted, *_gradient(fitted.surface, value))
+    return _table(*_quote_places(fit), _finite(sensitivities))
+
+
+def knot_jacobian(fit: Fit) -> KnotJacobian:
+    """The derivative of σ² at each knot in each quoted vol, and its conditioning.
+
+    Rows and columns are labelled by maturity and strike.
+    """
+    import pandas as pd
+
+    fitted = checked_fit(fit)._attempt
+    real, *places = _knot_places(fitted.surface)
+    knots, quotes = np.flatnonzero(real), len(fitted.book.vol)
+    if len(knots) * quotes > MAX_TABLE_ENTRIES:
+        raise InputError(
+            f"{len(knots)} knots by {quotes} quotes are over the limit of {MAX_TABLE_ENTRIES} "
+            "entries: use quote_greeks on the knots that matter"
+        )
+    padded = np.pad(knots, (0, -len(knots) % _ROWS_AT_ONCE), mode="edge")
+    no_slopes = np.zeros((_ROWS_AT_ONCE, len(real), 2))
+    rows = [
+        pulled_back(fitted, np.arange(real.size).reshape(real.shape) == chunk, no_slopes)
+        for chunk in padded.reshape(-1, _ROWS_AT_ONCE, 1, 1)
+    ]
+    matrix = _finite(np.concatenate(rows)[: len(knots)])
+    variances = fitted.surface._parameters.variances[real]
+    singular_values = np.linalg.svd(matrix / variances[:, None], compute_uv=False)
+    with np.errstate(divide="ignore"):
+        condition = float(singular_values[0] / singular_values[-1])
+    index, columns = (
+        pd.MultiIndex.from_arrays(list(labels), names=["maturity", "strike"])
+        for labels in (places, _quote_places(fit))
+    )
+    return KnotJacobian(pd.DataFrame(matrix, index, columns), singular_values, condition)
