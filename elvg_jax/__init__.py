@@ -8,10 +8,13 @@ from elvg_jax import _precision, paper, special
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax.calibration._calibrate import calibrate
 from elvg_jax.calibration._fit import Fit
+from elvg_jax.calibration._refine import refine
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._surface import Surface
 from elvg_jax.readers._read import read_quotes
 from elvg_jax.risk._buckets import knot_greeks, knot_jacobian, quote_greeks
+from elvg_jax.risk._market import market_greeks
+from elvg_jax.risk._paths import monte_carlo, simulate
 
 __all__ = [
     "CalibrationError",
@@ -22,9 +25,13 @@ __all__ = [
     "calibrate",
     "knot_greeks",
     "knot_jacobian",
+    "market_greeks",
+    "monte_carlo",
     "paper",
     "quote_greeks",
     "read_quotes",
+    "refine",
+    "simulate",
     "special",
 ]
 __version__ = "0.1.0"

@@ -65,6 +65,25 @@ def as_flags(name: str, value: object) -> Bools:
     return array.astype(bool)
 
 
+def checked_count(name: str, value: object, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise InputError(f"{name} is {value!r}: it must be a whole number")
+    if not least <= value <= most:
+        raise InputError(f"{name} is {value}: it must be from {least} to the limit of {most}")
+    return int(value)
+
+
+def scalar_result(name: str, result: AnyArray) -> AnyArray:
+    """What a user's function gave, which must be one number."""
+    if not is_traced(result):
+        result = as_floats(f"what {name} gives", result)
+    if jnp.size(result) != 1:
+        raise InputError(
+            f"{name} gave shape {jnp.shape(result)}: it must give one number, a sum say"
+        )
+    return result.reshape(()) if jnp.ndim(result) else result
+
+
 def require(name: str, values: Floats, valid: Bools, rule: str) -> None:
     """Name the first entry that breaks a rule."""
     if not np.all(valid):

@@ -13,3 +13,7 @@ MAX_TABLE_CELLS = 2_097_152  # cells times maturities
 MAX_YEARS = 100.0
 MAX_TOTAL_VOL = 12.0
 MAX_DEVIATIONS = 60.0
+MAX_STEPS = 10_000  # of a path, and its times
+MAX_PATH_ENTRIES = 200_000_000  # paths times their times
+MAX_REFINING_STEPS = 1_000_000
+MAX_POSITIONS = 200_000

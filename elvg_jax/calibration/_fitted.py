@@ -86,7 +86,8 @@ class Fitted:
     def _own_prices_hold(self) -> bool:
         """Whether the fit's cells tell the errors. If not, the surface's finer ones must."""
         total_vols = self.book.vol * np.sqrt(self.curves.maturities[self.book.term])
-        return bool(self.outcome.accurate) and total_vols.max() < _DELICATE_TOTAL_VOL
+        searched = self.recipe is not None and bool(self.outcome.accurate)
+        return searched and total_vols.max() < _DELICATE_TOTAL_VOL
 
     @cached_property
     def model_vols(self) -> Floats:

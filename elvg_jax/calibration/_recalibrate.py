@@ -29,6 +29,8 @@ from elvg_jax.model._mesh import max_cells
 from elvg_jax.model._surface import Surface
 
 _SPARE_CELLS = 1.25
+# The derivatives need about this many times the search's cells, and fewer than the surface's.
+_FINER_CELLS = 1.6
 
 
 class _Shape(NamedTuple):
@@ -189,5 +191,11 @@ def pulled_back(fitted: Fitted, variances: Floats, wing_slopes: Floats) -> Float
     ]
     weights[0][..., :count, :width] = variances * units**2
     weights[1][..., :count, :] = wing_slopes * units
-    pull = partial(_pull_back, _shape_of(fitted, fitted.surface._cells), found, fitted.book.vol)
-    return np.asarray((jax.vmap(pull) if batch else pull)(tuple(weights)))
+    enough = fitted.surface._cells
+    likely = min(_FINER_CELLS * fitted.outcome.cells, enough)
+    for shape in dict.fromkeys(_shape_of(fitted, cells) for cells in (likely, enough)):
+        pull = partial(_pull_back, shape, found, fitted.book.vol)
+        sensitivities = np.asarray((jax.vmap(pull) if batch else pull)(tuple(weights)))
+        if np.isfinite(sensitivities).all():
+            break
+    return sensitivities

@@ -18,7 +18,7 @@ class MaturityReport(NamedTuple):
     forward: float
     discount: float
     quotes: int
-    method: str  # "exact", "closest" or "spread"
+    method: str  # "exact", "closest", "spread" or "refined"
     steps: int
     converged: bool
     rms_error: float
@@ -86,7 +86,8 @@ def reports_of(
 def maturity_reports(fit: Fitted) -> list[MaturityReport]:
     none = np.zeros_like(fit.missed)
     prices = fit.model_prices if fit.book.has_spreads else None
-    found = Findings(fit.errors, fit.missed, none, none, none, prices, "spread")
+    method = "refined" if fit.recipe is None else "spread"
+    found = Findings(fit.errors, fit.missed, none, none, none, prices, method)
     if isinstance(fit, Attempt):
         # The search for calendar arbitrage is not cheap, and an exact fit has none.
         calendar = fit.calendar if fit.missed.any() else none

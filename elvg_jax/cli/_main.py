@@ -10,7 +10,7 @@ import jax
 import typer
 
 import elvg_jax as elvg
-from elvg_jax.cli import _output, _terminal
+from elvg_jax.cli import _greeks, _output, _terminal
 from elvg_jax.cli._account import account_of, paper_account_of
 from elvg_jax.cli._inspect import print_reading, print_reading_json
 from elvg_jax.cli._reading import Source, reads_quotes
@@ -24,7 +24,12 @@ app = typer.Typer(
 
 
 Method = Literal["auto", "exact", "smooth", "paper"]
-Carry = Literal["auto", "clock", "forward"]
+Smoothness = Annotated[float, typer.Option(help="Above 1 is smoother, below 1 closer.")]
+Carry = Annotated[Literal["auto", "clock", "forward"], typer.Option(help="What carries the drift.")]
+WingSlopes = Annotated[
+    tuple[float, float] | None,
+    typer.Option(metavar="LEFT RIGHT", help="The paper's slopes of v beyond the quotes."),
+]
 Out = Annotated[Path | None, typer.Option(help="Save the surface here, as JSON.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
 
@@ -54,18 +59,13 @@ def calibrate(
         Method,
         typer.Option(help="As suits the quotes; exact or fail; regularised; as published."),
     ] = "auto",
-    smoothness: Annotated[float, typer.Option(help="Above 1 is smoother, below 1 closer.")] = 1.0,
-    carry: Annotated[Carry, typer.Option(help="What carries the drift.")] = "auto",
-    wing_slopes: Annotated[
-        tuple[float, float] | None,
-        typer.Option(metavar="LEFT RIGHT", help="The paper's slopes of v beyond the quotes."),
-    ] = None,
+    smoothness: Smoothness = 1.0,
+    carry: Carry = "auto",
+    wing_slopes: WingSlopes = None,
     as_json: AsJson = False,
 ) -> None:
     """Fit a surface to a file of quotes. Options fill in or override the file's columns."""
-    if out is not None:
-        for file in filter(None, [source.file, source.options["curve"]]):
-            _check_destination(out, file)
+    _check_destination(out, quotes=source.file, curve=source.options["curve"])
     if method == "paper" and carry == "forward":
         raise elvg.InputError("the paper's method runs the drift on the clock: drop --carry")
     reading = source.read()
@@ -110,19 +110,57 @@ def price(
 
 
 @app.command()
+@reads_quotes
+def greeks(
+    source: Source,
+    positions: Annotated[
+        Path, typer.Argument(help="A table of quantity, strike, type, and expiry or maturity.")
+    ],
+    out: Annotated[Path | None, typer.Option(help="Write every figure here, as CSV.")] = None,
+    hold: Annotated[
+        Literal["strike", "moneyness", "local_variance"],
+        typer.Option(help="Held fixed: vols by strike or by moneyness, or the local variance."),
+    ] = "strike",
+    method: Annotated[
+        Literal["auto", "exact", "smooth"],
+        typer.Option(help="As suits the quotes; exact or fail; regularised."),
+    ] = "auto",
+    smoothness: Smoothness = 1.0,
+    carry: Carry = "auto",
+    wing_slopes: WingSlopes = None,
+    as_json: AsJson = False,
+) -> None:
+    """Value a book of options, with its Greeks and its vega to each quote."""
+    _check_destination(out, quotes=source.file, curve=source.options["curve"], positions=positions)
+    reading = source.read()
+    book = source.read_positions(positions, reading)
+    with _terminal.working("Calibrating and differentiating (the first run compiles for a while)"):
+        fit = elvg.calibrate(
+            reading.quotes, method, wing_slopes=wing_slopes, carry=carry, smoothness=smoothness
+        )
+        risk = _greeks.risk_of(fit, book, hold)
+    if out is not None:
+        _greeks.write_risk(risk, out)
+    (_greeks.print_risk_json if as_json else _greeks.print_risk)(risk, reading, out)
+
+
+@app.command()
 def demo(out: Out = None, as_json: AsJson = False) -> None:
     """Calibrate the XLF quotes of Carr and Itkin's paper."""
     with resources.as_file(resources.files("elvg_jax") / "data" / "xlf_2014-03-25.csv") as file:
         calibrate(file=file, out=out, as_json=as_json)
 
 
-def _check_destination(out: Path, source: Path) -> None:
+def _check_destination(out: Path | None, **inputs: Path | None) -> None:
     """Fail before the work, not after it."""
-    out, source = out.expanduser(), source.expanduser()
+    if out is None:
+        return
+    out = out.expanduser()
     if not out.parent.is_dir():
         raise elvg.InputError(f"cannot write {out}: there is no folder {out.parent}")
-    if out.exists() and source.exists() and out.samefile(source):
-        raise elvg.InputError(f"--out {out} would overwrite the quotes: choose another name")
+    for name, file in inputs.items():
+        if file and out.exists() and file.expanduser().exists() and out.samefile(file.expanduser()):
+            raise elvg.InputError(f"--out {out} would overwrite the {name}: choose another name")
 
 
 def _keep_compiled_code() -> None:

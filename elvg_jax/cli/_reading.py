@@ -9,6 +9,8 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from elvg_jax import InputError
+from elvg_jax.readers._options import checked_options
+from elvg_jax.readers._positions import Positions, read_positions
 from elvg_jax.readers._read import read
 from elvg_jax.readers._reading import Reading
 
@@ -38,13 +40,19 @@ class Source(NamedTuple):
     file: Path
     options: dict[str, Any]
 
-    def read(self) -> Reading:
+    def _keywords(self) -> dict[str, Any]:
         pairs = [text.partition("=") for text in self.options["columns"] or []]
         for meaning, equals, _ in pairs:
             if not equals:
                 raise InputError(f"--column is {meaning!r}: write it as MEANING=NAME")
         columns = {meaning.strip(): name.strip() for meaning, _, name in pairs}
-        return read(self.file, self.options | {"columns": columns})
+        return self.options | {"columns": columns}
+
+    def read(self) -> Reading:
+        return read(self.file, self._keywords())
+
+    def read_positions(self, file: Path, quoted: Reading) -> Positions:
+        return read_positions(file, checked_options(self._keywords()), quoted)
 
 
 def reads_quotes(command: Callable[..., None]) -> Callable[..., None]:

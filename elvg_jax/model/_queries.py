@@ -83,7 +83,7 @@ def _rules_for(quantity: Quantity, maturities: AnyArray, times: AnyArray) -> dic
     rules = {"before_first": early, "between": ~early & ~late, "after_last": late}
     if is_traced(rules):
         return rules
-    if quantity != "dupire_vol":
+    if quantity != "dupire_vol" and not is_traced(maturities, times):
         quoted = np.isin(times, maturities)
         rules = {name: wanted & ~quoted for name, wanted in rules.items()} | {"on_maturity": quoted}
     return {name: wanted for name, wanted in rules.items() if wanted.any()}
@@ -121,6 +121,11 @@ def _evaluate_whole(quantity: Quantity, *arguments: Any) -> Array:
     return result
 
 
+@partial(jax.jit, static_argnames="shape")
+def _trimmed(padded: Array, shape: tuple[int, ...]) -> Array:
+    return padded[: int(np.prod(shape))].reshape(shape)
+
+
 def query(
     quantity: Quantity,
     solved: Solved,
@@ -147,7 +152,8 @@ def query(
         strike, maturity, call = flat
         rules = _rules_for(quantity, maturities, maturity)
         result: Array = _evaluate_whole(quantity, solved, rules, strike, maturity - elapsed, call)
-        return result[:size].reshape(shape)
+        trimmed: Array = _trimmed(result, shape)
+        return trimmed
 
     chunk = min(bucket(size, 128, growth=64), _CHUNK)
     padded = [np.pad(array, (0, -size % chunk), mode="edge").reshape(-1, chunk) for array in flat]

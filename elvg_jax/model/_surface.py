@@ -177,6 +177,11 @@ class Surface:
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[AnyArray]) -> Self:
         return cls(Parameters(*leaves), *static)
 
+    @property
+    def _today(self) -> AnyArray:
+        """Where paths start. It moves for theta."""
+        return 0.0
+
     def _knots(self) -> Knots:
         return padded_knots(self._parameters, self._counts, self._carry)
 

@@ -39,7 +39,7 @@ def _side_of(cell: str) -> float:
     return float(SIDES[word] == "call") if word in SIDES else np.nan
 
 
-def _types(ledger: Ledger, symbols: list[Symbol | None]) -> Floats:
+def types_of(ledger: Ledger, symbols: list[Symbol | None]) -> Floats:
     call = np.array([symbol.call if symbol else np.nan for symbol in symbols], float)
     meaning = next((m for m in ("type", "is_call", "is_put") if ledger.has(m)), None)
     if meaning is None:
@@ -56,18 +56,18 @@ def _types(ledger: Ledger, symbols: list[Symbol | None]) -> Floats:
     return call
 
 
-def _family(root: str) -> str:
+def family_of(root: str) -> str:
     root = _ADJUSTED_ROOT.sub("", root.lstrip("^$_"))
     return index[1] if (index := _EUROPEAN.fullmatch(root)) else root
 
 
 def _pick_underlying(ledger: Ledger, symbols: list[Symbol | None], roots: list[str]) -> None:
     """Names with no expiry in common, such as futures months, are not rival underlyings."""
-    wanted, names = ledger.options.underlying, [_family(root) for root in roots]
+    wanted, names = ledger.options.underlying, [family_of(root) for root in roots]
     stated = [cell.upper() for cell in ledger.table.columns.get("underlying", [])]
     # A column that differs on most rows holds the options' own names.
     if any(stated) and (wanted or 4 * len(set(stated)) <= len(stated)):
-        names = [_family(name) for name in stated]
+        names = [family_of(name) for name in stated]
     if wanted is not None:
         chosen = [wanted.upper() in pair for pair in zip(names, roots, strict=True)]
         if not any(chosen):
@@ -114,7 +114,7 @@ def contracts_of(ledger: Ledger) -> Contracts:
     market: Literal["us", "crypto", ""] = (
         "crypto" if "crypto" in schemes else "us" if listed else ""
     )
-    return Contracts(symbols, roots, _types(ledger, symbols), market)
+    return Contracts(symbols, roots, types_of(ledger, symbols), market)
 
 
 def american_warning(ledger: Ledger, contracts: Contracts) -> str | None:

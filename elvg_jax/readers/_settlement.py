@@ -22,7 +22,7 @@ def _settles_in_the_morning(root: str, flagged: bool, day: dt.datetime) -> bool:
     return flagged and not _AFTERNOON.fullmatch(root)
 
 
-def _settlement(day: dt.datetime, root: str, flagged: bool, close: dt.time) -> dt.datetime:
+def settlement_of(day: dt.datetime, root: str, flagged: bool, close: dt.time) -> dt.datetime:
     if has_time(day):
         return day
     saturday = day.weekday() == FRIDAY + 1 and 16 <= day.day <= 22
@@ -51,5 +51,5 @@ def with_hours(
         )
     flagged = ledger.parsed("morning", lambda cell: is_yes(cell) or cell.lower() == "am")
     keys = list(zip(ends, contracts.roots, flagged, strict=True))
-    known = {key: key[0] and _settlement(key[0], key[1], key[2], close) for key in set(keys)}
+    known = {key: key[0] and settlement_of(key[0], key[1], key[2], close) for key in set(keys)}
     return start, [known[key] for key in keys]

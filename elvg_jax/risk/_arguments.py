@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import TypeAlias
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from elvg_jax._arrays import is_traced
+from elvg_jax._arrays import Floats, is_traced, scalar_result
 from elvg_jax._errors import InputError
 from elvg_jax._precision import require_float64
 from elvg_jax.model._surface import Surface
@@ -32,7 +32,19 @@ def require_concrete(surface: Surface, name: str) -> None:
 def scalar_of(value: Value, surface: Surface) -> Array:
     if not callable(value):
         raise InputError("value must be a function from a Surface to one number")
-    result = jnp.asarray(value(surface), float)
-    if result.size != 1:
-        raise InputError(f"value gave shape {result.shape}: it must give one number, such as a sum")
-    return result.reshape(())
+    scalar: Array = scalar_result("value", value(surface))
+    return scalar
+
+
+def require_worth(worth: ArrayLike) -> None:
+    if not np.isfinite(worth):
+        raise InputError(f"value gave {worth} on this surface, so it has no sensitivities")
+
+
+def require_finite(sensitivities: Floats) -> Floats:
+    if not np.isfinite(sensitivities).all():
+        raise InputError(
+            "the derivative is not finite: look in value for a root, a logarithm or a division "
+            "at zero, also in the unused branch of a where"
+        )
+    return sensitivities

@@ -14,7 +14,13 @@ from elvg_jax.calibration._fit import Fit, checked_fit
 from elvg_jax.calibration._recalibrate import pulled_back
 from elvg_jax.model._slices import Knots, solve_slices
 from elvg_jax.model._surface import Surface
-from elvg_jax.risk._arguments import Value, require_concrete, scalar_of
+from elvg_jax.risk._arguments import (
+    Value,
+    require_concrete,
+    require_finite,
+    require_worth,
+    scalar_of,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,22 +61,14 @@ def _gradient(surface: Surface, value: Value) -> tuple[Floats, Floats]:
 
     arguments = parameters.variances, parameters.wing_slopes, *solved.slices.moved_by_variance()
     result, pull_back = jax.vjp(valued, *arguments)
-    if not np.isfinite(result):
-        raise InputError(f"value gave {result} on this surface, so it has no sensitivities")
+    require_worth(result)
     variances, wing_slopes, *weights = pull_back(np.float64(1.0))
     indirect = _through_the_solve(surface._knots(), tuple(weights), len(solved.slices.edges) - 1)
     count, width = parameters.variances.shape
     variances = np.asarray(variances) + np.asarray(indirect[0])[:count, :width]
-    return _finite(variances), _finite(np.asarray(wing_slopes) + np.asarray(indirect[1])[:count])
-
-
-def _finite(sensitivities: Floats) -> Floats:
-    if not np.isfinite(sensitivities).all():
-        raise InputError(
-            "the derivative is not finite: look in value for a root, a logarithm or a division "
-            "at zero, also in the unused branch of a where"
-        )
-    return sensitivities
+    return require_finite(variances), require_finite(
+        np.asarray(wing_slopes) + np.asarray(indirect[1])[:count]
+    )
 
 
 def _knot_places(surface: Surface) -> tuple[Bools, Floats, Floats]:
@@ -111,7 +109,7 @@ def quote_greeks(fit: Fit, value: Value) -> "pd.DataFrame":
     """
     fitted = checked_fit(fit)._attempt
     sensitivities = pulled_back(fitted, *_gradient(fitted.surface, value))
-    return _table(*_quote_places(fit), _finite(sensitivities))
+    return _table(*_quote_places(fit), require_finite(sensitivities))
 
 
 def knot_jacobian(fit: Fit) -> KnotJacobian:
@@ -135,7 +133,7 @@ def knot_jacobian(fit: Fit) -> KnotJacobian:
         pulled_back(fitted, np.arange(real.size).reshape(real.shape) == chunk, no_slopes)
         for chunk in padded.reshape(-1, _ROWS_AT_ONCE, 1, 1)
     ]
-    matrix = _finite(np.concatenate(rows)[: len(knots)])
+    matrix = require_finite(np.concatenate(rows)[: len(knots)])
     variances = fitted.surface._parameters.variances[real]
     singular_values = np.linalg.svd(matrix / variances[:, None], compute_uv=False)
     with np.errstate(divide="ignore"):

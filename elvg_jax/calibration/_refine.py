@@ -1,0 +1,153 @@
+"""`refine`: move all of a fit's knots at once, under the user's own loss.
+
+The unknowns are the changes of log σ². Any σ² that is positive gives a surface free of
+arbitrage, so the optimiser needs no constraint.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from elvg_jax._arrays import AnyArray, Floats, checked_count, scalar_result
+from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_REFINING_STEPS
+from elvg_jax.calibration._fit import Fit, checked_fit
+from elvg_jax.calibration._fitted import Fitted
+from elvg_jax.calibration._rounds import Outcome
+from elvg_jax.model._parameters import array_module
+from elvg_jax.model._surface import Surface
+
+_SPARE_CELLS = 1.5
+_LEAST_MOVE = 1e-12  # of log σ²
+
+
+class _Descent(NamedTuple):
+    shifts: Floats  # the best seen
+    first: float
+    best: float
+    steps: int
+    converged: bool
+    failed: bool
+
+
+def _shifted(fitted: Fitted, shifts: AnyArray) -> Outcome:
+    """Each wing goes up and down with its outer knot, so that it stays positive."""
+    outcome, factors = fitted.outcome, array_module(shifts).exp(shifts)
+    last = np.zeros(len(shifts), int)
+    last[: len(fitted.layout.knot_counts)] = fitted.layout.knot_counts - 1
+    outer = factors[np.arange(len(last))[:, None], np.stack([0 * last, last], axis=1)]
+    return outcome._replace(
+        log_v=outcome.log_v + shifts,
+        variances=outcome.variances * factors,
+        wing_slopes=outcome.wing_slopes * outer,
+    )
+
+
+def _surface_at(fitted: Fitted, shifts: AnyArray, capacity: int | None = None) -> Surface:
+    outcome = _shifted(fitted, shifts)
+    parameters = fitted.parameters_with(outcome.variances, outcome.wing_slopes)
+    return replace(fitted.surface, _inherited_capacity=capacity)._with(parameters)
+
+
+def _descend(
+    fitted: Fitted, objective: Callable[[int, Array], Array], optimizer: Any, steps: int
+) -> _Descent:
+    @partial(jax.jit, static_argnums=0)
+    def step(capacity: int, shifts: Array, state: Any) -> tuple[Array, Array, Any]:
+        function = partial(objective, capacity)
+        value, gradient = jax.value_and_grad(function)(shifts)
+        change, state = optimizer.update(
+            gradient, state, shifts, value=value, grad=gradient, value_fn=function
+        )
+        return value, change, state
+
+    shifts = np.zeros(fitted.outcome.log_v.shape)
+    state, capacity = optimizer.init(jnp.asarray(shifts)), 0
+    descent = _Descent(shifts, np.nan, np.inf, 0, False, False)
+    for taken in range(steps + 1):
+        surface = _surface_at(fitted, shifts)
+        capacity = max(capacity, surface._capacity(_SPARE_CELLS * surface._cells))
+        # Through NumPy, so that a weakly typed entry does not compile the step a second time.
+        value, change, state = jax.tree.map(
+            _firm, step(capacity, shifts, jax.tree.map(_firm, state))
+        )
+        descent = descent._replace(first=descent.first if taken else float(value), steps=taken)
+        if value < descent.best:
+            descent = descent._replace(shifts=shifts, best=float(value))
+        shifts = shifts + change
+        if not (np.isfinite(value) and np.all(np.abs(shifts) < 100)):
+            return descent._replace(failed=True)
+        if taken and np.abs(change).max() < _LEAST_MOVE:
+            return descent._replace(converged=True)
+    return descent
+
+
+def _firm(leaf: AnyArray) -> AnyArray:
+    is_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return leaf if is_key else np.asarray(leaf)
+
+
+def _note(descent: _Descent) -> str:
+    note = f"Refined in {descent.steps} steps, from a loss of {descent.first:.6g}"
+    note += f" to {descent.best:.6g}."
+    if descent.failed:
+        note += (
+            " It stopped early, where the loss or its gradient was not finite or σ² was beyond "
+            "the solver's range: try smaller steps or a penalty."
+        )
+    return note
+
+
+def refine(
+    fit: Fit,
+    loss: Callable[[Surface], ArrayLike],
+    optimizer: Any = None,
+    *,
+    penalty: Callable[[list[Array]], ArrayLike] | None = None,
+    steps: int = 100,
+) -> Fit:
+    """Lower `loss(surface) + penalty(shifts)` over σ² at every knot of every maturity.
+
+    Args:
+        fit: Where to start. The result is the best point seen, so it is never worse.
+        loss: A JAX function from a `Surface` to one number.
+        optimizer: Any of optax. By default `optax.lbfgs()`.
+        penalty: A JAX function of how far log σ² has moved: one array a maturity, by strike.
+        steps: The most that the optimiser takes.
+    """
+    import optax
+
+    fitted = checked_fit(fit)._attempt
+    steps = checked_count("steps", steps, 1, MAX_REFINING_STEPS)
+    optimizer = optax.lbfgs() if optimizer is None else optimizer
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise InputError("optimizer must be one of optax, ready made, such as optax.adam(0.01)")
+    if not (callable(loss) and (penalty is None or callable(penalty))):
+        raise InputError("loss and penalty must be functions that give one number")
+
+    def objective(capacity: int, shifts: Array) -> Array:
+        total = scalar_result("loss", loss(_surface_at(fitted, shifts, capacity)))
+        if penalty is not None:
+            rows = [shifts[j, :count] for j, count in enumerate(fitted.layout.knot_counts)]
+            total += scalar_result("penalty", penalty(rows))
+        return jnp.asarray(total)
+
+    descent = _descend(fitted, objective, optax.with_extra_args_support(optimizer), steps)
+    if descent.failed and descent.steps == 0:
+        raise InputError(
+            f"the loss is {descent.first:g} on the fit, and the first step from there is huge or "
+            "not finite: check the loss, its gradient and the optimiser's step size"
+        )
+    each = np.ones_like(fitted.outcome.converged)
+    outcome = _shifted(fitted, descent.shifts)._replace(
+        steps=each * descent.steps, converged=each & descent.converged, accurate=np.True_
+    )
+    refined = Fitted(fitted.book, fitted.curves, fitted.layout, outcome, None, None, fitted.room)
+    return Fit(fit._quotes, refined, (*fit.notes, _note(descent)))

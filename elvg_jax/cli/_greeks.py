@@ -1,0 +1,117 @@
+"""What `elvg greeks` works out, prints and writes."""
+
+import csv
+import io
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from elvg_jax import Fit, Surface, market_greeks, quote_greeks
+from elvg_jax._files import write_atomically
+from elvg_jax.cli._inspect import print_notes, reading_document
+from elvg_jax.cli._terminal import print_json, print_table, say
+from elvg_jax.readers._positions import Positions
+from elvg_jax.readers._reading import Reading
+from elvg_jax.risk._market import MarketGreeks
+from elvg_jax.risk._moves import Hold
+
+_MOST_BUCKETS_LISTED = 12
+_POINT = 0.01
+_HELD = {
+    "strike": "implied vols by strike",
+    "moneyness": "implied vols by forward moneyness",
+    "local_variance": "the local variance by strike",
+}
+
+
+class Risk(NamedTuple):
+    fit: Fit
+    positions: Positions
+    greeks: MarketGreeks
+    buckets: list[dict[str, Any]]  # maturity, strike and sensitivity, a quote each
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        last = float(self.fit.surface.maturities[-1])
+        later = int(np.sum(self.positions.maturity > last))
+        beyond = f"Positions that expire after the last quotes, on extrapolated vols: {later}."
+        return self.fit.notes + self.positions.notes + (beyond,) * bool(later)
+
+
+def risk_of(fit: Fit, positions: Positions, hold: Hold) -> Risk:
+    def value(surface: Surface) -> Array:
+        prices = surface.price(positions.strike, positions.maturity, positions.call)
+        return prices @ positions.quantity
+
+    rows = quote_greeks(fit, value).to_dict("records")
+    buckets = [{str(name): entry for name, entry in row.items()} for row in rows]
+    return Risk(fit, positions, market_greeks(fit.surface, value, hold), buckets)
+
+
+def write_risk(risk: Risk, out: Path) -> None:
+    text = io.StringIO()
+    writer, greeks = csv.writer(text, lineterminator="\n"), risk.greeks._asdict()
+    hold = greeks.pop("hold")
+    writer.writerow(["measure", "maturity", "strike", "value", "hold"])
+    for name, number in greeks.items():
+        writer.writerow([name, "", "", number, "" if name in ("value", "vega") else hold])
+    writer.writerows(["bucket_vega", *bucket.values(), ""] for bucket in risk.buckets)
+    write_atomically(out, text.getvalue())
+
+
+def print_risk_json(risk: Risk, reading: Reading, out: Path | None) -> None:
+    book = {"positions": len(risk.positions.strike), **risk.greeks._asdict()}
+    rest = {"notes": risk.notes, "out": None if out is None else str(out)}
+    print_json(book | {"buckets": risk.buckets} | reading_document(reading) | rest)
+
+
+def _figure(number: float) -> str:
+    return f"{number:,.0f}" if 1e5 <= abs(number) < 1e15 else f"{number + 0.0:,.6g}"
+
+
+def _print_greeks(greeks: MarketGreeks, spot: float) -> None:
+    move = _POINT * spot
+    rows = [
+        ("Delta", greeks.delta, greeks.delta * move, "spot up 1%"),
+        ("Gamma", greeks.gamma, greeks.gamma * move**2 / 2, "spot up or down 1%"),
+        ("Theta", greeks.theta, greeks.theta / 365, "a day passes"),
+        ("Rho", greeks.rho, greeks.rho * 1e-4, "rates up 1 bp"),
+        ("Vega", greeks.vega, greeks.vega * _POINT, "vols up a point"),
+    ]
+    cells = ([name, _figure(unit), _figure(gain), when] for name, unit, gain, when in rows)
+    print_table(["", "Per unit", "Gain", "When"], cells)
+    say(f"Delta, gamma, theta and rho hold {_HELD[greeks.hold]} fixed; see --hold.")
+
+
+def _print_buckets(buckets: list[dict[str, Any]]) -> None:
+    maturity, strike, vega = np.array([list(bucket.values()) for bucket in buckets]).T
+    # What is left in the other buckets of an exact fit is rounding.
+    vega = np.where(np.abs(vega) > 1e-8 * np.abs(vega).max(), vega * _POINT, 0.0)
+    totals = [(f"{t:.4f}", vega[maturity == t].sum()) for t in np.unique(maturity[vega != 0])]
+    say("Gain when the quoted vols of a maturity rise a point:")
+    rows = [*totals, ("All", vega.sum())]
+    print_table(["Maturity", "Gain"], ([name, _figure(gain)] for name, gain in rows))
+    largest = np.sort(
+        np.argsort(-np.abs(vega))[: min(_MOST_BUCKETS_LISTED, np.count_nonzero(vega))]
+    )
+    if len(largest):
+        say()
+        say(f"Gain when one quoted vol rises a point, for the top {len(largest)} of {len(vega)}:")
+        cells = ([f"{maturity[i]:.4f}", f"{strike[i]:.8g}", _figure(vega[i])] for i in largest)
+        print_table(["Maturity", "Strike", "Gain"], cells)
+
+
+def print_risk(risk: Risk, reading: Reading, out: Path | None) -> None:
+    spot, count = float(risk.fit.surface.spot), len(risk.positions.strike)
+    say(f"Fit:       {repr(risk.fit).removeprefix('Fit(').removesuffix(')')}")
+    say(f"Positions: {count}, valued as European at a spot of {spot:.8g}")
+    say(f"Value:     {_figure(risk.greeks.value)}")
+    say()
+    _print_greeks(risk.greeks, spot)
+    say()
+    _print_buckets(risk.buckets)
+    say()
+    print_notes(reading, risk.notes)
+    say(f"Wrote every bucket, per unit of vol, to {out}" if out else "--out writes every bucket.")

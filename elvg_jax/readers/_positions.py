@@ -1,0 +1,184 @@
+"""A book of European options, from a file. One bad row refuses it, or the risk would be wrong."""
+
+import datetime as dt
+from typing import NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Bools, Floats
+from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_POSITIONS, MAX_YEARS
+from elvg_jax.readers._contracts import family_of, types_of
+from elvg_jax.readers._durations import years_in
+from elvg_jax.readers._ledger import Ledger
+from elvg_jax.readers._options import Options
+from elvg_jax.readers._reading import Reading
+from elvg_jax.readers._settlement import settlement_of
+from elvg_jax.readers._valuation import US_CLOSE
+from elvg_jax.readers.cells import _dates as dates
+from elvg_jax.readers.cells._symbols import Symbol, parse_symbol
+from elvg_jax.readers.formats._grid import Grid
+from elvg_jax.readers.formats._sources import grids_of, opened
+from elvg_jax.readers.layouts._columns import Choice, Column, mostly
+from elvg_jax.readers.layouts._header import Header, header_of
+from elvg_jax.readers.layouts._table import cells_at, table_of_columns
+from elvg_jax.readers.layouts._vocabulary import TERMS
+
+# In order of preference.
+_QUANTITIES = ("quantity", "qty", "position", "pos", "contracts", "units", "amount", "size")
+_CHOICES = [Choice(f"quantity {n}", "", False, name) for n, name in enumerate(_QUANTITIES)]
+_DIRECTIONS = {
+    **dict.fromkeys(["long", "buy", "bought", "l", "b"], 1.0),
+    **dict.fromkeys(["short", "sell", "sold", "s"], -1.0),
+}
+_READ = {"strike", "symbol", "type", "is_call", "is_put", "size", "underlying", *TERMS}
+_LARGEST = 1e15
+
+
+class Positions(NamedTuple):
+    """One entry a row."""
+
+    strike: Floats
+    maturity: Floats
+    call: Bools
+    quantity: Floats  # in units of the underlying; negative if short
+    notes: tuple[str, ...]
+
+
+def _judged(rows: list[list[str]]) -> tuple[bool, int]:
+    header = header_of(rows, _CHOICES)
+    meanings = {column.meaning.split()[0] for column in header.columns}
+    return "quantity" in meanings and bool(meanings & {"strike", "symbol"}), header.score
+
+
+def _direction_of(cell: str) -> float:
+    return _DIRECTIONS.get(cell.lower(), np.nan)
+
+
+def _columns(grid: Grid, header: Header) -> list[Column]:
+    """Long and short are found by what a column holds, whatever its name."""
+    body, names = grid.rows[header.row + 1 :], grid.rows[header.row]
+    directions = [
+        Column(i, name, "direction", 0, "")
+        for i, name in enumerate(names)
+        if mostly(lambda cell: abs(_direction_of(cell)) == 1, cells_at(body[:300], i))
+    ]
+    taken = {column.position for column in directions}
+    columns = [column for column in header.columns if column.position not in taken]
+    amounts = sorted(
+        (c for c in columns if c.meaning.startswith("quantity")), key=lambda c: c.meaning
+    )
+    if not amounts:
+        raise InputError("it needs a column of quantity")
+    read = [c for c in columns if c.meaning in _READ and not c.side]
+    same = [c._replace(meaning="quantity") for c in amounts if c.meaning == amounts[0].meaning]
+    return [*read, *same, *directions[:1]]
+
+
+def _quantities(ledger: Ledger) -> Floats:
+    quantity = ledger.numbers("quantity")
+    ledger.drop(~(np.abs(quantity) < _LARGEST), "is not a number below 1e15", "quantity")
+    if ledger.has("direction"):
+        sign = np.array(ledger.parsed("direction", _direction_of))
+        ledger.drop(np.isnan(sign), "is neither long nor short", "direction")
+        ledger.drop((sign > 0) & (quantity < 0), "is negative, but the row is long", "quantity")
+        quantity = sign * np.abs(quantity)
+    if not ledger.has("size"):
+        return quantity
+    size = ledger.positive_numbers("size")
+    ledger.drop(size >= _LARGEST, "is not a number below 1e15", "size")
+    ledger.notes.append(f"Quantities are multiplied by {ledger.table.names['size']!r}.")
+    return quantity * np.where(ledger.alive, size, np.nan)
+
+
+def _years_to(end: dt.datetime, symbol: Symbol | None, quoted: Reading) -> float:
+    """An option that expires on a quoted day takes that maturity, to the hour."""
+    if quoted.start is None:
+        raise InputError("it has dates, but the quotes have none: give it a maturity in years")
+    settled = settlement_of(end, symbol.root if symbol else "", False, US_CLOSE)
+    days = end.date(), settled.date()
+    terms = [j for j, own in enumerate(quoted.expiries) if own and own.date() in days]
+    if not terms:
+        return dates.years_between(quoted.start, end)
+    return float(quoted.quotes._curves.maturities[terms[0 if settled.hour < 12 else -1]])
+
+
+def _maturities(ledger: Ledger, symbols: list[Symbol | None], quoted: Reading) -> Floats:
+    present = [meaning for meaning in TERMS if ledger.has(meaning)]
+    dated = next(
+        (m for m in present if m != "days" and mostly(dates.is_date, ledger.sample(m))), None
+    )
+    counted = [meaning for meaning in present if meaning != dated]
+    if counted and not (quoted.start and (dated or any(symbols))):
+        return years_in(ledger, counted[0])
+    if not dated and not any(symbols):
+        raise InputError("it needs a column of expiry, maturity, days or tenor")
+    cells, day_first = ledger.cells(dated or ""), ledger.options.day_first
+    if day_first is None:
+        day_first = dates.day_comes_first(cells, "write the dates as YYYY-MM-DD")
+
+    def years(cell: str, symbol: Symbol | None) -> float:
+        end = dates.parse_date(cell, day_first) if cell else symbol and symbol.expiry
+        return _years_to(end, symbol, quoted) if end else np.nan
+
+    known = {pair: years(*pair) for pair in set(zip(cells, symbols, strict=True))}
+    maturity = np.array([known[pair] for pair in zip(cells, symbols, strict=True)])
+    ledger.drop(np.isnan(maturity), "gives no date", dated or "symbol")
+    ledger.drop(maturity <= 0, "has expired", dated or "symbol")
+    return maturity
+
+
+def _strikes(ledger: Ledger, symbols: list[Symbol | None]) -> Floats:
+    if "%" in ledger.table.names.get("strike", "") + "".join(ledger.cells("strike")):
+        raise InputError("its strikes are percentages: give them in the underlying's currency")
+    in_symbols = np.array([symbol.strike if symbol else np.nan for symbol in symbols])
+    strike = np.where(np.isnan(in_symbols), ledger.numbers("strike"), in_symbols)
+    ledger.drop(~(strike > 0), "gives no positive strike", "strike")
+    return strike
+
+
+def _require_one_underlying(ledger: Ledger, symbols: list[Symbol | None]) -> None:
+    names = {family_of(symbol.root) for symbol in symbols if symbol}
+    names = (names or {family_of(cell.upper()) for cell in ledger.cells("underlying")}) - {""}
+    if len(names) > 1:
+        listed = ", ".join(name[:20] for name in sorted(names)[:12])
+        raise InputError(f"it has options on {len(names)} underlyings ({listed}): split it")
+
+
+def _positions(ledger: Ledger, quoted: Reading) -> Positions:
+    if not 0 < len(ledger.alive) <= MAX_POSITIONS:
+        raise InputError(f"it has {len(ledger.alive)} rows, and must have 1 to {MAX_POSITIONS}")
+    ledger.drop(ledger.table.misshapen, "has more cells than the header")
+    symbols = ledger.parsed("symbol", parse_symbol)
+    _require_one_underlying(ledger, symbols)
+    call = types_of(ledger, symbols)
+    ledger.drop(np.isnan(call), "it is neither call nor put: give a column of type")
+    strike, maturity = _strikes(ledger, symbols), _maturities(ledger, symbols, quoted)
+    ledger.drop(maturity > MAX_YEARS, f"it is over {MAX_YEARS:g} years away")
+    quantity = _quantities(ledger)
+    if ledger.reasons:
+        row, others = min(ledger.reasons), len(ledger.reasons) - 1
+        more = f" ({others} more rows are bad too)" if others else ""
+        raise InputError(f"on {ledger.place(row)}, {ledger.reasons[row]}{more}")
+    return Positions(strike, maturity, call == 1, quantity, tuple(ledger.notes))
+
+
+def read_positions(source: object, options: Options, quoted: Reading) -> Positions:
+    """`options` and `quoted` are those of the quotes that the positions are valued on."""
+    name, content = opened(source, "positions")
+    try:
+        grids = [grid for grid in grids_of(content, _judged) if _judged(grid.rows)[0]]
+        if len(grids) != 1:
+            raise InputError(
+                f"{len(grids)} of its sheets hold positions: keep one"
+                if grids
+                else "it needs columns of quantity, strike, type and expiry or maturity. "
+                "An option's symbol serves for the last three"
+            )
+        header = header_of(grids[0].rows, _CHOICES)
+        table = table_of_columns(grids[0], header.row, _columns(grids[0], header))
+        for meaning, rival in table.rivals.items():
+            raise InputError(f"both {table.names[meaning]!r} and {rival!r} could be the {meaning}")
+        return _positions(Ledger(table, options._replace(columns=())), quoted)
+    except InputError as error:
+        raise InputError(f"cannot use the positions in {name}: {error}") from None
