@@ -87,19 +87,23 @@ def _print_greeks(greeks: MarketGreeks, spot: float) -> None:
 
 def _print_buckets(buckets: list[dict[str, Any]]) -> None:
     maturity, strike, vega = np.array([list(bucket.values()) for bucket in buckets]).T
-    # What is left in the other buckets of an exact fit is rounding.
-    vega = np.where(np.abs(vega) > 1e-8 * np.abs(vega).max(), vega * _POINT, 0.0)
-    totals = [(f"{t:.4f}", vega[maturity == t].sum()) for t in np.unique(maturity[vega != 0])]
+    vega *= _POINT
+    # Four digits of the largest bucket. Those that round to nothing are left out.
+    decimals = int(np.clip(3 - np.floor(np.log10(np.abs(vega).max() + 1e-300)), 0, 12))
+
+    def shown(gain: float) -> str:
+        return f"{round(gain, decimals) + 0.0:,.{decimals}f}"
+
+    totals = {f"{t:.4f}": vega[maturity == t].sum() for t in np.unique(maturity)}
+    rows = [[name, shown(gain)] for name, gain in totals.items() if round(gain, decimals)]
     say("Gain when the quoted vols of a maturity rise a point:")
-    rows = [*totals, ("All", vega.sum())]
-    print_table(["Maturity", "Gain"], ([name, _figure(gain)] for name, gain in rows))
-    largest = np.sort(
-        np.argsort(-np.abs(vega))[: min(_MOST_BUCKETS_LISTED, np.count_nonzero(vega))]
-    )
-    if len(largest):
+    print_table(["Maturity", "Gain"], [*rows, ["All", shown(vega.sum())]])
+    count = min(_MOST_BUCKETS_LISTED, int(np.count_nonzero(vega.round(decimals))))
+    if count:
         say()
-        say(f"Gain when one quoted vol rises a point, for the top {len(largest)} of {len(vega)}:")
-        cells = ([f"{maturity[i]:.4f}", f"{strike[i]:.8g}", _figure(vega[i])] for i in largest)
+        say(f"Gain when one quoted vol rises a point, for the top {count} of {len(vega)}:")
+        largest = np.sort(np.argsort(-np.abs(vega))[:count])
+        cells = ([f"{maturity[i]:.4f}", f"{strike[i]:.8g}", shown(vega[i])] for i in largest)
         print_table(["Maturity", "Strike", "Gain"], cells)
 
 

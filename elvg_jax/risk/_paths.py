@@ -1,7 +1,7 @@
 """Monte Carlo under Dupire's local vol.
 
-Paths take Euler steps in log(S / F), so that the forward is met exactly. The vol comes from a
-table, with a row for the middle of each step.
+Paths take steps in log(S / F) that keep the forward. Their sizes come from a table, with a
+row for the middle of each step.
 """
 
 from collections.abc import Callable
@@ -29,10 +29,10 @@ from elvg_jax._limits import MAX_PATH_ENTRIES, MAX_STEPS
 from elvg_jax.model._parameters import array_module
 from elvg_jax.model._surface import Surface
 from elvg_jax.risk._arguments import require_surface
+from elvg_jax.risk._strides import COLUMNS, interpolated, strides_of
 
-# The table's columns are even in u, where log(K / F) is sinh(u) standard deviations.
-_COLUMNS, _REACH = 160, 3.0
 _PATHS_AT_ONCE = 4096
+_MOST_SKEW = 0.1  # c, in log strike: from a quarter on, a step has no finite variance
 
 
 class Estimate(NamedTuple):
@@ -43,22 +43,9 @@ class Estimate(NamedTuple):
 class _Steps(NamedTuple):
     """One row a step."""
 
-    length: Array
     deviation: Array  # the table's unit of log strike
     offset: Array  # log of the forward over the table's centre
-    precision: Array  # 1 / vol², [step, column]
-
-
-def _precision_at(row: Array, position: Array) -> Array:
-    """A cubic B-spline, level beyond the ends.
-
-    It averages 1 / vol², as a diffusion does when it crosses detail finer than its steps.
-    """
-    position = jnp.clip(position, 1.0, _COLUMNS - 2 - 1e-9)
-    column = position.astype(int)
-    t, s = position - column, 1 - (position - column)
-    weights = s**3, 4 - 3 * t**2 * (1 + s), 4 - 3 * s**2 * (1 + t), t**3
-    return jnp.asarray(sum(w * row[column + i - 1] for i, w in enumerate(weights))) / 6
+    strides: Array  # a and c, [step, 2, column]
 
 
 @partial(jax.jit, static_argnames="batches")
@@ -67,16 +54,15 @@ def _walk(steps: _Steps, wanted: Array, key: Array, batches: int) -> Array:
 
     def advance(log_k: Array, given: tuple[_Steps, Array]) -> tuple[Array, Array]:
         step, key = given
-        u = jnp.arcsinh((log_k + step.offset) / step.deviation)
-        precision = _precision_at(step.precision, (u / _REACH + 1) * (_COLUMNS - 1) / 2)
-        idle = step.length <= 0
-        total_vol = jnp.where(idle, 0.0, jnp.sqrt(jnp.where(idle, 1.0, step.length) / precision))
-        log_k += total_vol * (jax.random.normal(key, log_k.shape) - total_vol / 2)
+        a, c = interpolated(step.strides, (log_k + step.offset) / step.deviation)
+        z = jax.random.normal(key, log_k.shape)
+        # Less the logarithm of the step's mean growth.
+        log_k += a * z + c * z**2 - a**2 / (2 - 4 * c) + jnp.log1p(-2 * c) / 2
         return log_k, log_k
 
     # A reverse pass walks each batch again, so that memory does not grow with the steps.
     def batch(number: Array) -> Array:
-        keys = jax.random.split(jax.random.fold_in(key, number), len(steps.length))
+        keys = jax.random.split(jax.random.fold_in(key, number), len(steps.offset))
         return lax.scan(advance, jnp.zeros(_PATHS_AT_ONCE), (steps, keys))[1][wanted].T
 
     walked: Array = lax.map(jax.checkpoint(batch, prevent_cse=False), jnp.arange(batches))
@@ -101,11 +87,13 @@ def _steps(surface: Surface, ends: AnyArray) -> _Steps:
     centres = lax.stop_gradient(forwards)
     deviation = still.implied_vol(centres, middles) * jnp.sqrt(middles)
     deviation = 2 ** (jnp.round(4 * jnp.log2(lax.stop_gradient(deviation))) / 4)
-    spread = np.sinh(np.linspace(-_REACH, _REACH, _COLUMNS))[None]
-    strikes = centres[:, None] * jnp.exp(deviation[:, None] * spread)
-    vols = surface.dupire_vol(strikes, middles[:, None])
-    lengths = jnp.asarray(ends - starts).at[0].add(-surface._today)
-    return _Steps(lengths, deviation, jnp.log(forwards / centres), vols**-2)
+    strikes = centres[:, None] * jnp.exp(deviation[:, None] * COLUMNS[None])
+    lengths = jnp.asarray(ends - starts).at[0].add(-surface._today)[:, None]
+    idle, unit = lengths <= 0, deviation[:, None]
+    euler = surface.dupire_vol(strikes, middles[:, None]) * jnp.sqrt(jnp.where(idle, 1.0, lengths))
+    a, c = jnp.where(idle[None], 0.0, jnp.swapaxes(strides_of(euler / unit), 0, 1) * unit[None])
+    strides = jnp.stack([a, _MOST_SKEW * jnp.tanh(c / _MOST_SKEW)], axis=1)
+    return _Steps(deviation, jnp.log(forwards / centres), strides)
 
 
 def _checked_times(times: Numbers) -> Floats:
