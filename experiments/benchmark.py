@@ -101,6 +101,26 @@ def compare(table: pd.DataFrame, rounds: int) -> pd.DataFrame:
     ).set_axis(list(seconds))
 
 
+def greeks_cost(table: pd.DataFrame, rounds: int) -> pd.Series:
+    """Every quote Greek of 100 options, in warm calibrations. Each time the fit is a new one."""
+    calibrate, random = our_job(table), np.random.default_rng(0)
+    strikes = table.spot.iloc[0] * np.exp(0.1 * random.normal(size=100))
+    quantities, last = random.normal(size=100), table.maturity.max()
+    books = {
+        "at quoted maturities": random.choice(table.maturity, 100),
+        "at any maturities": random.uniform(0.01 * last, 1.1 * last, 100),
+    }
+    fits = [calibrate() for _ in range(len(books) * (rounds + 1))]
+
+    def greeks(maturities: np.ndarray) -> pd.DataFrame:
+        return elvg.quote_greeks(fits.pop(), lambda s: s.price(strikes, maturities) @ quantities)
+
+    jobs = {name: partial(greeks, maturities) for name, maturities in books.items()}
+    median_seconds(jobs, 1)  # this compiles
+    seconds = pd.Series(median_seconds({"calibration": calibrate, **jobs}, rounds))
+    return seconds.drop("calibration") / seconds["calibration"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="*", type=Path, help="more tables of vols")
@@ -115,6 +135,8 @@ def main() -> None:
         result = compare(read(), arguments.rounds)
         print(f"\n{name}: {result['times ours'].iloc[1:].min():.1f} times the fastest peer's speed")
         print(result.to_string(float_format="{:.3g}".format))
+        for book, ratio in greeks_cost(read(), arguments.rounds).items():
+            print(f"All quote Greeks of a book {book}: {ratio:.2f} calibrations")
 
 
 if __name__ == "__main__":
