@@ -20,6 +20,7 @@ from elvg_jax.calibration._prior import Prior
 from elvg_jax.calibration._problem import CEILING, QUOTE, Term, log_prices
 from elvg_jax.calibration._rounds import MAX_TRUNCATION
 from elvg_jax.model._series import truncation
+from elvg_jax.model._step import Layer
 
 _MAX_STEPS = 200
 _LAST_GAIN, _ROUGH_GAIN = 1e-9, 1e-2  # of the objective
@@ -76,12 +77,12 @@ def _objective(term: Term, errors: Array, theta: Array, roughness: Array) -> Arr
     return objective
 
 
-def objective_of(term: Term, aims: Targets, prior: Prior, theta: Array) -> Array:
-    """What `fit_closest` minimises, for JAX to differentiate."""
+def objective_of(term: Term, aims: Targets, prior: Prior, theta: Array) -> tuple[Array, Layer]:
+    """What `fit_closest` minimises, and the prices, for JAX to differentiate."""
     ties = term.problem.free
-    prices = log_prices(term.layer(prior.log_v + ties.spread(theta)), term.cell_before(ties))
-    errors, _ = _errors(term, aims, prices)
-    return _objective(term, errors, theta, _roughness_matrix(term, aims, prior))
+    layer = term.layer(prior.log_v + ties.spread(theta))
+    errors, _ = _errors(term, aims, log_prices(layer, term.cell_before(ties)))
+    return _objective(term, errors, theta, _roughness_matrix(term, aims, prior)), layer
 
 
 def _roughness_matrix(term: Term, aims: Targets, prior: Prior) -> Array:

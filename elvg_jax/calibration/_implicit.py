@@ -5,13 +5,16 @@ search is never differentiated: only those conditions are, at the roots that it 
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from elvg_jax._arrays import AnyArray
 from elvg_jax.calibration._rounds import Terms
 from elvg_jax.model._mesh import MeshRule, build_mesh
 from elvg_jax.model._step import Layer, payoff_layer
@@ -21,28 +24,54 @@ _STIFFNESS, _TILT, _DAMPING = 2.25, 0.3, 28.0
 _COLUMNS_AT_ONCE = 64
 
 
-def _divide(linear: Callable[[Array], Array], right: Array) -> Array:
-    """Solve linear(x) = right. Higher derivatives reuse the one factorisation."""
-    units = jnp.eye(right.shape[0])
-    if len(units) <= _COLUMNS_AT_ONCE:
-        columns = jax.vmap(linear)(units)
+class Condition(NamedTuple):
+    """Functions of a maturity's unknowns and of what is given."""
+
+    # What must be zero, and the prices.
+    residual: Callable[[Array, Any], tuple[Array, Layer]]
+    # Of the residual in the unknowns, where there is a faster way than JAX's.
+    jacobian: Callable[[Array, Any], Array] | None = None
+
+
+def _matrix_of(linear: Callable[[Array], Array], size: int) -> Array:
+    if size <= _COLUMNS_AT_ONCE:
+        return jax.vmap(linear)(jnp.eye(size)).T
+    return jnp.transpose(lax.map(linear, jnp.eye(size), batch_size=_COLUMNS_AT_ONCE))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def known_root(condition: Condition, root: Array, given: Any) -> tuple[Array, Layer]:
+    """`root` and its prices, with the derivatives in `given` that keep `condition` met."""
+    return root, condition.residual(root, given)[1]
+
+
+@known_root.defjvp
+def _known_root_jvp(condition: Condition, primals: Any, tangents: Any) -> Any:
+    # The rule calls itself, so that the root is not frozen in second derivatives.
+    (root, _), given, moved = known_root(condition, *primals), primals[1], tangents[1]
+    (_, layer), linear = jax.linearize(condition.residual, root, given)
+
+    def in_the_root(change: Array) -> Array:
+        effect: Array = linear(change, jax.tree.map(_no_change, given))[0]
+        return effect
+
+    # Higher derivatives come from `in_the_root`, and reuse this one factorisation.
+    if condition.jacobian:
+        factors = lu_factor(condition.jacobian(*lax.stop_gradient((root, given))))
     else:
-        columns = lax.map(linear, units, batch_size=_COLUMNS_AT_ONCE)
-    factors = lu_factor(lax.stop_gradient(columns.T))
-    solution: Array = lax.custom_linear_solve(
-        linear,
-        right,
+        factors = lu_factor(lax.stop_gradient(_matrix_of(in_the_root, len(root))))
+    change = -lax.custom_linear_solve(
+        in_the_root,
+        linear(jnp.zeros_like(root), moved)[0],
         lambda _, right: lu_solve(factors, right),
         lambda _, right: lu_solve(factors, right, trans=1),
     )
-    return solution
+    return (root, layer), (change, linear(change, moved)[1])
 
 
-def known_root(condition: Callable[[Array], Array], root: Array) -> Array:
-    """`root`, with the derivatives of every order that keep `condition` at zero."""
-    # The rule of `custom_root` calls itself, so the root is not frozen in second derivatives.
-    followed: Array = lax.custom_root(condition, lax.stop_gradient(root), lambda _, x: x, _divide)
-    return followed
+def _no_change(leaf: Array) -> AnyArray:
+    real = jnp.issubdtype(leaf.dtype, jnp.floating)
+    return jnp.zeros_like(leaf) if real else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
 def follow_terms(

@@ -10,8 +10,11 @@ from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray, Ints, is_traced
 from elvg_jax.calibration._closest import objective_of
-from elvg_jax.calibration._implicit import follow_terms, known_root
+from elvg_jax.calibration._implicit import Condition, follow_terms, known_root
+from elvg_jax.calibration._jacobian import log_price_jacobian
 from elvg_jax.calibration._kernel import Diagnosis, Setup, fit_surface, set_up, terms_of
+from elvg_jax.calibration._market import Targets
+from elvg_jax.calibration._prior import Prior
 from elvg_jax.calibration._problem import CEILING, Problem, Term, log_prices
 from elvg_jax.calibration._rounds import Outcome, variances_of
 from elvg_jax.model._step import Layer
@@ -29,23 +32,38 @@ def _needs_closest(problem: Problem, found: Diagnosis) -> AnyArray:
     return ~found.pinned | (problem.role == CEILING).any(axis=-1)
 
 
-def _closest(term: Term, setup: Setup, found: Array) -> Array:
+def _gradient(theta: Array, given: tuple[Term, Targets, Prior]) -> tuple[Array, Layer]:
+    gradient, layer = jax.grad(partial(objective_of, *given), has_aux=True)(theta)
+    return gradient, layer
+
+
+def _closest(term: Term, setup: Setup, found: Array) -> tuple[Layer, Array]:
     ties, prior = term.problem.free, setup.prior.log_v
     theta = jnp.where(ties.used, (found - prior)[ties.knot], 0.0)
-    gradient = jax.grad(partial(objective_of, term, setup.aims, setup.prior))
-    return prior + ties.spread(known_root(gradient, theta))
+    theta, layer = known_root(Condition(_gradient), theta, (term, setup.aims, setup.prior))
+    return layer, prior + ties.spread(theta)
 
 
-def _exact(term: Term, setup: Setup, start: Array, found: Array) -> Array:
+def _errors(move: Array, given: tuple[Term, Array, Array]) -> tuple[Array, Layer]:
+    term, start, targets = given
     ties = term.problem.quoted
-    cell = term.cell_before(ties)
+    layer = term.layer(start + ties.spread(move))
+    return jnp.where(ties.used, log_prices(layer, term.cell_before(ties)) - targets, -move), layer
 
-    def errors(move: Array) -> Array:
-        prices = log_prices(term.layer(start + ties.spread(move)), cell)
-        return jnp.where(ties.used, prices - setup.targets.log_value, move)
 
+def _error_slopes(move: Array, given: tuple[Term, Array, Array]) -> Array:
+    term, start, _ = given
+    ties = term.problem.quoted
+    log_v = start + ties.spread(move)
+    return log_price_jacobian(term, ties, term.cell_before(ties), log_v, term.solve(log_v))
+
+
+def _exact(term: Term, setup: Setup, start: Array, found: Array) -> tuple[Layer, Array]:
+    ties = term.problem.quoted
     move = jnp.where(ties.used, (found - start)[ties.knot], 0.0)
-    return start + ties.spread(known_root(errors, move))
+    given = term, start, setup.targets.log_value
+    move, layer = known_root(Condition(_errors, _error_slopes), move, given)
+    return layer, start + ties.spread(move)
 
 
 def _settle(
@@ -57,15 +75,16 @@ def _settle(
 ) -> tuple[Layer, Array]:
     setup, found, final = row
     term = Term(setup.problem, setup.drift, setup.prior.wing_slopes, edges, pieces, previous)
-    log_v = setup.prior.log_v
-    if stages.closest:
-        closest = partial(_closest, term, setup, found.closest_log_v)
-        needed = _needs_closest(setup.problem, found)
-        log_v = lax.cond(needed, closest, lambda: setup.prior.log_v) if stages.exact else closest()
-    if stages.exact:
-        exact = partial(_exact, term, setup, found=final)
-        log_v = lax.cond(found.pinned, exact, jnp.array, log_v) if stages.closest else exact(log_v)
-    return term.layer(log_v), log_v
+    closest = partial(_closest, term, setup, found.closest_log_v)
+    if not stages.exact:
+        return closest()
+    first = previous, setup.prior.log_v
+    if not stages.closest:
+        return _exact(term, setup, first[1], final)
+    second = lax.cond(_needs_closest(setup.problem, found), closest, lambda: first)
+    exact = partial(_exact, term, setup, second[1], final)
+    settled: tuple[Layer, Array] = lax.cond(found.pinned, exact, lambda: second)
+    return settled
 
 
 class TableRecipe(NamedTuple):

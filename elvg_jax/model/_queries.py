@@ -114,10 +114,15 @@ def _evaluate(
     return result
 
 
+def _is_a_root(primitive: Any, *_: object, **__: object) -> bool:
+    return primitive.name in ("custom_jvp_call", "while")
+
+
 @partial(jax.jit, static_argnames="quantity")
 def _evaluate_whole(quantity: Quantity, *arguments: Any) -> Array:
-    """For tracers. A reverse pass reads again: handing over every intermediate costs more."""
-    result: Array = jax.checkpoint(partial(_evaluate, quantity), prevent_cse=False)(*arguments)
+    """For tracers. A reverse pass keeps the roots and reads again: keeping all would cost more."""
+    evaluate = jax.checkpoint(partial(_evaluate, quantity), prevent_cse=False, policy=_is_a_root)
+    result: Array = evaluate(*arguments)
     return result
 
 

@@ -36,7 +36,7 @@ from elvg_jax.model._parameters import (
     units_of,
 )
 from elvg_jax.model._queries import Quantity, Solved, query
-from elvg_jax.model._slices import Knots, cells_needed, local_variance_at, solve_slices
+from elvg_jax.model._slices import Knots, Slices, cells_needed, local_variance_at, solve_slices
 
 # The room for cells when the knots are tracers, so that nobody can count what they need.
 _TRACED_CELLS = 4096
@@ -200,12 +200,13 @@ class Surface:
             return self._inherited_capacity
         return self._capacity(_TRACED_CELLS if is_traced(self._parameters) else 1.25 * self._cells)
 
+    def _around(self, slices: Slices) -> Solved:
+        given, rows = self._parameters, len(slices.maturities)
+        forwards, discounts = padded_rows(given.forwards, rows), padded_rows(given.discounts, rows)
+        return Solved(given.spot, forwards, discounts, slices)
+
     def _solve(self, capacity: int) -> Solved:
-        knots = self._knots()
-        discounts = padded_rows(self._parameters.discounts, len(knots.maturities))
-        return Solved(
-            self._parameters.spot, knots.forwards, discounts, solve_slices(knots, capacity)
-        )
+        return self._around(solve_slices(self._knots(), capacity))
 
     @cached_property
     def _solved(self) -> Solved:

@@ -1,18 +1,18 @@
 """Sensitivities to each knot and to each quote, from one reverse pass."""
 
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from elvg_jax._arrays import Bools, Floats
+from elvg_jax._arrays import Bools, Floats, bucket
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_TABLE_ENTRIES
 from elvg_jax.calibration._fit import Fit, checked_fit
 from elvg_jax.calibration._recalibrate import pulled_back
-from elvg_jax.model._slices import Knots, solve_slices
+from elvg_jax.model._slices import Knots, Slices, solve_slices
 from elvg_jax.model._surface import Surface
 from elvg_jax.risk._arguments import (
     Value,
@@ -37,33 +37,40 @@ class KnotJacobian(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="capacity")
-def _through_the_solve(
-    knots: Knots, weights: tuple[Array, ...], capacity: int
-) -> tuple[Array, ...]:
-    def solve(variances: Array, wing_slopes: Array) -> tuple[Array, ...]:
-        moved = knots._replace(variances=variances, wing_slopes=wing_slopes)
-        return solve_slices(moved, capacity).moved_by_variance()
+def _solve_and_linearise(knots: Knots, capacity: int) -> tuple[Slices, Any]:
+    """The slices, and the reverse pass from them to the variances and wing slopes."""
 
-    return tuple(jax.vjp(solve, knots.variances, knots.wing_slopes)[1](weights))
+    def solve(variances: Array, wing_slopes: Array) -> tuple[tuple[Array, ...], Slices]:
+        slices = solve_slices(
+            knots._replace(variances=variances, wing_slopes=wing_slopes), capacity
+        )
+        return slices.moved_by_variance(), slices
+
+    _, reverse, slices = jax.vjp(solve, knots.variances, knots.wing_slopes, has_aux=True)
+    return slices, reverse
+
+
+_run = jax.jit(lambda reverse, weights: reverse(weights))
 
 
 def _gradient(surface: Surface, value: Value) -> tuple[Floats, Floats]:
-    """In σ², [maturity, knot], and in the wing slopes.
-
-    Only `value` is traced at every call. It reads prices that are solved already.
-    """
-    parameters, solved = surface._parameters, surface._solved
+    """In σ², [maturity, knot], and in the wing slopes. Only `value` is traced at every call."""
+    parameters, knots = surface._parameters, surface._knots()
+    # Much of a reverse pass goes on arrays with a place for every cell, so few are spare.
+    capacity = min(bucket(surface._cells, 192), surface._capacity(surface._cells))
+    slices, reverse = _solve_and_linearise(knots, capacity)
 
     def valued(variances: Array, wing_slopes: Array, *prices: Array) -> Array:
         moved = parameters._replace(variances=variances, wing_slopes=wing_slopes)
-        slices = solved.slices.moved_to(*prices)
-        return scalar_of(value, surface._with(moved, solved._replace(slices=slices)))
+        return scalar_of(value, surface._with(moved, surface._around(slices.moved_to(*prices))))
 
-    arguments = parameters.variances, parameters.wing_slopes, *solved.slices.moved_by_variance()
+    arguments = parameters.variances, parameters.wing_slopes, *slices.moved_by_variance()
     result, pull_back = jax.vjp(valued, *arguments)
-    require_worth(result)
     variances, wing_slopes, *weights = pull_back(np.float64(1.0))
-    indirect = _through_the_solve(surface._knots(), tuple(weights), len(solved.slices.edges) - 1)
+    indirect = _run(reverse, tuple(weights))
+    if not slices.accurate:
+        surface._checked()  # which says why
+    require_worth(result)
     count, width = parameters.variances.shape
     variances = np.asarray(variances) + np.asarray(indirect[0])[:count, :width]
     return require_finite(variances), require_finite(

@@ -6,26 +6,35 @@ import jax
 from jax import Array
 
 from elvg_jax._arrays import AnyArray, Ints
-from elvg_jax.calibration._implicit import follow_terms, known_root
+from elvg_jax.calibration._implicit import Condition, follow_terms, known_root
 from elvg_jax.calibration._rounds import Outcome, variances_of
 from elvg_jax.calibration.spreads._kernel import Setup, fit_spreads, set_up, term_of, terms_of
+from elvg_jax.calibration.spreads._loss import Loss
 from elvg_jax.calibration.spreads._plan import Problem
+from elvg_jax.calibration.spreads._prices import Term
 from elvg_jax.calibration.spreads._widths import Noise, Spreads
 from elvg_jax.model._step import Layer
+
+
+def _gradient(theta: Array, given: tuple[Term, Loss, Array]) -> tuple[Array, Layer]:
+    term, loss, prior = given
+
+    def objective(theta: Array) -> tuple[Array, Layer]:
+        layer = term.layer(prior + theta)
+        return loss.value(theta, loss.errors(term.log_prices(layer))), layer
+
+    gradient, layer = jax.grad(objective, has_aux=True)(theta)
+    return gradient, layer
 
 
 def _settle(
     row: tuple[Setup, Array], edges: Array, pieces: Array, previous: Layer
 ) -> tuple[Layer, Array]:
     setup, found = row
-    term, loss = term_of(setup, edges, pieces, previous)
     prior = setup.prior.log_v
-
-    def objective(theta: Array) -> Array:
-        return loss.value(theta, loss.errors(term.log_prices(term.layer(prior + theta))))
-
-    log_v = prior + known_root(jax.grad(objective), found - prior)
-    return term.layer(log_v), log_v
+    given = *term_of(setup, edges, pieces, previous), prior
+    theta, layer = known_root(Condition(_gradient), found - prior, given)
+    return layer, prior + theta
 
 
 class SpreadRecipe(NamedTuple):

@@ -12,7 +12,8 @@ from elvg_jax.calibration.spreads._prices import Priced, Term
 from elvg_jax.model._step import Layer
 
 _MAX_STEPS, _MAX_MOVE = 200, 1.5
-_LAST_GAIN, _ROUGH_GAIN = 1e-7, 1e-1  # of the loss
+# Of the loss. The first is small enough for a bump of 0.1 bp to agree with the Greeks.
+_LAST_GAIN, _ROUGH_GAIN = 1e-10, 1e-1
 _USELESS_TRUNCATION = 1e-2
 _NEWTON_STEPS, _LENGTHS = 2, (1.5, 1.0, 0.6, 0.3, 0.1, 0.02)
 
