@@ -7,6 +7,7 @@ from hypothesis import settings
 from support import XLF
 
 import elvg_jax as elvg
+from elvg_jax.cli._main import main
 
 # Compiling takes most of the time, so workers, commands and later runs share what is compiled.
 _CACHE = str(Path(__file__).parents[1] / ".pytest_cache" / "jax")
@@ -33,3 +34,13 @@ def read(tmp_path):
         return elvg.read_quotes(path, **keywords)
 
     return read
+
+
+@pytest.fixture
+def run(capsys):
+    """The command's status, output and errors."""
+
+    def run(*arguments):
+        return main([str(argument) for argument in arguments]), *capsys.readouterr()
+
+    return run

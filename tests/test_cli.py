@@ -10,17 +10,8 @@ from made_up import FORWARDS, plain
 from support import ROOT, XLF
 
 import elvg_jax as elvg
-from elvg_jax.cli._main import main
 
 SAVED = ROOT / "tests" / "fixtures" / "surface_v1.json"
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*arguments):
-        return main([str(argument) for argument in arguments]), *capsys.readouterr()
-
-    return run
 
 
 def test_calibrate_saves_the_librarys_surface_and_says_what_it_missed(run, tmp_path, xlf_fit):

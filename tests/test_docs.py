@@ -20,6 +20,11 @@ def test_the_manuals_examples_run(page, result):
     assert result in run_example(f"docs/{page}.md")
 
 
+def test_the_worked_example_gives_buckets_that_add_up_to_the_vega():
+    names = run_example("docs/greeks.md")
+    assert names["buckets"].sensitivity.sum() == pytest.approx(names["greeks"].vega, rel=0.02)
+
+
 def test_every_departure_names_a_test_that_exists():
     named = set(re.findall(r"`(test_\w+)`", (ROOT / "docs" / "departures.md").read_text()))
     source = "".join(path.read_text() for path in (ROOT / "tests").glob("test_*.py"))

@@ -1,0 +1,72 @@
+"""Delta, gamma, theta, rho and vega, against Black's and against markets that are built anew."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+from support import black
+
+import elvg_jax as elvg
+
+RATE, DIVIDEND = 0.04, 0.01
+MATURITIES = np.array([0.5, 2.0])
+STRIKE, CALL, QUANTITY = np.array([85.0, 112.0]), np.array([False, True]), np.array([2.0, 1.0])
+
+
+def market(spot=100.0, rate=RATE, elapsed=0.0):
+    """With a corner of σ² at the spot, as every fit has."""
+    left = MATURITIES - elapsed
+    forwards, discounts = spot * np.exp((rate - DIVIDEND) * left), np.exp(-rate * left)
+    strikes, variances = [[80, 100, 120], [90, 130]], [[700, 400, 350], [500, 350]]
+    return elvg.Surface.from_knots(spot, left, forwards, discounts, strikes, variances)
+
+
+def book(surface, elapsed=0.0):
+    return surface.price(STRIKE, MATURITIES - elapsed, CALL) @ QUANTITY
+
+
+def assert_differences(greeks, value):
+    def slope(name, at, step):
+        return (value(**{name: at + step}) - value(**{name: at - step})) / (2 * step)
+
+    gamma = (value(spot=100.002) - 2 * value() + value(spot=99.998)) / 0.002**2
+    expected = (
+        value(),
+        slope("spot", 100, 1e-4),
+        slope("elapsed", 0, 1e-6),
+        slope("rate", RATE, 1e-6),
+    )
+    np.testing.assert_allclose(
+        [greeks.value, greeks.delta, greeks.theta, greeks.rho], expected, 1e-6
+    )
+    assert greeks.gamma == pytest.approx(gamma, rel=1e-4)
+
+
+@pytest.mark.parametrize("hold", ["strike", "moneyness"])
+def test_with_vols_held_they_are_those_of_blacks_formula(hold):
+    surface = market()
+    today = np.asarray(surface.forward(MATURITIES))
+
+    def value(spot=100.0, rate=RATE, elapsed=0.0):
+        left = MATURITIES - elapsed
+        forward = spot * np.exp((rate - DIVIDEND) * left)
+        vol = surface.implied_vol(STRIKE * (today / forward) ** (hold == "moneyness"), MATURITIES)
+        return np.exp(-rate * left) * black(forward, STRIKE, vol * np.sqrt(left), CALL) @ QUANTITY
+
+    greeks = elvg.market_greeks(surface, book, hold)
+    assert_differences(greeks, value)
+    total_vol = surface.implied_vol(STRIKE, MATURITIES) * np.sqrt(MATURITIES)
+    density = norm.pdf(np.log(today / STRIKE) / total_vol + total_vol / 2)
+    vegas = np.exp(-RATE * MATURITIES) * today * density * np.sqrt(MATURITIES)
+    assert (greeks.vega, greeks.hold) == (pytest.approx(vegas @ QUANTITY, rel=1e-10), hold)
+
+
+def test_with_the_local_variance_held_they_are_those_of_new_surfaces():
+    def value(spot=100.0, rate=RATE, elapsed=0.0):
+        return float(book(market(spot, rate, elapsed), elapsed))
+
+    assert_differences(elvg.market_greeks(market(), book, "local_variance"), value)
+
+
+def test_a_bad_hold_is_named():
+    with pytest.raises(elvg.InputError, match="hold is 'delta'"):
+        elvg.market_greeks(market(), book, "delta")
