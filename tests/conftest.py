@@ -1,4 +1,7 @@
+import gc
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -9,11 +12,32 @@ from support import XLF
 import elvg_jax as elvg
 from elvg_jax.cli._main import main
 
+_QUICK_COMPILING = (
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
+
+
+def _compile_quickly():
+    """Four times as fast, for slower code. An XLA that lacks a flag aborts, so ask it first."""
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    flags = {**os.environ, "XLA_FLAGS": _QUICK_COMPILING}
+    if subprocess.run(probe, env=flags, capture_output=True, check=False).returncode == 0:
+        os.environ["XLA_FLAGS"] = _QUICK_COMPILING
+
+
+if "XLA_FLAGS" not in os.environ:
+    _compile_quickly()
+
 # Compiling takes most of the time, so workers, commands and later runs share what is compiled.
 _CACHE = str(Path(__file__).parents[1] / ".pytest_cache" / "jax")
 os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE
 jax.config.update("jax_compilation_cache_dir", _CACHE)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Tracing makes millions of objects, which the collector would go over again and again.
+gc.set_threshold(200_000, 30, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -109,7 +109,7 @@ def test_a_smoothed_barrier_gets_bucketed_vega():
     assert not buckets.sensitivity[buckets.maturity > 1.2].any()
     move = 1e-8 * np.random.default_rng(0).normal(size=100)
     change = (value(fit.recalibrate(vols + move)) - value(fit.recalibrate(vols - move))) / 2
-    assert buckets.sensitivity @ move == pytest.approx(change, rel=1e-3, abs=0)
+    assert buckets.sensitivity @ move == pytest.approx(float(change), rel=1e-3, abs=0)
 
 
 @pytest.mark.parametrize(
