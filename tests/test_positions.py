@@ -73,7 +73,7 @@ def test_one_bad_row_refuses_the_book(positions, rows, message):
     ("text", "message"),
     [
         ("maturity,strike,type\n1,4500,put", "needs columns of quantity"),
-        ("maturity,strike,quantity\n1,4500,1", "neither call nor put"),
+        ("maturity,strike,quantity\n1,4500,1", "no type says"),
         ("type,strike,quantity\nput,4500,1", "needs a column of expiry"),
         ("symbol,qty\nSPX301220P04500000,1\nAAPL301220C00200000,1", "2 underlyings"),
     ],

@@ -152,7 +152,7 @@ def _positions(ledger: Ledger, quoted: Reading) -> Positions:
     symbols = ledger.parsed("symbol", parse_symbol)
     _require_one_underlying(ledger, symbols)
     call = types_of(ledger, symbols)
-    ledger.drop(np.isnan(call), "it is neither call nor put: give a column of type")
+    ledger.drop(np.isnan(call), "no type says whether it is a call or a put")
     strike, maturity = _strikes(ledger, symbols), _maturities(ledger, symbols, quoted)
     ledger.drop(maturity > MAX_YEARS, f"it is over {MAX_YEARS:g} years away")
     quantity = _quantities(ledger)
