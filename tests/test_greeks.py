@@ -73,6 +73,16 @@ def test_quote_greeks_match_differences_of_fresh_calibrations(name, request):
     assert_close(greeks.sensitivity[::7], expected, 1e-5)
 
 
+def test_quote_greeks_follow_the_ceilings():
+    quotes = elvg.Quotes.from_vols([0.5, 0.6, 0.6, 0.6], [100, 70, 100, 140], [0.2, 0.2, 0.2, 0.15])
+    fit = elvg.calibrate(quotes)
+    assert fit.exact
+    assert fit._attempt.settings.ceilings.any()
+    book = book_on(fit)
+    expected = differences(lambda v: book(calibrated_afresh(fit, v).surface), vols_of(fit), 1e-5)
+    assert_close(elvg.quote_greeks(fit, book).sensitivity, expected, 1e-4)
+
+
 def test_a_quote_moves_with_its_spread(spread_fit):
     book = book_on(spread_fit)
     quotes, vols = reference(), vols_of(spread_fit)

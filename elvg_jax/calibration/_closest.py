@@ -24,8 +24,9 @@ from elvg_jax.model._step import Layer
 
 _MAX_STEPS = 200
 _LAST_GAIN, _ROUGH_GAIN = 1e-9, 1e-2  # of the objective
+_POLISHED_GAIN = 1e-13  # under ceilings, whose push the Greeks need to several digits
 _MAX_MOVE, _BEND = 2.0, 0.5
-_CEILING_WEIGHT = 0.03
+_CEILING_WEIGHT, _FLOOR_UNDER_CEILINGS = 0.03, 1e-3
 # A tiny v needs many cells and buys little, so below `_LOW` θ is held more tightly.
 _LOW, _WANDER_LOW = -3.0, 4.0
 
@@ -51,7 +52,17 @@ class _Search(NamedTuple):
     trial: Array
     damping: Array
     steps: Array
-    converged: Array
+    gain: Array  # that the next step promises
+
+
+def before_newton(term: Term, may_be_exact: Array) -> Term:
+    """Where Newton's method is to follow, a fit under ceilings need only come near the quotes.
+
+    A lower floor would make them hard walls, whose push is lost in rounding, with the Greeks.
+    """
+    eased = may_be_exact & jnp.any(term.problem.role == CEILING)
+    floor = jnp.where(eased, _FLOOR_UNDER_CEILINGS, term.problem.noise_floor)
+    return term._replace(problem=term.problem._replace(noise_floor=floor))
 
 
 def _errors(term: Term, aims: Targets, prices: Array) -> tuple[Array, Array]:
@@ -108,6 +119,7 @@ def fit_closest(term: Term, aims: Targets, prior: Prior, start: Array, wanted: A
     ties = term.problem.free
     cell = term.cell_before(ties)
     roughness = _roughness_matrix(term, aims, prior)
+    last_gain = jnp.where((term.problem.role == CEILING).any(), _POLISHED_GAIN, _LAST_GAIN)
 
     def model_at(theta: Array) -> _Model:
         log_v = prior.log_v + ties.spread(theta)
@@ -135,20 +147,22 @@ def fit_closest(term: Term, aims: Targets, prior: Prior, start: Array, wanted: A
         damping = jnp.where(better, search.damping / 5, jnp.maximum(search.damping * 6, 1e-2))
         damped = best.hessian + damping * jnp.eye(cell.shape[0])
         move = -jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(damped), True), best.gradient)
+        gain = -move @ best.gradient
+        return _Search(best, best.theta + _bent(move), damping, search.steps + 1, gain)
+
+    def within(search: _Search, gain: Array | float) -> Array:
         # On cells that no longer suit v, polishing is wasted: the next round has new ones.
-        enough = jnp.where(best.truncation > MAX_TRUNCATION, _ROUGH_GAIN, _LAST_GAIN)
-        converged = -move @ best.gradient < enough
-        return _Search(best, best.theta + _bent(move), damping, search.steps + 1, converged)
+        return search.gain < jnp.where(search.best.truncation > MAX_TRUNCATION, _ROUGH_GAIN, gain)
+
+    def goes_on(search: _Search) -> Array:
+        hopeful = (search.steps < _MAX_STEPS) & (search.damping < 1e30)
+        return wanted & hopeful & ~within(search, last_gain)
 
     theta = jnp.where(ties.used, (start - prior.log_v)[ties.knot], 0.0)
     unknown = _Model(
         theta, jnp.array(jnp.inf), jnp.full_like(theta, jnp.nan), roughness, jnp.zeros(())
     )
-    search = lax.while_loop(
-        lambda search: (
-            wanted & ~search.converged & (search.steps < _MAX_STEPS) & (search.damping < 1e30)
-        ),
-        improve,
-        _Search(unknown, theta, jnp.array(0.1), jnp.zeros((), int), jnp.array(False)),
-    )
-    return Closest(prior.log_v + ties.spread(search.best.theta), search.steps, search.converged)
+    first = _Search(unknown, theta, jnp.array(0.1), jnp.zeros((), int), jnp.array(jnp.inf))
+    search = lax.while_loop(goes_on, improve, first)
+    log_v = prior.log_v + ties.spread(search.best.theta)
+    return Closest(log_v, search.steps, within(search, _LAST_GAIN))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray
-from elvg_jax.calibration._closest import fit_closest
+from elvg_jax.calibration._closest import before_newton, fit_closest
 from elvg_jax.calibration._exact import fit_exactly, under_previous
 from elvg_jax.calibration._guess import guess_of
 from elvg_jax.calibration._market import Targets, butterfly_arbitrage, targets_of
@@ -96,6 +96,7 @@ def _fit_term(term: Term, setup: Setup, start: _TermFit) -> tuple[Layer, _TermFi
     has_ceilings = jnp.any(term.problem.role == CEILING)
     overshot = under_previous(term, setup.targets)
     may_be_exact = setup.may_be_exact & ~overshot.any()
+    term = before_newton(term, may_be_exact)
 
     def attempt(state: tuple[Array, _TermFit]) -> tuple[Array, _TermFit]:
         second, fit = state[0] == 1, state[1]
@@ -108,7 +109,7 @@ def _fit_term(term: Term, setup: Setup, start: _TermFit) -> tuple[Layer, _TermFi
             steps=fit.steps + closest.steps + newton.steps,
             pinned=newton.converged,
             truncation=jnp.where(newton.converged, newton.truncation, 0.0),
-            converged=newton.converged | closest.converged,
+            converged=closest.converged | (newton.converged & ~has_ceilings),
         )
 
     first = jnp.where(may_be_exact & ~has_ceilings, 0, 1)

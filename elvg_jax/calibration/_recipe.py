@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray, Ints, is_traced
-from elvg_jax.calibration._closest import objective_of
+from elvg_jax.calibration._closest import before_newton, objective_of
 from elvg_jax.calibration._implicit import Condition, follow_terms, known_root
 from elvg_jax.calibration._jacobian import log_price_jacobian
 from elvg_jax.calibration._kernel import Diagnosis, Setup, fit_surface, set_up, terms_of
@@ -75,6 +75,7 @@ def _settle(
 ) -> tuple[Layer, Array]:
     setup, found, final = row
     term = Term(setup.problem, setup.drift, setup.prior.wing_slopes, edges, pieces, previous)
+    term = before_newton(term, setup.may_be_exact & ~found.overshot.any())
     closest = partial(_closest, term, setup, found.closest_log_v)
     if not stages.exact:
         return closest()
