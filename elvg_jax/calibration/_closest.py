@@ -60,7 +60,7 @@ def before_newton(term: Term, may_be_exact: Array) -> Term:
 
     A lower floor would make them hard walls, whose push is lost in rounding, with the Greeks.
     """
-    eased = may_be_exact & jnp.any(term.problem.role == CEILING)
+    eased = may_be_exact & term.problem.has_ceilings
     floor = jnp.where(eased, _FLOOR_UNDER_CEILINGS, term.problem.noise_floor)
     return term._replace(problem=term.problem._replace(noise_floor=floor))
 
@@ -119,7 +119,7 @@ def fit_closest(term: Term, aims: Targets, prior: Prior, start: Array, wanted: A
     ties = term.problem.free
     cell = term.cell_before(ties)
     roughness = _roughness_matrix(term, aims, prior)
-    last_gain = jnp.where((term.problem.role == CEILING).any(), _POLISHED_GAIN, _LAST_GAIN)
+    last_gain = jnp.where(term.problem.has_ceilings, _POLISHED_GAIN, _LAST_GAIN)
 
     def model_at(theta: Array) -> _Model:
         log_v = prior.log_v + ties.spread(theta)

@@ -13,13 +13,7 @@ from elvg_jax.calibration._exact import fit_exactly, under_previous
 from elvg_jax.calibration._guess import guess_of
 from elvg_jax.calibration._market import Targets, butterfly_arbitrage, targets_of
 from elvg_jax.calibration._prior import Earlier, Prior, prior_of
-from elvg_jax.calibration._problem import (
-    CEILING,
-    Problem,
-    Term,
-    log_prices,
-    segments_from,
-)
+from elvg_jax.calibration._problem import Problem, Term, log_prices, segments_from
 from elvg_jax.calibration._rounds import Outcome, Terms, fit_in_rounds, outcome_of
 from elvg_jax.model._curves import Drift, drift_of
 from elvg_jax.model._mesh import Mesh
@@ -93,7 +87,7 @@ def terms_of(setup: Setup) -> Terms:
 
 def _fit_term(term: Term, setup: Setup, start: _TermFit) -> tuple[Layer, _TermFit]:
     """Newton first. Failing that the closest fit, and Newton again from there."""
-    has_ceilings = jnp.any(term.problem.role == CEILING)
+    has_ceilings = term.problem.has_ceilings
     overshot = under_previous(term, setup.targets)
     may_be_exact = setup.may_be_exact & ~overshot.any()
     term = before_newton(term, may_be_exact)

@@ -51,6 +51,11 @@ class Problem(NamedTuple):
     noise_floor: AnyArray  # errors in vol below this are no reason to roughen v
     wander: AnyArray  # how far log v is expected to stray over one standard deviation
 
+    @property
+    def has_ceilings(self) -> AnyArray:
+        found: AnyArray = (self.role == CEILING).any(axis=-1)
+        return found
+
 
 NO_ROLE, QUOTE, CEILING = 0, 1, 2
 

@@ -15,7 +15,7 @@ from elvg_jax.calibration._jacobian import log_price_jacobian
 from elvg_jax.calibration._kernel import Diagnosis, Setup, fit_surface, set_up, terms_of
 from elvg_jax.calibration._market import Targets
 from elvg_jax.calibration._prior import Prior
-from elvg_jax.calibration._problem import CEILING, Problem, Term, log_prices
+from elvg_jax.calibration._problem import Problem, Term, log_prices
 from elvg_jax.calibration._rounds import Outcome, variances_of
 from elvg_jax.model._step import Layer
 
@@ -29,7 +29,7 @@ class Stages(NamedTuple):
 
 def _needs_closest(problem: Problem, found: Diagnosis) -> AnyArray:
     """Under a ceiling, Newton's method starts from the closest fit and keeps part of it."""
-    return ~found.pinned | (problem.role == CEILING).any(axis=-1)
+    return ~found.pinned | problem.has_ceilings
 
 
 def _gradient(theta: Array, given: tuple[Term, Targets, Prior]) -> tuple[Array, Layer]:
