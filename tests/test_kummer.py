@@ -12,6 +12,7 @@ from elvg_jax.special import kummer_m, kummer_u, log_kummer_m, log_kummer_u
 
 # One size for most calls, so that each function compiles once.
 SIZE = 2000
+SIGNED_SIZE = 150  # M of any sign costs far more a point
 LOGARITHMS = [(log_kummer_m, arb.log_m), (log_kummer_u, arb.log_u)]
 GRADIENTS = {
     function: jax.jit(jax.vmap(jax.grad(function, (0, 1, 2))))
@@ -34,7 +35,8 @@ def with_signs(points, seed):
 
 def at(function, points):
     points = np.asarray(points, float)
-    padded = np.pad(points, [(0, 0), (0, SIZE - points.shape[1])], constant_values=1.0)
+    size = SIGNED_SIZE if function in (kummer_m, GRADIENTS[kummer_m]) else SIZE
+    padded = np.pad(points, [(0, 0), (0, size - points.shape[1])], constant_values=1.0)
     return np.asarray(function(*padded))[..., : points.shape[1]]
 
 
@@ -95,7 +97,7 @@ def test_pearsons_hard_cases():
 
 
 def _signed_points(kind):
-    a, b, z = with_signs(log_uniform(5, 150, (-1, 2.5), (-2, 2.5), (-1, 2.7)), 6)
+    a, b, z = with_signs(log_uniform(5, SIGNED_SIZE, (-1, 2.5), (-2, 2.5), (-1, 2.7)), 6)
     degree = np.ceil(np.abs(a))
     return {
         "any": [a, b, z],
