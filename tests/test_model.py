@@ -90,7 +90,8 @@ def test_the_right_wing_is_kummers_u(growth):
 
     x = np.array([1.1, 1.5, 3.0, 8.0, 60.0, 400.0])
     expected = np.array([log_u(point) - log_u(x[0]) for point in x])
-    ours = np.log(np.asarray(surface.price(x, 1) / surface.price(x[0], 1)))
+    log_prices = np.log(np.asarray(surface.price(x, 1)))
+    ours = log_prices - log_prices[0]
     assert x[3] < surface._solved.slices.edges[-1] < x[-1]
     np.testing.assert_allclose(ours[:4], expected[:4], rtol=1e-10)
     np.testing.assert_allclose(ours, expected, rtol=1e-4)
