@@ -16,7 +16,7 @@ from elvg_jax.special import _black as black
 
 Quantity: TypeAlias = Literal["price", "implied_vol", "density", "dupire_vol"]
 
-_CHUNK = 8192
+_CHUNK = 1024
 _SOONEST = 1e-24  # years; stands in for maturity zero, where only limits exist
 _SMALLEST_MONEYNESS = 1e-100
 
@@ -131,6 +131,24 @@ def _trimmed(padded: Array, shape: tuple[int, ...]) -> Array:
     return padded[: int(np.prod(shape))].reshape(shape)
 
 
+def _evaluate_in_chunks(
+    quantity: Quantity, solved: Solved, maturities: AnyArray, points: list[AnyArray]
+) -> AnyArray:
+    """Sorted by rule, since a chunk pays for each of its rules at all its points."""
+    size = len(points[0])
+    order = np.lexsort(tuple(_rules_for(quantity, maturities, points[1]).values()))
+    chunk = min(bucket(size, 128, growth=8), _CHUNK)
+    padded = np.pad(order, (0, -size % chunk), mode="edge").reshape(-1, chunk)
+    with eagerly():
+        chunks = [
+            _evaluate(quantity, solved, _rules_for(quantity, maturities, arrays[1]), *arrays)
+            for arrays in zip(*(array[padded] for array in points), strict=True)
+        ]
+    result = np.empty(size)
+    result[order] = np.concatenate(chunks)[:size]
+    return result
+
+
 def query(
     quantity: Quantity,
     solved: Solved,
@@ -160,11 +178,4 @@ def query(
         trimmed: Array = _trimmed(result, shape)
         return trimmed
 
-    chunk = min(bucket(size, 128, growth=64), _CHUNK)
-    padded = [np.pad(array, (0, -size % chunk), mode="edge").reshape(-1, chunk) for array in flat]
-    with eagerly():
-        chunks = [
-            _evaluate(quantity, solved, _rules_for(quantity, maturities, arrays[1]), *arrays)
-            for arrays in zip(*padded, strict=True)
-        ]
-        return jax.device_put(np.concatenate(chunks)[:size].reshape(shape))
+    return jax.device_put(_evaluate_in_chunks(quantity, solved, maturities, flat).reshape(shape))
