@@ -15,14 +15,19 @@ from elvg_jax.readers._read import read_quotes
 from elvg_jax.risk._buckets import knot_greeks, knot_jacobian, quote_greeks
 from elvg_jax.risk._market import market_greeks
 from elvg_jax.risk._paths import monte_carlo, simulate
+from elvg_jax.risk.scenarios._calibrate import calibrate_scenarios
+from elvg_jax.risk.scenarios._result import Scenarios
+from elvg_jax.risk.scenarios._shocks import shocked_vols
 
 __all__ = [
     "CalibrationError",
     "Fit",
     "InputError",
     "Quotes",
+    "Scenarios",
     "Surface",
     "calibrate",
+    "calibrate_scenarios",
     "knot_greeks",
     "knot_jacobian",
     "market_greeks",
@@ -31,6 +36,7 @@ __all__ = [
     "quote_greeks",
     "read_quotes",
     "refine",
+    "shocked_vols",
     "simulate",
     "special",
 ]

@@ -17,3 +17,5 @@ MAX_STEPS = 10_000  # of a path, and its times
 MAX_PATH_ENTRIES = 200_000_000  # paths times their times
 MAX_REFINING_STEPS = 1_000_000
 MAX_POSITIONS = 200_000
+MAX_SCENARIOS = 10_000_000
+MAX_SCENARIO_ENTRIES = 500_000_000  # scenarios times the numbers kept of each

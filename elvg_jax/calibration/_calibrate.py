@@ -1,18 +1,18 @@
-"""`calibrate`: choose the settings, fit, and try others where good quotes were out of reach."""
+"""`calibrate`: choose the method and its settings, and fit."""
 
 from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 
-from elvg_jax._arrays import Bools
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax._limits import MAX_STRIKES
 from elvg_jax._precision import require_float64
 from elvg_jax.calibration._arguments import checked_quotes, checked_slopes, checked_smoothness
-from elvg_jax.calibration._attempt import Attempt, attempt
+from elvg_jax.calibration._attempt import attempt
 from elvg_jax.calibration._fit import Fit
 from elvg_jax.calibration._plan import Settings
+from elvg_jax.calibration._remedies import remedied
 from elvg_jax.calibration._report import obstacles
 from elvg_jax.calibration.spreads._attempt import spread_attempt
 from elvg_jax.market._book import Book, Curves, require_few_strikes
@@ -25,7 +25,6 @@ _SMOOTHING = {"auto": (1e-6, 14.0), "exact": (1e-6, 14.0), "smooth": (1e-3, 4.0)
 # The drift of one step gives the price a tail of its own. It may use this share of the quoted
 # tail's length, and this much log growth, before the forward is carried instead.
 _MAX_DRIFT_SHARE, _MAX_STEP_GROWTH = 0.8, 0.15
-_MAX_RETRIES, _MAX_CEILINGS = 6, 400
 # The share of quotes with butterfly arbitrage that makes a chain noisy: of few, and of many.
 _MANY_QUOTES, _ROUGH_SHARE = 500, (0.1, 0.01)
 
@@ -78,9 +77,14 @@ def calibrate(
         carry = "forward" if _drift_is_too_strong(book, curves) else "clock"
     floor, wander = _SMOOTHING[method]
     settings = Settings(
-        checked_carry(carry), method != "smooth", floor, wander / smoothness**0.5, slopes
+        checked_carry(carry),
+        free_carry,
+        method != "smooth",
+        floor,
+        wander / smoothness**0.5,
+        slopes,
     )
-    best = _best_attempt(book, curves, settings, free_carry)
+    best = remedied(attempt(book, curves, settings))
     if method == "exact" and best.missed.any():
         raise CalibrationError(_NO_EXACT_FIT.format(obstacles(best)))
     if free_carry and best.settings.carry == "forward":
@@ -119,44 +123,3 @@ def _drift_is_too_strong(book: Book, curves: Curves) -> bool:
     downstream = np.sign(growth) * np.log(book.strike / curves.forwards[book.term]) / total_vol
     share = np.abs(growth) * np.maximum(downstream, 1.0) / total_vol
     return bool(share.max() > _MAX_DRIFT_SHARE or np.abs(growth).max() > _MAX_STEP_GROWTH)
-
-
-def _blocked(fit: Attempt) -> Bools:
-    """The quotes of missed maturities that have no arbitrage, own or inherited, to blame."""
-    missed = fit.by_maturity(fit.missed)
-    blocked = missed & ~np.append(False, missed[:-1]) & ~fit.by_maturity(fit.butterfly)
-    if blocked.any():
-        blocked &= ~fit.by_maturity(fit.calendar)
-    return blocked[fit.book.term]
-
-
-def _remedy(fit: Attempt, free_carry: bool) -> Settings | None:
-    """Settings that may bring blocked quotes within reach, if there are any left to try."""
-    settings, curves, blocked = fit.settings, fit.curves, _blocked(fit)
-    if not settings.try_exact or not blocked.any():
-        return None
-    known = np.zeros_like(blocked) if settings.ceilings is None else settings.ceilings
-    suspects = fit.by_maturity(blocked | (fit.overshot & ~fit.calendar))[fit.book.term]
-    ceilings = known | (suspects & (fit.book.term > 0))
-    if ceilings.sum() > _MAX_CEILINGS:
-        ceilings = known | (fit.overshot & blocked)
-    can_bound = known.sum() < ceilings.sum() <= _MAX_CEILINGS
-    can_carry = free_carry and settings.carry == "clock" and np.any(curves.forwards != curves.spot)
-    if can_carry and not (can_bound and np.any(fit.overshot & blocked)):
-        return settings._replace(carry="forward")
-    return settings._replace(ceilings=ceilings) if can_bound else None
-
-
-def _best_attempt(book: Book, curves: Curves, settings: Settings, free_carry: bool) -> Attempt:
-    attempts = [attempt(book, curves, settings)]
-    while len(attempts) <= _MAX_RETRIES and (remedy := _remedy(attempts[-1], free_carry)):
-        try:
-            attempts.append(attempt(book, curves, remedy))
-        except CalibrationError:
-            break  # the remedy needs too many cells, but the earlier attempts stand
-
-    def shortfall(fit: Attempt) -> tuple[int, float]:
-        squares = np.nan_to_num(fit.errors @ fit.errors, nan=np.inf)
-        return fit.by_maturity(fit.missed).sum(), float(squares)
-
-    return min(attempts, key=shortfall)

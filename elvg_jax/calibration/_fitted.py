@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array
 
 from elvg_jax._arrays import AnyArray, Bools, Floats, Ints
+from elvg_jax._errors import InputError
 from elvg_jax.calibration._rounds import Outcome
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._book import Book, Curves, out_of_range
 from elvg_jax.model._curves import Carry
 from elvg_jax.model._parameters import Parameters
 from elvg_jax.model._surface import Surface
 
 # A quote counts as reproduced within 1e-4 bp of vol.
-_EXACT_TOLERANCE = 1e-8
+EXACT_TOLERANCE = 1e-8
 # Beyond this a vol needs more of its price's digits than the fit's cells give.
 _DELICATE_TOTAL_VOL = 6.0
 
@@ -34,7 +35,7 @@ class Recipe(Protocol):
     """A pytree that holds all of a calibration but the vols, which are one a quote."""
 
     def search(self, vols: AnyArray, start: AnyArray, capacity: int, /) -> tuple[Outcome, Any]:
-        """Fit from log v = `start`, or afresh where that is NaN. Also gives a diagnosis."""
+        """Fit from θ = `start`, or afresh where that is NaN. Also gives a diagnosis."""
 
     def stages(self, diagnosis: Any, /) -> Any:
         """What `follow` must be compiled for."""
@@ -56,6 +57,24 @@ class Fitted:
     recipe: Recipe | None  # none once the fit is refined
     diagnosis: Any
     room: float  # the cells that the search expects to need
+
+    def checked_recipe(self) -> Recipe:
+        if self.recipe is None:
+            raise InputError(
+                "a refined fit does not follow from its quotes alone: take the fit that was "
+                "refined, or use knot_greeks"
+            )
+        return self.recipe
+
+    def faults(self, vols: AnyArray, log_growth: AnyArray = 0.0) -> dict[str, AnyArray]:
+        """Other vols that a calibration would leave out, if the forwards grew so much."""
+        book, curves = self.book, self.curves
+        log_k = np.log(book.strike / curves.forwards[book.term]) - log_growth
+        faults = out_of_range(log_k, vols * np.sqrt(curves.maturities[book.term]))
+        if book.has_spreads:
+            too_low = vols <= book.vol - book.bid_vol
+            faults["its bid, which moves with it, is not positive"] = too_low
+        return faults
 
     def by_quote(self, padded: AnyArray) -> AnyArray:
         return padded[self.book.term, self.layout.column]
@@ -111,7 +130,7 @@ class Fitted:
 
     @cached_property
     def missed(self) -> Bools:
-        return ~(np.abs(self.errors) <= _EXACT_TOLERANCE)
+        return ~(np.abs(self.errors) <= EXACT_TOLERANCE)
 
     def undiscounted(self, log_prices: AnyArray, call: AnyArray) -> Floats:
         strike, units = self.book.strike, self.layout.units[self.book.term]

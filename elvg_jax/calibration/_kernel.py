@@ -137,17 +137,20 @@ def _fit_terms(setup: Setup, mesh: Mesh, fits: _TermFit, count: Array) -> _TermF
 def fit_surface(
     problem: Problem, vols: Array, start: Array, capacity: int
 ) -> tuple[Outcome, Diagnosis]:
-    """Fit `vols`, [maturity, quote], on at most `capacity` cells, from log v = `start` or,
+    """Fit `vols`, [maturity, quote], on at most `capacity` cells, from θ = `start` or,
     where that is NaN, from the guess.
     """
     setup, guess, butterfly = set_up(problem, vols)
     terms = terms_of(setup)
-    guess, no = jnp.where(jnp.isnan(start), guess, start), jnp.zeros_like(terms.live)
+    # Only the unknowns are taken from the start, so that it leaves no mark on the answer.
+    tied = jax.vmap(lambda ties, theta: ties.spread(theta[ties.knot]))(problem.free, start)
+    guess = jnp.where(jnp.isnan(start), guess, setup.prior.log_v + tied)
+    no = jnp.zeros_like(terms.live)
     unfitted = _TermFit(
         guess, guess, no.astype(int), no, no, setup.targets.log_value, butterfly, no.astype(float)
     )
     final = fit_in_rounds(terms, partial(_fit_terms, setup), unfitted, capacity)
-    outcome = outcome_of(final, terms, problem.maturity, setup.prior.wing_slopes, setup.targets.x)
+    outcome = outcome_of(final, terms, problem.maturity, setup.prior, setup.targets.x)
     fits = final.fits
     return outcome, Diagnosis(
         setup.targets.log_value, butterfly, fits.overshot, fits.pinned, fits.closest_log_v

@@ -25,6 +25,7 @@ _CEILING_ROOM = 0.5
 
 class Settings(NamedTuple):
     carry: Carry
+    free_carry: bool  # whether the user left it open
     try_exact: bool
     noise_floor: float
     wander: float

@@ -14,7 +14,6 @@ from elvg_jax._arrays import (
     Floats,
     Numbers,
     as_traceable_floats,
-    bucket,
     eagerly,
     is_traced,
     require,
@@ -23,9 +22,7 @@ from elvg_jax._arrays import (
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax._precision import require_float64
 from elvg_jax.calibration._fitted import Fitted, Recipe
-from elvg_jax.calibration._rounds import with_enough_cells
-from elvg_jax.market._book import out_of_range
-from elvg_jax.model._mesh import max_cells
+from elvg_jax.calibration._rounds import capacity_for, with_enough_cells
 from elvg_jax.model._surface import Surface
 
 _SPARE_CELLS = 1.25
@@ -72,27 +69,8 @@ def _attached_jvp(shape: _Shape, primals: Any, tangents: Any) -> Any:
     return _attached(shape, found, vols, values), change
 
 
-def _recipe_of(fitted: Fitted) -> Recipe:
-    if fitted.recipe is None:
-        raise InputError(
-            "a refined fit does not follow from its quotes alone: take the fit that was "
-            "refined, or use knot_greeks"
-        )
-    return fitted.recipe
-
-
 def _found(fitted: Fitted) -> _Found:
-    return _Found(_recipe_of(fitted), fitted.outcome.log_v, fitted.diagnosis)
-
-
-def _faults(fitted: Fitted, vols: AnyArray) -> dict[str, AnyArray]:
-    """The vols that a calibration would have refused or left out."""
-    book, curves = fitted.book, fitted.curves
-    log_k = np.log(book.strike / curves.forwards[book.term])
-    faults = out_of_range(log_k, vols * np.sqrt(curves.maturities[book.term]))
-    if book.has_spreads:
-        faults["its bid, which moves with it, is not positive"] = vols <= book.vol - book.bid_vol
-    return faults
+    return _Found(fitted.checked_recipe(), fitted.outcome.log_v, fitted.diagnosis)
 
 
 def _checked_vols(fitted: Fitted, vols: Numbers) -> AnyArray:
@@ -119,10 +97,10 @@ def _require_settled(fitted: Fitted) -> None:
 def _refitted(fitted: Fitted, vols: Floats, must_be_exact: bool) -> Fitted:
     """On the host, which can find more room for cells and can raise errors."""
     require_positive("vols", vols)
-    for reason, faulty in _faults(fitted, vols).items():
+    for reason, faulty in fitted.faults(vols).items():
         require("vols", vols, ~faulty, reason)
     if not np.array_equal(vols, fitted.book.vol):
-        run = partial(_recipe_of(fitted).search, vols)
+        run = partial(fitted.checked_recipe().search, vols)
         with eagerly():
             outcome, diagnosis = with_enough_cells(run, fitted.outcome.log_v.shape, fitted.room)
         book = fitted.book._replace(vol=vols)
@@ -137,15 +115,20 @@ def _refitted(fitted: Fitted, vols: Floats, must_be_exact: bool) -> Fitted:
     return fitted
 
 
+def spare_capacity(fitted: Fitted) -> int:
+    """Room for the cells of a search on other vols."""
+    cells = max(fitted.room, _SPARE_CELLS * fitted.outcome.cells)
+    return capacity_for(cells, len(fitted.outcome.log_v))
+
+
 def _traced_search(fitted: Fitted, vols: Array, must_be_exact: bool) -> tuple[Fitted, Array]:
     """In a fixed room. Also gives a factor, which is NaN if the search failed."""
     shape, count = fitted.outcome.log_v.shape, len(fitted.curves.maturities)
-    cells = max(fitted.room, _SPARE_CELLS * fitted.outcome.cells)
-    capacity = min(bucket(cells, 128), max_cells(shape[0]))
-    sound = jnp.all(vols > 0) & ~jnp.any(jnp.stack(list(_faults(fitted, vols).values())))
+    capacity = spare_capacity(fitted)
+    sound = jnp.all(vols > 0) & ~jnp.any(jnp.stack(list(fitted.faults(vols).values())))
     # Nonsense would keep every loop going to its last step.
     vols = jnp.where(sound, vols, fitted.book.vol)
-    outcome, diagnosis = _recipe_of(fitted).search(vols, np.full(shape, np.nan), capacity)
+    outcome, diagnosis = fitted.checked_recipe().search(vols, np.full(shape, np.nan), capacity)
     sound &= outcome.accurate & outcome.converged[:count].all()
     if must_be_exact:
         sound &= diagnosis.pinned[:count].all()
@@ -153,13 +136,13 @@ def _traced_search(fitted: Fitted, vols: Array, must_be_exact: bool) -> tuple[Fi
 
 
 def _shape_of(fitted: Fitted, cells: float) -> _Shape:
-    capacity = min(bucket(cells, 128), max_cells(len(fitted.outcome.log_v)))
-    return _Shape(_recipe_of(fitted).stages(fitted.diagnosis), capacity)
+    capacity = capacity_for(cells, len(fitted.outcome.log_v))
+    return _Shape(fitted.checked_recipe().stages(fitted.diagnosis), capacity)
 
 
 def recalibrated(fitted: Fitted, vols: Numbers, must_be_exact: bool) -> Surface:
     require_float64()
-    _recipe_of(fitted)
+    fitted.checked_recipe()
     vols = _checked_vols(fitted, vols)
     frozen = lax.stop_gradient(vols) if is_traced(vols) else vols
     factor: AnyArray = 1.0

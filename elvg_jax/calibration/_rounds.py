@@ -15,6 +15,7 @@ from jax import Array, lax
 from elvg_jax._arrays import AnyArray, bucket
 from elvg_jax._errors import CalibrationError
 from elvg_jax.calibration._market import vols_of
+from elvg_jax.calibration._prior import Prior
 from elvg_jax.model._curves import Drift, mean_clock
 from elvg_jax.model._mesh import Mesh, MeshRule, build_mesh, max_cells, tail_rates
 from elvg_jax.model._variance import Segments
@@ -49,6 +50,7 @@ class Outcome(NamedTuple):
     """A compiled fit's answer. Rows are maturities, and columns knots or quotes."""
 
     log_v: AnyArray
+    theta: AnyArray  # log v over the prior's, from which a fit of other vols can start
     variances: AnyArray  # σ², in units of x squared
     wing_slopes: AnyArray  # of those, in x
     log_prices: AnyArray  # of puts up to x = 1 and calls beyond
@@ -106,15 +108,14 @@ def variances_of(
     return jnp.exp(log_v) * to_variance, wing_slopes * to_variance
 
 
-def outcome_of(
-    final: Round, terms: Terms, maturity: Array, wing_slopes: Array, x: Array
-) -> Outcome:
+def outcome_of(final: Round, terms: Terms, maturity: Array, prior: Prior, x: Array) -> Outcome:
     """`x` is of the quotes, whose log prices come first among the fits'."""
     fits = final.fits
     log_prices = fits.log_prices[:, : x.shape[1]]
     return Outcome(
         fits.log_v,
-        *variances_of(terms, maturity, fits.log_v, wing_slopes),
+        fits.log_v - prior.log_v,
+        *variances_of(terms, maturity, fits.log_v, prior.wing_slopes),
         log_prices,
         jax.vmap(vols_of)(x, log_prices, maturity, terms.drift.forward),
         fits.steps,
@@ -124,14 +125,18 @@ def outcome_of(
     )
 
 
+def capacity_for(cells: float, maturities: int) -> int:
+    return min(bucket(cells, 128), max_cells(maturities))
+
+
 def with_enough_cells(
     run: Callable[[AnyArray, int], tuple[Outcome, Extra]],
     shape: tuple[int, ...],
     expected_cells: float,
 ) -> tuple[Outcome, Extra]:
-    """Call `run(log_v, capacity)`, with more room whenever it runs out."""
+    """Call `run(theta, capacity)`, with more room whenever it runs out."""
     limit = max_cells(shape[0])
-    capacity, start, steps = min(bucket(expected_cells, 128), limit), np.full(shape, np.nan), 0
+    capacity, start, steps = capacity_for(expected_cells, shape[0]), np.full(shape, np.nan), 0
     while True:
         outcome, extra = jax.tree.map(np.asarray, run(start, capacity))
         steps += outcome.steps
@@ -142,4 +147,4 @@ def with_enough_cells(
                 f"these quotes need more than the limit of {limit} cells: leave out maturities "
                 "that are almost the same, or strikes very far from the forward"
             )
-        start, capacity = outcome.log_v, min(bucket(1.1 * outcome.cells, 128), limit)
+        start, capacity = outcome.theta, capacity_for(1.1 * outcome.cells, shape[0])

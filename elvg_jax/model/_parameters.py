@@ -52,8 +52,16 @@ def units_of(spot: AnyArray, forwards: AnyArray, carry: Carry) -> AnyArray:
     return forwards if carry == "forward" else spot + 0 * forwards
 
 
+def knot_counts(strikes: AnyArray) -> AnyArray:
+    """Of rows that are padded with their last strike."""
+    return 1 + (strikes[..., 1:] != strikes[..., :-1]).sum(axis=-1)
+
+
 def padded_knots(parameters: Parameters, counts: tuple[int, ...], carry: Carry) -> Knots:
-    rows = maturity_bucket(len(counts))
+    """Traced strikes may have fewer knots than `counts`, as one scenario has beside another."""
+    rows, real = maturity_bucket(len(counts)), np.array(counts)
+    if is_traced(parameters.strikes):
+        real = array_module(parameters.strikes).minimum(real, knot_counts(parameters.strikes))
     columns = np.minimum(np.arange(bucket(max(counts), 64, growth=4)), max(counts) - 1)
     fields = (
         parameters.maturities,
@@ -62,10 +70,10 @@ def padded_knots(parameters: Parameters, counts: tuple[int, ...], carry: Carry) 
         parameters.strikes[:, columns],
         parameters.variances[:, columns],
         parameters.wing_slopes,
-        np.array(counts),
+        real,
     )
     knots = Knots(*(padded_rows(field, rows) for field in fields))
-    return knots._replace(counts=np.where(np.arange(rows) < len(counts), knots.counts, 0))
+    return knots._replace(counts=knots.counts * (np.arange(rows) < len(counts)))
 
 
 def _positive(name: str, value: object, rank: int, increasing: bool = False) -> AnyArray:

@@ -111,7 +111,7 @@ class Surface:
 
     def save(self, path: PathLike) -> None:
         """Write the surface as JSON, atomically. Loading it gives back the same numbers."""
-        write_atomically(path, _storage.to_json(self._parameters, self._counts, self._carry))
+        write_atomically(path, self._json())
 
     @property
     def spot(self) -> Array:
@@ -181,6 +181,9 @@ class Surface:
     def _today(self) -> AnyArray:
         """Where paths start. It moves for theta."""
         return 0.0
+
+    def _json(self) -> str:
+        return _storage.to_json(self._parameters, self._counts, self._carry)
 
     def _knots(self) -> Knots:
         return padded_knots(self._parameters, self._counts, self._carry)

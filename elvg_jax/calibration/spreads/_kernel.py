@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from elvg_jax.calibration._prior import Prior
 from elvg_jax.calibration._rounds import Outcome, Terms, fit_in_rounds, outcome_of
 from elvg_jax.calibration.spreads._bands import Bands, bands_of
 from elvg_jax.calibration.spreads._loss import Loss, roughness_matrix
 from elvg_jax.calibration.spreads._plan import Problem
 from elvg_jax.calibration.spreads._prices import Term, points_of, segments_from
-from elvg_jax.calibration.spreads._prior import Prior, prior_of
+from elvg_jax.calibration.spreads._prior import prior_of
 from elvg_jax.calibration.spreads._search import Found, fit_term
 from elvg_jax.model._curves import Drift, drift_of
 from elvg_jax.model._mesh import Mesh
@@ -68,10 +69,13 @@ def _fit_terms(setup: Setup, mesh: Mesh, fits: Found, count: Array) -> Found:
 def fit_spreads(
     problem: Problem, bid_vols: Array, ask_vols: Array, start: Array, capacity: int
 ) -> Outcome:
-    """Fit the vols, [maturity, quote], from log v = `start` or, where that is NaN, the prior."""
+    """Fit the vols, [maturity, quote], from θ = `start` or, where that is NaN, the prior."""
     setup = set_up(problem, bid_vols, ask_vols)
     terms = terms_of(setup)
-    guess, no = jnp.where(jnp.isnan(start), setup.prior.log_v, start), jnp.zeros_like(terms.live)
+    guess, no = (
+        setup.prior.log_v + jnp.where(jnp.isnan(start), 0.0, start),
+        jnp.zeros_like(terms.live),
+    )
     unfitted = Found(guess, setup.bands.centre, no.astype(float), no.astype(int), no)
     final = fit_in_rounds(terms, partial(_fit_terms, setup), unfitted, capacity, _CELL_WIDTH)
-    return outcome_of(final, terms, problem.maturity, setup.prior.wing_slopes, problem.x)
+    return outcome_of(final, terms, problem.maturity, setup.prior, problem.x)

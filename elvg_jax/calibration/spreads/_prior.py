@@ -1,11 +1,9 @@
 """The v that the fit bends: smooth whatever the noise, since it reads one vol a maturity."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
-from elvg_jax.calibration._prior import normal_step
+from elvg_jax.calibration._prior import Prior, normal_step
 from elvg_jax.calibration.spreads._plan import Problem
 
 # The least forward variance assumed, as a share of the step's part of the total variance.
@@ -14,12 +12,6 @@ _LEAST_FORWARD_VARIANCE = 0.25
 _GAUSSIAN_REACH, _TAIL_POWER = 3.0, 10.0
 # Even a very short step has this power from this many deviations on, which saves many cells.
 _FAR_POWER, _FAR = 30.0, 6.0
-
-
-class Prior(NamedTuple):
-    log_v: Array
-    wing_slopes: Array  # which the fit leaves alone
-    total_vol: Array  # at the forward
 
 
 def _at_the_money(problem: Problem, bid_vols: Array, ask_vols: Array) -> Array:

@@ -1,0 +1,142 @@
+"""Run tasks on this machine's threads or on a Dask cluster, and take them as they finish."""
+
+import os
+import pickle
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import lru_cache
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from elvg_jax._errors import InputError
+
+_MOST_THREADS = 16
+_CONNECT_SECONDS = 10
+_LEAST_BACKLOG = 16  # an adaptive cluster grows only while tasks wait
+
+
+class Task(NamedTuple):
+    key: Any  # stays with the caller
+    argument: Any
+
+
+class Pool(NamedTuple):
+    executor: Executor
+    submit: Callable[[Any], "Future[Any]"]
+    backlog: Callable[[], int]
+
+
+def local_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def _distributed() -> Any:
+    try:
+        return import_module("distributed")
+    except ImportError:
+        raise InputError("a cluster needs Dask: pip install 'elvg_jax[dask]'") from None
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    """A client of the scheduler at `address`, or None if there is none."""
+    if address is None:
+        yield None
+        return
+    try:
+        client = _distributed().Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+@lru_cache(maxsize=4)
+def _unpacked(packed: bytes) -> Callable[[Any], Any]:
+    """Once a worker, so that what the function has compiled serves all its tasks."""
+    function: Callable[[Any], Any] = pickle.loads(packed)
+    return function
+
+
+def _run_packed(packed: bytes, argument: Any) -> Any:
+    return _unpacked(packed)(argument)
+
+
+def _require_same_release(client: Any) -> None:
+    # A local function travels by value, so it also runs where the package is missing.
+    def release() -> str:
+        try:
+            return f"elvg_jax {import_module('elvg_jax').__version__}"
+        except ImportError:
+            return "no elvg_jax"
+
+    for worker, found in client.run(release, on_error="ignore").items():
+        if found != release():
+            raise InputError(f"the worker at {worker} has {found}: install {release()} there")
+
+
+def _cluster_pool(function: Callable[[Any], Any], client: Any) -> Pool:
+    if not isinstance(client, _distributed().Client):
+        raise InputError(f"client is a {type(client).__name__}: pass a distributed.Client")
+    import cloudpickle
+
+    _require_same_release(client)
+    try:
+        content = cloudpickle.dumps(function)
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(f"the work cannot be sent to the cluster: {error}") from None
+    # As a task's result it is made again if its worker dies, where scattered data would be lost.
+    packed = client.submit(bytes, content, pure=False)
+    executor = client.get_executor(pure=False)
+    return Pool(
+        executor,
+        lambda argument: executor.submit(_run_packed, packed, argument),
+        lambda: max(3 * sum(client.nthreads().values()), _LEAST_BACKLOG),
+    )
+
+
+def _thread_pool(function: Callable[[Any], Any], threads: int) -> Pool:
+    executor = ThreadPoolExecutor(threads)
+    return Pool(executor, lambda argument: executor.submit(function, argument), lambda: threads)
+
+
+def _as_finished(
+    pool: Pool, next_task: Callable[[], Task | None]
+) -> Iterator[tuple[Any, "Future[Any]"]]:
+    running: dict[Future[Any], Any] = {}
+    while True:
+        for _ in range(pool.backlog() - len(running)):
+            if (task := next_task()) is None:
+                break
+            running[pool.submit(task.argument)] = task.key
+        if not running:
+            return
+        # The timeout lets Ctrl-C through on Windows, and lets a growing cluster be filled.
+        for future in wait(running, 1.0, FIRST_COMPLETED).done:
+            if future.cancelled():
+                raise ConnectionError("the scheduler dropped the work")
+            yield running.pop(future), future
+
+
+@contextmanager
+def finished_tasks(
+    function: Callable[[Any], Any],
+    next_task: Callable[[], Task | None],
+    client: Any,
+    threads: int,
+) -> Iterator[Iterator[tuple[Any, "Future[Any]"]]]:
+    """Gives each task's key and the future of `function(argument)`, as it finishes.
+
+    `next_task` is asked whenever there is room, so few tasks are held at once, and a result may
+    lead to more of them. Without a client they run on `threads`: compiled code frees the GIL.
+    """
+    pool = _thread_pool(function, threads) if client is None else _cluster_pool(function, client)
+    try:
+        yield _as_finished(pool, next_task)
+    finally:
+        if client is None or client.status == "running":
+            pool.executor.shutdown(wait=False)

@@ -1,0 +1,36 @@
+"""A fit's settings and answer, carried over to a market with other forwards or strikes."""
+
+from typing import cast
+
+import numpy as np
+
+from elvg_jax._arrays import Floats
+from elvg_jax.calibration import _plan as table_plan
+from elvg_jax.calibration._attempt import Attempt
+from elvg_jax.calibration._fitted import Fitted, Layout, Recipe
+from elvg_jax.calibration._recipe import TableRecipe
+from elvg_jax.calibration.spreads import _plan as spread_plan
+from elvg_jax.calibration.spreads._recipe import SpreadRecipe
+from elvg_jax.market._book import Book, Curves
+
+
+def replanned(fitted: Fitted, book: Book, curves: Curves) -> tuple[Recipe, Layout]:
+    """With the knots that a calibration would place. `book` has the fit's rows."""
+    if isinstance(fitted, Attempt):
+        table = table_plan.plan_of(book, curves, fitted.settings)
+        return TableRecipe(table.problem, table.quote), table.layout
+    recipe = cast(SpreadRecipe, fitted.checked_recipe())
+    slopes = recipe.problem.wing_slopes[: len(curves.maturities)]
+    own_slopes = None if np.isnan(slopes).any() else slopes
+    smoothness = recipe.problem.smoothness[0]
+    chain = spread_plan.plan_of(book, curves, fitted.layout.carry, own_slopes, smoothness)
+    return recipe._replace(problem=chain.problem, quote=chain.quote), chain.layout
+
+
+def theta_at(fitted: Fitted, strikes: Floats) -> Floats:
+    """The fit's θ at other strikes, [maturity, knot], with its rows of padding."""
+    theta = np.zeros((len(fitted.outcome.theta), strikes.shape[1]))
+    for term, count in enumerate(fitted.layout.knot_counts):
+        own = fitted.layout.strikes[term, :count], fitted.outcome.theta[term, :count]
+        theta[term] = np.interp(strikes[term], *own)
+    return theta

@@ -1,0 +1,1 @@
+"""One fit recalibrated under many shocks."""

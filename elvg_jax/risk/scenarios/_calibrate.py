@@ -1,0 +1,183 @@
+"""`calibrate_scenarios`: check the shocks, cut them into chunks, and gather the results."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, get_args
+
+import jax
+import numpy as np
+
+from elvg_jax._arrays import Floats, Numbers, as_floats, checked_count, is_staging, is_traced
+from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_SCENARIO_ENTRIES, MAX_SCENARIOS
+from elvg_jax._progress import progress_bar
+from elvg_jax._workers import Task, finished_tasks, local_threads
+from elvg_jax.calibration._fit import Fit, checked_fit
+from elvg_jax.calibration._fitted import Fitted
+from elvg_jax.model._surface import Surface
+from elvg_jax.risk.scenarios._devices import on_cpu, placement_of
+from elvg_jax.risk.scenarios._fitting import fit_batch
+from elvg_jax.risk.scenarios._result import Record, Scenarios, blank_record
+from elvg_jax.risk.scenarios._shocks import Shocked, Sticky, one_a_scenario
+from elvg_jax.risk.scenarios._valuing import Valuer
+
+# A CPU's batch has at most this many rows, so that it ends soon, and this many numbers in them.
+_EXACT_ROWS, _OTHER_ROWS, _BATCH_ENTRIES = 64, 4, 2**20
+_ACCELERATOR_FACTOR = 8
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs, besides a chunk's shocks."""
+
+    base: Fitted
+    valuer: Valuer | None
+    hold: Sticky
+    chunk_size: int
+
+    def shapes(self) -> Any:
+        """Of one scenario's values."""
+        if self.valuer is None:
+            return self.base.book.vol
+        return self.valuer.shapes(self.base.layout.strikes.shape[1], self.base.layout.carry)
+
+    def __call__(self, chunk: Shocked) -> Record:
+        placement = placement_of(_cpu_slots(self.base), self.chunk_size)
+        whole = blank_record(len(chunk.vols), self.shapes())
+        for first in range(0, len(chunk.vols), placement.size):
+            batch = Shocked(*(field[first : first + placement.size] for field in chunk))
+            record = blank_record(len(batch.vols), self.shapes())
+            for surfaces, vols in fit_batch(self.base, batch, self.hold, placement, record):
+                if self.valuer is None:
+                    record.values[surfaces.rows] = vols
+                    record.surfaces.append(surfaces)
+                else:
+                    self.valuer.fill(record, surfaces, placement)
+            whole.take(first, record)
+        return whole
+
+
+def _cpu_slots(base: Fitted) -> int:
+    entries = sum(field.size for field in jax.tree.leaves(base.checked_recipe()))
+    most = _OTHER_ROWS if base.missed.any() else _EXACT_ROWS
+    return int(np.clip(_BATCH_ENTRIES // entries, 1, most))
+
+
+def _require_room(job: Job, count: int) -> None:
+    each = sum(leaf.size for leaf in jax.tree.leaves(job.shapes()))
+    each += 2 * job.base.layout.strikes.size * (job.valuer is None)
+    if count > MAX_SCENARIOS or count * each > MAX_SCENARIO_ENTRIES:
+        raise InputError(
+            f"{count:,} scenarios of {each:,} numbers each are over the limit of "
+            f"{MAX_SCENARIOS:,} scenarios or {MAX_SCENARIO_ENTRIES:,} numbers: take them in "
+            "parts, or give a value that keeps less"
+        )
+
+
+def run_scenarios(
+    fit: Fit,
+    count: int,
+    shocks: Callable[[slice], Shocked],
+    value: Callable[[Surface], Any] | None,
+    hold: Sticky,
+    chunk_size: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> Scenarios:
+    """`shocks` gives the rows of one chunk, so that they need never be held all at once."""
+    base, devices = replace(fit._attempt), jax.local_device_count()  # a copy without its caches
+    # With several devices, a second thread only keeps them busy while the host works.
+    threads = local_threads() if on_cpu() and devices == 1 else 2
+    usual = devices * _cpu_slots(base) * (1 if on_cpu() else _ACCELERATOR_FACTOR)
+    size = min(chunk_size or usual, max(-(-count // threads), devices))
+    valuer = value and Valuer(value, base.curves.maturities, fit.surface._traced_capacity)
+    job = Job(base, valuer, hold, size)
+    _require_room(job, count)
+
+    record, done = blank_record(count, job.shapes()), 0
+    scenarios = Scenarios(record, fit.exact, value is None)
+    tasks = (Task(first, shocks(slice(first, first + size))) for first in range(0, count, size))
+    try:
+        with (
+            progress_bar("Scenarios", count, progress) as show,
+            finished_tasks(job, partial(next, tasks, None), client, threads) as finished,
+        ):
+            for first, future in finished:
+                record.take(first, part := future.result())
+                show(done := done + len(part.status), count)
+    except BaseException as error:
+        error.scenarios = scenarios  # type: ignore[attr-defined]
+        error.add_note(f"Its attribute `scenarios` holds the {done} that were finished.")
+        raise
+    return scenarios
+
+
+def _checked_vols(vols: Numbers | None, own: Floats) -> Floats:
+    is_ready = isinstance(vols, np.ndarray) and vols.dtype == np.float64  # and may be huge
+    array = own[None] if vols is None else np.asarray(vols) if is_ready else as_floats("vols", vols)
+    if array.ndim != 2 or array.shape[1] != len(own):
+        raise InputError(
+            f"vols has shape {array.shape}: it must be [scenario, quote], with a column for each "
+            f"of the {len(own)} rows of fit.table()"
+        )
+    return array
+
+
+def calibrate_scenarios(
+    fit: Fit,
+    vols: Numbers | None,
+    value: Callable[[Surface], Any] | None = None,
+    *,
+    spot_shocks: Numbers = 0.0,
+    rate_shocks: Numbers = 0.0,
+    hold: Sticky = "strike",
+    chunk_size: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> Scenarios:
+    """Calibrate again under each of many shocks, from `fit` and with its settings.
+
+    A scenario that is bad or has no exact fit says so in its own status, and touches no other.
+    If the run is stopped, as by Ctrl-C, the exception's `scenarios` holds what was finished.
+
+    Args:
+        fit: The base.
+        vols: [scenario, quote], in the order of `fit.table()`, as from `shocked_vols`. None
+            keeps the fit's. Bids and asks move with their vol.
+        value: A JAX function from a `Surface` to a number, an array or a pytree of them.
+            Without one, the surfaces are kept.
+        spot_shocks: One number or one a scenario, as a share: -0.1 is a fall of 10%.
+        rate_shocks: Likewise, added to every zero rate. The forwards follow both.
+        hold: Whether, as the forwards move, each vol keeps its `"strike"` or its `"moneyness"`.
+        chunk_size: The most scenarios in one task. It does not change the results.
+        client: A `distributed.Client`, to run on its cluster and not on this machine.
+        progress: Whether to show a bar, if standard error is a terminal.
+    """
+    base = checked_fit(fit)._attempt
+    if is_traced(vols, spot_shocks, rate_shocks) or is_staging():
+        raise InputError("calibrate_scenarios cannot be traced: use jax.vmap on fit.recalibrate")
+    if not (value is None or callable(value)):
+        raise InputError("value must be a function from a Surface to numbers")
+    if hold not in get_args(Sticky):
+        raise InputError(f"hold is {hold!r}: it must be 'strike' or 'moneyness'")
+    if chunk_size is not None:
+        chunk_size = checked_count("chunk_size", chunk_size, 1, MAX_SCENARIOS)
+    given = (
+        _checked_vols(vols, base.book.vol),
+        one_a_scenario("spot_shocks", spot_shocks),
+        one_a_scenario("rate_shocks", rate_shocks),
+    )
+    lengths = [len(field) for field in given]
+    count = max(lengths)
+    if not set(lengths) <= {1, count}:
+        raise InputError(
+            "vols, spot_shocks and rate_shocks have {}, {} and {} scenarios: give each the same "
+            "number, or just one".format(*lengths)
+        )
+    fields = [np.broadcast_to(field, (count, *field.shape[1:])) for field in given]
+
+    def shocks(rows: slice) -> Shocked:
+        return Shocked(*(field[rows] for field in fields))
+
+    return run_scenarios(fit, count, shocks, value, hold, chunk_size, client, progress)

@@ -1,0 +1,176 @@
+"""Fit one batch of scenarios, each from the base fit's answer."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from elvg_jax._arrays import AnyArray, Floats, Ints
+from elvg_jax.calibration._attempt import Attempt
+from elvg_jax.calibration._fitted import EXACT_TOLERANCE, Fitted, Layout, Recipe
+from elvg_jax.calibration._recalibrate import spare_capacity
+from elvg_jax.calibration._remedies import remedied
+from elvg_jax.calibration._report import obstacles
+from elvg_jax.calibration._rounds import Outcome, capacity_for
+from elvg_jax.market._book import Curves
+from elvg_jax.model._parameters import Parameters
+from elvg_jax.risk.scenarios._devices import Placement, map_rows
+from elvg_jax.risk.scenarios._result import (
+    CLOSEST,
+    EXACT,
+    FAILED,
+    INVALID,
+    UNSETTLED,
+    Record,
+    Surfaces,
+)
+from elvg_jax.risk.scenarios._shocks import Market, Shocked, Sticky, market_of, refusals
+
+
+class Row(NamedTuple):
+    recipe: Recipe
+    vols: AnyArray
+    start: AnyArray
+
+
+@dataclass(frozen=True)
+class Search:
+    """The kernel: one scenario's calibration, on at most `capacity` cells."""
+
+    capacity: int
+
+    def __call__(self, _shared: None, row: Row) -> tuple[Outcome, Any]:
+        return row.recipe.search(row.vols, row.start, self.capacity)
+
+
+class _Group(NamedTuple):
+    """Scenarios whose markets have arrays of one shape."""
+
+    rows: Ints
+    markets: list[Market]
+    which: Ints  # of the markets, for each row
+
+
+class Fits(NamedTuple):
+    surfaces: Surfaces
+    model_vols: Floats
+
+
+def _stacked(trees: Sequence[Any], which: Ints) -> Any:
+    return jax.tree.map(lambda *fields: np.array(fields)[which], *trees)
+
+
+def _groups(base: Fitted, shocked: Shocked, rows: Ints, hold: Sticky) -> Iterator[_Group]:
+    moves = np.stack([shocked.spot[rows], shocked.rate[rows]], axis=1)
+    distinct, which = np.unique(moves, axis=0, return_inverse=True)
+    markets = [market_of(base, spot, rate, hold) for spot, rate in distinct.tolist()]
+    alike = defaultdict(list)
+    for index, market in enumerate(markets):
+        alike[tuple(field.shape for field in jax.tree.leaves(market.recipe))].append(index)
+    for indices in alike.values():
+        own = np.isin(which.ravel(), indices)
+        places = np.searchsorted(indices, which.ravel()[own])
+        yield _Group(rows[own], [markets[index] for index in indices], places)
+
+
+def _searched(rows: Row, capacity: int, placement: Placement) -> tuple[Outcome, Any]:
+    """Rows that run out of cells go on in more room. What each needs depends on it alone."""
+    outcome, diagnosis = found = map_rows(Search(capacity), placement, None, rows)
+    larger = capacity_for(2 * capacity, outcome.theta.shape[1])
+    cramped = np.flatnonzero(outcome.cells > capacity)
+    if len(cramped) and larger > capacity:
+        rest = jax.tree.map(itemgetter(cramped), rows._replace(start=outcome.theta))
+        _overwrite(found, cramped, _searched(rest, larger, placement))
+    return outcome, diagnosis
+
+
+def _overwrite(found: tuple[Outcome, Any], rows: Ints, again: tuple[Outcome, Any]) -> None:
+    again[0].steps[:] += found[0].steps[rows]
+    for old, new in zip(*map(jax.tree.leaves, (found, again)), strict=True):
+        old[rows] = new
+
+
+def _settled(outcome: Outcome, maturities: int) -> AnyArray:
+    return outcome.accurate & outcome.converged[..., :maturities].all(axis=-1)
+
+
+def _surfaces(
+    rows: Ints, markets: Sequence[tuple[Curves, Layout]], which: Ints, outcome: Outcome
+) -> Surfaces:
+    fields = [(*curves, layout.strikes, layout.units) for curves, layout in markets]
+    *curves, strikes, units = _stacked(fields, which)
+    count, units = units.shape[1], units[:, :, None]
+    scaled = outcome.variances[:, :count] * units**2, outcome.wing_slopes[:, :count] * units
+    return Surfaces(rows, Parameters._make([*curves, strikes, *scaled]), markets[0][1].carry)
+
+
+def _note(record: Record, rows: Ints, errors: Floats, settled: AnyArray, steps: Ints) -> None:
+    record.max_error[rows] = np.abs(errors).max(axis=1)
+    record.rms_error[rows] = np.sqrt(np.mean(errors**2, axis=1))
+    record.steps[rows] += steps.sum(axis=1)
+    exact = record.max_error[rows] <= EXACT_TOLERANCE
+    record.status[rows] = np.select([exact, settled], [EXACT, CLOSEST], UNSETTLED)
+
+
+def _exact_after_all(missed: Attempt, row: int, record: Record) -> Fits | None:
+    """Vols without arbitrage get the further attempts that `calibrate` would make."""
+    if not (missed.butterfly.any() or missed.calendar.any()):
+        best = remedied(missed)
+        if not best.missed.any():
+            rows, outcome = np.array([row]), jax.tree.map(itemgetter(None), best.outcome)
+            _note(record, rows, best.errors[None], True, outcome.steps)
+            surfaces = _surfaces(rows, [(best.curves, best.layout)], np.zeros(1, int), outcome)
+            return Fits(surfaces, best.model_vols[None])
+    record.reasons[row] = f"there is no exact fit: {obstacles(missed)}"
+    return None
+
+
+def _fit_group(
+    base: Fitted, group: _Group, vols: Floats, placement: Placement, record: Record
+) -> Iterator[Fits]:
+    recipes, starts = _stacked([(m.recipe, m.start) for m in group.markets], group.which)
+    inputs, capacity = Row(recipes, vols, starts), spare_capacity(base)
+    outcome, _ = found = _searched(inputs, capacity, placement)
+    count = len(base.curves.maturities)
+    if len(lost := np.flatnonzero(~_settled(outcome, count))):
+        afresh = jax.tree.map(itemgetter(lost), inputs._replace(start=np.nan * starts))
+        _overwrite(found, lost, _searched(afresh, capacity, placement))
+
+    model_vols = outcome.vols[:, base.book.term, base.layout.column]
+    _note(record, group.rows, model_vols - vols, _settled(outcome, count), outcome.steps)
+    usable = outcome.accurate & np.isfinite(model_vols).all(axis=1)
+    for place in np.flatnonzero(~usable | (record.status[group.rows] != EXACT)).tolist():
+        row, market = int(group.rows[place]), group.markets[group.which[place]]
+        if not usable[place]:
+            record.refuse(row, FAILED, "no surface could be solved accurately for these vols")
+        elif isinstance(base, Attempt) and not base.missed.any():
+            own_outcome, diagnosis = jax.tree.map(itemgetter(place), found)
+            book, curves, recipe, layout, _ = market
+            fields = book._replace(vol=vols[place]), curves, layout, own_outcome, recipe, diagnosis
+            missed = Attempt(*fields, base.room, base.settings)
+            if fits := _exact_after_all(missed, row, record):
+                usable[place] = False
+                yield fits
+        elif record.status[row] == UNSETTLED:
+            record.reasons[row] = "the search stopped at its limit of steps"
+    if usable.any():
+        markets = [(market.curves, market.layout) for market in group.markets]
+        kept = jax.tree.map(itemgetter(usable), outcome)
+        yield Fits(
+            _surfaces(group.rows[usable], markets, group.which[usable], kept), model_vols[usable]
+        )
+
+
+def fit_batch(
+    base: Fitted, shocked: Shocked, hold: Sticky, placement: Placement, record: Record
+) -> Iterator[Fits]:
+    """Gives the surfaces that were found, and writes what became of each row in `record`."""
+    for row, reason in refusals(base, shocked, hold).items():
+        record.refuse(row, INVALID, reason)
+    rows = np.flatnonzero(record.status != INVALID)
+    for group in _groups(base, shocked, rows, hold):
+        yield from _fit_group(base, group, shocked.vols[group.rows], placement, record)
