@@ -1,17 +1,14 @@
 """What `elvg greeks` works out, prints and writes."""
 
-import csv
-import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from elvg_jax import Fit, Surface, market_greeks, quote_greeks
-from elvg_jax._files import write_atomically
+from elvg_jax import Fit, market_greeks, quote_greeks
 from elvg_jax.cli._inspect import print_notes, reading_document
-from elvg_jax.cli._terminal import print_json, print_table, say
+from elvg_jax.cli._tables import write_csv
+from elvg_jax.cli._terminal import figure, print_json, print_table, say
 from elvg_jax.readers._positions import Positions
 from elvg_jax.readers._reading import Reading
 from elvg_jax.risk._market import MarketGreeks
@@ -34,41 +31,29 @@ class Risk(NamedTuple):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        last = float(self.fit.surface.maturities[-1])
-        later = int(np.sum(self.positions.maturity > last))
-        beyond = f"Positions that expire after the last quotes, on extrapolated vols: {later}."
-        return self.fit.notes + self.positions.notes + (beyond,) * bool(later)
+        return self.fit.notes + self.positions.notes_on(self.fit.surface)
 
 
 def risk_of(fit: Fit, positions: Positions, hold: Hold) -> Risk:
-    def value(surface: Surface) -> Array:
-        prices = surface.price(positions.strike, positions.maturity, positions.call)
-        return prices @ positions.quantity
-
-    rows = quote_greeks(fit, value).to_dict("records")
+    rows = quote_greeks(fit, positions.value).to_dict("records")
     buckets = [{str(name): entry for name, entry in row.items()} for row in rows]
-    return Risk(fit, positions, market_greeks(fit.surface, value, hold), buckets)
+    return Risk(fit, positions, market_greeks(fit.surface, positions.value, hold), buckets)
 
 
 def write_risk(risk: Risk, out: Path) -> None:
-    text = io.StringIO()
-    writer, greeks = csv.writer(text, lineterminator="\n"), risk.greeks._asdict()
+    greeks = risk.greeks._asdict()
     hold = greeks.pop("hold")
-    writer.writerow(["measure", "maturity", "strike", "value", "hold"])
-    for name, number in greeks.items():
-        writer.writerow([name, "", "", number, "" if name in ("value", "vega") else hold])
-    writer.writerows(["bucket_vega", *bucket.values(), ""] for bucket in risk.buckets)
-    write_atomically(out, text.getvalue())
+    rows = [
+        [name, "", "", n, "" if name in ("value", "vega") else hold] for name, n in greeks.items()
+    ]
+    rows += [["bucket_vega", *bucket.values(), ""] for bucket in risk.buckets]
+    write_csv(out, ["measure", "maturity", "strike", "value", "hold"], rows)
 
 
 def print_risk_json(risk: Risk, reading: Reading, out: Path | None) -> None:
     book = {"positions": len(risk.positions.strike), **risk.greeks._asdict()}
     rest = {"notes": risk.notes, "out": None if out is None else str(out)}
     print_json(book | {"buckets": risk.buckets} | reading_document(reading) | rest)
-
-
-def _figure(number: float) -> str:
-    return f"{number:,.0f}" if 1e5 <= abs(number) < 1e15 else f"{number + 0.0:,.6g}"
 
 
 def _print_greeks(greeks: MarketGreeks, spot: float) -> None:
@@ -80,7 +65,7 @@ def _print_greeks(greeks: MarketGreeks, spot: float) -> None:
         ("Rho", greeks.rho, greeks.rho * 1e-4, "rates up 1 bp"),
         ("Vega", greeks.vega, greeks.vega * _POINT, "vols up a point"),
     ]
-    cells = ([name, _figure(unit), _figure(gain), when] for name, unit, gain, when in rows)
+    cells = ([name, figure(unit), figure(gain), when] for name, unit, gain, when in rows)
     print_table(["", "Per unit", "Gain", "When"], cells)
     say(f"Delta, gamma, theta and rho hold {_HELD[greeks.hold]} fixed; see --hold.")
 
@@ -107,13 +92,17 @@ def _print_buckets(buckets: list[dict[str, Any]]) -> None:
         print_table(["Maturity", "Strike", "Gain"], cells)
 
 
+def print_book(fit: Fit, positions: Positions, value: float) -> None:
+    spot = float(fit.surface.spot)
+    say(f"Fit:       {repr(fit).removeprefix('Fit(').removesuffix(')')}")
+    say(f"Positions: {len(positions.strike)}, valued as European at a spot of {spot:.8g}")
+    say(f"Value:     {figure(value)}")
+
+
 def print_risk(risk: Risk, reading: Reading, out: Path | None) -> None:
-    spot, count = float(risk.fit.surface.spot), len(risk.positions.strike)
-    say(f"Fit:       {repr(risk.fit).removeprefix('Fit(').removesuffix(')')}")
-    say(f"Positions: {count}, valued as European at a spot of {spot:.8g}")
-    say(f"Value:     {_figure(risk.greeks.value)}")
+    print_book(risk.fit, risk.positions, risk.greeks.value)
     say()
-    _print_greeks(risk.greeks, spot)
+    _print_greeks(risk.greeks, float(risk.fit.surface.spot))
     say()
     _print_buckets(risk.buckets)
     say()

@@ -10,10 +10,26 @@ import jax
 import typer
 
 import elvg_jax as elvg
-from elvg_jax.cli import _greeks, _output, _terminal
+from elvg_jax._workers import connected
+from elvg_jax.cli import _greeks, _output, _scenarios, _terminal
 from elvg_jax.cli._account import account_of, paper_account_of
 from elvg_jax.cli._inspect import print_reading, print_reading_json
+from elvg_jax.cli._options import (
+    AsJson,
+    Carry,
+    Method,
+    Out,
+    OwnMethod,
+    PositionsFile,
+    Scheduler,
+    Smoothness,
+    WingSlopes,
+)
 from elvg_jax.cli._reading import Source, reads_quotes
+from elvg_jax.cli.batch import _run as _batch
+from elvg_jax.cli.batch._summary import print_batch, print_batch_json
+from elvg_jax.cli.batch._work import Fitting
+from elvg_jax.readers._shocks import read_shocks
 
 app = typer.Typer(
     help="Turn option quotes into an arbitrage-free volatility surface.",
@@ -21,17 +37,6 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-
-Method = Literal["auto", "exact", "smooth", "paper"]
-Smoothness = Annotated[float, typer.Option(help="Above 1 is smoother, below 1 closer.")]
-Carry = Annotated[Literal["auto", "clock", "forward"], typer.Option(help="What carries the drift.")]
-WingSlopes = Annotated[
-    tuple[float, float] | None,
-    typer.Option(metavar="LEFT RIGHT", help="The paper's slopes of v beyond the quotes."),
-]
-Out = Annotated[Path | None, typer.Option(help="Save the surface here, as JSON.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -113,18 +118,13 @@ def price(
 @reads_quotes
 def greeks(
     source: Source,
-    positions: Annotated[
-        Path, typer.Argument(help="A table of quantity, strike, type, and expiry or maturity.")
-    ],
+    positions: PositionsFile,
     out: Annotated[Path | None, typer.Option(help="Write every figure here, as CSV.")] = None,
     hold: Annotated[
         Literal["strike", "moneyness", "local_variance"],
         typer.Option(help="Held fixed: vols by strike or by moneyness, or the local variance."),
     ] = "strike",
-    method: Annotated[
-        Literal["auto", "exact", "smooth"],
-        typer.Option(help="As suits the quotes; exact or fail; regularised."),
-    ] = "auto",
+    method: OwnMethod = "auto",
     smoothness: Smoothness = 1.0,
     carry: Carry = "auto",
     wing_slopes: WingSlopes = None,
@@ -142,6 +142,73 @@ def greeks(
     if out is not None:
         _greeks.write_risk(risk, out)
     (_greeks.print_risk_json if as_json else _greeks.print_risk)(risk, reading, out)
+
+
+@app.command()
+@reads_quotes
+def scenarios(
+    source: Source,
+    shocks: Annotated[
+        Path, typer.Argument(help="A table of parallel, skew, term, spot or rate shocks.")
+    ],
+    positions: PositionsFile,
+    out: Annotated[Path | None, typer.Option(help="Write every scenario here, as CSV.")] = None,
+    quantile: Annotated[
+        list[float] | None, typer.Option(help="Of the profit, 0.01 for 1%. Repeatable.")
+    ] = None,
+    hold: Annotated[
+        Literal["strike", "moneyness"],
+        typer.Option(help="What each vol keeps as the spot and rates move."),
+    ] = "strike",
+    scheduler: Scheduler = None,
+    method: OwnMethod = "auto",
+    smoothness: Smoothness = 1.0,
+    carry: Carry = "auto",
+    wing_slopes: WingSlopes = None,
+    as_json: AsJson = False,
+) -> None:
+    """Recalibrate under each shock, and give a book's profit and loss."""
+    inputs = {"shocks": shocks, "positions": positions, "curve": source.options["curve"]}
+    _check_destination(out, quotes=source.file, **inputs)
+    levels = _scenarios.checked_levels(quantile)
+    reading, listed = source.read(), read_shocks(shocks, source.options["decimal"])
+    book = source.read_positions(positions, reading)
+    with connected(scheduler) as client:
+        with _terminal.working("Calibrating (the first run of each size compiles)"):
+            fit = elvg.calibrate(
+                reading.quotes, method, wing_slopes=wing_slopes, carry=carry, smoothness=smoothness
+            )
+        profits = _scenarios.profits_of(fit, book, listed, hold, client)
+    if out is not None and profits.finished:
+        _scenarios.write_profits(profits, out)
+    printer = _scenarios.print_profits_json if as_json else _scenarios.print_profits
+    printer(profits, levels, reading, out if profits.finished else None)
+    profits.require_whole()
+
+
+@app.command()
+@reads_quotes
+def batch(
+    sources: list[Source],
+    out: Annotated[Path, typer.Option(help="The folder for the surfaces and summary.csv.")],
+    date_from_name: Annotated[
+        bool, typer.Option("--date-from-name", help="Take each file's quote date from its name.")
+    ] = False,
+    scheduler: Scheduler = None,
+    method: OwnMethod = "auto",
+    smoothness: Smoothness = 1.0,
+    carry: Carry = "auto",
+    wing_slopes: WingSlopes = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit a surface to each of many files or quote dates.
+
+    Each is saved as it finishes, and a rerun does only what is missing or changed.
+    """
+    fitting = Fitting(method, wing_slopes, carry, smoothness)
+    done = _batch.run_batch(sources, out.expanduser(), fitting, date_from_name, scheduler)
+    (print_batch_json if as_json else print_batch)(done)
+    done.require_whole()
 
 
 @app.command()
@@ -184,7 +251,7 @@ def main(arguments: list[str] | None = None) -> int:
         return app(arguments or ["--help"], prog_name="elvg", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):
         return 130
-    except elvg.InputError as error:
+    except (elvg.InputError, ConnectionError) as error:
         message, status = str(error), 1
     except Exception as error:
         if os.environ.get("ELVG_DEBUG"):

@@ -16,7 +16,7 @@ from elvg_jax.readers._reading import Reading
 _MOST_MISSES_LISTED = 10
 
 
-def _overall_errors(reports: list[MaturityReport]) -> tuple[float, float]:
+def overall_errors(reports: list[MaturityReport]) -> tuple[float, float]:
     squares = [report.rms_error**2 for report in reports]
     mean_square = np.average(squares, weights=[report.quotes for report in reports])
     return math.sqrt(mean_square), float(np.max([report.max_error for report in reports]))
@@ -28,7 +28,7 @@ def print_fit_json(fit: Account, reading: Reading, out: Path | None) -> None:
         report._asdict() | more | {"forward_source": source}
         for report, more, source in zip(reports, fit.details, reading.forward_sources, strict=True)
     ]
-    rms_error, max_error = _overall_errors(reports)
+    rms_error, max_error = overall_errors(reports)
     print_json(
         {
             "exact": fit.exact,
@@ -85,7 +85,7 @@ def _print_misses(misses: list[Miss]) -> None:
 
 def print_fit(fit: Account, reading: Reading, out: Path | None) -> None:
     reports = fit.reports
-    rms_error, max_error = _overall_errors(reports)
+    rms_error, max_error = overall_errors(reports)
     verdict = f"vol error {_bp(rms_error)} bp RMS, {_bp(max_error)} bp at most"
     headers = ["Maturity", "Forward", "Quotes", "Fit", "Steps", "RMS bp", "Max bp", "at strike"]
     rows = map(_maturity_row, reports)

@@ -40,7 +40,7 @@ class Source(NamedTuple):
     file: Path
     options: dict[str, Any]
 
-    def _keywords(self) -> dict[str, Any]:
+    def keywords(self) -> dict[str, Any]:
         pairs = [text.partition("=") for text in self.options["columns"] or []]
         for meaning, equals, _ in pairs:
             if not equals:
@@ -49,18 +49,25 @@ class Source(NamedTuple):
         return self.options | {"columns": columns}
 
     def read(self) -> Reading:
-        return read(self.file, self._keywords())
+        return read(self.file, self.keywords())
 
     def read_positions(self, file: Path, quoted: Reading) -> Positions:
-        return read_positions(file, checked_options(self._keywords()), quoted)
+        return read_positions(file, checked_options(self.keywords()), quoted)
 
 
-def reads_quotes(command: Callable[..., None]) -> Callable[..., None]:
-    """Turn a command's first parameter, a `Source`, into the file and the options above."""
+def reads_quotes(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn a command's first parameter into the file or files and the options above.
+
+    That parameter is a `Source`, or a list of them.
+    """
+    first, *own = inspect.signature(command).parameters.values()
+    several = first.annotation is not Source
 
     @functools.wraps(command)
-    def wrapper(file: Path, **given: Any) -> None:
-        command(Source(file, {name: given.pop(name, None) for name in _OPTIONS}), **given)
+    def wrapper(file: Any, **given: Any) -> Any:
+        options = {name: given.pop(name, None) for name in _OPTIONS}
+        sources = [Source(one, options) for one in file] if several else Source(file, options)
+        return command(sources, **given)
 
     def parameter(name: str, annotation: Any, default: Any = inspect.Parameter.empty) -> Any:
         return inspect.Parameter(
@@ -68,9 +75,9 @@ def reads_quotes(command: Callable[..., None]) -> Callable[..., None]:
         )
 
     file = Annotated[Path, typer.Argument(help="An option chain or a table of vols.")]
-    own = list(inspect.signature(command).parameters.values())[1:]
+    files = Annotated[list[Path], typer.Argument(help="Files of quotes, or folders of them.")]
     parameters = [
-        parameter("file", file),
+        parameter("file", files if several else file),
         *(parameter(p.name, p.annotation, p.default) for p in own),
         *(
             parameter(name, Annotated[kind | None, option], None)

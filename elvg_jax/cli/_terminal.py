@@ -27,12 +27,16 @@ def say(text: str = "") -> None:
     print(one_line(text).encode(encoding, "backslashreplace").decode(encoding))
 
 
+def figure(number: float) -> str:
+    return f"{number:,.0f}" if 1e5 <= abs(number) < 1e15 else f"{number + 0.0:,.6g}"
+
+
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for header in headers:
         table.add_column(header, justify="right")
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*map(one_line, row))
     # Wide enough never to cut a number short, whatever the terminal.
     Console(markup=False, highlight=False, width=200).print(table)
 

@@ -30,6 +30,10 @@ def _holds_dates(ledger: Ledger, meaning: str) -> bool:
     return mostly(lambda c: dates.is_date(c) or dates.parse_month(c), ledger.sample(meaning))
 
 
+def _dated_column(ledger: Ledger) -> str | None:
+    return next((m for m in ("expiry", "maturity") if _holds_dates(ledger, m)), None)
+
+
 def _duration_column(
     ledger: Ledger, contracts: Contracts, title: Title, dated: str | None
 ) -> str | None:
@@ -74,6 +78,13 @@ def _clock(contracts: Contracts, day_first: bool, stamp: str) -> Clock:
 
 def _quote_stamps(ledger: Ledger) -> list[str]:
     return [cell for m in ("date", "time") for cell in set(ledger.table.columns.get(m, []))]
+
+
+def quote_clock(ledger: Ledger, contracts: Contracts) -> Clock:
+    """How to read the quote dates of an input that may have several."""
+    dated = _dated_column(ledger)
+    cells = [*_quote_stamps(ledger), *ledger.table.cells(dated or "")]
+    return _clock(contracts, _day_first(ledger, contracts, cells, dated), "")
 
 
 def _expiry_dates(
@@ -186,7 +197,7 @@ def timing_of(
     ledger: Ledger, contracts: Contracts, title: Title, file_name: str, is_chain: bool
 ) -> Timing:
     """Also leaves out the rows of other moments, and those that have expired."""
-    dated = next((m for m in ("expiry", "maturity") if _holds_dates(ledger, m)), None)
+    dated = _dated_column(ledger)
     if counted := _duration_column(ledger, contracts, title, dated):
         timing = _from_durations(ledger, contracts, counted, is_chain)
     else:

@@ -4,10 +4,12 @@ import datetime as dt
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from elvg_jax._arrays import Bools, Floats
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_POSITIONS, MAX_YEARS
+from elvg_jax.model._surface import Surface
 from elvg_jax.readers._contracts import family_of, types_of
 from elvg_jax.readers._durations import years_in
 from elvg_jax.readers._ledger import Ledger
@@ -43,6 +45,14 @@ class Positions(NamedTuple):
     call: Bools
     quantity: Floats  # in units of the underlying; negative if short
     notes: tuple[str, ...]
+
+    def value(self, surface: Surface) -> Array:
+        return surface.price(self.strike, self.maturity, self.call) @ self.quantity
+
+    def notes_on(self, surface: Surface) -> tuple[str, ...]:
+        later = int(np.sum(self.maturity > float(surface.maturities[-1])))
+        beyond = f"Positions that expire after the last quotes, on extrapolated vols: {later}."
+        return self.notes + (beyond,) * bool(later)
 
 
 def _judged(rows: list[list[str]]) -> tuple[bool, int]:

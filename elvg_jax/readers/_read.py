@@ -10,10 +10,11 @@ from elvg_jax._errors import InputError
 from elvg_jax._files import PathLike
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.readers._ledger import Ledger
-from elvg_jax.readers._options import checked_options
+from elvg_jax.readers._options import Options, checked_options
 from elvg_jax.readers._reading import Reading, reading_of
 from elvg_jax.readers.formats._sources import grids_of, opened
 from elvg_jax.readers.layouts._header import judged, table_of
+from elvg_jax.readers.layouts._table import Table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,14 +62,18 @@ def read_quotes(
     return reading.quotes
 
 
+def opened_table(content: Any, options: Options) -> tuple[Table, list[str]]:
+    """The table in what `opened` gave, and notes on the choice of it."""
+    grids = grids_of(content, lambda rows: judged(rows, options.columns))
+    return table_of(grids, options.columns, options.sheet)
+
+
 def read(source: object, keywords: Mapping[str, Any]) -> Reading:
     """`keywords` holds all those of `read_quotes`."""
     options = checked_options(keywords)
     name, content = opened(source, "source")
     try:
-        grids = grids_of(content, lambda rows: judged(rows, options.columns))
-        table, notes = table_of(grids, options.columns, options.sheet)
-        del grids  # most of a vendor's columns are not needed again
+        table, notes = opened_table(content, options)
         ledger = Ledger(table, options)
         ledger.notes += notes
         return reading_of(ledger, Path(name).name)

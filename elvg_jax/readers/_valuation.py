@@ -34,7 +34,7 @@ def _wall(moment: dt.datetime) -> dt.datetime:
     return moment.replace(tzinfo=None)
 
 
-def _stamps(ledger: Ledger, clock: Clock) -> list[dt.datetime | None]:
+def stamps_of(ledger: Ledger, clock: Clock) -> list[dt.datetime | None]:
     def stamp(day_cell: str, time_cell: str) -> dt.datetime | None:
         day, moment = clock.read(day_cell), clock.read(time_cell)
         if day is None or has_time(day):
@@ -48,15 +48,21 @@ def _stamps(ledger: Ledger, clock: Clock) -> list[dt.datetime | None]:
     return [known[pair] if alive else None for pair, alive in zip(pairs, ledger.alive, strict=True)]
 
 
-def _pick_day(ledger: Ledger, stamps: list[dt.datetime | None], given: dt.datetime | None) -> None:
+def several_days(stamps: list[dt.datetime | None]) -> list[dt.date]:
+    """Empty if there is one day, or one download that ran past midnight."""
     moments = sorted({_wall(stamp) for stamp in stamps if stamp})
     days = sorted({moment.date() for moment in moments})
-    if len(days) < 2 or moments[-1] - moments[0] < _ONE_DOWNLOAD:
+    return [] if len(days) < 2 or moments[-1] - moments[0] < _ONE_DOWNLOAD else days
+
+
+def _pick_day(ledger: Ledger, stamps: list[dt.datetime | None], given: dt.datetime | None) -> None:
+    if not (days := several_days(stamps)):
         return
     if given is None or given.date() not in days:
         listed = ", ".join(map(str, days[:6])) + (", ..." if len(days) > 6 else "")
         raise InputError(
-            f"it has {len(days)} quote dates ({listed}): pick one with --date or date="
+            f"it has {len(days)} quote dates ({listed}): pick one with --date or date=, or fit "
+            "them all with `elvg batch`"
         )
     ledger.drop([not s or s.date() != given.date() for s in stamps], "quoted on another date")
 
@@ -86,7 +92,7 @@ def _pick_snapshot(
 def quote_time(ledger: Ledger, clock: Clock, title: str, is_chain: bool) -> dt.datetime | None:
     """The user's, else the columns', else the title's. Rows of other moments are left out."""
     given = clock.local(ledger.options.date)
-    stamps = _stamps(ledger, clock) if ledger.has("date", "time") else []
+    stamps = stamps_of(ledger, clock) if ledger.has("date", "time") else []
     if any(stamps):
         _pick_day(ledger, stamps, given)
         if is_chain:

@@ -1,7 +1,7 @@
 """Tell the kind of a source by its content, whatever its name."""
 
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 from elvg_jax._errors import InputError
 from elvg_jax._files import read_bytes
@@ -17,12 +17,21 @@ _UNREADABLE = {
 }
 
 
+class Loaded(NamedTuple):
+    """A file that is already read, for a worker that cannot reach it."""
+
+    name: str
+    content: bytes
+
+
 def _is_frame(source: object) -> bool:
     return hasattr(source, "iloc") and hasattr(source, "columns")
 
 
 def opened(source: Any, keyword: str) -> tuple[str, Any]:
     """A name for messages, and a file's bytes or the frames by name."""
+    if isinstance(source, Loaded):
+        return source
     if isinstance(source, str | os.PathLike):
         return os.fspath(source), read_bytes(source)
     if _is_frame(source):

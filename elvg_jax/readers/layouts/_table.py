@@ -23,6 +23,13 @@ class Table(NamedTuple):
     def is_matrix(self) -> bool:
         return "matrix" in self.layout
 
+    def only(self, rows: Sequence[int]) -> "Table":
+        return self._replace(
+            columns={name: [cells[row] for row in rows] for name, cells in self.columns.items()},
+            labels=[self.labels[row] for row in rows],
+            misshapen=[self.misshapen[row] for row in rows],
+        )
+
     def cells(self, meaning: str) -> list[str]:
         """Empty ones, if there is no such column."""
         if meaning in self.rivals:

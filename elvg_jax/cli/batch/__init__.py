@@ -1,0 +1,1 @@
+"""`elvg batch`: many files or dates, to a surface each."""

@@ -1,0 +1,124 @@
+"""The folder of results, with a journal of what each surface was made from."""
+
+import json
+import os
+from collections import defaultdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from elvg_jax._errors import InputError
+from elvg_jax._files import write_atomically
+from elvg_jax.cli.batch._work import Done, digest
+
+_JOURNAL = ".elvg-batch.jsonl"
+
+
+class Item(NamedTuple):
+    """One surface to be made."""
+
+    stem: str  # which stands for its file in the folder
+    day: str  # empty where the file has only one
+    source: str  # the file's full path
+    nearby: str  # that from the folder, which holds when the two are moved together
+    digest: str  # of all that the result depends on
+
+    @property
+    def surface(self) -> str:
+        return f"{self.stem}{'_' * bool(self.day)}{self.day}.json"
+
+
+class Entry(NamedTuple):
+    item: Item
+    figures: dict[str, Any]
+    saved: str  # the digest of the surface; empty if it failed
+
+
+def _entry_of(line: bytes) -> Entry | None:
+    try:
+        item, figures, saved = json.loads(line)
+        return Entry(Item(*map(str, item)), dict(figures), str(saved))
+    except (ValueError, TypeError):
+        return None  # cut short by a crash, so that surface is made again
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path, self._journal = path, path / _JOURNAL
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            lines = self._journal.read_bytes().splitlines() if self._journal.exists() else []
+        except OSError as error:
+            raise InputError(f"cannot use the folder {path}: {error.strerror}") from None
+        self._entries: dict[str, dict[str, Entry]] = defaultdict(dict)  # by stem and day
+        for entry in filter(None, map(_entry_of, lines)):
+            self._entries[entry.item.stem][entry.item.day] = entry
+        self.compact()
+
+    @property
+    def entries(self) -> list[Entry]:
+        return [e for _, days in sorted(self._entries.items()) for _, e in sorted(days.items())]
+
+    def compact(self) -> None:
+        write_atomically(self._journal, "".join(json.dumps(entry) + "\n" for entry in self.entries))
+
+    def items_for(self, files: list[Path]) -> list[Item]:
+        """A file keeps its stem from run to run, and another of that name gets a suffix."""
+        earlier = [entry.item for entry in self.entries]
+        known = {path: item.stem for item in earlier for path in (item.source, item.nearby)}
+        taken, items = {item.stem.casefold() for item in earlier}, dict[str, Item]()
+        for file in files:
+            source = str(file.resolve())
+            same_drive = Path(source).drive == self.path.resolve().drive
+            nearby = os.path.relpath(source, self.path.resolve()) if same_drive else source
+            stem = known.get(source) or known.get(nearby)
+            if stem is None or stem in items:
+                stem = file.stem[:150]
+                stem += f"-{digest(source)[:8]}" * (stem.casefold() in taken)
+            taken.add(stem.casefold())
+            items[stem] = Item(stem, "", source, nearby, "")
+        return list(items.values())
+
+    def reused(self, item: Item) -> Entry | None:
+        """The entry of an earlier run, if its surface is still whole and still right."""
+        entry = self._entries[item.stem].get(item.day)
+        if entry is None or entry.item.digest != item.digest:
+            return None
+        try:
+            if digest((self.path / item.surface).read_text("utf-8")) != entry.saved:
+                return None
+        except (OSError, UnicodeError):
+            return None
+        self._entries[item.stem][item.day] = entry = entry._replace(item=item)
+        return entry
+
+    def keep_only(self, stem: str, days: set[str]) -> None:
+        """Forget the days that a file no longer has. Their surfaces stay on the disk."""
+        self._entries[stem] = {d: entry for d, entry in self._entries[stem].items() if d in days}
+
+    def add(self, item: Item, result: Done | str) -> Entry:
+        """`result` may be the reason for a failure. The surface is on disk before its entry."""
+        if isinstance(result, Done):
+            self._require_no_clash(item)
+            write_atomically(self.path / item.surface, result.surface)
+            entry = Entry(item, result.figures, digest(result.surface))
+        else:
+            if (self.path / item.surface).exists():
+                result += f" ({item.surface} is from an earlier run)"
+            entry = Entry(item, {"status": "failed", "reason": result}, "")
+        self._entries[item.stem][item.day] = entry
+        try:
+            with self._journal.open("a", encoding="utf-8") as file:
+                file.write(json.dumps(entry) + "\n")
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise InputError(f"cannot write {self._journal}: {error.strerror}") from None
+        return entry
+
+    def _require_no_clash(self, item: Item) -> None:
+        """spx_2024-01-16.csv and that day of spx.csv would both be spx_2024-01-16.json."""
+        stem, _, day = item.stem.rpartition("_")
+        rival = (item.surface.removesuffix(".json"), "") if item.day else (stem, day)
+        entry = self._entries[rival[0]].get(rival[1])
+        if entry and entry.saved and entry.item.surface == item.surface:
+            raise InputError(f"{item.surface} is the surface of {entry.item.source}: rename one")

@@ -1,0 +1,88 @@
+"""The summary table of a batch, and what the command prints."""
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from elvg_jax._errors import InputError
+from elvg_jax.cli._tables import write_csv
+from elvg_jax.cli._terminal import print_json, print_table, say
+from elvg_jax.cli.batch._folder import Entry, Folder
+
+SUMMARY = "summary.csv"
+_COLUMNS = (
+    *("file", "date", "surface", "status", "converged", "spot", "maturities", "quotes"),
+    *("dropped", "inside", "rms_error", "max_error", "reason", "notes"),
+)
+_MOST_LISTED = 20
+
+
+class Batch(NamedTuple):
+    """What one run did."""
+
+    out: Path
+    new: list[Entry]
+    reused: list[Entry]
+    stop: BaseException | None = None
+
+    @property
+    def entries(self) -> list[Entry]:
+        return sorted(self.new + self.reused, key=lambda entry: entry.item)
+
+    @property
+    def failed(self) -> list[Entry]:
+        return [entry for entry in self.entries if not entry.saved]
+
+    def require_whole(self) -> None:
+        if self.stop:
+            raise self.stop
+        if self.failed:
+            raise InputError(f"{len(self.failed)} of {len(self.entries)} surfaces failed")
+
+
+def _row(entry: Entry) -> dict[str, Any]:
+    item, figures, saved = entry
+    own = {"file": item.source, "surface": item.surface if saved else None}
+    own |= {"date": item.day or figures.get("date")}
+    return {name: (figures | own).get(name) for name in _COLUMNS}
+
+
+def write_summary(folder: Folder) -> None:
+    """Of all that the folder holds, from this run and from earlier ones."""
+    write_csv(folder.path / SUMMARY, _COLUMNS, (_row(entry).values() for entry in folder.entries))
+
+
+def print_batch_json(batch: Batch) -> None:
+    counts = {"fitted": len(batch.new) - len(batch.failed), "unchanged": len(batch.reused)}
+    counts |= {"failed": len(batch.failed), "stopped": batch.stop is not None}
+    print_json(counts | {"surfaces": list(map(_row, batch.entries)), "out": str(batch.out)})
+
+
+def _cells(entry: Entry) -> list[str]:
+    row = _row(entry)
+    inside = "" if math.isnan(row["inside"]) else f"{math.floor(1e4 * row['inside']) / 100:g}%"
+    counts = (str(row[name]) for name in ("maturities", "quotes"))
+    return [row["surface"], *counts, inside, f"{1e4 * row['rms_error']:.2f}"]
+
+
+def print_batch(batch: Batch) -> None:
+    saved, failed = [entry for entry in batch.entries if entry.saved], batch.failed
+    fitted = len(batch.new) - len(failed)
+    say(f"Surfaces: {fitted} fitted, {len(batch.reused)} unchanged, {len(failed)} failed.")
+    say()
+    if saved:
+        headers = ["Surface", "Maturities", "Quotes", "Inside", "RMS bp"]
+        print_table(headers, map(_cells, saved[:_MOST_LISTED]))
+        if len(saved) > _MOST_LISTED:
+            say(f"and {len(saved) - _MOST_LISTED} more")
+        say()
+    for item, figures, _ in failed[:_MOST_LISTED]:
+        name = Path(item.source).name + f" on {item.day}" * bool(item.day)
+        say(f"Failed: {name}: {figures['reason']}")
+    if unsettled := sum(not entry.figures["converged"] for entry in saved):
+        say(f"Surfaces whose search did not converge at some maturity: {unsettled}.")
+    for warning in sorted({entry.figures["warning"] or "" for entry in saved} - {""}):
+        say(f"Warning: {warning}")
+    if batch.stop:
+        say("Stopped early. The same command goes on from here.")
+    say(f"The surfaces and {SUMMARY} are in {batch.out}")

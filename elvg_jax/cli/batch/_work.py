@@ -1,0 +1,88 @@
+"""A worker's part. Bytes come in and text goes out, so it needs no disk."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import elvg_jax as elvg
+from elvg_jax.calibration._report import maturity_reports, share_inside
+from elvg_jax.cli._output import overall_errors
+from elvg_jax.readers._days import Day, days_of
+from elvg_jax.readers._options import Options
+
+
+class Fitting(NamedTuple):
+    """The arguments of `calibrate`."""
+
+    method: Literal["auto", "exact", "smooth"]
+    wing_slopes: tuple[float, float] | None
+    carry: Literal["auto", "clock", "forward"]
+    smoothness: float
+
+
+class Whole(NamedTuple):
+    content: bytes
+    options: Options
+
+
+class Work(NamedTuple):
+    file_name: str
+    quotes: Whole | Day
+
+
+class Done(NamedTuple):
+    figures: dict[str, Any]  # for the summary
+    surface: str  # as it is saved
+
+
+def digest(*parts: object) -> str:
+    hasher = hashlib.sha256()
+    for part in parts:
+        hasher.update(
+            hashlib.sha256(part if isinstance(part, bytes) else ascii(part).encode()).digest()
+        )
+    return hasher.hexdigest()
+
+
+def day_digest(day: Day) -> str:
+    """Without the rows' labels, which change when other dates are added."""
+    table = day.table
+    return digest(
+        table.names,
+        table.columns,
+        table.rivals,
+        table.misshapen,
+        table.title,
+        day.options.day_first,
+    )
+
+
+@dataclass(frozen=True)
+class Worker:
+    fitting: Fitting
+
+    def __call__(self, work: Work) -> Done | list[tuple[Day, str]]:
+        """A file of several dates comes back as those, with their digests, to be shared out."""
+        days = days_of(*work.quotes) if isinstance(work.quotes, Whole) else [work.quotes]
+        if isinstance(work.quotes, Whole) and days[0].date is not None:
+            return [(day, day_digest(day)) for day in days]
+        reading = days[0].read(work.file_name)
+        fit = elvg.calibrate(reading.quotes, **self.fitting._asdict())
+        reports = maturity_reports(fit._attempt)
+        rms_error, max_error = overall_errors(reports)
+        figures = {
+            "status": "exact" if fit.exact else "closest",
+            "converged": all(report.converged for report in reports),
+            "spot": reading.quotes._curves.spot,
+            "maturities": len(reports),
+            "quotes": len(reading.quotes),
+            "dropped": len(reading.quotes._dropped),
+            "inside": share_inside(reports),
+            "rms_error": rms_error,
+            "max_error": max_error,
+            "warning": reading.warning,
+            "notes": " ".join(fit.notes),
+        }
+        if reading.start:
+            figures["date"] = f"{reading.start:%Y-%m-%d}"
+        return Done(figures, fit.surface._json())
