@@ -20,6 +20,7 @@ import jax
 import numpy as np
 import pandas as pd
 import QuantLib as ql
+from scenarios import option_book, random_shocks
 
 import elvg_jax as elvg
 
@@ -121,6 +122,21 @@ def greeks_cost(table: pd.DataFrame, rounds: int) -> pd.Series:
     return seconds.drop("calibration") / seconds["calibration"]
 
 
+def scenario_cost(table: pd.DataFrame, count: int) -> pd.Series:
+    """One of `count` scenarios, in warm calibrations."""
+    calibrate = our_job(table)
+    fit = calibrate()
+    vols, value = random_shocks(fit, count), option_book(fit)
+    jobs = {
+        "keeping the surfaces": partial(elvg.calibrate_scenarios, fit, vols, progress=False),
+        "with a value": partial(elvg.calibrate_scenarios, fit, vols, value, progress=False),
+    }
+    median_seconds(jobs, 1)  # this compiles
+    jobs["calibration"] = lambda: [calibrate() for _ in range(count // 10)]
+    seconds = pd.Series(median_seconds(jobs, 3))
+    return seconds.drop("calibration") / (10 * seconds["calibration"])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="*", type=Path, help="more tables of vols")
@@ -137,6 +153,9 @@ def main() -> None:
         print(result.to_string(float_format="{:.3g}".format))
         for book, ratio in greeks_cost(read(), arguments.rounds).items():
             print(f"All quote Greeks of a book {book}: {ratio:.2f} calibrations")
+        if our_job(read())().exact:
+            for kind, ratio in scenario_cost(read(), 1000).items():
+                print(f"A scenario among 1,000, {kind}: {ratio:.2f} calibrations")
 
 
 if __name__ == "__main__":

@@ -111,3 +111,22 @@ def random_chain(rng, maturities=None, strikes=None):
         }
         frames.append(pd.DataFrame({"years": maturity, **quotes, "value": value, "spot": spot}))
     return pd.concat(frames, ignore_index=True)
+
+
+def _table():
+    maturity, z = np.repeat([0.25, 0.5, 1.0], 7), np.tile(np.linspace(-2, 2, 7), 3)
+    return maturity, (100 * np.exp(0.2 * z * np.sqrt(maturity))).round(1), 0.2 * (1 - 0.06 * z)
+
+
+# Maturities, strikes and vols without arbitrage, and points that lie between those strikes.
+TABLE = _table()
+GRID = np.linspace(75, 130, 8)[None], np.array([0.25, 0.5, 1.0])[:, None]
+
+
+def table_quotes(vol=TABLE[2], strike=TABLE[1], spot=100.0, rate=0.03):
+    return elvg.Quotes.from_vols(TABLE[0], strike, vol, spot, rate, 0.01)
+
+
+def table_frame(vol=TABLE[2], **columns):
+    quotes = {"maturity": TABLE[0], "strike": TABLE[1], "implied_vol": vol}
+    return pd.DataFrame(columns | quotes | {"spot": 100.0, "rate": 0.03, "dividend": 0.01})

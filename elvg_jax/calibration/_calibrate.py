@@ -10,6 +10,7 @@ from elvg_jax._limits import MAX_STRIKES
 from elvg_jax._precision import require_float64
 from elvg_jax.calibration._arguments import checked_quotes, checked_slopes, checked_smoothness
 from elvg_jax.calibration._attempt import attempt
+from elvg_jax.calibration._carry import drift_is_too_strong
 from elvg_jax.calibration._fit import Fit
 from elvg_jax.calibration._plan import Settings
 from elvg_jax.calibration._remedies import remedied
@@ -22,9 +23,6 @@ from elvg_jax.model._curves import checked_carry
 
 # Each method's noise floor and wander: see `Problem`.
 _SMOOTHING = {"auto": (1e-6, 14.0), "exact": (1e-6, 14.0), "smooth": (1e-3, 4.0)}
-# The drift of one step gives the price a tail of its own. It may use this share of the quoted
-# tail's length, and this much log growth, before the forward is carried instead.
-_MAX_DRIFT_SHARE, _MAX_STEP_GROWTH = 0.8, 0.15
 # The share of quotes with butterfly arbitrage that makes a chain noisy: of few, and of many.
 _MANY_QUOTES, _ROUGH_SHARE = 500, (0.1, 0.01)
 
@@ -74,7 +72,7 @@ def calibrate(
     if is_chain:
         _refuse_butterflies(book, curves)
     if free_carry:
-        carry = "forward" if _drift_is_too_strong(book, curves) else "clock"
+        carry = "forward" if drift_is_too_strong(book, curves) else "clock"
     floor, wander = _SMOOTHING[method]
     settings = Settings(
         checked_carry(carry),
@@ -115,11 +113,3 @@ def _refuse_butterflies(book: Book, curves: Curves) -> None:
                 f"{book.strike[first]:.8g} at maturity {curves.maturities[book.term[first]]:.6g}"
             )
         )
-
-
-def _drift_is_too_strong(book: Book, curves: Curves) -> bool:
-    growth = curves.log_growth[book.term]
-    total_vol = book.vol * np.sqrt(curves.maturities[book.term])
-    downstream = np.sign(growth) * np.log(book.strike / curves.forwards[book.term]) / total_vol
-    share = np.abs(growth) * np.maximum(downstream, 1.0) / total_vol
-    return bool(share.max() > _MAX_DRIFT_SHARE or np.abs(growth).max() > _MAX_STEP_GROWTH)

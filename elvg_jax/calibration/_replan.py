@@ -12,18 +12,19 @@ from elvg_jax.calibration._recipe import TableRecipe
 from elvg_jax.calibration.spreads import _plan as spread_plan
 from elvg_jax.calibration.spreads._recipe import SpreadRecipe
 from elvg_jax.market._book import Book, Curves
+from elvg_jax.model._curves import Carry
 
 
-def replanned(fitted: Fitted, book: Book, curves: Curves) -> tuple[Recipe, Layout]:
+def replanned(fitted: Fitted, book: Book, curves: Curves, carry: Carry) -> tuple[Recipe, Layout]:
     """With the knots that a calibration would place. `book` has the fit's rows."""
     if isinstance(fitted, Attempt):
-        table = table_plan.plan_of(book, curves, fitted.settings)
+        table = table_plan.plan_of(book, curves, fitted.settings._replace(carry=carry))
         return TableRecipe(table.problem, table.quote), table.layout
     recipe = cast(SpreadRecipe, fitted.checked_recipe())
     slopes = recipe.problem.wing_slopes[: len(curves.maturities)]
     own_slopes = None if np.isnan(slopes).any() else slopes
     smoothness = recipe.problem.smoothness[0]
-    chain = spread_plan.plan_of(book, curves, fitted.layout.carry, own_slopes, smoothness)
+    chain = spread_plan.plan_of(book, curves, carry, own_slopes, smoothness)
     return recipe._replace(problem=chain.problem, quote=chain.quote), chain.layout
 
 

@@ -15,7 +15,7 @@ from elvg_jax.readers._positions import Positions
 from elvg_jax.readers._reading import Reading
 from elvg_jax.readers._shocks import Points, Shocks
 from elvg_jax.risk.scenarios._calibrate import run_scenarios
-from elvg_jax.risk.scenarios._shocks import Shocked, Sticky
+from elvg_jax.risk.scenarios._markets import Shocked, Sticky
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -18,8 +18,9 @@ from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.model._surface import Surface
 from elvg_jax.risk.scenarios._devices import on_cpu, placement_of
 from elvg_jax.risk.scenarios._fitting import fit_batch
+from elvg_jax.risk.scenarios._markets import Shocked, Sticky
 from elvg_jax.risk.scenarios._result import Record, Scenarios, blank_record
-from elvg_jax.risk.scenarios._shocks import Shocked, Sticky, one_a_scenario
+from elvg_jax.risk.scenarios._shocks import one_a_scenario
 from elvg_jax.risk.scenarios._valuing import Valuer
 
 # A CPU's batch has at most this many rows, so that it ends soon, and this many numbers in them.

@@ -19,6 +19,14 @@ from elvg_jax.calibration._rounds import Outcome, capacity_for
 from elvg_jax.market._book import Curves
 from elvg_jax.model._parameters import Parameters
 from elvg_jax.risk.scenarios._devices import Placement, map_rows
+from elvg_jax.risk.scenarios._markets import (
+    Market,
+    Shocked,
+    Sticky,
+    carried_forward,
+    market_of,
+    refusals,
+)
 from elvg_jax.risk.scenarios._result import (
     CLOSEST,
     EXACT,
@@ -28,7 +36,6 @@ from elvg_jax.risk.scenarios._result import (
     Record,
     Surfaces,
 )
-from elvg_jax.risk.scenarios._shocks import Market, Shocked, Sticky, market_of, refusals
 
 
 class Row(NamedTuple):
@@ -48,7 +55,7 @@ class Search:
 
 
 class _Group(NamedTuple):
-    """Scenarios whose markets have arrays of one shape."""
+    """Scenarios whose markets have one carry, and arrays of one shape."""
 
     rows: Ints
     markets: list[Market]
@@ -65,26 +72,32 @@ def _stacked(trees: Sequence[Any], which: Ints) -> Any:
 
 
 def _groups(base: Fitted, shocked: Shocked, rows: Ints, hold: Sticky) -> Iterator[_Group]:
-    moves = np.stack([shocked.spot[rows], shocked.rate[rows]], axis=1)
+    own = Shocked(*(field[rows] for field in shocked))
+    moves = np.stack([own.spot, own.rate, carried_forward(base, own, hold)], axis=1)
     distinct, which = np.unique(moves, axis=0, return_inverse=True)
-    markets = [market_of(base, spot, rate, hold) for spot, rate in distinct.tolist()]
+    markets = [
+        market_of(base, spot, rate, "forward" if carried else "clock", hold)
+        for spot, rate, carried in distinct.tolist()
+    ]
     alike = defaultdict(list)
     for index, market in enumerate(markets):
-        alike[tuple(field.shape for field in jax.tree.leaves(market.recipe))].append(index)
+        shapes = (field.shape for field in jax.tree.leaves(market.recipe))
+        alike[market.layout.carry, *shapes].append(index)
     for indices in alike.values():
-        own = np.isin(which.ravel(), indices)
-        places = np.searchsorted(indices, which.ravel()[own])
-        yield _Group(rows[own], [markets[index] for index in indices], places)
+        member = np.isin(which.ravel(), indices)
+        places = np.searchsorted(indices, which.ravel()[member])
+        yield _Group(rows[member], [markets[index] for index in indices], places)
 
 
 def _searched(rows: Row, capacity: int, placement: Placement) -> tuple[Outcome, Any]:
     """Rows that run out of cells go on in more room. What each needs depends on it alone."""
     outcome, diagnosis = found = map_rows(Search(capacity), placement, None, rows)
-    larger = capacity_for(2 * capacity, outcome.theta.shape[1])
     cramped = np.flatnonzero(outcome.cells > capacity)
-    if len(cramped) and larger > capacity:
-        rest = jax.tree.map(itemgetter(cramped), rows._replace(start=outcome.theta))
-        _overwrite(found, cramped, _searched(rest, larger, placement))
+    needs = np.array([capacity_for(1.1 * n, len(rows.start[0])) for n in outcome.cells[cramped]])
+    for larger in np.unique(needs[needs > capacity]).tolist():
+        own = cramped[needs == larger]
+        rest = jax.tree.map(itemgetter(own), rows._replace(start=outcome.theta))
+        _overwrite(found, own, _searched(rest, larger, placement))
     return outcome, diagnosis
 
 
@@ -151,7 +164,7 @@ def _fit_group(
             own_outcome, diagnosis = jax.tree.map(itemgetter(place), found)
             book, curves, recipe, layout, _ = market
             fields = book._replace(vol=vols[place]), curves, layout, own_outcome, recipe, diagnosis
-            missed = Attempt(*fields, base.room, base.settings)
+            missed = Attempt(*fields, base.room, base.settings._replace(carry=layout.carry))
             if fits := _exact_after_all(missed, row, record):
                 usable[place] = False
                 yield fits
