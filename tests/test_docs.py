@@ -25,6 +25,10 @@ def test_the_worked_example_gives_buckets_that_add_up_to_the_vega():
     assert names["buckets"].sensitivity.sum() == pytest.approx(names["greeks"].vega, rel=0.02)
 
 
+def test_the_scenarios_example_converges():
+    assert run_example("docs/scenarios.md")["found"].converged.all()
+
+
 def test_every_departure_names_a_test_that_exists():
     named = set(re.findall(r"`(test_\w+)`", (ROOT / "docs" / "departures.md").read_text()))
     source = "".join(path.read_text() for path in (ROOT / "tests").glob("test_*.py"))

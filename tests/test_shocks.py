@@ -27,7 +27,7 @@ def shocks(tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        "scenario,parallel,spot,rate\na,0.02,-0.1,0.0025\nb,-0.005,1%,0\n",
+        "scenario,parallel,spot,rate\na,0.02,-0.1,0.0025\nb,-0.005,1%,0\nTotal,0.015,0,0\n",
         "Stress set\n\nName;Vol shock (pts);Spot move %;Rate (bp)\na;2;-10;25\nb;-0,5;1;0\n",
         "id,note,vol_points,spot_return,rates\na,bad day,2,(0.1),25bp\nb,,-.5,0.01,0 bps\n",
     ],

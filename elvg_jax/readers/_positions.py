@@ -20,7 +20,7 @@ from elvg_jax.readers._valuation import US_CLOSE
 from elvg_jax.readers.cells import _dates as dates
 from elvg_jax.readers.cells._symbols import Symbol, parse_symbol
 from elvg_jax.readers.formats._grid import Grid
-from elvg_jax.readers.formats._sources import grids_of, opened
+from elvg_jax.readers.formats._sources import only_grid, opened
 from elvg_jax.readers.layouts._columns import Choice, Column, mostly
 from elvg_jax.readers.layouts._header import Header, header_of
 from elvg_jax.readers.layouts._table import cells_at, table_of_columns
@@ -177,16 +177,13 @@ def read_positions(source: object, options: Options, quoted: Reading) -> Positio
     """`options` and `quoted` are those of the quotes that the positions are valued on."""
     name, content = opened(source, "positions")
     try:
-        grids = [grid for grid in grids_of(content, _judged) if _judged(grid.rows)[0]]
-        if len(grids) != 1:
-            raise InputError(
-                f"{len(grids)} of its sheets hold positions: keep one"
-                if grids
-                else "it needs columns of quantity, strike, type and expiry or maturity. "
-                "An option's symbol serves for the last three"
-            )
-        header = header_of(grids[0].rows, _CHOICES)
-        table = table_of_columns(grids[0], header.row, _columns(grids[0], header))
+        needs = (
+            "columns of quantity, strike, type and expiry or maturity. "
+            "An option's symbol serves for the last three"
+        )
+        grid = only_grid(content, _judged, "positions", needs)
+        header = header_of(grid.rows, _CHOICES)
+        table = table_of_columns(grid, header.row, _columns(grid, header))
         for meaning, rival in table.rivals.items():
             raise InputError(f"both {table.names[meaning]!r} and {rival!r} could be the {meaning}")
         return _positions(Ledger(table, options._replace(columns=())), quoted)

@@ -12,7 +12,7 @@ from elvg_jax._limits import MAX_COLUMNS
 from elvg_jax.readers.cells._dates import DAYS_A_YEAR, is_date, parse_tenor
 from elvg_jax.readers.cells._numbers import decimal_mark, is_number, parse_numbers
 from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid
-from elvg_jax.readers.formats._sources import grids_of, opened
+from elvg_jax.readers.formats._sources import only_grid, opened
 from elvg_jax.readers.layouts._columns import mostly
 from elvg_jax.readers.layouts._table import cells_at
 from elvg_jax.readers.layouts._vocabulary import says_percent, squashed
@@ -87,13 +87,17 @@ class _Sheet:
         header = _header_of(grid.rows)[1]
         names = grid.rows[header]
         body = [row for row in range(header + 1, len(grid.rows)) if grid.rows[row] != names]
+        self.notes: list[str] = []
+        if body and squashed(grid.rows[body[-1]][0]) in ("total", "sum", "grandtotal"):
+            self.notes.append(
+                f"The total on {grid.label_word} {grid.labels[body.pop()]} is no scenario."
+            )
         if not body:
             raise InputError("it has a header but no scenarios")
         rows = [grid.rows[row] for row in body]
         self.places = [f"{grid.label_word} {grid.labels[row]}" for row in body]
         self.names: dict[str, str] = {}
         self.cells: dict[str, list[str]] = {}
-        self.notes: list[str] = []
         self.faults: dict[int, str] = {}
         for position, name in enumerate(names):
             self._add(name, cells_at(rows, position), position == 0)
@@ -221,14 +225,8 @@ def read_shocks(source: object, decimal: str | None) -> Shocks:
     """A bad cell spoils only its scenario. Doubt about a column refuses the file."""
     name, content = opened(source, "shocks")
     try:
-        grids = [grid for grid in grids_of(content, _judged) if _judged(grid.rows)[0]]
-        if len(grids) != 1:
-            raise InputError(
-                f"{len(grids)} of its sheets hold shocks: keep one"
-                if grids
-                else "it needs a column of parallel, skew, term, spot or rate"
-            )
-        sheet = _Sheet(grids[0], decimal)
+        needs = "a column of parallel, skew, term, spot or rate"
+        sheet = _Sheet(only_grid(content, _judged, "shocks", needs), decimal)
         return _by_point(sheet) if {*_TIMES, *_PLACES} & set(sheet.names) else _by_row(sheet)
     except InputError as error:
         raise InputError(f"cannot use the shocks in {name}: {error}") from None

@@ -54,3 +54,13 @@ def grids_of(content: Any, judge: Judge) -> list[Grid]:
             raise InputError(f"it is {kind}")
     text = decoded(content)
     return [grid_of_json(text) if looks_like_json(text) else grid_of_text(text, judge)]
+
+
+def only_grid(content: Any, judge: Judge, holding: str, needs: str) -> Grid:
+    """The one sheet that `judge` accepts."""
+    grids = [grid for grid in grids_of(content, judge) if judge(grid.rows)[0]]
+    if len(grids) > 1:
+        raise InputError(f"{len(grids)} of its sheets hold {holding}: keep one")
+    if not grids:
+        raise InputError(f"it needs {needs}")
+    return grids[0]

@@ -92,7 +92,7 @@ def run_scenarios(
     threads = local_threads() if on_cpu() and devices == 1 else 2
     usual = devices * _cpu_slots(base) * (1 if on_cpu() else _ACCELERATOR_FACTOR)
     size = min(chunk_size or usual, max(-(-count // threads), devices))
-    valuer = value and Valuer(value, base.curves.maturities, fit.surface._traced_capacity)
+    valuer = value and Valuer(value, base.curves.maturities, fit.surface._cells)
     job = Job(base, valuer, hold, size)
     _require_room(job, count)
 

@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from elvg_jax._arrays import Floats
+from elvg_jax._arrays import Floats, bucket
 from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_CELLS
 from elvg_jax.model._curves import Carry
 from elvg_jax.model._mesh import max_cells
 from elvg_jax.model._parameters import Parameters, maturity_bucket
 from elvg_jax.model._surface import Surface
 from elvg_jax.risk.scenarios._devices import Placement, map_rows
 from elvg_jax.risk.scenarios._result import FAILED, Record, Surfaces
+
+_SPARE_CELLS = 1.25
 
 
 def _fingerprint(jaxpr: Any) -> Hashable:
@@ -62,11 +65,14 @@ def _real(leaf: Any) -> jax.Array:
 class Valuer:
     value: Callable[[Surface], Any]
     maturities: Floats
-    capacity: int  # that most surfaces need
+    cells: int  # of the base surface
     _traces: dict[Hashable, tuple[_Program, list[Any], Any]] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Valuer, (self.value, self.maturities, self.capacity)
+        return Valuer, (self.value, self.maturities, self.cells)
+
+    def _capacity(self, cells: float) -> int:
+        return min(bucket(cells, 256), max_cells(maturity_bucket(len(self.maturities))))
 
     def _traced(self, knots: int, carry: Carry, capacity: int) -> tuple[_Program, list[Any], Any]:
         """The program, its constants, and the shapes of the values."""
@@ -95,14 +101,14 @@ class Valuer:
         return self._traces[key]
 
     def shapes(self, knots: int, carry: Carry) -> Any:
-        shapes = self._traced(knots, carry, self.capacity)[2]
+        shapes = self._traced(knots, carry, self._capacity(_SPARE_CELLS * self.cells))[2]
         if not jax.tree.leaves(shapes):
             raise InputError("value gave nothing: it must return a number or an array")
         return shapes
 
     def fill(self, record: Record, some: Surfaces, placement: Placement) -> None:
         """Surfaces that outgrow their cells are valued again in more room."""
-        capacity, limit = self.capacity, max_cells(maturity_bucket(len(self.maturities)))
+        capacity, limit = self._capacity(_SPARE_CELLS * self.cells), self._capacity(MAX_CELLS)
         rows, parameters, carry = some
         while True:
             program, constants, _ = self._traced(parameters.strikes.shape[-1], carry, capacity)
@@ -115,6 +121,6 @@ class Valuer:
             rows, parameters = jax.tree.map(itemgetter(~accurate), (rows, parameters))
             if not len(rows) or capacity == limit:
                 break
-            capacity = min(4 * capacity, limit)
+            capacity = self._capacity(4 * capacity)
         for row in rows.tolist():
             record.refuse(row, FAILED, f"its surface needs more than the limit of {limit} cells")
