@@ -12,7 +12,7 @@ from elvg_jax._errors import InputError
 from elvg_jax.calibration._rounds import Outcome
 from elvg_jax.market._book import Book, Curves, out_of_range
 from elvg_jax.model._curves import Carry
-from elvg_jax.model._parameters import Parameters
+from elvg_jax.model._parameters import Parameters, knot_columns
 from elvg_jax.model._surface import Surface
 
 # A quote counts as reproduced within 1e-4 bp of vol.
@@ -86,8 +86,7 @@ class Fitted:
     def parameters_with(self, variances: AnyArray, wing_slopes: AnyArray) -> Parameters:
         """From those of an `Outcome`."""
         counts, units = self.layout.knot_counts, self.layout.units[:, None]
-        rows = np.arange(len(counts))[:, None]
-        columns = np.minimum(np.arange(counts.max()), counts[:, None] - 1)
+        rows, columns = np.arange(len(counts))[:, None], knot_columns(counts)
         return Parameters(
             np.float64(self.curves.spot),
             *self.curves[1:],

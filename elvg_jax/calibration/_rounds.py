@@ -129,6 +129,11 @@ def capacity_for(cells: float, maturities: int) -> int:
     return min(bucket(cells, 128), max_cells(maturities))
 
 
+def capacity_after(cells: float, maturities: int) -> int:
+    """For a search that ran out of room when it needed `cells`, and may yet need more."""
+    return capacity_for(1.1 * cells, maturities)
+
+
 def with_enough_cells(
     run: Callable[[AnyArray, int], tuple[Outcome, Extra]],
     shape: tuple[int, ...],
@@ -147,4 +152,4 @@ def with_enough_cells(
                 f"these quotes need more than the limit of {limit} cells: leave out maturities "
                 "that are almost the same, or strikes very far from the forward"
             )
-        start, capacity = outcome.theta, capacity_for(1.1 * outcome.cells, shape[0])
+        start, capacity = outcome.theta, capacity_after(outcome.cells, shape[0])

@@ -13,6 +13,7 @@ import elvg_jax as elvg
 from elvg_jax._workers import connected
 from elvg_jax.cli import _greeks, _output, _scenarios, _terminal
 from elvg_jax.cli._account import account_of, paper_account_of
+from elvg_jax.cli._fitting import Fitting
 from elvg_jax.cli._inspect import print_reading, print_reading_json
 from elvg_jax.cli._options import (
     AsJson,
@@ -28,7 +29,6 @@ from elvg_jax.cli._options import (
 from elvg_jax.cli._reading import Source, reads_quotes
 from elvg_jax.cli.batch import _run as _batch
 from elvg_jax.cli.batch._summary import print_batch, print_batch_json
-from elvg_jax.cli.batch._work import Fitting
 from elvg_jax.readers._shocks import read_shocks
 
 app = typer.Typer(
@@ -81,9 +81,7 @@ def calibrate(
             surface = None if out is None else published.to_surface()
             account = paper_account_of(published, surface)
         else:
-            fit = elvg.calibrate(
-                quotes, method, wing_slopes=wing_slopes, carry=carry, smoothness=smoothness
-            )
+            fit = Fitting(method, wing_slopes, carry, smoothness).fit(quotes)
             surface, account = fit.surface, account_of(fit)
     if out is not None and surface is not None:
         surface.save(out)
@@ -135,9 +133,7 @@ def greeks(
     reading = source.read()
     book = source.read_positions(positions, reading)
     with _terminal.working("Calibrating and differentiating (the first run compiles for a while)"):
-        fit = elvg.calibrate(
-            reading.quotes, method, wing_slopes=wing_slopes, carry=carry, smoothness=smoothness
-        )
+        fit = Fitting(method, wing_slopes, carry, smoothness).fit(reading.quotes)
         risk = _greeks.risk_of(fit, book, hold)
     if out is not None:
         _greeks.write_risk(risk, out)
@@ -175,9 +171,7 @@ def scenarios(
     book = source.read_positions(positions, reading)
     with connected(scheduler) as client:
         with _terminal.working("Calibrating (the first run of each size compiles)"):
-            fit = elvg.calibrate(
-                reading.quotes, method, wing_slopes=wing_slopes, carry=carry, smoothness=smoothness
-            )
+            fit = Fitting(method, wing_slopes, carry, smoothness).fit(reading.quotes)
         profits = _scenarios.profits_of(fit, book, listed, hold, client)
     if out is not None and profits.finished:
         _scenarios.write_profits(profits, out)

@@ -55,7 +55,7 @@ class Source(NamedTuple):
         return read_positions(file, checked_options(self.keywords()), quoted)
 
 
-def reads_quotes(command: Callable[..., Any]) -> Callable[..., Any]:
+def reads_quotes(command: Callable[..., None]) -> Callable[..., None]:
     """Turn a command's first parameter into the file or files and the options above.
 
     That parameter is a `Source`, or a list of them.
@@ -64,10 +64,10 @@ def reads_quotes(command: Callable[..., Any]) -> Callable[..., Any]:
     several = first.annotation is not Source
 
     @functools.wraps(command)
-    def wrapper(file: Any, **given: Any) -> Any:
+    def wrapper(file: Any, **given: Any) -> None:
         options = {name: given.pop(name, None) for name in _OPTIONS}
         sources = [Source(one, options) for one in file] if several else Source(file, options)
-        return command(sources, **given)
+        command(sources, **given)
 
     def parameter(name: str, annotation: Any, default: Any = inspect.Parameter.empty) -> Any:
         return inspect.Parameter(

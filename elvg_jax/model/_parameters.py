@@ -8,6 +8,7 @@ import numpy as np
 
 from elvg_jax._arrays import (
     AnyArray,
+    Ints,
     as_floats,
     as_traceable_floats,
     bucket,
@@ -55,6 +56,11 @@ def units_of(spot: AnyArray, forwards: AnyArray, carry: Carry) -> AnyArray:
 def knot_counts(strikes: AnyArray) -> AnyArray:
     """Of rows that are padded with their last strike."""
     return 1 + (strikes[..., 1:] != strikes[..., :-1]).sum(axis=-1)
+
+
+def knot_columns(counts: Ints) -> Ints:
+    """Indices that cut rows to the longest, and pad the others with their last knot."""
+    return np.minimum(np.arange(counts.max()), counts[:, None] - 1)
 
 
 def padded_knots(parameters: Parameters, counts: tuple[int, ...], carry: Carry) -> Knots:

@@ -12,10 +12,11 @@ from elvg_jax._files import read_bytes
 from elvg_jax._progress import progress_bar
 from elvg_jax._workers import Task, connected, finished_tasks, local_threads
 from elvg_jax.calibration._arguments import checked_smoothness
+from elvg_jax.cli._fitting import Fitting
 from elvg_jax.cli._reading import Source
 from elvg_jax.cli.batch._folder import Folder, Item
 from elvg_jax.cli.batch._summary import Batch, write_summary
-from elvg_jax.cli.batch._work import Done, Fitting, Whole, Work, Worker, digest
+from elvg_jax.cli.batch._work import Done, Whole, Work, Worker, digest
 from elvg_jax.readers._options import Options, checked_options
 from elvg_jax.readers._title import stamps_in
 from elvg_jax.readers.formats._sources import Loaded

@@ -2,22 +2,13 @@
 
 import hashlib
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
-import elvg_jax as elvg
 from elvg_jax.calibration._report import maturity_reports, share_inside
+from elvg_jax.cli._fitting import Fitting
 from elvg_jax.cli._output import overall_errors
 from elvg_jax.readers._days import Day, days_of
 from elvg_jax.readers._options import Options
-
-
-class Fitting(NamedTuple):
-    """The arguments of `calibrate`."""
-
-    method: Literal["auto", "exact", "smooth"]
-    wing_slopes: tuple[float, float] | None
-    carry: Literal["auto", "clock", "forward"]
-    smoothness: float
 
 
 class Whole(NamedTuple):
@@ -67,7 +58,7 @@ class Worker:
         if isinstance(work.quotes, Whole) and days[0].date is not None:
             return [(day, day_digest(day)) for day in days]
         reading = days[0].read(work.file_name)
-        fit = elvg.calibrate(reading.quotes, **self.fitting._asdict())
+        fit = self.fitting.fit(reading.quotes)
         reports = maturity_reports(fit._attempt)
         rms_error, max_error = overall_errors(reports)
         figures = {

@@ -15,7 +15,7 @@ from elvg_jax.calibration._fitted import EXACT_TOLERANCE, Fitted, Layout, Recipe
 from elvg_jax.calibration._recalibrate import spare_capacity
 from elvg_jax.calibration._remedies import remedied
 from elvg_jax.calibration._report import obstacles
-from elvg_jax.calibration._rounds import Outcome, capacity_for
+from elvg_jax.calibration._rounds import Outcome, capacity_after
 from elvg_jax.market._book import Curves
 from elvg_jax.model._parameters import Parameters
 from elvg_jax.risk.scenarios._devices import Placement, map_rows
@@ -93,7 +93,7 @@ def _searched(rows: Row, capacity: int, placement: Placement) -> tuple[Outcome, 
     """Rows that run out of cells go on in more room. What each needs depends on it alone."""
     outcome, diagnosis = found = map_rows(Search(capacity), placement, None, rows)
     cramped = np.flatnonzero(outcome.cells > capacity)
-    needs = np.array([capacity_for(1.1 * n, len(rows.start[0])) for n in outcome.cells[cramped]])
+    needs = np.array([capacity_after(n, len(rows.start[0])) for n in outcome.cells[cramped]])
     for larger in np.unique(needs[needs > capacity]).tolist():
         own = cramped[needs == larger]
         rest = jax.tree.map(itemgetter(own), rows._replace(start=outcome.theta))

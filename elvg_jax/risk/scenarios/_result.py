@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from elvg_jax._arrays import Bools, Floats, Ints, checked_count
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax.model._curves import Carry
-from elvg_jax.model._parameters import Parameters, knot_counts
+from elvg_jax.model._parameters import Parameters, knot_columns, knot_counts
 from elvg_jax.model._surface import Surface
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ class Scenarios:
             for place in np.flatnonzero(some.rows == row):
                 own = Parameters(*(field[place] for field in some.parameters))
                 counts = knot_counts(own.strikes)
-                columns = np.minimum(np.arange(counts.max()), counts[:, None] - 1)
+                columns = knot_columns(counts)
                 strikes, variances = (np.take_along_axis(a, columns, 1) for a in own[4:6])
                 own = own._replace(strikes=strikes, variances=variances)
                 return Surface(own, tuple(counts.tolist()), some.carry)
