@@ -4,6 +4,7 @@ import io
 import re
 import sys
 import threading
+from functools import partial
 
 import jax
 import numpy as np
@@ -169,15 +170,15 @@ def vectorised(fit, vols):
     rows = _fitting._stacked([(base.recipe, base.outcome.theta)], np.zeros(2, int))
     placement = _devices.Placement(tuple(jax.local_devices()[:1]), 2, vectorised=True)
     rows = _fitting.Row(rows[0], vols[:2], rows[1])
-    return _fitting.Search(128), placement, None, rows, np.array([2])
+    return partial(_fitting.search_program, capacity=128, placement=placement), rows, np.array([2])
 
 
 def test_the_kernel_lowers_for_cuda_and_tpu_with_no_callback(vectorised):
-    function, placement, *arguments = vectorised
+    program, *arguments = vectorised
     leaves, tree = jax.tree.flatten(arguments)
 
     def kernel(*leaves):
-        return jax.tree.leaves(_devices.batch_program(function, placement, *tree.unflatten(leaves)))
+        return jax.tree.leaves(program(*tree.unflatten(leaves)))
 
     for platform in ("cuda", "tpu"):
         exported = jax.export.export(jax.jit(kernel), platforms=[platform])(*leaves)
@@ -187,7 +188,8 @@ def test_the_kernel_lowers_for_cuda_and_tpu_with_no_callback(vectorised):
 
 
 def test_the_vectorised_kernel_gives_the_same_answer(fit, vols, vectorised):
-    outcome, _ = _devices.batch_program(*vectorised)
+    program, *arguments = vectorised
+    outcome, _ = program(*arguments)
     expected = [elvg.calibrate(table_quotes(row))._attempt.outcome.log_v for row in vols[:2]]
     count = len(np.unique(MATURITY))
     np.testing.assert_allclose(outcome.log_v[:, :count], np.array(expected)[:, :count], atol=1e-7)

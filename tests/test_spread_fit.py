@@ -135,13 +135,19 @@ def test_noisy_single_prices_are_smoothed_and_refused_an_exact_fit():
 def test_the_jacobian_matches_central_differences():
     knots, edges = np.array([0.7, 0.9, 1.0, 1.2, 1.2]), np.arange(161) / 20
     pieces = np.searchsorted(knots[:4], (edges[1:] + edges[:-1]) / 2)
-    drift, x = Drift(np.array(1 / 1.01), np.array(1.01)), np.array([0.42, 0.83, 1.0, 1.07, 1.61])
+    drift, x = Drift(np.array(1 / 1.01), np.array(1.01)), np.linspace(0.42, 1.61, 32)
 
     @jax.jit
     def priced(log_v):
         rest = jax.tree.map(jnp.asarray, (knots, 4, np.array([0.0, 0.01]), drift, edges, pieces))
-        return Term(*rest, payoff_layer(edges), points_of(jnp.asarray(edges), x)).priced(log_v)
+        term = Term(*rest, payoff_layer(edges), points_of(jnp.asarray(edges), x, 32))
+        own = term.priced(term.stencil(), log_v)
+        return own.log_prices, own.slopes, own.coupling.jacobian()
 
     log_v = np.log([0.02, 0.01, 0.015, 0.008, 0.008])
-    steps = [priced(log_v + h).log_prices - priced(log_v - h).log_prices for h in 1e-5 * np.eye(5)]
-    np.testing.assert_allclose(priced(log_v).jacobian, np.array(steps).T / 2e-5, atol=1e-8)
+    _, slopes, at_knots = priced(log_v)
+    piece = np.searchsorted(knots[:4], x)
+    sides = [np.pad(m, 1)[piece + side, 1:5] for m in (np.eye(5), at_knots) for side in (0, 1)]
+    steps = [priced(log_v + h)[0] - priced(log_v - h)[0] for h in 1e-5 * np.eye(5)[:4]]
+    jacobian = np.einsum("ps,spk->pk", slopes, sides)
+    np.testing.assert_allclose(jacobian, np.array(steps).T / 2e-5, atol=1e-8)

@@ -12,15 +12,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from elvg_jax.calibration._jacobian import log_price_jacobian
+from elvg_jax.calibration._banded import Bands, Coupling, Curvature, symmetric
 from elvg_jax.calibration._market import Targets
 from elvg_jax.calibration._prior import Prior
-from elvg_jax.calibration._problem import CEILING, QUOTE, Term, log_prices
+from elvg_jax.calibration._problem import CEILING, QUOTE, Problem, Term
 from elvg_jax.calibration._rounds import MAX_TRUNCATION
-from elvg_jax.model._series import truncation
-from elvg_jax.model._step import Layer
 
 _MAX_STEPS = 200
 _LAST_GAIN, _ROUGH_GAIN = 1e-9, 1e-2  # of the objective
@@ -31,28 +29,51 @@ _CEILING_WEIGHT, _FLOOR_UNDER_CEILINGS = 0.03, 1e-3
 _LOW, _WANDER_LOW = -3.0, 4.0
 
 
-class Closest(NamedTuple):
-    log_v: Array
-    steps: Array
-    converged: Array
-
-
 class _Model(NamedTuple):
     """The objective and its quadratic model at one θ."""
 
     theta: Array
     objective: Array
     gradient: Array
-    hessian: Array
+    coupling: Coupling
+    in_theta: Array  # the curvature beside the roughness's
+    in_prices: Array
     truncation: Array
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
     best: _Model
     trial: Array
     damping: Array
     steps: Array
-    gain: Array  # that the next step promises
+    converged: Array
+    goes_on: Array
+
+
+class Objective(NamedTuple):
+    problem: Problem
+    aims: Targets
+    prior: Array  # log v
+    roughness: Bands
+
+    def log_v(self, theta: Array) -> Array:
+        return self.prior + self.problem.free.spread(theta)
+
+    def errors(self, prices: Array) -> tuple[Array, Array]:
+        """The errors in vol, to first order in the log prices, and their slopes in those."""
+        role, excess = self.problem.role, prices - self.aims.log_value
+        above_ceiling = (role == CEILING) & (excess > 0)
+        weight = self.aims.vol_per_log * ((role == QUOTE) + _CEILING_WEIGHT * above_ceiling)
+        return weight * excess, weight
+
+    def noise(self, errors: Array) -> Array:
+        noise: Array = jnp.sum(errors**2) / self.problem.quoted.size + self.problem.noise_floor**2
+        return noise
+
+    def value(self, theta: Array, errors: Array) -> Array:
+        penalty = jnp.sum(theta * self.roughness.times(theta) + _too_low(theta) ** 2)
+        value: Array = (self.problem.quoted.size * jnp.log(self.noise(errors)) + penalty) / 2
+        return value
 
 
 def before_newton(term: Term, may_be_exact: Array) -> Term:
@@ -65,38 +86,15 @@ def before_newton(term: Term, may_be_exact: Array) -> Term:
     return term._replace(problem=term.problem._replace(noise_floor=floor))
 
 
-def _errors(term: Term, aims: Targets, prices: Array) -> tuple[Array, Array]:
-    """The errors in vol, to first order in the log prices, and their slopes in those."""
-    role, excess = term.problem.role, prices - aims.log_value
-    above_ceiling = (role == CEILING) & (excess > 0)
-    weight = aims.vol_per_log * ((role == QUOTE) + _CEILING_WEIGHT * above_ceiling)
-    return weight * excess, weight
-
-
-def _noise(term: Term, errors: Array) -> Array:
-    noise: Array = errors @ errors / term.problem.quoted.size + term.problem.noise_floor**2
-    return noise
-
-
 def _too_low(theta: Array) -> Array:
     return jnp.minimum(theta - _LOW, 0.0) / _WANDER_LOW
 
 
-def _objective(term: Term, errors: Array, theta: Array, roughness: Array) -> Array:
-    penalty = theta @ roughness @ theta + _too_low(theta) @ _too_low(theta)
-    objective: Array = (term.problem.quoted.size * jnp.log(_noise(term, errors)) + penalty) / 2
-    return objective
+def objective_of(term: Term, aims: Targets, prior: Prior) -> Objective:
+    return Objective(term.problem, aims, prior.log_v, _roughness_matrix(term, aims, prior))
 
 
-def objective_of(term: Term, aims: Targets, prior: Prior, theta: Array) -> tuple[Array, Layer]:
-    """What `fit_closest` minimises, and the prices, for JAX to differentiate."""
-    ties = term.problem.free
-    layer = term.layer(prior.log_v + ties.spread(theta))
-    errors, _ = _errors(term, aims, log_prices(layer, term.cell_before(ties)))
-    return _objective(term, errors, theta, _roughness_matrix(term, aims, prior)), layer
-
-
-def _roughness_matrix(term: Term, aims: Targets, prior: Prior) -> Array:
+def _roughness_matrix(term: Term, aims: Targets, prior: Prior) -> Bands:
     """The penalty's quadratic part: θ as a random walk in strike, loosely held at zero."""
     ties, wander = term.problem.free, term.problem.wander
     inner = jnp.arange(aims.x.shape[0] - 1) < ties.size - 1
@@ -104,7 +102,7 @@ def _roughness_matrix(term: Term, aims: Targets, prior: Prior) -> Array:
     links = jnp.where(inner, 1 / (wander**2 * (spacing + 1e-3)), 0.0)
     level = jnp.where(ties.used, 1 / (wander**2 * ties.size), 1.0)
     diagonal = level + jnp.append(links, 0.0) + jnp.append(0.0, links)
-    return jnp.diag(diagonal) - jnp.diag(links, 1) - jnp.diag(links, -1)
+    return symmetric(diagonal, -jnp.append(links, 0.0))
 
 
 def _bent(move: Array) -> Array:
@@ -114,55 +112,49 @@ def _bent(move: Array) -> Array:
     return -jnp.log1p(-relative / jnp.maximum(1.0, jnp.max(jnp.abs(relative) / most))) / _BEND
 
 
-def fit_closest(term: Term, aims: Targets, prior: Prior, start: Array, wanted: Array) -> Closest:
-    """Minimise the objective from log v = `start`. It does nothing unless `wanted`."""
-    ties = term.problem.free
-    cell = term.cell_before(ties)
-    roughness = _roughness_matrix(term, aims, prior)
-    last_gain = jnp.where(term.problem.has_ceilings, _POLISHED_GAIN, _LAST_GAIN)
+def search_from(objective: Objective, log_v: Array) -> Search:
+    ties, any_bands = objective.problem.free, objective.roughness
+    theta = jnp.where(ties.used, (log_v - objective.prior)[ties.knot], 0.0)
+    nan, worst = jnp.full_like(theta, jnp.nan), jnp.full((), jnp.inf, float)
+    unknown = _Model(theta, worst, nan, Coupling(any_bands, any_bands), nan, nan, jnp.zeros(()))
+    damping, steps = jnp.full((), 0.1, float), jnp.zeros((), int)
+    return Search(unknown, theta, damping, steps, jnp.array(False), jnp.array(True))
 
-    def model_at(theta: Array) -> _Model:
-        log_v = prior.log_v + ties.spread(theta)
-        step = term.solve(log_v)
-        errors, weight = _errors(term, aims, log_prices(step.layer, cell))
-        jacobian = weight[:, None] * log_price_jacobian(term, ties, cell, log_v, step)
-        noise = _noise(term, errors)
-        pull, push = errors @ jacobian / noise, roughness @ theta + _too_low(theta) / _WANDER_LOW
-        # Where θ has run far out, prices are linear in exp(±θ), whose curvature equals its
-        # slope. Gauss-Newton misses that, and would overshoot for ever. Far from the minimum
-        # the term would only shorten the steps, so the penalty's slope caps it.
-        curvature = jnp.minimum(jnp.abs(pull), 2 * jnp.abs(push)) + (theta < _LOW) / _WANDER_LOW**2
-        return _Model(
-            theta,
-            _objective(term, errors, theta, roughness),
-            pull + push,
-            jacobian.T @ jacobian / noise + roughness + jnp.diag(curvature),
-            truncation(step.layer.coefficients),
-        )
 
-    def improve(search: _Search) -> _Search:
-        trial = model_at(search.trial)
-        better = (trial.objective <= search.best.objective) & jnp.isfinite(trial.hessian).all()
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, search.best)
-        damping = jnp.where(better, search.damping / 5, jnp.maximum(search.damping * 6, 1e-2))
-        damped = best.hessian + damping * jnp.eye(cell.shape[0])
-        move = -jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(damped), True), best.gradient)
-        gain = -move @ best.gradient
-        return _Search(best, best.theta + _bent(move), damping, search.steps + 1, gain)
+def _model_at(
+    objective: Objective, theta: Array, prices: Array, coupling: Coupling, truncated: Array
+) -> _Model:
+    errors, weight = objective.errors(prices)
+    noise = objective.noise(errors)
+    pull = coupling.pulled_back(errors * weight / noise)
+    push = objective.roughness.times(theta) + _too_low(theta) / _WANDER_LOW
+    # Where θ has run far out, prices are linear in exp(±θ), whose curvature equals its
+    # slope. Gauss-Newton misses that, and would overshoot for ever. Far from the minimum
+    # the term would only shorten the steps, so the penalty's slope caps it.
+    curvature = jnp.minimum(jnp.abs(pull), 2 * jnp.abs(push)) + (theta < _LOW) / _WANDER_LOW**2
+    value = objective.value(theta, errors)
+    return _Model(theta, value, pull + push, coupling, curvature, weight**2 / noise, truncated)
 
-    def within(search: _Search, gain: Array | float) -> Array:
+
+def improved(
+    objective: Objective, search: Search, prices: Array, coupling: Coupling, truncated: Array
+) -> Search:
+    """Judge the trial by its log prices, and propose the next."""
+    trial = _model_at(objective, search.trial, prices, coupling, truncated)
+    better = (trial.objective <= search.best.objective) & jnp.isfinite(trial.gradient).all()
+    best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, search.best)
+    damping = jnp.where(better, search.damping / 5, jnp.maximum(search.damping * 6, 1e-2))
+
+    problem, roughness, zero = objective.problem, objective.roughness, jnp.zeros_like(prices)
+    in_theta = roughness.diagonal + best.in_theta + damping, roughness.upper, zero
+    curvature = Curvature(in_theta, Bands(zero, zero, zero), (best.in_prices, zero))
+    move, _ = best.coupling.minimum(curvature, best.gradient, problem.free.size)
+    gain, steps = -jnp.sum(move * best.gradient), search.steps + 1
+
+    def within(last_gain: Array | float) -> Array:
         # On cells that no longer suit v, polishing is wasted: the next round has new ones.
-        return search.gain < jnp.where(search.best.truncation > MAX_TRUNCATION, _ROUGH_GAIN, gain)
+        return gain < jnp.where(best.truncation > MAX_TRUNCATION, _ROUGH_GAIN, last_gain)
 
-    def goes_on(search: _Search) -> Array:
-        hopeful = (search.steps < _MAX_STEPS) & (search.damping < 1e30)
-        return wanted & hopeful & ~within(search, last_gain)
-
-    theta = jnp.where(ties.used, (start - prior.log_v)[ties.knot], 0.0)
-    unknown = _Model(
-        theta, jnp.array(jnp.inf), jnp.full_like(theta, jnp.nan), roughness, jnp.zeros(())
-    )
-    first = _Search(unknown, theta, jnp.array(0.1), jnp.zeros((), int), jnp.array(jnp.inf))
-    search = lax.while_loop(goes_on, improve, first)
-    log_v = prior.log_v + ties.spread(search.best.theta)
-    return Closest(log_v, search.steps, within(search, _LAST_GAIN))
+    polished = within(jnp.where(problem.has_ceilings, _POLISHED_GAIN, _LAST_GAIN))
+    goes_on = (steps < _MAX_STEPS) & (damping < 1e30) & ~polished
+    return Search(best, best.theta + _bent(move), damping, steps, within(_LAST_GAIN), goes_on)

@@ -9,6 +9,7 @@ from jax import Array
 
 from elvg_jax._arrays import AnyArray, Bools, Floats, Ints
 from elvg_jax._errors import InputError
+from elvg_jax._native import Routine
 from elvg_jax.calibration._rounds import Outcome
 from elvg_jax.market._book import Book, Curves, out_of_range
 from elvg_jax.model._curves import Carry
@@ -34,7 +35,9 @@ class Layout(NamedTuple):
 class Recipe(Protocol):
     """A pytree that holds all of a calibration but the vols, which are one a quote."""
 
-    def search(self, vols: AnyArray, start: AnyArray, capacity: int, /) -> tuple[Outcome, Any]:
+    def search(
+        self, vols: AnyArray, start: AnyArray, capacity: int, routine: Routine | None = None, /
+    ) -> tuple[Outcome, Any]:
         """Fit from θ = `start`, or afresh where that is NaN. Also gives a diagnosis."""
 
     def stages(self, diagnosis: Any, /) -> Any:

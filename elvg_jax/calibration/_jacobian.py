@@ -1,76 +1,77 @@
-"""The Jacobians of both fits, from a few coloured forward-mode passes.
+"""The Jacobians of all the fits, which are tridiagonal once prices are pinned at the unknowns.
 
-With the prices pinned at the unknowns' knots, the mismatch of slopes at one knot feels only
-that knot and its two neighbours. Unknowns three apart then share no row, and can share a pass.
+The mismatch of slopes at one unknown's knot then feels only that knot and its two neighbours.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from elvg_jax.calibration._problem import Term, Ties
-from elvg_jax.model._step import Step, step_tangents
-from elvg_jax.model._sweep import with_pins
-
-
-class Bands(NamedTuple):
-    """A tridiagonal matrix, a row an unknown. Rows of padding are the identity's."""
-
-    lower: Array
-    diagonal: Array
-    upper: Array
-
-    def solve(self, right: Array) -> Array:
-        lower, upper = self.lower / self.diagonal, self.upper / self.diagonal
-        ones = jnp.ones_like(lower)
-        return lax.linalg.tridiagonal_solve(lower, ones, upper, right / self.diagonal[:, None])
-
-    def dense(self) -> Array:
-        return jnp.diag(self.diagonal) + jnp.diag(self.lower[1:], -1) + jnp.diag(self.upper[:-1], 1)
+from elvg_jax.calibration._banded import Bands, Coupling
+from elvg_jax.calibration._ties import Ties
+from elvg_jax.model._step import Step
+from elvg_jax.model._tangents import Change, Tangents, tangents_of
 
 
-def _colours(ties: Ties) -> Array:
-    index = jnp.arange(ties.knot.shape[0])
-    return jnp.where(index[None] % 3 == jnp.arange(3)[:, None], 1.0, 0.0)
+class Stencil(NamedTuple):
+    """Where the unknowns lie among the cells. Pairs are (left, right), with one entry a cell."""
+
+    cell: Array  # before each unknown's knot
+    reached: Array  # whether it is no padding, and the cells go past it
+    pinned: Array  # whether a cell ends at an unknown's knot
+    knots: tuple[Array, Array]
+    weights: tuple[Array, Array]  # of those in v at the centre
+    tilt: Array  # half the cell's width, over theirs
+    shares: tuple[Array, Array]  # of their log v that follow the unknown right of the cell
+
+    def changes(self, log_v: Array, v0: Array) -> tuple[Change, Change]:
+        """As log v moves at the unknown left of each cell, and at the one right of it."""
+        v, inverse = jnp.exp(log_v), 1 / v0
+
+        def change(left_share: Array, right_share: Array) -> Change:
+            left, right = v[self.knots[0]] * left_share, v[self.knots[1]] * right_share
+            level = self.weights[0] * left + self.weights[1] * right
+            return Change(level * inverse, self.tilt * (right - left) * inverse)
+
+        return change(1 - self.shares[0], 1 - self.shares[1]), change(*self.shares)
 
 
-def _variance_tangents(term: Term, ties: Ties, log_v: Array) -> tuple[Array, Array]:
-    directions = jax.vmap(ties.spread)(_colours(ties))
-    cells = jax.vmap(lambda direction: jax.jvp(term.cells, (log_v,), (direction,))[1])(directions)
-    return cells.v0, cells.v1
+def stencil_of(knots: Array, count: Array, ties: Ties, edges: Array, pieces: Array) -> Stencil:
+    left, right = jnp.clip(pieces - 1, 0, count - 1), jnp.minimum(pieces, count - 1)
+    centre, inner = (edges[1:] + edges[:-1]) / 2, right > left
+    width = jnp.where(inner, knots[right] - knots[left], jnp.inf)
+    weights = jnp.where(inner, (knots[right] - centre) / width, 1.0), (centre - knots[left]) / width
 
-
-def _bands(passes: Array, ties: Ties, cell: Array) -> Bands:
-    index = jnp.arange(cell.shape[0])
-    lower, diagonal, upper = (passes[(index + offset) % 3, cell] for offset in (-1, 0, 1))
-    return Bands(
-        jnp.where(ties.used & (index > 0), lower, 0.0),
-        jnp.where(ties.used, diagonal, 1.0),
-        jnp.where(index < ties.size - 1, upper, 0.0),
+    before_all = pieces <= ties.knot[0]
+    before_one = (ties.knot[ties.lower[right]] == right) & (pieces < count)
+    shares = (
+        jnp.where(before_all, 1.0, ties.weight[left]),
+        jnp.where(before_all | before_one, 1.0, ties.weight[right]),
+    )
+    return Stencil(
+        ties.cell_before(pieces),
+        ties.used & (ties.knot < pieces[-1]),
+        before_one & jnp.append(jnp.diff(pieces) > 0, False),
+        (left, right),
+        weights,
+        jnp.diff(edges) / (2 * width),
+        shares,
     )
 
 
-def mismatch_jacobian(term: Term, ties: Ties, cell: Array, log_v: Array, step: Step) -> Bands:
-    """Of a pinned step's mismatches, in the unknowns' log v."""
-    d_v0, d_v1 = _variance_tangents(term, ties, log_v)
-    passes = step_tangents(step, term.drift, d_v0, d_v1, jnp.zeros_like(d_v0)).mismatch
-    return _bands(passes, ties, cell)
+def _bands(stencil: Stencil, tangents: Tangents, left: int) -> Bands:
+    """From the pass numbered `left` and the next. Rows out of reach are the identity's."""
+    arriving = tangents.joined.edge_slope[stencil.cell]
+    leaving = arriving + tangents.joined.mismatch[stencil.cell]
+    return Bands(
+        jnp.where(stencil.reached, -arriving[:, left], 0.0),
+        jnp.where(stencil.reached, leaving[:, left] - arriving[:, left + 1], 1.0),
+        jnp.where(stencil.reached, leaving[:, left + 1], 0.0),
+    )
 
 
-def log_price_jacobian(term: Term, ties: Ties, cell: Array, log_v: Array, step: Step) -> Array:
-    """Of a free step's log prices at the unknowns' knots, in the unknowns' log v.
-
-    Pinned at its own prices the step has no mismatch, and must keep none as v and prices move.
-    """
-    d_v0, d_v1 = _variance_tangents(term, ties, log_v)
-    pinned = term.marks(cell)
-    none = jnp.zeros_like(d_v0)
-    d_pins = none.at[:, cell].add(_colours(ties) * ties.used[None]) * step.joined.edge_value[None]
-    passes = step_tangents(
-        step._replace(chain=with_pins(step.chain, pinned)),
-        term.drift,
-        *(jnp.concatenate(pair) for pair in [(d_v0, none), (d_v1, none), (none, d_pins)]),
-    ).mismatch
-    return -_bands(passes[3:], ties, cell).solve(_bands(passes[:3], ties, cell).dense())
+def coupling_of(stencil: Stencil, log_v: Array, step: Step) -> tuple[Coupling, Tangents]:
+    """The mismatches' Jacobians. A free step, pinned at its own prices, must keep them zero."""
+    tangents = tangents_of(step, stencil.changes(log_v, step.cells.v0), stencil.pinned)
+    return Coupling(_bands(stencil, tangents, 0), _bands(stencil, tangents, 2)), tangents

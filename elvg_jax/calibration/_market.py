@@ -7,6 +7,7 @@ from jax import Array
 
 from elvg_jax.model._point import Point
 from elvg_jax.special import _black as black
+from elvg_jax.special._log import log
 
 
 class Targets(NamedTuple):
@@ -21,17 +22,17 @@ def _resided(k: Array, call: Array, log_value: Array, wanted_call: Array) -> Arr
 
 def targets_of(x: Array, vol: Array, maturity: Array, forward: Array) -> Targets:
     k, root_time = x / forward, jnp.sqrt(maturity)
-    log_k, total_vol = jnp.log(k), vol * root_time
+    log_k, total_vol = log(k), vol * root_time
     log_value = _resided(k, k > 1, black.log_price(log_k, total_vol, k > 1), x > 1)
     log_vega = black.log_normal_density(total_vol / 2 - log_k / total_vol)
-    return Targets(x, log_value + jnp.log(forward), jnp.exp(log_value - log_vega) / root_time)
+    return Targets(x, log_value + log(forward), jnp.exp(log_value - log_vega) / root_time)
 
 
 def vols_of(x: Array, log_value: Array, maturity: Array, forward: Array) -> Array:
     """The inverse of `targets_of`."""
     k = x / forward
-    out_of_the_money = _resided(k, x > 1, log_value - jnp.log(forward), k > 1)
-    return black.implied_total_vol(jnp.log(k), out_of_the_money, k > 1) / jnp.sqrt(maturity)
+    out_of_the_money = _resided(k, x > 1, log_value - log(forward), k > 1)
+    return black.implied_total_vol(log(k), out_of_the_money, k > 1) / jnp.sqrt(maturity)
 
 
 def chord_slopes(targets: Targets, count: Array, forward: Array) -> tuple[Array, Array, Array]:

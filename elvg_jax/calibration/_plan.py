@@ -3,6 +3,7 @@
 Knots depend on strikes and maturities but not on vols, so the surface is smooth in the vols.
 """
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -10,10 +11,11 @@ import numpy as np
 
 from elvg_jax._arrays import Bools, Floats, Ints, bucket
 from elvg_jax.calibration._fitted import Layout
-from elvg_jax.calibration._problem import CEILING, NO_ROLE, QUOTE, Problem, Ties
+from elvg_jax.calibration._problem import CEILING, NO_ROLE, QUOTE, Problem
+from elvg_jax.calibration._ties import Ties
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.model._curves import Carry
-from elvg_jax.model._parameters import maturity_bucket, padded_rows, units_of
+from elvg_jax.model._parameters import maturity_bucket, units_of
 
 # Extra knots lie at x = 1 and log x = ±2^n, the same for all maturities so that they share cells.
 _RUNGS = 2.0 ** np.arange(-10, 6)
@@ -150,9 +152,7 @@ def plan_of(book: Book, curves: Curves, settings: Settings) -> Plan:
         np.full(len(counts), settings.noise_floor),
         np.full(len(counts), settings.wander),
     )
-    size = maturity_bucket(len(counts))
-    problem, quote = jax.tree.map(
-        lambda field: padded_rows(field, size), (problem, knots.aim[rows, quoted.knot])
-    )
+    padded = np.minimum(np.arange(maturity_bucket(len(counts))), len(counts) - 1)
+    problem, quote = jax.tree.map(itemgetter(padded), (problem, knots.aim[rows, quoted.knot]))
     problem.knot_count[len(counts) :] = 0
     return Plan(problem, quote, Layout(column, knots.strike, knot_count, units, settings.carry))

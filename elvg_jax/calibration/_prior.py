@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from elvg_jax.calibration._problem import Problem
-from elvg_jax.special import _black as black
+from elvg_jax.special._log import log
+from elvg_jax.special._mills import mills_slope
 
 # In standard deviations. Beyond this and the outer quote, tails are no longer Gaussian.
 _GAUSSIAN_REACH = 4.5
@@ -52,7 +53,7 @@ def _variance_share(variance: Array, earlier: Earlier, maturity: Array) -> Array
 
 def normal_step(z: Array, root_ratio: Array) -> Array:
     """v = (p - p_previous) / p'' at z, for a unit normal after one of deviation `root_ratio`."""
-    now, before = black.mills(-jnp.stack([z, z / root_ratio]))[1]
+    now, before = mills_slope(-jnp.stack([z, z / root_ratio]))
     return now - before * root_ratio * jnp.exp(z**2 * (1 - root_ratio**-2) / 2)
 
 
@@ -63,20 +64,20 @@ def prior_of(problem: Problem, vols: Array, earlier: Earlier) -> Prior:
     at_the_money = jnp.interp(problem.forward, x, total_vols)
     root_ratio = jnp.sqrt(1 - _variance_share(at_the_money**2, earlier, problem.maturity))
 
-    log_x = jnp.log(x / earlier.forward)
+    log_x = log(x / earlier.forward)
     z = jnp.abs(log_x) / total_vols
     outer = jnp.where(log_x < 0, z[quoted.knot[0]], z[quoted.knot[-1]])
     reach = (_GAUSSIAN_REACH**4 + (1.1 * outer) ** 4) ** 0.25
     capped = _soft_min(z, reach)
 
-    log_level = jnp.log(earlier.forward * total_vols) + jnp.maximum(log_x, -capped * total_vols)
-    log_v = 2 * log_level + jnp.log(normal_step(capped, root_ratio))
+    log_level = log(earlier.forward * total_vols) + jnp.maximum(log_x, -capped * total_vols)
+    log_v = 2 * log_level + log(normal_step(capped, root_ratio))
 
     # Far out v grows again, until prices fall like a power of the distance, and past the last
     # knot it goes on in a line. That costs no quote anything, and saves very many cells.
     distance = jnp.abs(x - earlier.forward) + 1e-3 * at_the_money
-    log_rise = 6 * jnp.log(z / (1.5 * reach) + 1e-3)
-    log_far = -jnp.logaddexp(-log_v - log_rise, -2 * jnp.log(distance / _FAR_POWER))
+    log_rise = 6 * log(z / (1.5 * reach) + 1e-3)
+    log_far = -jnp.logaddexp(-log_v - log_rise, -2 * log(distance / _FAR_POWER))
     ends = jnp.stack([0, jnp.maximum(problem.knot_count, 1) - 1])
     growth = _WING_GROWTH * z[ends] ** 2 / (z[ends] ** 2 + 9) + jnp.array([0.0, 1.0])
     log_v = jnp.logaddexp(log_v, log_far)

@@ -6,30 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from elvg_jax._arrays import AnyArray
+from elvg_jax.calibration._jacobian import Stencil, stencil_of
+from elvg_jax.calibration._ties import Ties
 from elvg_jax.model._adjoint import differentiable_step
 from elvg_jax.model._curves import Drift
-from elvg_jax.model._mesh import cells_of
-from elvg_jax.model._series import Cells
 from elvg_jax.model._step import Layer, Pins, Step, solve_step
 from elvg_jax.model._variance import Segments, segments_of
-
-
-class Ties(NamedTuple):
-    """Which knots are unknowns. The others follow, linear between them and flat beyond."""
-
-    knot: AnyArray  # [unknown], padded with the last
-    size: AnyArray
-    lower: AnyArray  # [knot], the unknown at or below it
-    weight: AnyArray  # [knot], of the unknown above
-
-    @property
-    def used(self) -> Array:
-        return jnp.arange(self.knot.shape[-1]) < self.size
-
-    def spread(self, unknowns: Array) -> Array:
-        """From one value an unknown to one a knot."""
-        upper = jnp.minimum(self.lower + 1, self.size - 1)
-        return (1 - self.weight) * unknowns[self.lower] + self.weight * unknowns[upper]
 
 
 class Problem(NamedTuple):
@@ -73,9 +55,6 @@ class Term(NamedTuple):
     def segments(self, log_v: Array) -> Segments:
         return segments_from(self.problem, self.wing_slopes, log_v)
 
-    def cells(self, log_v: Array) -> Cells:
-        return cells_of(self.edges, self.pieces, self.segments(log_v))
-
     def solve(self, log_v: Array, pins: Pins | None = None) -> Step:
         segments = self.segments(log_v)
         return solve_step(self.edges, self.pieces, segments, self.drift, self.previous, pins)
@@ -85,13 +64,12 @@ class Term(NamedTuple):
         segments = self.segments(log_v)
         return differentiable_step(self.edges, self.pieces, segments, self.drift, self.previous)[0]
 
-    def cell_before(self, ties: Ties) -> Array:
-        """For each unknown, the cell whose right edge is its knot."""
-        return jnp.searchsorted(self.pieces, ties.knot, side="right", method="compare_all") - 1
+    def stencil(self, ties: Ties) -> Stencil:
+        problem = self.problem
+        return stencil_of(problem.knots, problem.knot_count, ties, self.edges, self.pieces)
 
-    def marks(self, cell: Array) -> Array:
-        """One flag a cell, set for those listed."""
-        return jnp.zeros(self.pieces.shape, bool).at[cell].set(True)
+    def cell_before(self, ties: Ties) -> Array:
+        return ties.cell_before(self.pieces)
 
 
 def segments_from(problem: Problem, wing_slopes: Array, log_v: Array) -> Segments:

@@ -23,9 +23,9 @@ from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax._precision import require_float64
 from elvg_jax.calibration._fitted import Fitted, Recipe
 from elvg_jax.calibration._rounds import capacity_for, with_enough_cells
+from elvg_jax.model._mesh import SPARE_CELLS
 from elvg_jax.model._surface import Surface
 
-_SPARE_CELLS = 1.25
 # The derivatives need about this many times the search's cells, and fewer than the surface's.
 _FINER_CELLS = 1.6
 
@@ -117,7 +117,7 @@ def _refitted(fitted: Fitted, vols: Floats, must_be_exact: bool) -> Fitted:
 
 def spare_capacity(fitted: Fitted) -> int:
     """Room for the cells of a search on other vols."""
-    cells = max(fitted.room, _SPARE_CELLS * fitted.outcome.cells)
+    cells = max(fitted.room, SPARE_CELLS * fitted.outcome.cells)
     return capacity_for(cells, len(fitted.outcome.log_v))
 
 
@@ -148,7 +148,7 @@ def recalibrated(fitted: Fitted, vols: Numbers, must_be_exact: bool) -> Surface:
     factor: AnyArray = 1.0
     if is_traced(frozen):
         like, (moved, factor) = fitted.surface, _traced_search(fitted, frozen, must_be_exact)
-        shape = _shape_of(moved, _SPARE_CELLS * like._cells)
+        shape = _shape_of(moved, SPARE_CELLS * like._cells)
     else:
         moved = _refitted(fitted, np.asarray(frozen), must_be_exact)
         if not is_traced(vols):

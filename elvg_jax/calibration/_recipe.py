@@ -9,14 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray, Ints, is_traced
+from elvg_jax._native import Routine
 from elvg_jax.calibration._closest import before_newton, objective_of
 from elvg_jax.calibration._implicit import Condition, follow_terms, known_root
-from elvg_jax.calibration._jacobian import log_price_jacobian
-from elvg_jax.calibration._kernel import Diagnosis, Setup, fit_surface, set_up, terms_of
+from elvg_jax.calibration._jacobian import coupling_of
+from elvg_jax.calibration._kernel import Diagnosis, fit_surface
 from elvg_jax.calibration._market import Targets
 from elvg_jax.calibration._prior import Prior
 from elvg_jax.calibration._problem import Problem, Term, log_prices
 from elvg_jax.calibration._rounds import Outcome, variances_of
+from elvg_jax.calibration._setup import Setup, set_up, terms_of
 from elvg_jax.model._step import Layer
 
 
@@ -33,7 +35,14 @@ def _needs_closest(problem: Problem, found: Diagnosis) -> AnyArray:
 
 
 def _gradient(theta: Array, given: tuple[Term, Targets, Prior]) -> tuple[Array, Layer]:
-    gradient, layer = jax.grad(partial(objective_of, *given), has_aux=True)(theta)
+    term, objective = given[0], objective_of(*given)
+
+    def value(theta: Array) -> tuple[Array, Layer]:
+        layer = term.layer(objective.log_v(theta))
+        errors, _ = objective.errors(log_prices(layer, term.cell_before(term.problem.free)))
+        return objective.value(theta, errors), layer
+
+    gradient, layer = jax.grad(value, has_aux=True)(theta)
     return gradient, layer
 
 
@@ -55,7 +64,7 @@ def _error_slopes(move: Array, given: tuple[Term, Array, Array]) -> Array:
     term, start, _ = given
     ties = term.problem.quoted
     log_v = start + ties.spread(move)
-    return log_price_jacobian(term, ties, term.cell_before(ties), log_v, term.solve(log_v))
+    return coupling_of(term.stencil(ties), log_v, term.solve(log_v))[0].jacobian()
 
 
 def _exact(term: Term, setup: Setup, start: Array, found: Array) -> tuple[Layer, Array]:
@@ -94,9 +103,11 @@ class TableRecipe(NamedTuple):
     problem: Problem
     quote: Ints  # [maturity, quote], the index into the book
 
-    def search(self, vols: AnyArray, start: AnyArray, capacity: int) -> tuple[Outcome, Diagnosis]:
+    def search(
+        self, vols: AnyArray, start: AnyArray, capacity: int, routine: Routine | None = None
+    ) -> tuple[Outcome, Diagnosis]:
         searched: tuple[Outcome, Diagnosis] = fit_surface(
-            self.problem, vols[self.quote], start, capacity
+            self.problem, vols[self.quote], start, capacity=capacity, routine=routine
         )
         return searched
 

@@ -38,6 +38,8 @@ def _remedy(fit: Attempt) -> Settings | None:
 
 def remedied(first: Attempt) -> Attempt:
     """The best of `first` and the attempts that its misses suggest."""
+    if not first.missed.any():
+        return first
     attempts = [first]
     while len(attempts) <= _MAX_RETRIES and (remedy := _remedy(attempts[-1])):
         try:

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray, bucket
 from elvg_jax._errors import CalibrationError
+from elvg_jax._native import Routine
 from elvg_jax.calibration._market import vols_of
 from elvg_jax.calibration._prior import Prior
 from elvg_jax.model._curves import Drift, mean_clock
@@ -70,27 +71,36 @@ def _far_edge_damping(terms: Terms, mesh: Mesh, log_v: Array) -> Array:
     return jnp.sum(jnp.where(beyond, rates * jnp.diff(mesh.edges), 0.0))
 
 
+def worst_before(truncation: Array, index: Array) -> Array:
+    return jnp.max(jnp.where(jnp.arange(len(truncation)) < index, truncation, 0.0))
+
+
 def fit_in_rounds(
     terms: Terms,
     fit: Callable[[Mesh, Any, Array], Any],
     start: Any,
     capacity: int,
+    routine: Routine,
     width: float = 1.0,
 ) -> Round:
     """`fit(mesh, fits, count)` refits the first `count` maturities. `width` scales the cells."""
 
-    def refit(last: Round) -> Round:
+    def mesh_for(last: Round) -> Mesh:
         # Cells that fail again and again are failing by a little: ask for narrower ones.
         narrower = width * 0.93 ** jnp.maximum(last.number - 1, 0)
         rule = MeshRule(_STIFFNESS * narrower, _TILT * narrower, _DAMPING + terms.extra_damping)
         segments = terms.segments_of(last.fits.log_v)
-        mesh = build_mesh(segments, terms.drift, terms.live, terms.last_strike, rule, capacity)
-        fits = fit(mesh, last.fits, jnp.where(mesh.fits, terms.live.sum(), 0))
-        accurate = mesh.fits & jnp.all(fits.truncation < MAX_TRUNCATION)
-        accurate &= (
-            _far_edge_damping(terms, mesh, fits.log_v) > _LEAST_DAMPING + terms.extra_damping
-        )
-        return Round(last.number + 1, fits, mesh.cells, accurate)
+        return build_mesh(segments, terms.drift, terms.live, terms.last_strike, rule, capacity)
+
+    def is_accurate(mesh: Mesh, fits: Any) -> Array:
+        damping = _far_edge_damping(terms, mesh, fits.log_v)
+        converges = mesh.fits & jnp.all(fits.truncation < MAX_TRUNCATION)
+        return converges & (damping > _LEAST_DAMPING + terms.extra_damping)
+
+    def refit(last: Round) -> Round:
+        mesh = routine(mesh_for)(last)
+        fits = routine(fit)(mesh, last.fits, jnp.where(mesh.fits, terms.live.sum(), 0))
+        return Round(last.number + 1, fits, mesh.cells, routine(is_accurate)(mesh, fits))
 
     zero = jnp.zeros((), int)
     return lax.while_loop(
@@ -108,10 +118,9 @@ def variances_of(
     return jnp.exp(log_v) * to_variance, wing_slopes * to_variance
 
 
-def outcome_of(final: Round, terms: Terms, maturity: Array, prior: Prior, x: Array) -> Outcome:
-    """`x` is of the quotes, whose log prices come first among the fits'."""
-    fits = final.fits
-    log_prices = fits.log_prices[:, : x.shape[1]]
+def outcome_of(terms: Terms, final: Round, maturity: Array, prior: Prior, x: Array) -> Outcome:
+    """`x` is of the quotes."""
+    fits, log_prices = final.fits, final.fits.log_prices
     return Outcome(
         fits.log_v,
         fits.log_v - prior.log_v,

@@ -67,7 +67,8 @@ class _System(NamedTuple):
         zero = jnp.zeros_like(self.rescale)
         value, slope = jnp.eye(2)[:, :, None] + zero[None, None]
         unforced = jnp.zeros((TERMS, *value.shape))
-        basis, ends = taylor(self.cells, self.drift, value, slope, unforced)
+        basis = taylor(self.cells, self.drift, value, slope, unforced)
+        ends = ends_of(basis, slope, self.cells.half_width[None])
         even, odd = (Ends(*(end[which] for end in ends)) for which in range(2))
         chain = chain_of(even, odd, self.rescale, zero > 0, self.far_rate)
 

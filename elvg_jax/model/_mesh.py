@@ -12,6 +12,9 @@ from elvg_jax.model._series import Cells
 from elvg_jax.model._variance import Segments
 from elvg_jax.model._wing import local_rates
 
+# The room for a bumped or shocked v, over the cells that the first one needed.
+SPARE_CELLS = 1.25
+
 _SAME_KNOT = 1 + 1e-13
 _NO_WIDTH = 1e-30
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from elvg_jax.special._log import log
+
 
 class Point(NamedTuple):
     """Undiscounted, and in units of the forward."""
@@ -19,7 +21,7 @@ class Point(NamedTuple):
         """The same point as a call or a put, by parity."""
         flip = call != self.call
         other = jnp.exp(self.log_value) + jnp.where(call, 1 - self.k, self.k - 1)
-        log_value = jnp.where(flip, jnp.log(jnp.where(flip, other, 1.0)), self.log_value)
+        log_value = jnp.where(flip, log(jnp.where(flip, other, 1.0)), self.log_value)
         return self._replace(call=call, log_value=log_value)
 
     def log_odds_slope(self) -> Array:
@@ -32,5 +34,5 @@ def point_from_slope(
     k: Array, call: Array, log_value: Array, log_slope: Array, log_density: Array
 ) -> Point:
     """`log_slope` is that of the price's size: the chance of ending in the money."""
-    log_odds = log_slope - jnp.log(-jnp.expm1(log_slope))
+    log_odds = log_slope - log(-jnp.expm1(log_slope))
     return Point(k, call, log_value, jnp.where(call, -log_odds, log_odds), log_density)

@@ -33,13 +33,11 @@ class Ends(NamedTuple):
     right_slope: Array
 
 
-def taylor(
-    cells: Cells, drift: Drift, value: Array, slope: Array, forcing: Array
-) -> tuple[Array, Ends]:
+def taylor(cells: Cells, drift: Drift, value: Array, slope: Array, forcing: Array) -> Array:
     """Expand solutions with the given value and slope at each centre, both [solution, cell].
 
     `forcing` is h² times the source's coefficients s, [term, solution, cell]. Returns the
-    coefficients c in that shape, and the ends, [solution, cell], where
+    coefficients c in that shape, where
 
         v0 (n+1)(n+2) c[n+2] = (b1 m h - v1 n)(n+1) c[n+1] + h² ((b0 + b1 n) c[n] - s[n]).
     """
@@ -58,7 +56,7 @@ def taylor(
 
     terms = jnp.concatenate([value[None], first[None], forcing[: TERMS - 2]])
     terms, _ = lax.scan(lambda t, i: (add_term(i, t), None), terms, jnp.arange(TERMS - 2))
-    return terms, ends_of(terms, slope, h)
+    return terms
 
 
 def ends_of(terms: Array, slope: Array, h: Array) -> Ends:
@@ -68,11 +66,6 @@ def ends_of(terms: Array, slope: Array, h: Array) -> Ends:
     return Ends(
         value - first + sums[0], slope + sums[1] / h, value + first + sums[2], slope + sums[3] / h
     )
-
-
-def curvature_terms(coefficients: Array) -> Array:
-    """The coefficients of h² p'', [term - 2, cell]."""
-    return (_POWERS * (_POWERS - 1))[2:, None] * coefficients[2:]
 
 
 def truncation(coefficients: Array) -> Array:

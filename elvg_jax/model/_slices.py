@@ -17,6 +17,7 @@ from elvg_jax.model._step import Layer, payoff_layer
 from elvg_jax.model._tails import Tails, read_tail, tails_of
 from elvg_jax.model._variance import Segments, segments_of
 from elvg_jax.model._wing import Wing
+from elvg_jax.special._log import log
 
 # Prices fall to rounding within the cells, unless a positive drift makes their tail a power.
 _RULE = MeshRule(stiffness=2.25, tilt=0.3, damping=28.0, decay=36.0, most_effort=720.0)
@@ -144,7 +145,7 @@ def solve_slices(knots: Knots, capacity: int) -> Slices:
     _, solved = lax.scan(advance_if_live, start, (live, (mesh.pieces, segments, drift)))
     layers, wings = solved
     accurate = mesh.fits & jnp.all(jax.vmap(truncation)(layers.coefficients) < _MAX_TRUNCATION)
-    far_log_value = jnp.log(layers.far_value) - layers.depth[:, -1]
+    far_log_value = log(layers.far_value) - layers.depth[:, -1]
     return Slices(
         knots.maturities,
         drift.forward * jnp.where(accurate, 1.0, jnp.nan),
@@ -166,7 +167,7 @@ def _in_cells(slices: Slices, index: Array, x: Array) -> tuple[Array, Array, Arr
     t = (inside - left) / half_width - 1
     value, slope, curvature = evaluate(slices.coefficients[index, cell], t)
     shrink = jnp.where(x < floor, x / floor, 1.0)
-    log_value = jnp.log(value) + jnp.log(shrink) - slices.depth[index, cell]
+    log_value = log(value) + log(shrink) - slices.depth[index, cell]
     rate = jnp.where(x > 1, -slope, slope) / (value * half_width * shrink)
     return log_value, rate, curvature / (value * half_width**2)
 
@@ -183,8 +184,8 @@ def read_slice(slices: Slices, index: Array, k: Array) -> Point:
     point = point_from_slope(
         k,
         x > 1,
-        log_value - jnp.log(forward),
-        log_value + jnp.log(rate),
-        log_value + jnp.log(convexity * forward),
+        log_value - log(forward),
+        log_value + log(rate),
+        log_value + log(convexity * forward),
     )
     return point.on_side(k > 1)

@@ -10,10 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from elvg_jax._blocks import map_blocks, side_by_side
 from elvg_jax.model._curves import Drift
 from elvg_jax.model._mesh import cells_of
-from elvg_jax.model._series import TERMS, Cells, Ends, curvature_terms, taylor
+from elvg_jax.model._series import TERMS, Cells, Ends, taylor
 from elvg_jax.model._sweep import Chain, Forcing, Joined, chain_of, join
+from elvg_jax.model._unrolled import (
+    Recurrence,
+    derivatives_of,
+    end_sums,
+    ends_from,
+    expand,
+    recurrence_of,
+)
 from elvg_jax.model._variance import Segments
 from elvg_jax.model._wing import Wing, local_rates
 
@@ -42,8 +51,9 @@ class Step(NamedTuple):
     layer: Layer
     joined: Joined
     cells: Cells
+    rule: Recurrence
     chain: Chain
-    basis: Array  # [term, solution, cell]: the even one, the odd one and the particular one
+    used: Array  # the cells that are not padding
 
 
 class Pins(NamedTuple):
@@ -86,6 +96,22 @@ def far_condition(
     return wing, rate, previous.far_value * shrink / resistance
 
 
+def _basis(rule: Recurrence, cells: Cells, source: Array, used: Array) -> list[Ends]:
+    """The even solution, the odd one and a particular one, for a source times h²."""
+
+    def sums_of(block: tuple[Recurrence, Array, Array, Array]) -> list[Array]:
+        rule, h, inverse, source = block
+        zero = jnp.zeros_like(h)
+        starts = [(zero + 1, zero), (zero, h), (zero, zero, derivatives_of(source, inverse))]
+        return [side_by_side(end_sums(expand(rule, *start))) for start in starts]
+
+    h = cells.half_width
+    sums = map_blocks(sums_of, [jnp.zeros((len(h), 4))] * 3, (rule, h, 1 / cells.v0, source), used)
+    centres = (1.0, 0.0), (0.0, 1.0), (0.0, 0.0)
+    return [ends_from(one, *centre, h) for one, centre in zip(sums, centres, strict=True)]
+
+
+@jax.jit
 def solve_step(
     edges: Array,
     pieces: Array,
@@ -94,17 +120,17 @@ def solve_step(
     previous: Layer,
     pins: Pins | None = None,
 ) -> Step:
-    """Solve for one maturity's prices, given its v and the maturity before."""
-    cells = cells_of(edges, pieces, segments)
-    depth = depth_of(*lax.stop_gradient((edges, cells, drift, previous.depth)))
+    """Solve for one maturity's prices, given its v and the maturity before. JAX cannot
+    differentiate it: see `_tangents` and `_adjoint`.
+    """
+    cells, used = cells_of(edges, pieces, segments), jnp.sum(edges < edges[-1])
+    depth = depth_of(edges, cells, drift, previous.depth)
     shrink = jnp.exp(depth - previous.depth)
     source = previous.coefficients * (shrink[:-1] * cells.half_width**2)[None]
+    rule = recurrence_of(cells, drift)
+    even, odd, particular = _basis(rule, cells, source, used)
 
     zero = jnp.zeros_like(cells.v0)
-    value, slope, forced = jnp.eye(3)[:, :, None] + zero[None, None]
-    basis, ends = taylor(cells, drift, value, slope, forced[None] * source[:, None])
-    even, odd, particular = (Ends(*(end[which] for end in ends)) for which in range(3))
-
     _, far_rate, inflow = far_condition(edges, pieces, segments, drift, previous, shrink[-1])
     pins = pins or Pins(zero > 0, zero)
     chain = chain_of(even, odd, jnp.exp(jnp.diff(depth)), pins.pinned, far_rate)
@@ -113,37 +139,6 @@ def solve_step(
     jump = put_to_call * (drift.forward - 1)
     joined = join(chain, Forcing(particular, jump, -put_to_call, targets, inflow))
 
-    coefficients = basis[:, 0] * joined.value[None] + basis[:, 1] * joined.slope[None] + basis[:, 2]
-    layer = Layer(coefficients, depth, joined.edge_value, joined.edge_slope)
-    return Step(layer, joined, cells, chain, basis)
-
-
-def tangent_series(step: Step, drift: Drift) -> tuple[Array, Ends]:
-    """On each cell, particular solutions of the tangent's equation for δv = 1 and δv = t.
-
-    The tangent obeys the step's own equation, with the source δv p''. On a cell δv is
-    δv0 + δv1 t, so these two serve any number of directions.
-    """
-    curvature = curvature_terms(step.layer.coefficients)
-    times_t = jnp.concatenate([jnp.zeros_like(curvature[:1]), curvature[:-1]])
-    start = jnp.zeros((2, *step.cells.v0.shape))
-    return taylor(step.cells, drift, start, start, jnp.stack([curvature, times_t], axis=1))
-
-
-def tangents_along(step: Step, local: Ends, d_v0: Array, d_v1: Array, d_pins: Array) -> Joined:
-    """Forward-mode derivatives of `step.joined`, along changes that are [direction, cell].
-
-    `local` is from `tangent_series`. The far condition is held fixed: the cells reach far
-    enough to damp it.
-    """
-    zero = jnp.zeros_like(step.cells.v0)
-
-    def along(d_v0: Array, d_v1: Array, d_pins: Array) -> Joined:
-        particular = Ends(*(end[0] * d_v0 + end[1] * d_v1 for end in local))
-        return join(step.chain, Forcing(particular, zero, zero, d_pins, jnp.zeros(())))
-
-    return jax.vmap(along)(d_v0, d_v1, d_pins)
-
-
-def step_tangents(step: Step, drift: Drift, d_v0: Array, d_v1: Array, d_pins: Array) -> Joined:
-    return tangents_along(step, tangent_series(step, drift)[1], d_v0, d_v1, d_pins)
+    terms = taylor(cells, drift, joined.value[None], joined.slope[None], source[:, None])
+    layer = Layer(terms[:, 0], depth, joined.edge_value, joined.edge_slope)
+    return Step(layer, joined, cells, rule, chain, used)

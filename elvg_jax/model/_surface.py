@@ -25,7 +25,7 @@ from elvg_jax._precision import require_float64
 from elvg_jax.model import _storage
 from elvg_jax.model._arguments import checked_coordinate, checked_point
 from elvg_jax.model._curves import Carry, checked_carry, curve_at, drift_of, mean_clock
-from elvg_jax.model._mesh import max_cells
+from elvg_jax.model._mesh import SPARE_CELLS, max_cells
 from elvg_jax.model._parameters import (
     Parameters,
     checked_parameters,
@@ -201,7 +201,9 @@ class Surface:
         """The room for cells that a traced copy gets, with some to spare for bumps."""
         if self._inherited_capacity is not None:
             return self._inherited_capacity
-        return self._capacity(_TRACED_CELLS if is_traced(self._parameters) else 1.25 * self._cells)
+        return self._capacity(
+            _TRACED_CELLS if is_traced(self._parameters) else SPARE_CELLS * self._cells
+        )
 
     def _around(self, slices: Slices) -> Solved:
         given, rows = self._parameters, len(slices.maturities)

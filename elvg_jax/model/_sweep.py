@@ -59,7 +59,7 @@ def _recur(factor: Array, offset: Array, reverse: bool = False) -> Array:
     return lax.scan(advance, jnp.zeros(()), (factor, offset), reverse=reverse)[1]
 
 
-def _shift_right(values: Array) -> Array:
+def shift_right(values: Array) -> Array:
     return jnp.concatenate([jnp.zeros(1), values[:-1]])
 
 
@@ -69,7 +69,7 @@ def _rho(across: tuple[Array, Array, Array, Array], pinned: Array) -> Array:
         return rho, rho
 
     # A cell that starts at a pin, as at x = 0, starts with ρ = 0.
-    free = _shift_right(jnp.where(pinned, 0.0, 1.0))
+    free = shift_right(jnp.where(pinned, 0.0, 1.0))
     t11, t12, t21, t22 = across
     return lax.scan(advance, jnp.zeros(()), jnp.stack([free * t11, t12, free * t21, t22], 1))[1]
 
@@ -101,11 +101,11 @@ def join(chain: Chain, forcing: Forcing) -> Joined:
     offset += chain.rescale * particular.right
     slope_offset += chain.rescale * particular.right_slope
 
-    left_rho = _shift_right(jnp.where(pinned, 0.0, rho))
+    left_rho = shift_right(jnp.where(pinned, 0.0, rho))
     pivot = t21 * left_rho + t22
     factor, gain = chain.determinant / pivot, offset - rho * slope_offset
     leaving = _recur(jnp.where(pinned, 0.0, factor), jnp.where(pinned, forcing.pins, gain))
-    left_gamma = _shift_right(leaving)
+    left_gamma = shift_right(leaving)
     gamma = factor * left_gamma + gain
 
     last = jnp.arange(rho.shape[0]) == rho.shape[0] - 1

@@ -16,6 +16,8 @@ from elvg_jax.model._point import Point
 from elvg_jax.model._root import increasing_root
 from elvg_jax.model._slices import Slices, read_slice
 from elvg_jax.special import _black as black
+from elvg_jax.special._log import log
+from elvg_jax.special._mills import mills
 
 _MAX_LOG_RATIO = 60.0
 _MAX_LOG_SHIFT = 150.0
@@ -58,7 +60,7 @@ class Composition(NamedTuple):
 
 
 def _total_vol(point: Point) -> Array:
-    return black.implied_total_vol(jnp.log(point.k), point.log_value, point.call)
+    return black.implied_total_vol(log(point.k), point.log_value, point.call)
 
 
 @jax.jit
@@ -78,13 +80,13 @@ def scaled_smile(slices: Slices, k: Array, maturity: Array, wanted: Array) -> Sc
     """The first smile, with its total variance scaled down in proportion to time."""
     share = jnp.where(wanted, maturity / slices.maturities[0], 1.0)
     first = read_slice(slices, jnp.zeros(k.shape, int), k)
-    log_k, sign, vol = jnp.log(k), jnp.where(first.call, 1.0, -1.0), _total_vol(first)
+    log_k, sign, vol = log(k), jnp.where(first.call, 1.0, -1.0), _total_vol(first)
 
     # The smile's slope in log k, from P(in the money) = Φ(±d2) ∓ φ(d2) vol'.
     d2 = -log_k / vol - vol / 2
     log_phi = black.log_normal_density(d2)
     log_in_the_money = -jnp.logaddexp(0.0, sign * first.log_odds)
-    skew = sign * (black.mills(sign * d2)[0] - jnp.exp(log_in_the_money - log_phi))
+    skew = sign * (mills(sign * d2) - jnp.exp(log_in_the_money - log_phi))
 
     # The density over Black's is concave in the share, and positive at both ends.
     at_first = jnp.exp(first.log_density + log_k - log_phi) * vol
@@ -96,8 +98,8 @@ def scaled_smile(slices: Slices, k: Array, maturity: Array, wanted: Array) -> Sc
 @jax.jit
 def before_first(slices: Slices, k: Array, maturity: Array, wanted: Array) -> Reading:
     first_vol, share, ratio = scaled_smile(slices, k, maturity, wanted)
-    log_k, vol = jnp.log(k), first_vol * jnp.sqrt(share)
-    log_density = black.log_normal_density(log_k / vol + vol / 2) + jnp.log(ratio / vol) - log_k
+    log_k, vol = log(k), first_vol * jnp.sqrt(share)
+    log_density = black.log_normal_density(log_k / vol + vol / 2) + log(ratio / vol) - log_k
     return Reading(black.log_price(log_k, vol, k > 1), log_density)
 
 
@@ -127,7 +129,7 @@ def _blend_weight(atm: AtTheMoney, pair: Array, share: Array) -> tuple[Array, Ar
 def _log_mix(weight: Array, logs: Array) -> Array:
     """log((1 - weight) exp(logs[0]) + weight exp(logs[1])), smooth up to a weight of one."""
     top = lax.stop_gradient(jnp.max(logs, axis=0))
-    return top + jnp.log((1 - weight) * jnp.exp(logs[0] - top) + weight * jnp.exp(logs[1] - top))
+    return top + log((1 - weight) * jnp.exp(logs[0] - top) + weight * jnp.exp(logs[1] - top))
 
 
 def blend_of(slices: Slices, atm: AtTheMoney, k: Array, maturity: Array, wanted: Array) -> Blend:
@@ -194,8 +196,8 @@ def composition_of(
 
     z = increasing_root(gap, 1e30, wanted)
     point, shift = split(z)
-    log_spread = black.log_normal_density(z) - jnp.log(point.k) - point.log_density
-    log_stretch = jnp.log(k) + jnp.logaddexp(jnp.log(vol), log_spread)
+    log_spread = black.log_normal_density(z) - log(point.k) - point.log_density
+    log_stretch = log(k) + jnp.logaddexp(log(vol), log_spread)
     return Composition(point, shift, z, vol, black.log_normal_density(z + vol) - log_stretch)
 
 
@@ -207,6 +209,6 @@ def after_last(
     unused = jnp.zeros_like(k)
     added = Point(jnp.exp(shift), shift > 0, black.log_price(shift, vol, shift > 0), unused, unused)
     log_value = jnp.logaddexp(
-        point.on_side(k > 1).log_value, jnp.log(point.k) + added.on_side(k > 1).log_value
+        point.on_side(k > 1).log_value, log(point.k) + added.on_side(k > 1).log_value
     )
     return Reading(log_value, log_density)

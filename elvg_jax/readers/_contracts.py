@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -56,6 +57,7 @@ def types_of(ledger: Ledger, symbols: list[Symbol | None]) -> Floats:
     return call
 
 
+@lru_cache(maxsize=256)
 def family_of(root: str) -> str:
     root = _ADJUSTED_ROOT.sub("", root.lstrip("^$_"))
     return index[1] if (index := _EUROPEAN.fullmatch(root)) else root
@@ -63,7 +65,7 @@ def family_of(root: str) -> str:
 
 def _pick_underlying(ledger: Ledger, symbols: list[Symbol | None], roots: list[str]) -> None:
     """Names with no expiry in common, such as futures months, are not rival underlyings."""
-    wanted, names = ledger.options.underlying, [family_of(root) for root in roots]
+    wanted, names = ledger.options.underlying, list(map(family_of, roots))
     stated = [cell.upper() for cell in ledger.table.columns.get("underlying", [])]
     # A column that differs on most rows holds the options' own names.
     if any(stated) and (wanted or 4 * len(set(stated)) <= len(stated)):
@@ -91,7 +93,8 @@ def _pick_underlying(ledger: Ledger, symbols: list[Symbol | None], roots: list[s
 
 def _drop_adjusted(ledger: Ledger, roots: list[str]) -> None:
     """Their deliverable differs, so their prices belong to another forward."""
-    adjusted = np.array([bool(_ADJUSTED_ROOT.search(root)) for root in roots])
+    marked = set(filter(_ADJUSTED_ROOT.search, set(roots)))
+    adjusted = np.fromiter(map(marked.__contains__, roots), bool, len(roots))
     if ledger.has("adjusted"):
         adjusted |= ledger.parsed("adjusted", lambda cell: is_yes(cell) or cell.upper() == "E")
     if ledger.has("size"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import compress
 from typing import TypeVar
 
 import numpy as np
@@ -45,7 +46,7 @@ class Ledger:
     def parsed(self, meaning: str, parse: Callable[[str], T]) -> list[T]:
         cells = self.cells(meaning)
         known = {cell: parse(cell) for cell in set(cells)}
-        return [known[cell] for cell in cells]
+        return list(map(known.__getitem__, cells))
 
     @cached_property
     def mark(self) -> str:
@@ -59,7 +60,7 @@ class Ledger:
             "," if self.mark == "." else ".",
         )
         # A workbook or frame may hold real numbers in one column and text in another.
-        unread = [cell for cell, bad in zip(cells, np.isnan(values), strict=True) if bad and cell]
+        unread = list(filter(None, compress(cells, np.isnan(values).tolist())))
         if (
             not self.options.decimal
             and 10 * len(unread) > len(cells)

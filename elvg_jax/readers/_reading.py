@@ -74,8 +74,11 @@ def reading_of(ledger: Ledger, file_name: str) -> Reading:
         mid = np.where(ledger.alive, values.mid, np.nan)
         return shape_of(timing.maturity, strike, contracts.call, mid)
 
-    strike = strikes_of(ledger, contracts, written, levels, shape(written[0]))
-    values, call, levels = understood(ledger, values, strike, contracts, levels, shape(strike))
+    seen, alive = shape(written[0]), ledger.alive.sum()
+    strike = strikes_of(ledger, contracts, written, levels, seen)
+    if ledger.alive.sum() < alive or not np.array_equal(strike, written[0], equal_nan=True):
+        seen = shape(strike)
+    values, call, levels = understood(ledger, values, strike, contracts, levels, seen)
     rows = np.flatnonzero(ledger.alive)
     cleaned, settled = _cleaned(rows, values, strike, call, levels)
 

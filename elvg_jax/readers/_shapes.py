@@ -43,6 +43,11 @@ class Shape(NamedTuple):
         return "options out of the money" if self.peaked >= _MONOTONE else None
 
 
+def _ninth_decile(values: Floats) -> float:
+    """As `np.quantile`, in a tenth of the time."""
+    return float(np.interp(0.9 * (len(values) - 1), np.arange(len(values)), np.sort(values)))
+
+
 def shape_of(maturity: Floats, strike: Floats, call: Floats, value: Floats) -> Shape:
     """Of the positive values."""
     rows = np.flatnonzero(value > 0)
@@ -61,7 +66,7 @@ def shape_of(maturity: Floats, strike: Floats, call: Floats, value: Floats) -> S
                     signs.mean() * side[ladder[0]],
                     signs.mean(),
                     np.where(before_peak, signs, -signs).mean(),
-                    np.quantile(np.abs(rise[moves] / run[moves]), 0.9),
+                    _ninth_decile(np.abs(rise[moves] / run[moves])),
                     value[ladder].max() / value[ladder].min(),
                 ]
             )

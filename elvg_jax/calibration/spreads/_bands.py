@@ -1,5 +1,6 @@
 """Where each maturity's log prices should lie: inside its spreads, and under later asks."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 from elvg_jax.calibration._market import targets_of
 from elvg_jax.calibration.spreads._plan import Problem
+from elvg_jax.special._log import log, softplus
 
 # Outside a maturity's own quotes, a later total variance bounds it times (T / T_later) to this.
 _ROOM = 0.15
@@ -15,11 +17,11 @@ _ROOM = 0.15
 _CEILING_HEIGHT, _CEILING_WIDTH = 0.9, 0.1
 _NARROWEST = 1e-4  # half a spread, in log price
 _HIGHEST_MID = 0.6  # half-widths: a very wide spread must not pull the fit to its ask
-_NO_CEILING = 1e3  # a total variance
+_NO_CEILING, _FAR_OVER = 1e3, 1e9  # total variances
 
 
 class Bands(NamedTuple):
-    """A column for each quote, and then one for each ceiling."""
+    """A column for each quote, then one for each ceiling, and then the padding."""
 
     x: Array
     centre: Array
@@ -30,24 +32,20 @@ class Bands(NamedTuple):
 
 def _ceiling_variances(problem: Problem, vols: Array) -> Array:
     """At each ceiling, the least total variance that later quotes at that moneyness allow."""
-    log_k = jnp.log(problem.x / problem.forward[:, None])
-    at = jnp.log(problem.ceiling_x / problem.forward[:, None])
+    log_k, at = log(problem.x / problem.forward[:, None]), problem.ladder
+    maturity, live = problem.maturity[:, None], problem.knot_count[:, None] > 0
+    variances = jax.vmap(jnp.interp)(at, log_k, vols**2 * maturity)
+    binds = (at > log_k[:, :1] - 1e-9) & (at < log_k[:, -1:] + 1e-9) & live
+
+    def lower(later: Array, own: Array) -> tuple[Array, Array]:
+        return jnp.where(own < later, own, later), later
+
+    bounds = jnp.stack([variances, variances * maturity**-_ROOM], axis=1)
+    bounds = jnp.where(binds[:, None], bounds, _FAR_OVER)
+    _, least = lax.scan(lower, jnp.full_like(bounds[0], _FAR_OVER), bounds, reverse=True)
     beyond_own = (at < log_k[:, :1]) | (at > log_k[:, -1:])
-    live = problem.knot_count > 0
-
-    def lower(later: Array, ceilings: Array) -> Array:
-        variance = jnp.interp(at, log_k[later], vols[later] ** 2 * problem.maturity[later])
-        share = (problem.maturity / problem.maturity[later])[:, None]
-        binds = (
-            (share < 1)
-            & (at > log_k[later, 0] - 1e-9)
-            & (at < log_k[later, -1] + 1e-9)
-            & live[later]
-        )
-        variance *= jnp.where(beyond_own, share**_ROOM, 1.0)
-        return jnp.where(binds, jnp.minimum(ceilings, variance), ceilings)
-
-    return lax.fori_loop(0, live.shape[0], lower, jnp.full(at.shape, _NO_CEILING))
+    ceilings = jnp.where(beyond_own, least[:, 1] * maturity**_ROOM, least[:, 0])
+    return jnp.take_along_axis(ceilings, problem.ceiling, axis=1)
 
 
 def bands_of(problem: Problem, bid_vols: Array, ask_vols: Array) -> Bands:
@@ -57,17 +55,23 @@ def bands_of(problem: Problem, bid_vols: Array, ask_vols: Array) -> Bands:
     ceiling_vols = jnp.sqrt(jnp.where(has_ceiling, variances, 1.0) / problem.maturity[:, None])
 
     size = problem.x.shape[1]
-    x = jnp.concatenate([problem.x, problem.x, problem.ceiling_x], axis=1)
+    ceiling_k = jnp.exp(jnp.take_along_axis(problem.ladder, problem.ceiling, axis=1))
+    x = jnp.concatenate([problem.x, problem.x, ceiling_k * problem.forward[:, None]], axis=1)
     vols = jnp.concatenate([bid_vols, ask_vols, ceiling_vols], axis=1)
     log_prices = jax.vmap(targets_of)(x, vols, problem.maturity, problem.forward).log_value
     bid, ask, ceiling = jnp.split(log_prices, [size, 2 * size], axis=1)
     quoted = jnp.arange(size)[None] < problem.quote_count[:, None]
-    tightness = quoted / jnp.hypot((ask - bid) / 2, _NARROWEST)
-    mid = tightness * (jnp.logaddexp(bid, ask) - jnp.log(2.0) - (bid + ask) / 2)
-    return Bands(
+    tightness = quoted / jnp.sqrt(((ask - bid) / 2) ** 2 + _NARROWEST**2)
+    mid = tightness * (softplus(ask - bid) - math.log(2) - (ask - bid) / 2)
+    apart = Bands(
         x[:, size:],
         jnp.concatenate([(bid + ask) / 2, ceiling - _CEILING_WIDTH], axis=1),
         jnp.concatenate([tightness, has_ceiling / _CEILING_WIDTH], axis=1),
         jnp.concatenate([quoted, jnp.zeros_like(has_ceiling)], axis=1),
         jnp.concatenate([jnp.minimum(mid, _HIGHEST_MID), jnp.zeros_like(ceiling)], axis=1),
     )
+    column, quotes = jnp.arange(apart.x.shape[1])[None], problem.quote_count[:, None]
+    # The quotes' padding goes round to the end.
+    order = jnp.where(column < quotes, column, column + size - quotes)
+    order = jnp.where(order < column.size, order, column - (column.size - size))
+    return Bands(*(jnp.take_along_axis(field, order, axis=1, mode="clip") for field in apart))

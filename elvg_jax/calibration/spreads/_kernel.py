@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from elvg_jax._native import Routine, native_jit
 from elvg_jax.calibration._prior import Prior
-from elvg_jax.calibration._rounds import Outcome, Terms, fit_in_rounds, outcome_of
+from elvg_jax.calibration._rounds import Outcome, Terms, fit_in_rounds, outcome_of, worst_before
 from elvg_jax.calibration.spreads._bands import Bands, bands_of
-from elvg_jax.calibration.spreads._loss import Loss, roughness_matrix
+from elvg_jax.calibration.spreads._loss import Penalty, penalty_of
 from elvg_jax.calibration.spreads._plan import Problem
 from elvg_jax.calibration.spreads._prices import Term, points_of, segments_from
 from elvg_jax.calibration.spreads._prior import prior_of
@@ -19,6 +20,7 @@ from elvg_jax.calibration.spreads._search import Found, fit_term
 from elvg_jax.model._curves import Drift, drift_of
 from elvg_jax.model._mesh import Mesh
 from elvg_jax.model._step import Layer, payoff_layer
+from elvg_jax.special._log import log
 
 # v moves far from the prior, so the cells start narrower than it needs.
 _CELL_WIDTH = 0.7
@@ -46,36 +48,66 @@ def terms_of(setup: Setup) -> Terms:
     return Terms(segments, drift, problem.knot_count > 0, last_strike, jnp.zeros(()))
 
 
-def term_of(row: Setup, edges: Array, pieces: Array, previous: Layer) -> tuple[Term, Loss]:
+def term_of(row: Setup, edges: Array, pieces: Array, previous: Layer) -> tuple[Term, Penalty]:
     problem, drift, prior, bands = row
-    knots, count, points = problem.knots, problem.knot_count, points_of(edges, bands.x)
+    knots, count = problem.knots, problem.knot_count
+    points = points_of(edges, bands.x, problem.quote_count + problem.ceiling_count)
     term = Term(knots, count, prior.wing_slopes, drift, edges, pieces, previous, points)
-    return term, Loss(bands, roughness_matrix(knots, count, prior.total_vol, problem.smoothness))
+    return term, penalty_of(knots, count, prior.total_vol, problem.smoothness)
 
 
-def _fit_terms(setup: Setup, mesh: Mesh, fits: Found, count: Array) -> Found:
+def _like_the_last(setup: Setup, fits: Found, index: Array) -> Array:
+    """A start with the θ of the maturity before, at the same standard deviations."""
+    pair, prior = jnp.stack([jnp.maximum(index - 1, 0), index]), setup.prior
+    z = log(setup.problem.knots[pair]) / prior.total_vol[pair, None]
+    theta = jnp.interp(z[1], z[0], (fits.log_v - prior.log_v)[pair[0]])
+    return prior.log_v[index] + theta
+
+
+def _fit_terms(setup: Setup, fresh: Array, mesh: Mesh, fits: Found, count: Array) -> Found:
     def fit_one(index: Array, state: tuple[Layer, Found]) -> tuple[Layer, Found]:
         previous, fits = state
         row, pieces, last = jax.tree.map(itemgetter(index), (setup, mesh.pieces, fits))
-        term, loss = term_of(row, mesh.edges, pieces, previous)
-        layer, fit = fit_term(term, loss, row.prior.log_v, last.log_v)
+        term, penalty = term_of(row, mesh.edges, pieces, previous)
+        start = jnp.where(fresh & (last.steps == 0), _like_the_last(setup, fits, index), last.log_v)
+        earlier = worst_before(fits.truncation, index)
+        layer, fit = fit_term(term, row.bands, penalty, row.prior.log_v, start, earlier)
         fit = fit._replace(steps=last.steps + fit.steps)
         return layer, jax.tree.map(lambda rows, row: rows.at[index].set(row), fits, fit)
 
     return lax.fori_loop(0, count, fit_one, (payoff_layer(mesh.edges), fits))[1]
 
 
-@partial(jax.jit, static_argnames="capacity")
+@native_jit("capacity")
 def fit_spreads(
-    problem: Problem, bid_vols: Array, ask_vols: Array, start: Array, capacity: int
+    problem: Problem,
+    bid_vols: Array,
+    ask_vols: Array,
+    start: Array,
+    *,
+    capacity: int,
+    routine: Routine,
 ) -> Outcome:
     """Fit the vols, [maturity, quote], from θ = `start` or, where that is NaN, the prior."""
-    setup = set_up(problem, bid_vols, ask_vols)
+    setup = routine(set_up)(problem, bid_vols, ask_vols)
     terms = terms_of(setup)
     guess, no = (
         setup.prior.log_v + jnp.where(jnp.isnan(start), 0.0, start),
         jnp.zeros_like(terms.live),
     )
     unfitted = Found(guess, setup.bands.centre, no.astype(float), no.astype(int), no)
-    final = fit_in_rounds(terms, partial(_fit_terms, setup), unfitted, capacity, _CELL_WIDTH)
-    return outcome_of(final, terms, problem.maturity, setup.prior, problem.x)
+    final = fit_in_rounds(
+        terms,
+        partial(_fit_terms, setup, jnp.isnan(start[0, 0])),
+        unfitted,
+        capacity,
+        routine,
+        _CELL_WIDTH,
+    )
+    quote = jnp.minimum(jnp.arange(problem.x.shape[1])[None], problem.quote_count[:, None] - 1)
+    log_prices = jnp.take_along_axis(final.fits.log_prices, quote, axis=1, mode="clip")
+    final = final._replace(fits=final.fits._replace(log_prices=log_prices))
+    outcome: Outcome = routine(partial(outcome_of, terms))(
+        final, problem.maturity, setup.prior, problem.x
+    )
+    return outcome

@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from elvg_jax.calibration._banded import after, before, symmetric
 from elvg_jax.calibration.spreads._bands import Bands
+from elvg_jax.special._log import log, softplus
 
 # The residual is e, and grows `_STEEPNESS` times as fast from `_WALL` on, around a soft corner.
 _WALL, _STEEPNESS, _SOFTNESS = 0.7, 15.0, 0.05
@@ -22,45 +24,68 @@ _CORE = 1.5  # standard deviations, within which roughness is measured in log st
 _LOW, _HOLD = -3.0, 10.0
 
 
-def roughness_matrix(knots: Array, count: Array, total_vol: Array, smoothness: Array) -> Array:
+class Penalty(NamedTuple):
+    """The roughness, θ' R θ / 2, and the hold on a tiny v. R's diagonal and those above it."""
+
+    diagonal: Array
+    upper: Array
+    outer: Array
+
+    def _times(self, theta: Array) -> Array:
+        outer = self.outer * after(after(theta)) + before(before(self.outer * theta))
+        return symmetric(self.diagonal, self.upper).times(theta) + outer
+
+    def value(self, theta: Array) -> Array:
+        too_low = jnp.minimum(theta - _LOW, 0.0)
+        return jnp.sum(theta * self._times(theta) + _HOLD * too_low**2) / 2
+
+    def gradient(self, theta: Array) -> Array:
+        return self._times(theta) + _HOLD * jnp.minimum(theta - _LOW, 0.0)
+
+    def curvature(self, theta: Array) -> tuple[Array, Array, Array]:
+        return self.diagonal + _HOLD * (theta < _LOW), self.upper, self.outer
+
+
+def penalty_of(knots: Array, count: Array, total_vol: Array, smoothness: Array) -> Penalty:
     """Over u, which is linear in log strike near the money and logarithmic in it further out."""
     u, index = jnp.arcsinh(jnp.log(knots) / (_CORE * total_vol)), jnp.arange(knots.shape[0])
-    real = index[1:] < count
-    gaps = jnp.where(real, jnp.diff(u), 1.0)
-    slopes = jnp.diff(jnp.eye(u.shape[0]), axis=0) * (real / gaps)[:, None]
-    bends = jnp.diff(slopes, axis=0) * (real[1:] / jnp.sqrt((gaps[1:] + gaps[:-1]) / 2))[:, None]
-    visible = 1 + _BULK * jnp.exp(-(u[1:-1] ** 2))
-    rough = _BEND * bends.T @ (bends * visible[:, None])
-    rough += _SLOPE * slopes.T @ (slopes * gaps[:, None])
-    return smoothness * rough + jnp.diag(jnp.where(index < count, _LEVEL, 1.0))
+    gaps = jnp.where(index + 1 < count, after(u) - u, 1.0)
+    slopes = jnp.where(index + 1 < count, _SLOPE / gaps, 0.0)
+
+    # The bend at a knot is left θ[-1] - (left + right) θ[0] + right θ[1].
+    inner = (index > 0) & (index + 1 < count)
+    left, right = before(1 / gaps), 1 / gaps
+    bends = inner * _BEND * (1 + _BULK * jnp.exp(-(u**2))) * 2 / (before(gaps) + gaps)
+    both = left + right
+    diagonal = bends * both**2 + after(bends * left**2) + before(bends * right**2)
+    upper = -bends * both * right - after(bends * both * left)
+    return Penalty(
+        smoothness * (diagonal + slopes + before(slopes)) + jnp.where(index < count, _LEVEL, 1.0),
+        smoothness * (upper - slopes),
+        smoothness * after(bends * left * right),
+    )
 
 
-class Loss(NamedTuple):
-    bands: Bands
-    roughness: Array
+def errors_of(bands: Bands, log_prices: Array) -> Array:
+    return (log_prices - bands.centre) * bands.tightness
 
-    def errors(self, log_prices: Array) -> Array:
-        return (log_prices - self.bands.centre) * self.bands.tightness
 
-    def _residuals(self, errors: Array) -> Array:
-        above, below = (jax.nn.softplus((side - _WALL) / _SOFTNESS) for side in (errors, -errors))
-        wall = _STEEPNESS * _SOFTNESS
-        return wall * above + self.bands.two_sided * (errors - self.bands.mid - wall * below)
+def _residuals(bands: Bands, errors: Array) -> Array:
+    above, below = (softplus((side - _WALL) / _SOFTNESS) for side in (errors, -errors))
+    wall = _STEEPNESS * _SOFTNESS
+    return wall * above + bands.two_sided * (errors - bands.mid - wall * below)
 
-    def value(self, theta: Array, errors: Array) -> Array:
-        too_low = jnp.minimum(theta - _LOW, 0.0)
-        misfit = _OUTLIER**2 * jnp.log1p((self._residuals(errors) / _OUTLIER) ** 2).sum()
-        return (misfit + theta @ self.roughness @ theta + _HOLD * too_low @ too_low) / 2
 
-    def quadratic(self, theta: Array, errors: Array, jacobian: Array) -> tuple[Array, Array]:
-        """The gradient, and a positive stand-in for the Hessian. `jacobian` is the errors'."""
-        residuals, two_sided = self._residuals(errors), self.bands.two_sided
-        above, below = (jax.nn.sigmoid((side - _WALL) / _SOFTNESS) for side in (errors, -errors))
-        slope = _STEEPNESS * above + two_sided * (1 + _STEEPNESS * below)
-        bend = _STEEPNESS / _SOFTNESS * (above * (1 - above) - two_sided * below * (1 - below))
-        trust = 1 / (1 + (residuals / _OUTLIER) ** 2)
-        curvature = trust * (slope**2 + jnp.maximum(residuals * bend, 0.0))
-        push = self.roughness @ theta + _HOLD * jnp.minimum(theta - _LOW, 0.0)
-        stiffness = self.roughness + jnp.diag(_HOLD * (theta < _LOW))
-        gradient = (trust * residuals * slope) @ jacobian + push
-        return gradient, (jacobian.T * curvature[None]) @ jacobian + stiffness
+def misfits(bands: Bands, errors: Array) -> Array:
+    """ρ of each error."""
+    return _OUTLIER**2 / 2 * log(1 + (_residuals(bands, errors) / _OUTLIER) ** 2)
+
+
+def misfit_slopes(bands: Bands, errors: Array) -> tuple[Array, Array]:
+    """ρ', and a positive stand-in for ρ''."""
+    residuals, two_sided = _residuals(bands, errors), bands.two_sided
+    above, below = (jax.nn.sigmoid((side - _WALL) / _SOFTNESS) for side in (errors, -errors))
+    slope = _STEEPNESS * above + two_sided * (1 + _STEEPNESS * below)
+    bend = _STEEPNESS / _SOFTNESS * (above * (1 - above) - two_sided * below * (1 - below))
+    trust = 1 / (1 + (residuals / _OUTLIER) ** 2)
+    return trust * residuals * slope, trust * (slope**2 + jnp.maximum(residuals * bend, 0.0))

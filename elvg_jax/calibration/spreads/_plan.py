@@ -4,6 +4,9 @@ All maturities take their knots from one ladder in log x, so that they share cel
 choose among its rungs only through a scale that is rounded to a power of two.
 """
 
+import math
+import statistics
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -31,7 +34,8 @@ class Problem(NamedTuple):
     knot_count: AnyArray  # zero in a row of padding
     x: AnyArray  # of the quotes, padded with the last
     quote_count: AnyArray
-    ceiling_x: AnyArray  # where prices are held under later quotes, padded with the last
+    ladder: AnyArray  # the log moneyness of any maturity's ceilings, the same in every row
+    ceiling: AnyArray  # the rungs where prices are held under later quotes, padded with the last
     ceiling_count: AnyArray
     wing_slopes: AnyArray  # of v in x, or NaN for the default
     smoothness: AnyArray
@@ -45,7 +49,14 @@ class Plan(NamedTuple):
 
 def _scale(log_k: Floats, total_vol: Floats) -> float:
     nearest = np.argsort(np.abs(log_k))[:5]
-    return float(2.0 ** np.floor(np.log2(np.median(total_vol[nearest]))))
+    return 2.0 ** math.floor(math.log2(statistics.median(total_vol[nearest].tolist())))
+
+
+@lru_cache(maxsize=512)
+def _ladders(scale: float, core: int, count: int) -> tuple[Floats, Floats]:
+    octaves = scale * 2.0 ** np.arange(count)
+    steps = 1 + np.arange(_RUNGS_AN_OCTAVE) / _RUNGS_AN_OCTAVE
+    return np.union1d(scale * np.arange(1, 2 * core) / core, np.outer(octaves, steps)), octaves
 
 
 def _rungs(scale: float, core: int, dense_to: float, sparse_to: float) -> Floats:
@@ -53,10 +64,9 @@ def _rungs(scale: float, core: int, dense_to: float, sparse_to: float) -> Floats
 
     There are `core` rungs in each of the first two spans.
     """
-    octaves = scale * 2.0 ** np.arange(max(np.ceil(np.log2(sparse_to / scale)), 0) + 1)
-    steps = 1 + np.arange(_RUNGS_AN_OCTAVE) / _RUNGS_AN_OCTAVE
-    dense = np.union1d(scale * np.arange(1, 2 * core) / core, np.outer(octaves, steps))
-    return np.union1d(dense[: np.searchsorted(dense, dense_to) + 1], octaves)
+    dense, octaves = _ladders(scale, core, max(math.ceil(math.log2(sparse_to / scale)), 0) + 1)
+    dense = dense[: dense.searchsorted(dense_to) + 1]
+    return np.concatenate([dense, octaves[octaves > dense[-1]]])
 
 
 def _knots(log_x: Floats, scale: float, core: int, ends: tuple[float, float] | None) -> Floats:
@@ -84,11 +94,14 @@ def _ceiling_points(scale: float, lowest: Floats, highest: Floats) -> Floats:
     """In log moneyness, given the ends of each later maturity's quotes, in order of time."""
     if not len(lowest):
         return np.zeros(1)
-    ends = np.union1d(np.minimum.accumulate(lowest), np.maximum.accumulate(highest))
-    reach = np.abs(ends).max() + scale
+    ends = np.concatenate([np.minimum.accumulate(lowest), np.maximum.accumulate(highest)])
+    least, most = ends.min(), ends.max()
+    reach = max(-least, most) + scale
     rungs = _rungs(scale, _RUNGS_AN_OCTAVE, reach, reach)
-    points = np.union1d(np.clip(np.concatenate([-rungs, [0.0], rungs]), ends[0], ends[-1]), ends)
-    return points[np.linspace(0, len(points) - 1, min(len(points), _CEILINGS)).round().astype(int)]
+    points = np.unique(np.concatenate([-rungs, [0.0], rungs, ends]).clip(least, most))
+    if len(points) <= _CEILINGS:
+        return points
+    return points[np.linspace(0, len(points) - 1, _CEILINGS).round().astype(int)]
 
 
 def plan_of(
@@ -115,6 +128,8 @@ def plan_of(
     ]
     lowest, highest = log_k[firsts], log_k[firsts + counts - 1]
     ceilings = [_ceiling_points(scales[j], lowest[j + 1 :], highest[j + 1 :]) for j in range(count)]
+    ladder = np.unique(np.concatenate(ceilings))
+    ladder = padded_rows(ladder, bucket(len(ladder), 256))
     problem = Problem(
         curves.maturities,
         curves.forwards / units,
@@ -123,8 +138,8 @@ def plan_of(
         np.array([len(row) for row in knots]),
         x[quote],
         counts,
-        np.exp([padded_rows(row, _CEILINGS) for row in ceilings])
-        * (curves.forwards / units)[:, None],
+        np.broadcast_to(ladder, (count, len(ladder))),
+        np.searchsorted(ladder, [padded_rows(row, _CEILINGS) for row in ceilings]),
         np.array([len(row) for row in ceilings]),
         np.full((count, 2), np.nan) if wing_slopes is None else wing_slopes,
         np.full(count, float(smoothness)),

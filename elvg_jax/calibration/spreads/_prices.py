@@ -5,33 +5,38 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from elvg_jax.calibration._banded import Coupling
+from elvg_jax.calibration._jacobian import Stencil, coupling_of, stencil_of
+from elvg_jax.calibration._ties import untied
 from elvg_jax.model._adjoint import differentiable_step
 from elvg_jax.model._curves import Drift
 from elvg_jax.model._series import TERMS, truncation
-from elvg_jax.model._step import Layer, solve_step, tangent_series, tangents_along
+from elvg_jax.model._step import Layer, solve_step
+from elvg_jax.model._tangents import read_with_tangents
 from elvg_jax.model._variance import Segments, segments_of
 
 
 class Points(NamedTuple):
-    """Strikes, by where they lie among the cells."""
+    """Strikes, by where they lie among the cells. Those past `size` are padding."""
 
     cell: Array
-    powers: Array  # of t, [term, point]
+    t: Array
+    size: Array
 
 
 class Priced(NamedTuple):
     layer: Layer
     log_prices: Array
-    jacobian: Array  # [point, knot]
+    # [point, 4]: in log v at the knots left and right of the point, and in their log prices.
+    slopes: Array
+    coupling: Coupling
     truncation: Array
 
 
-def points_of(edges: Array, x: Array) -> Points:
+def points_of(edges: Array, x: Array, size: Array) -> Points:
     inside = jnp.minimum(x, edges[-1])
     cell = jnp.searchsorted(edges, inside) - 1
-    t = 2 * (inside - edges[cell]) / (edges[cell + 1] - edges[cell]) - 1
-    powers = jnp.cumprod(jnp.broadcast_to(t, (TERMS - 1, *t.shape)), axis=0)
-    return Points(cell, jnp.concatenate([jnp.ones_like(powers[:1]), powers]))
+    return Points(cell, 2 * (inside - edges[cell]) / (edges[cell + 1] - edges[cell]) - 1, size)
 
 
 def segments_from(knots: Array, count: Array, wing_slopes: Array, log_v: Array) -> Segments:
@@ -50,17 +55,9 @@ class Term(NamedTuple):
     previous: Layer
     points: Points
 
-    def _hats(self) -> tuple[Array, Array]:
-        """The change of each cell's v0 and v1 with v at each knot, [knot, cell]."""
-        left = jnp.maximum(self.pieces - 1, 0)
-        right = jnp.minimum(self.pieces, self.knot_count - 1)
-        left = jnp.minimum(left, right)
-        width = jnp.where(right > left, self.knots[right] - self.knots[left], jnp.inf)
-        share = ((self.edges[1:] + self.edges[:-1]) / 2 - self.knots[left]) / width
-        knot = jnp.arange(self.knots.shape[0])[:, None]
-        at_left, at_right = (knot == left[None]) * 1.0, (knot == right[None]) * 1.0
-        rise = at_right - at_left
-        return at_left + rise * share[None], rise * (jnp.diff(self.edges) / (2 * width))[None]
+    def stencil(self) -> Stencil:
+        ties = untied(len(self.knots), self.knot_count)
+        return stencil_of(self.knots, self.knot_count, ties, self.edges, self.pieces)
 
     def layer(self, log_v: Array) -> Layer:
         """The prices, for JAX to differentiate."""
@@ -68,26 +65,14 @@ class Term(NamedTuple):
         return differentiable_step(self.edges, self.pieces, segments, self.drift, self.previous)[0]
 
     def log_prices(self, layer: Layer) -> Array:
-        cell, powers = self.points
-        return jnp.log(jnp.sum(layer.coefficients[:, cell] * powers, axis=0)) - layer.depth[cell]
+        cell, t, _ = self.points
+        powers = jnp.cumprod(jnp.broadcast_to(t, (TERMS - 1, *t.shape)), axis=0)
+        terms = layer.coefficients[:, cell]
+        return jnp.log(terms[0] + jnp.sum(terms[1:] * powers, axis=0)) - layer.depth[cell]
 
-    def priced(self, log_v: Array) -> Priced:
+    def priced(self, stencil: Stencil, log_v: Array) -> Priced:
         segments = segments_from(self.knots, self.knot_count, self.wing_slopes, log_v)
         step = solve_step(self.edges, self.pieces, segments, self.drift, self.previous)
-        local, ends = tangent_series(step, self.drift)
-        d_v0, d_v1 = (hat * jnp.exp(log_v)[:, None] for hat in self._hats())
-        moved = tangents_along(step, ends, d_v0, d_v1, jnp.zeros_like(d_v0))
-
-        cell, powers = self.points
-        series = jnp.concatenate(
-            [step.layer.coefficients[:, None], step.basis[:, :2], local], axis=1
-        )
-        value, *parts = jnp.einsum("nsp,np->sp", series[:, :, cell], powers)
-        factors = (moved.value, moved.slope, d_v0, d_v1)
-        jacobian = sum(
-            f.T[cell] * (p / value)[:, None] for f, p in zip(factors, parts, strict=True)
-        )
-        log_prices = jnp.log(value) - step.layer.depth[cell]
-        return Priced(
-            step.layer, log_prices, jnp.asarray(jacobian), truncation(step.layer.coefficients)
-        )
+        coupling, tangents = coupling_of(stencil, log_v, step)
+        read_out = read_with_tangents(step, tangents, *self.points)
+        return Priced(step.layer, *read_out, coupling, truncation(step.layer.coefficients))

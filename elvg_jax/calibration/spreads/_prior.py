@@ -5,6 +5,7 @@ from jax import Array
 
 from elvg_jax.calibration._prior import Prior, normal_step
 from elvg_jax.calibration.spreads._plan import Problem
+from elvg_jax.special._log import log
 
 # The least forward variance assumed, as a share of the step's part of the total variance.
 _LEAST_FORWARD_VARIANCE = 0.25
@@ -16,11 +17,11 @@ _FAR_POWER, _FAR = 30.0, 6.0
 
 def _at_the_money(problem: Problem, bid_vols: Array, ask_vols: Array) -> Array:
     """The total vol: a mean of those nearest the forward, in which wide spreads count little."""
-    z = jnp.log(problem.x / problem.forward[:, None]) / problem.scale[:, None]
+    z = log(problem.x / problem.forward[:, None]) / problem.scale[:, None]
     vols = (bid_vols + ask_vols) / 2
     quoted = jnp.arange(z.shape[1])[None] < problem.quote_count[:, None]
     weights = quoted / ((z**2 + 0.1) ** 2 * (((ask_vols - bid_vols) / vols) ** 2 + 0.05**2))
-    return jnp.exp(jnp.average(jnp.log(vols), axis=1, weights=weights)) * jnp.sqrt(problem.maturity)
+    return jnp.exp(jnp.average(log(vols), axis=1, weights=weights)) * jnp.sqrt(problem.maturity)
 
 
 def _before(values: Array, today: float) -> Array:
@@ -35,7 +36,7 @@ def prior_of(problem: Problem, bid_vols: Array, ask_vols: Array) -> Prior:
     share = 1 - (_before(total_vol, 0.0) / vol) ** 2
     share = jnp.minimum(least * (1 + jnp.logaddexp(0.0, 4 * (share / least - 1)) / 4), 1 - 1e-8)
 
-    log_x, distance = jnp.log(problem.knots / forward), jnp.abs(problem.knots - forward)
+    log_x, distance = log(problem.knots / forward), jnp.abs(problem.knots - forward)
     z = jnp.abs(log_x) / vol
     capped = z / (1 + (z / _GAUSSIAN_REACH) ** 4) ** 0.25
     level = forward * vol * jnp.exp(jnp.sign(log_x) * capped * vol)
@@ -45,4 +46,4 @@ def prior_of(problem: Problem, bid_vols: Array, ask_vols: Array) -> Prior:
     right = 2 * v[:, -1] / (distance[:, -1] + total_vol)
     slopes = jnp.stack([jnp.zeros_like(right), right], axis=1)
     slopes = jnp.where(jnp.isnan(problem.wing_slopes), slopes, problem.wing_slopes)
-    return Prior(jnp.log(v), slopes, total_vol)
+    return Prior(log(v), slopes, total_vol)

@@ -6,22 +6,25 @@ import jax
 from jax import Array
 
 from elvg_jax._arrays import AnyArray, Ints
+from elvg_jax._native import Routine
 from elvg_jax.calibration._implicit import Condition, follow_terms, known_root
 from elvg_jax.calibration._rounds import Outcome, variances_of
+from elvg_jax.calibration.spreads._bands import Bands
 from elvg_jax.calibration.spreads._kernel import Setup, fit_spreads, set_up, term_of, terms_of
-from elvg_jax.calibration.spreads._loss import Loss
+from elvg_jax.calibration.spreads._loss import Penalty, errors_of, misfits
 from elvg_jax.calibration.spreads._plan import Problem
 from elvg_jax.calibration.spreads._prices import Term
 from elvg_jax.calibration.spreads._widths import Noise, Spreads
 from elvg_jax.model._step import Layer
 
 
-def _gradient(theta: Array, given: tuple[Term, Loss, Array]) -> tuple[Array, Layer]:
-    term, loss, prior = given
+def _gradient(theta: Array, given: tuple[Term, Penalty, Bands, Array]) -> tuple[Array, Layer]:
+    term, penalty, bands, prior = given
 
     def objective(theta: Array) -> tuple[Array, Layer]:
         layer = term.layer(prior + theta)
-        return loss.value(theta, loss.errors(term.log_prices(layer))), layer
+        errors = errors_of(bands, term.log_prices(layer))
+        return misfits(bands, errors).sum() + penalty.value(theta), layer
 
     gradient, layer = jax.grad(objective, has_aux=True)(theta)
     return gradient, layer
@@ -32,7 +35,7 @@ def _settle(
 ) -> tuple[Layer, Array]:
     setup, found = row
     prior = setup.prior.log_v
-    given = *term_of(setup, edges, pieces, previous), prior
+    given = *term_of(setup, edges, pieces, previous), setup.bands, prior
     theta, layer = known_root(Condition(_gradient), found - prior, given)
     return layer, prior + theta
 
@@ -47,8 +50,12 @@ class SpreadRecipe(NamedTuple):
     def _bids_and_asks(self, vols: AnyArray) -> list[AnyArray]:
         return [side[self.quote] for side in self.widths.around(vols)]
 
-    def search(self, vols: AnyArray, start: AnyArray, capacity: int) -> tuple[Outcome, None]:
-        return fit_spreads(self.problem, *self._bids_and_asks(vols), start, capacity), None
+    def search(
+        self, vols: AnyArray, start: AnyArray, capacity: int, routine: Routine | None = None
+    ) -> tuple[Outcome, None]:
+        return fit_spreads(
+            self.problem, *self._bids_and_asks(vols), start, capacity=capacity, routine=routine
+        ), None
 
     def stages(self, found: None) -> None:
         return found

@@ -23,6 +23,8 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def _bare(cell: str) -> str:
+    if _PLAIN.fullmatch(cell):
+        return cell
     cell = _GROUP_GAP.sub("", _DECORATION.sub("", cell)).replace("−", "-").strip()
     if cell.startswith("(") and cell.endswith(")"):
         return "-" + cell[1:-1]
@@ -55,13 +57,14 @@ def parse_numbers(cells: list[str], mark: str, in_percent: bool = False) -> Floa
     """NaN where a cell is no number. A percent sign, there or in the header, divides by 100."""
 
     def parse(cell: str) -> float:
-        if mark == "." and not in_percent and _PLAIN.fullmatch(cell):
-            return float(cell)
         text = _bare(cell)
         if len(text) > 64 or not _PATTERNS[mark].fullmatch(text):
             return np.nan
         value = float(text.rstrip("%").replace("," if mark == "." else ".", "").replace(",", "."))
         return value / 100 if in_percent or text.endswith("%") else value
 
-    known = {cell: parse(cell) for cell in set(cells)}
-    return np.array([known[cell] for cell in cells], dtype=float)
+    distinct = set(cells)
+    plain = list(filter(_PLAIN.fullmatch, distinct)) if mark == "." and not in_percent else []
+    known = dict(zip(plain, map(float, plain), strict=True))
+    known |= {cell: parse(cell) for cell in distinct.difference(known)}
+    return np.fromiter(map(known.__getitem__, cells), float, len(cells))

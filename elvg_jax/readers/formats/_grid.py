@@ -2,7 +2,10 @@
 
 import unicodedata
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from itertools import compress
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_COLUMNS, MAX_ROWS, MAX_TABLE_ENTRIES
@@ -50,6 +53,17 @@ def text_of(value: object) -> str:
     return "" if value is None else str(value)
 
 
+def _texts_of(column: "pd.Series[Any]") -> list[str]:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu":
+        # Printing is the slow part of reading a frame, and most numbers come many times.
+        values, which = np.unique(column.to_numpy(), return_inverse=True)
+        texts = np.array(list(map(str, values.tolist())), object)
+        texts[np.isnan(values)] = ""
+        return list(texts[which].tolist())
+    cells = zip(column.tolist(), column.isna().tolist(), strict=True)
+    return ["" if absent else text_of(cell) for cell, absent in cells]
+
+
 def _name_of(column: object) -> str:
     parts = column if isinstance(column, tuple) else [column]
     return " ".join(text for text in map(text_of, parts) if not text.startswith("Unnamed: "))
@@ -67,13 +81,12 @@ def _whole_grid(frame: "pd.DataFrame", name: str) -> Grid:
         ]
         header = [name for name, _ in named] + header
         columns = [pd.Series(frame.index.get_level_values(i)) for _, i in named] + columns
-    texts = [
-        ["" if absent else text_of(cell) for cell, absent in zip(c.tolist(), c.isna(), strict=True)]
-        for c in columns
-    ]
-    rows = zip(map(list, zip(*texts, strict=True)), frame.index, strict=False)
-    kept = [(header, "of names"), *((row, label) for row, label in rows if any(row))]
-    return Grid([row for row, _ in kept], [label for _, label in kept], "row", name)
+    texts = [_texts_of(column) for column in columns]
+    rows, labels = list(map(list, zip(*texts, strict=True))), frame.index.tolist()
+    filled = list(map(any, rows))
+    return Grid(
+        [header, *compress(rows, filled)], ["of names", *compress(labels, filled)], "row", name
+    )
 
 
 def grid_of_frame(frame: "pd.DataFrame", judge: Judge, name: str = "") -> Grid:

@@ -1,7 +1,7 @@
 """Recognise a table's columns: by the user's word, by what they hold, and by their names."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -55,8 +55,8 @@ def choices_of(columns: Mapping[str, str | None]) -> tuple[Choice, ...]:
 
 def mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
     """Of the cells that hold more than a dash."""
-    filled = [cell for cell in cells if cell.strip("-")]
-    return 2 * sum(bool(test(cell)) for cell in filled) > len(filled)
+    counts = Counter(cells).items()
+    return sum(count if test(cell) else -count for cell, count in counts if cell.strip("-")) > 0
 
 
 def _by_content(name: Name, sample: Sequence[str]) -> Name:

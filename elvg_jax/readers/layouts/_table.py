@@ -1,6 +1,8 @@
 """`Table`: the input with one entry an option, whatever its layout, and still as text."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from operator import itemgetter
 from typing import NamedTuple
 
 from elvg_jax._errors import InputError
@@ -41,6 +43,8 @@ class Table(NamedTuple):
 
 
 def cells_at(rows: list[list[str]], position: int) -> list[str]:
+    with suppress(IndexError):
+        return list(map(itemgetter(position), rows))
     return [row[position] if position < len(row) else "" for row in rows]
 
 
@@ -48,7 +52,7 @@ def _one_side(grid: Grid, header: int, columns: list[Column], side: str) -> Tabl
     names = grid.rows[header]
     body = [i for i in range(header + 1, len(grid.rows)) if grid.rows[i] != names]
     rows = [grid.rows[i] for i in body]
-    misshapen = [any(row[len(names) :]) for row in rows]
+    misshapen = [len(row) > len(names) and any(row[len(names) :]) for row in rows]
     labels = [grid.labels[i] for i in body]
     layout = "calls and puts side by side" if side else "one row an option"
     table = Table(layout, {}, {}, {}, labels, grid.label_word, misshapen, grid.rows[:header])
@@ -73,6 +77,8 @@ def _one_side(grid: Grid, header: int, columns: list[Column], side: str) -> Tabl
 
 def stacked(tables: Sequence[Table]) -> Table:
     require_small(sum(len(table.labels) for table in tables) // 2)
+    if len(tables) == 1:
+        return tables[0]
     meanings = dict.fromkeys(meaning for table in tables for meaning in table.columns)
     spelled = {m: dict.fromkeys(t.names[m] for t in tables if m in t.names) for m in meanings}
     return tables[0]._replace(

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from elvg_jax._arrays import Ints
+
 
 class Placement(NamedTuple):
     devices: tuple[Any, ...]
@@ -48,8 +50,7 @@ def _in_turn(one: Callable[[Any], Any], rows: Any, count: Array) -> Any:
     return lax.fori_loop(0, count, fill, empty)
 
 
-@partial(jax.jit, static_argnames=("function", "placement"))
-def batch_program(
+def over_rows(
     function: Callable[[Any, Any], Any], placement: Placement, shared: Any, rows: Any, counts: Array
 ) -> Any:
     """`function(shared, row)` for each device's first `counts` rows. The rest hold no answer."""
@@ -70,10 +71,8 @@ def batch_program(
     )(shared, rows, counts)
 
 
-def map_rows(
-    function: Callable[[Any, Any], Any], placement: Placement, shared: Any, rows: Any
-) -> Any:
-    """From and to NumPy arrays, for at most `placement.size` rows."""
+def map_rows(program: Callable[[Any, Ints], Any], placement: Placement, rows: Any) -> Any:
+    """Run a compiled `over_rows`, from and to NumPy arrays, for at most `placement.size` rows."""
     count, devices = len(jax.tree.leaves(rows)[0]), len(placement.devices)
     # Dealt like cards, since neighbouring scenarios tend to be equally hard.
     slot, device = np.divmod(np.arange(count), devices)
@@ -82,5 +81,5 @@ def map_rows(
     source[place] = np.arange(count)
     dealt = jax.tree.map(lambda field: field[source], rows)
     counts = np.bincount(device, minlength=devices)
-    results = batch_program(function, placement, shared, dealt, counts)
+    results = program(dealt, counts)
     return jax.tree.map(lambda field: np.asarray(field)[place], results)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -14,13 +15,13 @@ from elvg_jax._arrays import Floats, bucket
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_CELLS
 from elvg_jax.model._curves import Carry
-from elvg_jax.model._mesh import max_cells
+from elvg_jax.model._mesh import SPARE_CELLS, max_cells
 from elvg_jax.model._parameters import Parameters, maturity_bucket
 from elvg_jax.model._surface import Surface
-from elvg_jax.risk.scenarios._devices import Placement, map_rows
+from elvg_jax.risk.scenarios._devices import Placement, map_rows, over_rows
 from elvg_jax.risk.scenarios._result import FAILED, Record, Surfaces
 
-_SPARE_CELLS = 1.25
+_value_rows = jax.jit(over_rows, static_argnames=("function", "placement"))
 
 
 def _fingerprint(jaxpr: Any) -> Hashable:
@@ -101,18 +102,20 @@ class Valuer:
         return self._traces[key]
 
     def shapes(self, knots: int, carry: Carry) -> Any:
-        shapes = self._traced(knots, carry, self._capacity(_SPARE_CELLS * self.cells))[2]
+        shapes = self._traced(knots, carry, self._capacity(SPARE_CELLS * self.cells))[2]
         if not jax.tree.leaves(shapes):
             raise InputError("value gave nothing: it must return a number or an array")
         return shapes
 
     def fill(self, record: Record, some: Surfaces, placement: Placement) -> None:
         """Surfaces that outgrow their cells are valued again in more room."""
-        capacity, limit = self._capacity(_SPARE_CELLS * self.cells), self._capacity(MAX_CELLS)
+        capacity, limit = self._capacity(SPARE_CELLS * self.cells), self._capacity(MAX_CELLS)
         rows, parameters, carry = some
         while True:
             program, constants, _ = self._traced(parameters.strikes.shape[-1], carry, capacity)
-            accurate, *values = map_rows(program, placement, constants, parameters)
+            accurate, *values = map_rows(
+                partial(_value_rows, program, placement, constants), placement, parameters
+            )
             for kept, new in zip(jax.tree.leaves(record.values), values, strict=True):
                 kept[rows[accurate]] = new[accurate]
                 finite = np.isfinite(new).reshape(len(rows), -1).all(axis=1)
