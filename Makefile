@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test check benchmark chains paper
+.PHONY: demo test check benchmark scaling chains paper
 
 demo: $(VENV)/.runtime
 	$(BIN)/elvg demo --out xlf_surface.json
@@ -16,7 +16,10 @@ check: $(VENV)/.dev
 	$(BIN)/mypy
 
 benchmark: $(VENV)/.dev
-	$(BIN)/python experiments/benchmark.py $(TABLES)
+	$(BIN)/python experiments/benchmark.py $(TABLES) $(if $(CHAIN),--chain "$(CHAIN)")
+
+scaling: $(VENV)/.dev
+	$(BIN)/python experiments/scaling.py --out docs/scaling.png
 
 chains: $(VENV)/.dev
 	$(BIN)/python experiments/chains.py $(CHAINS)

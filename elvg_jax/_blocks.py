@@ -14,23 +14,29 @@ State = TypeVar("State")
 
 
 def fold_blocks(
-    fold: Callable[[State, Any, Array], State], start: State, arrays: Any, count: Array
+    fold: Callable[[State, Any, Array], State],
+    start: State,
+    arrays: Any,
+    count: Array,
+    size: int = BLOCK,
 ) -> State:
     """`fold(state, block, offset)` over the first `count` entries of the arrays' last axis."""
 
     def one(index: Array, state: State) -> State:
-        offset = index * BLOCK
+        offset = index * size
 
         def cut(array: Array) -> Array:
-            return lax.dynamic_slice_in_dim(array, offset, BLOCK, -1, allow_negative_indices=False)
+            return lax.dynamic_slice_in_dim(array, offset, size, -1, allow_negative_indices=False)
 
         return fold(state, jax.tree.map(cut, arrays), offset)
 
-    folded: State = lax.fori_loop(0, (count + BLOCK - 1) // BLOCK, one, start)
+    folded: State = lax.fori_loop(0, (count + size - 1) // size, one, start)
     return folded
 
 
-def map_blocks(function: Callable[[Any], Any], start: Any, arrays: Any, count: Array) -> Any:
+def map_blocks(
+    function: Callable[[Any], Any], start: Any, arrays: Any, count: Array, size: int = BLOCK
+) -> Any:
     """`start`, with `function(block)` written over the head of its first axis."""
 
     def fold(results: Any, block: Any, offset: Array) -> Any:
@@ -41,7 +47,7 @@ def map_blocks(function: Callable[[Any], Any], start: Any, arrays: Any, count: A
 
         return jax.tree.map(put, results, function(block))
 
-    return fold_blocks(fold, start, arrays, count)
+    return fold_blocks(fold, start, arrays, count, size)
 
 
 def side_by_side(columns: Sequence[Array]) -> Array:

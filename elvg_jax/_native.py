@@ -11,6 +11,8 @@ from functools import cache, partial, wraps
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
 from elvg_jax._arrays import is_staging, is_traced
 
@@ -44,13 +46,15 @@ def _marked(function: Function) -> Function:
     def routine(*arrays: Any) -> Any:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
 
-        # XLA aborts on a routine that ignores an input, so every input is handed back too.
-        def run(constants: list[Any], leaves: list[Any]) -> Any:
-            return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves), constants, leaves
+        def run(constants: list[Array], leaves: list[Array]) -> list[Array]:
+            first, *others = jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
+            # XLA aborts on a routine that ignores an input. It cannot see through this use of all.
+            zeros = jnp.stack([jnp.ravel(array)[0] == 0 for array in (*constants, *leaves)]).sum()
+            return [jnp.where(zeros < 0, jnp.zeros_like(first), first), *others]
 
         results = jax.jit(run)(traced.consts, jax.tree.leaves(arrays))
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(jax.tree.structure(shapes), results[0])
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return routine
 

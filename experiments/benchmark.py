@@ -1,105 +1,158 @@
 """Time elvg_jax beside QuantLib's Andreasen-Huge calibration, on the same quotes in one run.
 
-    python experiments/benchmark.py [TABLE.csv ...]
+    python experiments/benchmark.py [TABLE.csv ...] [--chain CHAIN.csv]
 
 The XLF quotes always run. Other tables need the columns maturity, strike, implied_vol, spot,
-rate and dividend, with one rate and one dividend yield throughout.
+rate and dividend, with one rate and one dividend yield throughout. The first that is fitted
+exactly also serves the scenarios and queries. The chain needs Gatheral's columns Texp, Strike,
+Bid, Ask and Fwd.
 """
 
 import argparse
 import os
 import platform
-import statistics
-import time
-from collections.abc import Callable
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
 from functools import partial
-from importlib import resources
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+import peer
 import QuantLib as ql
 from scenarios import option_book, random_shocks
+from timing import median_seconds
 
 import elvg_jax as elvg
 
-PEER = ql.AndreasenHugeVolatilityInterpl
-PEER_TYPES = ("PiecewiseConstant", "Linear", "CubicSpline")
-TODAY = ql.Date(1, 1, 2020)
+XLF = Path(elvg.__file__).parent / "data" / "xlf_2014-03-25.csv"
+SCENARIOS, POINTS, SLOW_ROUNDS = 1000, 100_000, 3
+
+
+class Result(NamedTuple):
+    """Seconds, and RMS errors in vol."""
+
+    work: str
+    ours: float
+    theirs: float
+    our_error: float
+    their_error: float
+    note: str
+
+    def line(self) -> str:
+        times = f"{1e3 * self.ours:9.2f} {1e3 * self.theirs:9.1f} {self.theirs / self.ours:6.1f}"
+        errors = f"{1e4 * self.our_error:9.3g} {1e4 * self.their_error:9.3g}"
+        return f"{self.work:38} {times} {errors}  {self.note}"
+
+
+def rms(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def error_of(fit: elvg.Fit) -> float:
+    table = fit.table()
+    return rms(table.model_vol - table.market_vol)
 
 
 def xlf_table() -> pd.DataFrame:
     """With calls and puts merged beforehand, so that both sides get the same 89 quotes."""
-    with resources.as_file(resources.files("elvg_jax") / "data" / "xlf_2014-03-25.csv") as path:
-        rows = pd.read_csv(path)
+    rows = pd.read_csv(XLF)
     table = elvg.calibrate(elvg.read_quotes(rows)).table()
     market = rows.loc[0, ["spot", "rate", "dividend"]].to_dict()
     return table.rename(columns={"market_vol": "implied_vol"}).assign(**market)
 
 
-def our_job(table: pd.DataFrame) -> Callable[[], elvg.Fit]:
+def our_job(table: pd.DataFrame) -> Callable[..., elvg.Fit]:
     """From arrays to a `Fit`, whose results are already on the host."""
     arrays = [table[name].to_numpy() for name in ("maturity", "strike", "implied_vol")]
     market = table.iloc[0][["spot", "rate", "dividend"]].tolist()
-    return lambda: elvg.calibrate(elvg.Quotes.from_vols(*arrays, *market))
+    return lambda **options: elvg.calibrate(elvg.Quotes.from_vols(*arrays, *market), **options)
 
 
-def peer_job(table: pd.DataFrame, interpolation: str) -> Callable[[], tuple[PEER, object]]:
-    """Calibrate to calls on the default 500 points. Building the options is not timed."""
-    options = ql.CalibrationSet()
-    for row in table.itertuples():
-        payoff = ql.PlainVanillaPayoff(ql.Option.Call, row.strike)
-        exercise = ql.EuropeanExercise(TODAY + round(365 * row.maturity))
-        options.push_back((ql.VanillaOption(payoff, exercise), ql.SimpleQuote(row.implied_vol)))
-    first = table.iloc[0]
-    spot = ql.QuoteHandle(ql.SimpleQuote(first.spot))
-    curves = [
-        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, ql.Actual365Fixed()))
-        for rate in (first.rate, first.dividend)
-    ]
-
-    def calibrate() -> tuple[PEER, object]:
-        peer = PEER(options, spot, *curves, getattr(PEER, interpolation), PEER.Call)
-        return peer, peer.calibrationError()  # the calibration is lazy, and this forces it
-
-    return calibrate
+def table_result(name: str, table: pd.DataFrame, rounds: int) -> Result:
+    ours, peers = our_job(table), {kind: peer.calibration(table, kind) for kind in peer.TYPES}
+    error = error_of(ours())  # this also compiles
+    seconds = median_seconds({"ours": ours, **peers}, rounds)
+    kind = min(peers, key=seconds.__getitem__)
+    their_error = rms(peer.errors(table, peers[kind]()))
+    return Result(name, seconds["ours"], seconds[kind], error, their_error, kind)
 
 
-def peer_errors(table: pd.DataFrame, peer: PEER) -> np.ndarray:
-    adapter = ql.AndreasenHugeVolatilityAdapter(peer, 1e-10)
-    expiries = [TODAY + round(365 * maturity) for maturity in table.maturity]
-    vols = [adapter.blackVol(*point, True) for point in zip(expiries, table.strike, strict=True)]
-    return np.array(vols) - table.implied_vol.to_numpy()
+def chain_results(chain: pd.DataFrame) -> Iterator[Result]:
+    """From a frame to a `Fit`. The peer's linear type stops early here, hundreds of bp off."""
+    part = chain[chain.Texp.isin(np.unique(chain.Texp)[4::8])]
+    mids = part.assign(implied_vol=(part.Bid + part.Ask) / 2, spot=chain.Fwd.iloc[0])
+    names = {"Texp": "maturity", "Strike": "strike", "Fwd": "forward"}
+    mids = mids.dropna(subset="implied_vol").rename(columns=names)
+    theirs = peer.calibration(mids, "PiecewiseConstant")
+
+    def ours(frame: pd.DataFrame, times: int) -> list[elvg.Fit]:
+        return [elvg.calibrate(elvg.read_quotes(frame)) for _ in range(times)]
+
+    frames = {"Chain, every eighth expiry": part, "The whole chain, against that": chain}
+    fits, repeats = {name: ours(frame, 1)[0] for name, frame in frames.items()}, 5
+    jobs = {name: partial(ours, frame, repeats) for name, frame in frames.items()}
+    seconds = median_seconds({**jobs, "peer": theirs}, SLOW_ROUNDS)
+    their_error = rms(peer.errors(mids, theirs()))
+    for name, fit in fits.items():
+        own = seconds[name] / repeats
+        yield Result(name, own, seconds["peer"], error_of(fit), their_error, repr(fit))
 
 
-def median_seconds(jobs: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """The jobs take turns, so that a drift in the machine's speed falls on all alike."""
-    seconds: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(rounds):
-        for name, job in jobs.items():
-            start = time.perf_counter()
-            job()
-            seconds[name].append(time.perf_counter() - start)
-    return {name: statistics.median(times) for name, times in seconds.items()}
+def scenario_result(table: pd.DataFrame, base: Result) -> Result:
+    fit, theirs, repeats = our_job(table)(), peer.calibration(table, base.note), 10
+    ours = partial(elvg.calibrate_scenarios, fit, random_shocks(fit, SCENARIOS), progress=False)
+    error = rms(ours().rms_error)
+    seconds = median_seconds({"ours": ours, "peer": lambda: [theirs() for _ in range(repeats)]}, 7)
+    each = seconds["ours"] / SCENARIOS, seconds["peer"] / repeats
+    return Result(f"A scenario among {SCENARIOS:,}", *each, error, base.their_error, base.work)
 
 
-def compare(table: pd.DataFrame, rounds: int) -> pd.DataFrame:
-    ours = our_job(table)
-    peers = {f"QuantLib {name}": peer_job(table, name) for name in PEER_TYPES}
-    fitted = ours().table()  # this also compiles
-    errors = {"elvg_jax": (fitted.model_vol - fitted.market_vol).to_numpy()}
-    errors |= {name: peer_errors(table, job()[0]) for name, job in peers.items()}
-    seconds = median_seconds({"elvg_jax": ours, **peers}, rounds)
-    return pd.DataFrame(
-        {
-            "ms": 1e3 * seconds[name],
-            "times ours": seconds[name] / seconds["elvg_jax"],
-            "RMS bp": 1e4 * np.sqrt(np.mean(errors[name] ** 2)),
-            "max bp": 1e4 * np.abs(errors[name]).max(),
+def query_results(table: pd.DataFrame, base: Result) -> Iterator[Result]:
+    """The peer solves once for each new maturity and keeps that, so the layout matters to it."""
+    random, surface = np.random.default_rng(0), our_job(table)().surface
+    calibrate, span = peer.calibration(table, base.note), table.maturity.agg(["min", "max"])
+    strikes = random.uniform(table.strike.min(), table.strike.max(), POINTS)
+    layouts = {
+        "scattered": random.uniform(*span, POINTS),
+        "at 100 maturities": np.repeat(np.linspace(*span, 100), POINTS // 100),
+        "at quoted maturities": random.choice(table.maturity, POINTS),
+    }
+    for name, times in layouts.items():
+        rounds = 1 if name == "scattered" else 7
+        fresh, points = [calibrate() for _ in range(rounds)], (strikes.tolist(), times.tolist())
+        jobs = {
+            "ours": lambda times=times: np.asarray(surface.implied_vol(strikes, times)),
+            "peer": lambda fresh=fresh, points=points: peer.black_vols(fresh.pop(), *points),
         }
-        for name in seconds
-    ).set_axis(list(seconds))
+        jobs["ours"]()  # this compiles
+        seconds = median_seconds(jobs, rounds).values()
+        errors = base.our_error, base.their_error
+        yield Result(f"{POINTS:,} vols, {name}", *seconds, *errors, base.work)
+
+
+def command_costs() -> dict[str, float]:
+    """`elvg calibrate` on XLF as a whole process, over one that only imports JAX and pandas."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(*arguments: object, cache: str = "kept") -> None:
+            place = tempfile.mkdtemp(dir=folder) if cache == "empty" else folder
+            variables = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+            command, variables["XDG_CACHE_HOME"] = [sys.executable, *map(str, arguments)], place
+            subprocess.run(command, env=variables, check=True, capture_output=True)
+
+        calibrate = partial(run, "-m", "elvg_jax", "calibrate", XLF, "--out", f"{folder}/xlf.json")
+        calibrate()
+        jobs = {
+            "imports": partial(run, "-c", "import jax, pandas"),
+            "on an empty cache": partial(calibrate, cache="empty"),
+            "after that": calibrate,
+        }
+        return median_seconds(jobs, SLOW_ROUNDS)
 
 
 def greeks_cost(table: pd.DataFrame, rounds: int) -> pd.Series:
@@ -122,7 +175,7 @@ def greeks_cost(table: pd.DataFrame, rounds: int) -> pd.Series:
     return seconds.drop("calibration") / seconds["calibration"]
 
 
-def scenario_cost(table: pd.DataFrame, count: int) -> pd.Series:
+def scenario_cost(table: pd.DataFrame, count: int = SCENARIOS) -> pd.Series:
     """One of `count` scenarios, in warm calibrations."""
     calibrate = our_job(table)
     fit = calibrate()
@@ -137,25 +190,56 @@ def scenario_cost(table: pd.DataFrame, count: int) -> pd.Series:
     return seconds.drop("calibration") / (10 * seconds["calibration"])
 
 
+def refit_cost(table: pd.DataFrame, rounds: int) -> float:
+    """A fit from that of vols a tenth of a point away, in calibrations afresh."""
+    calibrate, earlier = our_job(table), our_job(table.assign(implied_vol=table.implied_vol + 1e-3))
+    seconds = median_seconds(
+        {"afresh": calibrate, "warm": partial(calibrate, start=earlier())}, rounds
+    )
+    return seconds["warm"] / seconds["afresh"]
+
+
+def results(tables: dict[str, pd.DataFrame], chain: Path | None, rounds: int) -> Iterator[Result]:
+    own = {}
+    for name, table in tables.items():
+        yield own.setdefault(name, table_result(name, table, rounds))
+    if chain:
+        yield from chain_results(pd.read_csv(chain))
+    if exact := next((name for name, table in tables.items() if our_job(table)().exact), None):
+        yield scenario_result(tables[exact], own[exact])
+    yield from query_results(tables[exact or "XLF"], own[exact or "XLF"])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="*", type=Path, help="more tables of vols")
-    parser.add_argument("--rounds", type=int, default=15, help="timed runs of each job")
+    parser.add_argument("--chain", type=Path, help="a chain of bid and ask vols")
+    parser.add_argument("--rounds", type=int, default=15, help="timed runs of each quick job")
+    parser.add_argument("--peer-only", action="store_true", help="only the ratios to QuantLib")
     arguments = parser.parse_args()
-    ql.Settings.instance().evaluationDate = TODAY
+    tables = {"XLF": xlf_table()} | {path.stem: pd.read_csv(path) for path in arguments.tables}
 
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()},")
-    print(f"JAX {jax.__version__}, QuantLib {ql.__version__}, median of {arguments.rounds}")
-    tables = {"XLF": xlf_table} | {p.stem: partial(pd.read_csv, p) for p in arguments.tables}
-    for name, read in tables.items():
-        result = compare(read(), arguments.rounds)
-        print(f"\n{name}: {result['times ours'].iloc[1:].min():.1f} times the fastest peer's speed")
-        print(result.to_string(float_format="{:.3g}".format))
-        for book, ratio in greeks_cost(read(), arguments.rounds).items():
-            print(f"All quote Greeks of a book {book}: {ratio:.2f} calibrations")
-        if our_job(read())().exact:
-            for kind, ratio in scenario_cost(read(), 1000).items():
-                print(f"A scenario among 1,000, {kind}: {ratio:.2f} calibrations")
+    print(f"JAX {jax.__version__}, QuantLib {ql.__version__}. Errors are RMS, in vol.\n")
+    print(f"{'Work':38} {'Our ms':>9} {'Peer ms':>9} {'Ratio':>6} {'Our bp':>9} {'Peer bp':>9}")
+    for result in results(tables, arguments.chain, arguments.rounds):
+        print(result.line(), flush=True)
+    if arguments.peer_only:
+        return
+
+    seconds = command_costs()
+    imports = seconds.pop("imports")
+    print(f"\nelvg calibrate on XLF, over {imports:.2f} s to import jax and pandas:")
+    for case, own in seconds.items():
+        print(f"  {case}: {own:.1f} s, {own / imports:.1f} times", flush=True)
+    for name, table in tables.items():
+        print(f"\n{name}, in our own calibrations:")
+        print(f"  a warm start: {refit_cost(table, arguments.rounds):.2f}")
+        for book, ratio in greeks_cost(table, arguments.rounds).items():
+            print(f"  all quote Greeks of a book {book}: {ratio:.2f}")
+        if our_job(table)().exact:
+            for kind, ratio in scenario_cost(table).items():
+                print(f"  a scenario among {SCENARIOS:,}, {kind}: {ratio:.2f}")
 
 
 if __name__ == "__main__":

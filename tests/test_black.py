@@ -4,6 +4,8 @@ import mpmath
 import numpy as np
 
 from elvg_jax.special import _black as black
+from elvg_jax.special._log import log
+from elvg_jax.special._mills import mills
 
 RNG = np.random.default_rng(1)
 TOTAL_VOL = np.exp(RNG.uniform(np.log(1e-7), np.log(7), 300))
@@ -45,3 +47,17 @@ def test_inverse_undoes_the_formula_to_second_order():
 
     hessian = jax.jit(jax.hessian(round_trip))(jnp.array([0.3, 0.2]))
     np.testing.assert_allclose(hessian, [[0, 0], [0, 2]], atol=1e-10)
+
+
+def test_the_vectorised_log_is_the_librarys():
+    x = np.concatenate([np.exp(RNG.uniform(-700, 700, 500)), 1 + RNG.normal(size=500) * 1e-3])
+    np.testing.assert_allclose(log(x), np.log(x), rtol=5e-16)
+    special = np.array([0.0, -1.0, np.inf, -np.inf, np.nan, 1.0])
+    np.testing.assert_array_equal(log(special), [-np.inf, np.nan, np.inf, np.nan, np.nan, 0.0])
+
+
+def test_mills_ratio_matches_mpmath():
+    z = np.concatenate([-np.geomspace(1e-6, 1e6, 200), np.linspace(0, 4, 20)])
+    with mpmath.workdps(60):
+        exact = [float(mpmath.ncdf(value) / mpmath.npdf(value)) for value in z]
+    np.testing.assert_allclose(mills(z), exact, rtol=3e-15)

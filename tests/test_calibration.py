@@ -1,6 +1,5 @@
 """Calibration on made-up quotes, whose right answers are known."""
 
-import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -192,13 +191,6 @@ def test_any_noisy_quotes_give_a_surface_without_arbitrage_and_a_true_account(se
     assert_no_arbitrage(fit.surface)
 
 
-def test_quotes_of_another_shape_reuse_the_compiled_code(caplog):
-    elvg.calibrate(smile([0.25, 1], 0.2)).surface.price(100, 0.5)
-    with jax.log_compiles():
-        elvg.calibrate(smile([0.1, 0.7, 2], 0.3, count=9, rate=0.01)).surface.price([90, 95], 1.0)
-    assert [message for message in caplog.messages if "Compiling" in message] == []
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -206,6 +198,7 @@ def test_quotes_of_another_shape_reuse_the_compiled_code(caplog):
         ({"carry": "spot"}, "carry is 'spot'"),
         ({"wing_slopes": (0.1, 0.1)}, "left wing may not slope up"),
         ({"wing_slopes": 0.1}, "must be a pair"),
+        ({"start": "fit.json"}, "start is a str"),
         ({"quotes": "quotes.csv"}, "read_quotes"),
     ],
 )

@@ -10,6 +10,7 @@ from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._plan import Plan, Settings, plan_of
 from elvg_jax.calibration._recipe import TableRecipe
 from elvg_jax.calibration._rounds import with_enough_cells
+from elvg_jax.calibration._start import start_from
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._butterfly import plain_butterflies
 from elvg_jax.market._calendar import calendar_arbitrage
@@ -45,9 +46,11 @@ def _expected_cells(book: Book, curves: Curves, plan: Plan) -> float:
     return float(1.5 * len(np.unique(plan.problem.knots)) + 40 + 20 * peaks)
 
 
-def attempt(book: Book, curves: Curves, settings: Settings) -> Attempt:
+def attempt(
+    book: Book, curves: Curves, settings: Settings, earlier: Fitted | None = None
+) -> Attempt:
     plan = plan_of(book, curves, settings)
     recipe, room = TableRecipe(plan.problem, plan.quote), _expected_cells(book, curves, plan)
     run = partial(recipe.search, book.vol)
-    outcome, diagnosis = with_enough_cells(run, plan.problem.knots.shape, room)
+    outcome, diagnosis = with_enough_cells(run, start_from(earlier, curves, plan.layout), room)
     return Attempt(book, curves, plan.layout, outcome, recipe, diagnosis, room, settings)

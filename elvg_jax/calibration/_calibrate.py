@@ -1,6 +1,7 @@
 """`calibrate`: choose the method and its settings, and fit."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -11,10 +12,11 @@ from elvg_jax._precision import require_float64
 from elvg_jax.calibration._arguments import checked_quotes, checked_slopes, checked_smoothness
 from elvg_jax.calibration._attempt import attempt
 from elvg_jax.calibration._carry import drift_is_too_strong
-from elvg_jax.calibration._fit import Fit
+from elvg_jax.calibration._fit import Fit, checked_fit
 from elvg_jax.calibration._plan import Settings
 from elvg_jax.calibration._remedies import remedied
 from elvg_jax.calibration._report import obstacles
+from elvg_jax.calibration._start import warm_or_afresh
 from elvg_jax.calibration.spreads._attempt import spread_attempt
 from elvg_jax.market._book import Book, Curves, require_few_strikes
 from elvg_jax.market._butterfly import plain_butterflies
@@ -38,6 +40,7 @@ def calibrate(
     wing_slopes: Sequence[float] | None = None,
     carry: Literal["auto", "clock", "forward"] = "auto",
     smoothness: float = 1.0,
+    start: Fit | None = None,
 ) -> Fit:
     """Fit an arbitrage-free surface to the quotes.
 
@@ -53,6 +56,8 @@ def calibrate(
             forward deterministically, with x = K / F(T). `"auto"` takes the first unless it
             puts quotes out of reach, or the quotes are a chain, and then says so in `Fit.notes`.
         smoothness: A factor on the penalty for a rough local variance. An exact fit has none.
+        start: An earlier fit of similar quotes, from which the search takes fewer steps. The
+            strikes, maturities and spot may differ. It sets nothing else.
     """
     require_float64()
     book, curves = checked_quotes(quotes)
@@ -60,13 +65,15 @@ def calibrate(
         raise InputError(f"method is {method!r}: it must be 'auto', 'exact' or 'smooth'")
     slopes = None if wing_slopes is None else checked_slopes(wing_slopes, curves)
     smoothness = checked_smoothness(smoothness)
+    earlier = None if start is None else checked_fit(start, "start")._attempt
     free_carry, notes = carry == "auto", quotes._notes
     is_chain = book.has_spreads or _is_noisy_chain(quotes)
     if is_chain and method != "exact":
         # A chain's forwards are a little noisy, and noise on the clock would be variance.
         chosen = "forward" if free_carry else checked_carry(carry)
         notes += (_NOISY,) * (not book.has_spreads) + (_CARRIED + ".",) * free_carry
-        return Fit(quotes, spread_attempt(book, curves, chosen, slopes, smoothness), notes)
+        search = partial(spread_attempt, book, curves, chosen, slopes, smoothness)
+        return Fit(quotes, warm_or_afresh(search, earlier), notes)
 
     require_few_strikes(book, curves, MAX_STRIKES, ", or use the 'auto' method")
     if is_chain:
@@ -82,7 +89,7 @@ def calibrate(
         wander / smoothness**0.5,
         slopes,
     )
-    best = remedied(attempt(book, curves, settings))
+    best = remedied(warm_or_afresh(partial(attempt, book, curves, settings), earlier))
     if method == "exact" and best.missed.any():
         raise CalibrationError(_NO_EXACT_FIT.format(obstacles(best)))
     if free_carry and best.settings.carry == "forward":

@@ -97,8 +97,8 @@ class Fit:
         return f"Fit({len(errors)} quotes, {count} maturities, {verdict}{dropped})"
 
 
-def checked_fit(fit: object) -> Fit:
+def checked_fit(fit: object, name: str = "fit") -> Fit:
     require_float64()
     if not isinstance(fit, Fit):
-        raise InputError(f"fit is a {type(fit).__name__}: pass the Fit that calibrate returns")
+        raise InputError(f"{name} is a {type(fit).__name__}: pass the Fit that calibrate returns")
     return fit

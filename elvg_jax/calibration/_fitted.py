@@ -69,6 +69,12 @@ class Fitted:
             )
         return self.recipe
 
+    @property
+    def settled(self) -> Bools:
+        """Whether each maturity's search found its answer."""
+        converged = self.outcome.converged[: len(self.curves.maturities)]
+        return np.asarray(converged & self.outcome.accurate)
+
     def faults(self, vols: AnyArray, log_growth: AnyArray = 0.0) -> dict[str, AnyArray]:
         """Other vols that a calibration would leave out, if the forwards grew so much."""
         book, curves = self.book, self.curves

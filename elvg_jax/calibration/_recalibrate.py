@@ -85,8 +85,7 @@ def _checked_vols(fitted: Fitted, vols: Numbers) -> AnyArray:
 
 def _require_settled(fitted: Fitted) -> None:
     """Derivatives hold only at a root."""
-    count = len(fitted.curves.maturities)
-    unsettled = ~(fitted.outcome.converged[:count] & fitted.outcome.accurate)
+    unsettled = ~fitted.settled
     if unsettled.any():
         raise CalibrationError(
             f"the fit does not converge at maturity {fitted.curves.maturities[unsettled][0]:.6g}: "
@@ -102,7 +101,9 @@ def _refitted(fitted: Fitted, vols: Floats, must_be_exact: bool) -> Fitted:
     if not np.array_equal(vols, fitted.book.vol):
         run = partial(fitted.checked_recipe().search, vols)
         with eagerly():
-            outcome, diagnosis = with_enough_cells(run, fitted.outcome.log_v.shape, fitted.room)
+            outcome, diagnosis = with_enough_cells(
+                run, np.full_like(fitted.outcome.log_v, np.nan), fitted.room
+            )
         book = fitted.book._replace(vol=vols)
         fitted = replace(fitted, book=book, outcome=outcome, diagnosis=diagnosis)
     _require_settled(fitted)

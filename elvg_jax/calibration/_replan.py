@@ -4,7 +4,6 @@ from typing import cast
 
 import numpy as np
 
-from elvg_jax._arrays import Floats
 from elvg_jax.calibration import _plan as table_plan
 from elvg_jax.calibration._attempt import Attempt
 from elvg_jax.calibration._fitted import Fitted, Layout, Recipe
@@ -26,12 +25,3 @@ def replanned(fitted: Fitted, book: Book, curves: Curves, carry: Carry) -> tuple
     smoothness = recipe.problem.smoothness[0]
     chain = spread_plan.plan_of(book, curves, carry, own_slopes, smoothness)
     return recipe._replace(problem=chain.problem, quote=chain.quote), chain.layout
-
-
-def theta_at(fitted: Fitted, strikes: Floats) -> Floats:
-    """The fit's θ at other strikes, [maturity, knot], with its rows of padding."""
-    theta = np.zeros((len(fitted.outcome.theta), strikes.shape[1]))
-    for term, count in enumerate(fitted.layout.knot_counts):
-        own = fitted.layout.strikes[term, :count], fitted.outcome.theta[term, :count]
-        theta[term] = np.interp(strikes[term], *own)
-    return theta

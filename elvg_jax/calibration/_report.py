@@ -94,8 +94,7 @@ def maturity_reports(fit: Fitted) -> list[MaturityReport]:
         found = found._replace(
             butterfly=fit.butterfly, calendar=calendar, overshot=fit.overshot, method="closest"
         )
-    converged = fit.outcome.converged & fit.outcome.accurate
-    return reports_of(fit.book, fit.curves, found, fit.outcome.steps, converged)
+    return reports_of(fit.book, fit.curves, found, fit.outcome.steps, fit.settled)
 
 
 def share_inside(reports: list[MaturityReport]) -> float:

@@ -72,6 +72,7 @@ def _far_edge_damping(terms: Terms, mesh: Mesh, log_v: Array) -> Array:
 
 
 def worst_before(truncation: Array, index: Array) -> Array:
+    """If that calls for another round, polishing this maturity would be wasted too."""
     return jnp.max(jnp.where(jnp.arange(len(truncation)) < index, truncation, 0.0))
 
 
@@ -144,13 +145,10 @@ def capacity_after(cells: float, maturities: int) -> int:
 
 
 def with_enough_cells(
-    run: Callable[[AnyArray, int], tuple[Outcome, Extra]],
-    shape: tuple[int, ...],
-    expected_cells: float,
+    run: Callable[[AnyArray, int], tuple[Outcome, Extra]], start: AnyArray, expected_cells: float
 ) -> tuple[Outcome, Extra]:
     """Call `run(theta, capacity)`, with more room whenever it runs out."""
-    limit = max_cells(shape[0])
-    capacity, start, steps = capacity_for(expected_cells, shape[0]), np.full(shape, np.nan), 0
+    limit, capacity, steps = max_cells(len(start)), capacity_for(expected_cells, len(start)), 0
     while True:
         outcome, extra = jax.tree.map(np.asarray, run(start, capacity))
         steps += outcome.steps
@@ -161,4 +159,4 @@ def with_enough_cells(
                 f"these quotes need more than the limit of {limit} cells: leave out maturities "
                 "that are almost the same, or strikes very far from the forward"
             )
-        start, capacity = outcome.theta, capacity_after(outcome.cells, shape[0])
+        start, capacity = outcome.theta, capacity_after(outcome.cells, len(start))

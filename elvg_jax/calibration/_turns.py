@@ -44,7 +44,7 @@ class _Turn(NamedTuple):
 
 
 def fit_term(term: Term, setup: Setup, start: TermFit, earlier: Array) -> tuple[Layer, TermFit]:
-    """`earlier` is the worst truncation so far: if it calls for a new round, nothing is polished."""
+    """`earlier` is the worst truncation of the maturities before."""
     problem, prior = term.problem, setup.prior.log_v
     quoted, free = term.stencil(problem.quoted), term.stencil(problem.free)
     overshot = exact.under_previous(term, quoted, setup.targets)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from elvg_jax._limits import MAX_CELLS, MAX_TABLE_CELLS
@@ -57,6 +58,17 @@ def cells_of(edges: Array, pieces: Array, segments: Segments) -> Cells:
     half_width = (edges[1:] - edges[:-1]) / 2 + _NO_WIDTH
     value, slope = segments.at(centre, pieces)
     return Cells(centre, half_width, value, slope * half_width)
+
+
+def cell_at(edges: Array, x: Array) -> Array:
+    """The cell with edges[cell] < x <= edges[cell + 1]. `searchsorted` is much slower."""
+    edges, x, bits = *lax.stop_gradient((edges, x)), (len(edges) - 2).bit_length()
+
+    def halve(cell: Array, stride: Array) -> tuple[Array, None]:
+        is_past = jnp.take(edges, cell + stride, mode="clip") < x
+        return jnp.where(is_past, cell + stride, cell), None
+
+    return lax.scan(halve, jnp.zeros(x.shape, int), jnp.asarray(2 ** np.arange(bits)[::-1]))[0]
 
 
 def tail_rates(x: Array, v: Array, drift: Drift, live: Array) -> Array:

@@ -26,8 +26,8 @@ class Point(NamedTuple):
 
     def log_odds_slope(self) -> Array:
         """The derivative of `log_odds` in log k."""
-        log_both = -jnp.logaddexp(0.0, self.log_odds) - jnp.logaddexp(0.0, -self.log_odds)
-        return self.k * jnp.exp(self.log_density - log_both)
+        size = jnp.where(self.log_odds < 0, -self.log_odds, self.log_odds)
+        return self.k * jnp.exp(self.log_density + size) * (1 + jnp.exp(-size)) ** 2
 
 
 def point_from_slope(

@@ -1,6 +1,9 @@
 """Evaluate a solved surface at many strikes and times, reusing a few compiled shapes."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import starmap
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
@@ -9,6 +12,9 @@ import numpy as np
 from jax import Array
 
 from elvg_jax._arrays import AnyArray, bucket, eagerly, is_staging, is_traced
+from elvg_jax._blocks import map_blocks
+from elvg_jax._native import Routine, native_jit
+from elvg_jax._workers import local_threads
 from elvg_jax.model import _dupire, _time
 from elvg_jax.model._curves import curve_at
 from elvg_jax.model._slices import Slices
@@ -16,7 +22,8 @@ from elvg_jax.special import _black as black
 
 Quantity: TypeAlias = Literal["price", "implied_vol", "density", "dupire_vol"]
 
-_CHUNK = 1024
+_CLOCKED = {"between", "after_last"}
+_CHUNK, _BLOCK = 8192, 64
 _SOONEST = 1e-24  # years; stands in for maturity zero, where only limits exist
 _SMALLEST_MONEYNESS = 1e-100
 
@@ -84,9 +91,21 @@ def _rules_for(quantity: Quantity, maturities: AnyArray, times: AnyArray) -> dic
     if is_traced(rules):
         return rules
     if quantity != "dupire_vol" and not is_traced(maturities, times):
-        quoted = np.isin(times, maturities)
+        quoted = maturities.take(maturities.searchsorted(times), mode="clip") == times
         rules = {name: wanted & ~quoted for name, wanted in rules.items()} | {"on_maturity": quoted}
     return {name: wanted for name, wanted in rules.items() if wanted.any()}
+
+
+def _read(family: Any, rule: str, slices: Slices, atm: Any, where: _Where, wanted: Array) -> Any:
+    if rule == "on_maturity":
+        return _time.on_maturity(slices, where.k, where.maturity)
+    if rule == "before_first":
+        return family.before_first(slices, where.k, where.maturity, wanted)
+    return getattr(family, rule)(slices, atm, where.k, where.maturity, wanted)
+
+
+def _family(quantity: Quantity) -> Any:
+    return _dupire if quantity == "dupire_vol" else _time
 
 
 def _evaluate(
@@ -97,18 +116,11 @@ def _evaluate(
     maturity: AnyArray,
     call: AnyArray,
 ) -> Array:
-    """Each part is compiled alone, so that any mix of rules reuses the code."""
     where, slices = _locate(solved, strike, maturity), solved.slices
-    family = _dupire if quantity == "dupire_vol" else _time
-    atm = _time.at_the_money(slices) if rules.keys() & {"between", "after_last"} else None
+    atm = _time.at_the_money(slices) if rules.keys() & _CLOCKED else None
     reading = None
     for name, wanted in rules.items():
-        if name == "on_maturity":
-            own = _time.on_maturity(slices, where.k, where.maturity)
-        elif name == "before_first":
-            own = family.before_first(slices, where.k, where.maturity, wanted)
-        else:
-            own = getattr(family, name)(slices, atm, where.k, where.maturity, wanted)
+        own = _read(_family(quantity), name, slices, atm, where, wanted)
         reading = own if reading is None else _choose(wanted, own, reading)
     result: Array = _finish(quantity, solved, where, reading, strike, maturity, call)
     return result
@@ -131,21 +143,71 @@ def _trimmed(padded: Array, shape: tuple[int, ...]) -> Array:
     return padded[: int(np.prod(shape))].reshape(shape)
 
 
+def _in_blocks(function: Callable[[Any], Any], arrays: Any, count: Array) -> Any:
+    block = jax.tree.map(lambda array: array[..., :_BLOCK], arrays)
+    shapes = jax.eval_shape(function, block)
+    start = jax.tree.map(lambda leaf: jnp.zeros(_CHUNK, leaf.dtype), shapes)
+    return map_blocks(function, start, arrays, count, _BLOCK)
+
+
+@native_jit("family", "rule")
+def _read_chunk(
+    solved: Solved,
+    atm: Any,
+    points: Array,
+    count: Array,
+    *,
+    family: Any,
+    rule: str,
+    routine: Routine,
+) -> tuple[_Where, Any]:
+    def read(block: Array) -> tuple[_Where, Any]:
+        where = _locate(solved, block[0], block[1])
+        return where, _read(family, rule, solved.slices, atm, where, jnp.ones(_BLOCK, bool))
+
+    found: tuple[_Where, Any] = routine(lambda points: _in_blocks(read, points, count))(points)
+    return found
+
+
+@native_jit("quantity")
+def _finish_chunk(
+    solved: Solved, found: Any, points: Array, count: Array, *, quantity: Quantity, routine: Routine
+) -> Array:
+    def finish(block: Any) -> Array:
+        (where, reading), (strike, maturity, call) = block
+        return _finish(quantity, solved, where, reading, strike, maturity, call > 0)
+
+    return routine(lambda arrays: _in_blocks(finish, arrays, count))((found, points))
+
+
 def _evaluate_in_chunks(
     quantity: Quantity, solved: Solved, maturities: AnyArray, points: list[AnyArray]
 ) -> AnyArray:
-    """Sorted by rule, since a chunk pays for each of its rules at all its points."""
-    size = len(points[0])
-    order = np.lexsort(tuple(_rules_for(quantity, maturities, points[1]).values()))
-    chunk = min(bucket(size, 128, growth=8), _CHUNK)
-    padded = np.pad(order, (0, -size % chunk), mode="edge").reshape(-1, chunk)
+    """Each rule in time takes its own points. The chunks have one shape, and share the cores."""
+    rules, result = _rules_for(quantity, maturities, points[1]), np.empty(len(points[0]))
     with eagerly():
-        chunks = [
-            _evaluate(quantity, solved, _rules_for(quantity, maturities, arrays[1]), *arrays)
-            for arrays in zip(*(array[padded] for array in points), strict=True)
-        ]
-    result = np.empty(size)
-    result[order] = np.concatenate(chunks)[:size]
+        atm = _time.at_the_money(solved.slices) if rules.keys() & _CLOCKED else None
+
+    def evaluate(rule: str, rows: AnyArray) -> None:
+        chunk, count = np.empty((3, _CHUNK)), np.int64(len(rows))
+        chunk[:, :count] = [array[rows] for array in points]
+        chunk[:, count:] = chunk[:, count - 1 : count]
+        with eagerly():
+            own = atm if rule in _CLOCKED else None
+            found = _read_chunk(solved, own, chunk, count, family=_family(quantity), rule=rule)
+            values = _finish_chunk(solved, found, chunk, count, quantity=quantity)
+        result[rows] = np.asarray(values)[:count]
+
+    tasks = [
+        (rule, rows[first : first + _CHUNK])
+        for rule, rows in zip(rules, map(np.flatnonzero, rules.values()), strict=True)
+        for first in range(0, len(rows), _CHUNK)
+    ]
+    if len(result) <= _CHUNK:
+        list(starmap(evaluate, tasks))
+    else:
+        with ThreadPoolExecutor(local_threads()) as pool:
+            list(pool.map(evaluate, *zip(*tasks, strict=True)))
     return result
 
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-_TOLERANCE = 1e-10
+# A Newton step leaves about its square, so it may be the last sooner than a bisection.
+_TOLERANCE, _NEWTON_TOLERANCE = 1e-10, 1e-7
 
 
 class _Search(NamedTuple):
@@ -19,13 +20,16 @@ class _Search(NamedTuple):
 
 
 def increasing_root(
-    function: Callable[[Array], tuple[Array, Array]], bound: float, wanted: Array
+    function: Callable[[Array], tuple[Array, Array]],
+    bound: float,
+    wanted: Array,
+    guess: Array | float = 0.0,
 ) -> Array:
     """Where `function`, which gives a value and a slope, is zero in [-bound, bound].
 
-    Newton's method from zero. Where that misbehaves, it strides outwards until the root is
+    Newton's method from `guess`. Where that misbehaves, it strides outwards until the root is
     bracketed and then bisects. Without a root it ends on a bound. Entries that are not
-    `wanted` stay at zero.
+    `wanted` stay at the guess.
     """
 
     def improve(search: _Search) -> _Search:
@@ -40,7 +44,7 @@ def increasing_root(
         root = jnp.clip(jnp.where(trusted, newton, fallback), -bound, bound)
         root = jnp.where(search.done, here, root)
         move = jnp.abs(root - here)
-        moving = move > _TOLERANCE * (1 + jnp.abs(root))
+        moving = move > jnp.where(trusted, _NEWTON_TOLERANCE, _TOLERANCE) * (1 + jnp.abs(root))
         return _Search(search.steps + 1, root, low, high, move, ~moving)
 
     def solve(_: object, start: Array) -> Array:
@@ -56,5 +60,6 @@ def increasing_root(
         slope = linear(jnp.ones_like(change))
         return change / jnp.where(slope > 1e-100, slope, 1.0)
 
-    root: Array = lax.custom_root(lambda y: function(y)[0], jnp.zeros(wanted.shape), solve, divide)
+    start = lax.stop_gradient(jnp.zeros(wanted.shape) + guess)
+    root: Array = lax.custom_root(lambda y: function(y)[0], start, solve, divide)
     return root

@@ -10,7 +10,7 @@ from jax import Array, lax
 from elvg_jax._arrays import AnyArray
 from elvg_jax.model._adjoint import differentiable_step
 from elvg_jax.model._curves import Drift, drift_of, mean_clock, step_at
-from elvg_jax.model._mesh import Mesh, MeshRule, build_mesh, follow_knots
+from elvg_jax.model._mesh import Mesh, MeshRule, build_mesh, cell_at, follow_knots
 from elvg_jax.model._point import Point, point_from_slope
 from elvg_jax.model._series import evaluate, truncation
 from elvg_jax.model._step import Layer, payoff_layer
@@ -161,13 +161,13 @@ def _in_cells(slices: Slices, index: Array, x: Array) -> tuple[Array, Array, Arr
     """log p, |p'| / p and p'' / p."""
     floor = _NEAR_ZERO * slices.edges[1]
     inside = jnp.where(x < floor, floor, jnp.where(x > slices.edges[-1], slices.edges[-1], x))
-    cell = jnp.searchsorted(slices.edges, inside) - 1
+    cell = cell_at(slices.edges, inside)
     left, right = slices.edges[cell], slices.edges[cell + 1]
     half_width = (right - left) / 2
     t = (inside - left) / half_width - 1
     value, slope, curvature = evaluate(slices.coefficients[index, cell], t)
     shrink = jnp.where(x < floor, x / floor, 1.0)
-    log_value = log(value) + log(shrink) - slices.depth[index, cell]
+    log_value = log(value * shrink) - slices.depth[index, cell]
     rate = jnp.where(x > 1, -slope, slope) / (value * half_width * shrink)
     return log_value, rate, curvature / (value * half_width**2)
 

@@ -156,12 +156,16 @@ def blend_of(slices: Slices, atm: AtTheMoney, k: Array, maturity: Array, wanted:
         slope = (weight * slopes[0] + (1 - weight) * slopes[1]) / k
         return points.log_odds[1] - points.log_odds[0], slope
 
-    log_ratio = increasing_root(gap, _MAX_LOG_RATIO, wanted)
+    # As for two lognormals, but no further out than their quantiles are like these.
+    early, late = atm.total_vol[pair]
+    z = jnp.clip(log(k) / (early + weight * (late - early)), -2.0, 2.0)
+    guess = jnp.where(wanted, (late - early) * z, 0.0)
+    log_ratio = increasing_root(gap, _MAX_LOG_RATIO, wanted, guess)
     # Below the later maturity's absorbed mass its quantile is zero, and only k0 moves with k.
     absorbed = log_ratio <= -_MAX_LOG_RATIO
     points = split(jnp.where(absorbed, -_MAX_LOG_RATIO, log_ratio))
-    spreads = -points.log_density
-    spreads = spreads.at[1].set(jnp.where(absorbed, spreads[0] - _MAX_LOG_RATIO, spreads[1]))
+    early, late = -points.log_density
+    spreads = jnp.stack([early, jnp.where(absorbed, early - _MAX_LOG_RATIO, late)])
     points = points.on_side((k > 1)[None])
     return Blend(points, weight, pace / span, absorbed, -_log_mix(weight, spreads))
 

@@ -44,7 +44,7 @@ def mills(z: Array) -> Array:
     inverse = 1 / (5 + jnp.abs(z))
     w = 1 - 10 * inverse
     # Two chains of half the length, which the processor runs side by side.
-    odd, even = _POLYNOMIAL[:2]
+    odd, even = (jnp.full_like(w, first) for first in _POLYNOMIAL[:2])
     for next_odd, next_even in zip(_POLYNOMIAL[2::2], _POLYNOMIAL[3::2], strict=True):
         odd, even = odd * (w * w) + next_odd, even * (w * w) + next_even
     left = (odd * w + even) * inverse

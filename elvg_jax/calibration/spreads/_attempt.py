@@ -5,6 +5,7 @@ from functools import partial
 from elvg_jax._arrays import Floats
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._rounds import with_enough_cells
+from elvg_jax.calibration._start import start_from
 from elvg_jax.calibration.spreads._plan import plan_of
 from elvg_jax.calibration.spreads._recipe import SpreadRecipe
 from elvg_jax.calibration.spreads._widths import widths_of
@@ -15,10 +16,15 @@ _USUAL_CELLS = 256
 
 
 def spread_attempt(
-    book: Book, curves: Curves, carry: Carry, wing_slopes: Floats | None, smoothness: float
+    book: Book,
+    curves: Curves,
+    carry: Carry,
+    wing_slopes: Floats | None,
+    smoothness: float,
+    earlier: Fitted | None,
 ) -> Fitted:
     plan = plan_of(book, curves, carry, wing_slopes, smoothness)
     recipe = SpreadRecipe(plan.problem, plan.quote, widths_of(book))
     run = partial(recipe.search, book.vol)
-    outcome, _ = with_enough_cells(run, plan.problem.knots.shape, _USUAL_CELLS)
+    outcome, _ = with_enough_cells(run, start_from(earlier, curves, plan.layout), _USUAL_CELLS)
     return Fitted(book, curves, plan.layout, outcome, recipe, None, _USUAL_CELLS)

@@ -96,7 +96,7 @@ def _newton(at: Linearised, loss: Loss, move: Array, damping: Array) -> tuple[Ar
 
 
 class _Move(NamedTuple):
-    count: Array
+    steps: Array
     move: Array
     errors: Array
     gain: Array
@@ -115,7 +115,7 @@ def move_from(at: Linearised, loss: Loss, damping: Array) -> tuple[Array, Array]
             values = loss.values(at.theta[None] + moves, last.errors, change, lengths)
             return lengths[jnp.argmin(values + damping * jnp.sum(moves**2, axis=1) / 2)]
 
-        is_large, count = gain > _SMALL_GAIN, last.count + 1
+        is_large, count = gain > _SMALL_GAIN, last.steps + 1
         length = lax.cond(is_large, best_length, lambda: jnp.ones(()))
         move, errors = last.move + length * step, last.errors + length * change
         return _Move(count, move, errors, last.gain + gain, is_large & (count < _NEWTON_STEPS))

@@ -10,6 +10,7 @@ from elvg_jax.calibration._jacobian import Stencil, coupling_of, stencil_of
 from elvg_jax.calibration._ties import untied
 from elvg_jax.model._adjoint import differentiable_step
 from elvg_jax.model._curves import Drift
+from elvg_jax.model._mesh import cell_at
 from elvg_jax.model._series import TERMS, truncation
 from elvg_jax.model._step import Layer, solve_step
 from elvg_jax.model._tangents import read_with_tangents
@@ -35,7 +36,7 @@ class Priced(NamedTuple):
 
 def points_of(edges: Array, x: Array, size: Array) -> Points:
     inside = jnp.minimum(x, edges[-1])
-    cell = jnp.searchsorted(edges, inside) - 1
+    cell = cell_at(edges, inside)
     return Points(cell, 2 * (inside - edges[cell]) / (edges[cell + 1] - edges[cell]) - 1, size)
 
 

@@ -8,7 +8,8 @@ from elvg_jax._arrays import AnyArray, Bools, Floats
 from elvg_jax.calibration._attempt import Attempt
 from elvg_jax.calibration._carry import drift_is_too_strong
 from elvg_jax.calibration._fitted import Fitted, Layout, Recipe
-from elvg_jax.calibration._replan import replanned, theta_at
+from elvg_jax.calibration._replan import replanned
+from elvg_jax.calibration._start import theta_at
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.model._curves import Carry
 

@@ -1,0 +1,16 @@
+"""Timing that is fair to both sides of a ratio."""
+
+import statistics
+import time
+from collections.abc import Callable
+
+
+def median_seconds(jobs: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """The jobs take turns, so that a drift in the machine's speed falls on all alike."""
+    seconds: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            start = time.perf_counter()
+            job()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: statistics.median(times) for name, times in seconds.items()}
