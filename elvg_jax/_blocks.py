@@ -52,7 +52,8 @@ def map_blocks(
 
 def side_by_side(columns: Sequence[Array]) -> Array:
     """`jnp.stack(columns, -1)`, in the one form for which XLA does their shared work once."""
-    place, packed = lax.iota(int, len(columns))[None], columns[0][:, None]
+    packed = columns[0][..., None]
+    place = lax.broadcasted_iota(int, (*packed.shape[:-1], len(columns)), packed.ndim - 1)
     for index, column in enumerate(columns[1:], 1):
-        packed = jnp.where(place == index, column[:, None], packed)
+        packed = jnp.where(place == index, column[..., None], packed)
     return packed

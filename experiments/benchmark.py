@@ -31,6 +31,7 @@ import elvg_jax as elvg
 
 XLF = Path(elvg.__file__).parent / "data" / "xlf_2014-03-25.csv"
 SCENARIOS, POINTS, SLOW_ROUNDS = 1000, 100_000, 3
+_TURN = 0.1  # seconds
 
 
 class Result(NamedTuple):
@@ -76,7 +77,7 @@ def our_job(table: pd.DataFrame) -> Callable[..., elvg.Fit]:
 def table_result(name: str, table: pd.DataFrame, rounds: int) -> Result:
     ours, peers = our_job(table), {kind: peer.calibration(table, kind) for kind in peer.TYPES}
     error = error_of(ours())  # this also compiles
-    seconds = median_seconds({"ours": ours, **peers}, rounds)
+    seconds = median_seconds({"ours": ours, **peers}, rounds, _TURN)
     kind = min(peers, key=seconds.__getitem__)
     their_error = rms(peer.errors(table, peers[kind]()))
     return Result(name, seconds["ours"], seconds[kind], error, their_error, kind)
@@ -90,25 +91,24 @@ def chain_results(chain: pd.DataFrame) -> Iterator[Result]:
     mids = mids.dropna(subset="implied_vol").rename(columns=names)
     theirs = peer.calibration(mids, "PiecewiseConstant")
 
-    def ours(frame: pd.DataFrame, times: int) -> list[elvg.Fit]:
-        return [elvg.calibrate(elvg.read_quotes(frame)) for _ in range(times)]
+    def ours(frame: pd.DataFrame) -> elvg.Fit:
+        return elvg.calibrate(elvg.read_quotes(frame))
 
     frames = {"Chain, every eighth expiry": part, "The whole chain, against that": chain}
-    fits, repeats = {name: ours(frame, 1)[0] for name, frame in frames.items()}, 5
-    jobs = {name: partial(ours, frame, repeats) for name, frame in frames.items()}
-    seconds = median_seconds({**jobs, "peer": theirs}, SLOW_ROUNDS)
+    fits = {name: ours(frame) for name, frame in frames.items()}
+    jobs = {name: partial(ours, frame) for name, frame in frames.items()}
+    seconds = median_seconds({**jobs, "peer": theirs}, SLOW_ROUNDS, 20 * _TURN)
     their_error = rms(peer.errors(mids, theirs()))
     for name, fit in fits.items():
-        own = seconds[name] / repeats
-        yield Result(name, own, seconds["peer"], error_of(fit), their_error, repr(fit))
+        yield Result(name, seconds[name], seconds["peer"], error_of(fit), their_error, repr(fit))
 
 
 def scenario_result(table: pd.DataFrame, base: Result) -> Result:
-    fit, theirs, repeats = our_job(table)(), peer.calibration(table, base.note), 10
+    fit, theirs = our_job(table)(), peer.calibration(table, base.note)
     ours = partial(elvg.calibrate_scenarios, fit, random_shocks(fit, SCENARIOS), progress=False)
     error = rms(ours().rms_error)
-    seconds = median_seconds({"ours": ours, "peer": lambda: [theirs() for _ in range(repeats)]}, 7)
-    each = seconds["ours"] / SCENARIOS, seconds["peer"] / repeats
+    seconds = median_seconds({"ours": ours, "peer": theirs}, 7, 5 * _TURN)
+    each = seconds["ours"] / SCENARIOS, seconds["peer"]
     return Result(f"A scenario among {SCENARIOS:,}", *each, error, base.their_error, base.work)
 
 

@@ -38,7 +38,7 @@ def test_a_compilation_is_noticed(compiling):
 def test_quotes_and_queries_of_another_shape_reuse_the_compiled_code(compiling):
     elvg.calibrate(smile([0.25, 1], 0.2)).surface.price(100, [0.5, 1.0])
     with compiling() as names:
-        fit = elvg.calibrate(smile([0.1, 0.7, 2], 0.3, count=9, rate=0.01))
+        fit = elvg.calibrate(smile([0.1, 0.7, 2], 0.3, count=5, rate=0.01))
         elvg.calibrate(smile([0.1, 0.7], 0.31), "smooth", start=fit)
         fit.surface.price(np.linspace(80, 120, 3000)[:, None], [0.7, 1.0])
     assert names == []

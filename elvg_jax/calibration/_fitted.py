@@ -10,9 +10,10 @@ from jax import Array
 from elvg_jax._arrays import AnyArray, Bools, Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax._native import Routine
-from elvg_jax.calibration._rounds import Outcome
+from elvg_jax.calibration._rounds import Outcome, capacity_for
 from elvg_jax.market._book import Book, Curves, out_of_range
 from elvg_jax.model._curves import Carry
+from elvg_jax.model._mesh import SPARE_CELLS
 from elvg_jax.model._parameters import Parameters, knot_columns
 from elvg_jax.model._surface import Surface
 
@@ -74,6 +75,12 @@ class Fitted:
         """Whether each maturity's search found its answer."""
         converged = self.outcome.converged[: len(self.curves.maturities)]
         return np.asarray(converged & self.outcome.accurate)
+
+    @property
+    def spare_capacity(self) -> int:
+        """Room for the cells of a search on other vols."""
+        cells = max(self.room, SPARE_CELLS * self.outcome.cells)
+        return capacity_for(cells, len(self.outcome.log_v))
 
     def faults(self, vols: AnyArray, log_growth: AnyArray = 0.0) -> dict[str, AnyArray]:
         """Other vols that a calibration would leave out, if the forwards grew so much."""

@@ -16,6 +16,9 @@ from elvg_jax.calibration._turns import TermFit, fit_term
 from elvg_jax.model._mesh import Mesh
 from elvg_jax.model._step import Layer, payoff_layer
 
+# From a good start, cells a little narrower than it needs mostly spare a second round.
+_WARM_WIDTH = 0.93
+
 
 class Diagnosis(NamedTuple):
     """What stood in the way of an exact fit, [maturity, quote], and which fits were made."""
@@ -56,7 +59,8 @@ def fit_surface(
     unfitted = TermFit(
         guess, guess, no.astype(int), no, no, setup.targets.log_value, butterfly, no.astype(float)
     )
-    final = fit_in_rounds(terms, partial(_fit_terms, setup), unfitted, capacity, routine)
+    width = jnp.where(jnp.isnan(start[0, 0]), 1.0, _WARM_WIDTH)
+    final = fit_in_rounds(terms, partial(_fit_terms, setup), unfitted, capacity, routine, width)
     outcome = routine(partial(outcome_of, terms))(
         final, problem.maturity, setup.prior, setup.targets.x
     )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from elvg_jax.calibration._problem import Problem
-from elvg_jax.special._log import log
+from elvg_jax.special._log import log, softplus
 from elvg_jax.special._mills import mills_slope
 
 # In standard deviations. Beyond this and the outer quote, tails are no longer Gaussian.
@@ -40,7 +40,11 @@ class Earlier(NamedTuple):
 
 
 def _soft_min(a: Array, b: Array) -> Array:
-    return a * b / (a**8 + b**8) ** 0.125
+    return a * b / jnp.sqrt(jnp.sqrt(jnp.sqrt(a**8 + b**8)))
+
+
+def _log_sum(a: Array, b: Array) -> Array:
+    return a + softplus(b - a)
 
 
 def _variance_share(variance: Array, earlier: Earlier, maturity: Array) -> Array:
@@ -67,7 +71,7 @@ def prior_of(problem: Problem, vols: Array, earlier: Earlier) -> Prior:
     log_x = log(x / earlier.forward)
     z = jnp.abs(log_x) / total_vols
     outer = jnp.where(log_x < 0, z[quoted.knot[0]], z[quoted.knot[-1]])
-    reach = (_GAUSSIAN_REACH**4 + (1.1 * outer) ** 4) ** 0.25
+    reach = jnp.sqrt(jnp.sqrt(_GAUSSIAN_REACH**4 + (1.1 * outer) ** 4))
     capped = _soft_min(z, reach)
 
     log_level = log(earlier.forward * total_vols) + jnp.maximum(log_x, -capped * total_vols)
@@ -77,10 +81,10 @@ def prior_of(problem: Problem, vols: Array, earlier: Earlier) -> Prior:
     # knot it goes on in a line. That costs no quote anything, and saves very many cells.
     distance = jnp.abs(x - earlier.forward) + 1e-3 * at_the_money
     log_rise = 6 * log(z / (1.5 * reach) + 1e-3)
-    log_far = -jnp.logaddexp(-log_v - log_rise, -2 * log(distance / _FAR_POWER))
+    log_far = -_log_sum(-log_v - log_rise, -2 * log(distance / _FAR_POWER))
     ends = jnp.stack([0, jnp.maximum(problem.knot_count, 1) - 1])
     growth = _WING_GROWTH * z[ends] ** 2 / (z[ends] ** 2 + 9) + jnp.array([0.0, 1.0])
-    log_v = jnp.logaddexp(log_v, log_far)
+    log_v = _log_sum(log_v, log_far)
     slopes = jnp.array([-1.0, 1.0]) * growth * jnp.exp(log_v[ends]) / distance[ends]
     slopes = jnp.where(jnp.isnan(problem.wing_slopes), slopes, problem.wing_slopes)
     return Prior(log_v, slopes, at_the_money)

@@ -116,16 +116,10 @@ def _refitted(fitted: Fitted, vols: Floats, must_be_exact: bool) -> Fitted:
     return fitted
 
 
-def spare_capacity(fitted: Fitted) -> int:
-    """Room for the cells of a search on other vols."""
-    cells = max(fitted.room, SPARE_CELLS * fitted.outcome.cells)
-    return capacity_for(cells, len(fitted.outcome.log_v))
-
-
 def _traced_search(fitted: Fitted, vols: Array, must_be_exact: bool) -> tuple[Fitted, Array]:
     """In a fixed room. Also gives a factor, which is NaN if the search failed."""
     shape, count = fitted.outcome.log_v.shape, len(fitted.curves.maturities)
-    capacity = spare_capacity(fitted)
+    capacity = fitted.spare_capacity
     sound = jnp.all(vols > 0) & ~jnp.any(jnp.stack(list(fitted.faults(vols).values())))
     # Nonsense would keep every loop going to its last step.
     vols = jnp.where(sound, vols, fitted.book.vol)

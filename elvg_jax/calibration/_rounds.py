@@ -26,6 +26,7 @@ MAX_TRUNCATION = 1e-9
 # Only prices at the quotes matter here, so the cells are fewer than a surface's.
 _STIFFNESS, _TILT, _DAMPING, _LEAST_DAMPING = 3.1, 0.47, 20.0, 16.0
 _MAX_ROUNDS = 12
+_LEAST_CAPACITY = 96  # which a table on a small grid of strikes needs
 
 Extra = TypeVar("Extra")
 
@@ -82,7 +83,7 @@ def fit_in_rounds(
     start: Any,
     capacity: int,
     routine: Routine,
-    width: float = 1.0,
+    width: Array | float,
 ) -> Round:
     """`fit(mesh, fits, count)` refits the first `count` maturities. `width` scales the cells."""
 
@@ -136,7 +137,11 @@ def outcome_of(terms: Terms, final: Round, maturity: Array, prior: Prior, x: Arr
 
 
 def capacity_for(cells: float, maturities: int) -> int:
-    return min(bucket(cells, 128), max_cells(maturities))
+    return (
+        _LEAST_CAPACITY
+        if cells <= _LEAST_CAPACITY
+        else min(bucket(cells, 128), max_cells(maturities))
+    )
 
 
 def capacity_after(cells: float, maturities: int) -> int:

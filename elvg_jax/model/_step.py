@@ -74,13 +74,13 @@ def depth_of(edges: Array, cells: Cells, drift: Drift, previous: Array) -> Array
     decay, grow = local_rates(cells.centre, cells.v0, drift.b0, drift.b1)
     cost = 2 * cells.half_width * jnp.where(cells.centre > 1, decay, grow)
 
-    def walk(depth: Array, ahead: Array) -> tuple[Array, Array]:
+    def walk(depth: Array, ahead: list[Array]) -> tuple[Array, Array]:
         depth = jnp.minimum(depth + ahead[0], ahead[1])
         return depth, depth
 
     far = jnp.array(jnp.inf)
-    _, right = lax.scan(walk, far, jnp.stack([cost, previous[1:]], 1))
-    _, left = lax.scan(walk, far, jnp.stack([cost, previous[:-1]], 1), reverse=True)
+    _, right = lax.scan(walk, far, [cost, previous[1:]])
+    _, left = lax.scan(walk, far, [cost, previous[:-1]], reverse=True)
     return jnp.where(edges < 1, jnp.append(left, far), jnp.concatenate([far[None], right]))
 
 

@@ -64,14 +64,14 @@ def shift_right(values: Array) -> Array:
 
 
 def _rho(across: tuple[Array, Array, Array, Array], pinned: Array) -> Array:
-    def advance(rho: Array, row: Array) -> tuple[Array, Array]:
+    def advance(rho: Array, row: list[Array]) -> tuple[Array, Array]:
         rho = (row[0] * rho + row[1]) / (row[2] * rho + row[3])
         return rho, rho
 
     # A cell that starts at a pin, as at x = 0, starts with ρ = 0.
     free = shift_right(jnp.where(pinned, 0.0, 1.0))
     t11, t12, t21, t22 = across
-    return lax.scan(advance, jnp.zeros(()), jnp.stack([free * t11, t12, free * t21, t22], 1))[1]
+    return lax.scan(advance, jnp.zeros(()), [free * t11, t12, free * t21, t22])[1]
 
 
 def chain_of(even: Ends, odd: Ends, rescale: Array, pinned: Array, far_rate: Array) -> Chain:

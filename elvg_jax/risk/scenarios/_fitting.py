@@ -14,7 +14,6 @@ from elvg_jax._arrays import AnyArray, Floats, Ints
 from elvg_jax._native import Routine, native_jit, unmarked
 from elvg_jax.calibration._attempt import Attempt
 from elvg_jax.calibration._fitted import EXACT_TOLERANCE, Fitted, Layout, Recipe
-from elvg_jax.calibration._recalibrate import spare_capacity
 from elvg_jax.calibration._remedies import remedied
 from elvg_jax.calibration._report import obstacles
 from elvg_jax.calibration._rounds import Outcome, capacity_after
@@ -155,7 +154,7 @@ def _fit_group(
     base: Fitted, group: _Group, vols: Floats, placement: Placement, record: Record
 ) -> Iterator[Fits]:
     recipes, starts = _stacked([(m.recipe, m.start) for m in group.markets], group.which)
-    inputs, capacity = Row(recipes, vols, starts), spare_capacity(base)
+    inputs, capacity = Row(recipes, vols, starts), base.spare_capacity
     outcome, _ = found = _searched(inputs, capacity, placement)
     count = len(base.curves.maturities)
     if len(lost := np.flatnonzero(~_settled(outcome, count))):
