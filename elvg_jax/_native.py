@@ -8,6 +8,7 @@ so other versions and devices, and calls under a transformation, get the ordinar
 import os
 from collections.abc import Callable
 from functools import cache, partial, wraps
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import jax
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from elvg_jax._arrays import is_staging, is_traced
+from elvg_jax._programs import Programs
 
 # Such a routine can call no library. Where XLA still has its older emitters, they compile faster.
 _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -28,6 +30,15 @@ _OPTIONS = _OPTIONS_BY_VERSION.get(jax.__version_info__[:2])
 Function: TypeAlias = Callable[..., Any]
 # Marks a function of arrays as one routine. Several small ones compile faster than one large.
 Routine: TypeAlias = Callable[[Function], Function]
+
+
+_programs: Programs | None = None
+
+
+def keep_programs(folder: Path) -> None:
+    """Save the native programs there. Whoever can write to it can run code as this user."""
+    global _programs
+    _programs = Programs(folder)
 
 
 @cache
@@ -73,6 +84,8 @@ def native_jit(*static: str) -> Callable[[Function], Function]:
         @wraps(function)
         def call(*arrays: Any, routine: Routine | None = None, **keywords: Any) -> Any:
             if routine is None and is_available() and not (is_staging() or is_traced(arrays)):
+                if _programs and jax.device_count() == 1:
+                    return _programs.run(native, arrays, {**keywords, "routine": _marked})
                 return native(*arrays, **keywords, routine=_marked)
             return ordinary(*arrays, **keywords, routine=routine or unmarked)
 

@@ -11,6 +11,7 @@ from support import BP, shared_file, smile
 
 import elvg_jax as elvg
 from elvg_jax import _native
+from elvg_jax._programs import Programs
 from elvg_jax.calibration._banded import Bands, Coupling, Curvature, symmetric
 
 
@@ -107,6 +108,25 @@ def test_native_routines_give_the_ordinary_programs_answer(xlf_fit, monkeypatch)
     monkeypatch.setattr(_native, "is_available", lambda: False)
     ordinary = elvg.calibrate(xlf_fit._quotes)
     np.testing.assert_allclose(ordinary.table().model_vol, xlf_fit.table().model_vol, atol=1e-7)
+
+
+def test_a_kept_program_serves_the_next_process_unless_it_is_damaged(tmp_path):
+    traces = []
+
+    def run_afresh(size):
+        def double(x, *, factor):
+            traces.append(size)
+            return factor * x
+
+        jitted = jax.jit(double, static_argnames="factor")
+        return Programs(tmp_path).run(jitted, (np.ones(size),), {"factor": 2}).tolist()
+
+    assert [run_afresh(size) for size in (2, 2, 3)] == [[2, 2], [2, 2], [2, 2, 2]]
+    assert traces == [2, 3]
+    for file in tmp_path.iterdir():
+        file.write_bytes(file.read_bytes()[:-1])
+    assert [run_afresh(2), run_afresh(2)] == [[2, 2], [2, 2]]
+    assert traces == [2, 3, 2]
 
 
 def dense(bands):

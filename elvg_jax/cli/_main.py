@@ -6,7 +6,6 @@ from importlib import resources
 from pathlib import Path
 from typing import Annotated, Literal
 
-import jax
 import typer
 
 import elvg_jax as elvg
@@ -26,13 +25,13 @@ from elvg_jax.cli._options import (
     Smoothness,
     WingSlopes,
 )
+from elvg_jax.cli._process import tune_process
 from elvg_jax.cli._reading import Source, reads_quotes
 from elvg_jax.cli.batch import _run as _batch
 from elvg_jax.cli.batch._summary import print_batch, print_batch_json
 from elvg_jax.readers._shocks import read_shocks
 
 app = typer.Typer(
-    help="Turn option quotes into an arbitrage-free volatility surface.",
     add_completion=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -52,7 +51,7 @@ def _options(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
     ] = False,
 ) -> None:
-    _keep_compiled_code()
+    """Turn option quotes into an arbitrage-free volatility surface."""
 
 
 @app.command()
@@ -224,23 +223,11 @@ def _check_destination(out: Path | None, **inputs: Path | None) -> None:
             raise elvg.InputError(f"--out {out} would overwrite the {name}: choose another name")
 
 
-def _keep_compiled_code() -> None:
-    """Use JAX's persistent cache, unless the user has set it up or it cannot be written."""
-    if os.environ.get("JAX_COMPILATION_CACHE_DIR") is not None:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "elvg_jax"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
 def main(arguments: list[str] | None = None) -> int:
     """Run the command, and return its exit status. An error is one line on standard error."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        tune_process()
     try:
         return app(arguments or ["--help"], prog_name="elvg", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):

@@ -7,6 +7,7 @@ as thin as two knots are close, and padding costs no accuracy.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -56,11 +57,11 @@ def _recur(factor: Array, offset: Array, reverse: bool = False) -> Array:
         y = terms[0] * y + terms[1]
         return y, y
 
-    return lax.scan(advance, jnp.zeros(()), (factor, offset), reverse=reverse)[1]
+    return lax.scan(advance, jnp.zeros(offset.shape[1:]), (factor, offset), reverse=reverse)[1]
 
 
 def shift_right(values: Array) -> Array:
-    return jnp.concatenate([jnp.zeros(1), values[:-1]])
+    return jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])
 
 
 def _rho(across: tuple[Array, Array, Array, Array], pinned: Array) -> Array:
@@ -93,7 +94,9 @@ def with_pins(chain: Chain, pinned: Array) -> Chain:
 
 
 def join(chain: Chain, forcing: Forcing) -> Joined:
-    """Solve for one right-hand side."""
+    """Solve for one right-hand side, or for one in each column."""
+    if forcing.jump.ndim == 2:
+        chain = jax.tree.map(lambda field: field[..., None], chain)
     pinned, rho, particular = chain.pinned, chain.rho, forcing.particular
     _, _, t21, t22 = chain.across
     entry = forcing.jump - particular.left, forcing.slope_jump - particular.left_slope
@@ -108,8 +111,10 @@ def join(chain: Chain, forcing: Forcing) -> Joined:
     left_gamma = shift_right(leaving)
     gamma = factor * left_gamma + gain
 
-    last = jnp.arange(rho.shape[0]) == rho.shape[0] - 1
-    far_slope = (forcing.inflow - chain.far_rate * gamma) / (1 + chain.far_rate * rho)
+    last = lax.broadcasted_iota(int, rho.shape, 0) == len(rho) - 1
+    far_slope = ((forcing.inflow - chain.far_rate * gamma[-1]) / (1 + chain.far_rate * rho[-1]))[
+        None
+    ]
     known = pinned | last
     known_slope = jnp.where(pinned, (forcing.pins - gamma) / rho, jnp.where(last, far_slope, 0.0))
     left_slope = _recur(
@@ -118,7 +123,7 @@ def join(chain: Chain, forcing: Forcing) -> Joined:
         reverse=True,
     )
 
-    next_slope = jnp.concatenate([left_slope[1:], far_slope[-1:]])
+    next_slope = jnp.concatenate([left_slope[1:], far_slope])
     arriving = jnp.where(known, known_slope, next_slope)
     left_value = left_rho * left_slope + left_gamma
     value, slope = _apply(chain.to_centre, left_value + entry[0], left_slope + entry[1])

@@ -67,7 +67,7 @@ def tangents_of(step: Step, changes: tuple[Change, Change], pinned: Array) -> Ta
     right = unforced._replace(jump=-left.jump, pins=prices)
     forcings = *_variance_forcings(step, changes), left, right
     stacked = jax.tree.map(lambda *fields: side_by_side(fields), *forcings)
-    return Tangents(jax.vmap(join, (None, -1), -1)(with_pins(step.chain, pinned), stacked), changes)
+    return Tangents(join(with_pins(step.chain, pinned), stacked), changes)
 
 
 def read_with_tangents(
