@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
@@ -26,6 +27,11 @@ _identity = jax.jit(lambda value: value + 0)
 def is_traced(*trees: object) -> bool:
     """Whether any leaf is a tracer, whose value the host cannot look at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array_module(*arrays: object) -> AnyArray:
+    """NumPy where it will do: JAX would compile each small operation for each new shape."""
+    return jnp if is_traced(arrays) else np
 
 
 def is_staging() -> bool:
@@ -112,3 +118,12 @@ def bucket(size: float, smallest: int, growth: int = 2) -> int:
     while rounded < size:
         rounded *= growth
     return rounded
+
+
+def before(values: Array) -> Array:
+    """Each entry's left neighbour, and zero for the first."""
+    return jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])
+
+
+def after(values: Array) -> Array:
+    return jnp.concatenate([values[1:], jnp.zeros_like(values[:1])])

@@ -2,7 +2,7 @@
 
 import os
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import lru_cache
@@ -30,6 +30,15 @@ class Pool(NamedTuple):
 def local_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_THREADS)
+
+
+def on_all_cores(work: Callable[[Any], None], tasks: Sequence[Any]) -> None:
+    """The first task runs alone, so that the threads do not each compile the same program."""
+    for task in tasks[:1]:
+        work(task)
+    if len(tasks) > 1:
+        with ThreadPoolExecutor(local_threads()) as pool:
+            list(pool.map(work, tasks[1:]))
 
 
 def _distributed() -> Any:

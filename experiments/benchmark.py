@@ -19,6 +19,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import american
 import jax
 import numpy as np
 import pandas as pd
@@ -208,6 +209,7 @@ def results(tables: dict[str, pd.DataFrame], chain: Path | None, rounds: int) ->
     if exact := next((name for name, table in tables.items() if our_job(table)().exact), None):
         yield scenario_result(tables[exact], own[exact])
     yield from query_results(tables[exact or "XLF"], own[exact or "XLF"])
+    yield Result("An American chain to European vols", *american.compare())
 
 
 def main() -> None:

@@ -222,9 +222,11 @@ def test_placeholder_vols_are_dropped():
     assert elvg.read_quotes(frame).dropped.row.tolist() == [1, 2, 3, 4]
 
 
-def test_a_style_column_warns_of_american_options():
-    with pytest.warns(UserWarning, match="treated as European"):
-        elvg.read_quotes(plain().assign(exercise_style="American"))
+def test_rows_of_the_rarer_style_are_left_out():
+    frame = plain().assign(exercise_style="European")
+    frame.loc[5, "exercise_style"] = "American"
+    reasons = elvg.read_quotes(frame).dropped.set_index("row").reason
+    assert reasons[5] == "exercise_style 'American' is not the style of most rows"
 
 
 def archive(name, size):

@@ -45,7 +45,7 @@ def test_flags_fill_in_and_dropped_rows_are_listed_as_text(run, tmp_path):
 
 @pytest.fixture
 def chain_file(tmp_path):
-    frame = plain().assign(style="A").rename(columns={"strike": "[b]Basis"})
+    frame = plain().assign(style="E").rename(columns={"strike": "[b]Basis"})
     frame.loc[83, ["bid", "ask"]] *= 2
     frame.to_csv(tmp_path / "chain.csv", index=False)
     return tmp_path / "chain.csv", "--column", "strike=[b]Basis"
@@ -56,7 +56,7 @@ def test_inspect_shows_how_a_chain_was_understood(run, chain_file):
     assert (status, err) == (0, "")
     for expected in ["as bid and ask prices", "[b]Basis", "2024-06-21 16:00", "put-call parity"]:
         assert expected in out
-    assert "Warning: These options are American" in out
+    assert "The options are European, as the input says" in out
     report = json.loads(run("inspect", *chain_file, "--json")[1])
     np.testing.assert_allclose([row["forward"] for row in report["maturities"]], FORWARDS, 1e-5)
     assert report["quotes"] + len(report["dropped"]) == len(plain())

@@ -216,7 +216,7 @@ def test_a_frames_index_counts_among_its_columns():
     assert quotes.dropped.row[0] == (pd.Timestamp("2024-02-16"), 4000, "C")
 
 
-def test_yfinance_frames_are_read_and_warn_that_they_are_american():
+def test_yfinance_frames_are_read_and_taken_to_be_american():
     frame = chain()
     frame = pd.DataFrame(
         {
@@ -233,16 +233,15 @@ def test_yfinance_frames_are_read_and_warn_that_they_are_american():
     with pytest.raises(elvg.InputError, match=r"give --date.*last trades are on 2024-01-12"):
         elvg.read_quotes(frame)
     both = namedtuple("Options", "calls puts underlying")(frame[::2], frame[1::2], {})
-    with pytest.warns(UserWarning, match="ACME are American, but are treated as European"):
-        results = [elvg.read_quotes(source, **DATE, spot=SPOT) for source in (frame, both)]
-    for quotes in results:
-        assert_same(quotes)
+    assert elvg.read_quotes(frame[:40], **DATE, spot=SPOT).american
+    # These made-up prices are European.
+    for source in (frame, both):
+        assert_same(elvg.read_quotes(source, **DATE, spot=SPOT, american=False))
 
     # Outside trading hours the bids and asks are zero, and only the last prices are left.
-    with pytest.warns(UserWarning, match="American"):
-        closed = elvg.read_quotes(frame.assign(bid=0.0, ask=0.0), **DATE, spot=SPOT)
+    closed = elvg.read_quotes(frame.assign(bid=0.0, ask=0.0), **DATE, spot=SPOT, american=False)
     np.testing.assert_allclose(closed._curves.forwards, FORWARDS, rtol=1e-6)
-    assert "Hardly any row has bid and ask prices" in closed._notes[1]
+    assert "Hardly any row has bid and ask prices" in closed._notes[0]
 
 
 @pytest.mark.parametrize("futures", [1.004 * FORWARDS, None])

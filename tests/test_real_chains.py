@@ -12,6 +12,7 @@ import elvg_jax as elvg
 
 CBOE_2011, CBOE_2020 = "cboe_spx_2011-01-24.csv", "cboe_spx_2020-03-20_quotedata.dat"
 CBOE_2022, GATHERAL = "cboe_spx_2022-06-10_quotedata.csv", "gatheral_spx_ivols_2023-02-15.csv"
+GOOG, AAPL = "optionmetrics_goog_2013-08-14.csv", "yfinance_aapl_2025-10-06.csv"
 DERIBIT = "deribit_btc_2024-03-12.csv"
 
 
@@ -135,18 +136,47 @@ def test_other_european_files_need_only_what_they_lack(name, keywords, maturitie
     assert_is_plausible(quotes, maturities, spot, vol)
 
 
-@pytest.mark.parametrize(
-    ("name", "keywords", "maturities", "spot", "vol"),
-    [
-        ("optionmetrics_goog_2013-08-14.csv", {}, 10, 869.8, 0.2),
-        ("yfinance_aapl_2025-10-06.csv", {}, 21, 256.5, 0.27),
-        ("bloomberg_spy_chain_2024-03.xlsx", {"date": "2024-03-07"}, 14, 509.75, 0.15),
-    ],
-)
-def test_american_files_are_read_with_a_warning(name, keywords, maturities, spot, vol):
-    with pytest.warns(UserWarning, match="American, but are treated as European"):
-        quotes = elvg.read_quotes(shared_file("chains", name), **keywords)
-    assert_is_plausible(quotes, maturities, spot, vol)
+def share_inside(fit, options):
+    """Of the file's two-sided options out of the money, repriced as American."""
+    expiries, term = np.unique(options.expiry, return_inverse=True)
+    assert len(expiries) == len(fit.surface.maturities)
+    options = options.assign(maturity=np.asarray(fit.surface.maturities)[term])
+    out = options.call == (options.strike >= np.asarray(fit.surface.forward(options.maturity)))
+    options = options[out & (options.bid > 0) & (options.ask >= options.bid)]
+    prices = fit.surface.american_price(options.strike, options.maturity, options.call)
+    return np.mean((options.bid <= np.asarray(prices)) & (np.asarray(prices) <= options.ask))
+
+
+def test_goog_has_the_vendors_vols_and_reprices_inside_its_spreads():
+    raw, fit = pd.read_csv(shared_file("chains", GOOG)), fit_of(GOOG)
+    assert_is_plausible(fit._quotes, 10, 869.8, 0.2)
+    mini, dropped = raw.symbol.str.startswith("GOOG7"), fit._quotes.dropped
+    assert set(dropped.row[dropped.reason.str.contains("mini")]) == set(raw.index[mini] + 2)
+
+    names = {"exdate": "expiry", "best_bid": "bid", "best_offer": "ask"}
+    options = raw[~mini].rename(columns=names)
+    options = options.assign(strike=options.strike_price / 1000, call=options.cp_flag == "C")
+    table = fit.table()
+    table["expiry"] = np.unique(options.expiry)[np.unique(table.maturity, return_inverse=True)[1]]
+    both = table.merge(options, on=["expiry", "strike", "call"])
+    assert len(both) == len(table)
+    assert (both.market_vol - both.impl_volatility).abs().median() < 30 * BP
+    assert share_inside(fit, options) >= 0.97
+
+
+def test_aapl_reprices_inside_its_spreads():
+    raw, fit = pd.read_csv(shared_file("chains", AAPL)), fit_of(AAPL)
+    assert fit._quotes.american
+    assert_is_plausible(fit._quotes, 21, 256.5, 0.27)
+    assert share_inside(fit, raw.assign(expiry=raw.expiration, call=raw.type == "C")) >= 0.95
+
+
+def test_spys_last_prices_give_a_surface_without_arbitrage():
+    file = shared_file("chains", "bloomberg_spy_chain_2024-03.xlsx")
+    quotes = elvg.read_quotes(file, date="2024-03-07")
+    assert quotes.american
+    assert_is_plausible(quotes, 14, 509.75, 0.15)
+    assert_no_arbitrage(elvg.calibrate(quotes).surface)
 
 
 def assert_is_plausible(quotes, maturities, spot, vol):

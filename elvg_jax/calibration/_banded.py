@@ -6,14 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-
-def before(values: Array) -> Array:
-    """Each entry's left neighbour, and zero for the first."""
-    return jnp.append(0.0, values[:-1])
-
-
-def after(values: Array) -> Array:
-    return jnp.append(values[1:], 0.0)
+from elvg_jax._arrays import after, before
 
 
 class Bands(NamedTuple):

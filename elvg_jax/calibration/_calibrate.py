@@ -1,6 +1,7 @@
 """`calibrate`: choose the method and its settings, and fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -13,6 +14,7 @@ from elvg_jax.calibration._arguments import checked_quotes, checked_slopes, chec
 from elvg_jax.calibration._attempt import attempt
 from elvg_jax.calibration._carry import drift_is_too_strong
 from elvg_jax.calibration._fit import Fit, checked_fit
+from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._plan import Settings
 from elvg_jax.calibration._remedies import remedied
 from elvg_jax.calibration._report import obstacles
@@ -73,7 +75,7 @@ def calibrate(
         chosen = "forward" if free_carry else checked_carry(carry)
         notes += (_NOISY,) * (not book.has_spreads) + (_CARRIED + ".",) * free_carry
         search = partial(spread_attempt, book, curves, chosen, slopes, smoothness)
-        return Fit(quotes, warm_or_afresh(search, earlier), notes)
+        return _fit_of(quotes, warm_or_afresh(search, earlier), notes)
 
     require_few_strikes(book, curves, MAX_STRIKES, ", or use the 'auto' method")
     if is_chain:
@@ -97,7 +99,14 @@ def calibrate(
             f"{_CARRIED}: on the model's random clock, this much drift would add more variance "
             "than the quotes allow.",
         )
-    return Fit(quotes, best, notes, method == "exact")
+    return _fit_of(quotes, best, notes, method == "exact")
+
+
+def _fit_of(quotes: Quotes, found: Fitted, notes: tuple[str, ...], exact: bool = False) -> Fit:
+    """The searches see only European vols and forwards. Their answer gets the rest here."""
+    if quotes._convention.american or len(quotes._convention.dividends.time):
+        found = replace(found, convention=quotes._convention)
+    return Fit(quotes, found, notes, exact)
 
 
 def _is_noisy_chain(quotes: Quotes) -> bool:

@@ -64,7 +64,7 @@ class Fit:
 
         The columns are `maturity`, `strike`, `call`, `market_vol`, `model_vol`, `bid`, `ask` and
         `model_price`. The last three are discounted prices; quotes of a vol alone have a NaN
-        `bid` and `ask`.
+        `bid` and `ask`. For American options the prices are American and the vols European.
         """
         fit = self._attempt
         return quote_table(fit.book, fit.curves, fit.model_vols, fit.model_prices)

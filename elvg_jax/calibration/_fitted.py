@@ -1,6 +1,6 @@
 """The answer of a compiled fit, read on the host."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -12,6 +12,7 @@ from elvg_jax._errors import InputError
 from elvg_jax._native import Routine
 from elvg_jax.calibration._rounds import Outcome, capacity_for
 from elvg_jax.market._book import Book, Curves, out_of_range
+from elvg_jax.market._convention import Convention
 from elvg_jax.model._curves import Carry
 from elvg_jax.model._mesh import SPARE_CELLS
 from elvg_jax.model._parameters import Parameters, knot_columns
@@ -61,6 +62,7 @@ class Fitted:
     recipe: Recipe | None  # none once the fit is refined
     diagnosis: Any
     room: float  # the cells that the search expects to need
+    convention: Convention = field(default=Convention(), kw_only=True)
 
     def checked_recipe(self) -> Recipe:
         if self.recipe is None:
@@ -114,7 +116,8 @@ class Fitted:
     @cached_property
     def surface(self) -> Surface:
         parameters = self.parameters_with(self.outcome.variances, self.outcome.wing_slopes)
-        return Surface(parameters, tuple(self.layout.knot_counts.tolist()), self.layout.carry)
+        counts, drops = tuple(self.layout.knot_counts.tolist()), self.convention.drops(self.curves)
+        return Surface(parameters, counts, self.layout.carry, drops)
 
     @property
     def _own_prices_hold(self) -> bool:
@@ -132,6 +135,11 @@ class Fitted:
 
     @cached_property
     def model_prices(self) -> Floats:
+        """In the options' own style."""
+        return self.convention.as_traded(self.book, self.curves, self.model_vols, self._european)
+
+    @property
+    def _european(self) -> Floats:
         book = self.book
         if not self._own_prices_hold:
             maturities = self.curves.maturities[book.term]

@@ -68,9 +68,6 @@ class Term(NamedTuple):
         problem = self.problem
         return stencil_of(problem.knots, problem.knot_count, ties, self.edges, self.pieces)
 
-    def cell_before(self, ties: Ties) -> Array:
-        return ties.cell_before(self.pieces)
-
 
 def segments_from(problem: Problem, wing_slopes: Array, log_v: Array) -> Segments:
     count = jnp.maximum(problem.knot_count, 1)

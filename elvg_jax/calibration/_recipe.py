@@ -39,7 +39,7 @@ def _gradient(theta: Array, given: tuple[Term, Targets, Prior]) -> tuple[Array, 
 
     def value(theta: Array) -> tuple[Array, Layer]:
         layer = term.layer(objective.log_v(theta))
-        errors, _ = objective.errors(log_prices(layer, term.cell_before(term.problem.free)))
+        errors, _ = objective.errors(log_prices(layer, term.problem.free.cell_before(term.pieces)))
         return objective.value(theta, errors), layer
 
     gradient, layer = jax.grad(value, has_aux=True)(theta)
@@ -57,7 +57,9 @@ def _errors(move: Array, given: tuple[Term, Array, Array]) -> tuple[Array, Layer
     term, start, targets = given
     ties = term.problem.quoted
     layer = term.layer(start + ties.spread(move))
-    return jnp.where(ties.used, log_prices(layer, term.cell_before(ties)) - targets, -move), layer
+    return jnp.where(
+        ties.used, log_prices(layer, ties.cell_before(term.pieces)) - targets, -move
+    ), layer
 
 
 def _error_slopes(move: Array, given: tuple[Term, Array, Array]) -> Array:

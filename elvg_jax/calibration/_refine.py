@@ -15,13 +15,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from elvg_jax._arrays import AnyArray, Floats, checked_count, scalar_result
+from elvg_jax._arrays import AnyArray, Floats, array_module, checked_count, scalar_result
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_REFINING_STEPS
 from elvg_jax.calibration._fit import Fit, checked_fit
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._rounds import Outcome
-from elvg_jax.model._parameters import array_module
 from elvg_jax.model._surface import Surface
 
 _SPARE_CELLS = 1.5
@@ -149,5 +148,14 @@ def refine(
     outcome = _shifted(fitted, descent.shifts)._replace(
         steps=each * descent.steps, converged=each & descent.converged, accurate=np.True_
     )
-    refined = Fitted(fitted.book, fitted.curves, fitted.layout, outcome, None, None, fitted.room)
+    refined = Fitted(
+        fitted.book,
+        fitted.curves,
+        fitted.layout,
+        outcome,
+        None,
+        None,
+        fitted.room,
+        convention=fitted.convention,
+    )
     return Fit(fit._quotes, refined, (*fit.notes, _note(descent)))

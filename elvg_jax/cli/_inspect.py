@@ -25,6 +25,7 @@ def _moment(moment: dt.datetime | None) -> str | None:
 
 def _maturities(reading: Reading) -> list[dict[str, Any]]:
     book, curves = reading.quotes._book, reading.quotes._curves
+    by_expiry = reading.quotes._by_expiry()
 
     def describe(term: int) -> dict[str, Any]:
         strikes, forward = book.strike[book.term == term], curves.forwards[term]
@@ -34,6 +35,7 @@ def _maturities(reading: Reading) -> list[dict[str, Any]]:
             "forward": float(forward),
             "forward_source": reading.forward_sources[term],
             "discount": float(curves.discounts[term]),
+            **{name: float(by_expiry[name][term]) for name in ("borrow", "premium", "premium_vol")},
             "quotes": len(strikes),
             "lowest_strike": float(strikes[0]),
             "highest_strike": float(strikes[-1]),
@@ -50,6 +52,7 @@ def reading_document(reading: Reading) -> dict[str, Any]:
         "quotes": len(quotes),
         "quote_time": _moment(reading.start),
         "spot": quotes._curves.spot,
+        "american": quotes.american,
         "discount_source": reading.discount_source,
         "dropped": [row._asdict() for row in quotes._dropped],
     }
@@ -93,6 +96,7 @@ def print_reading(reading: Reading) -> None:
     if reading.start:
         say(f"Quoted:  {_moment(reading.start)}")
     say(f"Spot:    {quotes._curves.spot:.8g}")
+    say(f"Style:   {reading.style.name}")
     say("Columns:")
     for meaning, name in reading.columns.items():
         say(f"  {meaning:<17}{name}")
@@ -110,6 +114,10 @@ def print_reading(reading: Reading) -> None:
         ]
         for row in rows
     ]
+    if quotes.american or len(quotes._convention.dividends.time):
+        headers += ["Borrow", "Premium bp"]
+        for own, row in zip(cells, rows, strict=True):
+            own += [f"{row['borrow']:.2%}", f"{1e4 * row['premium_vol']:.0f}"]
     first = 0 if reading.start else 1
     print_table(headers[first:], (row[first:] for row in cells))
     say()

@@ -69,7 +69,7 @@ def calibrate(
     as_json: AsJson = False,
 ) -> None:
     """Fit a surface to a file of quotes. Options fill in or override the file's columns."""
-    _check_destination(out, quotes=source.file, curve=source.options["curve"])
+    _check_destination(out, **source.inputs)
     if method == "paper" and carry == "forward":
         raise elvg.InputError("the paper's method runs the drift on the clock: drop --carry")
     reading = source.read()
@@ -100,14 +100,15 @@ def price(
     strike: Annotated[list[float], typer.Option(help="Repeat it for several.")],
     maturity: Annotated[list[float], typer.Option(help="In years. Repeat it for several.")],
     call: Annotated[bool, typer.Option("--call/--put", help="Which option.")] = True,
+    american: Annotated[bool, typer.Option("--american", help="Allow early exercise.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Price European options on a saved surface.
+    """Price options on a saved surface.
 
-    It prices every strike at every maturity.
+    It prices every strike at every maturity. The vol and density are always European.
     """
     with _terminal.working("Pricing (the first run compiles)"):
-        rows = _output.price_rows(elvg.Surface.load(surface), strike, maturity, call)
+        rows = _output.price_rows(elvg.Surface.load(surface), strike, maturity, call, american)
     (_terminal.print_json if as_json else _output.print_prices)(rows)
 
 
@@ -128,7 +129,7 @@ def greeks(
     as_json: AsJson = False,
 ) -> None:
     """Value a book of options, with its Greeks and its vega to each quote."""
-    _check_destination(out, quotes=source.file, curve=source.options["curve"], positions=positions)
+    _check_destination(out, **source.inputs, positions=positions)
     reading = source.read()
     book = source.read_positions(positions, reading)
     with _terminal.working("Calibrating and differentiating (the first run compiles for a while)"):
@@ -163,8 +164,7 @@ def scenarios(
     as_json: AsJson = False,
 ) -> None:
     """Recalibrate under each shock, and give a book's profit and loss."""
-    inputs = {"shocks": shocks, "positions": positions, "curve": source.options["curve"]}
-    _check_destination(out, quotes=source.file, **inputs)
+    _check_destination(out, **source.inputs, shocks=shocks, positions=positions)
     levels = _scenarios.checked_levels(quantile)
     reading, listed = source.read(), read_shocks(shocks, source.options["decimal"])
     book = source.read_positions(positions, reading)

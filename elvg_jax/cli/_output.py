@@ -119,14 +119,14 @@ def print_fit(fit: Account, reading: Reading, out: Path | None) -> None:
 
 
 def price_rows(
-    surface: Surface, strikes: list[float], maturities: list[float], call: bool
+    surface: Surface, strikes: list[float], maturities: list[float], call: bool, american: bool
 ) -> list[dict[str, Any]]:
     maturity, strike = (grid.ravel() for grid in np.meshgrid(maturities, strikes, indexing="ij"))
     columns = {
         "maturity": maturity,
         "strike": strike,
         "call": np.full(strike.shape, call),
-        "price": surface.price(strike, maturity, call),
+        "price": (surface.american_price if american else surface.price)(strike, maturity, call),
         "implied_vol": surface.implied_vol(strike, maturity),
         "density": surface.density(strike, maturity),
         "forward": surface.forward(maturity),

@@ -19,6 +19,8 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "spot": (float, typer.Option(help="The underlying's price.")),
     "rate": (float, typer.Option(help="Continuous, 0.05 for 5%.")),
     "dividend": (float, typer.Option(help="Continuous yield, likewise.")),
+    "dividends": (Path, typer.Option(help="A table of ex_date, and cash or proportional.")),
+    "american": (bool, typer.Option("--american/--european", help="Where the file does not say.")),
     "curve": (
         Path,
         typer.Option(help="A table of forward, discount, rate or dividend by maturity."),
@@ -34,6 +36,7 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "day_first": (bool, typer.Option("--day-first/--month-first", help="How to read 01/02/2024.")),
     "decimal": (str, typer.Option(metavar="MARK", help="The decimal mark: a point or a comma.")),
 }
+SIDE_FILES = ("curve", "dividends")
 
 
 class Source(NamedTuple):
@@ -47,6 +50,11 @@ class Source(NamedTuple):
                 raise InputError(f"--column is {meaning!r}: write it as MEANING=NAME")
         columns = {meaning.strip(): name.strip() for meaning, _, name in pairs}
         return self.options | {"columns": columns}
+
+    @property
+    def inputs(self) -> dict[str, Path | None]:
+        """Every file that reading it opens."""
+        return {"quotes": self.file} | {name: self.options[name] for name in SIDE_FILES}
 
     def read(self) -> Reading:
         return read(self.file, self.keywords())

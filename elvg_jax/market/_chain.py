@@ -17,11 +17,14 @@ from elvg_jax.market._book import (
     require_few_strikes,
     starts_group,
 )
+from elvg_jax.market._convention import Convention, european_vols, options_of
+from elvg_jax.model._american import american_prices
 from elvg_jax.special import _host_black as black
 
 Kind: TypeAlias = Literal["bid and ask prices", "bid and ask vols", "prices", "vols"]
 
 _IN_THE_MONEY = "is in the money, and the other option at its strike is the better guide"
+_EXERCISED = "is worth no more than its early exercise, and so tells no vol"
 # Time value below this share of the price is rounding.
 _ROUNDING = 1e-12
 
@@ -107,17 +110,44 @@ def _outranked(
     }
 
 
-def cleaned_chain(chain: Chain, curves: Curves, kind: Kind) -> Cleaned:
+def _as_american(
+    chain: Chain,
+    call: Bools,
+    curves: Curves,
+    valued: _Valued,
+    kind: Kind,
+    convention: Convention,
+    rows: Ints,
+) -> dict[str, Bools]:
+    """Make the prices of these rows American and their vols European, and say which fail."""
+    sides = np.array([1] if kind == "prices" else [0, 1, 2])
+    each, place = np.tile(rows, len(sides)), np.ix_(sides, rows)
+    options = options_of(curves, chain.term[each], chain.strike[each], call[each])
+    if kind == "bid and ask vols":
+        prices = american_prices(options, convention.dividends, valued.vols[place].ravel())
+        valued.prices[place] = prices.reshape(len(sides), -1)
+        return {}
+    vols = european_vols(options, convention.dividends, valued.prices[place].ravel())
+    valued.vols[place] = vols.reshape(len(sides), -1)
+    return {_EXERCISED: np.isnan(valued.vols[sides[0]]) | np.isnan(valued.vols[1])}
+
+
+def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Convention) -> Cleaned:
     """Keep one quote a strike, out of the money where there is a choice."""
     log_k = np.log(chain.strike / curves.forwards[chain.term])
     root_time = np.sqrt(curves.maturities[chain.term])
-    call = np.where(np.isnan(chain.call), log_k >= 0, chain.call == 1)
+    # What makes an American option a poor guide is its exercise value, which the spot sets.
+    above = chain.strike >= curves.spot if convention.american else log_k >= 0
+    call = np.where(np.isnan(chain.call), above, chain.call == 1)
     valued = _valued(chain, call, curves, kind == "bid and ask vols")
     faults = _faults(chain, valued, kind) | out_of_range(log_k, valued.vols[1] * root_time)
     sound = ~np.any(list(faults.values()), axis=0)
-    outranked = _outranked(chain, valued, call != (log_k >= 0), sound)
+    outranked = _outranked(chain, valued, call != above, sound)
     # Of an option that is not wanted anyway, that is the reason worth telling.
     faults = {_IN_THE_MONEY: outranked[_IN_THE_MONEY]} | faults | outranked
+    if convention.american:
+        chosen = np.flatnonzero(~np.any(list(faults.values()), axis=0))
+        faults |= _as_american(chain, call, curves, valued, kind, convention, chosen)
     keep, reasons = first_reasons(faults, np.arange(len(call)))
     if not keep.any():
         reason, count = Counter(reasons.values()).most_common(1)[0]

@@ -8,6 +8,7 @@ from elvg_jax._arrays import Floats
 from elvg_jax._errors import InputError
 from elvg_jax.market._book import Curves
 from elvg_jax.market._parity import Pairs, forward_of, zero_rates
+from elvg_jax.model._dividends import NO_DIVIDENDS, Dividends
 
 # A forward known no better than this share is left to its neighbours.
 _TOO_DOUBTFUL = 0.03
@@ -24,6 +25,7 @@ class Given(NamedTuple):
     rate: Floats
     dividend: Floats
     future: Floats  # quoted apart from the options and maybe stale, so that parity comes first
+    schedule: Dividends = NO_DIVIDENDS  # `dividend` is then the yield on top of it
 
 
 class Settled(NamedTuple):
@@ -74,6 +76,7 @@ def _implied_forwards(pairs: list[Pairs], discounts: Floats) -> tuple[Floats, Fl
 
 
 def _spot_notes(given: Given, curves: Curves) -> list[str]:
+    """The forwards of `curves` have their dividends put back."""
     if np.isnan(given.spot):
         return [f"No spot was given, so it is taken from the nearest forwards: {curves.spot:.6g}."]
     gap = abs(np.log(curves.forwards[0] / curves.spot))
@@ -85,6 +88,26 @@ def _spot_notes(given: Given, curves: Curves) -> list[str]:
     ]
 
 
+def _paid_out(given: Given, carry: Floats, maturities: Floats) -> tuple[Floats, Floats]:
+    """a and b, where the schedule takes a forward from F to a F - b."""
+    factor, owed = given.schedule.growth(carry, maturities)
+    return factor / np.exp(carry * maturities), owed
+
+
+def _forwards_from(spot: float, given: Given, carry: Floats, maturities: Floats) -> Floats:
+    factor, owed = given.schedule.growth(carry, maturities)
+    return _positive(spot * factor - owed, spot)
+
+
+def _positive(forwards: Floats, spot: float) -> Floats:
+    if np.any(forwards <= 0):
+        raise InputError(
+            f"the dividends add up to more than the spot, {spot:g}: check that they are in the "
+            "same units"
+        )
+    return forwards
+
+
 def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Settled:
     """`pairs` has one entry a maturity, or none if the quotes are not prices."""
     rates, discount_source = _rates(given, pairs, maturities)
@@ -93,7 +116,9 @@ def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Sett
 
     forwards, spot = given.forward, given.spot
     if np.isfinite(given.dividend).any() and np.isnan(forwards).all():
-        forwards = spot * np.exp((rates - _filled(given.dividend, maturities)) * maturities)
+        forwards = _forwards_from(
+            spot, given, rates - _filled(given.dividend, maturities), maturities
+        )
     if np.isfinite(given.dividend).any() and np.isnan(spot):
         notes.append("The dividend is not used, since it needs a spot.")
     implied, doubts = _implied_forwards(pairs, discounts)
@@ -108,18 +133,24 @@ def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Sett
     sources = np.select(present, ["given", "parity", "future"], "interpolated")
     forwards = np.select(present, candidates, np.nan)
 
+    kept, owed = _paid_out(given, rates, maturities)
     if (known := np.isfinite(forwards)).any():
-        spot = _spot_of(forwards[known], maturities[known]) if np.isnan(spot) else spot
-        forwards = _interpolated(forwards, maturities, spot)
+        whole = (forwards + owed) / kept
+        spot = _spot_of(whole[known], maturities[known]) if np.isnan(spot) else spot
+        whole = _interpolated(whole, maturities, spot)
+        forwards = np.where(known, forwards, _positive(kept * whole - owed, spot))
+        notes += _spot_notes(given, Curves(spot, maturities, whole, discounts))
     elif np.isnan(spot):
         raise InputError(
             "it has no forwards, no calls and puts to imply them from, and no spot column: "
             "give --spot or spot="
         )
     else:
-        forwards, sources = spot * np.exp(rates * maturities), np.full(len(rates), "assumed")
-        notes.append("No dividend was given, so it is taken as zero.")
+        forwards = _forwards_from(spot, given, rates, maturities)
+        sources, what = (
+            np.full(len(rates), "assumed"),
+            "borrow rate" if len(given.schedule.time) else "dividend",
+        )
+        notes.append(f"No {what} was given, so it is taken as zero.")
     curves = Curves(spot, maturities, forwards, discounts)
-    if known.any():
-        notes += _spot_notes(given, curves)
     return Settled(curves, sources.tolist(), discount_source, notes)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elvg_jax._arrays import Floats
+from elvg_jax._arrays import Bools, Floats, Ints
 from elvg_jax.market._chain import Chain
 
 # The pairs nearest the money are the freshest, so they start the fit and set its noise level.
@@ -27,6 +27,10 @@ class Pairs(NamedTuple):
     strike: Floats
     gap: Floats  # the call less the put
     doubt: Floats
+    put: Floats
+
+    def only(self, rows: Ints | Bools) -> "Pairs":
+        return Pairs._make(field[rows] for field in self)
 
 
 class Forward(NamedTuple):
@@ -45,7 +49,7 @@ def _pairs(chain: Chain) -> Pairs:
     spreads = np.hypot(calls.ask - calls.bid, puts.ask - puts.bid) / 2
     doubt = spreads + (_DOUBT_WITH_SPREADS if spreads.any() else _DOUBT_WITHOUT) * (call + put)
     order = np.argsort(call + put, kind="stable")
-    return Pairs(strike[order], (call - put)[order], doubt[order])
+    return Pairs(strike, call - put, doubt, put).only(order)
 
 
 def pairs_of(chain: Chain, maturities: int) -> list[Pairs]:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from elvg_jax._arrays import Floats, as_flags, as_floats
 from elvg_jax._errors import InputError
 from elvg_jax.market._book import Book, Curves, terms_of
 from elvg_jax.market._chain import Kind
+from elvg_jax.market._convention import Convention
 from elvg_jax.market._merging import Vols, merged_vols
 from elvg_jax.market._rows import Rows, check_rows
 
@@ -49,6 +51,7 @@ class Quotes:
     _dropped: tuple[Dropped, ...]
     _notes: tuple[str, ...]
     _kind: Kind = "vols"
+    _convention: Convention = field(default=Convention())
 
     @classmethod
     def from_vols(
@@ -98,6 +101,37 @@ class Quotes:
         import pandas as pd
 
         return pd.DataFrame(list(self._dropped), columns=list(Dropped._fields))
+
+    @property
+    def american(self) -> bool:
+        """Whether the options are taken to be American. The vols are European either way."""
+        return self._convention.american
+
+    def expiries(self) -> "pd.DataFrame":
+        """A row a maturity: `maturity`, `forward`, `discount`, `borrow`, `premium`, `premium_vol`.
+
+        `borrow` is the continuous yield that the forward implies beyond the scheduled dividends.
+        The last two are the most that early exercise adds to a quote, in price and in vol.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._by_expiry())
+
+    def _by_expiry(self) -> dict[str, Floats]:
+        curves, firsts = self._curves, np.unique(self._book.term, return_index=True)[1]
+        premium, premium_vol = (np.fmax.reduceat(field, firsts) for field in self._premia)
+        return {
+            "maturity": curves.maturities,
+            "forward": curves.forwards,
+            "discount": curves.discounts,
+            "borrow": self._convention.borrow_rates(curves),
+            "premium": premium,
+            "premium_vol": premium_vol,
+        }
+
+    @cached_property
+    def _premia(self) -> tuple[Floats, Floats]:
+        return self._convention.premia(self._book, self._curves)
 
     def __len__(self) -> int:
         return len(self._book.vol)

@@ -9,6 +9,7 @@ import numpy as np
 from elvg_jax._arrays import (
     AnyArray,
     Ints,
+    array_module,
     as_floats,
     as_traceable_floats,
     bucket,
@@ -32,11 +33,6 @@ class Parameters(NamedTuple):
     strikes: AnyArray  # [maturity, knot]
     variances: AnyArray
     wing_slopes: AnyArray  # [maturity, 2], of σ² in K
-
-
-def array_module(*arrays: object) -> AnyArray:
-    """NumPy where it will do: JAX would compile each small operation for each new shape."""
-    return jnp if is_traced(arrays) else np
 
 
 def maturity_bucket(count: int) -> int:

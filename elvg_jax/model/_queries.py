@@ -4,7 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import starmap
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,115 +15,10 @@ from elvg_jax._arrays import AnyArray, bucket, eagerly, is_staging, is_traced
 from elvg_jax._blocks import map_blocks
 from elvg_jax._native import Routine, native_jit
 from elvg_jax._workers import local_threads
-from elvg_jax.model import _dupire, _time
-from elvg_jax.model._curves import curve_at
-from elvg_jax.model._slices import Slices
-from elvg_jax.special import _black as black
+from elvg_jax.model import _rules, _time
+from elvg_jax.model._rules import Quantity, Solved, Where
 
-Quantity: TypeAlias = Literal["price", "implied_vol", "density", "dupire_vol"]
-
-_CLOCKED = {"between", "after_last"}
 _CHUNK, _BLOCK = 8192, 64
-_SOONEST = 1e-24  # years; stands in for maturity zero, where only limits exist
-_SMALLEST_MONEYNESS = 1e-100
-
-
-class Solved(NamedTuple):
-    """All that a query reads."""
-
-    spot: AnyArray
-    forwards: AnyArray
-    discounts: AnyArray
-    slices: Slices
-
-
-class _Where(NamedTuple):
-    forward: Array
-    k: Array
-    maturity: Array
-
-
-@jax.jit
-def _locate(solved: Solved, strike: Array, maturity: Array) -> _Where:
-    forward = curve_at(solved.spot, solved.slices.maturities, solved.forwards, maturity)
-    k = jnp.where(strike > forward * _SMALLEST_MONEYNESS, strike / forward, _SMALLEST_MONEYNESS)
-    return _Where(forward, k, jnp.where(maturity > _SOONEST, maturity, _SOONEST))
-
-
-@partial(jax.jit, static_argnames="quantity")
-def _finish(
-    quantity: Quantity,
-    solved: Solved,
-    where: _Where,
-    reading: Any,
-    strike: Array,
-    maturity: Array,
-    call: Array,
-) -> Array:
-    """`reading` is a `Reading`, or the logarithm of Dupire's variance."""
-    forward, k, expired = where.forward, where.k, maturity == 0
-    valid = (strike >= 0) & (maturity >= 0) & solved.slices.accurate
-    if quantity == "price":
-        value = jnp.where(expired | (strike == 0), 0.0, forward * jnp.exp(reading.log_value))
-        intrinsic = jnp.where(call, forward - strike, strike - forward)
-        value += jnp.where(call == (k > 1), 0.0, jnp.where(intrinsic < 0, 0.0, intrinsic))
-        result = value * curve_at(1.0, solved.slices.maturities, solved.discounts, maturity)
-    elif quantity == "implied_vol":
-        total_vol = black.implied_total_vol(jnp.log(k), reading.log_value, k > 1)
-        result, valid = total_vol / jnp.sqrt(where.maturity), valid & (strike > 0)
-    elif quantity == "dupire_vol":
-        result, valid = jnp.exp(reading / 2), valid & (strike > 0)
-    else:
-        result = jnp.where(strike == 0, 0.0, jnp.exp(reading.log_density) / forward)
-        result = jnp.where(expired, jnp.where(strike == forward, jnp.inf, 0.0), result)
-    return jnp.where(valid, result, jnp.nan)
-
-
-@jax.jit
-def _choose(wanted: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, wanted), new, old)
-
-
-def _rules_for(quantity: Quantity, maturities: AnyArray, times: AnyArray) -> dict[str, AnyArray]:
-    """Which points each rule in time serves. Where the host can tell, idle rules are left out."""
-    early, late = times <= maturities[0], times > maturities[-1]
-    rules = {"before_first": early, "between": ~early & ~late, "after_last": late}
-    if is_traced(rules):
-        return rules
-    if quantity != "dupire_vol" and not is_traced(maturities, times):
-        quoted = maturities.take(maturities.searchsorted(times), mode="clip") == times
-        rules = {name: wanted & ~quoted for name, wanted in rules.items()} | {"on_maturity": quoted}
-    return {name: wanted for name, wanted in rules.items() if wanted.any()}
-
-
-def _read(family: Any, rule: str, slices: Slices, atm: Any, where: _Where, wanted: Array) -> Any:
-    if rule == "on_maturity":
-        return _time.on_maturity(slices, where.k, where.maturity)
-    if rule == "before_first":
-        return family.before_first(slices, where.k, where.maturity, wanted)
-    return getattr(family, rule)(slices, atm, where.k, where.maturity, wanted)
-
-
-def _family(quantity: Quantity) -> Any:
-    return _dupire if quantity == "dupire_vol" else _time
-
-
-def _evaluate(
-    quantity: Quantity,
-    solved: Solved,
-    rules: dict[str, AnyArray],
-    strike: AnyArray,
-    maturity: AnyArray,
-    call: AnyArray,
-) -> Array:
-    where, slices = _locate(solved, strike, maturity), solved.slices
-    atm = _time.at_the_money(slices) if rules.keys() & _CLOCKED else None
-    reading = None
-    for name, wanted in rules.items():
-        own = _read(_family(quantity), name, slices, atm, where, wanted)
-        reading = own if reading is None else _choose(wanted, own, reading)
-    result: Array = _finish(quantity, solved, where, reading, strike, maturity, call)
-    return result
 
 
 def _is_a_root(primitive: Any, *_: object, **__: object) -> bool:
@@ -133,7 +28,9 @@ def _is_a_root(primitive: Any, *_: object, **__: object) -> bool:
 @partial(jax.jit, static_argnames="quantity")
 def _evaluate_whole(quantity: Quantity, *arguments: Any) -> Array:
     """For tracers. A reverse pass keeps the roots and reads again: keeping all would cost more."""
-    evaluate = jax.checkpoint(partial(_evaluate, quantity), prevent_cse=False, policy=_is_a_root)
+    evaluate = jax.checkpoint(
+        partial(_rules.evaluate, quantity), prevent_cse=False, policy=_is_a_root
+    )
     result: Array = evaluate(*arguments)
     return result
 
@@ -160,12 +57,12 @@ def _read_chunk(
     family: Any,
     rule: str,
     routine: Routine,
-) -> tuple[_Where, Any]:
-    def read(block: Array) -> tuple[_Where, Any]:
-        where = _locate(solved, block[0], block[1])
-        return where, _read(family, rule, solved.slices, atm, where, jnp.ones(_BLOCK, bool))
+) -> tuple[Where, Any]:
+    def read(block: Array) -> tuple[Where, Any]:
+        where = _rules.locate(solved, block[0], block[1])
+        return where, _rules.read(family, rule, solved.slices, atm, where, jnp.ones(_BLOCK, bool))
 
-    found: tuple[_Where, Any] = routine(lambda points: _in_blocks(read, points, count))(points)
+    found: tuple[Where, Any] = routine(lambda points: _in_blocks(read, points, count))(points)
     return found
 
 
@@ -175,7 +72,7 @@ def _finish_chunk(
 ) -> Array:
     def finish(block: Any) -> Array:
         (where, reading), (strike, maturity, call) = block
-        return _finish(quantity, solved, where, reading, strike, maturity, call > 0)
+        return _rules.finish(quantity, solved, where, reading, strike, maturity, call > 0)
 
     return routine(lambda arrays: _in_blocks(finish, arrays, count))((found, points))
 
@@ -184,17 +81,19 @@ def _evaluate_in_chunks(
     quantity: Quantity, solved: Solved, maturities: AnyArray, points: list[AnyArray]
 ) -> AnyArray:
     """Each rule in time takes its own points. The chunks have one shape, and share the cores."""
-    rules, result = _rules_for(quantity, maturities, points[1]), np.empty(len(points[0]))
+    rules, result = _rules.rules_for(quantity, maturities, points[1]), np.empty(len(points[0]))
     with eagerly():
-        atm = _time.at_the_money(solved.slices) if rules.keys() & _CLOCKED else None
+        atm = _time.at_the_money(solved.slices) if rules.keys() & _rules.CLOCKED else None
 
     def evaluate(rule: str, rows: AnyArray) -> None:
         chunk, count = np.empty((3, _CHUNK)), np.int64(len(rows))
         chunk[:, :count] = [array[rows] for array in points]
         chunk[:, count:] = chunk[:, count - 1 : count]
         with eagerly():
-            own = atm if rule in _CLOCKED else None
-            found = _read_chunk(solved, own, chunk, count, family=_family(quantity), rule=rule)
+            own = atm if rule in _rules.CLOCKED else None
+            found = _read_chunk(
+                solved, own, chunk, count, family=_rules.family_of(quantity), rule=rule
+            )
             values = _finish_chunk(solved, found, chunk, count, quantity=quantity)
         result[rows] = np.asarray(values)[:count]
 
@@ -235,7 +134,7 @@ def query(
             # So that the gradients of other books reuse the compiled code.
             flat = [np.pad(a, (0, bucket(size, 128, growth=4) - size), mode="edge") for a in flat]
         strike, maturity, call = flat
-        rules = _rules_for(quantity, maturities, maturity)
+        rules = _rules.rules_for(quantity, maturities, maturity)
         result: Array = _evaluate_whole(quantity, solved, rules, strike, maturity - elapsed, call)
         trimmed: Array = _trimmed(result, shape)
         return trimmed

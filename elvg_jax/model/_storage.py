@@ -5,22 +5,36 @@ from typing import Any
 
 import numpy as np
 
+from elvg_jax._arrays import as_floats, require
 from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_DIVIDENDS, MAX_YEARS
 from elvg_jax.model._curves import Carry, checked_carry
+from elvg_jax.model._dividends import Drop
 from elvg_jax.model._parameters import Parameters
 
 _FORMAT = "elvg_jax.surface"
-_VERSION = 1
+_VERSION = 2
 _SLICE_KEYS = ("maturity", "forward", "discount", "strikes", "variances", "wing_slopes")
+_DROP_KEYS = ("time", "cash_share", "proportional_share")
 
 
-def to_json(parameters: Parameters, counts: tuple[int, ...], carry: Carry) -> str:
+def to_json(
+    parameters: Parameters, counts: tuple[int, ...], carry: Carry, drops: tuple[Drop, ...]
+) -> str:
     """Python writes the shortest digits that read back as the same double."""
     spot, *columns = (np.asarray(field).tolist() for field in parameters)
     slices = [dict(zip(_SLICE_KEYS, row, strict=True)) for row in zip(*columns, strict=True)]
     for one, count in zip(slices, counts, strict=True):
         one.update(strikes=one["strikes"][:count], variances=one["variances"][:count])
-    document = {"format": _FORMAT, "version": _VERSION, "carry": carry, "spot": spot}
+    # Without dividends it is a file of the first version, which earlier releases open too.
+    document = {
+        "format": _FORMAT,
+        "version": _VERSION if drops else 1,
+        "carry": carry,
+        "spot": spot,
+    }
+    if drops:
+        document["dividends"] = [dict(zip(_DROP_KEYS, drop, strict=True)) for drop in drops]
     return json.dumps({**document, "slices": slices}, indent=1, allow_nan=False) + "\n"
 
 
@@ -30,7 +44,24 @@ def _field(mapping: Any, key: str, place: str) -> Any:
     return mapping[key]
 
 
-def from_json(content: bytes) -> tuple[Parameters, Carry]:
+def _drops(listed: Any) -> tuple[Drop, ...]:
+    if not isinstance(listed, list) or len(listed) > MAX_DIVIDENDS:
+        raise InputError(f"its 'dividends' is not a list of at most {MAX_DIVIDENDS}")
+    rows = [
+        [_field(one, key, f"dividends[{i}]") for key in _DROP_KEYS] for i, one in enumerate(listed)
+    ]
+    table = as_floats("dividends", rows)
+    if table.size != 3 * len(rows):
+        raise InputError("its dividends must each hold three numbers")
+    time, cash, proportional = table.reshape(-1, 3).T
+    ordered = (np.diff(time, prepend=0.0) > 0) & (time <= MAX_YEARS)
+    require("the time of dividends", time, ordered, "it must exceed the one before")
+    shares = (cash >= 0) & (proportional >= 0) & (cash + proportional < 1)
+    require("the share of dividends", cash + proportional, shares, "it must be from 0 to under 1")
+    return tuple(map(Drop, time.tolist(), cash.tolist(), proportional.tolist()))
+
+
+def from_json(content: bytes) -> tuple[Parameters, Carry, tuple[Drop, ...]]:
     """The file's parameters as ragged lists, with their values still to be checked."""
     try:
         document = json.loads(content)
@@ -55,4 +86,5 @@ def from_json(content: bytes) -> tuple[Parameters, Carry]:
         [_field(one, key, f"slices[{j}]") for j, one in enumerate(slices)] for key in _SLICE_KEYS
     ]
     parameters = Parameters(_field(document, "spot", "it"), *columns)
-    return parameters, checked_carry(_field(document, "carry", "it"))
+    drops = _drops(_field(document, "dividends", "it")) if version > 1 else ()
+    return parameters, checked_carry(_field(document, "carry", "it")), drops

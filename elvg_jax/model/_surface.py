@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from elvg_jax._arrays import (
     AnyArray,
     Numbers,
+    array_module,
     bucket,
     eagerly,
     is_traced,
@@ -23,8 +24,10 @@ from elvg_jax._errors import InputError
 from elvg_jax._files import PathLike, read_bytes, write_atomically
 from elvg_jax._precision import require_float64
 from elvg_jax.model import _storage
+from elvg_jax.model._american import Options, american_prices
 from elvg_jax.model._arguments import checked_coordinate, checked_point
 from elvg_jax.model._curves import Carry, checked_carry, curve_at, drift_of, mean_clock
+from elvg_jax.model._dividends import Dividends, Drop, forward_at, shares_of
 from elvg_jax.model._mesh import SPARE_CELLS, max_cells
 from elvg_jax.model._parameters import (
     Parameters,
@@ -35,7 +38,8 @@ from elvg_jax.model._parameters import (
     padded_rows,
     units_of,
 )
-from elvg_jax.model._queries import Quantity, Solved, query
+from elvg_jax.model._queries import query
+from elvg_jax.model._rules import Quantity, Solved
 from elvg_jax.model._slices import Knots, Slices, cells_needed, local_variance_at, solve_slices
 
 # The room for cells when the knots are tracers, so that nobody can count what they need.
@@ -61,6 +65,7 @@ class Surface:
     _parameters: Parameters
     _counts: tuple[int, ...]
     _carry: Carry
+    _drops: tuple[Drop, ...] = ()
     _inherited_capacity: int | None = None
     _presolved: Solved | None = None  # traced knots are otherwise solved at every query
 
@@ -104,8 +109,8 @@ class Surface:
         require_float64()
         content = read_bytes(path)
         try:
-            parameters, carry = _storage.from_json(content)
-            return cls(*checked_parameters(parameters), carry)._checked()
+            parameters, carry, drops = _storage.from_json(content)
+            return cls(*checked_parameters(parameters), carry, drops)._checked()
         except InputError as error:
             raise InputError(f"cannot load {path}: {error}") from None
 
@@ -130,6 +135,24 @@ class Surface:
     def price(self, strike: Numbers, maturity: Numbers, call: Numbers = True) -> Array:
         """The discounted price of a European call, or of a put where `call` is false."""
         return self._query("price", strike, maturity, call)
+
+    def american_price(self, strike: Numbers, maturity: Numbers, call: Numbers = True) -> Array:
+        """The price of an American option, at a constant vol that is this surface's implied one.
+
+        That is the convention by which American quotes are read: see docs/american.md.
+        """
+        strike, maturity, call = checked_point(strike, maturity, call)
+        market = self.forward(maturity), self.discount(maturity)
+        vol = self.implied_vol(strike, maturity)
+        fields = self.spot, strike, maturity - self._today, *market, call, vol
+        module = array_module(fields)
+        *arrays, vols = module.broadcast_arrays(*fields)
+        options = Options(*(array.ravel() for array in arrays))
+        expired = options.maturity == 0
+        options = options._replace(maturity=options.maturity + expired)
+        prices = american_prices(options, self._dividends(), vols.ravel())
+        prices = module.where(expired, module.maximum(options.exercise_value, 0.0), prices)
+        return jnp.asarray(prices.reshape(vols.shape))
 
     def implied_vol(self, strike: Numbers, maturity: Numbers) -> Array:
         """Black's vol. At maturity zero it is the limit from above."""
@@ -159,19 +182,26 @@ class Surface:
         return filled
 
     def forward(self, maturity: Numbers) -> Array:
-        """Log-linear between maturities, and at the last one's rate of carry after them."""
-        return self._curve(self._parameters.spot, self._parameters.forwards, maturity)
+        """It drops on ex-dates. Otherwise it is log-linear between maturities, and keeps the last
+        one's rate of carry after them.
+        """
+        spot, maturities, forwards, *_ = self._parameters
+        maturity = checked_coordinate("maturity", maturity)
+        forward: Array = forward_at(spot, maturities, forwards, self._shares, maturity)
+        return forward
 
     def discount(self, maturity: Numbers) -> Array:
         """Log-linear between maturities, and at the last one's zero rate after them."""
-        return self._curve(1.0, self._parameters.discounts, maturity)
+        given, maturity = self._parameters, checked_coordinate("maturity", maturity)
+        discount: Array = curve_at(1.0, given.maturities, given.discounts, maturity)
+        return discount
 
     def __repr__(self) -> str:
         count = len(self._counts)
         return f"Surface({count} maturities, {sum(self._counts)} knots, carry={self._carry!r})"
 
-    def tree_flatten(self) -> tuple[Parameters, tuple[tuple[int, ...], Carry, int]]:
-        return self._parameters, (self._counts, self._carry, self._traced_capacity)
+    def tree_flatten(self) -> tuple[Parameters, tuple[Any, ...]]:
+        return self._parameters, (self._counts, self._carry, self._drops, self._traced_capacity)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[AnyArray]) -> Self:
@@ -182,8 +212,20 @@ class Surface:
         """Where paths start. It moves for theta."""
         return 0.0
 
+    @property
+    def _shares(self) -> Dividends | None:
+        return shares_of(self._drops).padded() if self._drops else None
+
+    def _dividends(self) -> Dividends:
+        """In cash again, and counted from today."""
+        time, share, proportional = shares = shares_of(self._drops)
+        if not self._drops:
+            return shares
+        before = self.forward(time) / (1 - share - proportional)
+        return Dividends(time - self._today, share * before, proportional)
+
     def _json(self) -> str:
-        return _storage.to_json(self._parameters, self._counts, self._carry)
+        return _storage.to_json(self._parameters, self._counts, self._carry, self._drops)
 
     def _knots(self) -> Knots:
         return padded_knots(self._parameters, self._counts, self._carry)
@@ -208,7 +250,7 @@ class Surface:
     def _around(self, slices: Slices) -> Solved:
         given, rows = self._parameters, len(slices.maturities)
         forwards, discounts = padded_rows(given.forwards, rows), padded_rows(given.discounts, rows)
-        return Solved(given.spot, forwards, discounts, slices)
+        return Solved(given.spot, forwards, discounts, self._shares, slices)
 
     def _solve(self, capacity: int) -> Solved:
         return self._around(solve_slices(self._knots(), capacity))
@@ -239,8 +281,8 @@ class Surface:
     def _with(self, parameters: Parameters, solved: Solved | None = None) -> "Surface":
         """The same knots with other values. If those are traced, they are solved once, here."""
         if not is_traced(parameters):
-            return Surface(parameters, self._counts, self._carry)
-        surface = Surface(parameters, self._counts, self._carry, self._traced_capacity)
+            return Surface(parameters, self._counts, self._carry, self._drops)
+        surface = Surface(parameters, self._counts, self._carry, self._drops, self._traced_capacity)
         return replace(surface, _presolved=solved or surface._solution())
 
     def _checked(self) -> Self:
@@ -257,8 +299,3 @@ class Surface:
         return query(
             quantity, self._solution(), self._parameters.maturities, (strike, maturity, call)
         )
-
-    def _curve(self, today: AnyArray, levels: AnyArray, maturity: Numbers) -> Array:
-        maturity = checked_coordinate("maturity", maturity)
-        level: Array = curve_at(today, self._parameters.maturities, levels, maturity)
-        return level

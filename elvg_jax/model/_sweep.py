@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from elvg_jax._arrays import before
 from elvg_jax.model._series import Ends
 
 
@@ -60,17 +61,13 @@ def _recur(factor: Array, offset: Array, reverse: bool = False) -> Array:
     return lax.scan(advance, jnp.zeros(offset.shape[1:]), (factor, offset), reverse=reverse)[1]
 
 
-def shift_right(values: Array) -> Array:
-    return jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])
-
-
 def _rho(across: tuple[Array, Array, Array, Array], pinned: Array) -> Array:
     def advance(rho: Array, row: list[Array]) -> tuple[Array, Array]:
         rho = (row[0] * rho + row[1]) / (row[2] * rho + row[3])
         return rho, rho
 
     # A cell that starts at a pin, as at x = 0, starts with ρ = 0.
-    free = shift_right(jnp.where(pinned, 0.0, 1.0))
+    free = before(jnp.where(pinned, 0.0, 1.0))
     t11, t12, t21, t22 = across
     return lax.scan(advance, jnp.zeros(()), [free * t11, t12, free * t21, t22])[1]
 
@@ -104,11 +101,11 @@ def join(chain: Chain, forcing: Forcing) -> Joined:
     offset += chain.rescale * particular.right
     slope_offset += chain.rescale * particular.right_slope
 
-    left_rho = shift_right(jnp.where(pinned, 0.0, rho))
+    left_rho = before(jnp.where(pinned, 0.0, rho))
     pivot = t21 * left_rho + t22
     factor, gain = chain.determinant / pivot, offset - rho * slope_offset
     leaving = _recur(jnp.where(pinned, 0.0, factor), jnp.where(pinned, forcing.pins, gain))
-    left_gamma = shift_right(leaving)
+    left_gamma = before(leaving)
     gamma = factor * left_gamma + gain
 
     last = lax.broadcasted_iota(int, rho.shape, 0) == len(rho) - 1

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from elvg_jax._arrays import before
 from elvg_jax._blocks import map_blocks, side_by_side
 from elvg_jax.model._series import Ends
 from elvg_jax.model._step import Step
-from elvg_jax.model._sweep import Forcing, Joined, join, shift_right, with_pins
+from elvg_jax.model._sweep import Forcing, Joined, join, with_pins
 from elvg_jax.model._unrolled import (
     Recurrence,
     derivatives_of,
@@ -63,7 +64,7 @@ def tangents_of(step: Step, changes: tuple[Change, Change], pinned: Array) -> Ta
     """Whether or not the step was solved with those pins."""
     zero, prices = jnp.zeros_like(step.cells.v0), jnp.where(pinned, step.joined.edge_value, 0.0)
     unforced = Forcing(Ends(zero, zero, zero, zero), zero, zero, zero, jnp.zeros(()))
-    left = unforced._replace(jump=shift_right(prices))
+    left = unforced._replace(jump=before(prices))
     right = unforced._replace(jump=-left.jump, pins=prices)
     forcings = *_variance_forcings(step, changes), left, right
     stacked = jax.tree.map(lambda *fields: side_by_side(fields), *forcings)

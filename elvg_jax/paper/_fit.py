@@ -80,9 +80,9 @@ class PaperFit:
         forwards = curves.forwards[book.term]
         intrinsic = np.maximum(np.where(book.call, 1, -1) * (forwards - book.strike), 0.0)
         prices = curves.spot * np.concatenate([step.prices for step in self._steps]) + intrinsic
-        return quote_table(
-            book, curves, model_vols(self._steps), curves.discounts[book.term] * prices
-        )
+        vols, european = model_vols(self._steps), curves.discounts[book.term] * prices
+        traded = self._quotes._convention.as_traded(book, curves, vols, european)
+        return quote_table(book, curves, vols, traded)
 
     def summary(self) -> "pd.DataFrame":
         """A row a maturity, as in `Fit.summary`, with the further columns of docs/paper.md."""
@@ -124,4 +124,6 @@ class PaperFit:
             [row[:count] for row, count in rows],
             terms.wing_slopes * scale / curves.spot,
         )
-        return Surface(*checked_parameters(parameters), "clock")
+        return Surface(
+            *checked_parameters(parameters), "clock", self._quotes._convention.drops(curves)
+        )

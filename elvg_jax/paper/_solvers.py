@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from elvg_jax._arrays import AnyArray, Floats
-from elvg_jax.model._parameters import array_module, padded_rows
+from elvg_jax._arrays import AnyArray, Floats, array_module
+from elvg_jax.model._parameters import padded_rows
 from elvg_jax.paper._equations import Problem, linearised, price_errors
 
 TOLERANCE = 1e-4  # the paper's, relative to each price

@@ -31,6 +31,10 @@ class Contracts(NamedTuple):
     market: Literal["us", "crypto", ""]
 
 
+def is_european_root(root: str) -> bool:
+    return bool(_EUROPEAN.fullmatch(root))
+
+
 def is_yes(cell: str) -> bool:
     return cell.lower() in _YES
 
@@ -118,22 +122,3 @@ def contracts_of(ledger: Ledger) -> Contracts:
         "crypto" if "crypto" in schemes else "us" if listed else ""
     )
     return Contracts(symbols, roots, types_of(ledger, symbols), market)
-
-
-def american_warning(ledger: Ledger, contracts: Contracts) -> str | None:
-    rows = np.flatnonzero(ledger.alive).tolist()
-    styles = ledger.table.columns.get("style") or [""] * len(ledger.alive)
-    letters = {styles[row][:1].upper() for row in rows}
-    roots = {contracts.roots[row] for row in rows} - {""}
-    if "A" in letters:
-        why = "These options are American"
-    elif (
-        "E" not in letters
-        and contracts.market == "us"
-        and roots
-        and not any(map(_EUROPEAN.fullmatch, roots))
-    ):
-        why = f"Listed options on {min(roots)} are American"
-    else:
-        return None
-    return f"{why}, but are treated as European: early exercise biases the forwards and the vols."

@@ -27,6 +27,8 @@ class Options(NamedTuple):
     underlying: str | None
     day_first: bool | None
     decimal: str | None
+    american: bool | None
+    dividends: Any
 
     def maps(self, *meanings: str) -> bool:
         return any(choice.name and choice.meaning in meanings for choice in self.columns)
@@ -59,8 +61,9 @@ def _date(name: str, value: object, day_first: bool | None) -> dt.datetime | Non
 
 def checked_options(given: Mapping[str, Any]) -> Options:
     day_first, columns, sheet = given["day_first"], given["columns"], given["sheet"]
-    if day_first not in (None, True, False):
-        raise InputError(f"day_first is {day_first!r}: it must be True or False")
+    for name in ("day_first", "american"):
+        if given[name] not in (None, True, False):
+            raise InputError(f"{name} is {given[name]!r}: it must be True or False")
     if given["decimal"] not in (None, ".", ","):
         raise InputError(f"decimal is {given['decimal']!r}: it must be '.' or ','")
     if not isinstance(columns, Mapping | None):
@@ -82,4 +85,6 @@ def checked_options(given: Mapping[str, Any]) -> Options:
         underlying=None if given["underlying"] is None else str(given["underlying"]),
         day_first=day_first,
         decimal=given["decimal"],
+        american=None if given["american"] is None else bool(given["american"]),
+        dividends=given["dividends"],
     )

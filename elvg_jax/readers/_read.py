@@ -35,6 +35,8 @@ def read_quotes(
     underlying: str | None = None,
     day_first: bool | None = None,
     decimal: Literal[".", ","] | None = None,
+    american: bool | None = None,
+    dividends: "PathLike | pd.DataFrame | Sequence[Sequence[Any]] | None" = None,
 ) -> Quotes:
     """Read an option chain or a table of vols: CSV, TSV, xlsx, Parquet, JSON or a DataFrame.
 
@@ -55,6 +57,10 @@ def read_quotes(
         underlying: One of several in the input.
         day_first: Whether 01/02/2024 is in February.
         decimal: The decimal mark.
+        american: Whether the options are, where no column of the input says. By default, those
+            with the symbol of a US stock are. See docs/american.md.
+        dividends: A table of `ex_date` and `cash` or `proportional`, or (ex-date, cash) pairs.
+            `dividend` is then the borrow rate on top of them.
     """
     reading = read(source, locals())
     if reading.warning:

@@ -1,24 +1,29 @@
 """From a table of text to `Quotes`, with an account of how it was understood."""
 
 import datetime as dt
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from elvg_jax._arrays import Floats, Ints
+from elvg_jax.market._american_parity import settled_american_curves
 from elvg_jax.market._book import Cleaned, terms_of
 from elvg_jax.market._chain import Chain, cleaned_chain
+from elvg_jax.market._convention import Convention
 from elvg_jax.market._forwards import Settled, settled_curves
 from elvg_jax.market._merging import Vols, merged_vols
 from elvg_jax.market._parity import pairs_of
 from elvg_jax.market._quotes import Quotes, dropped_rows
-from elvg_jax.readers._contracts import american_warning, contracts_of
+from elvg_jax.readers._contracts import contracts_of
 from elvg_jax.readers._curve import with_curve
+from elvg_jax.readers._dividends import dividends_of
 from elvg_jax.readers._ledger import Ledger
 from elvg_jax.readers._levels import Levels, levels_of
 from elvg_jax.readers._maturities import timing_of
 from elvg_jax.readers._shapes import Shape, shape_of
 from elvg_jax.readers._strikes import strikes_of, written_strikes
+from elvg_jax.readers._style import Style, dividend_notes, style_notes, style_of
 from elvg_jax.readers._title import title_of
 from elvg_jax.readers._values import Values, understood, written_values
 
@@ -34,7 +39,11 @@ class Reading(NamedTuple):
     expiries: list[dt.datetime | None]
     forward_sources: list[str]
     discount_source: str
-    warning: str | None
+    style: Style
+
+    @property
+    def warning(self) -> str | None:
+        return self.style.warning
 
 
 def _terms(ledger: Ledger, maturity: Floats) -> tuple[Ints, Floats]:
@@ -44,14 +53,15 @@ def _terms(ledger: Ledger, maturity: Floats) -> tuple[Ints, Floats]:
 
 
 def _cleaned(
-    rows: Ints, values: Values, strike: Floats, call: Floats, levels: Levels
+    rows: Ints, values: Values, strike: Floats, call: Floats, levels: Levels, convention: Convention
 ) -> tuple[Cleaned, Settled]:
     chain = Chain(levels.term, strike, call, values.bid, values.ask).only(rows)
     pairs = pairs_of(chain, len(levels.maturities)) if "prices" in values.kind else []
-    settled = settled_curves(levels.maturities, levels.given, pairs)
+    settle = settled_american_curves if convention.american else settled_curves
+    settled = settle(levels.maturities, levels.given, pairs)
     if values.kind == "vols":
         return merged_vols(Vols(*chain[:4]), settled.curves), settled
-    return cleaned_chain(chain, settled.curves, values.kind), settled
+    return cleaned_chain(chain, settled.curves, values.kind, convention), settled
 
 
 def reading_of(ledger: Ledger, file_name: str) -> Reading:
@@ -69,6 +79,11 @@ def reading_of(ledger: Ledger, file_name: str) -> Reading:
         levels = levels._replace(
             given=with_curve(levels.given, options, levels.maturities, timing.start)
         )
+    if options.dividends is not None:
+        schedule = dividends_of(options, levels.maturities, timing.start)
+        levels = levels._replace(given=levels.given._replace(schedule=schedule))
+    style = style_of(ledger, contracts)
+    convention = Convention(style.american, levels.given.schedule)
 
     def shape(strike: Floats) -> Shape:
         mid = np.where(ledger.alive, values.mid, np.nan)
@@ -80,17 +95,21 @@ def reading_of(ledger: Ledger, file_name: str) -> Reading:
         seen = shape(strike)
     values, call, levels = understood(ledger, values, strike, contracts, levels, seen)
     rows = np.flatnonzero(ledger.alive)
-    cleaned, settled = _cleaned(rows, values, strike, call, levels)
+    cleaned, settled = _cleaned(rows, values, strike, call, levels, convention)
+    convention.drops(cleaned.curves)  # which refuses dividends that the forwards cannot pay
 
     reasons = ledger.reasons | {int(rows[i]): reason for i, reason in cleaned.reasons.items()}
     dropped = dropped_rows(reasons, table.labels, timing.maturity, strike, call)
-    warning = american_warning(ledger, contracts)
-    notes = (*filter(None, [warning]), *ledger.notes, *settled.notes, *cleaned.notes)
+    quotes = Quotes(cleaned.book, cleaned.curves, dropped, (), values.kind, convention)
+    notes = [*filter(None, [style.warning]), *ledger.notes, *settled.notes, *cleaned.notes]
+    notes += style_notes(style, quotes) + (
+        dividend_notes(quotes) if options.dividends is not None else []
+    )
     kept = np.searchsorted(levels.maturities, cleaned.curves.maturities).tolist()
     ends = timing.ends or [None] * len(strike)
     expiries = {levels.term[row]: ends[row] for row in rows.tolist()}
     return Reading(
-        Quotes(cleaned.book, cleaned.curves, dropped, notes, values.kind),
+        replace(quotes, _notes=tuple(notes)),
         table.layout,
         ledger.used,
         table.label_word,
@@ -98,5 +117,5 @@ def reading_of(ledger: Ledger, file_name: str) -> Reading:
         [expiries[term] for term in kept],
         [settled.forward_sources[term] for term in kept],
         settled.discount_source,
-        warning,
+        style,
     )

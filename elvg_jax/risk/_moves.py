@@ -15,7 +15,8 @@ from jax import Array
 from elvg_jax._arrays import AnyArray, Numbers, is_traced
 from elvg_jax._errors import InputError
 from elvg_jax.model._arguments import checked_coordinate, checked_point
-from elvg_jax.model._queries import Quantity, query
+from elvg_jax.model._queries import query
+from elvg_jax.model._rules import Quantity
 from elvg_jax.model._surface import Surface
 from elvg_jax.special import _black as black
 
@@ -57,11 +58,12 @@ def _discount(base: Surface, move: Move, maturity: AnyArray) -> Array:
 def _black_price(forward: Array, strike: Array, vol: Array, left: Array, call: Array) -> Array:
     """Undiscounted. `left` is the time to expiry."""
     alive = (strike > 0) & (left > 0)
-    log_k = jnp.log(jnp.where(alive, strike / forward, 1.0))
     total_vol = vol * jnp.sqrt(jnp.where(alive, left, 1.0))
-    above = strike > forward
-    value = jnp.where(alive, forward * jnp.exp(black.log_price(log_k, total_vol, above)), 0.0)
-    return value + jnp.where(call == above, 0.0, jnp.where(call, 1, -1) * (forward - strike))
+    price = black.price(forward, jnp.where(alive, strike, forward), total_vol, call)
+    intrinsic = jnp.where(
+        call == (strike > forward), 0.0, jnp.where(call, 1, -1) * (forward - strike)
+    )
+    return jnp.where(alive, price, intrinsic)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -81,7 +83,7 @@ class _Moved(Surface):
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> "_Moved":
         (counts, carry, hold, smooth_only), (parameters, solved, base, move) = static, leaves
-        own = parameters, counts, carry, base._inherited_capacity, solved
+        own = parameters, counts, carry, base._drops, base._inherited_capacity, solved
         return cls(*own, base=base, move=move, hold=hold, smooth_only=smooth_only)
 
     @property
@@ -169,5 +171,5 @@ def moved(base: Surface, move: Move, hold: Hold, smooth_only: bool = False) -> S
                 discounts=_discount(base, move, given.maturities),
             )
         )
-    fields = own._parameters, own._counts, own._carry, own._inherited_capacity, own._presolved
-    return _Moved(*fields, base=base, move=move, hold=hold, smooth_only=smooth_only)
+    fields = own._parameters, own._counts, own._carry, own._drops, own._inherited_capacity
+    return _Moved(*fields, own._presolved, base=base, move=move, hold=hold, smooth_only=smooth_only)

@@ -18,6 +18,7 @@ from elvg_jax._arrays import (
     AnyArray,
     Floats,
     Numbers,
+    array_module,
     as_floats,
     checked_count,
     is_traced,
@@ -26,7 +27,6 @@ from elvg_jax._arrays import (
 )
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_PATH_ENTRIES, MAX_STEPS
-from elvg_jax.model._parameters import array_module
 from elvg_jax.model._surface import Surface
 from elvg_jax.risk._arguments import require_surface
 from elvg_jax.risk._strides import COLUMNS, interpolated, strides_of

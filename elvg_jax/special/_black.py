@@ -41,6 +41,13 @@ def log_price(log_k: Array, total_vol: Array, call: Array) -> Array:
     return log_vega + log(price_over_vega(log_k, total_vol, call))
 
 
+def price(forward: Array, strike: Array, total_vol: Array, call: Array) -> Array:
+    """Undiscounted and in the forward's currency, on either side of the money."""
+    above = strike > forward
+    value = forward * jnp.exp(log_price(jnp.log(strike / forward), total_vol, above))
+    return value + jnp.where(call == above, 0.0, jnp.where(call, 1, -1) * (forward - strike))
+
+
 def price_over_vega(log_k: Array, total_vol: Array, call: Array) -> Array:
     """The change of total vol per unit of log price."""
     h, t = jnp.where(call, -log_k, log_k) / total_vol, total_vol / 2

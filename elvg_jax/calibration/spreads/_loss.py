@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from elvg_jax.calibration._banded import after, before, symmetric
+from elvg_jax._arrays import after, before
+from elvg_jax.calibration._banded import symmetric
 from elvg_jax.calibration.spreads._bands import Bands
 from elvg_jax.special._log import log, softplus
 

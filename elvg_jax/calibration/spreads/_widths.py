@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from elvg_jax._arrays import AnyArray, Floats, Ints
+from elvg_jax._arrays import AnyArray, Floats, Ints, array_module
 from elvg_jax.market._book import Book
-from elvg_jax.model._parameters import array_module
 
 # Half a stand-in spread is this many typical wobbles among this many neighbours each side.
 _WOBBLES, _NEIGHBOURS, _LEAST_HALF_SPREAD = 4.0, 7, 1e-3

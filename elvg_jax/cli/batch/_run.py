@@ -13,7 +13,7 @@ from elvg_jax._progress import progress_bar
 from elvg_jax._workers import Task, connected, finished_tasks, local_threads
 from elvg_jax.calibration._arguments import checked_smoothness
 from elvg_jax.cli._fitting import Fitting
-from elvg_jax.cli._reading import Source
+from elvg_jax.cli._reading import SIDE_FILES, Source
 from elvg_jax.cli.batch._folder import Folder, Item
 from elvg_jax.cli.batch._summary import Batch, write_summary
 from elvg_jax.cli.batch._work import Done, Whole, Work, Worker, digest
@@ -126,13 +126,14 @@ def run_batch(
     checked_smoothness(fitting.smoothness)
     if date_from_name and keywords["date"] is not None:
         raise InputError("--date and --date-from-name contradict each other: give one")
-    curve = keywords["curve"] and Loaded(str(keywords["curve"]), read_bytes(keywords["curve"]))
-    chosen = keywords | {"curve": curve and curve.content}
+    paths = {name: keywords[name] for name in SIDE_FILES if keywords[name]}
+    loaded = {name: Loaded(str(path), read_bytes(path)) for name, path in paths.items()}
+    chosen = keywords | {name: file.content for name, file in loaded.items()}
     settings = digest(elvg.__version__, fitting, date_from_name, chosen)
     files = _files([source.file for source in sources], out)
 
     with connected(scheduler) as client:
-        run = _Run(files, Folder(out), keywords | {"curve": curve}, settings, date_from_name)
+        run = _Run(files, Folder(out), keywords | loaded, settings, date_from_name)
         try:
             _work_through(run, Worker(fitting), client)
         except (KeyboardInterrupt, ConnectionError) as stop:

@@ -92,12 +92,12 @@ def run_scenarios(
     threads = local_threads() if on_cpu() and devices == 1 else 2
     usual = devices * _cpu_slots(base) * (1 if on_cpu() else _ACCELERATOR_FACTOR)
     size = min(chunk_size or usual, max(-(-count // threads), devices))
-    valuer = value and Valuer(value, base.curves.maturities, fit.surface._cells)
+    valuer = value and Valuer(value, base.curves.maturities, fit.surface._cells, fit.surface._drops)
     job = Job(base, valuer, hold, size)
     _require_room(job, count)
 
     record, done = blank_record(count, job.shapes()), 0
-    scenarios = Scenarios(record, fit.exact, value is None)
+    scenarios = Scenarios(record, fit.exact, value is None, fit.surface._drops)
     tasks = (Task(first, shocks(slice(first, first + size))) for first in range(0, count, size))
     try:
         with (

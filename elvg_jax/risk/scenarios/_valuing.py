@@ -15,6 +15,7 @@ from elvg_jax._arrays import Floats, bucket
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_CELLS
 from elvg_jax.model._curves import Carry
+from elvg_jax.model._dividends import Drop
 from elvg_jax.model._mesh import SPARE_CELLS, max_cells
 from elvg_jax.model._parameters import Parameters, maturity_bucket
 from elvg_jax.model._surface import Surface
@@ -67,10 +68,11 @@ class Valuer:
     value: Callable[[Surface], Any]
     maturities: Floats
     cells: int  # of the base surface
+    drops: tuple[Drop, ...]
     _traces: dict[Hashable, tuple[_Program, list[Any], Any]] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Valuer, (self.value, self.maturities, self.cells)
+        return Valuer, (self.value, self.maturities, self.cells, self.drops)
 
     def _capacity(self, cells: float) -> int:
         return min(bucket(cells, 256), max_cells(maturity_bucket(len(self.maturities))))
@@ -82,7 +84,7 @@ class Valuer:
         def valued(row: Parameters) -> tuple[jax.Array, Any]:
             # Known maturities let a query leave out the rules in time that it does not need.
             own = row._replace(maturities=self.maturities)
-            surface = Surface(own, (knots,) * count, carry, capacity)
+            surface = Surface(own, (knots,) * count, carry, self.drops, capacity)
             solved = surface._solution()
             values = self.value(replace(surface, _presolved=solved))
             return solved.slices.accurate, jax.tree.map(_real, values)

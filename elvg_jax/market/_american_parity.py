@@ -1,0 +1,80 @@
+"""Forwards and discounts from American prices, for which parity holds only without the premia.
+
+The premia depend on the forwards and the rates in turn, so the two are solved together.
+"""
+
+import numpy as np
+
+from elvg_jax._arrays import Floats
+from elvg_jax.market._book import Curves
+from elvg_jax.market._convention import european_prices, european_vols, options_of
+from elvg_jax.market._forwards import Given, Settled, settled_curves
+from elvg_jax.market._parity import Pairs
+from elvg_jax.model._american import american_prices
+from elvg_jax.model._dividends import Dividends
+
+_FEWEST_PAIRS, _MOST_PAIRS, _LEAST_TIME_VALUE = 3, 20, 0.35  # the last as a share of the best
+_MAX_ROUNDS, _MEMORY = 30, 5
+_SETTLED, _WORTH_A_NOTE = 1e-6, 2e-4  # changes of a log forward or log discount
+
+
+def _telling(pairs: Pairs, spot: float) -> Pairs:
+    """An option that is worth little more than its exercise says nothing of the forward."""
+    call, put = pairs.put + pairs.gap, pairs.put
+    gain = spot - pairs.strike
+    time_value = np.minimum(call - np.maximum(gain, 0), put - np.maximum(-gain, 0))
+    order = np.argsort(-time_value, kind="stable")[:_MOST_PAIRS]
+    enough = time_value[order] >= _LEAST_TIME_VALUE * time_value.max(initial=0.0)
+    return pairs.only(order[enough | (np.arange(len(order)) < _FEWEST_PAIRS)])
+
+
+def _without_premia(pairs: list[Pairs], curves: Curves, dividends: Dividends) -> list[Pairs]:
+    """A call and a put share their European vol, which the one out of the money tells best."""
+    term = np.repeat(np.arange(len(pairs)), [len(own.strike) for own in pairs])
+    joined = Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
+    call = joined.strike >= curves.spot
+    cheap, dear = (options_of(curves, term, joined.strike, side) for side in (call, ~call))
+    price = joined.put + call * joined.gap
+    vols = european_vols(cheap, dividends, price)
+    excess = (price - european_prices(cheap, vols)) - (
+        american_prices(dear, dividends, vols) - european_prices(dear, vols)
+    )
+    joined = joined._replace(gap=joined.gap - np.where(call, excess, -excess))
+    return [joined.only((term == index) & (vols > 0)) for index in range(len(pairs))]
+
+
+def _logs(curves: Curves) -> Floats:
+    return np.log(np.concatenate([[curves.spot], curves.forwards, curves.discounts]))
+
+
+def _curves_at(logs: Floats, maturities: Floats) -> Curves:
+    return Curves(float(np.exp(logs[0])), maturities, *np.exp(logs[1:]).reshape(2, -1))
+
+
+def settled_american_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Settled:
+    """Anderson's acceleration, since plain repetition takes off only a third of a rate's error."""
+    best = settled_curves(maturities, given, pairs)
+    if not any(len(own.strike) for own in pairs):
+        return best
+    pairs = [_telling(own, best.curves.spot) for own in pairs]
+    guess, least = _logs(best.curves), np.inf
+    history: list[tuple[Floats, Floats]] = []
+    for _ in range(_MAX_ROUNDS):
+        european = _without_premia(pairs, _curves_at(guess, maturities), given.schedule)
+        settled = settled_curves(maturities, given, european)
+        answer = _logs(settled.curves)
+        if (change := np.abs(answer - guess).max()) < least:
+            best, least = settled, change
+        elif change > 2 * least:
+            history.clear()
+        if least < _SETTLED:
+            break
+        history = [*history[-_MEMORY:], (answer, answer - guess)]
+        answers, changes = np.diff(history, axis=0).transpose(1, 2, 0)
+        guess = answer - answers @ np.linalg.lstsq(changes, answer - guess, rcond=1e-6)[0]
+    if least > _WORTH_A_NOTE:
+        best.notes.append(
+            f"The forwards and the early exercise premia agree only to {1e4 * least:.0f} bp: "
+            "give --rate or a --curve."
+        )
+    return best

@@ -1,0 +1,110 @@
+"""Dividends on known dates, and the forwards that drop by them.
+
+On an ex-date the underlying goes from S to S (1 - proportional) - cash. An option that expires
+at that moment sees the drop. In between, the forward grows at a steady rate of carry.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from elvg_jax._arrays import AnyArray, Floats, array_module, bucket
+from elvg_jax._errors import InputError
+from elvg_jax.model._curves import curve_at
+
+# Each round gains a factor of about the share of the spot that is paid out.
+_CARRY_ROUNDS, _SHARE_ROUNDS = 12, 100
+_NEVER = 1e6  # years
+
+
+class Dividends(NamedTuple):
+    """One entry an ex-date, in order."""
+
+    time: AnyArray
+    cash: AnyArray
+    proportional: AnyArray
+
+    def growth(self, carry: AnyArray, maturity: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """a and b of F = a S - b."""
+        xp = array_module(self, carry, maturity)
+        time, cash, log_kept = (
+            xp.expand_dims(field, tuple(range(xp.ndim(maturity))))
+            for field in (self.time, self.cash, xp.log1p(-self.proportional))
+        )
+        left = maturity[..., None] - time
+        total = xp.sum(xp.where(left >= 0, log_kept, 0.0), axis=-1)
+        later = carry[..., None] * xp.maximum(left, 0.0) + total[..., None] - log_kept.cumsum(-1)
+        owed = xp.sum(xp.where(left >= 0, cash * xp.exp(later), 0.0), axis=-1)
+        return xp.exp(carry * maturity + total), owed
+
+    def carry(self, spot: AnyArray, forward: AnyArray, maturity: AnyArray) -> AnyArray:
+        """The one rate that takes the spot to the forward: the interest less the borrow rate."""
+        log = array_module(self, spot, forward, maturity).log
+        carry = log(forward / spot) / maturity
+        for _ in range(_CARRY_ROUNDS if len(self.time) else 0):
+            factor, owed = self.growth(carry, maturity)
+            carry = carry + log((forward + owed) / (factor * spot)) / maturity
+        return carry
+
+    def padded(self) -> "Dividends":
+        """To one of a few lengths, with dividends that never come."""
+        extra = bucket(len(self.time), 16, growth=4) - len(self.time) if len(self.time) else 0
+        pad = array_module(self).pad
+        rest = (pad(field, (0, extra)) for field in self[1:])
+        return Dividends(pad(self.time, (0, extra), constant_values=_NEVER), *rest)
+
+
+NO_DIVIDENDS = Dividends(*np.zeros((3, 0)))
+
+
+class Drop(NamedTuple):
+    """A dividend as a surface keeps it. Both parts are shares of the forward just before it."""
+
+    time: float
+    cash: float
+    proportional: float
+
+
+def shares_of(drops: tuple[Drop, ...]) -> Dividends:
+    return Dividends(*np.reshape(drops, (-1, 3)).T)
+
+
+def drops_of(
+    dividends: Dividends, spot: float, maturities: Floats, forwards: Floats
+) -> tuple[Drop, ...]:
+    """The shares under which the curve passes through the forwards and drops by the cash."""
+    time, cash, proportional = dividends
+    share, paid = np.zeros_like(cash), np.searchsorted(time, maturities, side="right")
+    for _ in range(_SHARE_ROUNDS if len(time) else 0):
+        if np.any(proportional + share >= 1):
+            first = np.argmax(proportional + share >= 1)
+            raise InputError(
+                f"the dividend of {cash[first]:g} in {time[first]:.4g} years is more than is left "
+                f"of the spot, {spot:g}: check that they are in the same units"
+            )
+        log_kept = np.append(0.0, np.cumsum(np.log1p(-proportional - share)))
+        growth = np.log(forwards / spot) - log_kept[paid]
+        within = np.interp(time, np.append(0.0, maturities), np.append(0.0, growth))
+        steady = np.where(time > maturities[-1], growth[-1] * time / maturities[-1], within)
+        share = cash / (spot * np.exp(steady + log_kept[:-1]))
+    return tuple(map(Drop, time.tolist(), share.tolist(), proportional.tolist()))
+
+
+@jax.jit
+def forward_at(
+    spot: Array, maturities: Array, forwards: Array, shares: Dividends | None, maturity: Array
+) -> Array:
+    """As `curve_at`, but for the drops."""
+    if shares is None:
+        steady: Array = curve_at(spot, maturities, forwards, maturity)
+        return steady
+    kept = jnp.cumprod(jnp.append(1.0, 1 - shares.cash - shares.proportional))
+
+    def kept_at(time: Array) -> Array:
+        return kept[jnp.searchsorted(shares.time, time, side="right")]
+
+    steady = curve_at(spot, maturities, forwards / kept_at(maturities), maturity)
+    return steady * kept_at(maturity)
