@@ -9,6 +9,9 @@ from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax.calibration._calibrate import calibrate
 from elvg_jax.calibration._fit import Fit
 from elvg_jax.calibration._refine import refine
+from elvg_jax.export._grid import grid
+from elvg_jax.export._plot import plot
+from elvg_jax.export.report._page import report
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._surface import Surface
 from elvg_jax.readers._read import read_quotes
@@ -28,14 +31,17 @@ __all__ = [
     "Surface",
     "calibrate",
     "calibrate_scenarios",
+    "grid",
     "knot_greeks",
     "knot_jacobian",
     "market_greeks",
     "monte_carlo",
     "paper",
+    "plot",
     "quote_greeks",
     "read_quotes",
     "refine",
+    "report",
     "shocked_vols",
     "simulate",
     "special",

@@ -10,6 +10,7 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from elvg_jax._errors import InputError
+from elvg_jax._extras import optional
 
 _MOST_THREADS = 16
 _CONNECT_SECONDS = 10
@@ -42,10 +43,7 @@ def on_all_cores(work: Callable[[Any], None], tasks: Sequence[Any]) -> None:
 
 
 def _distributed() -> Any:
-    try:
-        return import_module("distributed")
-    except ImportError:
-        raise InputError("a cluster needs Dask: pip install 'elvg_jax[dask]'") from None
+    return optional("distributed", "a cluster")
 
 
 @contextmanager

@@ -50,7 +50,7 @@ def test_a_call_and_a_put_merge_by_delta():
 
 
 def test_maturities_that_differ_by_rounding_are_one():
-    assert "1 maturities" in repr(elvg.Quotes.from_vols([0.3, 0.1 + 0.2], [90, 100], 0.2))
+    assert "1 maturity " in repr(elvg.Quotes.from_vols([0.3, 0.1 + 0.2], [90, 100], 0.2))
 
 
 def test_a_worthless_quote_is_dropped_with_its_reason():

@@ -8,6 +8,7 @@ import numpy as np
 from elvg_jax._arrays import Floats, Numbers
 from elvg_jax._errors import InputError
 from elvg_jax._precision import require_float64
+from elvg_jax._text import counted, maturities_text
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._recalibrate import recalibrated
 from elvg_jax.calibration._report import MaturityReport, maturity_reports, percent_inside
@@ -88,13 +89,16 @@ class Fit:
         return recalibrated(self._attempt, vols, self._must_be_exact)
 
     def __repr__(self) -> str:
-        errors = self._attempt.errors
-        verdict = "exact" if self.exact else f"{1e4 * np.sqrt(np.mean(errors**2)):.3g} bp RMS"
-        if self._attempt.book.has_spreads:
-            verdict = f"{percent_inside(maturity_reports(self._attempt))} inside the spread"
-        count = len(self._attempt.curves.maturities)
-        dropped = f", {len(self._quotes._dropped)} rows dropped" if self._quotes._dropped else ""
-        return f"Fit({len(errors)} quotes, {count} maturities, {verdict}{dropped})"
+        fit, dropped = self._attempt, len(self._quotes._dropped)
+        parts = [
+            counted(len(self._quotes), "quote"),
+            maturities_text(fit.curves.maturities.tolist()),
+        ]
+        if fit.book.has_spreads:
+            parts += [f"{percent_inside(maturity_reports(fit))} inside the spread"]
+        parts += ["exact" if self.exact else f"{1e4 * np.sqrt(np.mean(fit.errors**2)):.3g} bp RMS"]
+        parts += [f"{counted(dropped, 'row')} dropped"] * bool(dropped)
+        return f"Fit({', '.join(parts)})"
 
 
 def checked_fit(fit: object, name: str = "fit") -> Fit:

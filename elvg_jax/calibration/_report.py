@@ -97,6 +97,12 @@ def maturity_reports(fit: Fitted) -> list[MaturityReport]:
     return reports_of(fit.book, fit.curves, found, fit.outcome.steps, fit.settled)
 
 
+def overall_errors(reports: list[MaturityReport]) -> tuple[float, float]:
+    squares = [report.rms_error**2 for report in reports]
+    mean_square = np.average(squares, weights=[report.quotes for report in reports])
+    return math.sqrt(mean_square), float(np.max([report.max_error for report in reports]))
+
+
 def share_inside(reports: list[MaturityReport]) -> float:
     return float(np.average([r.inside for r in reports], weights=[r.quotes for r in reports]))
 

@@ -4,14 +4,15 @@ import os
 import sys
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
 import elvg_jax as elvg
+from elvg_jax._text import one_line
 from elvg_jax._workers import connected
-from elvg_jax.cli import _greeks, _output, _scenarios, _terminal
-from elvg_jax.cli._account import account_of, paper_account_of
+from elvg_jax.cli import _calibrate, _greeks, _grid, _price, _scenarios, _terminal
+from elvg_jax.cli._destinations import check_destination
 from elvg_jax.cli._fitting import Fitting
 from elvg_jax.cli._inspect import print_reading, print_reading_json
 from elvg_jax.cli._options import (
@@ -21,6 +22,8 @@ from elvg_jax.cli._options import (
     Out,
     OwnMethod,
     PositionsFile,
+    Report,
+    SavedSurface,
     Scheduler,
     Smoothness,
     WingSlopes,
@@ -29,6 +32,8 @@ from elvg_jax.cli._process import tune_process
 from elvg_jax.cli._reading import Source, reads_quotes
 from elvg_jax.cli.batch import _run as _batch
 from elvg_jax.cli.batch._summary import print_batch, print_batch_json
+from elvg_jax.export._account import account_of, paper_account_of
+from elvg_jax.export.report._page import plotly
 from elvg_jax.readers._shocks import read_shocks
 
 app = typer.Typer(
@@ -59,6 +64,7 @@ def _options(
 def calibrate(
     source: Source,
     out: Out = None,
+    report: Report = None,
     method: Annotated[
         Method,
         typer.Option(help="As suits the quotes; exact or fail; regularised; as published."),
@@ -69,22 +75,28 @@ def calibrate(
     as_json: AsJson = False,
 ) -> None:
     """Fit a surface to a file of quotes. Options fill in or override the file's columns."""
-    _check_destination(out, **source.inputs)
+    check_destination("--out", out, source.inputs)
+    check_destination("--report", report, source.inputs | {"surface": out})
+    if report is not None:
+        plotly()
     if method == "paper" and carry == "forward":
         raise elvg.InputError("the paper's method runs the drift on the clock: drop --carry")
-    reading = source.read()
-    quotes = reading.quotes
+    quotes = source.read()
+    fit: elvg.Fit | elvg.paper.PaperFit
     with _terminal.working("Calibrating (the first run of each size compiles)"):
         if method == "paper":
-            published = elvg.paper.calibrate(quotes, *([wing_slopes] if wing_slopes else []))
-            surface = None if out is None else published.to_surface()
-            account = paper_account_of(published, surface)
+            fit = elvg.paper.calibrate(quotes, *([wing_slopes] if wing_slopes else []))
+            surface = None if out is None else fit.to_surface()
+            account = paper_account_of(fit, surface)
         else:
             fit = Fitting(method, wing_slopes, carry, smoothness).fit(quotes)
             surface, account = fit.surface, account_of(fit)
     if out is not None and surface is not None:
         surface.save(out)
-    (_output.print_fit_json if as_json else _output.print_fit)(account, reading, out)
+    if report is not None:
+        with _terminal.working("Drawing (the first run compiles)"):
+            elvg.report(fit, report)
+    (_calibrate.print_fit_json if as_json else _calibrate.print_fit)(account, quotes, out, report)
 
 
 @app.command()
@@ -96,7 +108,7 @@ def inspect(source: Source, as_json: AsJson = False) -> None:
 
 @app.command()
 def price(
-    surface: Annotated[Path, typer.Argument(help="A surface saved by `elvg calibrate`.")],
+    surface: SavedSurface,
     strike: Annotated[list[float], typer.Option(help="Repeat it for several.")],
     maturity: Annotated[list[float], typer.Option(help="In years. Repeat it for several.")],
     call: Annotated[bool, typer.Option("--call/--put", help="Which option.")] = True,
@@ -108,8 +120,40 @@ def price(
     It prices every strike at every maturity. The vol and density are always European.
     """
     with _terminal.working("Pricing (the first run compiles)"):
-        rows = _output.price_rows(elvg.Surface.load(surface), strike, maturity, call, american)
-    (_terminal.print_json if as_json else _output.print_prices)(rows)
+        rows = _price.price_rows(elvg.Surface.load(surface), strike, maturity, call, american)
+    (_terminal.print_json if as_json else _price.print_prices)(rows)
+
+
+def _listed(meaning: str) -> Any:
+    return typer.Option(metavar="LIST", help=meaning)
+
+
+@app.command()
+def grid(
+    surface: SavedSurface,
+    maturity: Annotated[list[str] | None, _listed("Years, or tenors: 1w,3m,1.5.")] = None,
+    strike: Annotated[list[str] | None, _listed("As in 90,100,110 or 80:120:5.")] = None,
+    moneyness: Annotated[list[str] | None, _listed("Strike over spot: 0.9 or 90%.")] = None,
+    forward_moneyness: Annotated[list[str] | None, _listed("Strike over forward.")] = None,
+    delta: Annotated[list[str] | None, _listed("Forward deltas: -0.25,0.25 or 25P,25C.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Write it here, as .csv or .parquet.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Tabulate a saved surface by strike, moneyness or delta.
+
+    By default it takes the surface's own maturities, and the 10, 25 and 50 deltas.
+    """
+    check_destination("--out", out, {"surface": surface})
+    _grid.check_format(out)
+    axes = {"strike": strike, "moneyness": moneyness, "forward_moneyness": forward_moneyness}
+    with _terminal.working("Tabulating (the first run compiles)"):
+        axis, table = _grid.grid_of(surface, maturity, axes | {"delta": delta})
+    if out is not None:
+        _grid.write_grid(table, out)
+    if as_json:
+        _terminal.print_json(table.to_dict("records"))
+    else:
+        _grid.print_grid(table, axis, out)
 
 
 @app.command()
@@ -129,15 +173,15 @@ def greeks(
     as_json: AsJson = False,
 ) -> None:
     """Value a book of options, with its Greeks and its vega to each quote."""
-    _check_destination(out, **source.inputs, positions=positions)
-    reading = source.read()
-    book = source.read_positions(positions, reading)
+    check_destination("--out", out, source.inputs | {"positions": positions})
+    quotes = source.read()
+    book = source.read_positions(positions, quotes)
     with _terminal.working("Calibrating and differentiating (the first run compiles for a while)"):
-        fit = Fitting(method, wing_slopes, carry, smoothness).fit(reading.quotes)
+        fit = Fitting(method, wing_slopes, carry, smoothness).fit(quotes)
         risk = _greeks.risk_of(fit, book, hold)
     if out is not None:
         _greeks.write_risk(risk, out)
-    (_greeks.print_risk_json if as_json else _greeks.print_risk)(risk, reading, out)
+    (_greeks.print_risk_json if as_json else _greeks.print_risk)(risk, quotes, out)
 
 
 @app.command()
@@ -164,18 +208,18 @@ def scenarios(
     as_json: AsJson = False,
 ) -> None:
     """Recalibrate under each shock, and give a book's profit and loss."""
-    _check_destination(out, **source.inputs, shocks=shocks, positions=positions)
+    check_destination("--out", out, source.inputs | {"shocks": shocks, "positions": positions})
     levels = _scenarios.checked_levels(quantile)
-    reading, listed = source.read(), read_shocks(shocks, source.options["decimal"])
-    book = source.read_positions(positions, reading)
+    quotes, listed = source.read(), read_shocks(shocks, source.options["decimal"])
+    book = source.read_positions(positions, quotes)
     with connected(scheduler) as client:
         with _terminal.working("Calibrating (the first run of each size compiles)"):
-            fit = Fitting(method, wing_slopes, carry, smoothness).fit(reading.quotes)
+            fit = Fitting(method, wing_slopes, carry, smoothness).fit(quotes)
         profits = _scenarios.profits_of(fit, book, listed, hold, client)
     if out is not None and profits.finished:
         _scenarios.write_profits(profits, out)
     printer = _scenarios.print_profits_json if as_json else _scenarios.print_profits
-    printer(profits, levels, reading, out if profits.finished else None)
+    printer(profits, levels, quotes, out if profits.finished else None)
     profits.require_whole()
 
 
@@ -205,22 +249,10 @@ def batch(
 
 
 @app.command()
-def demo(out: Out = None, as_json: AsJson = False) -> None:
+def demo(out: Out = None, report: Report = None, as_json: AsJson = False) -> None:
     """Calibrate the XLF quotes of Carr and Itkin's paper."""
     with resources.as_file(resources.files("elvg_jax") / "data" / "xlf_2014-03-25.csv") as file:
-        calibrate(file=file, out=out, as_json=as_json)
-
-
-def _check_destination(out: Path | None, **inputs: Path | None) -> None:
-    """Fail before the work, not after it."""
-    if out is None:
-        return
-    out = out.expanduser()
-    if not out.parent.is_dir():
-        raise elvg.InputError(f"cannot write {out}: there is no folder {out.parent}")
-    for name, file in inputs.items():
-        if file and out.exists() and file.expanduser().exists() and out.samefile(file.expanduser()):
-            raise elvg.InputError(f"--out {out} would overwrite the {name}: choose another name")
+        calibrate(file=file, out=out, report=report, as_json=as_json)
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -242,5 +274,5 @@ def main(arguments: list[str] | None = None) -> int:
             message, status = f"{error.format_message()} See 'elvg --help'.", 2
         else:
             message, status = f"{type(error).__name__}: {error} (ELVG_DEBUG=1 shows where)", 1
-    print(f"elvg: {_terminal.one_line(message)}", file=sys.stderr)
+    print(f"elvg: {one_line(message)}", file=sys.stderr)
     return status

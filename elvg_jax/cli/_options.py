@@ -24,4 +24,6 @@ WingSlopes = Annotated[
     typer.Option(metavar="LEFT RIGHT", help="The paper's slopes of v beyond the quotes."),
 ]
 Out = Annotated[Path | None, typer.Option(help="Save the surface here, as JSON.")]
+Report = Annotated[Path | None, typer.Option(help="Write a page of pictures here, as HTML.")]
+SavedSurface = Annotated[Path, typer.Argument(help="A surface saved by `elvg calibrate`.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]

@@ -8,11 +8,10 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from elvg_jax import InputError
+from elvg_jax import InputError, Quotes
 from elvg_jax.readers._options import checked_options
 from elvg_jax.readers._positions import Positions, read_positions
 from elvg_jax.readers._read import read
-from elvg_jax.readers._reading import Reading
 
 _OPTIONS: dict[str, tuple[Any, Any]] = {
     "date": (str, typer.Option(help="When quoted: YYYY-MM-DD, with HH:MM if it is known.")),
@@ -56,10 +55,10 @@ class Source(NamedTuple):
         """Every file that reading it opens."""
         return {"quotes": self.file} | {name: self.options[name] for name in SIDE_FILES}
 
-    def read(self) -> Reading:
+    def read(self) -> Quotes:
         return read(self.file, self.keywords())
 
-    def read_positions(self, file: Path, quoted: Reading) -> Positions:
+    def read_positions(self, file: Path, quoted: Quotes) -> Positions:
         return read_positions(file, checked_options(self.keywords()), quoted)
 
 

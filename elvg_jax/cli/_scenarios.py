@@ -11,8 +11,8 @@ from elvg_jax.cli._greeks import print_book
 from elvg_jax.cli._inspect import print_notes, reading_document
 from elvg_jax.cli._tables import write_csv
 from elvg_jax.cli._terminal import figure, print_json, print_table, say
+from elvg_jax.market._quotes import Quotes
 from elvg_jax.readers._positions import Positions
-from elvg_jax.readers._reading import Reading
 from elvg_jax.readers._shocks import Points, Shocks
 from elvg_jax.risk.scenarios._calibrate import run_scenarios
 from elvg_jax.risk.scenarios._markets import Shocked, Sticky
@@ -121,13 +121,13 @@ def write_profits(profits: Profits, out: Path) -> None:
 
 
 def print_profits_json(
-    profits: Profits, levels: list[float], reading: Reading, out: Path | None
+    profits: Profits, levels: list[float], quotes: Quotes, out: Path | None
 ) -> None:
     quantiles = [{"level": level, "pnl": pnl} for level, pnl in profits.quantiles(levels).items()]
     book = {"positions": len(profits.positions.strike), "value": profits.base_value}
     found = {"quantiles": quantiles, "scenarios": profits.table.to_dict("records")}
     rest = {"hold": profits.hold, "notes": profits.notes, "out": None if out is None else str(out)}
-    print_json(book | found | reading_document(reading) | rest)
+    print_json(book | found | reading_document(quotes) | rest)
 
 
 def _print_shocks(shocks: Shocks, hold: Sticky) -> None:
@@ -150,9 +150,7 @@ def _print_reasons(title: str, rows: "pd.DataFrame") -> None:
         say()
 
 
-def print_profits(
-    profits: Profits, levels: list[float], reading: Reading, out: Path | None
-) -> None:
+def print_profits(profits: Profits, levels: list[float], quotes: Quotes, out: Path | None) -> None:
     table, valued = profits.table, profits.valued
     print_book(profits.fit, profits.positions, profits.base_value)
     counts = ", ".join(f"{n} {status}" for status, n in table["status"].value_counts().items())
@@ -171,7 +169,7 @@ def print_profits(
     _print_reasons("Valued on a fit that did not converge", valued[~valued["converged"]])
     lacking = table.drop(valued.index)
     _print_reasons("With no value, and in no quantile", lacking[lacking["status"] != "skipped"])
-    print_notes(reading, profits.notes)
+    print_notes(quotes, profits.notes)
     if profits.stop:
         say(f"Stopped after {profits.finished} of {len(table)} scenarios, so with no quantiles.")
     say(f"Wrote the scenarios to {out}" if out else "--out writes every scenario.")

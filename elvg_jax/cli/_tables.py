@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from elvg_jax._files import write_atomically
-from elvg_jax.cli._terminal import one_line
+from elvg_jax._text import one_line
 
 
 def _cell(entry: object) -> object:

@@ -11,10 +11,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-
-def one_line(text: str) -> str:
-    """Users' text stays text: no line break or terminal escape gets through."""
-    return "".join(c if c.isprintable() else " " if c.isspace() else repr(c)[1:-1] for c in text)
+from elvg_jax._text import one_line
 
 
 def working(message: str) -> AbstractContextManager[object]:

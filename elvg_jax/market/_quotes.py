@@ -1,6 +1,7 @@
 """`Quotes`: checked option quotes with their forwards and discounts."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,10 +12,12 @@ from numpy.typing import ArrayLike
 
 from elvg_jax._arrays import Floats, as_flags, as_floats
 from elvg_jax._errors import InputError
+from elvg_jax._text import counted, maturities_text
 from elvg_jax.market._book import Book, Curves, terms_of
 from elvg_jax.market._chain import Kind
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._merging import Vols, merged_vols
+from elvg_jax.market._origin import Origin
 from elvg_jax.market._rows import Rows, check_rows
 
 if TYPE_CHECKING:
@@ -52,6 +55,7 @@ class Quotes:
     _notes: tuple[str, ...]
     _kind: Kind = "vols"
     _convention: Convention = field(default=Convention())
+    _origin: Origin = field(default=Origin())
 
     @classmethod
     def from_vols(
@@ -129,6 +133,12 @@ class Quotes:
             "premium_vol": premium_vol,
         }
 
+    def _reasons(self) -> list[tuple[str, int, object]]:
+        """Why rows were dropped, the commonest first, each with its count and its first row."""
+        firsts = {row.reason: row.row for row in reversed(self._dropped)}
+        counts = Counter(row.reason for row in self._dropped)
+        return [(reason, count, firsts[reason]) for reason, count in counts.most_common()]
+
     @cached_property
     def _premia(self) -> tuple[Floats, Floats]:
         return self._convention.premia(self._book, self._curves)
@@ -137,9 +147,10 @@ class Quotes:
         return len(self._book.vol)
 
     def __repr__(self) -> str:
+        size = counted(len(self), "American quote" if self.american else "quote")
         return (
-            f"Quotes({len(self)} quotes, {len(self._curves.maturities)} maturities, "
-            f"spot {self._curves.spot:g}, {len(self._dropped)} rows dropped)"
+            f"Quotes({size} as {self._kind}, {maturities_text(self._curves.maturities.tolist())}, "
+            f"spot {self._curves.spot:g}, {counted(len(self._dropped), 'row')} dropped)"
         )
 
 

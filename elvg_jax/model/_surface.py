@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from elvg_jax._arrays import (
 from elvg_jax._errors import InputError
 from elvg_jax._files import PathLike, read_bytes, write_atomically
 from elvg_jax._precision import require_float64
+from elvg_jax._text import counted, maturities_text
 from elvg_jax.model import _storage
 from elvg_jax.model._american import Options, american_prices
 from elvg_jax.model._arguments import checked_coordinate, checked_point
@@ -41,6 +42,9 @@ from elvg_jax.model._parameters import (
 from elvg_jax.model._queries import query
 from elvg_jax.model._rules import Quantity, Solved
 from elvg_jax.model._slices import Knots, Slices, cells_needed, local_variance_at, solve_slices
+
+if TYPE_CHECKING:
+    from elvg_jax.export._quantlib import QuantLibSurface
 
 # The room for cells when the knots are tracers, so that nobody can count what they need.
 _TRACED_CELLS = 4096
@@ -117,6 +121,17 @@ class Surface:
     def save(self, path: PathLike) -> None:
         """Write the surface as JSON, atomically. Loading it gives back the same numbers."""
         write_atomically(path, self._json())
+
+    def to_quantlib(self, date: object, *, horizon: float | None = None) -> "QuantLibSurface":
+        """QuantLib's `spot`, `discount_curve`, `dividend_curve`, `black_vol` and `local_vol`
+        handles, and a `process` of them for its engines. See docs/export.md.
+
+        `date` is the day of the quotes: make it QuantLib's evaluation date as well. The structures
+        end after `horizon` years, by default twice the last maturity.
+        """
+        from elvg_jax.export._quantlib import to_quantlib
+
+        return to_quantlib(self, date, horizon)
 
     @property
     def spot(self) -> Array:
@@ -197,8 +212,15 @@ class Surface:
         return discount
 
     def __repr__(self) -> str:
-        count = len(self._counts)
-        return f"Surface({count} maturities, {sum(self._counts)} knots, carry={self._carry!r})"
+        spot, maturities = self._parameters[:2]
+        parts = [counted(len(self._counts), "maturity")]
+        # As a pytree it may hold tracers, a batch, or no arrays at all.
+        concrete = isinstance(maturities, np.ndarray | Array) and not is_traced(spot, maturities)
+        if concrete and maturities.ndim == 1:
+            parts = [maturities_text(maturities.tolist()), f"spot {float(spot):g}"]
+        parts += [counted(sum(self._counts), "knot")]
+        parts += [counted(len(self._drops), "dividend")] * bool(self._drops)
+        return f"Surface({', '.join(parts)}, carry={self._carry!r})"
 
     def tree_flatten(self) -> tuple[Parameters, tuple[Any, ...]]:
         return self._parameters, (self._counts, self._carry, self._drops, self._traced_capacity)

@@ -11,6 +11,7 @@ from jax import Array
 
 from elvg_jax._arrays import Numbers, eagerly
 from elvg_jax._errors import CalibrationError, InputError
+from elvg_jax._text import counted
 from elvg_jax.calibration._fit import quote_table
 from elvg_jax.calibration._report import MaturityReport
 from elvg_jax.market._quotes import Quotes
@@ -92,7 +93,8 @@ class PaperFit:
 
     def __repr__(self) -> str:
         verdict = "exact" if self.exact else f"no root found on {self._rootless}"
-        return f"PaperFit({len(self._quotes)} quotes, {len(self._steps)} maturities, {verdict})"
+        size = counted(len(self._quotes), "quote"), counted(len(self._steps), "maturity")
+        return f"PaperFit({', '.join(size)}, {verdict})"
 
     @property
     def _rootless(self) -> int:

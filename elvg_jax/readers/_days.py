@@ -4,12 +4,13 @@ import datetime as dt
 from collections import defaultdict
 from typing import NamedTuple
 
+from elvg_jax.market._quotes import Quotes
 from elvg_jax.readers._contracts import contracts_of
 from elvg_jax.readers._ledger import Ledger
 from elvg_jax.readers._maturities import quote_clock
 from elvg_jax.readers._options import Options
 from elvg_jax.readers._read import opened_table
-from elvg_jax.readers._reading import Reading, reading_of
+from elvg_jax.readers._reading import quotes_of
 from elvg_jax.readers._valuation import several_days, stamps_of
 from elvg_jax.readers.layouts._table import Table
 
@@ -20,10 +21,10 @@ class Day(NamedTuple):
     options: Options
     notes: list[str]
 
-    def read(self, file_name: str) -> Reading:
+    def read(self, file_name: str) -> Quotes:
         ledger = Ledger(self.table, self.options)
         ledger.notes += self.notes
-        return reading_of(ledger, file_name)
+        return quotes_of(ledger, file_name)
 
 
 def days_of(content: bytes, options: Options) -> list[Day]:

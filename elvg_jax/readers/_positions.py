@@ -9,12 +9,12 @@ from jax import Array
 from elvg_jax._arrays import Bools, Floats
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_POSITIONS, MAX_YEARS
+from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._surface import Surface
 from elvg_jax.readers._contracts import family_of, types_of
 from elvg_jax.readers._durations import years_in
 from elvg_jax.readers._ledger import Ledger
 from elvg_jax.readers._options import Options
-from elvg_jax.readers._reading import Reading
 from elvg_jax.readers._settlement import settlement_of
 from elvg_jax.readers._valuation import US_CLOSE
 from elvg_jax.readers.cells import _dates as dates
@@ -101,25 +101,25 @@ def _quantities(ledger: Ledger) -> Floats:
     return quantity * np.where(ledger.alive, size, np.nan)
 
 
-def _years_to(end: dt.datetime, symbol: Symbol | None, quoted: Reading) -> float:
+def _years_to(end: dt.datetime, symbol: Symbol | None, quoted: Quotes) -> float:
     """An option that expires on a quoted day takes that maturity, to the hour."""
-    if quoted.start is None:
+    if quoted._origin.start is None:
         raise InputError("it has dates, but the quotes have none: give it a maturity in years")
     settled = settlement_of(end, symbol.root if symbol else "", False, US_CLOSE)
     days = end.date(), settled.date()
-    terms = [j for j, own in enumerate(quoted.expiries) if own and own.date() in days]
+    terms = [j for j, own in enumerate(quoted._origin.expiries) if own and own.date() in days]
     if not terms:
-        return dates.years_between(quoted.start, end)
-    return float(quoted.quotes._curves.maturities[terms[0 if settled.hour < 12 else -1]])
+        return dates.years_between(quoted._origin.start, end)
+    return float(quoted._curves.maturities[terms[0 if settled.hour < 12 else -1]])
 
 
-def _maturities(ledger: Ledger, symbols: list[Symbol | None], quoted: Reading) -> Floats:
+def _maturities(ledger: Ledger, symbols: list[Symbol | None], quoted: Quotes) -> Floats:
     present = [meaning for meaning in TERMS if ledger.has(meaning)]
     dated = next(
         (m for m in present if m != "days" and mostly(dates.is_date, ledger.sample(m))), None
     )
     counted = [meaning for meaning in present if meaning != dated]
-    if counted and not (quoted.start and (dated or any(symbols))):
+    if counted and not (quoted._origin.start and (dated or any(symbols))):
         return years_in(ledger, counted[0])
     if not dated and not any(symbols):
         raise InputError("it needs a column of expiry, maturity, days or tenor")
@@ -155,7 +155,7 @@ def _require_one_underlying(ledger: Ledger, symbols: list[Symbol | None]) -> Non
         raise InputError(f"it has options on {len(names)} underlyings ({listed}): split it")
 
 
-def _positions(ledger: Ledger, quoted: Reading) -> Positions:
+def _positions(ledger: Ledger, quoted: Quotes) -> Positions:
     if not 0 < len(ledger.alive) <= MAX_POSITIONS:
         raise InputError(f"it has {len(ledger.alive)} rows, and must have 1 to {MAX_POSITIONS}")
     ledger.drop(ledger.table.misshapen, "has more cells than the header")
@@ -173,7 +173,7 @@ def _positions(ledger: Ledger, quoted: Reading) -> Positions:
     return Positions(strike, maturity, call == 1, quantity, tuple(ledger.notes))
 
 
-def read_positions(source: object, options: Options, quoted: Reading) -> Positions:
+def read_positions(source: object, options: Options, quoted: Quotes) -> Positions:
     """`options` and `quoted` are those of the quotes that the positions are valued on."""
     name, content = opened(source, "positions")
     try:

@@ -11,7 +11,7 @@ from elvg_jax._files import PathLike
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.readers._ledger import Ledger
 from elvg_jax.readers._options import Options, checked_options
-from elvg_jax.readers._reading import Reading, reading_of
+from elvg_jax.readers._reading import quotes_of
 from elvg_jax.readers.formats._sources import grids_of, opened
 from elvg_jax.readers.layouts._header import judged, table_of
 from elvg_jax.readers.layouts._table import Table
@@ -62,10 +62,10 @@ def read_quotes(
         dividends: A table of `ex_date` and `cash` or `proportional`, or (ex-date, cash) pairs.
             `dividend` is then the borrow rate on top of them.
     """
-    reading = read(source, locals())
-    if reading.warning:
-        warnings.warn(reading.warning, stacklevel=2)
-    return reading.quotes
+    quotes = read(source, locals())
+    if quotes._origin.warning:
+        warnings.warn(quotes._origin.warning, stacklevel=2)
+    return quotes
 
 
 def opened_table(content: Any, options: Options) -> tuple[Table, list[str]]:
@@ -74,7 +74,7 @@ def opened_table(content: Any, options: Options) -> tuple[Table, list[str]]:
     return table_of(grids, options.columns, options.sheet)
 
 
-def read(source: object, keywords: Mapping[str, Any]) -> Reading:
+def read(source: object, keywords: Mapping[str, Any]) -> Quotes:
     """`keywords` holds all those of `read_quotes`."""
     options = checked_options(keywords)
     name, content = opened(source, "source")
@@ -82,6 +82,6 @@ def read(source: object, keywords: Mapping[str, Any]) -> Reading:
         table, notes = opened_table(content, options)
         ledger = Ledger(table, options)
         ledger.notes += notes
-        return reading_of(ledger, Path(name).name)
+        return quotes_of(ledger, Path(name).name)
     except InputError as error:
         raise InputError(f"cannot use {name}: {error}") from None

@@ -1,8 +1,6 @@
 """From a table of text to `Quotes`, with an account of how it was understood."""
 
-import datetime as dt
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +11,7 @@ from elvg_jax.market._chain import Chain, cleaned_chain
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._forwards import Settled, settled_curves
 from elvg_jax.market._merging import Vols, merged_vols
+from elvg_jax.market._origin import Origin
 from elvg_jax.market._parity import pairs_of
 from elvg_jax.market._quotes import Quotes, dropped_rows
 from elvg_jax.readers._contracts import contracts_of
@@ -23,27 +22,9 @@ from elvg_jax.readers._levels import Levels, levels_of
 from elvg_jax.readers._maturities import timing_of
 from elvg_jax.readers._shapes import Shape, shape_of
 from elvg_jax.readers._strikes import strikes_of, written_strikes
-from elvg_jax.readers._style import Style, dividend_notes, style_notes, style_of
+from elvg_jax.readers._style import dividend_notes, style_notes, style_of
 from elvg_jax.readers._title import title_of
 from elvg_jax.readers._values import Values, understood, written_values
-
-
-class Reading(NamedTuple):
-    """Lists have one entry for each maturity of the quotes."""
-
-    quotes: Quotes
-    layout: str
-    columns: dict[str, str]  # the name of each that was used, by meaning
-    label_word: str
-    start: dt.datetime | None
-    expiries: list[dt.datetime | None]
-    forward_sources: list[str]
-    discount_source: str
-    style: Style
-
-    @property
-    def warning(self) -> str | None:
-        return self.style.warning
 
 
 def _terms(ledger: Ledger, maturity: Floats) -> tuple[Ints, Floats]:
@@ -64,7 +45,7 @@ def _cleaned(
     return cleaned_chain(chain, settled.curves, values.kind, convention), settled
 
 
-def reading_of(ledger: Ledger, file_name: str) -> Reading:
+def quotes_of(ledger: Ledger, file_name: str) -> Quotes:
     table, options = ledger.table, ledger.options
     title = title_of(table.title)
     ledger.drop(table.misshapen, "has more cells than the header")
@@ -108,14 +89,15 @@ def reading_of(ledger: Ledger, file_name: str) -> Reading:
     kept = np.searchsorted(levels.maturities, cleaned.curves.maturities).tolist()
     ends = timing.ends or [None] * len(strike)
     expiries = {levels.term[row]: ends[row] for row in rows.tolist()}
-    return Reading(
-        replace(quotes, _notes=tuple(notes)),
+    origin = Origin(
+        file_name,
         table.layout,
-        ledger.used,
+        tuple(ledger.used.items()),
         table.label_word,
         timing.start,
-        [expiries[term] for term in kept],
-        [settled.forward_sources[term] for term in kept],
+        tuple(expiries[term] for term in kept),
+        tuple(settled.forward_sources[term] for term in kept),
         settled.discount_source,
-        style,
+        style.warning,
     )
+    return replace(quotes, _notes=tuple(notes), _origin=origin)

@@ -4,9 +4,8 @@ import hashlib
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from elvg_jax.calibration._report import maturity_reports, share_inside
+from elvg_jax.calibration._report import maturity_reports, overall_errors, share_inside
 from elvg_jax.cli._fitting import Fitting
-from elvg_jax.cli._output import overall_errors
 from elvg_jax.readers._days import Day, days_of
 from elvg_jax.readers._options import Options
 
@@ -57,23 +56,23 @@ class Worker:
         days = days_of(*work.quotes) if isinstance(work.quotes, Whole) else [work.quotes]
         if isinstance(work.quotes, Whole) and days[0].date is not None:
             return [(day, day_digest(day)) for day in days]
-        reading = days[0].read(work.file_name)
-        fit = self.fitting.fit(reading.quotes)
+        quotes = days[0].read(work.file_name)
+        fit = self.fitting.fit(quotes)
         reports = maturity_reports(fit._attempt)
         rms_error, max_error = overall_errors(reports)
         figures = {
             "status": "exact" if fit.exact else "closest",
             "converged": all(report.converged for report in reports),
-            "spot": reading.quotes._curves.spot,
+            "spot": quotes._curves.spot,
             "maturities": len(reports),
-            "quotes": len(reading.quotes),
-            "dropped": len(reading.quotes._dropped),
+            "quotes": len(quotes),
+            "dropped": len(quotes._dropped),
             "inside": share_inside(reports),
             "rms_error": rms_error,
             "max_error": max_error,
-            "warning": reading.warning,
+            "warning": quotes._origin.warning,
             "notes": " ".join(fit.notes),
         }
-        if reading.start:
-            figures["date"] = f"{reading.start:%Y-%m-%d}"
+        if start := quotes._origin.start:
+            figures["date"] = f"{start:%Y-%m-%d}"
         return Done(figures, fit.surface._json())

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from elvg_jax._errors import InputError
+from elvg_jax._extras import optional
 from elvg_jax._limits import MAX_FILE_BYTES
 from elvg_jax.readers.formats._grid import (
     SAMPLE_ROWS,
@@ -73,11 +74,7 @@ def grids_of_workbook(content: bytes, judge: Judge) -> list[Grid]:
 
 
 def grid_of_parquet(content: bytes, judge: Judge) -> Grid:
-    try:
-        import pyarrow.parquet as parquet
-    except ImportError:
-        raise InputError("reading Parquet needs pyarrow: pip install 'elvg_jax[parquet]'") from None
-
+    parquet = optional("pyarrow.parquet", "reading Parquet")
     with _reading("Parquet"):
         file = parquet.ParquetFile(io.BytesIO(content))
         require_small(file.metadata.num_rows, file.metadata.num_columns)

@@ -1,0 +1,24 @@
+"""Small pieces of wording that summaries, the command and the report share."""
+
+import math
+from collections.abc import Sequence
+
+
+def one_line(text: str) -> str:
+    """Users' text stays text: no line break or terminal escape gets through."""
+    return "".join(c if c.isprintable() else " " if c.isspace() else repr(c)[1:-1] for c in text)
+
+
+def counted(count: int, noun: str) -> str:
+    plural = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
+    return f"{count} {noun if count == 1 else plural}"
+
+
+def basis_points(error: float) -> str:
+    return "no vol" if math.isnan(error) else f"{1e4 * error:.2f}"
+
+
+def maturities_text(maturities: Sequence[float]) -> str:
+    first, last = (f"{maturity:.3g}" for maturity in (maturities[0], maturities[-1]))
+    span = f"of {first}" if first == last else f"from {first} to {last}"
+    return f"{counted(len(maturities), 'maturity')} {span} year{'s' * (last != '1')}"

@@ -1,0 +1,118 @@
+"""What `elvg calibrate` prints, as tables for people and as JSON for programs."""
+
+import math
+from pathlib import Path
+
+from elvg_jax import Quotes
+from elvg_jax._text import basis_points
+from elvg_jax.calibration._report import (
+    MaturityReport,
+    causes,
+    overall_errors,
+    percent_inside,
+    share_inside,
+)
+from elvg_jax.cli._inspect import print_dropped, print_notes, reading_document
+from elvg_jax.cli._terminal import print_json, print_table, say
+from elvg_jax.export._account import Account, Miss
+
+_MOST_MISSES_LISTED = 10
+
+
+def print_fit_json(fit: Account, quotes: Quotes, out: Path | None, page: Path | None) -> None:
+    reports, sources = fit.reports, quotes._origin.forward_sources
+    rows = [
+        report._asdict() | more | {"forward_source": source}
+        for report, more, source in zip(reports, fit.details, sources, strict=True)
+    ]
+    rms_error, max_error = overall_errors(reports)
+    print_json(
+        {
+            "exact": fit.exact,
+            "inside": share_inside(reports),
+            "rms_error": rms_error,
+            "max_error": max_error,
+            "carry": fit.carry,
+            "maturities": rows,
+            "misses": [miss._asdict() for miss in fit.misses],
+            **reading_document(quotes),
+            "notes": fit.notes,
+            "out": None if out is None else str(out),
+            "report": None if page is None else str(page),
+        }
+    )
+
+
+def _maturity_row(report: MaturityReport) -> list[str]:
+    return [
+        f"{report.maturity:.4f}",
+        f"{report.forward:.6g}",
+        str(report.quotes),
+        report.method,
+        str(report.steps),
+        basis_points(report.rms_error),
+        basis_points(report.max_error),
+        "" if report.method == "exact" else f"{report.worst_strike:.8g}",
+    ]
+
+
+def _spread_row(report: MaturityReport) -> list[str]:
+    maturity, forward, count, *_ = _maturity_row(report)
+    inside = percent_inside([report])
+    return [
+        maturity,
+        forward,
+        f"{report.discount:.4f}",
+        count,
+        inside,
+        basis_points(report.rms_error),
+    ]
+
+
+def _print_misses(misses: list[Miss]) -> None:
+    worst = misses[:_MOST_MISSES_LISTED]
+    say(
+        f"Outside the spread: {len(misses)}"
+        + f", of which the worst {len(worst)}" * (worst != misses)
+    )
+    rows = ([f"{miss.maturity:.4f}", *miss.cells()] for miss in worst)
+    print_table(["Maturity", "Strike", "Type", "Bid", "Ask", "Model"], rows)
+    say()
+
+
+def print_fit(fit: Account, quotes: Quotes, out: Path | None, page: Path | None) -> None:
+    reports = fit.reports
+    rms_error, max_error = overall_errors(reports)
+    verdict = f"vol error {basis_points(rms_error)} bp RMS, {basis_points(max_error)} bp at most"
+    headers = ["Maturity", "Forward", "Quotes", "Fit", "Steps", "RMS bp", "Max bp", "at strike"]
+    rows = map(_maturity_row, reports)
+    if not math.isnan(share_inside(reports)):
+        verdict = f"{percent_inside(reports)} inside the spread"
+        headers = ["Maturity", "Forward", "Discount", "Quotes", "Inside", "RMS bp from mid"]
+        rows = map(_spread_row, reports)
+    elif math.isnan(max_error):
+        verdict = "some priced where no implied vol exists"
+    size = f"Quotes: {len(quotes)}, maturities: {len(reports)}"
+    say(f"{size}, {'every quote reproduced' if fit.exact else verdict}.")
+    say()
+    print_table(headers, rows)
+    say()
+    if fit.misses:
+        _print_misses(fit.misses)
+
+    obstacles = [
+        f"  {report.maturity:.4f}: {cause}"
+        for report in reports
+        for cause in causes(report) + ["the search did not converge"] * (not report.converged)
+    ]
+    if obstacles:
+        for line in ["In the way of an exact fit, by maturity:", *obstacles]:
+            say(line)
+    if quotes._kind != "vols":
+        say(quotes._origin.curves_source)
+    print_dropped(quotes)
+    print_notes(quotes, fit.notes)
+    say("Add --out SURFACE.json to save the surface." if out is None else f"Saved {out}")
+    say(
+        "Add --report FILE.html to see the fit." if page is None else f"Open {page} to see the fit."
+    )

@@ -1,0 +1,101 @@
+"""The lists that `elvg grid` takes, and what it prints and writes."""
+
+import io
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from elvg_jax import InputError, Surface, grid
+from elvg_jax._extras import optional
+from elvg_jax._files import write_atomically
+from elvg_jax._limits import MAX_GRID_POINTS
+from elvg_jax.cli._tables import write_csv
+from elvg_jax.cli._terminal import print_table, say
+from elvg_jax.readers.cells._dates import parse_tenor
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_KEYWORDS = {"strike": "strikes", "delta": "deltas"}
+_MOST_ROWS_SHOWN, _MOST_COLUMNS_SHOWN = 256, 15
+
+
+def _number(flag: str, text: str) -> float:
+    if flag == "--maturity" and (years := parse_tenor(text)) is not None:
+        return years
+    if flag == "--delta" and (quoted := re.fullmatch(r"(\d{1,2})D?([CP])", text.upper())):
+        return int(quoted[1]) / (100 if quoted[2] == "C" else -100)
+    try:
+        is_percent = text.endswith("%") and flag not in ("--strike", "--maturity")
+        return float(text[:-1]) / 100 if is_percent else float(text)
+    except ValueError:
+        raise InputError(
+            f"{flag} has {text!r}: give numbers, as in 0.9,1,1.1, or a range FROM:TO:STEP"
+        ) from None
+
+
+def _range(flag: str, text: str) -> list[float]:
+    parts = [_number(flag, part.strip()) for part in text.split(":")]
+    if len(parts) == 1:
+        return parts
+    if len(parts) != 3 or not (parts[0] <= parts[1] and 0 < parts[2] < np.inf):
+        raise InputError(f"{flag} has {text!r}: write a range as FROM:TO:STEP, upwards")
+    first, last, step = parts
+    if not (steps := (last - first) / step) < MAX_GRID_POINTS:
+        raise InputError(f"{flag} {text} is over the limit of {MAX_GRID_POINTS:,} points")
+    return [float(f"{first + step * index:.15g}") for index in range(int(steps + 1e-9) + 1)]
+
+
+def _numbers(flag: str, given: list[str] | None) -> list[float] | None:
+    """From the repeats of a flag, each a list of numbers and ranges."""
+    if not given:
+        return None
+    return [number for text in ",".join(given).split(",") for number in _range(flag, text)]
+
+
+def grid_of(
+    surface: Path, maturities: list[str] | None, axes: dict[str, list[str] | None]
+) -> tuple[str, "pd.DataFrame"]:
+    """The name of the one axis that is given, and the grid on it."""
+    flags = {axis: "--" + axis.replace("_", "-") for axis, given in axes.items() if given}
+    if len(flags) > 1:
+        raise InputError(f"give only one of {' and '.join(flags.values())}")
+    points = {_KEYWORDS.get(axis, axis): _numbers(flag, axes[axis]) for axis, flag in flags.items()}
+    times = _numbers("--maturity", maturities)
+    return next(iter(flags), "delta"), grid(Surface.load(surface), times, **points)
+
+
+def check_format(out: Path | None) -> None:
+    if out is None:
+        return
+    if out.suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"cannot tell the format of {out}: end its name in .csv or .parquet")
+    if out.suffix.lower() == ".parquet":
+        optional("pyarrow", "writing Parquet")
+
+
+def write_grid(table: "pd.DataFrame", out: Path) -> None:
+    if out.suffix.lower() == ".csv":
+        write_csv(out, list(table.columns), table.to_numpy().tolist())
+        return
+    content = io.BytesIO()
+    table.to_parquet(content, engine="pyarrow", index=False)
+    write_atomically(out, content.getvalue())
+
+
+def print_grid(table: "pd.DataFrame", axis: str, out: Path | None) -> None:
+    vols = table.pivot_table("implied_vol", "maturity", axis, sort=False, dropna=False)
+    if len(vols) <= _MOST_ROWS_SHOWN and len(vols.columns) <= _MOST_COLUMNS_SHOWN:
+        say(f"Implied vol by {axis.replace('_', ' ')}:")
+        rows = (
+            [f"{maturity:.4f}", *("no vol" if np.isnan(vol) else f"{vol:.2%}" for vol in row)]
+            for maturity, row in zip(vols.index, vols.to_numpy(), strict=True)
+        )
+        print_table(["Maturity", *(f"{point:.8g}" for point in vols.columns)], rows)
+        say()
+    else:
+        say(f"The grid is {len(vols)} by {len(vols.columns)}, which is too large to show.")
+    more = "Add --out GRID.csv to save it, with strikes, prices, local vols and densities."
+    say(more if out is None else f"Saved {out}")

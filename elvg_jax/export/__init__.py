@@ -1,0 +1,1 @@
+"""Pictures, the report, grids, and term structures for QuantLib."""

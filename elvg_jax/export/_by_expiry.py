@@ -1,0 +1,112 @@
+"""The pictures that follow the chosen expiry: smiles, densities and total variance."""
+
+from typing import Any
+
+import numpy as np
+
+from elvg_jax._arrays import Floats
+from elvg_jax.export._figures import (
+    FAINT,
+    MARKET,
+    MISSED,
+    Figure,
+    Trace,
+    axis,
+    layout,
+    line,
+    log_axis,
+    points,
+)
+from elvg_jax.export._sampling import strikes_at
+from elvg_jax.export._subject import Subject
+from elvg_jax.market._book import Book
+
+_VOL = "Strike %{x:.6~g}<br>Vol %{y:.3%}"
+_ERROR = "Strike %{x:.6~g}<br>%{customdata:+.2f} bp of vol"
+_DENSITY_DEVIATIONS = np.linspace(-6, 4, 801)
+_LEAST_DENSITY = 1e-3  # of the peak, at which its picture ends
+_LEAST_HALF_SPREAD = 1.0  # bp, so that a locked quote has a place in the picture
+
+
+def _quote_traces(book: Book, model: Floats) -> list[Trace]:
+    size, errors = 7 if len(model) < 60 else 5, 1e4 * (model - book.vol)
+
+    def residuals(name: str, heights: Floats, marker: dict[str, Any], own: Any = ...) -> Trace:
+        below = {"yaxis": "y2", "showlegend": False, "customdata": errors[own]}
+        return points(name, book.strike[own], heights[own], _ERROR, marker) | below
+
+    dot = {"color": MARKET, "size": size}
+    if not book.has_spreads:
+        ring = dot | {"symbol": "circle-open", "size": size + 1, "line": {"width": 1.5}}
+        quotes = points("Quote", book.strike, book.vol, _VOL, ring)
+        return [residuals("Model less quote", errors, dot), quotes]
+
+    # In vol, the wings' spreads are a hundred times those at the money, and would hide them.
+    half_spread = np.where(errors > 0, book.ask_vol - book.vol, book.vol - book.bid_vol)
+    heights = errors / np.maximum(1e4 * half_spread, _LEAST_HALF_SPREAD)
+    missed = ~((book.bid_vol <= model) & (model <= book.ask_vol))
+    cross = {"color": MISSED, "symbol": "x", "size": 9}
+    return [
+        residuals("Model less mid", heights, dot),
+        residuals("Model less mid", heights, cross, missed),
+        points("Bid", book.strike, book.bid_vol, _VOL, dot | {"symbol": "triangle-up"}),
+        points("Ask", book.strike, book.ask_vol, _VOL, dot | {"symbol": "triangle-down"}),
+        points("Outside the spread", book.strike[missed], model[missed], _VOL, cross),
+    ]
+
+
+def _residual_layout(has_spreads: bool) -> dict[str, Any]:
+    errors = axis("Model less quote, bp", domain=[0, 0.27], zeroline=True, zerolinecolor=MARKET)
+    errors |= {"zerolinewidth": 1, "autorangeoptions": {"include": [-1.2, 1.2]}}
+    if not has_spreads:
+        return {"yaxis2": errors}
+    marks = {"tickvals": [-1, 0, 1], "ticktext": ["Bid", "Mid", "Ask"]}
+    band = {"type": "rect", "xref": "paper", "x0": 0, "x1": 1, "yref": "y2", "y0": -1, "y1": 1}
+    return {
+        "yaxis2": errors | marks | {"title": {"text": "Model in the spread"}},
+        "shapes": [band | {"fillcolor": FAINT, "line": {"width": 0}, "layer": "below"}],
+    }
+
+
+def smiles(subject: Subject) -> Figure:
+    quotes, model_vols, data = subject.quotes, subject.model_vols, []
+    for term, curve in enumerate(zip(subject.smile_strikes, subject.smile_vols, strict=True)):
+        marks = []
+        if quotes is not None and model_vols is not None:
+            own = quotes._book.term == term
+            marks = _quote_traces(Book(*(field[own] for field in quotes._book)), model_vols[own])
+        data += [trace | {"meta": term} for trace in (*marks, line("Model", *curve, _VOL))]
+
+    vols = axis("Implied vol", tickformat=".1~%")
+    if quotes is None:
+        return Figure(data, layout("Smile", xaxis=axis("Strike"), yaxis=vols))
+    axes = {"xaxis": axis("Strike", anchor="y2"), "yaxis": vols | {"domain": [0.33, 1]}}
+    axes |= _residual_layout(quotes._book.has_spreads)
+    return Figure(data, layout("Smile and residuals", **axes, height=540))
+
+
+def densities(subject: Subject) -> Figure:
+    strikes = strikes_at(subject.surface, subject.maturities, _DENSITY_DEVIATIONS)
+    values = np.asarray(subject.surface.density(strikes, subject.maturities[:, None]))
+    hover = "Level %{x:.6~g}<br>Density %{y:.4~g}<extra></extra>"
+    data = []
+    for term, label in enumerate(subject.labels):
+        first, last = np.flatnonzero(values[term] >= _LEAST_DENSITY * values[term].max())[[0, -1]]
+        own = term, slice(max(first - 1, 0), last + 2)
+        data.append(line(label, strikes[own], values[own], hover, meta=term, fill="tozeroy"))
+    axes = {"xaxis": axis("Underlying at expiry"), "yaxis": axis("Density", exponentformat="e")}
+    return Figure(data, layout("Risk-neutral density", **axes, showlegend=False))
+
+
+def total_variance(subject: Subject) -> Figure:
+    log_k = np.log(subject.smile_strikes / subject.forwards[:, None])
+    variances = subject.smile_vols**2 * subject.maturities[:, None]
+    hover = "%{fullData.name}<br>ln(K/F) %{x:.4f}<br>Total variance %{y:.4~g}<extra></extra>"
+    curves = list(zip(subject.labels, log_k, variances, strict=True))
+    data = [line(*curve, hover, line={"color": "#9aa3ad", "width": 1}) for curve in curves]
+    data += [line(*curve, hover, meta=term) for term, curve in enumerate(curves)]
+    axes = {
+        "xaxis": axis("ln(strike / forward)"),
+        "yaxis": log_axis("Vol² × years", variances) | {"automargin": True},
+    }
+    return Figure(data, layout("Total variance of every expiry", **axes, showlegend=False))

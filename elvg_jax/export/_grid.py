@@ -1,0 +1,134 @@
+"""`grid`: a surface as a table, by strike, moneyness or delta."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from elvg_jax._arrays import Floats, Numbers, as_floats, require, require_positive
+from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_GRID_POINTS
+from elvg_jax.calibration._fit import Fit
+from elvg_jax.export._sampling import checked_surface, deviations_at
+from elvg_jax.model._surface import Surface
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_USUAL_DELTAS = (-0.1, -0.25, 0.5, 0.25, 0.1)
+_MOST_LOG_MONEYNESS = 200.0
+
+
+def grid(
+    surface: Surface | Fit,
+    maturities: Numbers | None = None,
+    *,
+    strikes: Numbers | None = None,
+    moneyness: Numbers | None = None,
+    forward_moneyness: Numbers | None = None,
+    deltas: Numbers | None = None,
+) -> "pd.DataFrame":
+    """A row for each maturity and each point of one axis, in the order given.
+
+    The columns are `maturity`, `strike`, `moneyness`, `forward_moneyness`, `delta`, `forward`,
+    `discount`, `implied_vol`, `dupire_vol`, `density`, and the European `call_price` and
+    `put_price`. `delta` is the one asked for, or else the call's.
+
+    Args:
+        surface: A `Surface`, or a `Fit` for its surface.
+        maturities: In years. By default, the surface's own.
+        strikes: In price units.
+        moneyness: Strikes over the spot, as 0.9 for 90%.
+        forward_moneyness: Strikes over each maturity's forward.
+        deltas: Black's forward deltas at the smile's own vol: 0.25 for a call and -0.25 for a
+            put. Without an axis, these are -0.1, -0.25, 0.5, 0.25 and 0.1.
+    """
+    import pandas as pd
+    from scipy.special import ndtr
+
+    surface = checked_surface(surface)
+    name, points = _axis(
+        strikes=strikes, moneyness=moneyness, forward_moneyness=forward_moneyness, deltas=deltas
+    )
+    times = _checked_list("maturities", surface.maturities if maturities is None else maturities)
+    if len(times) * len(points) > MAX_GRID_POINTS:
+        raise InputError(
+            f"{len(times)} maturities × {len(points)} {name} are over the limit of "
+            f"{MAX_GRID_POINTS:,} points: ask for a part at a time"
+        )
+    maturity, point = (mesh.ravel() for mesh in np.meshgrid(times, points, indexing="ij"))
+    forward, spot = np.asarray(surface.forward(maturity)), float(surface.spot)
+    if name == "deltas":
+        strike = _strikes_at_deltas(surface, maturity, forward, point)
+    else:
+        units: dict[str, Floats | float] = {"moneyness": spot, "forward_moneyness": forward}
+        strike = point * units.get(name, 1.0)
+    vol = np.asarray(surface.implied_vol(strike, maturity))
+    columns = {
+        "maturity": maturity,
+        "strike": strike,
+        "moneyness": point if name == "moneyness" else strike / spot,
+        "forward_moneyness": point if name == "forward_moneyness" else strike / forward,
+        "delta": point if name == "deltas" else ndtr(_d1(np.log(strike / forward), vol, maturity)),
+        "forward": forward,
+        "discount": surface.discount(maturity),
+        "implied_vol": vol,
+        "dupire_vol": surface.dupire_vol(strike, maturity),
+        "density": surface.density(strike, maturity),
+        "call_price": surface.price(strike, maturity, True),
+        "put_price": surface.price(strike, maturity, False),
+    }
+    return pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
+
+
+def _checked_list(name: str, values: object) -> Floats:
+    array = np.atleast_1d(as_floats(name, values))
+    if array.ndim > 1 or not array.size:
+        raise InputError(f"{name} has shape {array.shape}: give one number or a list of them")
+    if name == "deltas":
+        valid = (np.abs(array) > 0) & (np.abs(array) < 1)
+        require(name, array, valid, "write a 25 delta call as 0.25, and the put as -0.25")
+    else:
+        require_positive(name, array)
+    return array
+
+
+def _axis(**axes: object) -> tuple[str, Floats]:
+    given = {name: values for name, values in axes.items() if values is not None}
+    if len(given) > 1:
+        raise InputError(f"a grid has one axis besides maturity, but got {' and '.join(given)}")
+    name, values = given.popitem() if given else ("deltas", _USUAL_DELTAS)
+    points = _checked_list(name, values)
+    if "moneyness" in name and points.min() > 10:
+        raise InputError(f"{name} starts at {points.min():g}: write 90% as 0.9, or give strikes")
+    return name, points
+
+
+def _d1(log_k: Floats, vol: Floats, maturity: Floats) -> Floats:
+    total_vol = vol * np.sqrt(maturity)
+    return total_vol / 2 - log_k / total_vol
+
+
+def _strikes_at_deltas(
+    surface: Surface, maturity: Floats, forward: Floats, delta: Floats
+) -> Floats:
+    """On a smile without arbitrage d1 falls as the strike rises, so each has one root."""
+    from scipy.optimize import elementwise
+    from scipy.special import ndtri
+
+    def gap(log_k: Floats, maturity: Floats, forward: Floats, target: Floats) -> Floats:
+        log_k = np.clip(np.nan_to_num(log_k), -_MOST_LOG_MONEYNESS, _MOST_LOG_MONEYNESS)
+        vol = np.asarray(surface.implied_vol(forward * np.exp(log_k), maturity))
+        return _d1(log_k, vol, maturity) - target
+
+    target, deviation = np.sign(delta) * ndtri(np.abs(delta)), deviations_at(surface, maturity)
+    flat, fixed = deviation * (deviation / 2 - target), (maturity, forward, target)
+    ends = flat - deviation / 2, flat + deviation / 2
+    bracket = elementwise.bracket_root(gap, *ends, args=fixed, maxiter=20).bracket
+    root = elementwise.find_root(gap, bracket, args=fixed, tolerances={"xatol": 1e-14})
+    if not (found := np.abs(root.f_x) < 1e-6).all():
+        first = np.argmin(found)
+        raise InputError(
+            f"no strike was found with a delta of {delta[first]:g} at maturity "
+            f"{maturity[first]:g}: ask for one nearer the money"
+        )
+    return np.asarray(forward * np.exp(root.x))

@@ -1,0 +1,73 @@
+"""`plot`: the report's pictures, one at a time."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from elvg_jax._arrays import as_floats
+from elvg_jax._errors import InputError
+from elvg_jax._extras import optional
+from elvg_jax.calibration._fit import Fit
+from elvg_jax.export import _across_expiries, _by_expiry
+from elvg_jax.export._figures import Figure
+from elvg_jax.export._subject import Subject
+from elvg_jax.model._surface import Surface
+from elvg_jax.paper._fit import PaperFit
+
+Picture: TypeAlias = Literal[
+    "smiles", "densities", "total_variance", "forwards", "implied_vol", "local_vol"
+]
+PICTURES: dict[str, Callable[[Subject], Figure]] = {
+    "smiles": _by_expiry.smiles,
+    "densities": _by_expiry.densities,
+    "total_variance": _by_expiry.total_variance,
+    "forwards": _across_expiries.forwards,
+    "implied_vol": _across_expiries.implied_vol,
+    "local_vol": _across_expiries.local_vol,
+}
+TEMPLATE = "plotly_white"
+
+
+def plot(
+    fit: Fit | PaperFit | Surface, picture: Picture = "smiles", *, maturity: float | None = None
+) -> Any:
+    """A Plotly figure, which a notebook shows. Elsewhere, call its `show()` or `write_html()`.
+
+    Args:
+        fit: A `Fit`, or a `Surface`, whose smiles have no quotes.
+        picture: `"smiles"`, `"densities"` and `"total_variance"` have a chooser of the expiry.
+            The others are `"forwards"`, `"implied_vol"` and `"local_vol"`, which is Dupire's.
+        maturity: In years. The chooser starts at the expiry nearest to it, or else the first.
+    """
+    if not isinstance(picture, str) or picture not in PICTURES:
+        raise InputError(f"picture is {picture!r}: it must be one of {', '.join(PICTURES)}")
+    years = as_floats("maturity", 0.0 if maturity is None else maturity)
+    if years.ndim or not 0 <= years < np.inf:
+        raise InputError(f"maturity is {maturity!r}: give one number of years")
+    objects = optional("plotly.graph_objects", "a picture")
+    subject = Subject.of(fit)
+    figure, chosen = PICTURES[picture](subject), int(np.abs(subject.maturities - years).argmin())
+    shown = zip(figure.data, figure.showing(chosen), strict=True)
+    layout = figure.layout | {"template": TEMPLATE}
+    if any("meta" in trace for trace in figure.data):
+        layout |= _chooser(figure, subject.labels, chosen)
+    return objects.Figure([trace | {"visible": visible} for trace, visible in shown], layout)
+
+
+def _chooser(figure: Figure, labels: list[str], chosen: int) -> dict[str, Any]:
+    whole_view = {f"{name}.autorange": True for name in figure.layout if "axis" in name}
+    buttons = [
+        {
+            "label": label,
+            "method": "update",
+            "args": [{"visible": figure.showing(term)}, whole_view],
+        }
+        for term, label in enumerate(labels)
+    ]
+    place = {"x": 0, "xanchor": "left", "y": 1.01, "yanchor": "bottom"}
+    return {
+        "updatemenus": [{"buttons": buttons, "active": chosen} | place],
+        "title": figure.layout["title"] | {"y": 0.97},
+        "margin": figure.layout["margin"] | {"t": 88},
+    }

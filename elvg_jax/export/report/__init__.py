@@ -1,0 +1,1 @@
+"""The page of `elvg calibrate --report`."""

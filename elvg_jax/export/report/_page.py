@@ -1,0 +1,89 @@
+"""`report`: a fit as one page that needs no network."""
+
+from importlib import resources
+from string import Template
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from elvg_jax._extras import optional
+from elvg_jax._files import PathLike, write_atomically
+from elvg_jax.calibration._fit import Fit, checked_fit
+from elvg_jax.export._account import full_account_of
+from elvg_jax.export._plot import PICTURES, TEMPLATE
+from elvg_jax.export._subject import Subject
+from elvg_jax.export.report._markup import html_of, tag
+from elvg_jax.export.report._tables import tables
+from elvg_jax.export.report._verdict import verdict
+from elvg_jax.paper._fit import PaperFit
+
+
+def plotly() -> Any:
+    for module in ("plotly.graph_objects", "plotly.io", "plotly.offline"):
+        optional(module, "the report")
+    return optional("plotly", "the report")
+
+
+def report(fit: Fit | PaperFit, path: PathLike) -> None:
+    """Write a page of HTML, atomically: the verdict, every picture of `plot`, and the tables."""
+    fit = fit if isinstance(fit, PaperFit) else checked_fit(fit)
+    library, subject, quotes = plotly(), Subject.of(fit), fit._quotes
+    account = full_account_of(fit, subject.surface)
+    title = f"Fit of {quotes._origin.name or 'the quotes'}"
+    body = tag(
+        "main",
+        verdict(account, quotes, title),
+        *_pictures(subject.labels),
+        *tables(account, quotes, subject.labels),
+    )
+    page = Template(_asset("page.html")).substitute(
+        title=html_of(tag("title", title)),
+        style=_asset("page.css"),
+        body=html_of(body),
+        figures=_figures_json(library, subject),
+        plotly=library.offline.get_plotlyjs(),
+        script=_asset("page.js"),
+    )
+    write_atomically(path, page)
+
+
+def _asset(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def _pictures(labels: list[str]) -> list[Element]:
+    def row(*names: str) -> Element:
+        return tag("div", *(tag("div", id=name) for name in names), class_="pictures")
+
+    expiries = (tag("option", label, value=str(term)) for term, label in enumerate(labels))
+    expiry = tag(
+        "nav",
+        tag("label", "Expiry", for_="expiry"),
+        tag("select", *expiries, id="expiry"),
+        tag("button", "Earlier", id="earlier", type="button"),
+        tag("button", "Later", id="later", type="button"),
+    )
+    views = tag("option", "in 3D", value="surface"), tag("option", "as maps", value="heatmap")
+    view = tag("nav", tag("label", "Surfaces", for_="view"), tag("select", *views, id="view"))
+    return [
+        tag("noscript", "The pictures need JavaScript."),
+        tag("section", expiry, row("smiles"), row("densities", "total_variance")),
+        tag("section", row("forwards")),
+        tag("section", view, row("implied_vol", "local_vol")),
+    ]
+
+
+def _shortened(value: object) -> object:
+    """The page shows six digits at most."""
+    return value.astype(np.float32) if isinstance(value, np.ndarray) else value
+
+
+def _figures_json(library: Any, subject: Subject) -> str:
+    figures = {}
+    for name, draw in PICTURES.items():
+        data, layout = draw(subject)
+        data = [{key: _shortened(value) for key, value in trace.items()} for trace in data]
+        figure = library.graph_objects.Figure(data, layout | {"template": TEMPLATE})
+        figures[name] = figure.to_dict()
+    return library.io.json.to_json_plotly(figures).replace("<", "\\u003c")

@@ -1,0 +1,84 @@
+"""The foot of the report: the figures behind the verdict."""
+
+from xml.etree.ElementTree import Element
+
+from elvg_jax._text import basis_points
+from elvg_jax.calibration._report import causes, percent_inside
+from elvg_jax.export._account import Account
+from elvg_jax.export.report._markup import table, tag
+from elvg_jax.market._quotes import Quotes
+
+_MOST_ROWS = 50
+
+
+def _section(title: str, *content: Element) -> Element:
+    return tag("section", tag("h2", title), *content)
+
+
+def _rest(count: int, where: str) -> list[Element]:
+    return [tag("p", f"{count - _MOST_ROWS} more are in {where}.")] * (count > _MOST_ROWS)
+
+
+def _expiries(account: Account, labels: list[str], has_spreads: bool) -> Element:
+    headers = ["Expiry", "Years", "Forward", "Discount", "Quotes"]
+    headers += ["Inside" if has_spreads else "Fit", "RMS bp", "Max bp", "at strike"]
+    rows = (
+        [
+            label,
+            f"{report.maturity:.4f}",
+            f"{report.forward:.6g}",
+            f"{report.discount:.5f}",
+            str(report.quotes),
+            percent_inside([report]) if has_spreads else report.method,
+            basis_points(report.rms_error),
+            basis_points(report.max_error),
+            "" if report.method == "exact" else f"{report.worst_strike:.8g}",
+        ]
+        for label, report in zip(labels, account.reports, strict=True)
+    )
+    return _section("By expiry", table(headers, rows))
+
+
+def _obstacles(account: Account, labels: list[str]) -> list[Element]:
+    rows = [
+        [label, "; ".join(causes(report))]
+        for label, report in zip(labels, account.reports, strict=True)
+        if causes(report)
+    ]
+    found = table(["Expiry", "What stands in the way"], rows, "words")
+    return [_section("Arbitrage", found)] * bool(rows)
+
+
+def _misses(account: Account, labels: list[str]) -> list[Element]:
+    named = dict(zip((report.maturity for report in account.reports), labels, strict=True))
+    rows = ([named[miss.maturity], *miss.cells()] for miss in account.misses[:_MOST_ROWS])
+    found = table(["Expiry", "Strike", "Type", "Bid", "Ask", "Model"], rows)
+    rest = _rest(len(account.misses), "fit.table(), and what --json prints")
+    return [_section("Outside the spread, the worst first", found, *rest)] * bool(account.misses)
+
+
+def _dropped(quotes: Quotes) -> list[Element]:
+    reasons, word = quotes._reasons(), quotes._origin.label_word
+    rows = (
+        [reason, str(count), f"{word} {first}"] for reason, count, first in reasons[:_MOST_ROWS]
+    )
+    rest = _rest(len(reasons), "quotes.dropped, and what --json prints")
+    found = table(["Reason", "Rows", "The first"], rows, "words")
+    return [_section("Rows dropped", found, *rest)] * bool(reasons)
+
+
+def _input(quotes: Quotes) -> Element:
+    origin = quotes._origin
+    understood = f"Layout: {origin.layout}. Quotes: {quotes._kind}. {origin.curves_source}"
+    columns = [table(["Meaning", "Column"], origin.columns, "words")] * bool(origin.columns)
+    return _section("How the input was read", tag("p", understood), *columns)
+
+
+def tables(account: Account, quotes: Quotes, labels: list[str]) -> list[Element]:
+    return [
+        _expiries(account, labels, quotes._book.has_spreads),
+        *_obstacles(account, labels),
+        *_misses(account, labels),
+        *_dropped(quotes),
+        _input(quotes),
+    ]

@@ -1,0 +1,86 @@
+"""The head of the report: whether the fit can be trusted."""
+
+import math
+from xml.etree.ElementTree import Element
+
+from elvg_jax._text import basis_points, counted, maturities_text
+from elvg_jax.calibration._report import overall_errors, percent_inside
+from elvg_jax.export._account import Account
+from elvg_jax.export.report._markup import tag
+from elvg_jax.market._origin import moment_text
+from elvg_jax.market._quotes import Quotes
+
+
+def _tile(label: str, figure: str, detail: str) -> Element:
+    return tag("div", tag("dt", label), tag("dd", figure, class_="figure"), tag("dd", detail))
+
+
+def _error_tile(account: Account, has_spreads: bool) -> Element:
+    rms_error, max_error = overall_errors(account.reports)
+    if math.isnan(max_error):
+        return _tile("Fit error", "No vol", "some prices have no implied vol")
+    detail = f"RMS in vol{' from the mid' * has_spreads}, and {basis_points(max_error)} bp at most"
+    return _tile("Fit error", f"{basis_points(rms_error)} bp", detail)
+
+
+def _inside_tile(account: Account, has_spreads: bool) -> Element:
+    if not has_spreads:
+        return _tile("Inside the spread", "No spreads", "the quotes have no bids and asks")
+    detail = f"{counted(len(account.misses), 'quote')} priced outside"
+    return _tile("Inside the spread", percent_inside(account.reports), detail)
+
+
+def _arbitrage_tile(account: Account, has_spreads: bool) -> Element:
+    butterflies = sum(len(report.butterfly) for report in account.reports)
+    calendars = sum(len(report.calendar) for report in account.reports)
+    count = sum(len({*report.butterfly, *report.calendar}) for report in account.reports)
+    detail = f"{butterflies} butterfly, {calendars} calendar" if count else "butterfly or calendar"
+    figure = counted(count, "quote") if count else "None"
+    return _tile("Arbitrage in the quotes", figure, detail + ", at the bids and asks" * has_spreads)
+
+
+def _dropped_tile(quotes: Quotes) -> Element:
+    commonest = (f"most often ({count}): {reason}" for reason, count, _ in quotes._reasons())
+    return _tile("Rows dropped", str(len(quotes._dropped)), next(commonest, "every row was used"))
+
+
+def _headline(account: Account, has_spreads: bool) -> str:
+    if account.exact:
+        return "Every quote is reproduced."
+    if has_spreads:
+        return f"{percent_inside(account.reports)} of the quotes are priced inside their spread."
+    missed = sum(report.method != "exact" for report in account.reports)
+    return (
+        f"This is the closest fit: quotes are missed on {missed} of "
+        f"{counted(len(account.reports), 'maturity')}."
+    )
+
+
+def _warnings(account: Account, quotes: Quotes) -> list[str]:
+    unfinished = [f"{report.maturity:.4g}" for report in account.reports if not report.converged]
+    search = f"The search did not converge at these maturities: {', '.join(unfinished)}."
+    return [search] * bool(unfinished) + [*filter(None, [quotes._origin.warning])]
+
+
+def verdict(account: Account, quotes: Quotes, title: str) -> Element:
+    origin, has_spreads = quotes._origin, quotes._book.has_spreads
+    facts = [
+        counted(len(quotes), "quote"),
+        maturities_text(quotes._curves.maturities.tolist()),
+        f"spot {quotes._curves.spot:.8g}",
+        *[f"quoted {moment_text(origin.start)}"] * bool(origin.start),
+    ]
+    return tag(
+        "header",
+        tag("h1", title),
+        tag("p", " · ".join(facts), class_="facts"),
+        tag("p", _headline(account, has_spreads), class_="headline"),
+        *(tag("p", f"Warning: {text}", class_="warning") for text in _warnings(account, quotes)),
+        tag(
+            "dl",
+            *(tile(account, has_spreads) for tile in (_error_tile, _inside_tile, _arbitrage_tile)),
+            _dropped_tile(quotes),
+            id="verdict",
+        ),
+        tag("ul", *(tag("li", note) for note in account.notes if note != origin.warning)),
+    )
