@@ -1,19 +1,34 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST := $(VENV)-oldest
+OLDEST_TESTS := batch cli dividends grid layouts matrices quantlib readers refine report shocks speed
 
-.PHONY: demo test check benchmark scaling chains paper
+.PHONY: demo test slow check manual package oldest benchmark scaling chains paper
 
 demo: $(VENV)/.runtime
-	$(BIN)/elvg demo --out xlf_surface.json
+	$(BIN)/elvg demo --out xlf_surface.json --report xlf_report.html
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+manual: $(VENV)/.dev
+	$(BIN)/pytest -n 2 tests/release/test_manual.py
+
+package: $(VENV)/.dev
+	$(BIN)/pytest -n 2 tests/release/test_package.py
+
+oldest: $(OLDEST)/.pinned
+	$(OLDEST)/bin/pytest -n 2 --dist loadfile $(OLDEST_TESTS:%=tests/test_%.py)
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python experiments/benchmark.py $(TABLES) $(if $(CHAIN),--chain "$(CHAIN)")
@@ -31,9 +46,17 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.runtime: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[plot]'
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	touch $@ $(VENV)/.runtime
+
+# Each "name>=version" of pyproject.toml becomes "name==version".
+$(OLDEST)/.pinned: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	sed -n 's/.*"\([A-Za-z][A-Za-z-]*\)>=\([0-9.]*\)".*/\1==\2/p' $< > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet --disable-pip-version-check \
+	  --constraint $(OLDEST)/pins.txt --editable '.[test]'
+	touch $@

@@ -10,7 +10,7 @@ from elvg_jax.calibration._calibrate import calibrate
 from elvg_jax.calibration._fit import Fit
 from elvg_jax.calibration._refine import refine
 from elvg_jax.export._grid import grid
-from elvg_jax.export._plot import plot
+from elvg_jax.export.pictures._plot import plot
 from elvg_jax.export.report._page import report
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._surface import Surface

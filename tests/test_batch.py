@@ -129,6 +129,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_scenarios_on_a_cluster_of_several_devices_equal_the_local_ones(client):
     assert set(client.run(lambda: len(__import__("jax").devices())).values()) == {3}
     fit = elvg.calibrate(table_quotes())
@@ -143,6 +144,7 @@ def test_scenarios_on_a_cluster_of_several_devices_equal_the_local_ones(client):
     np.testing.assert_allclose(far.values, local.values, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_surfaces_though_a_worker_is_killed(run, client, tmp_path):
     file, out = history(tmp_path / "h.csv", 60), tmp_path / "far"
     victim, survivors = next(iter(client.run(os.getpid).values())), []

@@ -1,32 +1,30 @@
 import re
 
-import pytest
 from support import ROOT
 
-
-def run_example(page):
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    names = {}
-    exec(example, names)
-    return names
+import elvg_jax as elvg
+from elvg_jax.cli._main import app
 
 
-def test_the_readmes_example_runs():
-    assert 0.20 < run_example("README.md")["fit"].surface.implied_vol(100, 0.75) < 0.21
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize(("page", "result"), [("special", "slopes"), ("paper", "fit")])
-def test_the_manuals_examples_run(page, result):
-    assert result in run_example(f"docs/{page}.md")
+def test_every_link_between_pages_leads_somewhere():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    for page in pages:
+        for file, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            assert not anchor or anchor in anchors_of(target), (page.name, file, anchor)
+    assert all(f"(docs/{page.name})" in pages[0].read_text() for page in pages[1:])
 
 
-def test_the_worked_example_gives_buckets_that_add_up_to_the_vega():
-    names = run_example("docs/greeks.md")
-    assert names["buckets"].sensitivity.sum() == pytest.approx(names["greeks"].vega, rel=0.02)
-
-
-def test_the_scenarios_example_converges():
-    assert run_example("docs/scenarios.md")["found"].converged.all()
+def test_the_reference_has_every_public_name_and_command():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    commands = [f"elvg {command.callback.__name__}" for command in app.registered_commands]
+    assert [name for name in [*elvg.__all__, *commands] if name not in reference] == []
 
 
 def test_every_departure_names_a_test_that_exists():

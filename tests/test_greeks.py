@@ -73,6 +73,7 @@ def test_quote_greeks_match_differences_of_fresh_calibrations(name, request):
     assert_close(greeks.sensitivity[::7], expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_quote_greeks_follow_the_ceilings():
     quotes = elvg.Quotes.from_vols([0.5, 0.6, 0.6, 0.6], [100, 70, 100, 140], [0.2, 0.2, 0.2, 0.15])
     fit = elvg.calibrate(quotes)
@@ -131,6 +132,7 @@ def test_a_quoted_option_has_its_black_vega_in_its_own_bucket_alone(name, reques
     np.testing.assert_allclose(np.array(buckets) / vegas[:, None], np.eye(100), rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_recalibrate_has_second_derivatives_inside_jit(xlf_fit):
     """XLF has both exact and closest maturities."""
     book, vols = book_on(xlf_fit), vols_of(xlf_fit)

@@ -282,6 +282,7 @@ def test_the_command_runs_it(xlf_paper, tmp_path, capsys):
     assert main(["calibrate", str(XLF), "--method", "paper", "--carry", "forward"]) == 1
 
 
+@pytest.mark.slow
 def test_the_experiment_writes_its_figures_and_table(skewed, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "experiments")
     import paper

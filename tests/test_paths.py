@@ -95,6 +95,7 @@ def test_a_geometric_asian_on_flat_quotes_has_its_closed_form(flat):
     assert elvg.monte_carlo(flat, payoff, times, jax.random.key(1)).value != estimate.value
 
 
+@pytest.mark.slow
 def test_a_smoothed_barrier_gets_bucketed_vega():
     fit = elvg.calibrate(smile(np.linspace(0.2, 3, 10), 0.2, count=10, skew=-0.06))
 

@@ -164,6 +164,7 @@ def test_goog_has_the_vendors_vols_and_reprices_inside_its_spreads():
     assert share_inside(fit, options) >= 0.97
 
 
+@pytest.mark.slow
 def test_aapl_reprices_inside_its_spreads():
     raw, fit = pd.read_csv(shared_file("chains", AAPL)), fit_of(AAPL)
     assert fit._quotes.american
@@ -171,6 +172,7 @@ def test_aapl_reprices_inside_its_spreads():
     assert share_inside(fit, raw.assign(expiry=raw.expiration, call=raw.type == "C")) >= 0.95
 
 
+@pytest.mark.slow
 def test_spys_last_prices_give_a_surface_without_arbitrage():
     file = shared_file("chains", "bloomberg_spy_chain_2024-03.xlsx")
     quotes = elvg.read_quotes(file, date="2024-03-07")

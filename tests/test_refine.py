@@ -18,7 +18,11 @@ def weighted_loss(fit):
     return lambda surface: 1e4 * weights @ (surface.implied_vol(strike, maturity) - vol) ** 2
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.adam(0.05)], ids=["lbfgs", "adam"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [pytest.param(None, marks=pytest.mark.slow), optax.adam(0.05)],
+    ids=["lbfgs", "adam"],
+)
 def test_it_lowers_a_weighted_loss_and_keeps_out_arbitrage(xlf_fit, optimizer):
     loss = weighted_loss(xlf_fit)
     refined = elvg.refine(

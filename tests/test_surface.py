@@ -69,6 +69,7 @@ def test_maturity_zero_and_strike_zero_are_intrinsic(surface):
     np.testing.assert_allclose(surface.implied_vol(80, 0), surface.implied_vol(0.8 * 101, 0.5))
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_in_the_wings_and_match_differences(surface):
     strikes = [1e-8, 0.5, 30, 77, 100, 104, 300, 1e4, 1e9]
     strike, maturity = (a.ravel() for a in np.meshgrid(strikes, [0, 1e-4, 0.3, 0.5, 0.6, 2, 30]))
@@ -101,6 +102,7 @@ def test_from_knots_differentiates():
     np.testing.assert_allclose(jax.jit(jax.grad(value))(np.zeros(3)), differences, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_closed_over_surface_works_under_jit_and_vmap():
     surface, strike = elvg.Surface.from_knots(**KNOTS), np.array([70.0, 99.0, 140.0])
     curvature = jax.jit(jax.vmap(jax.grad(jax.grad(lambda k: surface.price(k, 1.0)))))(strike)

@@ -44,7 +44,7 @@ from elvg_jax.model._rules import Quantity, Solved
 from elvg_jax.model._slices import Knots, Slices, cells_needed, local_variance_at, solve_slices
 
 if TYPE_CHECKING:
-    from elvg_jax.export._quantlib import QuantLibSurface
+    from elvg_jax.export.quantlib._structures import QuantLibSurface
 
 # The room for cells when the knots are tracers, so that nobody can count what they need.
 _TRACED_CELLS = 4096
@@ -129,7 +129,7 @@ class Surface:
         `date` is the day of the quotes: make it QuantLib's evaluation date as well. The structures
         end after `horizon` years, by default twice the last maturity.
         """
-        from elvg_jax.export._quantlib import to_quantlib
+        from elvg_jax.export.quantlib._structures import to_quantlib
 
         return to_quantlib(self, date, horizon)
 

@@ -11,8 +11,8 @@ from elvg_jax._extras import optional
 from elvg_jax._files import PathLike, write_atomically
 from elvg_jax.calibration._fit import Fit, checked_fit
 from elvg_jax.export._account import full_account_of
-from elvg_jax.export._plot import PICTURES, TEMPLATE
-from elvg_jax.export._subject import Subject
+from elvg_jax.export.pictures._plot import PICTURES, TEMPLATE
+from elvg_jax.export.pictures._subject import Subject
 from elvg_jax.export.report._markup import html_of, tag
 from elvg_jax.export.report._tables import tables
 from elvg_jax.export.report._verdict import verdict

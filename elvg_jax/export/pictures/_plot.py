@@ -9,9 +9,9 @@ from elvg_jax._arrays import as_floats
 from elvg_jax._errors import InputError
 from elvg_jax._extras import optional
 from elvg_jax.calibration._fit import Fit
-from elvg_jax.export import _across_expiries, _by_expiry
-from elvg_jax.export._figures import Figure
-from elvg_jax.export._subject import Subject
+from elvg_jax.export.pictures import _across_expiries, _by_expiry
+from elvg_jax.export.pictures._figures import Figure
+from elvg_jax.export.pictures._subject import Subject
 from elvg_jax.model._surface import Surface
 from elvg_jax.paper._fit import PaperFit
 

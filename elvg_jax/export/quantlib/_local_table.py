@@ -12,8 +12,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from elvg_jax._arrays import Floats
-from elvg_jax.export._days import DailySurface, Table
 from elvg_jax.export._sampling import deviations_at, strikes_at
+from elvg_jax.export.quantlib._days import DailySurface, Table
 from elvg_jax.readers.cells._dates import DAYS_A_YEAR
 
 # In standard deviations. The engines' own grids end at about 5.6.

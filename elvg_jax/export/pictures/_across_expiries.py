@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from elvg_jax.export._figures import MARKET, Figure, axis, layout, line, log_axis, points
 from elvg_jax.export._sampling import ex_dates_of, strikes_at
-from elvg_jax.export._subject import Subject
+from elvg_jax.export.pictures._figures import MARKET, Figure, axis, layout, line, log_axis, points
+from elvg_jax.export.pictures._subject import Subject
 
 _DEVIATIONS, _TIMES = np.linspace(-3, 3, 61), 50
 # A peak this many times the usual high would flatten the rest of the picture.

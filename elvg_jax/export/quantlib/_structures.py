@@ -9,10 +9,10 @@ from elvg_jax._arrays import Floats, as_floats
 from elvg_jax._errors import InputError
 from elvg_jax._extras import optional
 from elvg_jax._limits import MAX_YEARS
-from elvg_jax.export._black_table import black_table
-from elvg_jax.export._days import DailySurface
-from elvg_jax.export._local_table import local_table
 from elvg_jax.export._sampling import checked_surface
+from elvg_jax.export.quantlib._black_table import black_table
+from elvg_jax.export.quantlib._days import DailySurface
+from elvg_jax.export.quantlib._local_table import local_table
 from elvg_jax.model._surface import Surface
 from elvg_jax.readers.cells._dates import DAYS_A_YEAR, has_time
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from elvg_jax._arrays import Floats
-from elvg_jax.export._figures import (
+from elvg_jax.export._sampling import strikes_at
+from elvg_jax.export.pictures._figures import (
     FAINT,
     MARKET,
     MISSED,
@@ -17,8 +18,7 @@ from elvg_jax.export._figures import (
     log_axis,
     points,
 )
-from elvg_jax.export._sampling import strikes_at
-from elvg_jax.export._subject import Subject
+from elvg_jax.export.pictures._subject import Subject
 from elvg_jax.market._book import Book
 
 _VOL = "Strike %{x:.6~g}<br>Vol %{y:.3%}"

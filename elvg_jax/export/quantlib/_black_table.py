@@ -4,8 +4,8 @@ import numpy as np
 
 from elvg_jax._arrays import Bools, Floats, Ints
 from elvg_jax._errors import InputError
-from elvg_jax.export._days import DailySurface, Table
 from elvg_jax.export._sampling import deviations_at, knots_of
+from elvg_jax.export.quantlib._days import DailySurface, Table
 
 _TOLERANCE = 2e-5  # in vol, halfway between neighbours
 _ROUNDS, _MOST_ENTRIES = 12, 4_000_000

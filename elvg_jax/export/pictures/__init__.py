@@ -1,0 +1,1 @@
+"""The figures of a fit, for notebooks and for the report."""

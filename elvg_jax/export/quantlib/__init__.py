@@ -1,0 +1,1 @@
+"""A surface as QuantLib's term structures."""
