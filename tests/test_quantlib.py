@@ -1,18 +1,18 @@
 """QuantLib's own engines on the exported term structures."""
 
-import datetime as dt
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 import QuantLib as ql
+from engines import engine_vols, local_vol_engine, within_two_deviations
 from made_up import plain
+from peer import TODAY
 from support import BP, ROOT, published_table, shared_file
 
 import elvg_jax as elvg
 
-TODAY = ql.Date(16, 1, 2024)
 SAVED = ROOT / "tests" / "fixtures"
 
 
@@ -30,24 +30,6 @@ def option_on(engine, strike, days, call):
     return option
 
 
-def local_vol_engine(process):
-    return ql.FdBlackScholesVanillaEngine(process, 400, 300, 2, ql.FdmSchemeDesc.Douglas(), True)
-
-
-def engine_vols(engine, process, table):
-    def vol(strike, maturity):
-        option = option_on(engine, strike, round(365 * maturity), strike > process.x0())
-        return option.impliedVolatility(option.NPV(), process, 1e-10)
-
-    return np.array(list(map(vol, table.strike, table.maturity)))
-
-
-def within_two_deviations(fit):
-    table = fit.table()
-    log_k = np.log(table.strike / np.asarray(fit.surface.forward(table.maturity)))
-    return table[np.abs(log_k) <= 2 * table.market_vol * np.sqrt(table.maturity)]
-
-
 def test_the_engines_reprice_kahales_quotes():
     fit = elvg.calibrate(elvg.read_quotes(published_table("kahale_spx")))
     process, table = fit.surface.to_quantlib(TODAY).process, fit.table()
@@ -62,7 +44,7 @@ def test_with_a_time_of_day_an_expiry_keeps_its_price_on_its_date():
     fit = elvg.calibrate(elvg.read_quotes(plain().assign(quote_date="2024-01-16 02:00")))
     table = within_two_deviations(fit)[::3]
     assert table.maturity.min() == pytest.approx((31 + 14 / 24) / 365)
-    process = fit.surface.to_quantlib("2024-01-16 02:00", horizon=1).process
+    process = fit.surface.to_quantlib(f"{TODAY.ISO()} 02:00", horizon=1).process
     for strike, maturity, call, price in table[
         ["strike", "maturity", "call", "model_price"]
     ].to_numpy():
@@ -88,7 +70,7 @@ def test_the_local_vol_of_a_real_chain_keeps_the_engine_stable():
 
 def test_the_curves_give_the_forwards_on_every_day_across_dividends():
     surface = elvg.Surface.load(SAVED / "surface_v2.json")
-    exported, years = surface.to_quantlib(dt.date(2024, 1, 16), horizon=1), np.arange(366) / 365
+    exported, years = surface.to_quantlib(TODAY.to_date(), horizon=1), np.arange(366) / 365
     discounts, dividends = (
         np.array([curve.discount(TODAY + day) for day in range(366)])
         for curve in (exported.discount_curve, exported.dividend_curve)
@@ -101,7 +83,7 @@ def test_the_curves_give_the_forwards_on_every_day_across_dividends():
 
 def test_a_local_vol_that_is_held_down_gets_a_warning_and_nothing_is_extrapolated(xlf_fit):
     with pytest.warns(UserWarning, match="local_vol is held to that"):
-        exported = xlf_fit.surface.to_quantlib(pd.Timestamp("2024-01-16"), horizon=0.1)
+        exported = xlf_fit.surface.to_quantlib(pd.Timestamp(TODAY.ISO()), horizon=0.1)
     for strike, days in np.random.default_rng(0).uniform([21.5, 1], [23.5, 36], (20, 2)).round():
         expected = float(xlf_fit.surface.implied_vol(strike, days / 365))
         assert exported.black_vol.blackVol(TODAY + int(days), strike) == pytest.approx(

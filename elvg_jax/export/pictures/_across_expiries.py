@@ -52,13 +52,18 @@ def _landscape(subject: Subject, title: str, query: Callable[..., Any]) -> Figur
     if high > (shown := _MOST_OVER_USUAL * np.nanquantile(vols, _USUAL_HIGH)):
         title, high = f"{title}: the scale ends at {shown:.0%}, the peak is {high:,.0%}", shown
     low, high = low - 1e-4, high + 1e-4  # a flat surface still needs a range
+    # A surface's hover template cannot read the text of its points.
+    texts = [
+        [f"Strike {k:.6g}<br>{time:.4g} years<br>Vol {v:.2%}" for k, v in zip(*row, strict=True)]
+        for time, *row in zip(times, strikes, vols, strict=True)
+    ]
     surface = {
         "type": "surface",
         "x": _DEVIATIONS,
         "y": times,
         "z": vols,
-        "text": [[f"{strike:.6g}" for strike in row] for row in strikes],
-        "hovertemplate": "Strike %{text}<br>%{y:.4~g} years<br>Vol %{z:.2%}<extra></extra>",
+        "text": texts,
+        "hoverinfo": "text",
         "colorscale": "Viridis",
         "cmin": low,
         "cmax": high,
@@ -68,7 +73,7 @@ def _landscape(subject: Subject, title: str, query: Callable[..., Any]) -> Figur
         "xaxis": {"title": {"text": "Deviations from the forward"}},
         "yaxis": log_axis("Years", times),
         "zaxis": {"title": {"text": ""}, "tickformat": ".1~%", "range": [low, high]},
-        "camera": {"eye": {"x": 1.3, "y": -1.5, "z": 0.8}, "center": {"z": -0.15}},
+        "camera": {"eye": {"x": 1.4, "y": -1.7, "z": 0.85}, "center": {"z": -0.15}},
         "aspectratio": {"x": 1.1, "y": 1.1, "z": 0.7},
     }
     margin = {"l": 0, "r": 0, "t": 44, "b": 0}
