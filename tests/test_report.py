@@ -1,5 +1,6 @@
 """The report in a real browser, and the same pictures from Python."""
 
+import re
 import shutil
 import sys
 
@@ -94,6 +95,13 @@ def test_it_works_offline_and_follows_the_chosen_expiry(opened, run, tmp_path, x
     page.locator("#smiles .point").last.hover(force=True)
     page.wait_for_selector("#smiles .hovertext")
     assert "Strike" in page.text_content("#smiles .hovertext")
+
+    page.select_option("#view", "heatmap")
+    page.hover("#implied_vol .nsewdrag", position={"x": 60, "y": 60})
+    page.wait_for_selector("#implied_vol .hovertext")
+    label = " ".join(page.locator("#implied_vol .hovertext .line").all_text_contents())
+    strike, years, vol = map(float, re.findall(r"[\d.]+", label))
+    assert vol == pytest.approx(100 * float(xlf_fit.surface.implied_vol(strike, years)), abs=0.02)
 
     page.click("#later")
     assert (

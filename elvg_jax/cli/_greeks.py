@@ -11,6 +11,7 @@ from elvg_jax.cli._tables import write_csv
 from elvg_jax.cli._terminal import figure, print_json, print_table, say
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.readers._positions import Positions
+from elvg_jax.readers.cells._dates import DAYS_A_YEAR
 from elvg_jax.risk._market import MarketGreeks
 from elvg_jax.risk._moves import Hold
 
@@ -61,7 +62,7 @@ def _print_greeks(greeks: MarketGreeks, spot: float) -> None:
     rows = [
         ("Delta", greeks.delta, greeks.delta * move, "spot up 1%"),
         ("Gamma", greeks.gamma, greeks.gamma * move**2 / 2, "spot up or down 1%"),
-        ("Theta", greeks.theta, greeks.theta / 365, "a day passes"),
+        ("Theta", greeks.theta, greeks.theta / DAYS_A_YEAR, "a day passes"),
         ("Rho", greeks.rho, greeks.rho * 1e-4, "rates up 1 bp"),
         ("Vega", greeks.vega, greeks.vega * _POINT, "vols up a point"),
     ]

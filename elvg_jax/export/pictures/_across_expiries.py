@@ -52,7 +52,7 @@ def _landscape(subject: Subject, title: str, query: Callable[..., Any]) -> Figur
     if high > (shown := _MOST_OVER_USUAL * np.nanquantile(vols, _USUAL_HIGH)):
         title, high = f"{title}: the scale ends at {shown:.0%}, the peak is {high:,.0%}", shown
     low, high = low - 1e-4, high + 1e-4  # a flat surface still needs a range
-    # A surface's hover template cannot read the text of its points.
+    # In 3D, Plotly's hover template reads the text of the transposed point.
     texts = [
         [f"Strike {k:.6g}<br>{time:.4g} years<br>Vol {v:.2%}" for k, v in zip(*row, strict=True)]
         for time, *row in zip(times, strikes, vols, strict=True)
@@ -62,7 +62,7 @@ def _landscape(subject: Subject, title: str, query: Callable[..., Any]) -> Figur
         "x": _DEVIATIONS,
         "y": times,
         "z": vols,
-        "text": texts,
+        "text": np.array(texts),
         "hoverinfo": "text",
         "colorscale": "Viridis",
         "cmin": low,

@@ -76,7 +76,9 @@ def _pictures(labels: list[str]) -> list[Element]:
 
 def _shortened(value: object) -> object:
     """The page shows six digits at most."""
-    return value.astype(np.float32) if isinstance(value, np.ndarray) else value
+    if isinstance(value, np.ndarray) and value.dtype == np.float64:
+        return value.astype(np.float32)
+    return value
 
 
 def _figures_json(library: Any, subject: Subject) -> str:
