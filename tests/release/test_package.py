@@ -11,6 +11,8 @@ from made_up import plain
 from support import ROOT
 
 _OURS = ("XLA_", "JAX_", "PYTHONPATH")
+# Older pips refuse a URL with no host after the name of an extra.
+_GIT_URL = "git+" + ROOT.as_uri().replace("file://", "file://localhost", 1)
 
 
 @pytest.fixture
@@ -40,9 +42,7 @@ def wheel_of(shell, folder):
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_a_clean_install_calibrates_and_then_reports_with_its_extra(source, shell, tmp_path):
-    url = (
-        wheel_of(shell, tmp_path / "dist").as_uri() if source == "wheel" else f"git+{ROOT.as_uri()}"
-    )
+    url = wheel_of(shell, tmp_path / "dist").as_uri() if source == "wheel" else _GIT_URL
     pip, elvg = (tmp_path / "venv" / "bin" / name for name in ("pip", "elvg"))
     shell(sys.executable, "-m", "venv", "venv")
     shell(pip, "install", url)
