@@ -11,7 +11,7 @@ import pytest
 from support import BP, black
 
 import elvg_jax as elvg
-from elvg_jax.market._convention import european_vols
+from elvg_jax.market._european import european_vols
 from elvg_jax.model._american import Options, american_prices
 from elvg_jax.model._dividends import NO_DIVIDENDS, Dividends
 

@@ -12,7 +12,7 @@ from support import BP, shared_file, smile
 import elvg_jax as elvg
 from elvg_jax import _native
 from elvg_jax._programs import Programs
-from elvg_jax.calibration._banded import Bands, Coupling, Curvature, symmetric
+from elvg_jax.calibration._banded import Coupling, Curvature, Tridiagonal, symmetric
 
 
 @pytest.fixture
@@ -140,7 +140,7 @@ def test_the_banded_minimum_is_the_dense_one(size):
     def band(offset):
         return random.normal(size=9) * (np.arange(9) + offset >= 0) * (np.arange(9) + offset < size)
 
-    a, b, mixed = (Bands(band(-1) * real, band(0) + shift, band(1)) for shift in (1, 6, 0))
+    a, b, mixed = (Tridiagonal(band(-1) * real, band(0) + shift, band(1)) for shift in (1, 6, 0))
     theta, price, gradient = (band(0) + 30, band(1), band(2)), (band(0) + 9, band(1)), band(0)
     move, prices = jax.jit(Coupling.minimum)(
         Coupling(a, b), Curvature(theta, mixed, price), gradient, size

@@ -6,10 +6,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from elvg_jax._arrays import Bools
+from elvg_jax.calibration._capacity import with_enough_cells
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._plan import Plan, Settings, plan_of
 from elvg_jax.calibration._recipe import TableRecipe
-from elvg_jax.calibration._rounds import with_enough_cells
 from elvg_jax.calibration._start import start_from
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._butterfly import plain_butterflies

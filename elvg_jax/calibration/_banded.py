@@ -9,7 +9,7 @@ from jax import Array, lax
 from elvg_jax._arrays import after, before
 
 
-class Bands(NamedTuple):
+class Tridiagonal(NamedTuple):
     """A tridiagonal matrix, by rows."""
 
     lower: Array
@@ -17,8 +17,8 @@ class Bands(NamedTuple):
     upper: Array
 
     @property
-    def transposed(self) -> "Bands":
-        return Bands(before(self.upper), self.diagonal, after(self.lower))
+    def transposed(self) -> "Tridiagonal":
+        return Tridiagonal(before(self.upper), self.diagonal, after(self.lower))
 
     def times(self, values: Array) -> Array:
         return self.lower * before(values) + self.diagonal * values + self.upper * after(values)
@@ -38,23 +38,23 @@ class Bands(NamedTuple):
         return lax.scan(up, jnp.zeros(()), reduced, reverse=True)[1]
 
 
-def symmetric(diagonal: Array, upper: Array) -> Bands:
-    return Bands(before(upper), diagonal, upper)
+def symmetric(diagonal: Array, upper: Array) -> Tridiagonal:
+    return Tridiagonal(before(upper), diagonal, upper)
 
 
 class Curvature(NamedTuple):
     """A Hessian in θ and the log prices. The tuples are a diagonal and those above it."""
 
     in_theta: tuple[Array, Array, Array]
-    mixed: Bands  # a row for each θ
+    mixed: Tridiagonal  # a row for each θ
     in_prices: tuple[Array, Array]
 
 
 class Coupling(NamedTuple):
     """A δθ + B δP = 0, which ties the log prices P at the unknowns' knots to θ."""
 
-    in_theta: Bands
-    in_prices: Bands
+    in_theta: Tridiagonal
+    in_prices: Tridiagonal
 
     def pulled_back(self, gradient: Array) -> Array:
         """From a gradient in P to one in θ."""

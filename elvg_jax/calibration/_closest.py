@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from elvg_jax.calibration._banded import Bands, Coupling, Curvature, symmetric
+from elvg_jax.calibration._banded import Coupling, Curvature, Tridiagonal, symmetric
 from elvg_jax.calibration._market import Targets
 from elvg_jax.calibration._prior import Prior
 from elvg_jax.calibration._problem import CEILING, QUOTE, Problem, Term
@@ -54,7 +54,7 @@ class Objective(NamedTuple):
     problem: Problem
     aims: Targets
     prior: Array  # log v
-    roughness: Bands
+    roughness: Tridiagonal
 
     def log_v(self, theta: Array) -> Array:
         return self.prior + self.problem.free.spread(theta)
@@ -94,7 +94,7 @@ def objective_of(term: Term, aims: Targets, prior: Prior) -> Objective:
     return Objective(term.problem, aims, prior.log_v, _roughness_matrix(term, aims, prior))
 
 
-def _roughness_matrix(term: Term, aims: Targets, prior: Prior) -> Bands:
+def _roughness_matrix(term: Term, aims: Targets, prior: Prior) -> Tridiagonal:
     """The penalty's quadratic part: θ as a random walk in strike, loosely held at zero."""
     ties, wander = term.problem.free, term.problem.wander
     inner = jnp.arange(aims.x.shape[0] - 1) < ties.size - 1
@@ -147,7 +147,7 @@ def improved(
 
     problem, roughness, zero = objective.problem, objective.roughness, jnp.zeros_like(prices)
     in_theta = roughness.diagonal + best.in_theta + damping, roughness.upper, zero
-    curvature = Curvature(in_theta, Bands(zero, zero, zero), (best.in_prices, zero))
+    curvature = Curvature(in_theta, Tridiagonal(zero, zero, zero), (best.in_prices, zero))
     move, _ = best.coupling.minimum(curvature, best.gradient, problem.free.size)
     gain, steps = -jnp.sum(move * best.gradient), search.steps + 1
 

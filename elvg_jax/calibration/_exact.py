@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from elvg_jax.calibration._banded import Bands
+from elvg_jax.calibration._banded import Tridiagonal
 from elvg_jax.calibration._jacobian import Stencil
 from elvg_jax.calibration._market import Targets
 from elvg_jax.calibration._problem import Term
@@ -61,7 +61,7 @@ def pins_of(ties: Ties, stencil: Stencil, targets: Targets) -> Pins:
     return Pins(stencil.pinned, targets.log_value[ties.lower[stencil.knots[1]]])
 
 
-def newton_change(stencil: Stencil, step: Step, jacobian: Bands) -> Array:
+def newton_change(stencil: Stencil, step: Step, jacobian: Tridiagonal) -> Array:
     """Of each quote's log v, after a step that was solved with pins."""
     cell, joined = stencil.cell, step.joined
     mismatch = jnp.where(stencil.reached, joined.mismatch[cell], 0.0)

@@ -10,7 +10,8 @@ from jax import Array
 from elvg_jax._arrays import AnyArray, Bools, Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax._native import Routine
-from elvg_jax.calibration._rounds import Outcome, capacity_for
+from elvg_jax.calibration._capacity import capacity_for
+from elvg_jax.calibration._rounds import Outcome
 from elvg_jax.market._book import Book, Curves, out_of_range
 from elvg_jax.market._convention import Convention
 from elvg_jax.model._curves import Carry

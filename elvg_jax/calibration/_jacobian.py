@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from elvg_jax.calibration._banded import Bands, Coupling
+from elvg_jax.calibration._banded import Coupling, Tridiagonal
 from elvg_jax.calibration._ties import Ties
 from elvg_jax.model._step import Step
 from elvg_jax.model._tangents import Change, Tangents, tangents_of
@@ -60,11 +60,11 @@ def stencil_of(knots: Array, count: Array, ties: Ties, edges: Array, pieces: Arr
     )
 
 
-def _bands(stencil: Stencil, tangents: Tangents, left: int) -> Bands:
+def _bands(stencil: Stencil, tangents: Tangents, left: int) -> Tridiagonal:
     """From the pass numbered `left` and the next. Rows out of reach are the identity's."""
     arriving = tangents.joined.edge_slope[stencil.cell]
     leaving = arriving + tangents.joined.mismatch[stencil.cell]
-    return Bands(
+    return Tridiagonal(
         jnp.where(stencil.reached, -arriving[:, left], 0.0),
         jnp.where(stencil.reached, leaving[:, left] - arriving[:, left + 1], 1.0),
         jnp.where(stencil.reached, leaving[:, left + 1], 0.0),

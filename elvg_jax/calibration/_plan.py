@@ -116,9 +116,8 @@ def _candidates(
 
 def plan_of(book: Book, curves: Curves, settings: Settings) -> Plan:
     counts = np.bincount(book.term)
-    firsts, rows = np.cumsum(counts) - counts, np.arange(len(counts))[:, None]
-    column = np.arange(len(book.term)) - firsts[book.term]
-    quote = firsts[:, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)
+    rows, column = np.arange(len(counts))[:, None], book.column
+    quote = book.padded_indices(counts.max())
     units = units_of(curves.spot, curves.forwards, settings.carry)
 
     candidates = _candidates(book, curves, settings, quote, units[:, None])

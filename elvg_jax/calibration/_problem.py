@@ -11,7 +11,7 @@ from elvg_jax.calibration._ties import Ties
 from elvg_jax.model._adjoint import differentiable_step
 from elvg_jax.model._curves import Drift
 from elvg_jax.model._step import Layer, Pins, Step, solve_step
-from elvg_jax.model._variance import Segments, segments_of
+from elvg_jax.model._variance import Segments, segments_from
 
 
 class Problem(NamedTuple):
@@ -53,7 +53,7 @@ class Term(NamedTuple):
     previous: Layer
 
     def segments(self, log_v: Array) -> Segments:
-        return segments_from(self.problem, self.wing_slopes, log_v)
+        return segments_from(self.problem.knots, self.problem.knot_count, self.wing_slopes, log_v)
 
     def solve(self, log_v: Array, pins: Pins | None = None) -> Step:
         segments = self.segments(log_v)
@@ -67,11 +67,6 @@ class Term(NamedTuple):
     def stencil(self, ties: Ties) -> Stencil:
         problem = self.problem
         return stencil_of(problem.knots, problem.knot_count, ties, self.edges, self.pieces)
-
-
-def segments_from(problem: Problem, wing_slopes: Array, log_v: Array) -> Segments:
-    count = jnp.maximum(problem.knot_count, 1)
-    return segments_of(problem.knots, jnp.exp(log_v), count, wing_slopes)
 
 
 def log_prices(layer: Layer, cell: Array) -> Array:

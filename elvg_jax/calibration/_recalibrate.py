@@ -21,8 +21,8 @@ from elvg_jax._arrays import (
 )
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax._precision import require_float64
+from elvg_jax.calibration._capacity import capacity_for, with_enough_cells
 from elvg_jax.calibration._fitted import Fitted, Recipe
-from elvg_jax.calibration._rounds import capacity_for, with_enough_cells
 from elvg_jax.model._mesh import SPARE_CELLS
 from elvg_jax.model._surface import Surface
 

@@ -5,20 +5,18 @@ cells that were used.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from elvg_jax._arrays import AnyArray, bucket
-from elvg_jax._errors import CalibrationError
+from elvg_jax._arrays import AnyArray
 from elvg_jax._native import Routine
 from elvg_jax.calibration._market import vols_of
 from elvg_jax.calibration._prior import Prior
 from elvg_jax.model._curves import Drift, mean_clock
-from elvg_jax.model._mesh import Mesh, MeshRule, build_mesh, max_cells, tail_rates
+from elvg_jax.model._mesh import Mesh, MeshRule, build_mesh, tail_rates
 from elvg_jax.model._variance import Segments
 
 # Of the series, while fitting. It leaves the vols good to about 1e-10.
@@ -26,9 +24,6 @@ MAX_TRUNCATION = 1e-9
 # Only prices at the quotes matter here, so the cells are fewer than a surface's.
 _STIFFNESS, _TILT, _DAMPING, _LEAST_DAMPING = 3.1, 0.47, 20.0, 16.0
 _MAX_ROUNDS = 12
-_LEAST_CAPACITY = 96  # which a table on a small grid of strikes needs
-
-Extra = TypeVar("Extra")
 
 
 class Terms(NamedTuple):
@@ -134,34 +129,3 @@ def outcome_of(terms: Terms, final: Round, maturity: Array, prior: Prior, x: Arr
         final.cells,
         final.accurate,
     )
-
-
-def capacity_for(cells: float, maturities: int) -> int:
-    return (
-        _LEAST_CAPACITY
-        if cells <= _LEAST_CAPACITY
-        else min(bucket(cells, 128), max_cells(maturities))
-    )
-
-
-def capacity_after(cells: float, maturities: int) -> int:
-    """For a search that ran out of room when it needed `cells`, and may yet need more."""
-    return capacity_for(1.1 * cells, maturities)
-
-
-def with_enough_cells(
-    run: Callable[[AnyArray, int], tuple[Outcome, Extra]], start: AnyArray, expected_cells: float
-) -> tuple[Outcome, Extra]:
-    """Call `run(theta, capacity)`, with more room whenever it runs out."""
-    limit, capacity, steps = max_cells(len(start)), capacity_for(expected_cells, len(start)), 0
-    while True:
-        outcome, extra = jax.tree.map(np.asarray, run(start, capacity))
-        steps += outcome.steps
-        if outcome.cells <= capacity:
-            return outcome._replace(steps=steps), extra
-        if capacity == limit:
-            raise CalibrationError(
-                f"these quotes need more than the limit of {limit} cells: leave out maturities "
-                "that are almost the same, or strikes very far from the forward"
-            )
-        start, capacity = outcome.theta, capacity_after(outcome.cells, len(start))

@@ -10,9 +10,10 @@ from jax import Array
 from elvg_jax.calibration._guess import guess_of
 from elvg_jax.calibration._market import Targets, butterfly_arbitrage, targets_of
 from elvg_jax.calibration._prior import Earlier, Prior, prior_of
-from elvg_jax.calibration._problem import Problem, segments_from
+from elvg_jax.calibration._problem import Problem
 from elvg_jax.calibration._rounds import Terms
 from elvg_jax.model._curves import Drift, drift_of
+from elvg_jax.model._variance import segments_from
 
 
 class Setup(NamedTuple):
@@ -51,7 +52,8 @@ def set_up(problem: Problem, vols: Array) -> tuple[Setup, Array, Array]:
 
 
 def terms_of(setup: Setup) -> Terms:
-    segments = partial(jax.vmap(segments_from), setup.problem, setup.prior.wing_slopes)
+    shape = setup.problem.knots, setup.problem.knot_count, setup.prior.wing_slopes
+    segments = partial(jax.vmap(segments_from), *shape)
     # At a large total vol, a vol needs many more of its price's digits.
     extra_damping = jnp.log1p(jnp.max(setup.targets.vol_per_log))
     live = setup.problem.knot_count > 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax.market._book import Curves
-from elvg_jax.market._convention import european_prices, european_vols, options_of
+from elvg_jax.market._european import european_prices, european_vols, options_of
 from elvg_jax.market._forwards import Given, Settled, settled_curves
 from elvg_jax.market._parity import Pairs
 from elvg_jax.model._american import american_prices

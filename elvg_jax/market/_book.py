@@ -45,6 +45,16 @@ class Book(NamedTuple):
     def has_spreads(self) -> bool:
         return not np.isnan(self.bid).all()
 
+    @property
+    def column(self) -> Ints:
+        """Each quote's place among those of its maturity."""
+        return np.arange(len(self.term)) - np.searchsorted(self.term, self.term)
+
+    def padded_indices(self, width: int) -> Ints:
+        """The quotes' indices, [maturity, column], with each row padded with its last."""
+        counts = np.bincount(self.term)[:, None]
+        return np.cumsum(counts, axis=0) - counts + np.minimum(np.arange(width), counts - 1)
+
 
 class Cleaned(NamedTuple):
     book: Book

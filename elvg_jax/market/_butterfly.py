@@ -4,7 +4,7 @@ import numpy as np
 
 from elvg_jax._arrays import Bools
 from elvg_jax.market._book import Book, Curves
-from elvg_jax.special._black import normal_cdf
+from elvg_jax.special._host_black import normal_cdf
 
 
 def plain_butterflies(book: Book, curves: Curves) -> Bools:

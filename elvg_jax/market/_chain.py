@@ -17,7 +17,8 @@ from elvg_jax.market._book import (
     require_few_strikes,
     starts_group,
 )
-from elvg_jax.market._convention import Convention, european_vols, options_of
+from elvg_jax.market._convention import Convention
+from elvg_jax.market._european import european_vols, options_of
 from elvg_jax.model._american import american_prices
 from elvg_jax.special import _host_black as black
 
@@ -57,7 +58,7 @@ class _Valued(NamedTuple):
 def _valued(chain: Chain, call: Bools, curves: Curves, are_vols: bool) -> _Valued:
     forward, root_time = curves.forwards[chain.term], np.sqrt(curves.maturities[chain.term])
     scale, k = forward * curves.discounts[chain.term], chain.strike / forward
-    intrinsic = np.maximum(np.where(call, 1 - k, k - 1), 0.0)
+    intrinsic = black.intrinsic(k, call)
     given = np.stack([chain.bid, (chain.bid + chain.ask) / 2, chain.ask])
     log_k = np.broadcast_to(np.log(k), given.shape)
     if are_vols:

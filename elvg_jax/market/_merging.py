@@ -16,7 +16,7 @@ from elvg_jax.market._book import (
     require_few_strikes,
     starts_group,
 )
-from elvg_jax.special._black import normal_cdf
+from elvg_jax.special._host_black import normal_cdf
 
 
 class Vols(NamedTuple):

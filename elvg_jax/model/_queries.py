@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from elvg_jax._arrays import AnyArray, bucket, eagerly, is_staging, is_traced
+from elvg_jax._arrays import AnyArray, array_module, bucket, eagerly, is_staging, is_traced
 from elvg_jax._blocks import map_blocks
 from elvg_jax._native import Routine, native_jit
 from elvg_jax._workers import local_threads
@@ -125,7 +125,7 @@ def query(
     size = int(np.prod(shape))
     if size == 0:
         return jnp.zeros(shape)
-    flat = [(jnp if is_traced(a) else np).broadcast_to(a, shape).ravel() for a in point]
+    flat = [array_module(a).broadcast_to(a, shape).ravel() for a in point]
     if not is_traced(maturities):
         maturities = np.asarray(maturities)
 

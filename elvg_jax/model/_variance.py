@@ -31,3 +31,8 @@ def segments_of(knots: Array, values: Array, count: Array, wing_slopes: Array) -
     anchor = jnp.where(values[right] < values[left], right, left)
     end = jnp.where(piece < count, knots[right], jnp.inf)
     return Segments(end, knots[anchor], values[anchor], slope)
+
+
+def segments_from(knots: Array, count: Array, wing_slopes: Array, log_v: Array) -> Segments:
+    """From log v, as the fits hold it. A row of padding has a `count` of zero."""
+    return segments_of(knots, jnp.exp(log_v), jnp.maximum(count, 1), wing_slopes)

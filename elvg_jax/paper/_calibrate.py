@@ -83,8 +83,7 @@ def _check_drift(curves: Curves) -> None:
 
 def _smiles(book: Book, curves: Curves) -> Smiles:
     sizes = np.bincount(book.term)
-    first = np.cumsum(sizes) - sizes
-    quote = first[:, None] + np.minimum(np.arange(bucket(sizes.max(), 24)), sizes[:, None] - 1)
+    quote = book.padded_indices(bucket(sizes.max(), 24))
     x, forwards = book.strike[quote] / curves.spot, curves.forwards / curves.spot
     smiles = (curves.maturities, forwards, sizes, x, book.vol[quote])
     return Smiles(*(padded_rows(field, maturity_bucket(len(sizes))) for field in smiles))

@@ -9,10 +9,9 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from elvg_jax._arrays import AnyArray, Numbers, is_traced
+from elvg_jax._arrays import AnyArray, Numbers, array_module
 from elvg_jax._errors import InputError
 from elvg_jax.model._arguments import checked_coordinate, checked_point
 from elvg_jax.model._queries import query
@@ -154,7 +153,7 @@ class _Moved(Surface):
 
 
 def _broadcast(*arrays: AnyArray) -> Sequence[AnyArray]:
-    broadcast: Sequence[AnyArray] = (jnp if is_traced(arrays) else np).broadcast_arrays(*arrays)
+    broadcast: Sequence[AnyArray] = array_module(arrays).broadcast_arrays(*arrays)
     return broadcast
 
 

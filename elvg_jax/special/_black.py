@@ -8,20 +8,13 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from elvg_jax._arrays import Floats
 from elvg_jax.special._log import log
 from elvg_jax.special._mills import mills, mills_slope
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _LAST_STEP = 3e-6  # of the vol; Halley's method leaves about its cube
-
-
-def normal_cdf(z: Floats) -> Floats:
-    """Φ on the host, where calling JAX would compile for every new shape."""
-    return np.fromiter(map(math.erfc, (-z / math.sqrt(2)).tolist()), float, len(z)) / 2
 
 
 def log_normal_density(z: Array) -> Array:

@@ -8,10 +8,20 @@ import math
 
 import numpy as np
 
-from elvg_jax._arrays import Floats
+from elvg_jax._arrays import Bools, Floats
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _MAX_STEPS = 100
+
+
+def normal_cdf(z: Floats) -> Floats:
+    """Φ, without the time that SciPy takes to import."""
+    return np.fromiter(map(math.erfc, (-z / math.sqrt(2)).tolist()), float, len(z)) / 2
+
+
+def intrinsic(k: Floats, call: Bools) -> Floats:
+    """What a call or a put is worth above the option out of the money. k is K / F."""
+    return np.maximum(np.where(call, 1 - k, k - 1), 0.0)
 
 
 def _log_price_and_step(log_k: Floats, total_vol: Floats) -> tuple[Floats, Floats]:

@@ -3,8 +3,8 @@
 from functools import partial
 
 from elvg_jax._arrays import Floats
+from elvg_jax.calibration._capacity import with_enough_cells
 from elvg_jax.calibration._fitted import Fitted
-from elvg_jax.calibration._rounds import with_enough_cells
 from elvg_jax.calibration._start import start_from
 from elvg_jax.calibration.spreads._plan import plan_of
 from elvg_jax.calibration.spreads._recipe import SpreadRecipe

@@ -14,12 +14,13 @@ from elvg_jax.calibration._rounds import Outcome, Terms, fit_in_rounds, outcome_
 from elvg_jax.calibration.spreads._bands import Bands, bands_of
 from elvg_jax.calibration.spreads._loss import Penalty, penalty_of
 from elvg_jax.calibration.spreads._plan import Problem
-from elvg_jax.calibration.spreads._prices import Term, points_of, segments_from
+from elvg_jax.calibration.spreads._prices import Term, points_of
 from elvg_jax.calibration.spreads._prior import prior_of
 from elvg_jax.calibration.spreads._search import Found, fit_term
 from elvg_jax.model._curves import Drift, drift_of
 from elvg_jax.model._mesh import Mesh
 from elvg_jax.model._step import Layer, payoff_layer
+from elvg_jax.model._variance import segments_from
 from elvg_jax.special._log import log
 
 # v moves far from the prior, so the cells start narrower than it needs.

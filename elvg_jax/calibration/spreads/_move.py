@@ -83,7 +83,7 @@ def _newton(at: Linearised, loss: Loss, move: Array, damping: Array) -> tuple[Ar
     own = loss.penalty.curvature(theta)
     curvature = banded.Curvature(
         (own[0] + damping + ahead[0, 0] + behind[1, 1], own[1] + ahead[0, 1], own[2]),
-        banded.Bands(behind[1, 2], ahead[0, 2] + behind[1, 3], ahead[0, 3]),
+        banded.Tridiagonal(behind[1, 2], ahead[0, 2] + behind[1, 3], ahead[0, 3]),
         (ahead[2, 2] + behind[3, 3], ahead[2, 3]),
     )
     gradient = ahead[4, 0] + behind[4, 1] + at.coupling.pulled_back(ahead[4, 2] + behind[4, 3])

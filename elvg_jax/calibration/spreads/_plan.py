@@ -108,9 +108,8 @@ def plan_of(
     book: Book, curves: Curves, carry: Carry, wing_slopes: Floats | None, smoothness: float
 ) -> Plan:
     counts = np.bincount(book.term)
-    firsts, count = np.cumsum(counts) - counts, len(counts)
-    width = bucket(counts.max(), 128, growth=4)
-    quote = firsts[:, None] + np.minimum(np.arange(width), counts[:, None] - 1)
+    quote = book.padded_indices(bucket(counts.max(), 128, growth=4))
+    firsts, count = quote[:, 0], len(counts)
     units = units_of(curves.spot, curves.forwards, carry)
     x = book.strike / units[book.term]
     log_k = np.log(book.strike / curves.forwards[book.term])
@@ -148,6 +147,6 @@ def plan_of(
         lambda f: padded_rows(f, maturity_bucket(count)), (problem, quote)
     )
     problem.knot_count[count:] = 0
-    column = np.arange(len(x)) - firsts[book.term]
     strikes = problem.knots[:count] * units[:, None]
-    return Plan(problem, quote, Layout(column, strikes, problem.knot_count[:count], units, carry))
+    layout = Layout(book.column, strikes, problem.knot_count[:count], units, carry)
+    return Plan(problem, quote, layout)

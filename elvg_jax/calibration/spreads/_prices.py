@@ -14,7 +14,7 @@ from elvg_jax.model._mesh import cell_at
 from elvg_jax.model._series import TERMS, truncation
 from elvg_jax.model._step import Layer, solve_step
 from elvg_jax.model._tangents import read_with_tangents
-from elvg_jax.model._variance import Segments, segments_of
+from elvg_jax.model._variance import segments_from
 
 
 class Points(NamedTuple):
@@ -38,10 +38,6 @@ def points_of(edges: Array, x: Array, size: Array) -> Points:
     inside = jnp.minimum(x, edges[-1])
     cell = cell_at(edges, inside)
     return Points(cell, 2 * (inside - edges[cell]) / (edges[cell + 1] - edges[cell]) - 1, size)
-
-
-def segments_from(knots: Array, count: Array, wing_slopes: Array, log_v: Array) -> Segments:
-    return segments_of(knots, jnp.exp(log_v), jnp.maximum(count, 1), wing_slopes)
 
 
 class Term(NamedTuple):

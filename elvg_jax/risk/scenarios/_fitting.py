@@ -13,10 +13,11 @@ from jax import Array
 from elvg_jax._arrays import AnyArray, Floats, Ints
 from elvg_jax._native import Routine, native_jit, unmarked
 from elvg_jax.calibration._attempt import Attempt
+from elvg_jax.calibration._capacity import capacity_after
 from elvg_jax.calibration._fitted import EXACT_TOLERANCE, Fitted, Layout, Recipe
 from elvg_jax.calibration._remedies import remedied
 from elvg_jax.calibration._report import obstacles
-from elvg_jax.calibration._rounds import Outcome, capacity_after
+from elvg_jax.calibration._rounds import Outcome
 from elvg_jax.market._book import Curves
 from elvg_jax.model._parameters import Parameters
 from elvg_jax.risk.scenarios._devices import Placement, map_rows, over_rows
