@@ -14,6 +14,9 @@ _BLOCK = re.compile(r"```(\w*)\n(.*?)```", re.DOTALL)
 _PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 _HOLDS = {
     "README": lambda names: f"# {names['fit']}" in _PAGES[0].read_text(),
+    "first-fit": lambda names: 0.20 < names["fit"].surface.implied_vol(100, 0.75) < 0.21,
+    "special": lambda names: "slopes" in names,
+    "paper": lambda names: "fit" in names,
     "scenarios": lambda names: names["found"].converged.all(),
     "calibration": lambda names: (
         names["loss"](names["refined"].surface) < names["loss"](names["fit"].surface)
