@@ -10,6 +10,7 @@ from elvg_jax._limits import MAX_GRID_POINTS
 from elvg_jax.calibration._fit import Fit
 from elvg_jax.export._sampling import checked_surface, deviations_at
 from elvg_jax.model._surface import Surface
+from elvg_jax.special._host_black import normal_cdf
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,7 +44,6 @@ def grid(
             put. Without an axis, these are -0.1, -0.25, 0.5, 0.25 and 0.1.
     """
     import pandas as pd
-    from scipy.special import ndtr
 
     surface = checked_surface(surface)
     name, points = _axis(
@@ -63,12 +63,13 @@ def grid(
         units: dict[str, Floats | float] = {"moneyness": spot, "forward_moneyness": forward}
         strike = point * units.get(name, 1.0)
     vol = np.asarray(surface.implied_vol(strike, maturity))
+    call_delta = normal_cdf(_d1(np.log(strike / forward), vol, maturity))
     columns = {
         "maturity": maturity,
         "strike": strike,
         "moneyness": point if name == "moneyness" else strike / spot,
         "forward_moneyness": point if name == "forward_moneyness" else strike / forward,
-        "delta": point if name == "deltas" else ndtr(_d1(np.log(strike / forward), vol, maturity)),
+        "delta": point if name == "deltas" else call_delta,
         "forward": forward,
         "discount": surface.discount(maturity),
         "implied_vol": vol,

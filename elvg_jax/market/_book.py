@@ -46,14 +46,19 @@ class Book(NamedTuple):
         return not np.isnan(self.bid).all()
 
     @property
+    def firsts(self) -> Ints:
+        """The index of each maturity's first quote."""
+        return np.flatnonzero(np.diff(self.term, prepend=-1))
+
+    @property
     def column(self) -> Ints:
         """Each quote's place among those of its maturity."""
-        return np.arange(len(self.term)) - np.searchsorted(self.term, self.term)
+        return np.arange(len(self.term)) - self.firsts[self.term]
 
     def padded_indices(self, width: int) -> Ints:
         """The quotes' indices, [maturity, column], with each row padded with its last."""
         counts = np.bincount(self.term)[:, None]
-        return np.cumsum(counts, axis=0) - counts + np.minimum(np.arange(width), counts - 1)
+        return self.firsts[:, None] + np.minimum(np.arange(width), counts - 1)
 
 
 class Cleaned(NamedTuple):

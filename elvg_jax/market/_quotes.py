@@ -122,7 +122,7 @@ class Quotes:
         return pd.DataFrame(self._by_expiry())
 
     def _by_expiry(self) -> dict[str, Floats]:
-        curves, firsts = self._curves, np.unique(self._book.term, return_index=True)[1]
+        curves, firsts = self._curves, self._book.firsts
         premium, premium_vol = (np.fmax.reduceat(field, firsts) for field in self._premia)
         return {
             "maturity": curves.maturities,

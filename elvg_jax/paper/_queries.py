@@ -10,6 +10,7 @@ from jax import Array, lax
 from elvg_jax._arrays import AnyArray, Floats, eagerly, is_traced
 from elvg_jax.model._curves import Drift, curve_at, mean_clock, step_at
 from elvg_jax.paper._term import Term, prices_at
+from elvg_jax.special._host_black import intrinsic
 
 _CHUNK = 64
 _SAME_TIME = 1e-10
@@ -54,7 +55,7 @@ def term_prices(term: Term, x: Floats, call: AnyArray) -> Floats:
 
 def _concrete(steps: Steps, x: Floats, maturity: Floats, call: AnyArray) -> Floats:
     x, maturity, call = np.broadcast_arrays(x, maturity, call)
-    prices = np.array(np.maximum(np.where(call, 1 - x, x - 1), 0.0))
+    prices = np.array(intrinsic(x, call))
     for time in np.unique(maturity[maturity > 0]):
         own = maturity == time
         prices[own] = term_prices(jax.device_get(_term_at(steps, time)), x[own], call[own])

@@ -109,7 +109,7 @@ def plan_of(
 ) -> Plan:
     counts = np.bincount(book.term)
     quote = book.padded_indices(bucket(counts.max(), 128, growth=4))
-    firsts, count = quote[:, 0], len(counts)
+    firsts, count = book.firsts, len(counts)
     units = units_of(curves.spot, curves.forwards, carry)
     x = book.strike / units[book.term]
     log_k = np.log(book.strike / curves.forwards[book.term])

@@ -40,11 +40,12 @@ def layout(title: str, **settings: Any) -> dict[str, Any]:
         "legend": {"orientation": "h", "x": 1, "xanchor": "right", "y": 1, "yanchor": "bottom"},
         "hovermode": "closest",
         "height": 420,
+        "template": "plotly_white",
     } | settings
 
 
-def line(name: str, x: Any, y: Any, hover: str, colour: str = MODEL, **settings: Any) -> Trace:
-    own = {"mode": "lines", "line": {"color": colour, "width": 2}}
+def line(name: str, x: Any, y: Any, hover: str, **settings: Any) -> Trace:
+    own = {"mode": "lines", "line": {"color": MODEL, "width": 2}}
     return _scatter(name, x, y, hover) | own | settings
 
 

@@ -26,7 +26,6 @@ PICTURES: dict[str, Callable[[Subject], Figure]] = {
     "implied_vol": _across_expiries.implied_vol,
     "local_vol": _across_expiries.local_vol,
 }
-TEMPLATE = "plotly_white"
 
 
 def plot(
@@ -49,9 +48,9 @@ def plot(
     subject = Subject.of(fit)
     figure, chosen = PICTURES[picture](subject), int(np.abs(subject.maturities - years).argmin())
     shown = zip(figure.data, figure.showing(chosen), strict=True)
-    layout = figure.layout | {"template": TEMPLATE}
+    layout = figure.layout
     if any("meta" in trace for trace in figure.data):
-        layout |= _chooser(figure, subject.labels, chosen)
+        layout = layout | _chooser(figure, subject.labels, chosen)
     return objects.Figure([trace | {"visible": visible} for trace, visible in shown], layout)
 
 

@@ -60,9 +60,8 @@ class Subject:
         if self.quotes is not None:
             book = self.quotes._book
             log_k = np.log(book.strike / self.forwards[book.term])
-            firsts = np.unique(book.term, return_index=True)[1]
-            low = np.minimum.reduceat(np.minimum(log_k, 0), firsts) - deviation / 2
-            high = np.maximum.reduceat(np.maximum(log_k, 0), firsts) + deviation / 2
+            low = np.minimum.reduceat(np.minimum(log_k, 0), book.firsts) - deviation / 2
+            high = np.maximum.reduceat(np.maximum(log_k, 0), book.firsts) + deviation / 2
         steps = np.linspace(np.arcsinh(low / deviation), np.arcsinh(high / deviation), _POINTS)
         return np.asarray(self.forwards * np.exp(deviation * np.sinh(steps))).T
 

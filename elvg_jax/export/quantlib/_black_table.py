@@ -4,11 +4,12 @@ import numpy as np
 
 from elvg_jax._arrays import Bools, Floats, Ints
 from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_QUANTLIB_VOLS
 from elvg_jax.export._sampling import deviations_at, knots_of
 from elvg_jax.export.quantlib._days import DailySurface, Table
 
 _TOLERANCE = 2e-5  # in vol, halfway between neighbours
-_ROUNDS, _MOST_ENTRIES = 12, 4_000_000
+_ROUNDS = 12
 _COVERED, _CHECKED = 8.0, 4.0  # standard deviations from the forward
 _MOST_LOG_RANGE = 12.0
 _FIRST_DAYS, _FIRST_STRIKES = 24, 101
@@ -67,10 +68,10 @@ def _with_more_strikes(daily: DailySurface, table: Table) -> Table:
     days, strikes, vols = table
     gaps = np.arange(len(strikes) - 1)
     for _ in range(_ROUNDS):
-        if vols.size > _MOST_ENTRIES:
+        if vols.size > MAX_QUANTLIB_VOLS:
             raise InputError(
-                f"its table of vols would be over the limit of {_MOST_ENTRIES:,} entries: give a "
-                "shorter horizon, or a smoother surface"
+                f"its table of vols would be over the limit of {MAX_QUANTLIB_VOLS:,} entries: "
+                "give a shorter horizon, or a smoother surface"
             )
         middle = (strikes[gaps] + strikes[gaps + 1]) / 2
         linear = (vols[:, gaps] ** 2 + vols[:, gaps + 1] ** 2) / 2

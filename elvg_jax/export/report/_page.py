@@ -11,7 +11,7 @@ from elvg_jax._extras import optional
 from elvg_jax._files import PathLike, write_atomically
 from elvg_jax.calibration._fit import Fit, checked_fit
 from elvg_jax.export._account import full_account_of
-from elvg_jax.export.pictures._plot import PICTURES, TEMPLATE
+from elvg_jax.export.pictures._plot import PICTURES
 from elvg_jax.export.pictures._subject import Subject
 from elvg_jax.export.report._markup import html_of, tag
 from elvg_jax.export.report._tables import tables
@@ -86,6 +86,5 @@ def _figures_json(library: Any, subject: Subject) -> str:
     for name, draw in PICTURES.items():
         data, layout = draw(subject)
         data = [{key: _shortened(value) for key, value in trace.items()} for trace in data]
-        figure = library.graph_objects.Figure(data, layout | {"template": TEMPLATE})
-        figures[name] = figure.to_dict()
+        figures[name] = library.graph_objects.Figure(data, layout).to_dict()
     return library.io.json.to_json_plotly(figures).replace("<", "\\u003c")
