@@ -4,7 +4,7 @@ The names listed here are the whole public interface. Importing the package turn
 64-bit mode, unless JAX_ENABLE_X64 says otherwise.
 """
 
-from elvg_jax import _precision, paper, special
+from elvg_jax import paper, special
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax.calibration._calibrate import calibrate
 from elvg_jax.calibration._fit import Fit
@@ -21,6 +21,7 @@ from elvg_jax.risk._paths import monte_carlo, simulate
 from elvg_jax.risk.scenarios._calibrate import calibrate_scenarios
 from elvg_jax.risk.scenarios._result import Scenarios
 from elvg_jax.risk.scenarios._shocks import shocked_vols
+from elvg_jax.runtime import _process
 
 __all__ = [
     "CalibrationError",
@@ -48,4 +49,4 @@ __all__ = [
 ]
 __version__ = "0.1.0"
 
-_precision.enable_float64()
+_process.enable_float64()

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
@@ -21,7 +23,11 @@ AnyArray: TypeAlias = Any
 # What a user may pass for an array.
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
 
-_identity = jax.jit(lambda value: value + 0)
+# Gives a tracer only while its caller is being compiled, and compiles nothing to find that out.
+_probe = Primitive("elvg_probe")
+_probe.def_impl(lambda: np.False_)
+_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
+mlir.register_lowering(_probe, mlir.lower_fun(lambda: np.False_, multiple_results=False))
 
 
 def is_traced(*trees: object) -> bool:
@@ -36,7 +42,7 @@ def array_module(*arrays: object) -> AnyArray:
 
 def is_staging() -> bool:
     """Whether the caller is being compiled, as under `jit`, and not merely differentiated."""
-    return is_traced(_identity(0.0))
+    return is_traced(_probe.bind())
 
 
 def eagerly() -> AbstractContextManager[object]:
@@ -45,6 +51,12 @@ def eagerly() -> AbstractContextManager[object]:
     JAX's own switch for that slows every trace inside it, so it is thrown only when needed.
     """
     return jax.ensure_compile_time_eval() if is_staging() else nullcontext()
+
+
+def as_result(array: AnyArray) -> Array:
+    """As users get it."""
+    result: Array = array if isinstance(array, Array) else jax.device_put(array)
+    return result
 
 
 def as_floats(name: str, value: object) -> Floats:

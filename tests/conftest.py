@@ -31,6 +31,7 @@ if "XLA_FLAGS" not in os.environ:
 
 # Compiling takes most of the time, so workers, commands and later runs share what is compiled.
 _CACHE = str(Path(__file__).parents[1] / ".pytest_cache" / "jax")
+os.environ["ELVG_CACHE_DIR"] = _CACHE.removesuffix("jax") + "programs"
 os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE
 jax.config.update("jax_compilation_cache_dir", _CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

@@ -17,7 +17,7 @@ from made_up import GRID, TABLE, table_frame, table_quotes
 from support import shared_file
 
 import elvg_jax as elvg
-from elvg_jax import _workers
+from elvg_jax.runtime import _workers
 
 VOL = TABLE[2]
 

@@ -10,8 +10,8 @@ import pytest
 from support import BP, shared_file, smile
 
 import elvg_jax as elvg
-from elvg_jax import _native
-from elvg_jax._programs import Programs
+from elvg_jax.runtime import _compiler as _native
+from elvg_jax.runtime._programs import Programs
 from elvg_jax.calibration._banded import Coupling, Curvature, Tridiagonal, symmetric
 
 

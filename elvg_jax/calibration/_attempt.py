@@ -40,7 +40,7 @@ class Attempt(Fitted):
 
 
 def _expected_cells(book: Book, curves: Curves, plan: Plan) -> float:
-    """A rough count. Room to spare slows every step, but too little costs a second compilation."""
+    """A rough count. Too little room costs a second search, and its compilation."""
     # Each butterfly arbitrage makes a peak in v, with graded cells on both sides.
     peaks = min(int(plain_butterflies(book, curves).sum()), 8)
     return float(1.5 * len(np.unique(plan.problem.knots)) + 40 + 20 * peaks)

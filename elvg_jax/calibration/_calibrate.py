@@ -9,7 +9,6 @@ import numpy as np
 
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax._limits import MAX_STRIKES
-from elvg_jax._precision import require_float64
 from elvg_jax.calibration._arguments import checked_quotes, checked_slopes, checked_smoothness
 from elvg_jax.calibration._attempt import attempt
 from elvg_jax.calibration._carry import drift_is_too_strong
@@ -24,6 +23,7 @@ from elvg_jax.market._book import Book, Curves, require_few_strikes
 from elvg_jax.market._butterfly import plain_butterflies
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._curves import checked_carry
+from elvg_jax.runtime._process import require_runtime
 
 # Each method's noise floor and wander: see `Problem`.
 _SMOOTHING = {"auto": (1e-6, 14.0), "exact": (1e-6, 14.0), "smooth": (1e-3, 4.0)}
@@ -61,7 +61,7 @@ def calibrate(
         start: An earlier fit of similar quotes, from which the search takes fewer steps. The
             strikes, maturities and spot may differ. It sets nothing else.
     """
-    require_float64()
+    require_runtime()
     book, curves = checked_quotes(quotes)
     if not isinstance(method, str) or method not in _SMOOTHING:
         raise InputError(f"method is {method!r}: it must be 'auto', 'exact' or 'smooth'")

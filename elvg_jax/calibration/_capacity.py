@@ -6,20 +6,12 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from elvg_jax._arrays import AnyArray, bucket
+from elvg_jax._arrays import AnyArray
 from elvg_jax._errors import CalibrationError
 from elvg_jax.calibration._rounds import Outcome
-from elvg_jax.model._mesh import max_cells
-
-_LEAST_CAPACITY = 96  # which a table on a small grid of strikes needs
+from elvg_jax.model._mesh import capacity_for, max_cells
 
 Extra = TypeVar("Extra")
-
-
-def capacity_for(cells: float, maturities: int) -> int:
-    if cells <= _LEAST_CAPACITY:
-        return _LEAST_CAPACITY
-    return min(bucket(cells, 128), max_cells(maturities))
 
 
 def capacity_after(cells: float, maturities: int) -> int:

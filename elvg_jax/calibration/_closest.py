@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from elvg_jax._arrays import AnyArray, array_module
 from elvg_jax.calibration._banded import Coupling, Curvature, Tridiagonal, symmetric
 from elvg_jax.calibration._market import Targets
 from elvg_jax.calibration._prior import Prior
@@ -76,14 +77,14 @@ class Objective(NamedTuple):
         return value
 
 
-def before_newton(term: Term, may_be_exact: Array) -> Term:
+def before_newton(problem: Problem, may_be_exact: AnyArray) -> Problem:
     """Where Newton's method is to follow, a fit under ceilings need only come near the quotes.
 
     A lower floor would make them hard walls, whose push is lost in rounding, with the Greeks.
     """
-    eased = may_be_exact & term.problem.has_ceilings
-    floor = jnp.where(eased, _FLOOR_UNDER_CEILINGS, term.problem.noise_floor)
-    return term._replace(problem=term.problem._replace(noise_floor=floor))
+    eased = may_be_exact & problem.has_ceilings
+    floor = array_module(eased).where(eased, _FLOOR_UNDER_CEILINGS, problem.noise_floor)
+    return problem._replace(noise_floor=floor)
 
 
 def _too_low(theta: Array) -> Array:

@@ -16,6 +16,8 @@ from elvg_jax.calibration._problem import Term
 from elvg_jax.calibration._rounds import MAX_TRUNCATION
 from elvg_jax.calibration._ties import Ties
 from elvg_jax.model._step import Pins, Step
+from elvg_jax.runtime._blocks import pick
+from elvg_jax.special._log import log
 
 _MAX_STEPS = 40
 _LAST_STEP, _ROUGH_STEP = 2e-5, 3e-2  # in log v; what a step leaves is about its square
@@ -58,14 +60,17 @@ def under_previous(term: Term, stencil: Stencil, targets: Targets) -> Array:
 
 
 def pins_of(ties: Ties, stencil: Stencil, targets: Targets) -> Pins:
-    return Pins(stencil.pinned, targets.log_value[ties.lower[stencil.knots[1]]])
+    return Pins(stencil.pinned, pick(pick(targets.log_value, ties.lower), stencil.shares.knots[1]))
 
 
 def newton_change(stencil: Stencil, step: Step, jacobian: Tridiagonal) -> Array:
     """Of each quote's log v, after a step that was solved with pins."""
-    cell, joined = stencil.cell, step.joined
-    mismatch = jnp.where(stencil.reached, joined.mismatch[cell], 0.0)
-    size = jnp.abs(joined.edge_slope[cell]) + joined.edge_value[cell] / step.chain.rho[cell]
+    cell, joined = stencil.cell, step.solution.joined
+    mismatch = jnp.where(stencil.reached, pick(joined.mismatch, cell), 0.0)
+    value, slope, rho = (
+        pick(f, cell) for f in (joined.edge_value, joined.edge_slope, step.chain.rho)
+    )
+    size = jnp.abs(slope) + value / rho
     at_rounding = jnp.all(jnp.abs(mismatch) <= _ROUNDING * size)
     # The mismatch is close to linear in 1/v, so take the step in that.
-    return jnp.where(at_rounding, 0.0, -jnp.log1p(-jnp.clip(jacobian.solve(-mismatch), -4.0, 0.85)))
+    return jnp.where(at_rounding, 0.0, -log(1 - jnp.clip(jacobian.solve(-mismatch), -4.0, 0.85)))

@@ -7,7 +7,6 @@ import numpy as np
 
 from elvg_jax._arrays import Floats, Numbers
 from elvg_jax._errors import InputError
-from elvg_jax._precision import require_float64
 from elvg_jax._text import counted, maturities_text
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._recalibrate import recalibrated
@@ -15,6 +14,7 @@ from elvg_jax.calibration._report import MaturityReport, maturity_reports, perce
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._surface import Surface
+from elvg_jax.runtime._process import require_runtime
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,7 +102,7 @@ class Fit:
 
 
 def checked_fit(fit: object, name: str = "fit") -> Fit:
-    require_float64()
+    require_runtime()
     if not isinstance(fit, Fit):
         raise InputError(f"{name} is a {type(fit).__name__}: pass the Fit that calibrate returns")
     return fit

@@ -5,17 +5,15 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jax import Array
 
 from elvg_jax._arrays import AnyArray, Bools, Floats, Ints
 from elvg_jax._errors import InputError
-from elvg_jax._native import Routine
-from elvg_jax.calibration._capacity import capacity_for
-from elvg_jax.calibration._rounds import Outcome
+from elvg_jax.calibration._implicit import Stage
+from elvg_jax.calibration._rounds import Outcome, Terms
 from elvg_jax.market._book import Book, Curves, out_of_range
 from elvg_jax.market._convention import Convention
 from elvg_jax.model._curves import Carry
-from elvg_jax.model._mesh import SPARE_CELLS
+from elvg_jax.model._mesh import SPARE_CELLS, capacity_for
 from elvg_jax.model._parameters import Parameters, knot_columns
 from elvg_jax.model._surface import Surface
 
@@ -38,18 +36,25 @@ class Layout(NamedTuple):
 class Recipe(Protocol):
     """A pytree that holds all of a calibration but the vols, which are one a quote."""
 
-    def search(
-        self, vols: AnyArray, start: AnyArray, capacity: int, routine: Routine | None = None, /
-    ) -> tuple[Outcome, Any]:
+    @property
+    def problem(self) -> Any: ...
+
+    def laid_out(self, vols: AnyArray, /) -> list[AnyArray]:
+        """The vols as `set_up` takes them, [maturity, quote]."""
+
+    def by_vol(self, vols: Floats, weights: list[Floats], /) -> Floats:
+        """From sensitivities to what `laid_out` gives, to those to the vols."""
+
+    def set_up(self, problem: Any, /, *vols: AnyArray) -> Any:
+        """What follows from the quotes alone. Its `moving` part starts with the prior."""
+
+    def terms_of(self, setup: Any, /) -> Terms: ...
+
+    def search(self, vols: AnyArray, start: AnyArray, capacity: int, /) -> tuple[Outcome, Any]:
         """Fit from θ = `start`, or afresh where that is NaN. Also gives a diagnosis."""
 
-    def stages(self, diagnosis: Any, /) -> Any:
-        """What `follow` must be compiled for."""
-
-    def follow(
-        self, vols: Array, log_v: Array, diagnosis: Any, stages: Any, capacity: int, /
-    ) -> tuple[Array, Array]:
-        """The variances and wing slopes that `search` found, with their derivatives in the vols."""
+    def stages(self, log_v: AnyArray, diagnosis: Any, /) -> tuple[Any, list[Stage]]:
+        """The problem as the search took it, and the conditions that its answer meets."""
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from elvg_jax.calibration._market import Targets, chord_slopes, targets_of
-from elvg_jax.calibration._prior import Earlier
+from elvg_jax.calibration._market import Targets
 from elvg_jax.calibration._problem import Problem
 from elvg_jax.model._curves import Drift
+from elvg_jax.runtime._blocks import pick
 
 # Differences tell little once neighbouring prices are this many powers of e apart.
 _MAX_LOG_RATIO = 4.0
@@ -14,17 +14,15 @@ _MAX_SHIFT = 3.0
 
 
 def finite_difference_variance(
-    targets: Targets, count: Array, drift: Drift, earlier: Earlier
+    targets: Targets, chords: tuple[Array, ...], count: Array, drift: Drift, previous: Array
 ) -> Array:
     """v = (b1 x p' + b0 p - p_previous) / p'' at each quote. NaN where that is not positive."""
     x = targets.x
-    left, right, left_x = chord_slopes(targets, count, drift.forward)
+    left, right, left_x = chords
     below, above = x - left_x, jnp.roll(x, -1) - x
     slope = (left * above + right * below) / (above + below)
     curvature = 2 * (right - left) / (above + below)
 
-    vols = jnp.interp(x, earlier.x, earlier.vols)
-    previous = targets_of(x, vols, earlier.maturity + 1e-24, earlier.forward).log_value
     gain = drift.b1 * x * slope + drift.b0 - jnp.exp(previous - targets.log_value)
     index = jnp.arange(x.shape[0])
     usable = (index > 0) & (index < count - 1) & (gain > 0) & (curvature > 0)
@@ -34,15 +32,19 @@ def finite_difference_variance(
 def guess_of(
     problem: Problem,
     targets: Targets,
+    chords: tuple[Array, ...],
     butterfly: Array,
     prior: Array,
     drift: Drift,
-    earlier: Earlier,
+    previous: Array,
 ) -> Array:
-    """log v at every knot. Where the differences fail, it leans on the neighbours and the prior."""
+    """log v at every knot. Where the differences fail, it leans on the neighbours and the prior.
+
+    `chords` are those of `chord_slopes`, and `previous` the log prices of the maturity before.
+    """
     quoted = problem.quoted
-    variance = finite_difference_variance(targets, quoted.size, drift, earlier)
-    shift = jnp.clip(jnp.log(variance) - prior[quoted.knot], -_MAX_SHIFT, _MAX_SHIFT)
+    variance = finite_difference_variance(targets, chords, quoted.size, drift, previous)
+    shift = jnp.clip(jnp.log(variance) - pick(prior, quoted.knot), -_MAX_SHIFT, _MAX_SHIFT)
     steps = jnp.abs(jnp.roll(targets.log_value, 1) - jnp.roll(targets.log_value, -1))
     known = jnp.isfinite(shift) & (steps < _MAX_LOG_RATIO)
 

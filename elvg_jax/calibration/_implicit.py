@@ -1,10 +1,10 @@
-"""Derivatives of a finished fit, by the implicit function theorem.
+"""Derivatives of a finished fit, of any order, by the implicit function theorem.
 
 Each maturity's unknowns solve some condition, given the vols and the maturity before. The
 search is never differentiated: only those conditions are, at the roots that it found.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,50 +16,92 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from elvg_jax._arrays import AnyArray
 from elvg_jax.calibration._rounds import Terms
+from elvg_jax.calibration._ties import Ties
+from elvg_jax.model._adjoint import Stepped
 from elvg_jax.model._mesh import MeshRule, build_mesh
 from elvg_jax.model._step import Layer, payoff_layer
+from elvg_jax.runtime._blocks import pick
 
 # A series converges more slowly in its derivatives, so the cells are finer than the search's.
 _STIFFNESS, _TILT, _DAMPING = 2.25, 0.3, 28.0
 _COLUMNS_AT_ONCE = 64
+# Every third unknown of a tridiagonal system can move at once, since no equation feels two of them.
+COLOURS = 3
 
 
-class Condition(NamedTuple):
-    """Functions of a maturity's unknowns and of what is given."""
+class Ground(NamedTuple):
+    """What a maturity's step stands on."""
 
-    # What must be zero, and the prices.
-    residual: Callable[[Array, Any], tuple[Array, Layer]]
-    # Of the residual in the unknowns, where there is a faster way than JAX's.
-    jacobian: Callable[[Array, Any], Array] | None = None
+    edges: Array
+    pieces: Array
+    previous: Layer
 
 
-def _matrix_of(linear: Callable[[Array], Array], size: int) -> Array:
+class Condition:
+    """What a search makes zero at one maturity, whose row of the fit's setup is `setup`.
+
+    The unknowns are a `move` of log v from `start`, which is the prior or an earlier stage's answer.
+    """
+
+    is_tridiagonal = False  # else the Jacobian is a Hessian
+
+    @staticmethod
+    def ties(setup: Any) -> Ties:
+        raise NotImplementedError
+
+    @staticmethod
+    def residual(setup: Any, ground: Ground, start: Array, move: Array) -> tuple[Array, Stepped]:
+        """Also gives the prices."""
+        raise NotImplementedError
+
+    @classmethod
+    def root(cls, setup: Any, start: Array, log_v: Array) -> Array:
+        ties = cls.ties(setup)
+        return jnp.where(ties.used, pick(log_v - start, ties.knot), 0.0)
+
+
+class Stage(NamedTuple):
+    """One of the searches that a maturity may go through. Arrays have a row a maturity."""
+
+    condition: type[Condition]
+    taken: AnyArray
+    log_v: AnyArray  # that it found
+
+
+def _matrix_of(linear: Callable[[Array], Array], size: int, is_tridiagonal: bool) -> Array:
+    if is_tridiagonal:
+        index = np.arange(size)
+        columns = jax.vmap(linear)(np.eye(COLOURS)[:, index % COLOURS])[index % COLOURS]
+        return jnp.triu(jnp.tril(columns.T, 1), -1)
     if size <= _COLUMNS_AT_ONCE:
         return jax.vmap(linear)(jnp.eye(size)).T
     return jnp.transpose(lax.map(linear, jnp.eye(size), batch_size=_COLUMNS_AT_ONCE))
 
 
+def _residual(condition: type[Condition], root: Array, given: Any) -> tuple[Array, Layer]:
+    residual, stepped = condition.residual(*given, root)
+    return residual, stepped.layer
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def known_root(condition: Condition, root: Array, given: Any) -> tuple[Array, Layer]:
+def _known_root(condition: type[Condition], root: Array, given: Any) -> tuple[Array, Layer]:
     """`root` and its prices, with the derivatives in `given` that keep `condition` met."""
-    return root, condition.residual(root, given)[1]
+    return root, _residual(condition, root, given)[1]
 
 
-@known_root.defjvp
-def _known_root_jvp(condition: Condition, primals: Any, tangents: Any) -> Any:
+@_known_root.defjvp
+def _known_root_jvp(condition: type[Condition], primals: Any, tangents: Any) -> Any:
     # The rule calls itself, so that the root is not frozen in second derivatives.
-    (root, _), given, moved = known_root(condition, *primals), primals[1], tangents[1]
-    (_, layer), linear = jax.linearize(condition.residual, root, given)
+    (root, _), given, moved = _known_root(condition, *primals), primals[1], tangents[1]
+    (_, layer), linear = jax.linearize(partial(_residual, condition), root, given)
 
     def in_the_root(change: Array) -> Array:
         effect: Array = linear(change, jax.tree.map(_no_change, given))[0]
         return effect
 
     # Higher derivatives come from `in_the_root`, and reuse this one factorisation.
-    if condition.jacobian:
-        factors = lu_factor(condition.jacobian(*lax.stop_gradient((root, given))))
-    else:
-        factors = lu_factor(lax.stop_gradient(_matrix_of(in_the_root, len(root))))
+    matrix = _matrix_of(in_the_root, len(root), condition.is_tridiagonal)
+    factors = lu_factor(lax.stop_gradient(matrix))
     change = -lax.custom_linear_solve(
         in_the_root,
         linear(jnp.zeros_like(root), moved)[0],
@@ -75,27 +117,28 @@ def _no_change(leaf: Array) -> AnyArray:
 
 
 def follow_terms(
-    terms: Terms,
-    log_v: Array,
-    settle: Callable[[Any, Array, Array, Layer], tuple[Layer, Array]],
-    rows: Any,
-    capacity: int,
+    setup: Any, terms: Terms, log_v: Array, stages: Sequence[Stage], capacity: int
 ) -> Array:
-    """`log_v` again, now differentiable. It is NaN if the cells do not fit.
-
-    `settle(row, edges, pieces, previous)` gives one maturity's prices and log v.
-    """
+    """`log_v` again, now differentiable. It is NaN if the cells do not fit."""
     rule = MeshRule(_STIFFNESS, _TILT, _DAMPING + lax.stop_gradient(terms.extra_damping))
     segments = terms.segments_of(log_v)
     mesh = build_mesh(segments, terms.drift, terms.live, terms.last_strike, rule, capacity)
 
-    def advance(previous: Layer, given: tuple[Array, Any, Array, Array]) -> tuple[Layer, Array]:
-        live, row, pieces, unused = given
-        settled: tuple[Layer, Array] = lax.cond(
-            live, lambda: settle(row, mesh.edges, pieces, previous), lambda: (previous, unused)
-        )
-        return settled
+    def advance(previous: Layer, given: Any) -> tuple[Layer, Array]:
+        own, pieces, rows = given
 
-    given = terms.live, rows, mesh.pieces, log_v
+        def settle(condition: type[Condition], found: Array, last: Any) -> tuple[Layer, Array]:
+            start, ground = last[1], Ground(mesh.edges, pieces, previous)
+            move, layer = _known_root(
+                condition, condition.root(own, start, found), (own, ground, start)
+            )
+            return layer, start + condition.ties(own).spread(move)
+
+        last = previous, own.prior.log_v
+        for stage, (taken, found) in zip(stages, rows, strict=True):
+            last = lax.cond(taken, partial(settle, stage.condition, found), lambda same: same, last)
+        return last
+
+    given = setup, mesh.pieces, [stage[1:] for stage in stages]
     _, followed = lax.scan(advance, payoff_layer(mesh.edges), given)
     return followed * jnp.where(mesh.fits, 1.0, jnp.nan)

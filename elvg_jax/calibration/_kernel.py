@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray
-from elvg_jax._native import Routine, native_jit
-from elvg_jax.calibration._problem import Problem, Term
+from elvg_jax.calibration._problem import Term
 from elvg_jax.calibration._rounds import Outcome, fit_in_rounds, outcome_of, worst_before
-from elvg_jax.calibration._setup import Setup, set_up, terms_of
+from elvg_jax.calibration._setup import Setup, terms_of
 from elvg_jax.calibration._turns import TermFit, fit_term
 from elvg_jax.model._mesh import Mesh
 from elvg_jax.model._step import Layer, payoff_layer
+from elvg_jax.runtime._blocks import pick, row, with_row
+from elvg_jax.runtime._compiler import routine
+from elvg_jax.runtime._programs import program
 
 # From a good start, cells a little narrower than it needs mostly spare a second round.
 _WARM_WIDTH = 0.93
@@ -35,36 +37,34 @@ def _fit_terms(setup: Setup, mesh: Mesh, fits: TermFit, count: Array) -> TermFit
 
     def fit_one(index: Array, state: tuple[Layer, TermFit]) -> tuple[Layer, TermFit]:
         previous, fits = state
-        one, start, pieces = jax.tree.map(lambda rows: rows[index], (setup, fits, mesh.pieces))
+        one, start, pieces = jax.tree.map(lambda rows: row(rows, index), (setup, fits, mesh.pieces))
         term = Term(one.problem, one.drift, one.prior.wing_slopes, mesh.edges, pieces, previous)
         layer, fit = fit_term(term, one, start, worst_before(fits.truncation, index))
-        return layer, jax.tree.map(lambda rows, row: rows.at[index].set(row), fits, fit)
+        return layer, jax.tree.map(lambda rows, own: with_row(rows, index, own), fits, fit)
 
     return lax.fori_loop(0, count, fit_one, (payoff_layer(mesh.edges), fits))[1]
 
 
-@native_jit("capacity")
-def fit_surface(
-    problem: Problem, vols: Array, start: Array, *, capacity: int, routine: Routine
-) -> tuple[Outcome, Diagnosis]:
-    """Fit `vols`, [maturity, quote], on at most `capacity` cells, from θ = `start` or,
-    where that is NaN, from the guess.
-    """
-    setup, guess, butterfly = routine(set_up)(problem, vols)
-    terms = terms_of(setup)
-    # Only the unknowns are taken from the start, so that it leaves no mark on the answer.
-    tied = jax.vmap(lambda ties, theta: ties.spread(theta[ties.knot]))(problem.free, start)
-    guess = jnp.where(jnp.isnan(start), guess, setup.prior.log_v + tied)
-    no = jnp.zeros_like(terms.live)
-    unfitted = TermFit(
-        guess, guess, no.astype(int), no, no, setup.targets.log_value, butterfly, no.astype(float)
-    )
-    width = jnp.where(jnp.isnan(start[0, 0]), 1.0, _WARM_WIDTH)
-    final = fit_in_rounds(terms, partial(_fit_terms, setup), unfitted, capacity, routine, width)
+@program("native")
+def _search(setup: Setup, start: Array, *, capacity: int) -> tuple[Outcome, tuple[Array, ...]]:
+    def started(setup: Setup, start: Array) -> TermFit:
+        # Only the unknowns are taken from the start, so that it leaves no mark on the answer.
+        tied = jax.vmap(lambda ties, own: ties.spread(pick(own, ties.knot)))(
+            setup.problem.free, start
+        )
+        guess = jnp.where(jnp.isnan(start), setup.guess, setup.prior.log_v + tied)
+        no, quotes = jnp.zeros(len(start), bool), (setup.targets.log_value, setup.butterfly)
+        return TermFit(guess, guess, no.astype(int), no, no, *quotes, no.astype(float))
+
+    terms, width = terms_of(setup), jnp.where(jnp.isnan(start[0, 0]), 1.0, _WARM_WIDTH)
+    final = fit_in_rounds(terms, partial(_fit_terms, setup), started(setup, start), capacity, width)
     outcome = routine(partial(outcome_of, terms))(
-        final, problem.maturity, setup.prior, setup.targets.x
+        final, setup.problem.maturity, setup.prior, setup.targets.x
     )
-    fits = final.fits
-    return outcome, Diagnosis(
-        setup.targets.log_value, butterfly, fits.overshot, fits.pinned, fits.closest_log_v
-    )
+    return outcome, (final.fits.overshot, final.fits.pinned, final.fits.closest_log_v)
+
+
+def fit_surface(setup: Setup, start: AnyArray, capacity: int) -> tuple[Outcome, Diagnosis]:
+    """Fit on at most `capacity` cells, from θ = `start` or, where that is NaN, from the guess."""
+    outcome, found = _search(setup, start, capacity=capacity)
+    return outcome, Diagnosis(setup.targets.log_value, setup.butterfly, *found)

@@ -59,7 +59,7 @@ def chord_slopes(targets: Targets, count: Array, forward: Array) -> tuple[Array,
     return left, right, left_x
 
 
-def butterfly_arbitrage(targets: Targets, count: Array, forward: Array) -> Array:
+def butterfly_arbitrage(chords: tuple[Array, ...], count: Array) -> Array:
     """Which quotes lie on or above the chord of their neighbours."""
-    left, right, _ = chord_slopes(targets, count, forward)
+    left, right, _ = chords
     return (right <= left) & (jnp.arange(left.shape[0]) < count)

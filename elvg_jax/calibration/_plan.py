@@ -125,7 +125,7 @@ def plan_of(book: Book, curves: Curves, settings: Settings) -> Plan:
     knot_count = taken.sum(axis=1)
     # Under a ceiling every knot is free to move, so that the prices can bend away from it.
     guarded = (taken & (candidates.role == CEILING)).any(axis=1)
-    width = bucket(np.where(guarded, knot_count, counts).max(), 12)
+    width = bucket(np.where(guarded, knot_count, counts).max(), 24, growth=4)
     slots = np.arange(bucket(knot_count.max(), width + 24))
     order = np.argsort(candidates.strike, axis=1)[rows, np.minimum(slots, knot_count[:, None] - 1)]
     knots = _Candidates(*(field[rows, order] for field in candidates))

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from elvg_jax.calibration._problem import Problem
+from elvg_jax.runtime._blocks import interpolate
 from elvg_jax.special._log import log, softplus
-from elvg_jax.special._mills import mills_slope
+from elvg_jax.special._mills import mills, mills_slope
 
 # In standard deviations. Beyond this and the outer quote, tails are no longer Gaussian.
 _GAUSSIAN_REACH = 4.5
@@ -36,7 +37,7 @@ class Earlier(NamedTuple):
     vols: Array
 
     def total_variance(self, k: Array) -> Array:
-        return jnp.interp(k * self.forward, self.x, self.vols) ** 2 * self.maturity
+        return interpolate(k * self.forward, self.x, self.vols) ** 2 * self.maturity
 
 
 def _soft_min(a: Array, b: Array) -> Array:
@@ -57,7 +58,8 @@ def _variance_share(variance: Array, earlier: Earlier, maturity: Array) -> Array
 
 def normal_step(z: Array, root_ratio: Array) -> Array:
     """v = (p - p_previous) / p'' at z, for a unit normal after one of deviation `root_ratio`."""
-    now, before = mills_slope(-jnp.stack([z, z / root_ratio]))
+    both = -jnp.stack([z, z / root_ratio])
+    now, before = mills_slope(both, mills(both))
     return now - before * root_ratio * jnp.exp(z**2 * (1 - root_ratio**-2) / 2)
 
 
@@ -65,7 +67,7 @@ def prior_of(problem: Problem, vols: Array, earlier: Earlier) -> Prior:
     """One maturity's prior, from its quoted vols."""
     x, quoted = problem.knots, problem.quoted
     total_vols = quoted.spread(vols) * jnp.sqrt(problem.maturity)
-    at_the_money = jnp.interp(problem.forward, x, total_vols)
+    at_the_money = interpolate(problem.forward, x, total_vols)
     root_ratio = jnp.sqrt(1 - _variance_share(at_the_money**2, earlier, problem.maturity))
 
     log_x = log(x / earlier.forward)

@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from elvg_jax._arrays import AnyArray
 from elvg_jax.calibration._jacobian import Stencil, stencil_of
 from elvg_jax.calibration._ties import Ties
-from elvg_jax.model._adjoint import differentiable_step
+from elvg_jax.model._adjoint import Stepped, differentiable_step
 from elvg_jax.model._curves import Drift
 from elvg_jax.model._step import Layer, Pins, Step, solve_step
 from elvg_jax.model._variance import Segments, segments_from
@@ -59,16 +58,13 @@ class Term(NamedTuple):
         segments = self.segments(log_v)
         return solve_step(self.edges, self.pieces, segments, self.drift, self.previous, pins)
 
-    def layer(self, log_v: Array) -> Layer:
-        """The prices, for JAX to differentiate."""
+    def stepped(self, log_v: Array, pins: Pins | None = None) -> Stepped:
+        """`solve`, for JAX to differentiate."""
         segments = self.segments(log_v)
-        return differentiable_step(self.edges, self.pieces, segments, self.drift, self.previous)[0]
+        return differentiable_step(
+            self.edges, self.pieces, segments, self.drift, self.previous, pins
+        )
 
     def stencil(self, ties: Ties) -> Stencil:
         problem = self.problem
         return stencil_of(problem.knots, problem.knot_count, ties, self.edges, self.pieces)
-
-
-def log_prices(layer: Layer, cell: Array) -> Array:
-    """log p at the right edges of the given cells."""
-    return jnp.log(layer.edge_value[cell]) - layer.depth[cell + 1]

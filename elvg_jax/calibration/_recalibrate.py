@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -14,26 +15,26 @@ from elvg_jax._arrays import (
     Floats,
     Numbers,
     as_traceable_floats,
-    eagerly,
     is_traced,
     require,
     require_positive,
 )
 from elvg_jax._errors import CalibrationError, InputError
-from elvg_jax._precision import require_float64
-from elvg_jax.calibration._capacity import capacity_for, with_enough_cells
+from elvg_jax.calibration._capacity import with_enough_cells
 from elvg_jax.calibration._fitted import Fitted, Recipe
-from elvg_jax.model._mesh import SPARE_CELLS
+from elvg_jax.calibration._implicit import follow_terms
+from elvg_jax.calibration._pull_back import PullBack
+from elvg_jax.calibration._rounds import variances_of
+from elvg_jax.model._mesh import SPARE_CELLS, capacity_for
 from elvg_jax.model._surface import Surface
-
-# The derivatives need about this many times the search's cells, and fewer than the surface's.
-_FINER_CELLS = 1.6
+from elvg_jax.runtime._process import require_runtime
+from elvg_jax.runtime._programs import program
 
 
 class _Shape(NamedTuple):
     """What the derivatives are compiled for."""
 
-    stages: Any
+    stages: tuple[bool, ...]  # whether some maturity may take each
     capacity: int
 
 
@@ -45,15 +46,13 @@ class _Found(NamedTuple):
     diagnosis: Any
 
 
-@partial(jax.jit, static_argnums=0)
-def _follow(shape: _Shape, found: _Found, vols: Array) -> tuple[Array, Array]:
-    return found.recipe.follow(vols, found.log_v, found.diagnosis, *shape)
-
-
-@partial(jax.jit, static_argnums=0)
-def _pull_back(shape: _Shape, found: _Found, vols: Array, weights: tuple[Array, Array]) -> Array:
-    sensitivities: Array = jax.vjp(partial(_follow, shape, found), vols)[1](weights)[0]
-    return sensitivities
+def _followed(found: _Found, vols: Array, shape: _Shape) -> tuple[Array, Array]:
+    recipe, log_v, diagnosis = found
+    problem, stages = recipe.stages(log_v, diagnosis)
+    setup = recipe.set_up(problem, *recipe.laid_out(vols))
+    terms, stages = recipe.terms_of(setup), list(compress(stages, shape.stages))
+    log_v = follow_terms(setup, terms, log_v, stages, shape.capacity)
+    return variances_of(terms, problem.maturity, log_v, setup.prior.wing_slopes)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -65,8 +64,13 @@ def _attached(_shape: _Shape, _found: _Found, _vols: Array, values: Any) -> Any:
 @_attached.defjvp
 def _attached_jvp(shape: _Shape, primals: Any, tangents: Any) -> Any:
     found, vols, values = primals
-    _, change = jax.jvp(partial(_follow, shape, found), (vols,), (tangents[1],))
+    _, change = jax.jvp(partial(_followed, found, shape=shape), (vols,), (tangents[1],))
     return _attached(shape, found, vols, values), change
+
+
+@program(shortcut=lambda _found, _vols, values, **_: values)
+def _follow(found: _Found, vols: Array, values: Any, *, shape: _Shape) -> Any:
+    return _attached(shape, found, vols, values)
 
 
 def _found(fitted: Fitted) -> _Found:
@@ -100,10 +104,8 @@ def _refitted(fitted: Fitted, vols: Floats, must_be_exact: bool) -> Fitted:
         require("vols", vols, ~faulty, reason)
     if not np.array_equal(vols, fitted.book.vol):
         run = partial(fitted.checked_recipe().search, vols)
-        with eagerly():
-            outcome, diagnosis = with_enough_cells(
-                run, np.full_like(fitted.outcome.log_v, np.nan), fitted.room
-            )
+        afresh = np.full_like(fitted.outcome.log_v, np.nan)
+        outcome, diagnosis = with_enough_cells(run, afresh, fitted.room)
         book = fitted.book._replace(vol=vols)
         fitted = replace(fitted, book=book, outcome=outcome, diagnosis=diagnosis)
     _require_settled(fitted)
@@ -131,12 +133,13 @@ def _traced_search(fitted: Fitted, vols: Array, must_be_exact: bool) -> tuple[Fi
 
 
 def _shape_of(fitted: Fitted, cells: float) -> _Shape:
-    capacity = capacity_for(cells, len(fitted.outcome.log_v))
-    return _Shape(fitted.checked_recipe().stages(fitted.diagnosis), capacity)
+    _, stages = fitted.checked_recipe().stages(fitted.outcome.log_v, fitted.diagnosis)
+    taken = tuple(is_traced(stage.taken) or bool(stage.taken.any()) for stage in stages)
+    return _Shape(taken, capacity_for(cells, len(fitted.outcome.log_v)))
 
 
 def recalibrated(fitted: Fitted, vols: Numbers, must_be_exact: bool) -> Surface:
-    require_float64()
+    require_runtime()
     fitted.checked_recipe()
     vols = _checked_vols(fitted, vols)
     frozen = lax.stop_gradient(vols) if is_traced(vols) else vols
@@ -151,29 +154,11 @@ def recalibrated(fitted: Fitted, vols: Numbers, must_be_exact: bool) -> Surface:
         like = moved.surface
         shape = _shape_of(moved, like._cells)
     values = moved.outcome.variances, moved.outcome.wing_slopes
-    variances, wing_slopes = _attached(shape, _found(moved), vols, values)
+    variances, wing_slopes = _follow(_found(moved), vols, values, shape=shape)
     return like._with(fitted.parameters_with(variances * factor, wing_slopes))
 
 
-def pulled_back(fitted: Fitted, variances: Floats, wing_slopes: Floats) -> Floats:
-    """From sensitivities to the surface's σ² and wing slopes to those to the quoted vols.
-
-    The arguments may share leading axes.
-    """
-    found = _found(fitted)
+def pull_back_of(fitted: Fitted) -> PullBack:
+    fitted.checked_recipe()
     _require_settled(fitted)
-    (count, width), units = variances.shape[-2:], fitted.layout.units[:, None]
-    batch = variances.shape[:-2]
-    weights = [
-        np.zeros(batch + a.shape) for a in (fitted.outcome.log_v, fitted.outcome.wing_slopes)
-    ]
-    weights[0][..., :count, :width] = variances * units**2
-    weights[1][..., :count, :] = wing_slopes * units
-    enough = fitted.surface._cells
-    likely = min(_FINER_CELLS * fitted.outcome.cells, enough)
-    for shape in dict.fromkeys(_shape_of(fitted, cells) for cells in (likely, enough)):
-        pull = partial(_pull_back, shape, found, fitted.book.vol)
-        sensitivities = np.asarray((jax.vmap(pull) if batch else pull)(tuple(weights)))
-        if np.isfinite(sensitivities).all():
-            break
-    return sensitivities
+    return PullBack(fitted)

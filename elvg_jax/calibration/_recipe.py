@@ -1,102 +1,65 @@
 """The exact and closest fits as a function of the quoted vols, with every setting fixed."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from elvg_jax._arrays import AnyArray, Ints, is_traced
-from elvg_jax._native import Routine
+from elvg_jax._arrays import AnyArray, Floats, Ints
 from elvg_jax.calibration._closest import before_newton, objective_of
-from elvg_jax.calibration._implicit import Condition, follow_terms, known_root
-from elvg_jax.calibration._jacobian import coupling_of
+from elvg_jax.calibration._exact import pins_of
+from elvg_jax.calibration._implicit import Condition, Ground, Stage
 from elvg_jax.calibration._kernel import Diagnosis, fit_surface
-from elvg_jax.calibration._market import Targets
-from elvg_jax.calibration._prior import Prior
-from elvg_jax.calibration._problem import Problem, Term, log_prices
-from elvg_jax.calibration._rounds import Outcome, variances_of
+from elvg_jax.calibration._problem import Problem, Term
+from elvg_jax.calibration._rounds import Outcome
 from elvg_jax.calibration._setup import Setup, set_up, terms_of
-from elvg_jax.model._step import Layer
+from elvg_jax.calibration._ties import Ties
+from elvg_jax.model._adjoint import Stepped
+from elvg_jax.runtime._blocks import pick
 
 
-class Stages(NamedTuple):
-    """Which conditions may hold at some maturity. Those that cannot are not compiled."""
-
-    closest: bool
-    exact: bool
+def _term(setup: Setup, ground: Ground) -> Term:
+    return Term(setup.problem, setup.drift, setup.prior.wing_slopes, *ground)
 
 
-def _needs_closest(problem: Problem, found: Diagnosis) -> AnyArray:
-    """Under a ceiling, Newton's method starts from the closest fit and keeps part of it."""
-    return ~found.pinned | problem.has_ceilings
+class Closest(Condition):
+    """The objective has no gradient."""
+
+    @staticmethod
+    def ties(setup: Setup) -> Ties:
+        return setup.problem.free
+
+    @staticmethod
+    def residual(setup: Setup, ground: Ground, start: Array, move: Array) -> tuple[Array, Stepped]:
+        term, ties = _term(setup, ground), setup.problem.free
+        objective, cell = objective_of(term, setup.aims, setup.prior), ties.cell_before(term.pieces)
+
+        def value(theta: Array) -> tuple[Array, Stepped]:
+            layer = (stepped := term.stepped(start + ties.spread(theta))).layer
+            prices = jnp.log(pick(layer.edge_value, cell)) - pick(layer.depth, cell + 1)
+            return objective.value(theta, objective.errors(prices)[0]), stepped
+
+        gradient, stepped = jax.grad(value, has_aux=True)(move)
+        return gradient, stepped
 
 
-def _gradient(theta: Array, given: tuple[Term, Targets, Prior]) -> tuple[Array, Layer]:
-    term, objective = given[0], objective_of(*given)
+class Exact(Condition):
+    """With the prices pinned at the quotes, their slopes match."""
 
-    def value(theta: Array) -> tuple[Array, Layer]:
-        layer = term.layer(objective.log_v(theta))
-        errors, _ = objective.errors(log_prices(layer, term.problem.free.cell_before(term.pieces)))
-        return objective.value(theta, errors), layer
+    is_tridiagonal = True
 
-    gradient, layer = jax.grad(value, has_aux=True)(theta)
-    return gradient, layer
+    @staticmethod
+    def ties(setup: Setup) -> Ties:
+        return setup.problem.quoted
 
-
-def _closest(term: Term, setup: Setup, found: Array) -> tuple[Layer, Array]:
-    ties, prior = term.problem.free, setup.prior.log_v
-    theta = jnp.where(ties.used, (found - prior)[ties.knot], 0.0)
-    theta, layer = known_root(Condition(_gradient), theta, (term, setup.aims, setup.prior))
-    return layer, prior + ties.spread(theta)
-
-
-def _errors(move: Array, given: tuple[Term, Array, Array]) -> tuple[Array, Layer]:
-    term, start, targets = given
-    ties = term.problem.quoted
-    layer = term.layer(start + ties.spread(move))
-    return jnp.where(
-        ties.used, log_prices(layer, ties.cell_before(term.pieces)) - targets, -move
-    ), layer
-
-
-def _error_slopes(move: Array, given: tuple[Term, Array, Array]) -> Array:
-    term, start, _ = given
-    ties = term.problem.quoted
-    log_v = start + ties.spread(move)
-    return coupling_of(term.stencil(ties), log_v, term.solve(log_v))[0].jacobian()
-
-
-def _exact(term: Term, setup: Setup, start: Array, found: Array) -> tuple[Layer, Array]:
-    ties = term.problem.quoted
-    move = jnp.where(ties.used, (found - start)[ties.knot], 0.0)
-    given = term, start, setup.targets.log_value
-    move, layer = known_root(Condition(_errors, _error_slopes), move, given)
-    return layer, start + ties.spread(move)
-
-
-def _settle(
-    stages: Stages,
-    row: tuple[Setup, Diagnosis, Array],
-    edges: Array,
-    pieces: Array,
-    previous: Layer,
-) -> tuple[Layer, Array]:
-    setup, found, final = row
-    term = Term(setup.problem, setup.drift, setup.prior.wing_slopes, edges, pieces, previous)
-    term = before_newton(term, setup.may_be_exact & ~found.overshot.any())
-    closest = partial(_closest, term, setup, found.closest_log_v)
-    if not stages.exact:
-        return closest()
-    first = previous, setup.prior.log_v
-    if not stages.closest:
-        return _exact(term, setup, first[1], final)
-    second = lax.cond(_needs_closest(setup.problem, found), closest, lambda: first)
-    exact = partial(_exact, term, setup, second[1], final)
-    settled: tuple[Layer, Array] = lax.cond(found.pinned, exact, lambda: second)
-    return settled
+    @staticmethod
+    def residual(setup: Setup, ground: Ground, start: Array, move: Array) -> tuple[Array, Stepped]:
+        term, ties = _term(setup, ground), setup.problem.quoted
+        stencil = term.stencil(ties)
+        stepped = term.stepped(start + ties.spread(move), pins_of(ties, stencil, setup.targets))
+        return jnp.where(stencil.reached, pick(stepped.mismatch, stencil.cell), move), stepped
 
 
 class TableRecipe(NamedTuple):
@@ -105,25 +68,23 @@ class TableRecipe(NamedTuple):
     problem: Problem
     quote: Ints  # [maturity, quote], the index into the book
 
-    def search(
-        self, vols: AnyArray, start: AnyArray, capacity: int, routine: Routine | None = None
-    ) -> tuple[Outcome, Diagnosis]:
-        searched: tuple[Outcome, Diagnosis] = fit_surface(
-            self.problem, vols[self.quote], start, capacity=capacity, routine=routine
-        )
-        return searched
+    set_up = staticmethod(set_up)  # type: ignore[misc]
+    terms_of = staticmethod(terms_of)  # type: ignore[misc]
 
-    def stages(self, found: Diagnosis) -> Stages:
-        if is_traced(found):
-            return Stages(closest=True, exact=bool(self.problem.try_exact.any()))
-        live = self.problem.knot_count > 0
-        closest = np.any(_needs_closest(self.problem, found) & live)
-        return Stages(bool(closest), bool(np.any(found.pinned & live)))
+    def laid_out(self, vols: AnyArray) -> list[AnyArray]:
+        return [pick(vols, self.quote)]
 
-    def follow(
-        self, vols: Array, log_v: Array, found: Diagnosis, stages: Stages, capacity: int
-    ) -> tuple[Array, Array]:
-        setup, _, _ = set_up(self.problem, vols[self.quote])
-        terms, rows = terms_of(setup), (setup, found, log_v)
-        log_v = follow_terms(terms, log_v, partial(_settle, stages), rows, capacity)
-        return variances_of(terms, self.problem.maturity, log_v, setup.prior.wing_slopes)
+    def by_vol(self, vols: Floats, weights: list[Floats]) -> Floats:
+        return np.bincount(self.quote.ravel(), weights[0].ravel(), len(vols)).astype(float)
+
+    def search(self, vols: AnyArray, start: AnyArray, capacity: int) -> tuple[Outcome, Diagnosis]:
+        return fit_surface(set_up(self.problem, *self.laid_out(vols)), start, capacity)
+
+    def stages(self, log_v: AnyArray, found: Diagnosis) -> tuple[Problem, list[Stage]]:
+        """Under a ceiling, Newton's method starts from the closest fit and keeps part of it."""
+        problem, live = self.problem, self.problem.knot_count > 0
+        may_be_exact = problem.try_exact & ~(found.butterfly | found.overshot).any(axis=1)
+        return before_newton(problem, may_be_exact), [
+            Stage(Closest, live & (~found.pinned | problem.has_ceilings), found.closest_log_v),
+            Stage(Exact, live & found.pinned, log_v),
+        ]

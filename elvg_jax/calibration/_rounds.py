@@ -12,12 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray
-from elvg_jax._native import Routine
 from elvg_jax.calibration._market import vols_of
 from elvg_jax.calibration._prior import Prior
 from elvg_jax.model._curves import Drift, mean_clock
 from elvg_jax.model._mesh import Mesh, MeshRule, build_mesh, tail_rates
+from elvg_jax.model._step import used_cells
 from elvg_jax.model._variance import Segments
+from elvg_jax.runtime._blocks import scan_blocks
+from elvg_jax.runtime._compiler import routine
 
 # Of the series, while fitting. It leaves the vols good to about 1e-10.
 MAX_TRUNCATION = 1e-9
@@ -60,11 +62,18 @@ class Outcome(NamedTuple):
 
 def _far_edge_damping(terms: Terms, mesh: Mesh, log_v: Array) -> Array:
     """What the cells past the last quote achieve of their damping, now that v has moved."""
-    centres = (mesh.edges[1:] + mesh.edges[:-1]) / 2
-    v, _ = jax.vmap(Segments.at, (0, None, 0))(terms.segments_of(log_v), centres, mesh.pieces)
-    rates = jax.vmap(tail_rates, (0, 1, None, None))(centres, v, terms.drift, terms.live)[:, 1]
-    beyond = centres > jnp.maximum(terms.last_strike, 1.0)
-    return jnp.sum(jnp.where(beyond, rates * jnp.diff(mesh.edges), 0.0))
+    segments = terms.segments_of(log_v)
+
+    def add(total: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        left, right, pieces = block
+        centres = (left + right) / 2
+        v, _ = jax.vmap(Segments.at, (0, None, 0))(segments, centres, pieces)
+        rates = jax.vmap(tail_rates, (0, 1, None, None))(centres, v, terms.drift, terms.live)[:, 1]
+        beyond = centres > jnp.maximum(terms.last_strike, 1.0)
+        return total + jnp.sum(jnp.where(beyond, rates * (right - left), 0.0)), None
+
+    given = mesh.edges[:-1], mesh.edges[1:], mesh.pieces
+    return scan_blocks(add, jnp.zeros(()), given, used_cells(mesh.edges))[0]
 
 
 def worst_before(truncation: Array, index: Array) -> Array:
@@ -77,7 +86,6 @@ def fit_in_rounds(
     fit: Callable[[Mesh, Any, Array], Any],
     start: Any,
     capacity: int,
-    routine: Routine,
     width: Array | float,
 ) -> Round:
     """`fit(mesh, fits, count)` refits the first `count` maturities. `width` scales the cells."""

@@ -1,19 +1,23 @@
 """What follows from the quotes alone, before any search."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from elvg_jax._arrays import AnyArray
 from elvg_jax.calibration._guess import guess_of
-from elvg_jax.calibration._market import Targets, butterfly_arbitrage, targets_of
+from elvg_jax.calibration._market import Targets, butterfly_arbitrage, chord_slopes, targets_of
 from elvg_jax.calibration._prior import Earlier, Prior, prior_of
 from elvg_jax.calibration._problem import Problem
 from elvg_jax.calibration._rounds import Terms
 from elvg_jax.model._curves import Drift, drift_of
 from elvg_jax.model._variance import segments_from
+from elvg_jax.runtime._blocks import interpolate, pick
+from elvg_jax.runtime._compiler import routine
+from elvg_jax.runtime._programs import program
 
 
 class Setup(NamedTuple):
@@ -24,13 +28,24 @@ class Setup(NamedTuple):
     prior: Prior
     targets: Targets
     aims: Targets
+    guess: Array  # of log v
+    butterfly: Array  # the quotes with that arbitrage
     may_be_exact: Array
 
+    @property
+    def moving(self) -> Any:
+        """What the answer follows as the vols move."""
+        return self.prior, self.targets.log_value, self.aims[1:]
 
-def set_up(problem: Problem, vols: Array) -> tuple[Setup, Array, Array]:
-    """The setup, the first guess and the quotes with butterfly arbitrage."""
+    def moved_to(self, moving: Any) -> "Setup":
+        prior, targets, aims = moving
+        targets, aims = self.targets._replace(log_value=targets), Targets(self.aims.x, *aims)
+        return self._replace(prior=prior, targets=targets, aims=aims)
+
+
+def _derived(problem: Problem, vols: Array) -> tuple[Any, ...]:
     drift = drift_of(problem.forward)
-    x = jnp.take_along_axis(problem.knots, problem.quoted.knot, axis=1)
+    x, aimed = (jax.vmap(pick)(problem.knots, ties.knot) for ties in (problem.quoted, problem.free))
     earlier = Earlier(
         jnp.append(0.0, problem.maturity[:-1]),
         jnp.append(1.0, problem.forward[:-1]),
@@ -38,17 +53,35 @@ def set_up(problem: Problem, vols: Array) -> tuple[Setup, Array, Array]:
         jnp.roll(vols, 1, axis=0),
     )
     prior = jax.vmap(prior_of)(problem, vols, earlier)
-    targets = jax.vmap(targets_of)(x, vols, problem.maturity, problem.forward)
-    aims = jax.vmap(targets_of)(
-        jnp.take_along_axis(problem.knots, problem.free.knot, axis=1),
-        vols.ravel()[problem.aim] * problem.aim_factor,
-        problem.maturity,
-        problem.forward,
+    # In one call, so that Black's formula is compiled once.
+    priced = [
+        (x, vols, problem.maturity, problem.forward),
+        (
+            aimed,
+            pick(vols.ravel(), problem.aim) * problem.aim_factor,
+            problem.maturity,
+            problem.forward,
+        ),
+        (x, jax.vmap(interpolate)(x, *earlier[2:]), earlier.maturity + 1e-24, earlier.forward),
+    ]
+    stacked = jax.vmap(jax.vmap(targets_of))(*map(jnp.stack, zip(*priced, strict=True)))
+    targets, aims, before = (Targets(*(field[n] for field in stacked)) for n in range(3))
+    chords = jax.vmap(chord_slopes)(targets, problem.quoted.size, problem.forward)
+    butterfly = jax.vmap(butterfly_arbitrage)(chords, problem.quoted.size)
+    guess = jax.vmap(guess_of)(
+        problem, targets, chords, butterfly, prior.log_v, drift, before.log_value
     )
-    butterfly = jax.vmap(butterfly_arbitrage)(targets, problem.quoted.size, problem.forward)
-    may_be_exact = problem.try_exact & ~butterfly.any(axis=1)
-    guess = jax.vmap(guess_of)(problem, targets, butterfly, prior.log_v, drift, earlier)
-    return Setup(problem, drift, prior, targets, aims, may_be_exact), guess, butterfly
+    return drift, prior, targets, aims, guess, butterfly, problem.try_exact & ~butterfly.any(axis=1)
+
+
+@program("native")
+def _derive(problem: Problem, vols: Array) -> Any:
+    return routine(_derived)(problem, vols)
+
+
+def set_up(problem: Problem, vols: AnyArray) -> Setup:
+    """For `vols`, [maturity, quote]."""
+    return Setup(problem, *_derive(problem, vols))
 
 
 def terms_of(setup: Setup) -> Terms:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from elvg_jax._arrays import AnyArray
+from elvg_jax.runtime._blocks import count_below, pick
 
 
 class Ties(NamedTuple):
@@ -23,11 +24,11 @@ class Ties(NamedTuple):
     def spread(self, unknowns: Array) -> Array:
         """From one value an unknown to one a knot."""
         upper = jnp.minimum(self.lower + 1, self.size - 1)
-        return (1 - self.weight) * unknowns[self.lower] + self.weight * unknowns[upper]
+        return (1 - self.weight) * pick(unknowns, self.lower) + self.weight * pick(unknowns, upper)
 
     def cell_before(self, pieces: Array) -> Array:
         """For each unknown, the cell whose right edge is its knot."""
-        return jnp.searchsorted(pieces, self.knot, side="right", method="compare_all") - 1
+        return count_below(pieces, self.knot + 1) - 1
 
 
 def untied(width: int, count: Array) -> Ties:

@@ -10,7 +10,6 @@ import typer
 
 import elvg_jax as elvg
 from elvg_jax._text import one_line
-from elvg_jax._workers import connected
 from elvg_jax.cli import _calibrate, _greeks, _grid, _price, _scenarios, _terminal
 from elvg_jax.cli._destinations import check_destination
 from elvg_jax.cli._fitting import Fitting
@@ -35,6 +34,7 @@ from elvg_jax.cli.batch._summary import print_batch, print_batch_json
 from elvg_jax.export._account import account_of, paper_account_of
 from elvg_jax.export.report._page import plotly
 from elvg_jax.readers._shocks import read_shocks
+from elvg_jax.runtime._workers import connected
 
 app = typer.Typer(
     add_completion=False,

@@ -5,6 +5,7 @@ Here only the equations are differentiated, to any order, and they hold no loop.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,8 +16,8 @@ from jax import Array, lax
 from elvg_jax.model._curves import Drift
 from elvg_jax.model._mesh import cells_of
 from elvg_jax.model._series import TERMS, Cells, Ends, ends_of, taylor
-from elvg_jax.model._step import Layer, depth_of, far_condition
-from elvg_jax.model._sweep import Forcing, chain_of, join
+from elvg_jax.model._step import Layer, Pins, depth_of, fall_across, far_condition
+from elvg_jax.model._sweep import Forcing, chain_of, far_slope, sweep_left, sweep_right, transfer_of
 from elvg_jax.model._variance import Segments
 from elvg_jax.model._wing import Wing
 
@@ -28,13 +29,15 @@ class _System(NamedTuple):
 
     The unknowns are the series' coefficients, with the slope in place of the second. The
     equations are the jump of the value at the left edge, that of the slope, and the recurrence.
-    At x = 0 the slope is free, and the far condition takes its place.
+    At x = 0 the slope is free, and the far condition takes its place. At a pin it is free too,
+    and the value is given.
     """
 
     cells: Cells
     drift: Drift
     rescale: Array
     far_rate: Array
+    pinned: Array  # at each cell's right edge
 
     def coefficients(self, unknowns: Array) -> Array:
         second = np.arange(TERMS)[:, None] == 1
@@ -57,7 +60,8 @@ class _System(NamedTuple):
         first = np.arange(c.shape[1]) == 0
         jump = ends.left - jnp.where(first, 0.0, arriving)
         far = arriving_slope + self.far_rate * arriving
-        slope_jump = jnp.where(first, far, ends.left_slope - arriving_slope)
+        slope_jump = jnp.where(jnp.roll(self.pinned, 1), arriving, ends.left_slope - arriving_slope)
+        slope_jump = jnp.where(first, far, slope_jump)
         before, last, own = self.recurrence()
         forcing = before * c[:-2] + last * c[1:-1] - own * c[2:]
         return jnp.concatenate([jump[None], slope_jump[None], forcing])
@@ -66,11 +70,13 @@ class _System(NamedTuple):
         """The inverse of `apply`."""
         zero = jnp.zeros_like(self.rescale)
         value, slope = jnp.eye(2)[:, :, None] + zero[None, None]
-        unforced = jnp.zeros((TERMS, *value.shape))
-        basis = taylor(self.cells, self.drift, value, slope, unforced)
+        unforced = partial(
+            taylor, self.cells, self.drift, source=jnp.zeros((TERMS, len(zero))), weight=0.0
+        )
+        basis = jax.vmap(unforced, out_axes=1)(value, slope)
         ends = ends_of(basis, slope, self.cells.half_width[None])
         even, odd = (Ends(*(end[which] for end in ends)) for which in range(2))
-        chain = chain_of(even, odd, self.rescale, zero > 0, self.far_rate)
+        rho, chain = chain_of(jnp.zeros(()), transfer_of(even, odd, self.rescale), self.pinned)
 
         def add_term(
             pair: tuple[Array, Array], row: list[Array]
@@ -82,28 +88,46 @@ class _System(NamedTuple):
             _, forced = lax.scan(add_term, (zero, zero), [*self.recurrence(), right[2:]])
             terms = jnp.concatenate([jnp.zeros_like(forced[:2]), forced])
             particular = ends_of(terms, zero, self.cells.half_width)
-            slope_jump = jnp.where(np.arange(zero.shape[0]) == 0, 0.0, right[1])
-            joined = join(chain, Forcing(particular, right[0], slope_jump, zero, right[1, 0]))
+            is_free = (np.arange(len(zero)) == 0) | jnp.roll(self.pinned, 1)
+            jumps = right[0], jnp.where(is_free, 0.0, right[1])
+            forcing = Forcing(particular, *jumps, jnp.roll(right[1], -1))
+            gamma, swept = sweep_right(jnp.zeros(()), chain, forcing)
+            _, joined = sweep_left(far_slope(rho, gamma, self.far_rate, right[1, 0]), chain, swept)
             higher = basis[2:, 0] * joined.value[None] + basis[2:, 1] * joined.slope[None] + forced
             return jnp.concatenate([joined.value[None], joined.slope[None], higher])
 
         return solve
 
 
+class Stepped(NamedTuple):
+    layer: Layer
+    wing: Wing
+    mismatch: Array  # of the slopes at each cell's right edge, which only a pin allows
+
+
 def differentiable_step(
-    edges: Array, pieces: Array, segments: Segments, drift: Drift, previous: Layer
-) -> tuple[Layer, Wing]:
-    """`solve_step` without pins, for where JAX may differentiate it."""
-    cells = cells_of(edges, pieces, segments)
-    depth = depth_of(*lax.stop_gradient((edges, cells, drift, previous.depth)))
+    edges: Array,
+    pieces: Array,
+    segments: Segments,
+    drift: Drift,
+    previous: Layer,
+    pins: Pins | None = None,
+) -> Stepped:
+    """`solve_step`, for where JAX may differentiate it."""
+    cells = cells_of(edges[:-1], edges[1:], pieces, segments)
+    depth = depth_of(*lax.stop_gradient((edges, fall_across(cells, drift), previous.depth)))
     shrink = jnp.exp(depth - previous.depth)
     source = previous.coefficients[:-2] * (shrink[:-1] * cells.half_width**2)[None]
     wing, far_rate, inflow = far_condition(edges, pieces, segments, drift, previous, shrink[-1])
     put_to_call = jnp.where(edges[:-1] == 1, 1.0, 0.0)
-    slope_jump = jnp.where(np.arange(pieces.shape[0]) == 0, inflow, -put_to_call)
+    slope_jump = jnp.where(np.arange(len(pieces)) == 0, inflow, -put_to_call)
+    pinned = jnp.zeros(len(pieces), bool)
+    if pins is not None:
+        pinned, targets = pins.pinned, pins.targets(depth[1:])
+        slope_jump = jnp.where(jnp.roll(pinned, 1), jnp.roll(targets, 1), slope_jump)
     right = jnp.concatenate([(put_to_call * (drift.forward - 1))[None], slope_jump[None], source])
 
-    system = _System(cells, drift, jnp.exp(jnp.diff(depth)), far_rate)
+    system = _System(cells, drift, jnp.exp(jnp.diff(depth)), far_rate, pinned)
     solve = lax.stop_gradient(system).solver()
     unknowns = lax.custom_linear_solve(
         system.apply,
@@ -111,5 +135,8 @@ def differentiable_step(
         lambda _, right: solve(right),
         lambda _, right: jax.vjp(solve, jnp.zeros_like(right))[1](right)[0],
     )
-    ends = system.ends(unknowns)
-    return Layer(system.coefficients(unknowns), depth, ends.right, ends.right_slope), wing
+    _, left_slope, value, slope = system.ends(unknowns)
+    layer = Layer(
+        system.coefficients(unknowns), depth, value, slope, value[-1], -slope[-1] / value[-1]
+    )
+    return Stepped(layer, wing, jnp.roll(left_slope + put_to_call, -1) - slope)

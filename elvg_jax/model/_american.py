@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from elvg_jax._arrays import AnyArray, Floats, eagerly, is_traced
-from elvg_jax._workers import on_all_cores
+from elvg_jax._arrays import AnyArray, Floats, is_traced
 from elvg_jax.model._dividends import Dividends
+from elvg_jax.runtime._programs import program
+from elvg_jax.runtime._workers import on_all_cores
 from elvg_jax.special import _black as black
 
 _STEPS, _COARSER = 512, 4
@@ -127,7 +128,7 @@ def _most_premium(options: Options, dividends: Dividends, carry: Array) -> Array
     return jnp.where(call & is_paid, jnp.inf, steady)
 
 
-@jax.jit
+@program("large")
 def _prices(options: Options, dividends: Dividends, vols: Array) -> Array:
     def premium(given: tuple[Options, Array, Array]) -> Array:
         option, carry, vol = given
@@ -159,8 +160,7 @@ def american_prices(options: Options, dividends: Dividends, vols: AnyArray) -> A
     def fill(first: int) -> None:
         rows = np.minimum(np.arange(first, first + _CHUNK), count - 1)
         *own, own_vols = (field[rows] for field in fields)
-        with eagerly():
-            prices[rows] = _prices(Options(*own), dividends, own_vols)
+        prices[rows] = _prices(Options(*own), dividends, own_vols)
 
     on_all_cores(fill, range(0, count, _CHUNK))
     return prices

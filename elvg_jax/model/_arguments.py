@@ -12,11 +12,11 @@ from elvg_jax._arrays import (
     require,
     require_broadcast,
 )
-from elvg_jax._precision import require_float64
+from elvg_jax.runtime._process import require_runtime
 
 
 def checked_coordinate(name: str, value: Numbers) -> AnyArray:
-    require_float64()
+    require_runtime()
     if is_traced(value):
         return jnp.asarray(value, float)
     array = as_floats(name, value)

@@ -2,11 +2,13 @@
 
 from typing import Literal, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from elvg_jax._arrays import AnyArray, array_module
 from elvg_jax._errors import InputError
+from elvg_jax.runtime._blocks import count_below, pick
 
 Carry: TypeAlias = Literal["clock", "forward"]
 
@@ -42,19 +44,22 @@ def mean_clock(maturities: Array, drift: Drift) -> Array:
     return jnp.diff(maturities, prepend=0.0) * jnp.where(small, series, -jnp.expm1(-safe) / safe)
 
 
-@jax.jit
-def curve_at(today: Array, maturities: Array, levels: Array, maturity: Array) -> Array:
+def curve_at(
+    today: AnyArray, maturities: AnyArray, levels: AnyArray, maturity: AnyArray
+) -> AnyArray:
     """Log-linear from `today` through `levels`, then at the last one's zero rate."""
-    times, levels = jnp.append(0.0, maturities), jnp.append(today, levels)
+    xp = array_module(today, maturities, levels, maturity)
+    times, levels = xp.append(0.0, maturities), xp.append(today, levels)
     step = step_at(maturities, maturity)
-    start = jnp.where(maturity > times[-1], 0, step)
-    rate = jnp.log(levels[step + 1] / levels[start]) / (times[step + 1] - times[start])
+    start = xp.where(maturity > times[-1], 0, step)
+    end, last = pick(times, step + 1), pick(levels, step + 1)
+    rate = xp.log(last / pick(levels, start)) / (end - pick(times, start))
     # From the nearer end, so that today and the maturities come back to the last bit.
-    anchor = jnp.where(2 * maturity < times[step] + times[step + 1], step, step + 1)
-    level = levels[anchor] * jnp.exp(rate * (maturity - times[anchor]))
-    return jnp.where(maturity >= 0, level, jnp.nan)
+    anchor = xp.where(2 * maturity < pick(times, step) + end, step, step + 1)
+    level = pick(levels, anchor) * xp.exp(rate * (maturity - pick(times, anchor)))
+    return xp.where(maturity >= 0, level, np.nan)
 
 
-def step_at(maturities: Array, maturity: Array) -> Array:
+def step_at(maturities: AnyArray, maturity: AnyArray) -> AnyArray:
     """The j with T[j - 1] < maturity <= T[j], or the last one."""
-    return jnp.minimum(jnp.searchsorted(maturities, maturity), maturities.shape[0] - 1)
+    return count_below(maturities[:-1], maturity)

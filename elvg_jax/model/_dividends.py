@@ -4,16 +4,17 @@ On an ex-date the underlying goes from S to S (1 - proportional) - cash. An opti
 at that moment sees the drop. In between, the forward grows at a steady rate of carry.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from elvg_jax._arrays import AnyArray, Floats, array_module, bucket
 from elvg_jax._errors import InputError
 from elvg_jax.model._curves import curve_at
+from elvg_jax.runtime._blocks import count_below, pick
+from elvg_jax.runtime._programs import program
 
 # Each round gains a factor of about the share of the spot that is paid out.
 _CARRY_ROUNDS, _SHARE_ROUNDS = 12, 100
@@ -93,18 +94,42 @@ def drops_of(
     return tuple(map(Drop, time.tolist(), share.tolist(), proportional.tolist()))
 
 
-@jax.jit
-def forward_at(
-    spot: Array, maturities: Array, forwards: Array, shares: Dividends | None, maturity: Array
-) -> Array:
-    """As `curve_at`, but for the drops."""
-    if shares is None:
-        steady: Array = curve_at(spot, maturities, forwards, maturity)
-        return steady
-    kept = jnp.cumprod(jnp.append(1.0, 1 - shares.cash - shares.proportional))
+class MarketCurves(NamedTuple):
+    """A surface's curves. The maturities are padded with the last."""
 
-    def kept_at(time: Array) -> Array:
-        return kept[jnp.searchsorted(shares.time, time, side="right")]
+    spot: AnyArray
+    maturities: AnyArray
+    forwards: AnyArray
+    discounts: AnyArray
+    shares: Dividends | None  # of the forward
 
-    steady = curve_at(spot, maturities, forwards / kept_at(maturities), maturity)
-    return steady * kept_at(maturity)
+    def forward(self, maturity: AnyArray) -> AnyArray:
+        """As `curve_at`, but for the drops."""
+        spot, maturities, forwards, _, shares = self
+        if shares is None:
+            return curve_at(spot, maturities, forwards, maturity)
+        xp = array_module(self, maturity)
+        kept = xp.cumprod(xp.append(1.0, 1 - shares.cash - shares.proportional))
+
+        def kept_at(time: AnyArray) -> AnyArray:
+            return pick(kept, len(shares.time) - count_below(-shares.time[::-1], -time))
+
+        return curve_at(spot, maturities, forwards / kept_at(maturities), maturity) * kept_at(
+            maturity
+        )
+
+    def discount(self, maturity: AnyArray) -> AnyArray:
+        return curve_at(1.0, self.maturities, self.discounts, maturity)
+
+
+def _on_host(curve: Callable[[MarketCurves, AnyArray], AnyArray]) -> Callable[..., AnyArray]:
+    """NumPy for concrete arrays, and otherwise a program."""
+
+    def shortcut(*arguments: Any) -> AnyArray:
+        with np.errstate(all="ignore"):
+            return np.asarray(curve(*jax.tree.map(np.asarray, arguments)))
+
+    return program(points=1, shortcut=shortcut)(curve)
+
+
+forward_at, discount_at = _on_host(MarketCurves.forward), _on_host(MarketCurves.discount)

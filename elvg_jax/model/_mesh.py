@@ -4,17 +4,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from elvg_jax._arrays import bucket
 from elvg_jax._limits import MAX_CELLS, MAX_TABLE_CELLS
 from elvg_jax.model._curves import Drift
 from elvg_jax.model._series import Cells
 from elvg_jax.model._variance import Segments
 from elvg_jax.model._wing import local_rates
+from elvg_jax.runtime._blocks import count_below
 
 # The room for a bumped or shocked v, over the cells that the first one needed.
 SPARE_CELLS = 1.25
+USUAL_CELLS = 384  # enough for nearly all tables and chains
 
 _SAME_KNOT = 1 + 1e-13
 _NO_WIDTH = 1e-30
@@ -52,23 +54,21 @@ def max_cells(maturities: int) -> int:
     return min(MAX_CELLS, MAX_TABLE_CELLS // maturities)
 
 
-def cells_of(edges: Array, pieces: Array, segments: Segments) -> Cells:
-    """One maturity's v on every cell."""
-    centre = (edges[1:] + edges[:-1]) / 2
-    half_width = (edges[1:] - edges[:-1]) / 2 + _NO_WIDTH
+def capacity_for(cells: float, maturities: int) -> int:
+    """The room for so many cells. Few sizes serve, since the solver skips the padding."""
+    return min(bucket(cells, USUAL_CELLS, growth=4), max_cells(maturities))
+
+
+def cells_of(left: Array, right: Array, pieces: Array, segments: Segments) -> Cells:
+    """One maturity's v on the cells between these edges."""
+    centre, half_width = (right + left) / 2, (right - left) / 2 + _NO_WIDTH
     value, slope = segments.at(centre, pieces)
     return Cells(centre, half_width, value, slope * half_width)
 
 
 def cell_at(edges: Array, x: Array) -> Array:
-    """The cell with edges[cell] < x <= edges[cell + 1]. `searchsorted` is much slower."""
-    edges, x, bits = *lax.stop_gradient((edges, x)), (len(edges) - 2).bit_length()
-
-    def halve(cell: Array, stride: Array) -> tuple[Array, None]:
-        is_past = jnp.take(edges, cell + stride, mode="clip") < x
-        return jnp.where(is_past, cell + stride, cell), None
-
-    return lax.scan(halve, jnp.zeros(x.shape, int), jnp.asarray(2 ** np.arange(bits)[::-1]))[0]
+    """The cell with edges[cell] < x <= edges[cell + 1]."""
+    return count_below(edges[1:-1], x)
 
 
 def tail_rates(x: Array, v: Array, drift: Drift, live: Array) -> Array:

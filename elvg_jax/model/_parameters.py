@@ -21,6 +21,7 @@ from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_KNOTS, MAX_MATURITIES
 from elvg_jax.model._curves import Carry
 from elvg_jax.model._slices import Knots
+from elvg_jax.runtime._blocks import pick
 
 
 class Parameters(NamedTuple):
@@ -41,7 +42,7 @@ def maturity_bucket(count: int) -> int:
 
 def padded_rows(array: AnyArray, rows: int) -> AnyArray:
     """Repeat the last row."""
-    return array[np.minimum(np.arange(rows), len(array) - 1)]
+    return pick(array, np.minimum(np.arange(rows), len(array) - 1))
 
 
 def units_of(spot: AnyArray, forwards: AnyArray, carry: Carry) -> AnyArray:
@@ -60,17 +61,17 @@ def knot_columns(counts: Ints) -> Ints:
 
 
 def padded_knots(parameters: Parameters, counts: tuple[int, ...], carry: Carry) -> Knots:
-    """Traced strikes may have fewer knots than `counts`, as one scenario has beside another."""
-    rows, real = maturity_bucket(len(counts)), np.array(counts)
-    if is_traced(parameters.strikes):
-        real = array_module(parameters.strikes).minimum(real, knot_counts(parameters.strikes))
+    """The strikes may have fewer knots than `counts`, as one scenario has beside another."""
+    rows, strikes = maturity_bucket(len(counts)), parameters.strikes
+    xp = array_module(strikes)
+    real = xp.minimum(np.array(counts), knot_counts(xp.asarray(strikes)))
     columns = np.minimum(np.arange(bucket(max(counts), 64, growth=4)), max(counts) - 1)
     fields = (
         parameters.maturities,
         units_of(parameters.spot, parameters.forwards, carry),
         parameters.forwards,
-        parameters.strikes[:, columns],
-        parameters.variances[:, columns],
+        pick(parameters.strikes, (slice(None), columns)),
+        pick(parameters.variances, (slice(None), columns)),
         parameters.wing_slopes,
         real,
     )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,7 +22,7 @@ class _Search(NamedTuple):
 
 def increasing_root(
     function: Callable[[Array], tuple[Array, Array]],
-    bound: float,
+    bound: Array | float,
     wanted: Array,
     guess: Array | float = 0.0,
 ) -> Array:
@@ -63,3 +64,14 @@ def increasing_root(
     start = lax.stop_gradient(jnp.zeros(wanted.shape) + guess)
     root: Array = lax.custom_root(lambda y: function(y)[0], start, solve, divide)
     return root
+
+
+@jax.custom_jvp
+def stationary(root: Array) -> Array:
+    """A root of the slope of all that is made from it, whose first derivatives thus need none of
+    the root's. Higher ones still see it move.
+    """
+    return root
+
+
+stationary.defjvp(lambda primals, _: (primals[0], jnp.zeros_like(primals[0])))

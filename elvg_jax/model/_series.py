@@ -1,12 +1,15 @@
 """The solution on one cell, as its Taylor series in t, where x = centre + half_width t."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from elvg_jax.model._curves import Drift
+from elvg_jax.runtime._blocks import row, with_row
 
 TERMS = 22
 
@@ -33,30 +36,33 @@ class Ends(NamedTuple):
     right_slope: Array
 
 
-def taylor(cells: Cells, drift: Drift, value: Array, slope: Array, forcing: Array) -> Array:
-    """Expand solutions with the given value and slope at each centre, both [solution, cell].
+def taylor(
+    cells: Cells, drift: Drift, value: Array, slope: Array, source: Array, weight: Array | float
+) -> Array:
+    """Expand the solution with the given value and slope at each centre.
 
-    `forcing` is h² times the source's coefficients s, [term, solution, cell]. Returns the
+    `source` times `weight` is h² times the source's coefficients s, [term, cell]. Returns the
     coefficients c in that shape, where
 
         v0 (n+1)(n+2) c[n+2] = (b1 m h - v1 n)(n+1) c[n+1] + h² ((b0 + b1 n) c[n] - s[n]).
     """
-    m, h, v0, v1 = (field[None] for field in cells)
-    b0, b1 = drift.b0, drift.b1
-    inverse, first = 1 / v0, slope * h
-    pull, square = b1 * m * h, h**2
+    (m, h, v0, v1), b0, b1 = cells, drift.b0, drift.b1
+    pull, tilt, square, scale = b1 * m * h / v0, v1 / v0, h**2 / v0, weight / v0
 
-    # Each term overwrites its own forcing: XLA would copy terms that the loop carried apart.
-    def add_term(index: Array, terms: Array) -> Array:
-        n = index.astype(float)
-        before, last, own = (terms[index + offset] for offset in range(3))
-        term = (pull - v1 * n) * (n + 1) * last + square * (b0 + b1 * n) * before - own
-        term *= inverse * (1 / ((n + 1) * (n + 2)))
-        return lax.dynamic_update_index_in_dim(terms, term, index + 2, 0)
+    def following(index: Array, before: Array, last: Array) -> Array:
+        n, own = index.astype(float), scale * row(source, index)
+        term = (pull - tilt * n) * (n + 1) * last + square * (b0 + b1 * n) * before - own
+        return term / ((n + 1) * (n + 2))
 
-    terms = jnp.concatenate([value[None], first[None], forcing[: TERMS - 2]])
-    terms, _ = lax.scan(lambda t, i: (add_term(i, t), None), terms, jnp.arange(TERMS - 2))
-    return terms
+    # Two terms a turn, so that each overwrites the one two before it and nothing is copied.
+    def add_pair(state: tuple[Array, Array, Array], n: Array) -> tuple[Any, None]:
+        even = following(n, state[0], state[1])
+        odd = following(n + 1, state[1], even)
+        return (even, odd, with_row(with_row(state[2], n + 2, even), n + 3, odd)), None
+
+    first = slope * h
+    terms = with_row(with_row(jnp.zeros_like(source), 0, value), 1, first)
+    return lax.scan(add_pair, (value, first, terms), np.arange(0, TERMS - 2, 2))[0][2]
 
 
 def ends_of(terms: Array, slope: Array, h: Array) -> Ends:
@@ -68,19 +74,46 @@ def ends_of(terms: Array, slope: Array, h: Array) -> Ends:
     )
 
 
-def truncation(coefficients: Array) -> Array:
-    """The largest share that the last two terms have in any cell's change of value."""
-    size = jnp.abs(coefficients)
-    shares = (size[-2] + size[-1]) / (size[1] + size[2] + 1e-290)
+def truncation(first: Array, second: Array, last_but_one: Array, last: Array) -> Array:
+    """The largest share that the last two coefficients have in any cell's change of value."""
+    shares = (jnp.abs(last_but_one) + jnp.abs(last)) / (jnp.abs(first) + jnp.abs(second) + 1e-290)
     # On large arrays XLA's maximum can lose a NaN, which a sum keeps.
     return jnp.max(shares) + 0 * jnp.sum(shares)
 
 
-def evaluate(coefficients: Array, t: Array) -> tuple[Array, Array, Array]:
-    """A series, [..., term], and its first two derivatives in t."""
-    value = slope = curvature = jnp.zeros_like(t)
+def powers_of(t: Array, exponents: Any) -> Array:
+    """[..., exponent], for whole exponents below 32, by repeated squaring."""
+    exponents = np.expand_dims(exponents.astype(int), (*range(t.ndim),))
+    powers, square = jnp.ones(()), t[..., None]
+    for bit in range(5):
+        powers, square = powers * jnp.where(exponents >> bit & 1 == 1, square, 1.0), square * square
+    return powers
+
+
+def _horner(coefficients: Array, t: Array, orders: int) -> list[Array]:
+    sums = [jnp.zeros_like(t)] * orders
     for n in reversed(range(TERMS)):
-        curvature = curvature * t + 2 * slope
-        slope = slope * t + value
-        value = value * t + coefficients[..., n]
-    return value, slope, curvature
+        lower = [coefficients[..., n], *(order * total for order, total in enumerate(sums[:-1], 1))]
+        sums = [total * t + added for total, added in zip(sums, lower, strict=True)]
+    return sums
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def evaluate(coefficients: Array, t: Array, orders: int = 3) -> list[Array]:
+    """A series, [..., term], and its derivatives in t: so many in all."""
+    return _horner(coefficients, t, orders)
+
+
+@evaluate.defjvp
+def _evaluate_jvp(orders: int, primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    # A product with the powers of t, since Horner's rule would be a long program in reverse.
+    (coefficients, t), changes = primals, []
+    *values, _ = found = evaluate(coefficients, t, orders + 1)
+    factors = _POWERS**0
+    for order in range(orders):
+        basis = powers_of(t, np.maximum(_POWERS - order, 0)) * np.expand_dims(
+            factors, (*range(t.ndim),)
+        )
+        changes.append(jnp.sum(tangents[0] * basis, -1) + tangents[1] * found[order + 1])
+        factors = factors * (_POWERS - order)
+    return values, changes

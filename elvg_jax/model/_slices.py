@@ -1,28 +1,46 @@
 """Solve every maturity from its knots, and read the result at any strike."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from elvg_jax._arrays import AnyArray
+from elvg_jax._arrays import AnyArray, array_module
 from elvg_jax.model._adjoint import differentiable_step
 from elvg_jax.model._curves import Drift, drift_of, mean_clock, step_at
-from elvg_jax.model._mesh import Mesh, MeshRule, build_mesh, cell_at, follow_knots
+from elvg_jax.model._mesh import (
+    USUAL_CELLS,
+    MeshRule,
+    build_mesh,
+    capacity_for,
+    cell_at,
+    follow_knots,
+)
 from elvg_jax.model._point import Point, point_from_slope
-from elvg_jax.model._series import evaluate, truncation
-from elvg_jax.model._step import Layer, payoff_layer
-from elvg_jax.model._tails import Tails, read_tail, tails_of
+from elvg_jax.model._series import TERMS, evaluate, truncation
+from elvg_jax.model._step import Layer, layer_of, solve_step
+from elvg_jax.model._tails import Tail, Tails, read_tail, tail_of, tails_of
 from elvg_jax.model._variance import Segments, segments_of
 from elvg_jax.model._wing import Wing
+from elvg_jax.runtime._blocks import pick, where_wanted, with_row
+from elvg_jax.runtime._compiler import routine
+from elvg_jax.runtime._programs import program
 from elvg_jax.special._log import log
 
 # Prices fall to rounding within the cells, unless a positive drift makes their tail a power.
 _RULE = MeshRule(stiffness=2.25, tilt=0.3, damping=28.0, decay=36.0, most_effort=720.0)
 _MAX_TRUNCATION = 1e-10
 _NEAR_ZERO = 1e-5  # of the first cell: closer to x = 0 the put is linear to rounding
+
+_POWERS = np.arange(TERMS)
+_AT_ZERO = (-1.0) ** _POWERS * np.stack(
+    [_POWERS**0, _POWERS * (_POWERS - 1)]
+)  # p and p'' at t = -1
+_CONSTANT, _SQUARE = np.pad([[1.0, 0, 0], [0.5, 1, 0.5]], [(0, 0), (0, TERMS - 3)])
 
 
 class Knots(NamedTuple):
@@ -37,34 +55,59 @@ class Knots(NamedTuple):
     counts: AnyArray  # of knots; zero in a row of padding
 
 
+class Slice(NamedTuple):
+    """One solved maturity, or with a row for each."""
+
+    coefficients: Array  # [cell, term]
+    depth: Array  # [edge]
+    tail: Tail
+
+    @property
+    def moving(self) -> tuple[Array, ...]:
+        """The fields that have derivatives in σ²."""
+        wing, log_value, stretch = self.tail
+        return self.coefficients, wing.value, wing.slope, log_value, stretch
+
+    def moved_to(self, moving: Sequence[Array]) -> "Slice":
+        coefficients, value, slope, *rest = moving
+        wing = self.tail.wing._replace(value=value, slope=slope)
+        return Slice(coefficients, self.depth, Tail(wing, *rest))
+
+    def as_source(self) -> Layer:
+        """All that the next step reads."""
+        expired, unread = jnp.isneginf(self.tail.log_value), jnp.zeros(len(self.coefficients))
+        far_value = jnp.exp(jnp.where(expired, -jnp.inf, self.tail.log_value + self.depth[-1]))
+        return Layer(self.coefficients.T, self.depth, unread, unread, far_value, self.tail.rate)
+
+
 class Slices(NamedTuple):
     """The solved maturities. If `accurate` is false, every price read from them is NaN."""
 
     maturities: Array  # padding repeats the last
     forwards: Array  # in units of x
     edges: Array
-    coefficients: Array  # [maturity, cell, term]
-    depth: Array  # [maturity, edge]
-    tails: Tails
+    rows: Slice
+    heaviest: Array  # see `Tails`
+    cells: Array  # that are needed, which may be more than there is room for
     accurate: Array
 
-    def moved_by_variance(self) -> tuple[Array, ...]:
-        """The fields that have derivatives in σ²."""
-        tails = self.tails
-        return (
-            self.coefficients,
-            tails.wings.value,
-            tails.wings.slope,
-            tails.log_value,
-            tails.stretch,
-        )
 
-    def moved_to(self, *fields: Array) -> "Slices":
-        """With other values for those of `moved_by_variance`."""
-        coefficients, value, slope, log_value, stretch = fields
-        wings = self.tails.wings._replace(value=value, slope=slope)
-        tails = self.tails._replace(wings=wings, log_value=log_value, stretch=stretch)
-        return self._replace(coefficients=coefficients, tails=tails)
+def payoff_slice(edges: AnyArray) -> Slice:
+    """Maturity zero, where no option out of the money has value."""
+    one, depth = np.ones(()), array_module(edges).where(edges == 1, 0.0, np.inf)
+    tail = Tail(Wing(edges[-1], one, one, one), -np.inf * one, 0 * one)
+    return Slice(np.zeros((len(edges) - 1, TERMS)), depth, tail)
+
+
+def slice_of(layer: Layer, wing: Wing, previous: Tail) -> Slice:
+    far_log_value = jnp.log(layer.far_value) - layer.depth[-1]
+    tail = tail_of(wing, far_log_value, layer.far_rate, previous)
+    # The put and its density are zero at x = 0. Near there, any remainder would swamp them, so
+    # take away value + curvature (1 + t)² / 2.
+    first = layer.coefficients[:, 0]
+    remainder = (first * _AT_ZERO[0]).sum() * _CONSTANT + (first * _AT_ZERO[1]).sum() * _SQUARE
+    coefficients = with_row(layer.coefficients.T, 0, first - remainder)
+    return Slice(coefficients, layer.depth, tail)
 
 
 def _equations(knots: Knots) -> tuple[Segments, Drift, Array]:
@@ -81,80 +124,72 @@ def _equations(knots: Knots) -> tuple[Segments, Drift, Array]:
     return segments, drift, live
 
 
-@jax.jit
+@program(points=2)
 def local_variance_at(knots: Knots, strike: Array, maturity: Array) -> Array:
     """σ² of the step that holds the maturity."""
     counts = jnp.maximum(knots.counts, 1)
     segments = jax.vmap(segments_of)(knots.strikes, knots.variances, counts, knots.wing_slopes)
-    last = jnp.sum(knots.counts > 0) - 1
-    strike, maturity = jnp.broadcast_arrays(strike, maturity)
-    step = jnp.minimum(step_at(knots.maturities, maturity), last)
+    step = jnp.minimum(step_at(knots.maturities, maturity), jnp.sum(knots.counts > 0) - 1)
     # A binary search by hand: `searchsorted` would copy the step's row for every point.
-    piece, width = jnp.zeros((), int), segments.end.shape[1]
+    piece, width = jnp.zeros_like(step), segments.end.shape[1]
     for bit in reversed(range(width.bit_length())):
         trial = jnp.minimum(piece + 2**bit, width - 1)
-        piece = jnp.where(segments.end[step, trial - 1] < strike, trial, piece)
+        piece = jnp.where(pick(segments.end, (step, trial - 1)) < strike, trial, piece)
     flat = Segments(*(field.ravel() for field in segments))
     variance, _ = flat.at(strike, step * width + piece)
     return jnp.where((strike >= 0) & (maturity >= 0), variance, jnp.nan)
 
 
-def _mesh(segments: Segments, drift: Drift, live: Array, capacity: int) -> Mesh:
-    return build_mesh(segments, drift, live, jnp.max(segments.anchor), _RULE, capacity)
+def _quick_step(edges: Array, *given: Any) -> tuple[Layer, Wing, Array]:
+    step = solve_step(edges, *given)
+    layer, truncated = layer_of(step.solution, *given[2:], step.used)
+    return layer, step.wing, truncated
 
 
-@jax.jit
-def cells_needed(knots: Knots) -> Array:
-    return _mesh(*_equations(knots), capacity=1).cells
+def _smooth_step(edges: Array, *given: Any) -> tuple[Layer, Wing, Array]:
+    layer, wing, _ = differentiable_step(edges, *given)
+    return layer, wing, truncation(*layer.coefficients[1:3], *layer.coefficients[-2:])
 
 
-def _vanishing_at_zero(coefficients: Array) -> Array:
-    """The put and its density are zero at x = 0. Near there, any remainder would swamp them."""
-    first = coefficients[:, 0]
-    value, _, curvature = evaluate(first, -jnp.ones(first.shape[0]))
-    # Take away value + curvature (1 + t)² / 2.
-    remainder = jnp.stack([value + curvature / 2, curvature, curvature / 2], axis=1)
-    return coefficients.at[:, 0, :3].add(-remainder)
-
-
-@partial(jax.jit, static_argnames="capacity")
-def solve_slices(knots: Knots, capacity: int) -> Slices:
-    """Build cells that suit the knots, take every step, and check the series' convergence."""
+def _solved(knots: Knots, capacity: int, step: Callable[..., tuple[Layer, Wing, Array]]) -> Slices:
     segments, drift, live = _equations(knots)
-    mesh = follow_knots(_mesh(segments, drift, live, capacity), segments, live)
-    far = mesh.edges[-1]
+    mesh = build_mesh(segments, drift, live, jnp.max(segments.anchor), _RULE, capacity)
+    if step is _smooth_step:
+        mesh = follow_knots(mesh, segments, live)
 
-    def advance(
-        previous: tuple[Layer, Wing], given: tuple[Array, Segments, Drift]
-    ) -> tuple[Layer, Wing]:
-        layer, wing = differentiable_step(mesh.edges, *given, previous[0])
-        # The heaviest wing so far outlasts the others.
-        heavier = (previous[0].far_value == 0) | (
-            wing.decay_rate(far) < previous[1].decay_rate(far)
-        )
-        return layer, jax.tree.map(partial(jnp.where, heavier), wing, previous[1])
+    def advance(previous: Slice, given: tuple[Array, Segments, Drift]) -> tuple[Slice, Array]:
+        layer, wing, truncated = step(mesh.edges, *given, previous.as_source())
+        return slice_of(layer, wing, previous.tail), truncated
 
-    def advance_if_live(
-        previous: tuple[Layer, Wing], given: tuple[Array, tuple[Array, Segments, Drift]]
-    ) -> tuple[tuple[Layer, Wing], tuple[Layer, Wing]]:
-        solved = lax.cond(given[0], advance, lambda same, _: same, previous, given[1])
-        return solved, solved
+    def advance_if_live(previous: Slice, given: Any) -> tuple[Slice, tuple[Slice, Array]]:
+        solved = lax.cond(given[0], advance, lambda same, _: (same, 0.0), previous, given[1])
+        return solved[0], solved
 
-    one = jnp.ones(())
-    start = payoff_layer(mesh.edges), Wing(far, one, one, one)
-    _, solved = lax.scan(advance_if_live, start, (live, (mesh.pieces, segments, drift)))
-    layers, wings = solved
-    accurate = mesh.fits & jnp.all(jax.vmap(truncation)(layers.coefficients) < _MAX_TRUNCATION)
-    far_log_value = log(layers.far_value) - layers.depth[:, -1]
-    return Slices(
-        knots.maturities,
-        drift.forward * jnp.where(accurate, 1.0, jnp.nan),
-        mesh.edges,
-        _vanishing_at_zero(jnp.swapaxes(layers.coefficients, 1, 2)),
-        layers.depth,
-        tails_of(wings, drift.forward, far_log_value, layers.far_rate),
-        accurate,
-    )
+    given = live & mesh.fits, (mesh.pieces, segments, drift)
+    _, (rows, truncations) = lax.scan(advance_if_live, payoff_slice(mesh.edges), given)
+    accurate = mesh.fits & jnp.all(truncations < _MAX_TRUNCATION)
+    heaviest = tails_of(rows.tail, drift.forward, live.sum()).heaviest
+    forwards = drift.forward * jnp.where(accurate, 1.0, jnp.nan)
+    return Slices(knots.maturities, forwards, mesh.edges, rows, heaviest, mesh.cells, accurate)
+
+
+@program("native")
+def _solve_quickly(knots: Knots, *, capacity: int) -> Slices:
+    slices: Slices = routine(lambda knots: _solved(knots, capacity, _quick_step))(knots)
+    return slices
+
+
+@program(shortcut=_solve_quickly)
+def solve_slices(knots: Knots, *, capacity: int) -> Slices:
+    """Build cells that suit the knots, take every step, and check the series' convergence."""
+    return _solved(knots, capacity, _smooth_step)
+
+
+def solve_in_enough_room(knots: Knots) -> Slices:
+    """For concrete knots. Past the limit on cells, the slices are not `accurate`."""
+    slices = _solve_quickly(knots, capacity=USUAL_CELLS)
+    capacity = capacity_for(cells := int(np.asarray(slices.cells)), len(knots.counts))
+    return _solve_quickly(knots, capacity=capacity) if USUAL_CELLS < cells <= capacity else slices
 
 
 def _in_cells(slices: Slices, index: Array, x: Array) -> tuple[Array, Array, Array]:
@@ -162,25 +197,32 @@ def _in_cells(slices: Slices, index: Array, x: Array) -> tuple[Array, Array, Arr
     floor = _NEAR_ZERO * slices.edges[1]
     inside = jnp.where(x < floor, floor, jnp.where(x > slices.edges[-1], slices.edges[-1], x))
     cell = cell_at(slices.edges, inside)
-    left, right = slices.edges[cell], slices.edges[cell + 1]
+    left, right = pick(slices.edges, cell), pick(slices.edges, cell + 1)
     half_width = (right - left) / 2
     t = (inside - left) / half_width - 1
-    value, slope, curvature = evaluate(slices.coefficients[index, cell], t)
+    value, slope, curvature = evaluate(pick(slices.rows.coefficients, (index, cell)), t)
     shrink = jnp.where(x < floor, x / floor, 1.0)
-    log_value = log(value * shrink) - slices.depth[index, cell]
+    log_value = log(value * shrink) - pick(slices.rows.depth, (index, cell))
     rate = jnp.where(x > 1, -slope, slope) / (value * half_width * shrink)
     return log_value, rate, curvature / (value * half_width**2)
 
 
-@jax.jit
-def read_slice(slices: Slices, index: Array, k: Array) -> Point:
-    """Maturity `index` at forward moneyness k, on the side that is out of the money."""
-    forward = slices.forwards[index]
+@partial(jax.jit, static_argnames="tails")
+def read_slice(slices: Slices, index: Array, k: Array, tails: bool = True) -> Point:
+    """Maturity `index` at forward moneyness k, on the side that is out of the money.
+
+    Without `tails`, k must lie in the cells.
+    """
+    forward = pick(slices.forwards, index)
     x = k * forward
-    beyond = x > slices.edges[-1]
-    near = _in_cells(slices, index, x)
-    far = lax.cond(jnp.any(beyond), lambda: read_tail(slices.tails, index, x), lambda: near)
-    log_value, rate, convexity = (jnp.where(beyond, *pair) for pair in zip(far, near, strict=True))
+    found = _in_cells(slices, index, x)
+    if tails:
+        beyond, all_tails = (
+            x > slices.edges[-1],
+            Tails(slices.rows.tail, slices.forwards, slices.heaviest),
+        )
+        found = where_wanted(beyond, partial(read_tail, all_tails, index, x), found)
+    log_value, rate, convexity = found
     point = point_from_slope(
         k,
         x > 1,

@@ -4,17 +4,26 @@ p is the put left of x = 1 and the call right of it. Each cell holds it in units
 exp(-depth), with depth a rough -log p, so that no wing underflows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from elvg_jax._blocks import map_blocks, side_by_side
 from elvg_jax.model._curves import Drift
 from elvg_jax.model._mesh import cells_of
-from elvg_jax.model._series import TERMS, Cells, Ends, taylor
-from elvg_jax.model._sweep import Chain, Forcing, Joined, chain_of, join
+from elvg_jax.model._series import TERMS, Cells, taylor, truncation
+from elvg_jax.model._sweep import (
+    Chain,
+    Forcing,
+    Joined,
+    Swept,
+    chain_of,
+    far_slope,
+    sweep_left,
+    sweep_right,
+    transfer_of,
+)
 from elvg_jax.model._unrolled import (
     Recurrence,
     derivatives_of,
@@ -25,6 +34,8 @@ from elvg_jax.model._unrolled import (
 )
 from elvg_jax.model._variance import Segments
 from elvg_jax.model._wing import Wing, local_rates
+from elvg_jax.runtime._blocks import map_blocks, pick, row, scan_blocks, side_by_side, with_row
+from elvg_jax.special._log import log
 
 
 class Layer(NamedTuple):
@@ -34,25 +45,48 @@ class Layer(NamedTuple):
     depth: Array  # [edge]
     edge_value: Array  # at each cell's right edge, in that edge's units
     edge_slope: Array
+    far_value: Array  # likewise at the last edge
+    far_rate: Array  # -p'/p there
 
-    @property
-    def far_value(self) -> Array:
-        return self.edge_value[..., -1]
 
-    @property
-    def far_rate(self) -> Array:
-        """-p'/p at the last edge."""
-        return -self.edge_slope[..., -1] / jnp.where(self.far_value == 0, 1.0, self.far_value)
+class Solution(NamedTuple):
+    """A solved step, short of its series. Cells in a block of padding hold zeros."""
+
+    cells: Cells
+    weight: Array  # from the previous maturity's coefficients to h² times this one's source
+    depth: Array
+    joined: Joined
+    far_value: Array
+    far_rate: Array
+
+    def log_prices(self, cell: Array) -> Array:
+        """log p at the right edges of the given cells."""
+        return log(pick(self.joined.edge_value, cell)) - pick(self.depth, cell + 1)
+
+
+class Series(NamedTuple):
+    """What gives the terms on each cell. They are quicker to work out again than to store."""
+
+    rule: Recurrence
+    value: Array
+    first: Array
+    earlier: Array  # the previous maturity's coefficients
+    scale: Array  # of those, in the recurrence
+
+    def terms(self) -> list[Array]:
+        forcing = derivatives_of(self.earlier, self.scale)
+        terms: list[Array] = expand(self.rule, self.value, self.first, forcing)
+        return terms
 
 
 class Step(NamedTuple):
-    """A solved step, with the parts that its derivatives reuse."""
+    """A solution, with the parts that its derivatives reuse."""
 
-    layer: Layer
-    joined: Joined
-    cells: Cells
-    rule: Recurrence
+    solution: Solution
+    series: Series
     chain: Chain
+    wing: Wing
+    wing_rate: Array  # λ of the far condition
     used: Array  # the cells that are not padding
 
 
@@ -62,26 +96,40 @@ class Pins(NamedTuple):
     pinned: Array
     log_value: Array
 
+    def targets(self, depth: Array) -> Array:
+        """In the units of those edges."""
+        return jnp.exp(jnp.where(self.pinned, self.log_value + depth, 0.0))
+
 
 def payoff_layer(edges: Array) -> Layer:
     """Maturity zero, where no option out of the money has value."""
-    coefficients = jnp.zeros((TERMS, edges.shape[0] - 1))
-    return Layer(coefficients, jnp.where(edges == 1, 0.0, jnp.inf), *coefficients[:2])
+    coefficients, zero = jnp.zeros((TERMS, edges.shape[0] - 1)), jnp.zeros(())
+    return Layer(coefficients, jnp.where(edges == 1, 0.0, jnp.inf), *coefficients[:2], zero, zero)
 
 
-def depth_of(edges: Array, cells: Cells, drift: Drift, previous: Array) -> Array:
-    """The cheapest way out from x = 1: on the previous maturity, then at this step's rate."""
+def used_cells(edges: Array) -> Array:
+    return jnp.sum(edges < edges[-1])
+
+
+def fall_across(cells: Cells, drift: Drift) -> Array:
+    """Roughly how far log p falls over each cell, on the way out from x = 1."""
     decay, grow = local_rates(cells.centre, cells.v0, drift.b0, drift.b1)
-    cost = 2 * cells.half_width * jnp.where(cells.centre > 1, decay, grow)
+    return 2 * cells.half_width * jnp.where(cells.centre > 1, decay, grow)
 
-    def walk(depth: Array, ahead: list[Array]) -> tuple[Array, Array]:
-        depth = jnp.minimum(depth + ahead[0], ahead[1])
-        return depth, depth
 
-    far = jnp.array(jnp.inf)
-    _, right = lax.scan(walk, far, [cost, previous[1:]])
-    _, left = lax.scan(walk, far, [cost, previous[:-1]], reverse=True)
-    return jnp.where(edges < 1, jnp.append(left, far), jnp.concatenate([far[None], right]))
+def depth_of(edges: Array, fall: Array, previous: Array) -> Array:
+    """The cheapest way out from x = 1: on the previous maturity, then at this step's rate."""
+    used, puts = used_cells(edges), jnp.sum(edges < 1)
+
+    def walk(count: Array, depth: Array) -> Array:
+        leftwards = count < puts
+        cell = jnp.where(leftwards, puts - 1 - count, count)
+        inner, outer = cell + leftwards, cell + ~leftwards
+        reached = jnp.minimum(row(depth, inner) + row(fall, cell), row(previous, outer))
+        return with_row(depth, outer, reached)
+
+    depth = lax.fori_loop(0, used, walk, previous)
+    return jnp.where(jnp.arange(len(edges)) < used, depth, row(depth, used))
 
 
 def far_condition(
@@ -96,21 +144,6 @@ def far_condition(
     return wing, rate, previous.far_value * shrink / resistance
 
 
-def _basis(rule: Recurrence, cells: Cells, source: Array, used: Array) -> list[Ends]:
-    """The even solution, the odd one and a particular one, for a source times h²."""
-
-    def sums_of(block: tuple[Recurrence, Array, Array, Array]) -> list[Array]:
-        rule, h, inverse, source = block
-        zero = jnp.zeros_like(h)
-        starts = [(zero + 1, zero), (zero, h), (zero, zero, derivatives_of(source, inverse))]
-        return [side_by_side(end_sums(expand(rule, *start))) for start in starts]
-
-    h = cells.half_width
-    sums = map_blocks(sums_of, [jnp.zeros((len(h), 4))] * 3, (rule, h, 1 / cells.v0, source), used)
-    centres = (1.0, 0.0), (0.0, 1.0), (0.0, 0.0)
-    return [ends_from(one, *centre, h) for one, centre in zip(sums, centres, strict=True)]
-
-
 @jax.jit
 def solve_step(
     edges: Array,
@@ -120,25 +153,76 @@ def solve_step(
     previous: Layer,
     pins: Pins | None = None,
 ) -> Step:
-    """Solve for one maturity's prices, given its v and the maturity before. JAX cannot
-    differentiate it: see `_tangents` and `_adjoint`.
+    """Solve for one maturity's prices, given its v and the maturity before.
+
+    It goes a block of cells at a time, so JAX cannot differentiate it: see `_tangents` and
+    `_adjoint`.
     """
-    cells, used = cells_of(edges, pieces, segments), jnp.sum(edges < edges[-1])
-    depth = depth_of(edges, cells, drift, previous.depth)
-    shrink = jnp.exp(depth - previous.depth)
-    source = previous.coefficients * (shrink[:-1] * cells.half_width**2)[None]
-    rule = recurrence_of(cells, drift)
-    even, odd, particular = _basis(rule, cells, source, used)
+    used, zero, left = used_cells(edges), jnp.zeros(()), edges[:-1]
+    pins = pins or Pins(jnp.zeros(len(left), bool), jnp.zeros(len(left)))
 
-    zero = jnp.zeros_like(cells.v0)
-    _, far_rate, inflow = far_condition(edges, pieces, segments, drift, previous, shrink[-1])
-    pins = pins or Pins(zero > 0, zero)
-    chain = chain_of(even, odd, jnp.exp(jnp.diff(depth)), pins.pinned, far_rate)
-    put_to_call = jnp.where(edges[:-1] == 1, 1.0, 0.0)
-    targets = jnp.exp(jnp.where(pins.pinned, pins.log_value + depth[1:], 0.0))
-    jump = put_to_call * (drift.forward - 1)
-    joined = join(chain, Forcing(particular, jump, -put_to_call, targets, inflow))
+    def describe(block: tuple[Array, Array, Array]) -> tuple[Cells, Array]:
+        cells = cells_of(*block, segments)
+        return cells, fall_across(cells, drift)
 
-    terms = taylor(cells, drift, joined.value[None], joined.slope[None], source[:, None])
-    layer = Layer(terms[:, 0], depth, joined.edge_value, joined.edge_slope)
-    return Step(layer, joined, cells, rule, chain, used)
+    cells, fall = map_blocks(describe, (left, edges[1:], pieces), used)
+    depth = depth_of(edges, fall, previous.depth)
+
+    def expanded(block: tuple[Cells, Array, Array, Array]) -> tuple[Any, ...]:
+        """The end sums of the even solution, the odd one and a particular one."""
+        cells, depth, earlier_depth, earlier = block
+        h, rule = cells.half_width, recurrence_of(cells, drift)
+        weight, zero = jnp.exp(depth - earlier_depth) * h**2, jnp.zeros_like(h)
+        scale = weight / cells.v0
+        starts = [(zero + 1, zero), (zero, h), (zero, zero, derivatives_of(earlier, scale))]
+        return weight, scale, rule, [side_by_side(end_sums(expand(rule, *s))) for s in starts]
+
+    given = cells, depth[:-1], previous.depth[:-1], previous.coefficients
+    weight, scale, rule, sums = map_blocks(expanded, given, used)
+
+    def rightwards(entering: tuple[Array, Array], block: Any) -> tuple[Any, Any]:
+        left, h, left_depth, right_depth, sums, pins = block
+        centres = (1.0, 0.0), (0.0, 1.0), (0.0, 0.0)
+        even, odd, particular = (ends_from(s, *c, h) for s, c in zip(sums, centres, strict=True))
+        transfer = transfer_of(even, odd, jnp.exp(right_depth - left_depth))
+        rho, chain = chain_of(entering[0], transfer, pins.pinned)
+        put_to_call = jnp.where(left == 1, 1.0, 0.0)
+        targets = pins.targets(right_depth)
+        forcing = Forcing(particular, put_to_call * (drift.forward - 1), -put_to_call, targets)
+        gamma, swept = sweep_right(entering[1], chain, forcing)
+        return (rho, gamma), (chain, swept)
+
+    (rho, gamma), (chain, swept) = scan_blocks(
+        rightwards, (zero, zero), (left, cells.half_width, depth[:-1], depth[1:], sums, pins), used
+    )
+    shrink = jnp.exp(depth[-1] - previous.depth[-1])
+    wing, wing_rate, inflow = far_condition(edges, pieces, segments, drift, previous, shrink)
+    slope = far_slope(rho, gamma, wing_rate, inflow)
+    joined = swept_left(slope, chain, swept, used)
+
+    far = rho * slope + gamma
+    series = Series(
+        rule, joined.value, joined.slope * cells.half_width, previous.coefficients, scale
+    )
+    solution = Solution(cells, weight, depth, joined, far, -slope / far)
+    return Step(solution, series, chain, wing, wing_rate, used)
+
+
+def swept_left(slope: Array, chain: Chain, swept: Swept, used: Array) -> Joined:
+    joined: Joined = scan_blocks(
+        lambda slope, block: sweep_left(slope, *block), slope, (chain, swept), used, reverse=True
+    )[1]
+    return joined
+
+
+def layer_of(solution: Solution, drift: Drift, previous: Layer, used: Array) -> tuple[Layer, Array]:
+    """The solution with its series written out, and their truncation."""
+    cells, weight, depth, joined, *far = solution
+
+    def expanded(worst: Array, block: tuple[Cells, Array, Array, Array, Array]) -> tuple[Any, Any]:
+        terms = taylor(block[0], drift, *block[1:])
+        return jnp.maximum(worst, truncation(*terms[1:3], *terms[-2:])), terms
+
+    given = cells, joined.value, joined.slope, previous.coefficients, weight
+    truncated, terms = scan_blocks(expanded, jnp.zeros(()), given, used)
+    return Layer(terms, depth, joined.edge_value, joined.edge_slope, *far), truncated

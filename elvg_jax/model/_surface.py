@@ -15,21 +15,27 @@ from elvg_jax._arrays import (
     AnyArray,
     Numbers,
     array_module,
-    bucket,
+    as_result,
     eagerly,
     is_traced,
     require_positive,
 )
 from elvg_jax._errors import InputError
 from elvg_jax._files import PathLike, read_bytes, write_atomically
-from elvg_jax._precision import require_float64
 from elvg_jax._text import counted, maturities_text
 from elvg_jax.model import _storage
 from elvg_jax.model._american import Options, american_prices
 from elvg_jax.model._arguments import checked_coordinate, checked_point
-from elvg_jax.model._curves import Carry, checked_carry, curve_at, drift_of, mean_clock
-from elvg_jax.model._dividends import Dividends, Drop, forward_at, shares_of
-from elvg_jax.model._mesh import SPARE_CELLS, max_cells
+from elvg_jax.model._curves import Carry, checked_carry, drift_of, mean_clock
+from elvg_jax.model._dividends import (
+    Dividends,
+    Drop,
+    MarketCurves,
+    discount_at,
+    forward_at,
+    shares_of,
+)
+from elvg_jax.model._mesh import SPARE_CELLS, capacity_for
 from elvg_jax.model._parameters import (
     Parameters,
     checked_parameters,
@@ -41,7 +47,15 @@ from elvg_jax.model._parameters import (
 )
 from elvg_jax.model._queries import query
 from elvg_jax.model._rules import Quantity, Solved
-from elvg_jax.model._slices import Knots, Slices, cells_needed, local_variance_at, solve_slices
+from elvg_jax.model._slices import (
+    Knots,
+    Slices,
+    local_variance_at,
+    solve_in_enough_room,
+    solve_slices,
+)
+from elvg_jax.runtime._process import require_runtime
+from elvg_jax.runtime._programs import program
 
 if TYPE_CHECKING:
     from elvg_jax.export.quantlib._structures import QuantLibSurface
@@ -50,8 +64,8 @@ if TYPE_CHECKING:
 _TRACED_CELLS = 4096
 
 
-@jax.jit
-def _or_step_vol(vol: Array, knots: Knots, strike: Array, maturity: Array) -> Array:
+@program(points=3)
+def _or_step_vol(knots: Knots, vol: Array, strike: Array, maturity: Array) -> Array:
     """As two maturities' prices meet, and rounding hides their gap, Dupire's vol tends to σ / K."""
     return jnp.where(vol == 0, jnp.sqrt(local_variance_at(knots, strike, maturity)) / strike, vol)
 
@@ -93,7 +107,7 @@ class Surface:
         given: a pair (left, right), or one a maturity, of the paper's slopes of
         v = Δ σ² / (2 S²) in x = K / S. `carry` is as in `calibrate`.
         """
-        require_float64()
+        require_runtime()
         carry = checked_carry(carry)
         flat = Parameters(spot, maturities, forwards, discounts, strikes, variances, (0.0, 0.0))
         parameters, counts = checked_parameters(flat)
@@ -110,7 +124,7 @@ class Surface:
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Open a surface that this or an earlier release saved."""
-        require_float64()
+        require_runtime()
         content = read_bytes(path)
         try:
             parameters, carry, drops = _storage.from_json(content)
@@ -135,12 +149,12 @@ class Surface:
 
     @property
     def spot(self) -> Array:
-        return jnp.asarray(self._parameters.spot)
+        return as_result(self._parameters.spot)
 
     @property
     def maturities(self) -> Array:
         """The maturities that have knots."""
-        return jnp.asarray(self._parameters.maturities)
+        return as_result(self._parameters.maturities)
 
     @property
     def carry(self) -> Carry:
@@ -167,7 +181,7 @@ class Surface:
         options = options._replace(maturity=options.maturity + expired)
         prices = american_prices(options, self._dividends(), vols.ravel())
         prices = module.where(expired, module.maximum(options.exercise_value, 0.0), prices)
-        return jnp.asarray(prices.reshape(vols.shape))
+        return as_result(prices.reshape(vols.shape))
 
     def implied_vol(self, strike: Numbers, maturity: Numbers) -> Array:
         """Black's vol. At maturity zero it is the limit from above."""
@@ -183,8 +197,7 @@ class Surface:
         It is that of the first maturity at or after `maturity`, and the last one's beyond them.
         """
         strike, maturity, _ = checked_point(strike, maturity)
-        variance: Array = local_variance_at(self._knots(), strike, maturity)
-        return variance
+        return as_result(local_variance_at(self._knots(), strike, maturity))
 
     def dupire_vol(self, strike: Numbers, maturity: Numbers) -> Array:
         """The local vol of dS / S under which a diffusion has this surface's prices.
@@ -192,24 +205,19 @@ class Surface:
         It jumps at the surface's maturities, and there it is the limit from before.
         """
         vol = self._query("dupire_vol", strike, maturity)
-        strike, maturity, _ = checked_point(strike, maturity)
-        filled: Array = _or_step_vol(vol, self._knots(), strike, maturity)
-        return filled
+        if not is_traced(vol) and np.asarray(vol).all():
+            return vol
+        return as_result(_or_step_vol(self._knots(), vol, *checked_point(strike, maturity)[:2]))
 
     def forward(self, maturity: Numbers) -> Array:
         """It drops on ex-dates. Otherwise it is log-linear between maturities, and keeps the last
         one's rate of carry after them.
         """
-        spot, maturities, forwards, *_ = self._parameters
-        maturity = checked_coordinate("maturity", maturity)
-        forward: Array = forward_at(spot, maturities, forwards, self._shares, maturity)
-        return forward
+        return as_result(forward_at(self._curves(), checked_coordinate("maturity", maturity)))
 
     def discount(self, maturity: Numbers) -> Array:
         """Log-linear between maturities, and at the last one's zero rate after them."""
-        given, maturity = self._parameters, checked_coordinate("maturity", maturity)
-        discount: Array = curve_at(1.0, given.maturities, given.discounts, maturity)
-        return discount
+        return as_result(discount_at(self._curves(), checked_coordinate("maturity", maturity)))
 
     def __repr__(self) -> str:
         spot, maturities = self._parameters[:2]
@@ -234,9 +242,13 @@ class Surface:
         """Where paths start. It moves for theta."""
         return 0.0
 
-    @property
-    def _shares(self) -> Dividends | None:
-        return shares_of(self._drops).padded() if self._drops else None
+    def _curves(self) -> MarketCurves:
+        if self._presolved is not None:
+            return self._presolved.curves
+        (spot, *curves), rows = self._parameters[:4], maturity_bucket(len(self._counts))
+        shares = shares_of(self._drops).padded() if self._drops else None
+        maturities, forwards, discounts = (padded_rows(curve, rows) for curve in curves)
+        return MarketCurves(spot, maturities, forwards, discounts, shares)
 
     def _dividends(self) -> Dividends:
         """In cash again, and counted from today."""
@@ -253,12 +265,16 @@ class Surface:
         return padded_knots(self._parameters, self._counts, self._carry)
 
     def _capacity(self, cells: float) -> int:
-        return min(bucket(cells, 384, growth=4), max_cells(maturity_bucket(len(self._counts))))
+        return capacity_for(cells, maturity_bucket(len(self._counts)))
 
     @cached_property
+    def _slices(self) -> Slices:
+        """Only for concrete knots: a cached tracer would outlive its trace."""
+        return solve_in_enough_room(self._knots())
+
+    @property
     def _cells(self) -> int:
-        with eagerly():
-            return int(cells_needed(self._knots()))
+        return int(self._slices.cells)
 
     @property
     def _traced_capacity(self) -> int:
@@ -269,36 +285,28 @@ class Surface:
             _TRACED_CELLS if is_traced(self._parameters) else SPARE_CELLS * self._cells
         )
 
-    def _around(self, slices: Slices) -> Solved:
-        given, rows = self._parameters, len(slices.maturities)
-        forwards, discounts = padded_rows(given.forwards, rows), padded_rows(given.discounts, rows)
-        return Solved(given.spot, forwards, discounts, self._shares, slices)
-
-    def _solve(self, capacity: int) -> Solved:
-        return self._around(solve_slices(self._knots(), capacity))
+    def _solve(self) -> Solved:
+        return Solved(self._curves(), solve_slices(self._knots(), capacity=self._traced_capacity))
 
     @cached_property
     def _solved(self) -> Solved:
-        """Only for concrete knots: a cached tracer would outlive its trace."""
-        capacity = self._capacity(self._cells)
-        if self._cells > capacity:
+        if self._cells >= len(self._slices.edges):
             raise InputError(
-                f"these variances need more than the limit of {capacity} cells: they are tiny "
-                "for their steps and range of strikes (σ² is in price units: vol² × strike²)"
+                f"these variances need more than the limit of {self._capacity(self._cells)} cells: "
+                "they are tiny for their steps and range of strikes (σ² is in price units: "
+                "vol² × strike²)"
             )
-        with eagerly():
-            solved = self._solve(capacity)
-            if not solved.slices.accurate:
-                raise InputError(
-                    "these knots cannot be solved to full accuracy: check that the variances "
-                    "are positive, finite and in price units (vol² × strike²)"
-                )
-            return jax.tree.map(jax.device_put, solved)
+        if not self._slices.accurate:
+            raise InputError(
+                "these knots cannot be solved to full accuracy: check that the variances "
+                "are positive, finite and in price units (vol² × strike²)"
+            )
+        return Solved(self._curves(), self._slices)
 
     def _solution(self) -> Solved:
         if self._presolved is not None:
             return self._presolved
-        return self._solve(self._traced_capacity) if is_traced(self._parameters) else self._solved
+        return self._solve() if is_traced(self._parameters) else self._solved
 
     def _with(self, parameters: Parameters, solved: Solved | None = None) -> "Surface":
         """The same knots with other values. If those are traced, they are solved once, here."""

@@ -3,38 +3,55 @@
 This is the tridiagonal solve in Riccati form: a sweep to the right finds p = ρ p' + γ at each
 edge, and a sweep back finds the slopes. It never divides by a cell's width, so cells may be
 as thin as two knots are close, and padding costs no accuracy.
+
+Each sweep takes any run of cells, with what enters it, and also gives what leaves it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from elvg_jax._arrays import before
 from elvg_jax.model._series import Ends
 
 
-class Chain(NamedTuple):
-    """The homogeneous part of a step, which every right-hand side shares."""
+class Transfer(NamedTuple):
+    """How each cell carries (p, p') from its left end, without a source. Matrices are 2 × 2."""
 
-    to_centre: tuple[Array, Array, Array, Array]  # 2 x 2: (p, p') at the left end to the centre
-    across: tuple[Array, Array, Array, Array]  # 2 x 2: the left end to the right end
+    to_centre: tuple[Array, Array, Array, Array]
+    across: tuple[Array, Array, Array, Array]  # to the right end, in the next cell's units
     determinant: Array  # of `across`
     rescale: Array  # from a cell's units to the next cell's
+
+
+class Chain(NamedTuple):
+    """The part of the sweep to the right that every right-hand side shares."""
+
+    transfer: Transfer
     pinned: Array  # whether the value at the cell's right edge is given
+    left_rho: Array
     rho: Array  # at the right edge, on arrival
-    far_rate: Array  # λ in the far condition p' = -λ p + inflow
+    gain: Array  # of the slope at the left edge, for each unit of that at the right one
 
 
 class Forcing(NamedTuple):
-    """All that is inhomogeneous in a step."""
+    """All that is inhomogeneous in a cell. Each field may have a column a right-hand side."""
 
     particular: Ends
-    jump: Array  # of the value, at each cell's left edge
+    jump: Array  # of the value, at the left edge
     slope_jump: Array
     pins: Array
-    inflow: Array
+
+
+class Swept(NamedTuple):
+    """What the sweep to the right leaves for the one back."""
+
+    gamma: Array
+    pinned_slope: Array
+    slope_offset: Array  # the slope at the right edge, were that at the left one zero
+    left_value: Array  # likewise the homogeneous part's, at the left end
+    left_slope: Array
 
 
 class Joined(NamedTuple):
@@ -51,28 +68,18 @@ def _apply(matrix: tuple[Array, ...], first: Array, second: Array) -> tuple[Arra
     return matrix[0] * first + matrix[1] * second, matrix[2] * first + matrix[3] * second
 
 
-def _recur(factor: Array, offset: Array, reverse: bool = False) -> Array:
-    """y = factor y_previous + offset, from zero."""
-
-    def advance(y: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
-        y = terms[0] * y + terms[1]
-        return y, y
-
-    return lax.scan(advance, jnp.zeros(offset.shape[1:]), (factor, offset), reverse=reverse)[1]
+def _recur(start: Array, factor: Array, offset: Array, reverse: bool = False) -> tuple[Any, Any]:
+    """y ← factor y + offset. Gives the last y, and the one that entered each cell."""
+    return lax.scan(
+        lambda y, row: (row[0] * y + row[1], y), start, (factor, offset), reverse=reverse
+    )
 
 
-def _rho(across: tuple[Array, Array, Array, Array], pinned: Array) -> Array:
-    def advance(rho: Array, row: list[Array]) -> tuple[Array, Array]:
-        rho = (row[0] * rho + row[1]) / (row[2] * rho + row[3])
-        return rho, rho
-
-    # A cell that starts at a pin, as at x = 0, starts with ρ = 0.
-    free = before(jnp.where(pinned, 0.0, 1.0))
-    t11, t12, t21, t22 = across
-    return lax.scan(advance, jnp.zeros(()), [free * t11, t12, free * t21, t22])[1]
+def _for_columns(chain: Chain, like: Array) -> Chain:
+    return jax.tree.map(lambda field: field[:, None], chain) if like.ndim == 2 else chain
 
 
-def chain_of(even: Ends, odd: Ends, rescale: Array, pinned: Array, far_rate: Array) -> Chain:
+def transfer_of(even: Ends, odd: Ends, rescale: Array) -> Transfer:
     """`even` and `odd` are the solutions with (p, p') = (1, 0) and (0, 1) at the centre."""
     left = even.left * odd.left_slope - odd.left * even.left_slope
     right = even.right * odd.right_slope - odd.right * even.right_slope
@@ -82,46 +89,55 @@ def chain_of(even: Ends, odd: Ends, rescale: Array, pinned: Array, far_rate: Arr
     )
     t11, t21 = _apply(to_right, to_centre[0], to_centre[2])
     t12, t22 = _apply(to_right, to_centre[1], to_centre[3])
-    across, determinant = (t11, t12, t21, t22), rescale**2 * right / left
-    return Chain(to_centre, across, determinant, rescale, pinned, _rho(across, pinned), far_rate)
+    return Transfer(to_centre, (t11, t12, t21, t22), rescale**2 * right / left, rescale)
 
 
-def with_pins(chain: Chain, pinned: Array) -> Chain:
-    return chain._replace(pinned=pinned, rho=_rho(chain.across, pinned))
+def chain_of(rho: Array, transfer: Transfer, pinned: Array) -> tuple[Array, Chain]:
+    """ρ is zero at x = 0, and starts from zero again after each pin."""
+
+    def advance(rho: Array, row: list[Array]) -> tuple[Array, Array]:
+        return (row[0] * rho + row[1]) / (row[2] * rho + row[3]), rho
+
+    t11, t12, t21, t22 = transfer.across
+    rows = [jnp.where(pinned, 0.0, t11), jnp.where(pinned, 0.0, t12), t21, t22]
+    leaving, left_rho = lax.scan(advance, rho, rows)
+    gain = 1 / (t21 * left_rho + t22)
+    return leaving, Chain(transfer, pinned, left_rho, (t11 * left_rho + t12) * gain, gain)
 
 
-def join(chain: Chain, forcing: Forcing) -> Joined:
-    """Solve for one right-hand side, or for one in each column."""
-    if forcing.jump.ndim == 2:
-        chain = jax.tree.map(lambda field: field[..., None], chain)
-    pinned, rho, particular = chain.pinned, chain.rho, forcing.particular
-    _, _, t21, t22 = chain.across
+def sweep_right(gamma: Array, chain: Chain, forcing: Forcing) -> tuple[Array, Swept]:
+    transfer, pinned, _, rho, gain = _for_columns(chain, forcing.jump)
+    particular = forcing.particular
     entry = forcing.jump - particular.left, forcing.slope_jump - particular.left_slope
-    offset, slope_offset = _apply(chain.across, *entry)
-    offset += chain.rescale * particular.right
-    slope_offset += chain.rescale * particular.right_slope
+    offset, slope_offset = _apply(transfer.across, *entry)
+    offset += transfer.rescale * particular.right
+    slope_offset += transfer.rescale * particular.right_slope
 
-    left_rho = before(jnp.where(pinned, 0.0, rho))
-    pivot = t21 * left_rho + t22
-    factor, gain = chain.determinant / pivot, offset - rho * slope_offset
-    leaving = _recur(jnp.where(pinned, 0.0, factor), jnp.where(pinned, forcing.pins, gain))
-    left_gamma = before(leaving)
-    gamma = factor * left_gamma + gain
+    factor, rise = transfer.determinant * gain, offset - rho * slope_offset
+    leaving, left_gamma = _recur(
+        gamma, jnp.where(pinned, 0.0, factor), jnp.where(pinned, forcing.pins, rise)
+    )
+    gamma = factor * left_gamma + rise
+    pinned_slope = jnp.where(pinned, forcing.pins - gamma, 0.0) / jnp.where(pinned, rho, 1.0)
+    slope_offset += transfer.across[2] * left_gamma
+    return leaving, Swept(gamma, pinned_slope, slope_offset, left_gamma + entry[0], entry[1])
 
-    last = lax.broadcasted_iota(int, rho.shape, 0) == len(rho) - 1
-    far_slope = ((forcing.inflow - chain.far_rate * gamma[-1]) / (1 + chain.far_rate * rho[-1]))[
-        None
-    ]
-    known = pinned | last
-    known_slope = jnp.where(pinned, (forcing.pins - gamma) / rho, jnp.where(last, far_slope, 0.0))
-    left_slope = _recur(
-        jnp.where(known, 0.0, 1 / pivot),
-        (known_slope - t21 * left_gamma - slope_offset) / pivot,
+
+def far_slope(rho: Array, gamma: Array, far_rate: Array, inflow: Array | float = 0.0) -> Array:
+    """Where the sweep back starts: p = ρ p' + γ meets the far condition p' = -λ p + inflow."""
+    return (inflow - far_rate * gamma) / (1 + far_rate * rho)
+
+
+def sweep_left(slope: Array, chain: Chain, swept: Swept) -> tuple[Array, Joined]:
+    transfer, pinned, left_rho, rho, gain = _for_columns(chain, swept.gamma)
+    leaving, next_slope = _recur(
+        slope,
+        jnp.where(pinned, 0.0, gain),
+        (swept.pinned_slope - swept.slope_offset) * gain,
         reverse=True,
     )
-
-    next_slope = jnp.concatenate([left_slope[1:], far_slope])
-    arriving = jnp.where(known, known_slope, next_slope)
-    left_value = left_rho * left_slope + left_gamma
-    value, slope = _apply(chain.to_centre, left_value + entry[0], left_slope + entry[1])
-    return Joined(value, slope, rho * arriving + gamma, arriving, next_slope - arriving)
+    arriving = jnp.where(pinned, swept.pinned_slope, next_slope)
+    left_slope = (arriving - swept.slope_offset) * gain
+    left_value = left_rho * left_slope + swept.left_value
+    centre = _apply(transfer.to_centre, left_value, left_slope + swept.left_slope)
+    return leaving, Joined(*centre, rho * arriving + swept.gamma, arriving, next_slope - arriving)

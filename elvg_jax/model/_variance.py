@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from elvg_jax.runtime._blocks import pick
+
 
 class Segments(NamedTuple):
     """One maturity's straight pieces, left wing first. Padding repeats the right wing."""
@@ -16,8 +18,8 @@ class Segments(NamedTuple):
 
     def at(self, x: Array, piece: Array) -> tuple[Array, Array]:
         """The value and slope at x, which lies on the given piece."""
-        slope = self.slope[piece]
-        return self.value[piece] + slope * (x - self.anchor[piece]), slope
+        slope = pick(self.slope, piece)
+        return pick(self.value, piece) + slope * (x - pick(self.anchor, piece)), slope
 
 
 def segments_of(knots: Array, values: Array, count: Array, wing_slopes: Array) -> Segments:

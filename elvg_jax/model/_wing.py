@@ -42,8 +42,8 @@ class Wing(NamedTuple):
         """log U(start) - log U(x)."""
         span = jnp.log(x / self.start)
 
-        def integrand(node: Array) -> Array:
+        def integrand(node: Array, weight: Array) -> Array:
             point = self.start * jnp.exp(span * (node + 1) / 2)
-            return point * self.decay_rate(point)
+            return weight * point * self.decay_rate(point)
 
-        return span * jnp.tensordot(_WEIGHTS / 2, jax.vmap(integrand)(jnp.asarray(_NODES)), 1)
+        return span * jax.vmap(integrand)(_NODES, _WEIGHTS / 2).sum(axis=0)

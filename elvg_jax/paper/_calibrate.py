@@ -11,7 +11,6 @@ import numpy as np
 from elvg_jax._arrays import Floats, bucket
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax._limits import MAX_STRIKES
-from elvg_jax._precision import require_float64
 from elvg_jax.calibration._arguments import checked_quotes, checked_slopes
 from elvg_jax.market._book import Book, Curves, require_few_strikes
 from elvg_jax.market._quotes import Quotes
@@ -24,6 +23,7 @@ from elvg_jax.paper._report import Step
 from elvg_jax.paper._solvers import solve_least_squares, solve_system
 from elvg_jax.paper._source import edges_of, interpolated_source, payoff_source, term_of
 from elvg_jax.paper._term import Term
+from elvg_jax.runtime._process import require_runtime
 
 _SOLVERS = {"system": solve_system, "least_squares": solve_least_squares}
 # The quadratic particular solution has a pole where the forward halves in one step.
@@ -46,7 +46,7 @@ def calibrate(
             returns the closest prices. `"least_squares"` is its Algorithm 1, which minimises the
             errors in price from the start.
     """
-    require_float64()
+    require_runtime()
     book, curves = checked_quotes(quotes)
     require_few_strikes(book, curves, MAX_STRIKES)
     if not isinstance(solver, str) or solver not in _SOLVERS:

@@ -13,6 +13,7 @@ from jax import Array
 
 from elvg_jax._arrays import AnyArray
 from elvg_jax.paper._term import Term, edge_prices_of, slope_mismatches, solve
+from elvg_jax.runtime._programs import program
 
 
 class Residuals(NamedTuple):
@@ -46,7 +47,7 @@ def price_errors(problem: Problem, log_v: Array) -> Array:
     return error
 
 
-@jax.jit
+@program("large")
 def linearised(problem: Problem, log_v: Array) -> tuple[Residuals, Residuals]:
     """The residuals and their Jacobians."""
     twice = jax.jacfwd(lambda log_v: (_residuals(problem, log_v),) * 2, has_aux=True)

@@ -12,6 +12,7 @@ from elvg_jax.calibration._guess import finite_difference_variance
 from elvg_jax.calibration._market import butterfly_arbitrage, targets_of
 from elvg_jax.calibration._prior import Earlier
 from elvg_jax.model._curves import Drift, drift_of
+from elvg_jax.runtime._programs import program
 from elvg_jax.special import _black as black
 
 
@@ -43,7 +44,7 @@ def _one_maturity(smile: Smiles, drift: Drift, earlier: Earlier) -> Market:
     )
 
 
-@jax.jit
+@program()
 def market_of(smiles: Smiles) -> Market:
     def before(field: Array, first: float) -> Array:
         return jnp.roll(field, 1, 0).at[0].set(first)

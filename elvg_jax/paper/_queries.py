@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from elvg_jax._arrays import AnyArray, Floats, eagerly, is_traced
+from elvg_jax._arrays import AnyArray, Floats, is_traced
 from elvg_jax.model._curves import Drift, curve_at, mean_clock, step_at
 from elvg_jax.paper._term import Term, prices_at
+from elvg_jax.runtime._programs import program
 from elvg_jax.special._host_black import intrinsic
 
 _CHUNK = 64
@@ -23,7 +24,7 @@ class Steps(NamedTuple):
     terms: Term
 
 
-@jax.jit
+@program()
 def _term_at(steps: Steps, maturity: Array) -> Term:
     index = step_at(steps.maturities, maturity * (1 - _SAME_TIME))
     term: Term = jax.tree.map(lambda field: field[index], steps.terms)
@@ -42,7 +43,7 @@ def _term_at(steps: Steps, maturity: Array) -> Term:
     )
 
 
-_prices_at = jax.jit(prices_at)
+_prices_at = program("large")(prices_at)
 
 
 def term_prices(term: Term, x: Floats, call: AnyArray) -> Floats:
@@ -62,7 +63,7 @@ def _concrete(steps: Steps, x: Floats, maturity: Floats, call: AnyArray) -> Floa
     return prices
 
 
-@jax.jit
+@program("large")
 def _traced(steps: Steps, x: Array, maturity: Array, call: Array) -> Array:
     shape = jnp.broadcast_shapes(x.shape, maturity.shape, call.shape)
     if 0 in shape:
@@ -87,5 +88,4 @@ def prices_of(steps: Steps, x: AnyArray, maturity: AnyArray, call: AnyArray) -> 
     """Undiscounted prices over the spot. Each distinct maturity costs one solve."""
     if is_traced(x, maturity, call):
         return _traced(steps, x, maturity, call)
-    with eagerly():
-        return _concrete(steps, x, maturity, call)
+    return _concrete(steps, x, maturity, call)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +17,7 @@ from elvg_jax.paper._pairs import Form, form_of
 from elvg_jax.paper._queries import term_prices
 from elvg_jax.paper._solvers import TOLERANCE, Search
 from elvg_jax.paper._term import Term, lines_of
+from elvg_jax.runtime._programs import program
 from elvg_jax.special._black import implied_total_vol
 
 
@@ -51,7 +51,7 @@ class Effort(NamedTuple):
     small_z: int
 
 
-@jax.jit
+@program()
 def _forms(term: Term) -> Array:
     return form_of(lines_of(term))
 
@@ -67,7 +67,7 @@ def effort_of(step: Step, unit: float) -> Effort:
     )
 
 
-@jax.jit
+@program()
 def _vols(smile: Smiles, prices: Array) -> Array:
     log_k = jnp.log(smile.x / smile.forward)
     total_vol = implied_total_vol(log_k, jnp.log(prices / smile.forward), log_k >= 0)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from elvg_jax._arrays import AnyArray, Floats, array_module
 from elvg_jax.model._parameters import padded_rows
 from elvg_jax.paper._equations import Problem, linearised, price_errors
+from elvg_jax.runtime._programs import program
 
 TOLERANCE = 1e-4  # the paper's, relative to each price
 # Quotes with arbitrage push v to zero and to infinity. At the money it stays within these powers
@@ -98,7 +99,7 @@ class _Descent(NamedTuple):
     done: Array
 
 
-@jax.jit
+@program("large")
 def _descend(problem: Problem, guess: Array) -> tuple[Array, Array, Array, Array]:
     import optax
 

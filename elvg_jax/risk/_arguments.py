@@ -9,14 +9,14 @@ from jax.typing import ArrayLike
 
 from elvg_jax._arrays import Floats, is_traced, scalar_result
 from elvg_jax._errors import InputError
-from elvg_jax._precision import require_float64
 from elvg_jax.model._surface import Surface
+from elvg_jax.runtime._process import require_runtime
 
 Value: TypeAlias = Callable[[Surface], ArrayLike]
 
 
 def require_surface(surface: object) -> None:
-    require_float64()
+    require_runtime()
     if not isinstance(surface, Surface):
         raise InputError(
             f"surface is a {type(surface).__name__}: pass a Surface, as in fit.surface"

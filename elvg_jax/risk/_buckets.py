@@ -1,18 +1,19 @@
 """Sensitivities to each knot and to each quote, from one reverse pass."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from elvg_jax._arrays import Bools, Floats, bucket
+from elvg_jax._arrays import Bools, Floats
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_TABLE_ENTRIES
 from elvg_jax.calibration._fit import Fit, checked_fit
-from elvg_jax.calibration._recalibrate import pulled_back
-from elvg_jax.model._slices import Knots, Slices, solve_slices
+from elvg_jax.calibration._pull_back import Weights
+from elvg_jax.calibration._recalibrate import pull_back_of
+from elvg_jax.model._rules import Solved
 from elvg_jax.model._surface import Surface
 from elvg_jax.risk._arguments import (
     Value,
@@ -25,8 +26,6 @@ from elvg_jax.risk._arguments import (
 if TYPE_CHECKING:
     import pandas as pd
 
-_ROWS_AT_ONCE = 64
-
 
 class KnotJacobian(NamedTuple):
     """How a fit's knots answer to its quotes."""
@@ -36,46 +35,22 @@ class KnotJacobian(NamedTuple):
     condition: float  # the first of them over the last
 
 
-@partial(jax.jit, static_argnames="capacity")
-def _solve_and_linearise(knots: Knots, capacity: int) -> tuple[Slices, Any]:
-    """The slices, and the reverse pass from them to the variances and wing slopes."""
-
-    def solve(variances: Array, wing_slopes: Array) -> tuple[tuple[Array, ...], Slices]:
-        slices = solve_slices(
-            knots._replace(variances=variances, wing_slopes=wing_slopes), capacity
-        )
-        return slices.moved_by_variance(), slices
-
-    _, reverse, slices = jax.vjp(solve, knots.variances, knots.wing_slopes, has_aux=True)
-    return slices, reverse
+def _gradient(function: Callable[..., Array], *arguments: Any) -> Any:
+    worth, pull_back = jax.vjp(function, *arguments)
+    require_worth(worth)
+    return jax.tree.map(lambda leaf: require_finite(np.asarray(leaf)), pull_back(np.float64(1.0)))
 
 
-_run = jax.jit(lambda reverse, weights: reverse(weights))
+def _weights(surface: Surface, value: Value) -> Weights:
+    """With σ² and the solved prices taken as independent."""
+    parameters, (curves, slices) = surface._parameters, surface._solved
 
-
-def _gradient(surface: Surface, value: Value) -> tuple[Floats, Floats]:
-    """In σ², [maturity, knot], and in the wing slopes. Only `value` is traced at every call."""
-    parameters, knots = surface._parameters, surface._knots()
-    # Much of a reverse pass goes on arrays with a place for every cell, so few are spare.
-    capacity = min(bucket(surface._cells, 192), surface._capacity(surface._cells))
-    slices, reverse = _solve_and_linearise(knots, capacity)
-
-    def valued(variances: Array, wing_slopes: Array, *prices: Array) -> Array:
+    def valued(variances: Array, wing_slopes: Array, moving: Any) -> Array:
+        solved = Solved(curves, slices._replace(rows=slices.rows.moved_to(moving)))
         moved = parameters._replace(variances=variances, wing_slopes=wing_slopes)
-        return scalar_of(value, surface._with(moved, surface._around(slices.moved_to(*prices))))
+        return scalar_of(value, surface._with(moved, solved))
 
-    arguments = parameters.variances, parameters.wing_slopes, *slices.moved_by_variance()
-    result, pull_back = jax.vjp(valued, *arguments)
-    variances, wing_slopes, *weights = pull_back(np.float64(1.0))
-    indirect = _run(reverse, tuple(weights))
-    if not slices.accurate:
-        surface._checked()  # which says why
-    require_worth(result)
-    count, width = parameters.variances.shape
-    variances = np.asarray(variances) + np.asarray(indirect[0])[:count, :width]
-    return require_finite(variances), require_finite(
-        np.asarray(wing_slopes) + np.asarray(indirect[1])[:count]
-    )
+    return Weights(*_gradient(valued, *parameters[-2:], slices.rows.moving))
 
 
 def _knot_places(surface: Surface) -> tuple[Bools, Floats, Floats]:
@@ -104,7 +79,12 @@ def knot_greeks(surface: Surface, value: Value) -> "pd.DataFrame":
     """
     require_concrete(surface, "knot_greeks")
     real, maturities, strikes = _knot_places(surface)
-    return _table(maturities, strikes, _gradient(surface, value)[0][real])
+    parameters = surface._checked()._parameters
+
+    def valued(variances: Array) -> Array:
+        return scalar_of(value, surface._with(parameters._replace(variances=variances)))
+
+    return _table(maturities, strikes, _gradient(valued, parameters.variances)[0][real])
 
 
 def quote_greeks(fit: Fit, value: Value) -> "pd.DataFrame":
@@ -115,7 +95,9 @@ def quote_greeks(fit: Fit, value: Value) -> "pd.DataFrame":
     their quote.
     """
     fitted = checked_fit(fit)._attempt
-    sensitivities = pulled_back(fitted, *_gradient(fitted.surface, value))
+    pull_back = pull_back_of(fitted)
+    pull_back.prepare()
+    sensitivities = pull_back(_weights(fitted.surface, value))
     return _table(*_quote_places(fit), require_finite(sensitivities))
 
 
@@ -134,13 +116,10 @@ def knot_jacobian(fit: Fit) -> KnotJacobian:
             f"{len(knots)} knots by {quotes} quotes are over the limit of {MAX_TABLE_ENTRIES} "
             "entries: use quote_greeks on the knots that matter"
         )
-    padded = np.pad(knots, (0, -len(knots) % _ROWS_AT_ONCE), mode="edge")
-    no_slopes = np.zeros((_ROWS_AT_ONCE, len(real), 2))
-    rows = [
-        pulled_back(fitted, np.arange(real.size).reshape(real.shape) == chunk, no_slopes)
-        for chunk in padded.reshape(-1, _ROWS_AT_ONCE, 1, 1)
-    ]
-    matrix = require_finite(np.concatenate(rows)[: len(knots)])
+    pull_back, no_slopes = pull_back_of(fitted), np.zeros((len(real), 2))
+    pull_back.prepare()
+    every = np.arange(real.size).reshape(real.shape)
+    matrix = require_finite(np.array([pull_back(Weights(every == k, no_slopes)) for k in knots]))
     variances = fitted.surface._parameters.variances[real]
     singular_values = np.linalg.svd(matrix / variances[:, None], compute_uv=False)
     with np.errstate(divide="ignore"):

@@ -1,7 +1,8 @@
 """Delta, gamma, theta, rho and parallel vega."""
 
 from collections.abc import Callable
-from typing import NamedTuple, get_args
+from functools import partial
+from typing import Any, NamedTuple, get_args
 
 import jax
 import numpy as np
@@ -21,6 +22,7 @@ from elvg_jax.risk._moves import Hold, Move, RoughInSpotError, moved
 # A knot at the spot shares its cells' edge, and could not move apart from it under `jvp`.
 _OFF_THE_KNOT = 1e-8
 _GAMMA_BUMP = 0.005  # of the spot, each way
+_NO_MOVE = np.float64(0)
 
 
 class MarketGreeks(NamedTuple):
@@ -35,8 +37,10 @@ class MarketGreeks(NamedTuple):
     hold: Hold
 
 
-def _slope(function: Callable[[Array], Array], at: float | Array = 0.0) -> Array:
-    slope: Array = jax.jvp(function, (at,), (1.0,))[1]
+def _slope(function: Callable[[Move], Array], name: str, spot: Any = _NO_MOVE) -> Array:
+    """Every part of the move has a tangent, so that one program serves all directions."""
+    direction = Move(*np.equal(Move._fields, name).astype(float))
+    slope: Array = jax.jvp(function, (Move(spot, *np.zeros(3)),), (direction,))[1]
     return slope
 
 
@@ -54,24 +58,24 @@ def market_greeks(surface: Surface, value: Value, hold: Hold = "strike") -> Mark
     if hold not in get_args(Hold):
         raise InputError(f"hold is {hold!r}: it must be 'strike', 'moneyness' or 'local_variance'")
 
-    def along(name: str, held: Hold, smooth_only: bool = False) -> Callable[[Array], Array]:
-        return lambda size: scalar_of(
-            value, moved(surface, Move(**{name: size}), held, smooth_only)
-        )
+    def holding(held: Hold, smooth_only: bool = False) -> Callable[[Move], Array]:
+        return lambda move: scalar_of(value, moved(surface, move, held, smooth_only))
 
     worth, spot = float(scalar_of(value, surface)), float(surface.spot)
     require_worth(worth)
-    start = _OFF_THE_KNOT if hold == "local_variance" else 0.0
+    start = np.float64(_OFF_THE_KNOT if hold == "local_variance" else 0.0)
     try:
-        smooth = along("spot", hold, smooth_only=True)
-        delta, gamma = jax.jvp(lambda size: _slope(smooth, size), (start,), (1.0,))
+        smooth = partial(_slope, holding(hold, smooth_only=True), "spot")
+        delta, gamma = map(float, jax.jvp(smooth, (start,), (np.float64(1),)))
     except RoughInSpotError:
-        down, delta, up = (_slope(along("spot", hold), start + n * _GAMMA_BUMP) for n in (-1, 0, 1))
+        down, delta, up = (
+            float(_slope(holding(hold), "spot", start + n * _GAMMA_BUMP)) for n in (-1, 0, 1)
+        )
         gamma = (up - down) / (2 * _GAMMA_BUMP)
     others = (
-        _slope(along("time", hold)),
-        _slope(along("rate", hold)),
-        _slope(along("vol", "strike")),
+        _slope(holding(hold), "time"),
+        _slope(holding(hold), "rate"),
+        _slope(holding("strike"), "vol"),
     )
     greeks = require_finite(np.array([delta / spot, gamma / spot**2, *others]))
     delta, gamma, theta, rho, vega = greeks.tolist()

@@ -11,58 +11,55 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from elvg_jax._arrays import AnyArray, Numbers, array_module
+from elvg_jax._arrays import AnyArray, Numbers, array_module, as_result
 from elvg_jax._errors import InputError
 from elvg_jax.model._arguments import checked_coordinate, checked_point
+from elvg_jax.model._dividends import MarketCurves
 from elvg_jax.model._queries import query
 from elvg_jax.model._rules import Quantity
 from elvg_jax.model._surface import Surface
+from elvg_jax.runtime._programs import program
 from elvg_jax.special import _black as black
 
 Hold: TypeAlias = Literal["strike", "moneyness", "local_variance"]
 
 
 class Move(NamedTuple):
-    """None where nothing moves."""
-
-    spot: AnyArray = None  # as a share of the spot; dividend yields stay
-    rate: AnyArray = None  # of every zero rate
-    vol: AnyArray = None  # of every implied vol
-    time: AnyArray = None  # years pass, while the spot and each date's forward rates stay
+    spot: AnyArray  # as a share of the spot; dividend yields stay
+    rate: AnyArray  # of every zero rate
+    vol: AnyArray  # of every implied vol
+    time: AnyArray  # years pass, while the spot and each date's forward rates stay
 
 
 class RoughInSpotError(Exception):
     """Densities and Dupire's vols have corners, whose part in a second derivative JAX misses."""
 
 
-def _or_zero(shift: AnyArray) -> AnyArray:
-    return 0.0 if shift is None else shift
+@program(points=1)
+def _forward(curves: MarketCurves, move: Move, maturity: AnyArray) -> Array:
+    growth = (1 + move.spot) * curves.spot / curves.forward(move.time)
+    return jnp.asarray(curves.forward(maturity) * growth * jnp.exp(move.rate * maturity))
 
 
-def _forward(base: Surface, move: Move, maturity: AnyArray) -> Array:
-    forward = base.forward(maturity) * (1 + _or_zero(move.spot))
-    if move.time is not None:
-        forward *= base.spot / base.forward(move.time)
-    return forward if move.rate is None else forward * jnp.exp(move.rate * maturity)
+@program(points=1)
+def _discount(curves: MarketCurves, move: Move, maturity: AnyArray) -> Array:
+    discount = curves.discount(maturity) / curves.discount(move.time)
+    return jnp.asarray(discount * jnp.exp(-move.rate * maturity))
 
 
-def _discount(base: Surface, move: Move, maturity: AnyArray) -> Array:
-    discount = base.discount(maturity)
-    if move.time is not None:
-        discount /= base.discount(move.time)
-    return discount if move.rate is None else discount * jnp.exp(-move.rate * maturity)
-
-
-@jax.jit
-def _black_price(forward: Array, strike: Array, vol: Array, left: Array, call: Array) -> Array:
-    """Undiscounted. `left` is the time to expiry."""
+@program(points=4)
+def _black_price(
+    curves: MarketCurves, move: Move, vol: Array, strike: Array, maturity: Array, call: Array
+) -> Array:
+    """`vol` is that before the move."""
+    forward, left = _forward(curves, move, maturity), maturity - move.time
     alive = (strike > 0) & (left > 0)
-    total_vol = vol * jnp.sqrt(jnp.where(alive, left, 1.0))
+    total_vol = (vol + move.vol) * jnp.sqrt(jnp.where(alive, left, 1.0))
     price = black.price(forward, jnp.where(alive, strike, forward), total_vol, call)
     intrinsic = jnp.where(
         call == (strike > forward), 0.0, jnp.where(call, 1, -1) * (forward - strike)
     )
-    return jnp.where(alive, price, intrinsic)
+    return _discount(curves, move, maturity) * jnp.where(alive, price, intrinsic)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -87,7 +84,7 @@ class _Moved(Surface):
 
     @property
     def spot(self) -> Array:
-        spot: Array = self.base.spot * (1 + _or_zero(self.move.spot))
+        spot: Array = self.base.spot * (1 + self.move.spot)
         return spot
 
     @property
@@ -96,13 +93,17 @@ class _Moved(Surface):
 
     @property
     def _today(self) -> AnyArray:
-        return _or_zero(self.move.time)
+        return self.move.time
 
     def forward(self, maturity: Numbers) -> Array:
-        return _forward(self.base, self.move, checked_coordinate("maturity", maturity))
+        return as_result(
+            _forward(self.base._curves(), self.move, checked_coordinate("maturity", maturity))
+        )
 
     def discount(self, maturity: Numbers) -> Array:
-        return _discount(self.base, self.move, checked_coordinate("maturity", maturity))
+        return as_result(
+            _discount(self.base._curves(), self.move, checked_coordinate("maturity", maturity))
+        )
 
     def local_variance(self, strike: Numbers, maturity: Numbers) -> Array:
         raise InputError("σ² has no market Greeks: let value read prices, vols or densities")
@@ -120,15 +121,19 @@ class _Moved(Surface):
         if quantity == "implied_vol":
             return self._vol(strike, maturity)
         if quantity == "price":
-            vol = self._vol(strike + (strike == 0), maturity)
-            price = _black_price(self.forward(maturity), strike, vol, maturity - self._today, call)
-            return self.discount(maturity) * jnp.asarray(price)
+            vol = self._held_vol(strike + (strike == 0), maturity)
+            return as_result(
+                _black_price(self.base._curves(), self.move, vol, strike, maturity, call)
+            )
         return self._from_smile(quantity, strike, maturity)
 
-    def _vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
+    def _held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
         if self.hold == "moneyness":
             strike = strike * self.base.forward(maturity) / self.forward(maturity)
-        vol: Array = self.base.implied_vol(strike, maturity) + _or_zero(self.move.vol)
+        return self.base.implied_vol(strike, maturity)
+
+    def _vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
+        vol: Array = self._held_vol(strike, maturity) + self.move.vol
         return vol
 
     def _from_smile(self, quantity: Quantity, strike: AnyArray, maturity: AnyArray) -> Array:
@@ -164,10 +169,10 @@ def moved(base: Surface, move: Move, hold: Hold, smooth_only: bool = False) -> S
         given = base._parameters
         own = base._with(
             given._replace(
-                spot=given.spot * (1 + _or_zero(move.spot)),
-                maturities=given.maturities - _or_zero(move.time),
-                forwards=_forward(base, move, given.maturities),
-                discounts=_discount(base, move, given.maturities),
+                spot=given.spot * (1 + move.spot),
+                maturities=given.maturities - move.time,
+                forwards=_forward(base._curves(), move, given.maturities),
+                discounts=_discount(base._curves(), move, given.maturities),
             )
         )
     fields = own._parameters, own._counts, own._carry, own._drops, own._inherited_capacity

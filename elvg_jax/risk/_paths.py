@@ -5,7 +5,6 @@ row for the middle of each step.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -30,6 +29,7 @@ from elvg_jax._limits import MAX_PATH_ENTRIES, MAX_STEPS
 from elvg_jax.model._surface import Surface
 from elvg_jax.risk._arguments import require_surface
 from elvg_jax.risk._strides import COLUMNS, interpolated, strides_of
+from elvg_jax.runtime._programs import program
 
 _PATHS_AT_ONCE = 4096
 _MOST_SKEW = 0.1  # c, in log strike: from a quarter on, a step has no finite variance
@@ -48,8 +48,8 @@ class _Steps(NamedTuple):
     strides: Array  # a and c, [step, 2, column]
 
 
-@partial(jax.jit, static_argnames="batches")
-def _walk(steps: _Steps, wanted: Array, key: Array, batches: int) -> Array:
+@program("large")
+def _walk(steps: _Steps, wanted: Array, key: Array, *, batches: int) -> Array:
     """log(S / F) after the `wanted` steps, [path, time]."""
 
     def advance(log_k: Array, given: tuple[_Steps, Array]) -> tuple[Array, Array]:
@@ -134,7 +134,7 @@ def simulate(
     paths = checked_count("paths", paths, 2, MAX_PATH_ENTRIES // len(times))
     ends = _ends(surface, times, checked_count("steps", steps, 1, MAX_STEPS))
     wanted = array_module(ends).searchsorted(ends, times)
-    log_k = _walk(_steps(surface, ends), wanted, key, -(-paths // _PATHS_AT_ONCE))[:paths]
+    log_k = _walk(_steps(surface, ends), wanted, key, batches=-(-paths // _PATHS_AT_ONCE))[:paths]
     return surface.forward(times)[None] * jnp.exp(log_k)
 
 

@@ -10,12 +10,12 @@ time to cover:
 c follows the vol's slope across the step. Where the vol is smooth, this is Milstein's scheme.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from elvg_jax.model._root import increasing_root
+from elvg_jax.runtime._programs import program
 
 # Columns are even in u, at sinh(u) standard deviations of log strike.
 _COUNT, _REACH = 192, 3.0
@@ -77,7 +77,7 @@ def _row_of_strides(euler: Array) -> Array:
     return jnp.stack([size, lean * size])
 
 
-@jax.jit
+@program("large")
 def strides_of(euler: Array) -> Array:
     """From vol √Δt, [step, column], to a and c, [step, 2, column], in the columns' units."""
     strides: Array = lax.map(_row_of_strides, euler)

@@ -44,8 +44,10 @@ def price(forward: Array, strike: Array, total_vol: Array, call: Array) -> Array
 def price_over_vega(log_k: Array, total_vol: Array, call: Array) -> Array:
     """The change of total vol per unit of log price."""
     h, t = jnp.where(call, -log_k, log_k) / total_vol, total_vol / 2
+    h, t = jnp.broadcast_arrays(h, t)
     cancels = t < 1e-5 * jnp.maximum(1.0, jnp.abs(h))
-    return jnp.where(cancels, 2 * t * mills_slope(h), mills(h + t) - mills(h - t))
+    upper, lower = mills(jnp.stack([jnp.where(cancels, h, h + t), h - t]))
+    return jnp.where(cancels, 2 * t * mills_slope(h, upper), upper - lower)
 
 
 @jax.custom_jvp

@@ -1,21 +1,18 @@
 """Kummer's functions as users call them: their domains, broadcasting and refusals."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from elvg_jax._arrays import Numbers, as_traceable_floats, require_broadcast
-from elvg_jax._precision import require_float64
+from elvg_jax._arrays import Numbers, as_result, as_traceable_floats, require_broadcast
+from elvg_jax.runtime._process import require_runtime
+from elvg_jax.runtime._programs import program
 from elvg_jax.special import _m_signed
 from elvg_jax.special._elementwise import elementwise
 from elvg_jax.special._m_series import log_m
 from elvg_jax.special._u_integral import log_u
-
-_Function = Callable[[Array, Array, Array], Array]
 
 # Rounding in a logarithm is about 1e-16 of its parts. This keeps it below 1e-9.
 _MAX_CANCELLATION = 3e6
@@ -63,33 +60,40 @@ def _u_domain(a: Array, b: Array, z: Array) -> Array:
     return (a > 0) & (z > 0)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _on_domain(function: _Function, domain: _Function, *arguments: Array) -> Array:
-    arrays = jnp.broadcast_arrays(*arguments)
+_FUNCTIONS = {
+    "log M": (_LOG_M, _positive),
+    "log U": (_LOG_U, _u_domain),
+    "M": (_M, _off_the_poles),
+    "U": (_u, _u_domain),
+}
+
+
+@program(points=3)
+def _on_domain(*arrays: Array, name: str) -> Array:
+    function, domain = _FUNCTIONS[name]
     if arrays[0].size == 0:
         return arrays[0]
     inside = domain(*arrays) & jnp.isfinite(jnp.stack(arrays)).all(0)
     # Points outside get harmless arguments, so that they keep no loop running.
-    a, b, z = (jnp.where(inside, array, 1.0).ravel() for array in arrays)
-    return function(a, b, z).reshape(inside.shape) + _refusal(inside, *arrays)
+    a, b, z = (jnp.where(inside, array, 1.0) for array in arrays)
+    return function(a, b, z) + _refusal(inside, *arrays)
 
 
-def _evaluate(function: _Function, domain: _Function, **arguments: Numbers) -> Array:
-    require_float64()
+def _evaluate(function: str, **arguments: Numbers) -> Array:
+    require_runtime()
     arrays = {name: as_traceable_floats(name, value) for name, value in arguments.items()}
     require_broadcast(**arrays)
-    result: Array = _on_domain(function, domain, *arrays.values())
-    return result
+    return as_result(_on_domain(*arrays.values(), name=function))
 
 
 def log_kummer_m(a: Numbers, b: Numbers, z: Numbers) -> Array:
     """log M(a, b, z), for a > 0, b > 0 and z >= 0. NaN elsewhere."""
-    return _evaluate(_LOG_M, _positive, a=a, b=b, z=z)
+    return _evaluate("log M", a=a, b=b, z=z)
 
 
 def log_kummer_u(a: Numbers, b: Numbers, z: Numbers) -> Array:
     """log U(a, b, z), for a > 0, any real b, and z > 0. NaN elsewhere."""
-    return _evaluate(_LOG_U, _u_domain, a=a, b=b, z=z)
+    return _evaluate("log U", a=a, b=b, z=z)
 
 
 def kummer_m(a: Numbers, b: Numbers, z: Numbers) -> Array:
@@ -97,7 +101,7 @@ def kummer_m(a: Numbers, b: Numbers, z: Numbers) -> Array:
 
     NaN at the poles b = 0, -1, -2, ..., and where cancellation leaves fewer than nine digits.
     """
-    return _evaluate(_M, _off_the_poles, a=a, b=b, z=z)
+    return _evaluate("M", a=a, b=b, z=z)
 
 
 def kummer_u(a: Numbers, b: Numbers, z: Numbers) -> Array:
@@ -105,4 +109,4 @@ def kummer_u(a: Numbers, b: Numbers, z: Numbers) -> Array:
 
     It underflows to zero once a is in the hundreds: use `log_kummer_u` there.
     """
-    return _evaluate(_u, _u_domain, a=a, b=b, z=z)
+    return _evaluate("U", a=a, b=b, z=z)

@@ -35,13 +35,15 @@ def log(x: Array) -> Array:
     series = jnp.zeros_like(s)
     for odd in range(19, 1, -2):
         series = (series + 2 / odd) * (s * s)
-    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), e * math.log(2) + (2 * s + s * series), special)
+    value = jnp.where(x < jnp.inf, e * math.log(2) + (2 * s + s * series), x)
+    # XLA repeats a chain of cheap operations in each of its readers, but never a division.
+    return jnp.where(x > 0, value, jnp.where(x == 0, -1.0, 0.0)) / jnp.where(x > 0, 1.0, 0.0)
 
 
 @log.defjvp
 def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return log(*primals), tangents[0] / primals[0]
+    # Programs of derivatives are long, and gain more from XLA's one instruction than from speed.
+    return jnp.log(*primals), tangents[0] / primals[0]
 
 
 @jax.custom_jvp

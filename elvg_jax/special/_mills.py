@@ -41,26 +41,29 @@ _POLYNOMIAL = (
 @jax.jit
 def mills(z: Array) -> Array:
     """For any z below 37."""
-    inverse = 1 / (5 + jnp.abs(z))
-    w = 1 - 10 * inverse
+    scale = 5 + jnp.abs(z)
+    w = 1 - 10 / scale
     # Two chains of half the length, which the processor runs side by side.
     odd, even = (jnp.full_like(w, first) for first in _POLYNOMIAL[:2])
     for next_odd, next_even in zip(_POLYNOMIAL[2::2], _POLYNOMIAL[3::2], strict=True):
         odd, even = odd * (w * w) + next_odd, even * (w * w) + next_even
-    left = (odd * w + even) * inverse
-    return jnp.where(z > 0, math.sqrt(2 * math.pi) * jnp.exp(z * z / 2) - left, left)
+    left = odd * w + even
+    right = math.sqrt(2 * math.pi) * jnp.exp(z * z / 2) * scale - left
+    # The division comes last, so that XLA does not repeat the polynomial in each reader.
+    return jnp.where(z > 0, right, left) / scale
 
 
 @mills.defjvp
 def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return mills(*primals), tangents[0] * mills_slope(*primals)
+    ratio = mills(*primals)
+    return ratio, tangents[0] * mills_slope(*primals, ratio)
 
 
 @jax.jit
-def mills_slope(z: Array) -> Array:
-    """Y' = 1 + z Y."""
-    far = z < _ASYMPTOTIC
-    inverse_square, series = 1 / jnp.where(far, z * z, 1.0), jnp.zeros_like(z)
-    for odd in range(15, 0, -2):
-        series = odd * (1 - series) * inverse_square
-    return jnp.where(far, series, 1 + z * mills(z))
+def mills_slope(z: Array, ratio: Array) -> Array:
+    """Y' = 1 + z Y, given Y."""
+    far, series = z < _ASYMPTOTIC, jnp.zeros_like(z)
+    square = jnp.where(far, z * z, 1.0)
+    for odd in range(15, 1, -2):
+        series = odd * (1 - series) * (1 / square)
+    return jnp.where(far, 1 - series, 1 + z * ratio) / square

@@ -11,8 +11,7 @@ from elvg_jax.calibration.spreads._recipe import SpreadRecipe
 from elvg_jax.calibration.spreads._widths import widths_of
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.model._curves import Carry
-
-_USUAL_CELLS = 256
+from elvg_jax.model._mesh import USUAL_CELLS
 
 
 def spread_attempt(
@@ -26,5 +25,5 @@ def spread_attempt(
     plan = plan_of(book, curves, carry, wing_slopes, smoothness)
     recipe = SpreadRecipe(plan.problem, plan.quote, widths_of(book))
     run = partial(recipe.search, book.vol)
-    outcome, _ = with_enough_cells(run, start_from(earlier, curves, plan.layout), _USUAL_CELLS)
-    return Fitted(book, curves, plan.layout, outcome, recipe, None, _USUAL_CELLS)
+    outcome, _ = with_enough_cells(run, start_from(earlier, curves, plan.layout), USUAL_CELLS)
+    return Fitted(book, curves, plan.layout, outcome, recipe, None, USUAL_CELLS)

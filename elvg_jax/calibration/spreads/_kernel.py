@@ -2,13 +2,13 @@
 
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from elvg_jax._native import Routine, native_jit
+from elvg_jax._arrays import AnyArray
 from elvg_jax.calibration._prior import Prior
 from elvg_jax.calibration._rounds import Outcome, Terms, fit_in_rounds, outcome_of, worst_before
 from elvg_jax.calibration.spreads._bands import Bands, bands_of
@@ -21,6 +21,9 @@ from elvg_jax.model._curves import Drift, drift_of
 from elvg_jax.model._mesh import Mesh
 from elvg_jax.model._step import Layer, payoff_layer
 from elvg_jax.model._variance import segments_from
+from elvg_jax.runtime._blocks import interpolate
+from elvg_jax.runtime._compiler import routine
+from elvg_jax.runtime._programs import program
 from elvg_jax.special._log import log
 
 # v moves far from the prior, so the cells start narrower than it needs.
@@ -35,10 +38,29 @@ class Setup(NamedTuple):
     prior: Prior
     bands: Bands
 
+    @property
+    def moving(self) -> Any:
+        """What the answer follows as the vols move."""
+        return self.prior, self.bands.centre, self.bands.tightness, self.bands.mid
 
-def set_up(problem: Problem, bid_vols: Array, ask_vols: Array) -> Setup:
-    prior, bands = prior_of(problem, bid_vols, ask_vols), bands_of(problem, bid_vols, ask_vols)
-    return Setup(problem, drift_of(problem.forward), prior, bands)
+    def moved_to(self, moving: Any) -> "Setup":
+        prior, centre, tightness, mid = moving
+        return self._replace(
+            prior=prior, bands=self.bands._replace(centre=centre, tightness=tightness, mid=mid)
+        )
+
+
+@program("native")
+def _derive(problem: Problem, bid_vols: Array, ask_vols: Array) -> Any:
+    def derived(problem: Problem, *vols: Array) -> tuple[Drift, Prior, Bands]:
+        return drift_of(problem.forward), prior_of(problem, *vols), bands_of(problem, *vols)
+
+    return routine(derived)(problem, bid_vols, ask_vols)
+
+
+def set_up(problem: Problem, bid_vols: AnyArray, ask_vols: AnyArray) -> Setup:
+    """The vols are [maturity, quote]."""
+    return Setup(problem, *_derive(problem, bid_vols, ask_vols))
 
 
 def terms_of(setup: Setup) -> Terms:
@@ -61,7 +83,7 @@ def _like_the_last(setup: Setup, fits: Found, index: Array) -> Array:
     """A start with the θ of the maturity before, at the same standard deviations."""
     pair, prior = jnp.stack([jnp.maximum(index - 1, 0), index]), setup.prior
     z = log(setup.problem.knots[pair]) / prior.total_vol[pair, None]
-    theta = jnp.interp(z[1], z[0], (fits.log_v - prior.log_v)[pair[0]])
+    theta = interpolate(z[1], z[0], (fits.log_v - prior.log_v)[pair[0]])
     return prior.log_v[index] + theta
 
 
@@ -79,19 +101,10 @@ def _fit_terms(setup: Setup, fresh: Array, mesh: Mesh, fits: Found, count: Array
     return lax.fori_loop(0, count, fit_one, (payoff_layer(mesh.edges), fits))[1]
 
 
-@native_jit("capacity")
-def fit_spreads(
-    problem: Problem,
-    bid_vols: Array,
-    ask_vols: Array,
-    start: Array,
-    *,
-    capacity: int,
-    routine: Routine,
-) -> Outcome:
-    """Fit the vols, [maturity, quote], from θ = `start` or, where that is NaN, the prior."""
-    setup = routine(set_up)(problem, bid_vols, ask_vols)
-    terms = terms_of(setup)
+@program("native")
+def fit_spreads(setup: Setup, start: Array, *, capacity: int) -> Outcome:
+    """Fit on at most `capacity` cells, from θ = `start` or, where that is NaN, the prior."""
+    problem, terms = setup.problem, terms_of(setup)
     guess, no = (
         setup.prior.log_v + jnp.where(jnp.isnan(start), 0.0, start),
         jnp.zeros_like(terms.live),
@@ -102,7 +115,6 @@ def fit_spreads(
         partial(_fit_terms, setup, jnp.isnan(start[0, 0])),
         unfitted,
         capacity,
-        routine,
         _CELL_WIDTH,
     )
     quote = jnp.minimum(jnp.arange(problem.x.shape[1])[None], problem.quote_count[:, None] - 1)

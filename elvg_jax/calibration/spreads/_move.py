@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from elvg_jax._blocks import BLOCK, fold_blocks, map_blocks
 from elvg_jax.calibration import _banded as banded
 from elvg_jax.calibration.spreads._bands import Bands
 from elvg_jax.calibration.spreads._loss import Penalty, misfit_slopes, misfits
+from elvg_jax.runtime._blocks import BLOCK, map_blocks, row, scan_blocks, with_row
 
 _MAX_MOVE, _NEWTON_STEPS = 1.5, 2
 _LENGTHS = np.array([1.5, 1.0, 0.6, 0.3, 0.1, 0.02])
@@ -38,14 +38,13 @@ class Loss(NamedTuple):
     def values(self, thetas: Array, errors: Array, change: Array, lengths: Array) -> Array:
         """One for each θ, and for the errors moved by each of the `lengths` times `change`."""
 
-        def add(totals: Array, block: tuple[Bands, Array, Array], _: Array) -> Array:
+        def add(totals: Array, block: tuple[Bands, Array, Array]) -> tuple[Array, None]:
             bands, errors, change = block
-            return totals + jax.vmap(lambda length: misfits(bands, errors + length * change))(
-                lengths
-            )
+            moved = errors[None] + lengths[:, None] * change[None]
+            return totals + jax.vmap(misfits, (None, 0))(bands, moved), None
 
         start = jnp.zeros((len(lengths), BLOCK))
-        totals = fold_blocks(add, start, (self.bands, errors, change), self.points)
+        totals, _ = scan_blocks(add, start, (self.bands, errors, change), self.points)
         return totals.sum(axis=1) + jax.vmap(self.penalty.value)(thetas)
 
     def value(self, theta: Array, errors: Array) -> Array:
@@ -59,20 +58,15 @@ def _sums_by_piece(loss: Loss, errors: Array, slopes: Array) -> Array:
         (slope, curvature), tightness = misfit_slopes(*block), block[0].tightness
         return slope * tightness, curvature * tightness**2
 
-    zero = jnp.zeros_like(errors)
-    slope, curvature = map_blocks(weigh, (zero, zero), (loss.bands, errors), loss.points)
+    slope, curvature = map_blocks(weigh, (loss.bands, errors), loss.points)
     factors = jnp.concatenate([curvature[:, None] * slopes, slope[:, None]], axis=1)
 
     def add(point: Array, sums: Array) -> Array:
-        piece, factor, own = (_row(field, point) for field in (loss.piece, factors, slopes))
-        total = _row(sums, piece) + factor[:, None] * own[None]
-        return lax.dynamic_update_index_in_dim(sums, total, piece, 0, allow_negative_indices=False)
+        piece, factor, own = (row(field, point) for field in (loss.piece, factors, slopes))
+        total = row(sums, piece) + factor[:, None] * own[None]
+        return with_row(sums, piece, total)
 
     return lax.fori_loop(0, loss.points, add, jnp.zeros((len(loss.penalty.diagonal) + 1, 5, 4)))
-
-
-def _row(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def _newton(at: Linearised, loss: Loss, move: Array, damping: Array) -> tuple[Array, Array, Array]:

@@ -108,7 +108,7 @@ def plan_of(
     book: Book, curves: Curves, carry: Carry, wing_slopes: Floats | None, smoothness: float
 ) -> Plan:
     counts = np.bincount(book.term)
-    quote = book.padded_indices(bucket(counts.max(), 128, growth=4))
+    quote = book.padded_indices(bucket(counts.max(), 512, growth=4))
     firsts, count = book.firsts, len(counts)
     units = units_of(curves.spot, curves.forwards, carry)
     x = book.strike / units[book.term]

@@ -8,13 +8,14 @@ from jax import Array
 from elvg_jax.calibration._banded import Coupling
 from elvg_jax.calibration._jacobian import Stencil, coupling_of, stencil_of
 from elvg_jax.calibration._ties import untied
-from elvg_jax.model._adjoint import differentiable_step
+from elvg_jax.model._adjoint import Stepped, differentiable_step
 from elvg_jax.model._curves import Drift
 from elvg_jax.model._mesh import cell_at
-from elvg_jax.model._series import TERMS, truncation
-from elvg_jax.model._step import Layer, solve_step
+from elvg_jax.model._series import evaluate
+from elvg_jax.model._step import Layer, Solution, solve_step
 from elvg_jax.model._tangents import read_with_tangents
 from elvg_jax.model._variance import segments_from
+from elvg_jax.runtime._blocks import pick
 
 
 class Points(NamedTuple):
@@ -26,7 +27,7 @@ class Points(NamedTuple):
 
 
 class Priced(NamedTuple):
-    layer: Layer
+    solution: Solution
     log_prices: Array
     # [point, 4]: in log v at the knots left and right of the point, and in their log prices.
     slopes: Array
@@ -56,20 +57,19 @@ class Term(NamedTuple):
         ties = untied(len(self.knots), self.knot_count)
         return stencil_of(self.knots, self.knot_count, ties, self.edges, self.pieces)
 
-    def layer(self, log_v: Array) -> Layer:
+    def stepped(self, log_v: Array) -> Stepped:
         """The prices, for JAX to differentiate."""
         segments = segments_from(self.knots, self.knot_count, self.wing_slopes, log_v)
-        return differentiable_step(self.edges, self.pieces, segments, self.drift, self.previous)[0]
+        return differentiable_step(self.edges, self.pieces, segments, self.drift, self.previous)
 
     def log_prices(self, layer: Layer) -> Array:
         cell, t, _ = self.points
-        powers = jnp.cumprod(jnp.broadcast_to(t, (TERMS - 1, *t.shape)), axis=0)
-        terms = layer.coefficients[:, cell]
-        return jnp.log(terms[0] + jnp.sum(terms[1:] * powers, axis=0)) - layer.depth[cell]
+        (value,) = evaluate(pick(layer.coefficients.T, cell), t, 1)
+        return jnp.log(value) - pick(layer.depth, cell)
 
     def priced(self, stencil: Stencil, log_v: Array) -> Priced:
         segments = segments_from(self.knots, self.knot_count, self.wing_slopes, log_v)
         step = solve_step(self.edges, self.pieces, segments, self.drift, self.previous)
         coupling, tangents = coupling_of(stencil, log_v, step)
         read_out = read_with_tangents(step, tangents, *self.points)
-        return Priced(step.layer, *read_out, coupling, truncation(step.layer.coefficients))
+        return Priced(step.solution, *read_out, coupling, tangents.truncation)

@@ -3,41 +3,39 @@
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
-from elvg_jax._arrays import AnyArray, Ints
-from elvg_jax._native import Routine
-from elvg_jax.calibration._implicit import Condition, follow_terms, known_root
-from elvg_jax.calibration._rounds import Outcome, variances_of
-from elvg_jax.calibration.spreads._bands import Bands
+from elvg_jax._arrays import AnyArray, Floats, Ints
+from elvg_jax.calibration._implicit import Condition, Ground, Stage
+from elvg_jax.calibration._rounds import Outcome
+from elvg_jax.calibration._ties import Ties, untied
 from elvg_jax.calibration.spreads._kernel import Setup, fit_spreads, set_up, term_of, terms_of
-from elvg_jax.calibration.spreads._loss import Penalty, errors_of, misfits
+from elvg_jax.calibration.spreads._loss import errors_of, misfits
 from elvg_jax.calibration.spreads._plan import Problem
-from elvg_jax.calibration.spreads._prices import Term
 from elvg_jax.calibration.spreads._widths import Noise, Spreads
-from elvg_jax.model._step import Layer
+from elvg_jax.model._adjoint import Stepped
+from elvg_jax.runtime._blocks import pick
 
 
-def _gradient(theta: Array, given: tuple[Term, Penalty, Bands, Array]) -> tuple[Array, Layer]:
-    term, penalty, bands, prior = given
+class LeastLoss(Condition):
+    """The loss has no gradient."""
 
-    def objective(theta: Array) -> tuple[Array, Layer]:
-        layer = term.layer(prior + theta)
-        errors = errors_of(bands, term.log_prices(layer))
-        return misfits(bands, errors).sum() + penalty.value(theta), layer
+    @staticmethod
+    def ties(setup: Setup) -> Ties:
+        return untied(len(setup.problem.knots), setup.problem.knot_count)
 
-    gradient, layer = jax.grad(objective, has_aux=True)(theta)
-    return gradient, layer
+    @staticmethod
+    def residual(setup: Setup, ground: Ground, start: Array, move: Array) -> tuple[Array, Stepped]:
+        term, penalty = term_of(setup, *ground)
 
+        def loss(theta: Array) -> tuple[Array, Stepped]:
+            stepped = term.stepped(start + theta)
+            errors = errors_of(setup.bands, term.log_prices(stepped.layer))
+            return misfits(setup.bands, errors).sum() + penalty.value(theta), stepped
 
-def _settle(
-    row: tuple[Setup, Array], edges: Array, pieces: Array, previous: Layer
-) -> tuple[Layer, Array]:
-    setup, found = row
-    prior = setup.prior.log_v
-    given = *term_of(setup, edges, pieces, previous), setup.bands, prior
-    theta, layer = known_root(Condition(_gradient), found - prior, given)
-    return layer, prior + theta
+        gradient, stepped = jax.grad(loss, has_aux=True)(move)
+        return gradient, stepped
 
 
 class SpreadRecipe(NamedTuple):
@@ -47,23 +45,19 @@ class SpreadRecipe(NamedTuple):
     quote: Ints  # [maturity, quote], the index into the book
     widths: Spreads | Noise
 
-    def _bids_and_asks(self, vols: AnyArray) -> list[AnyArray]:
-        return [side[self.quote] for side in self.widths.around(vols)]
+    set_up = staticmethod(set_up)  # type: ignore[misc]
+    terms_of = staticmethod(terms_of)  # type: ignore[misc]
 
-    def search(
-        self, vols: AnyArray, start: AnyArray, capacity: int, routine: Routine | None = None
-    ) -> tuple[Outcome, None]:
-        return fit_spreads(
-            self.problem, *self._bids_and_asks(vols), start, capacity=capacity, routine=routine
-        ), None
+    def laid_out(self, vols: AnyArray) -> list[AnyArray]:
+        return [pick(side, self.quote) for side in self.widths.around(vols)]
 
-    def stages(self, found: None) -> None:
-        return found
+    def by_vol(self, vols: Floats, weights: list[Floats]) -> Floats:
+        sides = (np.bincount(self.quote.ravel(), side.ravel(), len(vols)) for side in weights)
+        return self.widths.pulled_back(vols, *sides)
 
-    def follow(
-        self, vols: Array, log_v: Array, _found: None, _stages: None, capacity: int
-    ) -> tuple[Array, Array]:
-        setup = set_up(self.problem, *self._bids_and_asks(vols))
-        terms = terms_of(setup)
-        log_v = follow_terms(terms, log_v, _settle, (setup, log_v), capacity)
-        return variances_of(terms, self.problem.maturity, log_v, setup.prior.wing_slopes)
+    def search(self, vols: AnyArray, start: AnyArray, capacity: int) -> tuple[Outcome, None]:
+        setup = set_up(self.problem, *self.laid_out(vols))
+        return fit_spreads(setup, start, capacity=capacity), None
+
+    def stages(self, log_v: AnyArray, _: None) -> tuple[Problem, list[Stage]]:
+        return self.problem, [Stage(LeastLoss, self.problem.knot_count > 0, log_v)]

@@ -11,7 +11,7 @@ from elvg_jax.calibration.spreads._bands import Bands
 from elvg_jax.calibration.spreads._loss import Penalty, errors_of
 from elvg_jax.calibration.spreads._move import Linearised, Loss, move_from
 from elvg_jax.calibration.spreads._prices import Priced, Term
-from elvg_jax.model._step import Layer
+from elvg_jax.model._step import Layer, layer_of, used_cells
 
 _MAX_STEPS = 200
 # Of the loss. The first is small enough for a bump of 0.1 bp to agree with the Greeks.
@@ -82,6 +82,7 @@ def fit_term(
         ),
     )
     theta, _, priced = search.best
-    return priced.layer, Found(
+    layer, _ = layer_of(priced.solution, term.drift, term.previous, used_cells(term.edges))
+    return layer, Found(
         prior + theta, priced.log_prices, priced.truncation, search.steps, search.converged
     )

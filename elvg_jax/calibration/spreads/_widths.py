@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from elvg_jax._arrays import AnyArray, Floats, Ints, array_module
 from elvg_jax.market._book import Book
+from elvg_jax.runtime._programs import program
 
 # Half a stand-in spread is this many typical wobbles among this many neighbours each side.
 _WOBBLES, _NEIGHBOURS, _LEAST_HALF_SPREAD = 4.0, 7, 1e-3
@@ -23,6 +25,9 @@ class Spreads(NamedTuple):
         move = vols - self.vol
         return self.bid_vol + move, self.ask_vol + move
 
+    def pulled_back(self, _vols: Floats, on_bids: AnyArray, on_asks: AnyArray) -> Floats:
+        return np.asarray(on_bids + on_asks)
+
 
 class Noise(NamedTuple):
     """Stand-in spreads for single quotes, from their wobble about a line. One row a quote."""
@@ -38,6 +43,14 @@ class Noise(NamedTuple):
         wobble = module.sort(module.abs(vols - line)[self.window], axis=1)[:, _NEIGHBOURS]
         half = module.minimum(module.hypot(_WOBBLES * wobble, _LEAST_HALF_SPREAD), vols / 2)
         return vols - half, vols + half
+
+    def pulled_back(self, vols: Floats, on_bids: AnyArray, on_asks: AnyArray) -> Floats:
+        return np.asarray(_pull_noise(self, vols, (on_bids, on_asks)))
+
+
+@program("none")
+def _pull_noise(noise: Noise, vols: AnyArray, weights: tuple[AnyArray, AnyArray]) -> AnyArray:
+    return jax.vjp(noise.around, vols)[1](weights)[0]
 
 
 def _noise(strikes: Floats, own: Ints) -> Noise:

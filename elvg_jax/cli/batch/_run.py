@@ -10,7 +10,6 @@ import elvg_jax as elvg
 from elvg_jax._errors import InputError
 from elvg_jax._files import read_bytes
 from elvg_jax._progress import progress_bar
-from elvg_jax._workers import Task, connected, finished_tasks, local_threads
 from elvg_jax.calibration._arguments import checked_smoothness
 from elvg_jax.cli._fitting import Fitting
 from elvg_jax.cli._reading import SIDE_FILES, Source
@@ -20,6 +19,7 @@ from elvg_jax.cli.batch._work import Done, Whole, Work, Worker, digest
 from elvg_jax.readers._options import Options, checked_options
 from elvg_jax.readers._title import stamps_in
 from elvg_jax.readers.formats._sources import Loaded
+from elvg_jax.runtime._workers import Task, connected, finished_tasks, local_threads
 
 _SUMMARY_SECONDS = 2.0
 

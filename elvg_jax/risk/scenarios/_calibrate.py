@@ -12,16 +12,16 @@ from elvg_jax._arrays import Floats, Numbers, as_floats, checked_count, is_stagi
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_SCENARIO_ENTRIES, MAX_SCENARIOS
 from elvg_jax._progress import progress_bar
-from elvg_jax._workers import Task, finished_tasks, local_threads
 from elvg_jax.calibration._fit import Fit, checked_fit
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.model._surface import Surface
-from elvg_jax.risk.scenarios._devices import on_cpu, placement_of
+from elvg_jax.risk.scenarios._devices import accelerators, placement_of
 from elvg_jax.risk.scenarios._fitting import fit_batch
 from elvg_jax.risk.scenarios._markets import Shocked, Sticky
 from elvg_jax.risk.scenarios._result import Record, Scenarios, blank_record
 from elvg_jax.risk.scenarios._shocks import one_a_scenario
 from elvg_jax.risk.scenarios._valuing import Valuer
+from elvg_jax.runtime._workers import Task, finished_tasks, local_threads
 
 # A CPU's batch has at most this many rows, so that it ends soon, and this many numbers in them.
 _EXACT_ROWS, _OTHER_ROWS, _BATCH_ENTRIES = 64, 4, 2**20
@@ -87,12 +87,12 @@ def run_scenarios(
     progress: bool = True,
 ) -> Scenarios:
     """`shocks` gives the rows of one chunk, so that they need never be held all at once."""
-    base, devices = replace(fit._attempt), jax.local_device_count()  # a copy without its caches
-    # With several devices, a second thread only keeps them busy while the host works.
-    threads = local_threads() if on_cpu() and devices == 1 else 2
-    usual = devices * _cpu_slots(base) * (1 if on_cpu() else _ACCELERATOR_FACTOR)
+    base, devices = replace(fit._attempt), len(accelerators())  # a copy without its caches
+    # A second thread only keeps accelerators busy while the host works.
+    threads = 2 if devices else local_threads()
+    usual = _cpu_slots(base) * (devices * _ACCELERATOR_FACTOR or 1)
     size = min(chunk_size or usual, max(-(-count // threads), devices))
-    valuer = value and Valuer(value, base.curves.maturities, fit.surface._cells, fit.surface._drops)
+    valuer = value and Valuer(value, fit.surface)
     job = Job(base, valuer, hold, size)
     _require_room(job, count)
 

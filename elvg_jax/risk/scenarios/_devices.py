@@ -1,85 +1,57 @@
-"""Map a function over rows in one compiled program, sharded over the devices present."""
+"""Map a function over rows: in turn on a CPU, and elsewhere in one program over all devices.
+
+Under vmap every row waits for the slowest search and takes both sides of each branch. That pays
+only on a device with cores to spare. A CPU calls the programs that a single calibration has.
+"""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
-
-from elvg_jax._arrays import Ints
 
 
 class Placement(NamedTuple):
-    devices: tuple[Any, ...]
+    devices: tuple[Any, ...]  # none, if the rows go in turn
     slots: int  # rows a device
-    # Under vmap every row waits for the slowest search and takes both sides of each branch.
-    # That pays only on a device with cores to spare, so a CPU takes its rows in turn.
-    vectorised: bool
 
     @property
     def size(self) -> int:
-        return len(self.devices) * self.slots
+        return max(len(self.devices), 1) * self.slots
 
 
-def on_cpu() -> bool:
-    return bool(jax.local_devices()[0].platform == "cpu")
+def accelerators() -> tuple[Any, ...]:
+    return tuple(device for device in jax.local_devices() if device.platform != "cpu")
 
 
 def placement_of(cpu_slots: int, chunk_size: int) -> Placement:
-    """On a CPU an idle slot costs nothing, so every chunk size shares one program."""
-    devices = tuple(jax.local_devices())
-    if on_cpu():
-        return Placement(devices, cpu_slots, vectorised=False)
-    return Placement(devices, -(-chunk_size // len(devices)), vectorised=True)
+    devices = accelerators()
+    return Placement(devices, -(-chunk_size // len(devices)) if devices else cpu_slots)
 
 
-def _in_turn(one: Callable[[Any], Any], rows: Any, count: Array) -> Any:
-    def row(index: Array | int) -> Any:
-        return jax.tree.map(lambda field: field[index], rows)
-
-    def fill(index: Array, results: Any) -> Any:
-        return jax.tree.map(lambda all, own: all.at[index].set(own), results, one(row(index)))
-
-    slots = len(jax.tree.leaves(rows)[0])
-    shapes = jax.eval_shape(one, row(0))
-    empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
-    return lax.fori_loop(0, count, fill, empty)
-
-
-def over_rows(
-    function: Callable[[Any, Any], Any], placement: Placement, shared: Any, rows: Any, counts: Array
-) -> Any:
-    """`function(shared, row)` for each device's first `counts` rows. The rest hold no answer."""
-
-    def on_one_device(shared: Any, rows: Any, counts: Array) -> Any:
-        one = jax.jit(partial(function, shared))
-        return jax.vmap(one)(rows) if placement.vectorised else _in_turn(one, rows, counts[0])
-
-    if len(placement.devices) == 1:
-        return on_one_device(shared, rows, counts)
-    split = PartitionSpec("scenario")
+@partial(jax.jit, static_argnames=("function", "devices"))
+def vectorised(function: Callable[[Any], Any], devices: tuple[Any, ...], rows: Any) -> Any:
+    if len(devices) == 1:
+        return jax.vmap(function)(rows)
+    mesh, split = Mesh(np.array(devices), ("scenario",)), PartitionSpec("scenario")
     return jax.shard_map(
-        on_one_device,
-        mesh=Mesh(np.array(placement.devices), ("scenario",)),
-        in_specs=(PartitionSpec(), split, split),
-        out_specs=split,
-        check_vma=False,
-    )(shared, rows, counts)
+        jax.vmap(function), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+    )(rows)
 
 
-def map_rows(program: Callable[[Any, Ints], Any], placement: Placement, rows: Any) -> Any:
-    """Run a compiled `over_rows`, from and to NumPy arrays, for at most `placement.size` rows."""
-    count, devices = len(jax.tree.leaves(rows)[0]), len(placement.devices)
+def map_rows(function: Callable[[Any], Any], placement: Placement, rows: Any) -> Any:
+    """From and to NumPy arrays, for at most `placement.size` rows. `function` must be hashable."""
+    fields, tree = jax.tree.flatten(rows)
+    count, devices = len(fields[0]), len(placement.devices)
+    if not devices:
+        results = [function(tree.unflatten(row)) for row in zip(*fields, strict=True)]
+        return jax.tree.map(lambda *parts: np.array(list(map(np.asarray, parts))), *results)
     # Dealt like cards, since neighbouring scenarios tend to be equally hard.
     slot, device = np.divmod(np.arange(count), devices)
     place = device * placement.slots + slot
     source = np.zeros(placement.size, int)
     source[place] = np.arange(count)
-    dealt = jax.tree.map(lambda field: field[source], rows)
-    counts = np.bincount(device, minlength=devices)
-    results = program(dealt, counts)
+    results = vectorised(function, placement.devices, tree.unflatten([f[source] for f in fields]))
     return jax.tree.map(lambda field: np.asarray(field)[place], results)

@@ -2,16 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from elvg_jax._arrays import AnyArray, Floats, Ints
-from elvg_jax._native import Routine, native_jit, unmarked
 from elvg_jax.calibration._attempt import Attempt
 from elvg_jax.calibration._capacity import capacity_after
 from elvg_jax.calibration._fitted import EXACT_TOLERANCE, Fitted, Layout, Recipe
@@ -20,7 +17,7 @@ from elvg_jax.calibration._report import obstacles
 from elvg_jax.calibration._rounds import Outcome
 from elvg_jax.market._book import Curves
 from elvg_jax.model._parameters import Parameters
-from elvg_jax.risk.scenarios._devices import Placement, map_rows, over_rows
+from elvg_jax.risk.scenarios._devices import Placement, map_rows
 from elvg_jax.risk.scenarios._markets import (
     Market,
     Shocked,
@@ -46,20 +43,13 @@ class Row(NamedTuple):
     start: AnyArray
 
 
-@native_jit("capacity", "placement")
-def search_program(
-    rows: Row, counts: Array, *, capacity: int, placement: Placement, routine: Routine
-) -> tuple[Outcome, Any]:
-    """The kernel: each row's calibration, on at most `capacity` cells."""
+class Search(NamedTuple):
+    """A row's calibration, on at most `capacity` cells."""
 
-    def search(row: Row) -> tuple[Outcome, Any]:
-        own = unmarked if placement.vectorised else routine
-        return row.recipe.search(row.vols, row.start, capacity, own)
+    capacity: int
 
-    found: tuple[Outcome, Any] = over_rows(
-        lambda _, row: search(row), placement, None, rows, counts
-    )
-    return found
+    def __call__(self, row: Row) -> tuple[Outcome, Any]:
+        return row.recipe.search(row.vols, row.start, self.capacity)
 
 
 class _Group(NamedTuple):
@@ -99,8 +89,7 @@ def _groups(base: Fitted, shocked: Shocked, rows: Ints, hold: Sticky) -> Iterato
 
 def _searched(rows: Row, capacity: int, placement: Placement) -> tuple[Outcome, Any]:
     """Rows that run out of cells go on in more room. What each needs depends on it alone."""
-    program = partial(search_program, capacity=capacity, placement=placement)
-    outcome, diagnosis = found = map_rows(program, placement, rows)
+    outcome, diagnosis = found = map_rows(Search(capacity), placement, rows)
     cramped = np.flatnonzero(outcome.cells > capacity)
     needs = np.array([capacity_after(n, len(rows.start[0])) for n in outcome.cells[cramped]])
     for larger in np.unique(needs[needs > capacity]).tolist():

@@ -1,0 +1,1 @@
+"""Compiling and keeping programs, padding and workers. Only this folder knows XLA's quirks."""

@@ -1,0 +1,141 @@
+"""The folder of compiled programs. Any fault in it costs time, and nothing else.
+
+An entry is machine code, so it is read only if nobody but its reader, or root, could have written it.
+"""
+
+import hashlib
+import os
+import platform
+import re
+import stat
+import warnings
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import jax
+import jaxlib.version
+import numpy as np
+import platformdirs
+
+from elvg_jax._errors import InputError
+from elvg_jax._files import write_atomically
+from elvg_jax._limits import MAX_CACHE_BYTES
+
+_ENTRY = re.compile(r"[0-9a-f]{64}\.program")
+_SEAL_BYTES = 32
+# The x86 flags that a compiler can use. The others vary with the kernel and the hypervisor.
+_INSTRUCTIONS = re.compile(r"s?sse|avx|amx|fma|f16c|bmi|abm|adx|popcnt|movbe|gfni|vaes|vpclmul|apx")
+
+
+def _read_source() -> bytes | None:
+    """A digest of the package's code. None where that is not in plain files, as in a zip."""
+    digest, files = hashlib.sha256(), sorted(Path(__file__).parents[1].rglob("*.py"))
+    with suppress(OSError):
+        for file in files:
+            digest.update(file.read_bytes())
+        return digest.digest() if files else None
+    return None
+
+
+_SOURCE = _read_source()  # now, since an upgrade may replace the files under a running process
+
+
+def processor_features() -> list[str]:
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        for line in lines:
+            name, _, words = line.partition(":")
+            if name.strip() == "flags":
+                return sorted(filter(_INSTRUCTIONS.match, words.split()))
+            if name.strip() == "Features":
+                return sorted(words.split())
+    return [platform.processor(), repr(np.show_config(mode="dicts").get("SIMD Extensions"))]
+
+
+@cache
+def _origin() -> str:
+    """All that a program depends on, besides what it computes."""
+    versions = jax.__version__, jaxlib.version.__version__, platform.python_version_tuple()[:2]
+    machine = platform.system(), platform.machine(), processor_features()
+    return repr((_SOURCE, versions, machine, os.environ.get("XLA_FLAGS", "")))
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if not hasattr(os, "geteuid"):
+        return True  # Windows has no such bits, and keeps a user's cache folder private
+    return status.st_uid in (0, os.geteuid()) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def cache_folder() -> Path | None:
+    """None if the cache is turned off, cannot be made, or is open to others."""
+    chosen = os.environ.get("ELVG_CACHE_DIR")
+    if chosen == "" or _SOURCE is None:
+        return None
+    try:
+        folder = Path(chosen or platformdirs.user_cache_dir("elvg_jax", False)).expanduser()
+        folder.mkdir(0o755, parents=True, exist_ok=True)
+        if _is_private(folder.stat()):
+            return folder
+    except (OSError, RuntimeError):
+        return None
+    warnings.warn(
+        f"elvg_jax keeps no compiled code in {folder}, since other users can write there: make it "
+        "yours alone with chmod go-w, or set ELVG_CACHE_DIR",
+        stacklevel=1,
+    )
+    return None
+
+
+def writable_folder() -> Path | None:
+    folder = cache_folder()
+    return folder if folder and os.access(folder, os.W_OK) else None
+
+
+def _name_of(key: str) -> str:
+    return hashlib.sha256((_origin() + key).encode()).hexdigest() + ".program"
+
+
+def _seal(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+def load(key: str) -> bytes | None:
+    """None unless the entry is there, whole and private."""
+    if (folder := cache_folder()) is None:
+        return None
+    path = folder / _name_of(key)
+    with suppress(OSError), path.open("rb") as file:
+        # Of the open file, so that nobody can swap a folder above it after the check.
+        if _is_private(os.fstat(file.fileno())):
+            seal, content = file.read(_SEAL_BYTES), file.read()
+            if seal == _seal(path.name, content):
+                with suppress(OSError):
+                    path.touch()
+                return content
+    return None
+
+
+def store(key: str, content: bytes) -> None:
+    if (folder := writable_folder()) is None or _read_source() != _SOURCE:
+        return
+    name = _name_of(key)
+    with suppress(InputError, OSError):
+        _make_room(folder, MAX_CACHE_BYTES - len(content) - _SEAL_BYTES)
+        write_atomically(folder / name, _seal(name, content) + content, mode=0o644)
+
+
+def entries(folder: Path) -> dict[Path, os.stat_result]:
+    """The package's own files there."""
+    found = {}
+    for path in folder.iterdir():
+        if _ENTRY.fullmatch(path.name):
+            with suppress(FileNotFoundError):  # another process is making room too
+                found[path] = path.stat()
+    return found
+
+
+def _make_room(folder: Path, room: int) -> None:
+    """Delete the entries that have gone unused the longest."""
+    for path, status in sorted(entries(folder).items(), key=lambda entry: -entry[1].st_mtime):
+        if (room := room - status.st_size) < 0:
+            path.unlink(missing_ok=True)

@@ -1,0 +1,89 @@
+"""Run a pointwise function on any number of points with one executable, on all cores."""
+
+from collections.abc import Callable, Sequence
+from itertools import compress
+from typing import Any, Literal, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from elvg_jax._arrays import AnyArray
+from elvg_jax.runtime._blocks import scan_blocks
+from elvg_jax.runtime._compiler import Function, routine
+from elvg_jax.runtime._workers import on_all_cores
+
+# All points share an argument that is "whole", and a result that is whole is their sum. The others
+# have an entry a point: padding repeats the last "point", and has no "weight".
+Role: TypeAlias = Literal["whole", "point", "weight"]
+
+CHUNK, POINTS_AT_ONCE = 4096, 64
+
+
+def merged(mask: Sequence[bool], new: Sequence[Any], old: Sequence[Any]) -> list[Any]:
+    """`old`, with the entries of `new` in the places that are marked."""
+    entries = iter(new)
+    return [next(entries) if marked else entry for marked, entry in zip(mask, old, strict=True)]
+
+
+def over_chunk(
+    function: Function,
+    roles: Sequence[Role],
+    result_roles: Sequence[Role],
+    count: Array,
+    *arrays: Array,
+) -> list[Array]:
+    """The first `count` points of a chunk, a block at a time."""
+    own, summed = [role != "whole" for role in roles], [role == "whole" for role in result_roles]
+    apart = [not is_summed for is_summed in summed]
+    points = list(compress(arrays, own))
+    shapes = jax.eval_shape(function, *merged(own, [p[:POINTS_AT_ONCE] for p in points], arrays))
+
+    def add(sums: list[Array], block: list[Array]) -> tuple[list[Array], list[Array]]:
+        results = function(*merged(own, block, arrays))
+        return list(map(jnp.add, sums, compress(results, summed))), list(compress(results, apart))
+
+    def run(points: list[Array]) -> list[Array]:
+        zeros = list(map(jnp.zeros_like, compress(shapes, summed)))
+        sums, results = scan_blocks(add, zeros, points, count, size=POINTS_AT_ONCE)
+        return merged(summed, sums, merged(apart, results, shapes))
+
+    return list(routine(run)(points))
+
+
+def in_chunks(
+    executable: Callable[[list[AnyArray]], list[Array]],
+    roles: Sequence[Role],
+    result_roles: Sequence[Role],
+    arrays: Sequence[AnyArray],
+) -> list[AnyArray]:
+    """`executable` is a compiled `over_chunk`. The points have one shape, of any rank."""
+    shape, size = (points := arrays[roles.index("point")]).shape, points.size
+    flat = [
+        a if r == "whole" else np.asarray(a).ravel() for a, r in zip(arrays, roles, strict=True)
+    ]
+    firsts, found = range(0, max(size, 1), CHUNK), {}
+
+    def evaluate(first: int) -> None:
+        count = min(size - first, CHUNK)
+
+        def cut(array: AnyArray, role: Role) -> AnyArray:
+            if role == "whole":
+                return array
+            chunk = np.empty(CHUNK, array.dtype)
+            chunk[:count] = array[first : first + count]
+            chunk[count : count + POINTS_AT_ONCE] = chunk[count - 1] if role == "point" else 0
+            return chunk
+
+        found[first] = list(map(np.asarray, executable([np.int64(count), *map(cut, flat, roles)])))
+
+    def joined(parts: Sequence[AnyArray], role: Role) -> AnyArray:
+        return (
+            sum(parts[1:], parts[0])
+            if role == "whole"
+            else np.concatenate(parts)[:size].reshape(shape)
+        )
+
+    on_all_cores(evaluate, firsts)
+    return list(map(joined, zip(*(found[first] for first in firsts), strict=True), result_roles))

@@ -1,0 +1,45 @@
+"""What the package needs of its process: JAX's 64-bit mode, and threads that no fork has lost."""
+
+import os
+
+import jax
+import numpy as np
+
+_has_computed = _is_forked = False
+
+
+def enable_float64() -> None:
+    """The one global setting that the package changes, unless the environment has chosen."""
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
+
+
+def _note_fork() -> None:
+    global _is_forked
+    _is_forked = _has_computed
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def require_threads() -> None:
+    """Call it before JAX computes. A forked child would wait for its parent's threads for ever."""
+    global _has_computed
+    _has_computed = True
+    if _is_forked:
+        raise RuntimeError(
+            "elvg_jax cannot run in a process that was forked after its parent had used it, since "
+            "JAX's threads do not survive a fork: start the workers with "
+            "multiprocessing.get_context('spawn')"
+        )
+
+
+def require_runtime() -> None:
+    """Also refuse to compute in single precision, where no result could be trusted."""
+    require_threads()
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise RuntimeError(
+            "elvg_jax needs JAX's 64-bit mode, which is off: unset JAX_ENABLE_X64, "
+            "or call jax.config.update('jax_enable_x64', True)"
+        )

@@ -1,0 +1,114 @@
+"""Trace a user's function once, and run it many times on the programs that are already compiled.
+
+The pointwise programs in it stay whole. Only the user's own arithmetic between them is compiled.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from itertools import groupby
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from elvg_jax._arrays import AnyArray, is_traced
+from elvg_jax.runtime._programs import opaque_points, program_p
+
+
+def _fingerprint(jaxpr: Any) -> Hashable:
+    """Equal only for the same computation. Inner programs count by identity."""
+    numbers = {variable: n for n, variable in enumerate(jaxpr.invars)}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    inputs = tuple(map(name, list(numbers)))
+    steps = tuple(
+        (step.primitive, tuple(step.params.items()), tuple(map(name, step.invars + step.outvars)))
+        for step in jaxpr.eqns
+    )
+    return inputs, steps, tuple(map(name, jaxpr.outvars))
+
+
+@dataclass(frozen=True)
+class _Arithmetic:
+    """A run of a traced function's steps, with the arrays that it closes over as arguments.
+
+    A new function of the same form thus compiles nothing. Were the function itself the key, one
+    that reads a variable which has since changed would keep its old answer.
+    """
+
+    fingerprint: Hashable
+    jaxpr: Any = field(compare=False)
+
+    def __hash__(self) -> int:
+        return len(self.jaxpr.eqns)
+
+
+@partial(jax.jit, static_argnums=0)
+def _compute(arithmetic: _Arithmetic, arrays: Sequence[AnyArray]) -> list[AnyArray]:
+    return list(jax.core.eval_jaxpr(arithmetic.jaxpr, [], *arrays))
+
+
+_known = lru_cache(maxsize=256)(lambda arithmetic: arithmetic)  # equal by identity, which is quick
+
+
+def _variables(atoms: Any) -> list[Any]:
+    return [atom for atom in dict.fromkeys(a for a in atoms if not isinstance(a, core.Literal))]
+
+
+def _run_program(step: Any, arrays: Sequence[AnyArray]) -> list[AnyArray]:
+    if is_traced(arrays):
+        return list(program_p.bind(*arrays, **step.params))
+    return jax.tree.leaves(
+        step.params["program"].run([a if hasattr(a, "shape") else np.asarray(a) for a in arrays])
+    )
+
+
+class Replay:
+    """`function`, for arguments that have the shapes of `example`. It can be traced in its turn."""
+
+    def __init__(self, function: Callable[[Any], Any], example: Any) -> None:
+        with opaque_points():
+            closed, self.shapes = jax.make_jaxpr(function, return_shape=True)(example)
+        self._jaxpr = jaxpr = closed.jaxpr
+        self._constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+        self._steps: list[
+            tuple[Callable[[list[AnyArray]], list[AnyArray]], list[Any], list[Any]]
+        ] = []
+        needed = set(_variables(jaxpr.outvars))
+        for is_program, group in groupby(reversed(jaxpr.eqns), lambda s: s.primitive is program_p):
+            steps = list(group)[::-1]
+            if is_program:
+                self._steps += [
+                    (partial(_run_program, s), s.invars, s.outvars) for s in steps[::-1]
+                ]
+            else:
+                made = [variable for step in steps for variable in step.outvars]
+                read = _variables(atom for step in steps for atom in step.invars)
+                inputs, outputs = (
+                    [v for v in read if v not in set(made)],
+                    [v for v in made if v in needed],
+                )
+                part = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=steps)
+                arithmetic = _known(_Arithmetic(_fingerprint(part), part))
+                self._steps.append((partial(_compute, arithmetic), inputs, outputs))
+            needed.update(_variables(atom for step in steps for atom in step.invars))
+        self._steps.reverse()
+
+    def __call__(self, argument: Any) -> list[AnyArray]:
+        """The leaves of the result."""
+        known = self._constants | dict(
+            zip(self._jaxpr.invars, jax.tree.leaves(argument), strict=True)
+        )
+
+        def read(atoms: Sequence[Any]) -> list[AnyArray]:
+            return [atom.val if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
+
+        for run, inputs, outputs in self._steps:
+            known.update(zip(outputs, run(read(inputs)), strict=True))
+        return read(self._jaxpr.outvars)
