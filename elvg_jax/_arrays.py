@@ -32,7 +32,7 @@ mlir.register_lowering(_probe, mlir.lower_fun(lambda: np.False_, multiple_result
 
 def is_traced(*trees: object) -> bool:
     """Whether any leaf is a tracer, whose value the host cannot look at."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
 
 
 def array_module(*arrays: object) -> AnyArray:

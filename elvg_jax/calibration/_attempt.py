@@ -7,7 +7,7 @@ import numpy as np
 
 from elvg_jax._arrays import Bools
 from elvg_jax.calibration._capacity import with_enough_cells
-from elvg_jax.calibration._fitted import Fitted
+from elvg_jax.calibration._fitted import Fitted, search
 from elvg_jax.calibration._plan import Plan, Settings, plan_of
 from elvg_jax.calibration._recipe import TableRecipe
 from elvg_jax.calibration._start import start_from
@@ -24,7 +24,7 @@ class Attempt(Fitted):
 
     @property
     def butterfly(self) -> Bools:
-        return np.asarray(self.by_quote(self.diagnosis.butterfly))
+        return np.asarray(self.by_quote(self.diagnosis.setup.butterfly))
 
     @property
     def overshot(self) -> Bools:
@@ -33,7 +33,7 @@ class Attempt(Fitted):
     @cached_property
     def calendar(self) -> Bools:
         forwards = self.curves.forwards[self.book.term]
-        log_prices = self.diagnosis.market_log_prices
+        log_prices = self.diagnosis.setup.targets.log_value
         puts, calls = (self.undiscounted(log_prices, side) / forwards for side in (False, True))
         k = self.book.strike / forwards
         return calendar_arbitrage(self.book.term, k, puts, calls, self.butterfly)
@@ -51,6 +51,6 @@ def attempt(
 ) -> Attempt:
     plan = plan_of(book, curves, settings)
     recipe, room = TableRecipe(plan.problem, plan.quote), _expected_cells(book, curves, plan)
-    run = partial(recipe.search, book.vol)
+    run = partial(search, recipe, book.vol)
     outcome, diagnosis = with_enough_cells(run, start_from(earlier, curves, plan.layout), room)
     return Attempt(book, curves, plan.layout, outcome, recipe, diagnosis, room, settings)

@@ -23,6 +23,7 @@ from elvg_jax.market._book import Book, Curves, require_few_strikes
 from elvg_jax.market._butterfly import plain_butterflies
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._curves import checked_carry
+from elvg_jax.model._surface import prepare_for_prices
 from elvg_jax.runtime._process import require_runtime
 
 # Each method's noise floor and wander: see `Problem`.
@@ -68,6 +69,7 @@ def calibrate(
     slopes = None if wing_slopes is None else checked_slopes(wing_slopes, curves)
     smoothness = checked_smoothness(smoothness)
     earlier = None if start is None else checked_fit(start, "start")._attempt
+    prepare_for_prices(len(curves.maturities))
     free_carry, notes = carry == "auto", quotes._notes
     is_chain = book.has_spreads or _is_noisy_chain(quotes)
     if is_chain and method != "exact":

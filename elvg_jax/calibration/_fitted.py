@@ -50,11 +50,16 @@ class Recipe(Protocol):
 
     def terms_of(self, setup: Any, /) -> Terms: ...
 
-    def search(self, vols: AnyArray, start: AnyArray, capacity: int, /) -> tuple[Outcome, Any]:
-        """Fit from θ = `start`, or afresh where that is NaN. Also gives a diagnosis."""
+    def fit(self, problem: Any, /, *arrays: AnyArray, capacity: int) -> tuple[Outcome, Any]:
+        """The search's program, of the vols as they are laid out and a start. See `search`."""
 
     def stages(self, log_v: AnyArray, diagnosis: Any, /) -> tuple[Any, list[Stage]]:
-        """The problem as the search took it, and the conditions that its answer meets."""
+        """The setup as the search took it, and the conditions that its answer meets."""
+
+
+def search(recipe: Recipe, vols: AnyArray, start: AnyArray, capacity: int) -> tuple[Outcome, Any]:
+    """Fit from θ = `start`, or afresh where that is NaN. Also gives a diagnosis."""
+    return recipe.fit(recipe.problem, *recipe.laid_out(vols), start, capacity=capacity)
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray
-from elvg_jax.calibration._problem import Term
+from elvg_jax.calibration._problem import Problem, Term
 from elvg_jax.calibration._rounds import Outcome, fit_in_rounds, outcome_of, worst_before
-from elvg_jax.calibration._setup import Setup, terms_of
+from elvg_jax.calibration._setup import Setup, set_up, terms_of
 from elvg_jax.calibration._turns import TermFit, fit_term
 from elvg_jax.model._mesh import Mesh
 from elvg_jax.model._step import Layer, payoff_layer
@@ -25,8 +25,7 @@ _WARM_WIDTH = 0.93
 class Diagnosis(NamedTuple):
     """What stood in the way of an exact fit, [maturity, quote], and which fits were made."""
 
-    market_log_prices: AnyArray  # of puts up to x = 1 and calls beyond
-    butterfly: AnyArray
+    setup: Setup  # but for the problem and the guess
     overshot: AnyArray  # by the fit of the maturity before
     pinned: AnyArray  # [maturity]
     closest_log_v: AnyArray  # where there was a closest fit
@@ -46,25 +45,23 @@ def _fit_terms(setup: Setup, mesh: Mesh, fits: TermFit, count: Array) -> TermFit
 
 
 @program("native")
-def _search(setup: Setup, start: Array, *, capacity: int) -> tuple[Outcome, tuple[Array, ...]]:
-    def started(setup: Setup, start: Array) -> TermFit:
-        # Only the unknowns are taken from the start, so that it leaves no mark on the answer.
-        tied = jax.vmap(lambda ties, own: ties.spread(pick(own, ties.knot)))(
-            setup.problem.free, start
-        )
-        guess = jnp.where(jnp.isnan(start), setup.guess, setup.prior.log_v + tied)
-        no, quotes = jnp.zeros(len(start), bool), (setup.targets.log_value, setup.butterfly)
-        return TermFit(guess, guess, no.astype(int), no, no, *quotes, no.astype(float))
-
-    terms, width = terms_of(setup), jnp.where(jnp.isnan(start[0, 0]), 1.0, _WARM_WIDTH)
-    final = fit_in_rounds(terms, partial(_fit_terms, setup), started(setup, start), capacity, width)
+def fit_surface(
+    problem: Problem, vols: Array, start: Array, *, capacity: int
+) -> tuple[Outcome, Diagnosis]:
+    """Fit `vols`, [maturity, quote], on at most `capacity` cells, from θ = `start` or,
+    where that is NaN, from the guess.
+    """
+    setup = routine(set_up)(problem, vols)._replace(problem=problem)
+    terms = terms_of(setup)
+    # Only the unknowns are taken from the start, so that it leaves no mark on the answer.
+    tied = jax.vmap(lambda ties, theta: ties.spread(pick(theta, ties.knot)))(problem.free, start)
+    guess = jnp.where(jnp.isnan(start), setup.guess, setup.prior.log_v + tied)
+    no, quotes = jnp.zeros_like(terms.live), (setup.targets.log_value, setup.butterfly)
+    unfitted = TermFit(guess, guess, no.astype(int), no, no, *quotes, no.astype(float))
+    width = jnp.where(jnp.isnan(start[0, 0]), 1.0, _WARM_WIDTH)
+    final = fit_in_rounds(terms, partial(_fit_terms, setup), unfitted, capacity, width)
     outcome = routine(partial(outcome_of, terms))(
-        final, setup.problem.maturity, setup.prior, setup.targets.x
+        final, problem.maturity, setup.prior, setup.targets.x
     )
-    return outcome, (final.fits.overshot, final.fits.pinned, final.fits.closest_log_v)
-
-
-def fit_surface(setup: Setup, start: AnyArray, capacity: int) -> tuple[Outcome, Diagnosis]:
-    """Fit on at most `capacity` cells, from θ = `start` or, where that is NaN, from the guess."""
-    outcome, found = _search(setup, start, capacity=capacity)
-    return outcome, Diagnosis(setup.targets.log_value, setup.butterfly, *found)
+    fits, kept = final.fits, setup._replace(problem=None, guess=None)
+    return outcome, Diagnosis(kept, fits.overshot, fits.pinned, fits.closest_log_v)

@@ -9,11 +9,11 @@ The rows of ∂F/∂u and both right sides are all one linear map, at other weig
 in a loop, so that a small program serves every maturity.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from operator import itemgetter
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +24,11 @@ from elvg_jax._arrays import AnyArray, Floats
 from elvg_jax.calibration._banded import Tridiagonal
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._implicit import COLOURS, Condition, Ground
-from elvg_jax.model._slices import Slice, Slices, payoff_slice, slice_of
+from elvg_jax.model._slices import Slice, payoff_slice, slice_of
 from elvg_jax.runtime._blocks import count_below, row, with_row
-from elvg_jax.runtime._compiler import ahead
+from elvg_jax.runtime._compiler import ahead, routine
 from elvg_jax.runtime._programs import program
-from elvg_jax.runtime._workers import on_all_cores
+from elvg_jax.runtime._workers import local_threads
 
 
 class Weights(NamedTuple):
@@ -66,13 +66,22 @@ def _solve_hessian(matrix: Array, right: Array, size: Array) -> Array:
     return lax.fori_loop(0, size, eliminate, jnp.column_stack([matrix.T, right]))[:, -1]
 
 
-@program()
+@program("native")
 def _pull_stage(
-    place: _Place, weights: Any, matrix: Array, is_known: Array, *, condition: type[Condition]
+    place: _Place, weights: Any, matrix: Array, turns: Array, *, condition: type[Condition]
 ) -> tuple[Any, Array]:
     """From weights on the stage's slice and log v, to those on the setup, the slice before and the
-    start. Also gives ∂F/∂u, which is worked out unless it `is_known`.
+    start. Also gives ∂F/∂u. `turns` says whether to work that out, and whether to do the rest.
     """
+    stage = partial(_take_turns, condition)
+    # A routine is a third faster, but takes twice as long to compile: too long for a Hessian.
+    stage = routine(stage, scatters=True) if condition.is_tridiagonal else stage
+    return stage(place, weights, matrix, turns)
+
+
+def _take_turns(
+    condition: type[Condition], place: _Place, weights: Any, matrix: Array, turns: Array
+) -> tuple[Any, Array]:
     setup, edges, previous, start, found = place
     problem, ties = setup.problem, condition.ties(setup)
     pieces = jnp.minimum(
@@ -104,9 +113,8 @@ def _pull_stage(
         return matrix, multiplier, on_given
 
     state = matrix, jnp.zeros(len(index)), given
-    matrix, _, on_given = lax.fori_loop(
-        jnp.where(is_known, probes, 0), probes + 2, take_turn, state
-    )
+    first, end = jnp.where(turns[0], 0, probes), jnp.where(turns[1], probes + 2, probes)
+    matrix, _, on_given = lax.fori_loop(first, end, take_turn, state)
     return on_given, matrix
 
 
@@ -118,113 +126,104 @@ def _pull_setup(
 
 
 def _zeros(tree: Any) -> Any:
-    return jax.tree.map(np.zeros_like, tree)
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape), tree)
 
 
 def _on_host(tree: Any) -> Any:
     return jax.tree.map(np.asarray, tree)
 
 
-@dataclass
-class _Visit:
+class _Visit(NamedTuple):
     condition: type[Condition]
     place: _Place
-    matrix: AnyArray = field(default=None)
 
-    def pull(self, weights: Any) -> Any:
-        is_known, width = self.matrix is not None, len(self.condition.ties(self.place.setup).knot)
-        rows = COLOURS if self.condition.is_tridiagonal else width
-        matrix = self.matrix if is_known else np.eye(rows, width)
-        found, self.matrix = _pull_stage(
-            self.place, weights, matrix, is_known, condition=self.condition
-        )
-        return _on_host(found)
+    def find_matrix(self) -> AnyArray:
+        return self.pull(None, None)[1]
 
-    def find_matrix(self) -> None:
-        self.pull(_zeros((self.place.previous.moving, self.place.start)))
+    def pull(self, weights: Any, matrix: AnyArray) -> tuple[Any, AnyArray]:
+        """`_pull_stage`, where either argument may be missing."""
+        turns = np.array([matrix is None, weights is not None])
+        if matrix is None:
+            width = len(self.condition.ties(self.place.setup).knot)
+            matrix = np.eye(COLOURS if self.condition.is_tridiagonal else width, width)
+        weights = weights or (self.place.previous.moving, self.place.start)  # which are not read
+        return _pull_stage(self.place, weights, matrix, turns, condition=self.condition)
+
+
+def _rows(tree: Any, count: int) -> list[Any]:
+    fields, structure = jax.tree.flatten(tree)
+    return list(map(structure.unflatten, islice(zip(*map(np.asarray, fields), strict=True), count)))
 
 
 class PullBack:
-    """For one fit that has converged. It keeps the stages' Jacobians for further passes."""
+    """For a fit that has converged. Use it in `with`: meanwhile other threads find the stages'
+    Hessians, which do not depend on the weights, and compile what is needed.
+    """
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted, self._recipe = fitted, fitted.checked_recipe()
-        self._vols = self._recipe.laid_out(fitted.book.vol)
-        problem, self._stages = self._recipe.stages(fitted.outcome.log_v, fitted.diagnosis)
-        self._setup = _on_host(self._recipe.set_up(problem, *self._vols))
-        self._slices: Slices = _on_host(fitted.surface._solved.slices)
-        self._visits: dict[int, list[_Visit]] = {}
-
-    def _visits_at(self, term: int) -> list[_Visit]:
-        if term not in self._visits:
-            setup, edges = jax.tree.map(itemgetter(term), self._setup), self._slices.edges
-            previous = (
-                jax.tree.map(itemgetter(term - 1), self._slices.rows)
-                if term
-                else payoff_slice(edges)
-            )
-            visits, start = [], setup.prior.log_v
-            for condition, taken, log_v in self._stages:
+        self._setup, stages = self._recipe.stages(fitted.outcome.log_v, fitted.diagnosis)
+        slices, count = fitted.surface._solved.slices, len(fitted.curves.maturities)
+        edges, self._visits = np.asarray(slices.edges), []
+        earlier = [payoff_slice(edges), *_rows(slices.rows, count - 1)]
+        for term, (setup, previous) in enumerate(
+            zip(_rows(self._setup, count), earlier, strict=True)
+        ):
+            start = setup.prior.log_v
+            for condition, taken, log_v in stages:
                 if taken[term]:
-                    visits.append(
-                        _Visit(condition, _Place(setup, edges, previous, start, log_v[term]))
-                    )
+                    place = _Place(setup, edges, previous, start, log_v[term])
+                    self._visits.append((term, _Visit(condition, place)))
                     start = log_v[term]
-            self._visits[term] = visits
-        return self._visits[term]
+        self._visits.reverse()
+
+    def __enter__(self) -> Self:
+        self._pool = ThreadPoolExecutor(local_threads())
+        self._matrices = [
+            None if visit.condition.is_tridiagonal else self._pool.submit(visit.find_matrix)
+            for _, visit in self._visits
+        ]
+        slices = self._fitted.surface._solved.slices
+        shapes = tuple(map(np.shape, (*jax.tree.leaves(self._setup.problem), slices.edges)))
+        for condition, visit in {visit.condition: visit for _, visit in self._visits}.items():
+            ahead((condition, shapes), visit.find_matrix)
+        ahead(shapes, lambda: self._to_vols(self._setup.moving))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
 
     def _to_vols(self, on_setup: Any) -> Floats:
-        weights = _pull_setup(self._setup.problem, self._vols, on_setup, set_up=self._recipe.set_up)
-        return self._recipe.by_vol(self._fitted.book.vol, _on_host(weights))
-
-    def prepare(self) -> None:
-        """Have the programs compiled or loaded while the caller does something else."""
-        shapes = self._vols[0].shape, self._setup.prior.log_v.shape, len(self._slices.edges)
-        for condition, taken, _ in self._stages:
-            if taken.any():
-                visit = next(v for v in self._visits_at(taken.argmax()) if v.condition is condition)
-                ahead((condition, shapes), _Visit(condition, visit.place).find_matrix)
-        ahead((self._recipe.set_up, shapes), lambda: self._to_vols(_zeros(self._setup.moving)))
+        recipe, vols = self._recipe, self._fitted.book.vol
+        laid_out = recipe.laid_out(vols)
+        weights = _pull_setup(recipe.problem, laid_out, on_setup, set_up=recipe.set_up)
+        return recipe.by_vol(vols, _on_host(weights))
 
     def __call__(self, weights: Weights) -> Floats:
         """The sensitivities to the quoted vols."""
         fitted, (count, width) = self._fitted, weights.variances.shape
-        on_setup, on_log_v = _zeros(self._setup.moving), np.zeros(fitted.outcome.log_v.shape)
-        on_log_v[:count, :width] = weights.variances * fitted.surface._parameters.variances
+        on_setup = _zeros(self._setup.moving)
+        on_prior, totals = on_setup[0], jax.tree.leaves(on_setup)
         # σ² and its wing slopes are v and its own, times a factor for each maturity.
         factors = fitted.outcome.variances[:count, :1] * np.exp(-fitted.outcome.log_v[:count, :1])
-        on_setup[0].wing_slopes[:count] = (
-            weights.wing_slopes * factors * fitted.layout.units[:, None]
-        )
-        on_slices = weights.slices or _zeros(self._slices.rows.moving)
+        on_prior.wing_slopes[:count] = weights.wing_slopes * factors * fitted.layout.units[:, None]
+        # These pass through each maturity's stages, and end as the weights on its prior.
+        on_log_v = np.zeros_like(on_prior.log_v)
+        on_log_v[:count, :width] = weights.variances * fitted.surface._parameters.variances
+        on_slices = weights.slices or _zeros(fitted.surface._solved.slices.rows.moving)
+        on_slices = _rows(list(on_slices), count)
 
-        # Rows of padding repeat the last maturity, and maturities that carry no weight need no work.
-        def on_row(term: int) -> Any:
-            rows = slice(term, None if term == count - 1 else term + 1)
-            return jax.tree.map(lambda weight: weight[rows].sum(axis=0), on_slices)
-
-        rows = [on_row(term) for term in range(count)]
-        last = max((t for t in range(count) if _any((rows[t], on_log_v[t]))), default=-1)
-        visits = [visit for term in range(last + 1) for visit in self._visits_at(term)]
-        dense = [v for v in visits if v.matrix is None and not v.condition.is_tridiagonal]
-        if len(dense) > 1:
-            on_all_cores(_Visit.find_matrix, dense)
-
-        later = _zeros(rows[0])
-        for term in range(last, -1, -1):
-            on_slice, on_own, later = (
-                jax.tree.map(np.add, rows[term], later),
-                on_log_v[term],
-                _zeros(later),
-            )
-            for visit in reversed(self._visits_at(term)):
-                moved, earlier, on_own = visit.pull((on_slice, on_own))
-                for total, part in zip(*map(jax.tree.leaves, (on_setup, moved)), strict=True):
-                    total[term] += part
-                on_slice, later = _zeros(on_slice), jax.tree.map(np.add, later, earlier)
-            on_setup[0].log_v[term] += on_own
+        for (term, visit), matrix in zip(self._visits, self._matrices, strict=True):
+            on_slice = on_slices[term]
+            if not (on_log_v[term].any() or any(field.any() for field in on_slice)):
+                continue
+            on_results = tuple(on_slice), on_log_v[term]
+            pulled, _ = visit.pull(on_results, matrix and matrix.result())
+            moved, on_previous, on_log_v[term] = _on_host(pulled)
+            for total, part in zip(totals, jax.tree.leaves(moved), strict=True):
+                total[term] += part
+            on_slices[term] = _zeros(on_slice)  # an earlier stage only sets the start
+            if term:
+                on_slices[term - 1] = list(map(np.add, on_slices[term - 1], on_previous))
+        on_prior.log_v[:] += on_log_v
         return self._to_vols(on_setup)
-
-
-def _any(tree: Sequence[Any]) -> bool:
-    return any(leaf.any() for leaf in jax.tree.leaves(tree))

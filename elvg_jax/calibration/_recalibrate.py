@@ -21,7 +21,7 @@ from elvg_jax._arrays import (
 )
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax.calibration._capacity import with_enough_cells
-from elvg_jax.calibration._fitted import Fitted, Recipe
+from elvg_jax.calibration._fitted import Fitted, Recipe, search
 from elvg_jax.calibration._implicit import follow_terms
 from elvg_jax.calibration._pull_back import PullBack
 from elvg_jax.calibration._rounds import variances_of
@@ -48,11 +48,11 @@ class _Found(NamedTuple):
 
 def _followed(found: _Found, vols: Array, shape: _Shape) -> tuple[Array, Array]:
     recipe, log_v, diagnosis = found
-    problem, stages = recipe.stages(log_v, diagnosis)
-    setup = recipe.set_up(problem, *recipe.laid_out(vols))
+    searched, stages = recipe.stages(log_v, diagnosis)
+    setup = recipe.set_up(searched.problem, *recipe.laid_out(vols))
     terms, stages = recipe.terms_of(setup), list(compress(stages, shape.stages))
     log_v = follow_terms(setup, terms, log_v, stages, shape.capacity)
-    return variances_of(terms, problem.maturity, log_v, setup.prior.wing_slopes)
+    return variances_of(terms, setup.problem.maturity, log_v, setup.prior.wing_slopes)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -103,7 +103,7 @@ def _refitted(fitted: Fitted, vols: Floats, must_be_exact: bool) -> Fitted:
     for reason, faulty in fitted.faults(vols).items():
         require("vols", vols, ~faulty, reason)
     if not np.array_equal(vols, fitted.book.vol):
-        run = partial(fitted.checked_recipe().search, vols)
+        run = partial(search, fitted.checked_recipe(), vols)
         afresh = np.full_like(fitted.outcome.log_v, np.nan)
         outcome, diagnosis = with_enough_cells(run, afresh, fitted.room)
         book = fitted.book._replace(vol=vols)
@@ -125,7 +125,7 @@ def _traced_search(fitted: Fitted, vols: Array, must_be_exact: bool) -> tuple[Fi
     sound = jnp.all(vols > 0) & ~jnp.any(jnp.stack(list(fitted.faults(vols).values())))
     # Nonsense would keep every loop going to its last step.
     vols = jnp.where(sound, vols, fitted.book.vol)
-    outcome, diagnosis = fitted.checked_recipe().search(vols, np.full(shape, np.nan), capacity)
+    outcome, diagnosis = search(fitted.checked_recipe(), vols, np.full(shape, np.nan), capacity)
     sound &= outcome.accurate & outcome.converged[:count].all()
     if must_be_exact:
         sound &= diagnosis.pinned[:count].all()

@@ -13,7 +13,6 @@ from elvg_jax.calibration._exact import pins_of
 from elvg_jax.calibration._implicit import Condition, Ground, Stage
 from elvg_jax.calibration._kernel import Diagnosis, fit_surface
 from elvg_jax.calibration._problem import Problem, Term
-from elvg_jax.calibration._rounds import Outcome
 from elvg_jax.calibration._setup import Setup, set_up, terms_of
 from elvg_jax.calibration._ties import Ties
 from elvg_jax.model._adjoint import Stepped
@@ -68,6 +67,7 @@ class TableRecipe(NamedTuple):
     problem: Problem
     quote: Ints  # [maturity, quote], the index into the book
 
+    fit = staticmethod(fit_surface)  # type: ignore[misc]
     set_up = staticmethod(set_up)  # type: ignore[misc]
     terms_of = staticmethod(terms_of)  # type: ignore[misc]
 
@@ -77,14 +77,11 @@ class TableRecipe(NamedTuple):
     def by_vol(self, vols: Floats, weights: list[Floats]) -> Floats:
         return np.bincount(self.quote.ravel(), weights[0].ravel(), len(vols)).astype(float)
 
-    def search(self, vols: AnyArray, start: AnyArray, capacity: int) -> tuple[Outcome, Diagnosis]:
-        return fit_surface(set_up(self.problem, *self.laid_out(vols)), start, capacity)
-
-    def stages(self, log_v: AnyArray, found: Diagnosis) -> tuple[Problem, list[Stage]]:
+    def stages(self, log_v: AnyArray, found: Diagnosis) -> tuple[Setup, list[Stage]]:
         """Under a ceiling, Newton's method starts from the closest fit and keeps part of it."""
         problem, live = self.problem, self.problem.knot_count > 0
-        may_be_exact = problem.try_exact & ~(found.butterfly | found.overshot).any(axis=1)
-        return before_newton(problem, may_be_exact), [
+        may_be_exact = found.setup.may_be_exact & ~found.overshot.any(axis=1)
+        return found.setup._replace(problem=before_newton(problem, may_be_exact)), [
             Stage(Closest, live & (~found.pinned | problem.has_ceilings), found.closest_log_v),
             Stage(Exact, live & found.pinned, log_v),
         ]

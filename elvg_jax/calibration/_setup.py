@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from elvg_jax._arrays import AnyArray
 from elvg_jax.calibration._guess import guess_of
 from elvg_jax.calibration._market import Targets, butterfly_arbitrage, chord_slopes, targets_of
 from elvg_jax.calibration._prior import Earlier, Prior, prior_of
@@ -16,8 +15,6 @@ from elvg_jax.calibration._rounds import Terms
 from elvg_jax.model._curves import Drift, drift_of
 from elvg_jax.model._variance import segments_from
 from elvg_jax.runtime._blocks import interpolate, pick
-from elvg_jax.runtime._compiler import routine
-from elvg_jax.runtime._programs import program
 
 
 class Setup(NamedTuple):
@@ -43,7 +40,8 @@ class Setup(NamedTuple):
         return self._replace(prior=prior, targets=targets, aims=aims)
 
 
-def _derived(problem: Problem, vols: Array) -> tuple[Any, ...]:
+def set_up(problem: Problem, vols: Array) -> Setup:
+    """For `vols`, [maturity, quote]."""
     drift = drift_of(problem.forward)
     x, aimed = (jax.vmap(pick)(problem.knots, ties.knot) for ties in (problem.quoted, problem.free))
     earlier = Earlier(
@@ -71,17 +69,8 @@ def _derived(problem: Problem, vols: Array) -> tuple[Any, ...]:
     guess = jax.vmap(guess_of)(
         problem, targets, chords, butterfly, prior.log_v, drift, before.log_value
     )
-    return drift, prior, targets, aims, guess, butterfly, problem.try_exact & ~butterfly.any(axis=1)
-
-
-@program("native")
-def _derive(problem: Problem, vols: Array) -> Any:
-    return routine(_derived)(problem, vols)
-
-
-def set_up(problem: Problem, vols: AnyArray) -> Setup:
-    """For `vols`, [maturity, quote]."""
-    return Setup(problem, *_derive(problem, vols))
+    may_be_exact = problem.try_exact & ~butterfly.any(axis=1)
+    return Setup(problem, drift, prior, targets, aims, guess, butterfly, may_be_exact)
 
 
 def terms_of(setup: Setup) -> Terms:

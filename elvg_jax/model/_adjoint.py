@@ -20,6 +20,7 @@ from elvg_jax.model._step import Layer, Pins, depth_of, fall_across, far_conditi
 from elvg_jax.model._sweep import Forcing, chain_of, far_slope, sweep_left, sweep_right, transfer_of
 from elvg_jax.model._variance import Segments
 from elvg_jax.model._wing import Wing
+from elvg_jax.runtime._blocks import repeated
 
 _ORDERS = np.arange(TERMS - 2.0)[:, None]
 
@@ -50,7 +51,8 @@ class _System(NamedTuple):
 
     def recurrence(self) -> tuple[Array, Array, Array]:
         """The factors on c[n], c[n + 1] and -c[n + 2], as in `taylor`."""
-        (m, h, v0, v1), n = (field[None] for field in self.cells), _ORDERS
+        (m, h), n = (field[None] for field in self.cells[:2]), _ORDERS
+        v0, v1 = (repeated(field, TERMS - 2) for field in self.cells[2:])
         b0, b1 = self.drift.b0, self.drift.b1
         return h**2 * (b0 + b1 * n), (b1 * m * h - v1 * n) * (n + 1), v0 * ((n + 1) * (n + 2))
 
@@ -93,7 +95,8 @@ class _System(NamedTuple):
             forcing = Forcing(particular, *jumps, jnp.roll(right[1], -1))
             gamma, swept = sweep_right(jnp.zeros(()), chain, forcing)
             _, joined = sweep_left(far_slope(rho, gamma, self.far_rate, right[1, 0]), chain, swept)
-            higher = basis[2:, 0] * joined.value[None] + basis[2:, 1] * joined.slope[None] + forced
+            value, slope = (repeated(field, TERMS - 2) for field in joined[:2])
+            higher = basis[2:, 0] * value + basis[2:, 1] * slope + forced
             return jnp.concatenate([joined.value[None], joined.slope[None], higher])
 
         return solve

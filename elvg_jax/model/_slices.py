@@ -1,6 +1,6 @@
 """Solve every maturity from its knots, and read the result at any strike."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from elvg_jax.model._adjoint import differentiable_step
 from elvg_jax.model._curves import Drift, drift_of, mean_clock, step_at
 from elvg_jax.model._mesh import (
     USUAL_CELLS,
+    Mesh,
     MeshRule,
     build_mesh,
     capacity_for,
@@ -22,11 +23,11 @@ from elvg_jax.model._mesh import (
 )
 from elvg_jax.model._point import Point, point_from_slope
 from elvg_jax.model._series import TERMS, evaluate, truncation
-from elvg_jax.model._step import Layer, layer_of, solve_step
+from elvg_jax.model._step import Layer, layer_of, payoff_layer, solve_step
 from elvg_jax.model._tails import Tail, Tails, read_tail, tail_of, tails_of
 from elvg_jax.model._variance import Segments, segments_of
 from elvg_jax.model._wing import Wing
-from elvg_jax.runtime._blocks import pick, where_wanted, with_row
+from elvg_jax.runtime._blocks import pick, row, where_wanted, with_row
 from elvg_jax.runtime._compiler import routine
 from elvg_jax.runtime._programs import program
 from elvg_jax.special._log import log
@@ -86,7 +87,7 @@ class Slices(NamedTuple):
     maturities: Array  # padding repeats the last
     forwards: Array  # in units of x
     edges: Array
-    rows: Slice
+    rows: Slice  # those of padding must not be read
     heaviest: Array  # see `Tails`
     cells: Array  # that are needed, which may be more than there is room for
     accurate: Array
@@ -140,49 +141,62 @@ def local_variance_at(knots: Knots, strike: Array, maturity: Array) -> Array:
     return jnp.where((strike >= 0) & (maturity >= 0), variance, jnp.nan)
 
 
-def _quick_step(edges: Array, *given: Any) -> tuple[Layer, Wing, Array]:
-    step = solve_step(edges, *given)
-    layer, truncated = layer_of(step.solution, *given[2:], step.used)
-    return layer, step.wing, truncated
-
-
-def _smooth_step(edges: Array, *given: Any) -> tuple[Layer, Wing, Array]:
-    layer, wing, _ = differentiable_step(edges, *given)
-    return layer, wing, truncation(*layer.coefficients[1:3], *layer.coefficients[-2:])
-
-
-def _solved(knots: Knots, capacity: int, step: Callable[..., tuple[Layer, Wing, Array]]) -> Slices:
-    segments, drift, live = _equations(knots)
-    mesh = build_mesh(segments, drift, live, jnp.max(segments.anchor), _RULE, capacity)
-    if step is _smooth_step:
-        mesh = follow_knots(mesh, segments, live)
-
-    def advance(previous: Slice, given: tuple[Array, Segments, Drift]) -> tuple[Slice, Array]:
-        layer, wing, truncated = step(mesh.edges, *given, previous.as_source())
-        return slice_of(layer, wing, previous.tail), truncated
-
-    def advance_if_live(previous: Slice, given: Any) -> tuple[Slice, tuple[Slice, Array]]:
-        solved = lax.cond(given[0], advance, lambda same, _: (same, 0.0), previous, given[1])
-        return solved[0], solved
-
-    given = live & mesh.fits, (mesh.pieces, segments, drift)
-    _, (rows, truncations) = lax.scan(advance_if_live, payoff_slice(mesh.edges), given)
-    accurate = mesh.fits & jnp.all(truncations < _MAX_TRUNCATION)
-    heaviest = tails_of(rows.tail, drift.forward, live.sum()).heaviest
+def _slices_of(knots: Knots, drift: Drift, mesh: Mesh, rows: Slice, truncated: Array) -> Slices:
+    accurate = mesh.fits & (truncated < _MAX_TRUNCATION)
+    heaviest = tails_of(rows.tail, drift.forward, jnp.sum(knots.counts > 0)).heaviest
     forwards = drift.forward * jnp.where(accurate, 1.0, jnp.nan)
     return Slices(knots.maturities, forwards, mesh.edges, rows, heaviest, mesh.cells, accurate)
 
 
+def _mesh(segments: Segments, drift: Drift, live: Array, capacity: int) -> Mesh:
+    return build_mesh(segments, drift, live, jnp.max(segments.anchor), _RULE, capacity)
+
+
 @program("native")
 def _solve_quickly(knots: Knots, *, capacity: int) -> Slices:
-    slices: Slices = routine(lambda knots: _solved(knots, capacity, _quick_step))(knots)
+    def solve(knots: Knots) -> Slices:
+        segments, drift, live = _equations(knots)
+        mesh = _mesh(segments, drift, live, capacity)
+
+        def advance(index: Array, state: tuple[Layer, Tail, Slice, Array]) -> Any:
+            previous, tail, rows, worst = state
+            pieces, own, rates = jax.tree.map(
+                lambda f: row(f, index), (mesh.pieces, segments, drift)
+            )
+            step = solve_step(mesh.edges, pieces, own, rates, previous)
+            layer, truncated = layer_of(step.solution, rates, previous, step.used)
+            solved = slice_of(layer, step.wing, tail)
+            rows = jax.tree.map(lambda whole, part: with_row(whole, index, part), rows, solved)
+            return layer, solved.tail, rows, jnp.maximum(worst, truncated)
+
+        payoff = payoff_slice(mesh.edges)
+        rows = jax.tree.map(lambda part: jnp.zeros((len(live), *part.shape)), payoff)
+        start = payoff_layer(mesh.edges), payoff.tail, rows, jnp.zeros(())
+        *_, rows, worst = lax.fori_loop(0, jnp.where(mesh.fits, live.sum(), 0), advance, start)
+        return _slices_of(knots, drift, mesh, rows, worst)
+
+    slices: Slices = routine(solve)(knots)
     return slices
 
 
 @program(shortcut=_solve_quickly)
 def solve_slices(knots: Knots, *, capacity: int) -> Slices:
     """Build cells that suit the knots, take every step, and check the series' convergence."""
-    return _solved(knots, capacity, _smooth_step)
+    segments, drift, live = _equations(knots)
+    mesh = follow_knots(_mesh(segments, drift, live, capacity), segments, live)
+
+    def advance(previous: Slice, given: tuple[Array, Segments, Drift]) -> tuple[Slice, Array]:
+        layer, wing, _ = differentiable_step(mesh.edges, *given, previous.as_source())
+        terms = layer.coefficients
+        return slice_of(layer, wing, previous.tail), truncation(*terms[1:3], *terms[-2:])
+
+    def advance_if_live(previous: Slice, given: Any) -> tuple[Slice, tuple[Slice, Array]]:
+        solved = lax.cond(given[0], advance, lambda same, _: (same, 0.0), previous, given[1])
+        return solved[0], solved
+
+    given = live, (mesh.pieces, segments, drift)
+    _, (rows, truncations) = lax.scan(advance_if_live, payoff_slice(mesh.edges), given)
+    return _slices_of(knots, drift, mesh, rows, truncations.max() + 0 * truncations.sum())
 
 
 def solve_in_enough_room(knots: Knots) -> Slices:

@@ -51,7 +51,7 @@ def _total_vol(point: Point) -> Array:
 
 @program()
 def at_the_money(slices: Slices) -> AtTheMoney:
-    index = jnp.arange(slices.maturities.shape[0])
+    index = step_at(slices.maturities, slices.maturities)  # padding reads the last
     point = read_slice(slices, index, jnp.ones_like(slices.maturities), tails=False)
     return AtTheMoney(_total_vol(point), jax.nn.sigmoid(point.log_odds), jnp.exp(point.log_density))
 
@@ -68,7 +68,7 @@ class OnMaturity(NamedTuple):
 
     @classmethod
     def of(cls, maturities: Array, _: AtTheMoney, k: Array, maturity: Array, wanted: Array) -> Self:
-        return cls(k, step_at(maturities, maturity))
+        return cls(k, step_at(maturities, jnp.minimum(maturity, maturities[-1])))
 
     def strikes(self, _: Array) -> Array:
         return self.k[None]
@@ -232,7 +232,10 @@ class AfterLast(NamedTuple):
         growth, last_vol = jnp.sqrt(1 + excess), atm.total_vol[-1]
         vol = last_vol * (excess / (1 + growth) + 1e-18)
         return cls(
-            k, jnp.full(k.shape, len(maturities) - 1), vol, last_vol / (2 * growth * maturities[-1])
+            k,
+            jnp.full(k.shape, step_at(maturities, maturities[-1])),
+            vol,
+            last_vol / (2 * growth * maturities[-1]),
         )
 
     def _shift(self, y: Array) -> Array:

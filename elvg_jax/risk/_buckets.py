@@ -95,9 +95,8 @@ def quote_greeks(fit: Fit, value: Value) -> "pd.DataFrame":
     their quote.
     """
     fitted = checked_fit(fit)._attempt
-    pull_back = pull_back_of(fitted)
-    pull_back.prepare()
-    sensitivities = pull_back(_weights(fitted.surface, value))
+    with pull_back_of(fitted) as pull_back:
+        sensitivities = pull_back(_weights(fitted.surface, value))
     return _table(*_quote_places(fit), require_finite(sensitivities))
 
 
@@ -116,10 +115,10 @@ def knot_jacobian(fit: Fit) -> KnotJacobian:
             f"{len(knots)} knots by {quotes} quotes are over the limit of {MAX_TABLE_ENTRIES} "
             "entries: use quote_greeks on the knots that matter"
         )
-    pull_back, no_slopes = pull_back_of(fitted), np.zeros((len(real), 2))
-    pull_back.prepare()
-    every = np.arange(real.size).reshape(real.shape)
-    matrix = require_finite(np.array([pull_back(Weights(every == k, no_slopes)) for k in knots]))
+    every, no_slopes = np.arange(real.size).reshape(real.shape), np.zeros((len(real), 2))
+    with pull_back_of(fitted) as pull_back:
+        rows = [pull_back(Weights(1.0 * (every == knot), no_slopes)) for knot in knots]
+    matrix = require_finite(np.array(rows))
     variances = fitted.surface._parameters.variances[real]
     singular_values = np.linalg.svd(matrix / variances[:, None], compute_uv=False)
     with np.errstate(divide="ignore"):

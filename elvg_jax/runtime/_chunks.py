@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import compress
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 from elvg_jax._arrays import AnyArray
 from elvg_jax.runtime._blocks import scan_blocks
 from elvg_jax.runtime._compiler import Function, routine
+from elvg_jax.runtime._packing import merged
 from elvg_jax.runtime._workers import on_all_cores
 
 # All points share an argument that is "whole", and a result that is whole is their sum. The others
@@ -19,12 +20,6 @@ from elvg_jax.runtime._workers import on_all_cores
 Role: TypeAlias = Literal["whole", "point", "weight"]
 
 CHUNK, POINTS_AT_ONCE = 4096, 64
-
-
-def merged(mask: Sequence[bool], new: Sequence[Any], old: Sequence[Any]) -> list[Any]:
-    """`old`, with the entries of `new` in the places that are marked."""
-    entries = iter(new)
-    return [next(entries) if marked else entry for marked, entry in zip(mask, old, strict=True)]
 
 
 def over_chunk(

@@ -10,10 +10,12 @@ import os
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Hashable, Sequence
+import time
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
+from itertools import starmap
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
@@ -23,6 +25,7 @@ from jax import Array
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from elvg_jax.runtime import _cache
+from elvg_jax.runtime._packing import Packing
 from elvg_jax.runtime._workers import local_threads
 
 Function: TypeAlias = Callable[..., Any]
@@ -39,6 +42,7 @@ _OPTIONS_BY_VERSION: dict[tuple[int, ...], dict[str, Any]] = {
 }
 _KNOWN_OPTIONS = _OPTIONS_BY_VERSION.get(jax.__version_info__[:2])
 _PATIENCE = 2.0  # seconds
+_HEAD_START = 0.2  # of a program that is needed now, over one that is needed next
 
 _tracing = threading.Lock()  # it holds the GIL anyway, and so the first in line finishes first
 _state = threading.local()
@@ -66,13 +70,14 @@ def options_for(effort: Effort) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in chosen}
 
 
-def routine(function: Function) -> Function:
+def routine(function: Function, scatters: bool = False) -> Function:
     """Mark a function of arrays as one routine, if it is being compiled with effort "native".
 
-    It may hold no LAPACK and no scatter. Call this from a program's own code and never from inside
-    a `jax.jit`, whose trace would be reused where there can be no routine.
+    It may hold no LAPACK. One that `scatters` is marked only where XLA has its older emitters. Call
+    this from a program's own code and never from inside a `jax.jit`, whose trace would be reused
+    where there can be no routine.
     """
-    if not getattr(_state, "native", False):
+    if not getattr(_state, "native", False) or (scatters and _KNOWN_OPTIONS == _NO_LIBRARY):
         return function
     from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -108,36 +113,64 @@ def _outside_jax_cache() -> AbstractContextManager[object]:
     return setting(math.inf) if callable(setting) else nullcontext()
 
 
-def _load(key: str, arrays: Sequence[Any]) -> tuple[Function, Any] | None:
+class _Executable(NamedTuple):
+    compiled: Any
+    arguments: Packing
+    results: Packing
+    tree: Any  # of the results
+
+    def __call__(self, arrays: Sequence[Any]) -> Any:
+        small, *large = self.compiled(*self.arguments.pack(arrays))
+        return self.tree.unflatten(self.results.unpack(np.asarray(small), *large))
+
+
+def _load(key: str, arrays: Sequence[Any]) -> tuple[_Executable, Any] | None:
     with suppress(Exception):  # whatever is wrong with an entry, a new one replaces it
         if (content := _cache.load(key)) is not None:
-            needs_lapack, *saved = pickle.loads(content)
+            saved, needs_lapack, *rest = pickle.loads(content)
             if needs_lapack:
                 # JAX links LAPACK only when it lowers a call of it.
                 jax.jit(jax.lax.linalg.lu).lower(np.eye(1))
-            executable = deserialize_and_load(*saved, execution_devices=jax.local_devices()[:1])
-            return executable, jax.block_until_ready(executable(*arrays))
+            compiled = deserialize_and_load(*saved, execution_devices=jax.local_devices()[:1])
+            executable = _Executable(compiled, *rest)
+            return executable, jax.block_until_ready(executable(arrays))
     return None
 
 
-def _compile(key: str, job: Job, arrays: Sequence[Any]) -> tuple[Function, Any]:
-    shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
+@contextmanager
+def _turn_to_trace(effort: Effort) -> Iterator[None]:
+    if getattr(_state, "ahead", False):
+        time.sleep(_HEAD_START)
     with _tracing:
-        _state.tracing, _state.native = True, job.effort == "native" and has_routines()
+        _state.tracing, _state.native = True, effort == "native" and has_routines()
         try:
-            # A function of its own, since JAX would reuse a trace that has no routines.
-            lowered = jax.jit(lambda *leaves: job.function(*leaves)).lower(*shapes)
+            yield
         finally:
             _state.tracing = _state.native = False
+
+
+def _compile(key: str, job: Job, arrays: Sequence[Any]) -> tuple[_Executable, Any]:
+    arguments, rest = Packing(arrays), []
+
+    def packed(*given: Array) -> list[Array]:
+        leaves, tree = jax.tree.flatten(job.function(*arguments.unpack(*given)))
+        rest[:] = arguments, Packing(list(map(jax.typeof, leaves))), tree
+        return list(rest[1].pack_traced(leaves))
+
+    packed.__name__ = "elvg_program"
+    shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arguments.pack(arrays)]
+    with _turn_to_trace(job.effort):
+        lowered = jax.jit(packed, keep_unused=True).lower(*shapes)
     with _outside_jax_cache():
-        executable = lowered.compile(options_for(job.effort))
+        compiled = lowered.compile(options_for(job.effort))
     with suppress(ValueError, NotImplementedError):
         needs_lapack = job.effort != "native" and "lapack" in lowered.as_text()
-        _cache.store(key, pickle.dumps((needs_lapack, *serialize(executable))))
-    return executable, executable(*arrays)
+        _cache.store(key, pickle.dumps((serialize(compiled), needs_lapack, *rest)))
+    executable = _Executable(compiled, *rest)
+    return executable, executable(arrays)
 
 
-def _first_run(job: Job, arrays: Sequence[Any], random_bits: bool) -> tuple[Function, Any]:
+def _first_run(job: Job, arrays: Sequence[Any], random_bits: bool) -> tuple[_Executable, Any]:
     shapes = [(array.shape, str(array.dtype)) for array in arrays]
     key = repr((job.name, shapes, has_routines(), random_bits))
     with jax.enable_x64(True), jax.threefry_partitionable(random_bits):
@@ -157,28 +190,33 @@ def _say_once() -> None:
         )
 
 
+def _signature(arrays: Sequence[Any]) -> tuple[Any, ...]:
+    return jax.config.jax_threefry_partitionable, *[(array.shape, array.dtype) for array in arrays]
+
+
 class Executables:
     """Those of one job, for each shape of its arguments."""
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self._ready: dict[Hashable, Function] = {}
+        self._ready: dict[Hashable, _Executable] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
 
     def __call__(self, arrays: Sequence[Any]) -> Any:
-        random_bits = jax.config.jax_threefry_partitionable
-        signature = random_bits, *[(array.shape, array.dtype) for array in arrays]
+        signature = random_bits, *_ = _signature(arrays)
         if (executable := self._ready.get(signature)) is not None:
-            return executable(*arrays)
-        if getattr(_state, "ahead", False) and not threading.main_thread().is_alive():
+            return executable(arrays)
+        is_ahead = getattr(_state, "ahead", False)
+        if is_ahead and not threading.main_thread().is_alive():
             raise RuntimeError("the process is ending")
         future: Future[Any] = Future()
 
         def prepare() -> None:
+            _state.ahead = is_ahead
             try:
                 with self._locks.setdefault(signature, threading.Lock()):
                     if signature in self._ready:
-                        results = self._ready[signature](*arrays)
+                        results = self._ready[signature](arrays)
                     else:
                         self._ready[signature], results = _first_run(self.job, arrays, random_bits)
                 future.set_result(results)
@@ -190,9 +228,20 @@ class Executables:
             threading.Thread(target=prepare, daemon=False).start()
         except RuntimeError:  # Python is shutting down
             prepare()
-        if not getattr(_state, "ahead", False) and not wait([future], _PATIENCE).done:
+        if not is_ahead and not wait([future], _PATIENCE).done:
             _say_once()
         return future.result()
+
+    def in_turn(self, arrays: Sequence[Any]) -> Any:
+        """For each row of the arrays. The results are stacked."""
+        first = [array[0] for array in arrays]
+        if _signature(first) not in self._ready:
+            self(first)
+        executable = self._ready[_signature(first)]
+        calls = starmap(executable.compiled, executable.arguments.pack_rows(arrays))
+        # Each row is finished before the next is sent, so that a thread keeps to one core.
+        results = zip(*[list(map(np.asarray, row)) for row in calls], strict=True)
+        return executable.tree.unflatten(executable.results.unpack(*map(np.array, results)))
 
 
 @cache

@@ -1,6 +1,6 @@
 """`program`: like `jax.jit`, but kept on disk and found without tracing, with its derivatives.
 
-A call on concrete arrays runs the executable. Under `grad`, `jvp` or `vmap` it is one primitive,
+A call on concrete arrays runs the executable, and mostly gives NumPy's arrays. Under `grad`, `jvp` or `vmap` it is one primitive,
 whose derivatives are programs in their turn. Inside `jit`, and on other devices than a CPU, it is
 the plain function.
 """
@@ -21,8 +21,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from elvg_jax._arrays import AnyArray, array_module, is_staging, is_traced
-from elvg_jax.runtime._chunks import Role, in_chunks, merged, over_chunk
+from elvg_jax.runtime._chunks import Role, in_chunks, over_chunk
 from elvg_jax.runtime._compiler import Effort, Executables, Function, Job, is_compiling
+from elvg_jax.runtime._packing import merged
 from elvg_jax.runtime._process import require_threads
 
 Mask: TypeAlias = tuple[bool, ...]
@@ -45,11 +46,20 @@ def _signature(arrays: Sequence[Any]) -> Hashable:
 
 
 def _as_array(leaf: Any) -> AnyArray:
-    return leaf if isinstance(leaf, Array) else np.asarray(leaf)
+    return leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
 
 
 def _on_first_device(array: AnyArray) -> AnyArray:
     return jax.device_put(array, jax.local_devices()[0]) if isinstance(array, Array) else array
+
+
+def _runs_executables() -> bool:
+    return jax.default_backend() == "cpu" and not jax.config.jax_disable_jit
+
+
+@cache
+def _has_several_devices() -> bool:
+    return jax.local_device_count() > 1
 
 
 class Program:
@@ -72,7 +82,7 @@ class Program:
         return jax.jit(lambda *arrays: jax.tree.leaves(self.traced(*arrays)))
 
     @cached_property
-    def _executables(self) -> Executables:
+    def executables(self) -> Executables:
         chunked = partial(over_chunk, self.jitted, self.roles, self.result_roles)
         return Executables(Job(self.name, chunked if self.roles else self.traced, self.effort))
 
@@ -83,13 +93,13 @@ class Program:
 
     def run(self, arrays: Sequence[AnyArray]) -> Any:
         require_threads()
-        if jax.default_backend() != "cpu" or jax.config.jax_disable_jit:
+        if not _runs_executables():
             return self._anywhere(*arrays)
-        if jax.local_device_count() > 1:
+        if _has_several_devices():
             arrays = list(map(_on_first_device, arrays))
         if self.roles:
-            return in_chunks(self._executables, self.roles, self.result_roles, arrays)
-        return self._executables(arrays)
+            return in_chunks(self.executables, self.roles, self.result_roles, arrays)
+        return self.executables(arrays)
 
     @cached_property
     def _anywhere(self) -> Function:
@@ -102,6 +112,9 @@ class _Definition:
     effort: Effort
     points: int
     shortcut: Function | None
+
+
+_DEFINITIONS: dict[Function, _Definition] = {}
 
 
 class _Source(Program):
@@ -331,7 +344,7 @@ def program(
         effort: How hard to optimise it.
         points: How many of its last arguments have an entry a point. They broadcast, and the
             function sees them flat. It must give one float a point, which depends on no other
-            point. Any number of points then share one executable, whose results are NumPy's.
+            point. Any number of points then share one executable,
         shortcut: Gives the same results faster, for concrete arrays only.
     """
 
@@ -354,9 +367,23 @@ def program(
                 results = source.run(arrays)
             return results[0] if points else results
 
+        _DEFINITIONS[call] = definition
         return cast(Decorated, call)
 
     return decorate
+
+
+def in_turn(function: Function, *arguments: Any, **static: Any) -> Any:
+    """A program's results for each row of its NumPy arguments, stacked. It is `vmap` with the
+    executable of a single call, and with little work on the host.
+    """
+    arrays, tree = jax.tree.flatten(arguments)
+    source = _derived(_Source, _DEFINITIONS[function], tuple(static.items()), tree)
+    if _runs_executables():
+        require_threads()
+        return source.executables.in_turn(arrays)
+    results = map(source.run, zip(*arrays, strict=True))
+    return jax.tree.map(lambda *rows: np.array(rows), *results)
 
 
 def _broadcast(arrays: Sequence[AnyArray]) -> list[AnyArray]:

@@ -4,7 +4,7 @@ from functools import partial
 
 from elvg_jax._arrays import Floats
 from elvg_jax.calibration._capacity import with_enough_cells
-from elvg_jax.calibration._fitted import Fitted
+from elvg_jax.calibration._fitted import Fitted, search
 from elvg_jax.calibration._start import start_from
 from elvg_jax.calibration.spreads._plan import plan_of
 from elvg_jax.calibration.spreads._recipe import SpreadRecipe
@@ -24,6 +24,6 @@ def spread_attempt(
 ) -> Fitted:
     plan = plan_of(book, curves, carry, wing_slopes, smoothness)
     recipe = SpreadRecipe(plan.problem, plan.quote, widths_of(book))
-    run = partial(recipe.search, book.vol)
+    run = partial(search, recipe, book.vol)
     outcome, _ = with_enough_cells(run, start_from(earlier, curves, plan.layout), USUAL_CELLS)
     return Fitted(book, curves, plan.layout, outcome, recipe, None, USUAL_CELLS)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from elvg_jax._arrays import AnyArray
 from elvg_jax.calibration._prior import Prior
 from elvg_jax.calibration._rounds import Outcome, Terms, fit_in_rounds, outcome_of, worst_before
 from elvg_jax.calibration.spreads._bands import Bands, bands_of
@@ -50,17 +49,9 @@ class Setup(NamedTuple):
         )
 
 
-@program("native")
-def _derive(problem: Problem, bid_vols: Array, ask_vols: Array) -> Any:
-    def derived(problem: Problem, *vols: Array) -> tuple[Drift, Prior, Bands]:
-        return drift_of(problem.forward), prior_of(problem, *vols), bands_of(problem, *vols)
-
-    return routine(derived)(problem, bid_vols, ask_vols)
-
-
-def set_up(problem: Problem, bid_vols: AnyArray, ask_vols: AnyArray) -> Setup:
-    """The vols are [maturity, quote]."""
-    return Setup(problem, *_derive(problem, bid_vols, ask_vols))
+def set_up(problem: Problem, bid_vols: Array, ask_vols: Array) -> Setup:
+    prior, bands = prior_of(problem, bid_vols, ask_vols), bands_of(problem, bid_vols, ask_vols)
+    return Setup(problem, drift_of(problem.forward), prior, bands)
 
 
 def terms_of(setup: Setup) -> Terms:
@@ -102,9 +93,15 @@ def _fit_terms(setup: Setup, fresh: Array, mesh: Mesh, fits: Found, count: Array
 
 
 @program("native")
-def fit_spreads(setup: Setup, start: Array, *, capacity: int) -> Outcome:
-    """Fit on at most `capacity` cells, from θ = `start` or, where that is NaN, the prior."""
-    problem, terms = setup.problem, terms_of(setup)
+def fit_spreads(
+    problem: Problem, bid_vols: Array, ask_vols: Array, start: Array, *, capacity: int
+) -> tuple[Outcome, Setup]:
+    """Fit the vols, [maturity, quote], from θ = `start` or, where that is NaN, the prior.
+
+    Also gives the setup, but for the problem.
+    """
+    setup = routine(set_up)(problem, bid_vols, ask_vols)._replace(problem=problem)
+    terms = terms_of(setup)
     guess, no = (
         setup.prior.log_v + jnp.where(jnp.isnan(start), 0.0, start),
         jnp.zeros_like(terms.live),
@@ -123,4 +120,4 @@ def fit_spreads(setup: Setup, start: Array, *, capacity: int) -> Outcome:
     outcome: Outcome = routine(partial(outcome_of, terms))(
         final, problem.maturity, setup.prior, problem.x
     )
-    return outcome
+    return outcome, setup._replace(problem=None)

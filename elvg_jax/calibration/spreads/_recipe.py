@@ -8,7 +8,6 @@ from jax import Array
 
 from elvg_jax._arrays import AnyArray, Floats, Ints
 from elvg_jax.calibration._implicit import Condition, Ground, Stage
-from elvg_jax.calibration._rounds import Outcome
 from elvg_jax.calibration._ties import Ties, untied
 from elvg_jax.calibration.spreads._kernel import Setup, fit_spreads, set_up, term_of, terms_of
 from elvg_jax.calibration.spreads._loss import errors_of, misfits
@@ -45,6 +44,7 @@ class SpreadRecipe(NamedTuple):
     quote: Ints  # [maturity, quote], the index into the book
     widths: Spreads | Noise
 
+    fit = staticmethod(fit_spreads)  # type: ignore[misc]
     set_up = staticmethod(set_up)  # type: ignore[misc]
     terms_of = staticmethod(terms_of)  # type: ignore[misc]
 
@@ -55,9 +55,6 @@ class SpreadRecipe(NamedTuple):
         sides = (np.bincount(self.quote.ravel(), side.ravel(), len(vols)) for side in weights)
         return self.widths.pulled_back(vols, *sides)
 
-    def search(self, vols: AnyArray, start: AnyArray, capacity: int) -> tuple[Outcome, None]:
-        setup = set_up(self.problem, *self.laid_out(vols))
-        return fit_spreads(setup, start, capacity=capacity), None
-
-    def stages(self, log_v: AnyArray, _: None) -> tuple[Problem, list[Stage]]:
-        return self.problem, [Stage(LeastLoss, self.problem.knot_count > 0, log_v)]
+    def stages(self, log_v: AnyArray, setup: Setup) -> tuple[Setup, list[Stage]]:
+        live = self.problem.knot_count > 0
+        return setup._replace(problem=self.problem), [Stage(LeastLoss, live, log_v)]

@@ -6,11 +6,21 @@ only on a device with cores to spare. A CPU calls the programs that a single cal
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+
+
+class OnRows(Protocol):
+    """It is hashable, since it is compiled once."""
+
+    def __call__(self, row: Any, /) -> Any:
+        """For one row of tracers."""
+
+    def each(self, rows: Any, /) -> Any:
+        """For NumPy's rows, in turn."""
 
 
 class Placement(NamedTuple):
@@ -41,13 +51,12 @@ def vectorised(function: Callable[[Any], Any], devices: tuple[Any, ...], rows: A
     )(rows)
 
 
-def map_rows(function: Callable[[Any], Any], placement: Placement, rows: Any) -> Any:
-    """From and to NumPy arrays, for at most `placement.size` rows. `function` must be hashable."""
+def map_rows(function: OnRows, placement: Placement, rows: Any) -> Any:
+    """From and to NumPy arrays, for at most `placement.size` rows."""
     fields, tree = jax.tree.flatten(rows)
     count, devices = len(fields[0]), len(placement.devices)
     if not devices:
-        results = [function(tree.unflatten(row)) for row in zip(*fields, strict=True)]
-        return jax.tree.map(lambda *parts: np.array(list(map(np.asarray, parts))), *results)
+        return function.each(rows)
     # Dealt like cards, since neighbouring scenarios tend to be equally hard.
     slot, device = np.divmod(np.arange(count), devices)
     place = device * placement.slots + slot

@@ -11,7 +11,7 @@ import numpy as np
 from elvg_jax._arrays import AnyArray, Floats, Ints
 from elvg_jax.calibration._attempt import Attempt
 from elvg_jax.calibration._capacity import capacity_after
-from elvg_jax.calibration._fitted import EXACT_TOLERANCE, Fitted, Layout, Recipe
+from elvg_jax.calibration._fitted import EXACT_TOLERANCE, Fitted, Layout, Recipe, search
 from elvg_jax.calibration._remedies import remedied
 from elvg_jax.calibration._report import obstacles
 from elvg_jax.calibration._rounds import Outcome
@@ -35,6 +35,7 @@ from elvg_jax.risk.scenarios._result import (
     Record,
     Surfaces,
 )
+from elvg_jax.runtime._programs import in_turn
 
 
 class Row(NamedTuple):
@@ -49,7 +50,17 @@ class Search(NamedTuple):
     capacity: int
 
     def __call__(self, row: Row) -> tuple[Outcome, Any]:
-        return row.recipe.search(row.vols, row.start, self.capacity)
+        return search(*row, self.capacity)
+
+    def each(self, rows: Row) -> tuple[Outcome, Any]:
+        recipes, vols, starts = rows
+        # All rows share the quotes' places and spreads.
+        own = jax.tree.map(itemgetter(0), recipes)
+        laid_out = map(np.array, zip(*map(own.laid_out, vols), strict=True))
+        found: tuple[Outcome, Any] = in_turn(
+            own.fit, recipes.problem, *laid_out, starts, capacity=self.capacity
+        )
+        return found
 
 
 class _Group(NamedTuple):

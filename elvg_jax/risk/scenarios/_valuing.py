@@ -37,6 +37,10 @@ class _Valuation(NamedTuple):
         solved = _solved(self.like, row)
         return [solved.slices.accurate, *self.replay((row, solved))]
 
+    def each(self, rows: Parameters) -> list[Any]:
+        found = [list(map(np.asarray, self(Parameters(*row)))) for row in zip(*rows, strict=True)]
+        return list(map(np.array, zip(*found, strict=True)))
+
 
 def _solved(like: Surface, row: Parameters) -> Solved:
     return replace(like, _parameters=row)._solve()
