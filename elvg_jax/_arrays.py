@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any, TypeAlias
 
 import jax
@@ -30,9 +31,14 @@ _probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
 mlir.register_lowering(_probe, mlir.lower_fun(lambda: np.False_, multiple_results=False))
 
 
+@cache
+def _is_tracer(kind: type) -> bool:
+    return issubclass(kind, jax.core.Tracer)
+
+
 def is_traced(*trees: object) -> bool:
     """Whether any leaf is a tracer, whose value the host cannot look at."""
-    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
+    return any(map(_is_tracer, set(map(type, jax.tree_util.tree_leaves(trees)))))
 
 
 def array_module(*arrays: object) -> AnyArray:

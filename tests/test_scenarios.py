@@ -168,9 +168,8 @@ def vectorised(fit, vols):
     """The arguments of the program that a GPU or a TPU gets."""
     base = fit._attempt
     rows = _fitting._stacked([(base.recipe, base.outcome.theta)], np.zeros(2, int))
-    placement = _devices.Placement(tuple(jax.local_devices()[:1]), 2, vectorised=True)
     rows = _fitting.Row(rows[0], vols[:2], rows[1])
-    return partial(_fitting.search_program, capacity=128, placement=placement), rows, np.array([2])
+    return partial(_devices.vectorised, _fitting.Search(384), tuple(jax.local_devices()[:1])), rows
 
 
 def test_the_kernel_lowers_for_cuda_and_tpu_with_no_callback(vectorised):

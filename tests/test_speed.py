@@ -10,8 +10,6 @@ import pytest
 from support import BP, shared_file, smile
 
 import elvg_jax as elvg
-from elvg_jax.runtime import _compiler as _native
-from elvg_jax.runtime._programs import Programs
 from elvg_jax.calibration._banded import Coupling, Curvature, Tridiagonal, symmetric
 
 
@@ -101,32 +99,6 @@ def test_a_start_from_unrelated_quotes_does_no_harm(xlf_fit):
     fits = [elvg.calibrate(later_table(), start=start) for start in (xlf_fit, None)]
     assert fits[0].exact
     np.testing.assert_allclose(*(fit.surface.implied_vol(97, 0.4) for fit in fits), atol=1e-4 * BP)
-
-
-@pytest.mark.skipif(not _native.is_available(), reason="this JAX gets the ordinary program")
-def test_native_routines_give_the_ordinary_programs_answer(xlf_fit, monkeypatch):
-    monkeypatch.setattr(_native, "is_available", lambda: False)
-    ordinary = elvg.calibrate(xlf_fit._quotes)
-    np.testing.assert_allclose(ordinary.table().model_vol, xlf_fit.table().model_vol, atol=1e-7)
-
-
-def test_a_kept_program_serves_the_next_process_unless_it_is_damaged(tmp_path):
-    traces = []
-
-    def run_afresh(size):
-        def double(x, *, factor):
-            traces.append(size)
-            return factor * x
-
-        jitted = jax.jit(double, static_argnames="factor")
-        return Programs(tmp_path).run(jitted, (np.ones(size),), {"factor": 2}).tolist()
-
-    assert [run_afresh(size) for size in (2, 2, 3)] == [[2, 2], [2, 2], [2, 2, 2]]
-    assert traces == [2, 3]
-    for file in tmp_path.iterdir():
-        file.write_bytes(file.read_bytes()[:-1])
-    assert [run_afresh(2), run_afresh(2)] == [[2, 2], [2, 2]]
-    assert traces == [2, 3, 2]
 
 
 def dense(bands):

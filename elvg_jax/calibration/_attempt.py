@@ -14,6 +14,9 @@ from elvg_jax.calibration._start import start_from
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._butterfly import plain_butterflies
 from elvg_jax.market._calendar import calendar_arbitrage
+from elvg_jax.model._mesh import USUAL_CELLS
+
+_CELLS_A_PEAK, _MOST_PEAKS = 20, 8
 
 
 @dataclass(frozen=True)
@@ -41,9 +44,11 @@ class Attempt(Fitted):
 
 def _expected_cells(book: Book, curves: Curves, plan: Plan) -> float:
     """A rough count. Too little room costs a second search, and its compilation."""
+    smooth = 1.5 * len(np.unique(plan.problem.knots)) + 40
+    if smooth + _CELLS_A_PEAK * _MOST_PEAKS <= USUAL_CELLS:
+        return USUAL_CELLS
     # Each butterfly arbitrage makes a peak in v, with graded cells on both sides.
-    peaks = min(int(plain_butterflies(book, curves).sum()), 8)
-    return float(1.5 * len(np.unique(plan.problem.knots)) + 40 + 20 * peaks)
+    return smooth + _CELLS_A_PEAK * min(int(plain_butterflies(book, curves).sum()), _MOST_PEAKS)
 
 
 def attempt(

@@ -23,7 +23,10 @@ from elvg_jax.market._book import Book, Curves, require_few_strikes
 from elvg_jax.market._butterfly import plain_butterflies
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._curves import checked_carry
-from elvg_jax.model._surface import prepare_for_prices
+from elvg_jax.model._dividends import Drop
+from elvg_jax.model._parameters import maturity_bucket
+from elvg_jax.model._surface import Surface
+from elvg_jax.runtime._compiler import ahead
 from elvg_jax.runtime._process import require_runtime
 
 # Each method's noise floor and wander: see `Problem`.
@@ -69,7 +72,7 @@ def calibrate(
     slopes = None if wing_slopes is None else checked_slopes(wing_slopes, curves)
     smoothness = checked_smoothness(smoothness)
     earlier = None if start is None else checked_fit(start, "start")._attempt
-    prepare_for_prices(len(curves.maturities))
+    prepare_surface(quotes)
     free_carry, notes = carry == "auto", quotes._notes
     is_chain = book.has_spreads or _is_noisy_chain(quotes)
     if is_chain and method != "exact":
@@ -102,6 +105,22 @@ def calibrate(
             "than the quotes allow.",
         )
     return _fit_of(quotes, best, notes, method == "exact")
+
+
+def prepare_surface(quotes: Quotes, everywhere: bool = False) -> None:
+    """While the quotes are fitted, have a spare core get a first price ready, or every query."""
+    count, dividends = len(quotes._curves.maturities), len(quotes._convention.dividends.time)
+
+    def rehearse() -> None:
+        years, ones = np.arange(1, count + 1) / count, np.ones(count)
+        flat = Surface.from_knots(1.0, years, ones, ones, ones[:, None], ones[:, None] / 25)
+        flat = replace(flat, _drops=(Drop(2.0, 0.0, 0.0),) * dividends)
+        flat.price(1.0, 1.0)
+        if everywhere:
+            flat.implied_vol(1.0, 1.0)
+            flat.price(1.0, 1.5)
+
+    ahead(("surface", maturity_bucket(count), dividends, everywhere), rehearse)
 
 
 def _fit_of(quotes: Quotes, found: Fitted, notes: tuple[str, ...], exact: bool = False) -> Fit:

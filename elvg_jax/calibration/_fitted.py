@@ -1,5 +1,6 @@
 """The answer of a compiled fit, read on the host."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -33,25 +34,28 @@ class Layout(NamedTuple):
     carry: Carry
 
 
+class Method(NamedTuple):
+    """The functions of one kind of fit. They take the problem, and then the vols as laid out."""
+
+    fit: Callable[..., tuple[Outcome, Any]]  # the search's program: see `search`
+    set_up: Callable[..., Any]  # what follows from the quotes alone
+    terms_of: Callable[[Any], Terms]  # of that
+
+
 class Recipe(Protocol):
     """A pytree that holds all of a calibration but the vols, which are one a quote."""
 
     @property
     def problem(self) -> Any: ...
 
+    @property
+    def method(self) -> Method: ...
+
     def laid_out(self, vols: AnyArray, /) -> list[AnyArray]:
-        """The vols as `set_up` takes them, [maturity, quote]."""
+        """The vols as the method takes them, [maturity, quote]."""
 
     def by_vol(self, vols: Floats, weights: list[Floats], /) -> Floats:
         """From sensitivities to what `laid_out` gives, to those to the vols."""
-
-    def set_up(self, problem: Any, /, *vols: AnyArray) -> Any:
-        """What follows from the quotes alone. Its `moving` part starts with the prior."""
-
-    def terms_of(self, setup: Any, /) -> Terms: ...
-
-    def fit(self, problem: Any, /, *arrays: AnyArray, capacity: int) -> tuple[Outcome, Any]:
-        """The search's program, of the vols as they are laid out and a start. See `search`."""
 
     def stages(self, log_v: AnyArray, diagnosis: Any, /) -> tuple[Any, list[Stage]]:
         """The setup as the search took it, and the conditions that its answer meets."""
@@ -59,7 +63,7 @@ class Recipe(Protocol):
 
 def search(recipe: Recipe, vols: AnyArray, start: AnyArray, capacity: int) -> tuple[Outcome, Any]:
     """Fit from θ = `start`, or afresh where that is NaN. Also gives a diagnosis."""
-    return recipe.fit(recipe.problem, *recipe.laid_out(vols), start, capacity=capacity)
+    return recipe.method.fit(recipe.problem, *recipe.laid_out(vols), start, capacity=capacity)
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ class Ground(NamedTuple):
 class Condition:
     """What a search makes zero at one maturity, whose row of the fit's setup is `setup`.
 
-    The unknowns are a `move` of log v from `start`, which is the prior or an earlier stage's answer.
+    The unknowns are a `move` of log v from `start`: the prior, or an earlier stage's answer.
     """
 
     is_tridiagonal = False  # else the Jacobian is a Hessian
@@ -68,7 +68,7 @@ class Stage(NamedTuple):
     log_v: AnyArray  # that it found
 
 
-def _matrix_of(linear: Callable[[Array], Array], size: int, is_tridiagonal: bool) -> Array:
+def _matrix_of(linear: Callable[[AnyArray], Array], size: int, is_tridiagonal: bool) -> Array:
     if is_tridiagonal:
         index = np.arange(size)
         columns = jax.vmap(linear)(np.eye(COLOURS)[:, index % COLOURS])[index % COLOURS]
@@ -79,7 +79,8 @@ def _matrix_of(linear: Callable[[Array], Array], size: int, is_tridiagonal: bool
 
 
 def _residual(condition: type[Condition], root: Array, given: Any) -> tuple[Array, Layer]:
-    residual, stepped = condition.residual(*given, root)
+    setup, ground, start = given
+    residual, stepped = condition.residual(setup, ground, start, root)
     return residual, stepped.layer
 
 

@@ -36,6 +36,10 @@ class Earlier(NamedTuple):
     x: Array
     vols: Array
 
+    def at(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """The arguments of `targets_of` for its prices there."""
+        return x, interpolate(x, self.x, self.vols), self.maturity + 1e-24, self.forward
+
     def total_variance(self, k: Array) -> Array:
         return interpolate(k * self.forward, self.x, self.vols) ** 2 * self.maturity
 

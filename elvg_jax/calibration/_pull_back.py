@@ -68,12 +68,12 @@ def _solve_hessian(matrix: Array, right: Array, size: Array) -> Array:
 
 @program("native")
 def _pull_stage(
-    place: _Place, weights: Any, matrix: Array, turns: Array, *, condition: type[Condition]
+    place: _Place, weights: Any, matrix: Array, turns: AnyArray, *, condition: type[Condition]
 ) -> tuple[Any, Array]:
     """From weights on the stage's slice and log v, to those on the setup, the slice before and the
     start. Also gives ∂F/∂u. `turns` says whether to work that out, and whether to do the rest.
     """
-    stage = partial(_take_turns, condition)
+    stage: Callable[..., Any] = partial(_take_turns, condition)
     # A routine is a third faster, but takes twice as long to compile: too long for a Hessian.
     stage = routine(stage, scatters=True) if condition.is_tridiagonal else stage
     return stage(place, weights, matrix, turns)
@@ -152,7 +152,12 @@ class _Visit(NamedTuple):
 
 def _rows(tree: Any, count: int) -> list[Any]:
     fields, structure = jax.tree.flatten(tree)
-    return list(map(structure.unflatten, islice(zip(*map(np.asarray, fields), strict=True), count)))
+    return list(
+        map(
+            partial(jax.tree.unflatten, structure),
+            islice(zip(*map(np.asarray, fields), strict=True), count),
+        )
+    )
 
 
 class PullBack:
@@ -186,7 +191,7 @@ class PullBack:
         slices = self._fitted.surface._solved.slices
         shapes = tuple(map(np.shape, (*jax.tree.leaves(self._setup.problem), slices.edges)))
         for condition, visit in {visit.condition: visit for _, visit in self._visits}.items():
-            ahead((condition, shapes), visit.find_matrix)
+            ahead((condition.__name__, shapes), visit.find_matrix)
         ahead(shapes, lambda: self._to_vols(self._setup.moving))
         return self
 
@@ -196,7 +201,7 @@ class PullBack:
     def _to_vols(self, on_setup: Any) -> Floats:
         recipe, vols = self._recipe, self._fitted.book.vol
         laid_out = recipe.laid_out(vols)
-        weights = _pull_setup(recipe.problem, laid_out, on_setup, set_up=recipe.set_up)
+        weights = _pull_setup(recipe.problem, laid_out, on_setup, set_up=recipe.method.set_up)
         return recipe.by_vol(vols, _on_host(weights))
 
     def __call__(self, weights: Weights) -> Floats:

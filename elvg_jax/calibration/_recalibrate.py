@@ -49,8 +49,8 @@ class _Found(NamedTuple):
 def _followed(found: _Found, vols: Array, shape: _Shape) -> tuple[Array, Array]:
     recipe, log_v, diagnosis = found
     searched, stages = recipe.stages(log_v, diagnosis)
-    setup = recipe.set_up(searched.problem, *recipe.laid_out(vols))
-    terms, stages = recipe.terms_of(setup), list(compress(stages, shape.stages))
+    setup = recipe.method.set_up(searched.problem, *recipe.laid_out(vols))
+    terms, stages = recipe.method.terms_of(setup), list(compress(stages, shape.stages))
     log_v = follow_terms(setup, terms, log_v, stages, shape.capacity)
     return variances_of(terms, setup.problem.maturity, log_v, setup.prior.wing_slopes)
 

@@ -10,6 +10,7 @@ from jax import Array
 from elvg_jax._arrays import AnyArray, Floats, Ints
 from elvg_jax.calibration._closest import before_newton, objective_of
 from elvg_jax.calibration._exact import pins_of
+from elvg_jax.calibration._fitted import Method
 from elvg_jax.calibration._implicit import Condition, Ground, Stage
 from elvg_jax.calibration._kernel import Diagnosis, fit_surface
 from elvg_jax.calibration._problem import Problem, Term
@@ -67,9 +68,9 @@ class TableRecipe(NamedTuple):
     problem: Problem
     quote: Ints  # [maturity, quote], the index into the book
 
-    fit = staticmethod(fit_surface)  # type: ignore[misc]
-    set_up = staticmethod(set_up)  # type: ignore[misc]
-    terms_of = staticmethod(terms_of)  # type: ignore[misc]
+    @property
+    def method(self) -> Method:
+        return Method(fit_surface, set_up, terms_of)
 
     def laid_out(self, vols: AnyArray) -> list[AnyArray]:
         return [pick(vols, self.quote)]

@@ -14,7 +14,7 @@ from elvg_jax.calibration._problem import Problem
 from elvg_jax.calibration._rounds import Terms
 from elvg_jax.model._curves import Drift, drift_of
 from elvg_jax.model._variance import segments_from
-from elvg_jax.runtime._blocks import interpolate, pick
+from elvg_jax.runtime._blocks import pick
 
 
 class Setup(NamedTuple):
@@ -31,7 +31,7 @@ class Setup(NamedTuple):
 
     @property
     def moving(self) -> Any:
-        """What the answer follows as the vols move."""
+        """What the answer follows as the vols move. The prior comes first."""
         return self.prior, self.targets.log_value, self.aims[1:]
 
     def moved_to(self, moving: Any) -> "Setup":
@@ -60,7 +60,7 @@ def set_up(problem: Problem, vols: Array) -> Setup:
             problem.maturity,
             problem.forward,
         ),
-        (x, jax.vmap(interpolate)(x, *earlier[2:]), earlier.maturity + 1e-24, earlier.forward),
+        jax.vmap(Earlier.at)(earlier, x),
     ]
     stacked = jax.vmap(jax.vmap(targets_of))(*map(jnp.stack, zip(*priced, strict=True)))
     targets, aims, before = (Targets(*(field[n] for field in stacked)) for n in range(3))

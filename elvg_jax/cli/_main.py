@@ -10,7 +10,8 @@ import typer
 
 import elvg_jax as elvg
 from elvg_jax._text import one_line
-from elvg_jax.cli import _calibrate, _greeks, _grid, _price, _scenarios, _terminal
+from elvg_jax.calibration._calibrate import prepare_surface
+from elvg_jax.cli import _calibrate, _greeks, _grid, _price, _scenarios, _terminal, _warm
 from elvg_jax.cli._destinations import check_destination
 from elvg_jax.cli._fitting import Fitting
 from elvg_jax.cli._inspect import print_reading, print_reading_json
@@ -82,8 +83,10 @@ def calibrate(
     if method == "paper" and carry == "forward":
         raise elvg.InputError("the paper's method runs the drift on the clock: drop --carry")
     quotes = source.read()
+    if report is not None:
+        prepare_surface(quotes, everywhere=True)
     fit: elvg.Fit | elvg.paper.PaperFit
-    with _terminal.working("Calibrating (the first run of each size compiles)"):
+    with _terminal.working("Calibrating"):
         if method == "paper":
             fit = elvg.paper.calibrate(quotes, *([wing_slopes] if wing_slopes else []))
             surface = None if out is None else fit.to_surface()
@@ -94,7 +97,7 @@ def calibrate(
     if out is not None and surface is not None:
         surface.save(out)
     if report is not None:
-        with _terminal.working("Drawing (the first run compiles)"):
+        with _terminal.working("Drawing"):
             elvg.report(fit, report)
     (_calibrate.print_fit_json if as_json else _calibrate.print_fit)(account, quotes, out, report)
 
@@ -119,7 +122,7 @@ def price(
 
     It prices every strike at every maturity. The vol and density are always European.
     """
-    with _terminal.working("Pricing (the first run compiles)"):
+    with _terminal.working("Pricing"):
         rows = _price.price_rows(elvg.Surface.load(surface), strike, maturity, call, american)
     (_terminal.print_json if as_json else _price.print_prices)(rows)
 
@@ -146,7 +149,7 @@ def grid(
     check_destination("--out", out, {"surface": surface})
     _grid.check_format(out)
     axes = {"strike": strike, "moneyness": moneyness, "forward_moneyness": forward_moneyness}
-    with _terminal.working("Tabulating (the first run compiles)"):
+    with _terminal.working("Tabulating"):
         axis, table = _grid.grid_of(surface, maturity, axes | {"delta": delta})
     if out is not None:
         _grid.write_grid(table, out)
@@ -176,7 +179,9 @@ def greeks(
     check_destination("--out", out, source.inputs | {"positions": positions})
     quotes = source.read()
     book = source.read_positions(positions, quotes)
-    with _terminal.working("Calibrating and differentiating (the first run compiles for a while)"):
+    # Also for positions of other expiries than today's.
+    prepare_surface(quotes, everywhere=True)
+    with _terminal.working("Calibrating and differentiating"):
         fit = Fitting(method, wing_slopes, carry, smoothness).fit(quotes)
         risk = _greeks.risk_of(fit, book, hold)
     if out is not None:
@@ -213,7 +218,7 @@ def scenarios(
     quotes, listed = source.read(), read_shocks(shocks, source.options["decimal"])
     book = source.read_positions(positions, quotes)
     with connected(scheduler) as client:
-        with _terminal.working("Calibrating (the first run of each size compiles)"):
+        with _terminal.working("Calibrating"):
             fit = Fitting(method, wing_slopes, carry, smoothness).fit(quotes)
         profits = _scenarios.profits_of(fit, book, listed, hold, client)
     if out is not None and profits.finished:
@@ -246,6 +251,20 @@ def batch(
     done = _batch.run_batch(sources, out.expanduser(), fitting, date_from_name, scheduler)
     (print_batch_json if as_json else print_batch)(done)
     done.require_whole()
+
+
+@app.command()
+@reads_quotes
+def warm(sources: list[Source] | None = None, as_json: AsJson = False) -> None:
+    """Compile ahead what fits, queries, Greeks and scenarios need, and keep it on disk.
+
+    Without files, that is for a table of vols and for chains of up to 64 expiries.
+    """
+    warmed = _warm.warm([source.read for source in sources or []] or _warm.USUAL_QUOTES)
+    if as_json:
+        _terminal.print_json(warmed._asdict())
+    else:
+        _warm.print_warmed(warmed)
 
 
 @app.command()

@@ -65,7 +65,7 @@ class Source(NamedTuple):
 def reads_quotes(command: Callable[..., None]) -> Callable[..., None]:
     """Turn a command's first parameter into the file or files and the options above.
 
-    That parameter is a `Source`, or a list of them.
+    That parameter is a `Source`, or a list of them, which may be optional.
     """
     first, *own = inspect.signature(command).parameters.values()
     several = first.annotation is not Source
@@ -73,7 +73,7 @@ def reads_quotes(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def wrapper(file: Any, **given: Any) -> None:
         options = {name: given.pop(name, None) for name in _OPTIONS}
-        sources = [Source(one, options) for one in file] if several else Source(file, options)
+        sources = [Source(one, options) for one in file or []] if several else Source(file, options)
         command(sources, **given)
 
     def parameter(name: str, annotation: Any, default: Any = inspect.Parameter.empty) -> Any:
@@ -82,9 +82,11 @@ def reads_quotes(command: Callable[..., None]) -> Callable[..., None]:
         )
 
     file = Annotated[Path, typer.Argument(help="An option chain or a table of vols.")]
-    files = Annotated[list[Path], typer.Argument(help="Files of quotes, or folders of them.")]
+    files: Any = Annotated[list[Path], typer.Argument(help="Files of quotes, or folders of them.")]
+    if first.default is None:
+        files = Annotated[list[Path] | None, typer.Argument(help="Files of quotes.")]
     parameters = [
-        parameter("file", files if several else file),
+        parameter("file", files if several else file, first.default),
         *(parameter(p.name, p.annotation, p.default) for p in own),
         *(
             parameter(name, Annotated[kind | None, option], None)

@@ -129,7 +129,7 @@ def _most_premium(options: Options, dividends: Dividends, carry: Array) -> Array
 
 
 @program("large")
-def _prices(options: Options, dividends: Dividends, vols: Array) -> Array:
+def _prices(options: Options, dividends: Dividends, vols: AnyArray) -> Array:
     def premium(given: tuple[Options, Array, Array]) -> Array:
         option, carry, vol = given
         fine, coarse = (

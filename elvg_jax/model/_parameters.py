@@ -42,6 +42,8 @@ def maturity_bucket(count: int) -> int:
 
 def padded_rows(array: AnyArray, rows: int) -> AnyArray:
     """Repeat the last row."""
+    if isinstance(array, np.ndarray):
+        return array.take(np.arange(rows), 0, mode="clip")
     return pick(array, np.minimum(np.arange(rows), len(array) - 1))
 
 
@@ -65,13 +67,13 @@ def padded_knots(parameters: Parameters, counts: tuple[int, ...], carry: Carry) 
     rows, strikes = maturity_bucket(len(counts)), parameters.strikes
     xp = array_module(strikes)
     real = xp.minimum(np.array(counts), knot_counts(xp.asarray(strikes)))
-    columns = np.minimum(np.arange(bucket(max(counts), 64, growth=4)), max(counts) - 1)
+    width = bucket(max(counts), 64, growth=4)
     fields = (
         parameters.maturities,
         units_of(parameters.spot, parameters.forwards, carry),
         parameters.forwards,
-        pick(parameters.strikes, (slice(None), columns)),
-        pick(parameters.variances, (slice(None), columns)),
+        padded_rows(strikes.T, width).T,
+        padded_rows(parameters.variances.T, width).T,
         parameters.wing_slopes,
         real,
     )

@@ -22,7 +22,7 @@ def _on_maturities(solved: Solved, *points: Array, quantity: Quantity) -> Array:
 
 
 @program("native", points=4)
-def _anywhere(solved: Solved, atm: AtTheMoney, which: Array, *points: Array) -> Array:
+def _anywhere(solved: Solved, atm: AtTheMoney, which: AnyArray, *points: AnyArray) -> Array:
     return evaluate(solved, atm, Points(*points), tuple(RULES), _QUANTITIES, which)
 
 
@@ -42,7 +42,7 @@ def _concrete_query(solved: Solved, *points: AnyArray, quantity: Quantity, **_: 
 
 
 @program(points=4, shortcut=_concrete_query)
-def _query(solved: Solved, *points: Array, quantity: Quantity, rules: tuple[str, ...]) -> Array:
+def _query(solved: Solved, *points: AnyArray, quantity: Quantity, rules: tuple[str, ...]) -> Array:
     atm = at_the_money(solved.slices) if CLOCKED.intersection(rules) else None
     return evaluate(solved, atm, Points(*points), rules, (quantity,))
 

@@ -85,7 +85,7 @@ def _read(
         return jnp.asarray(found)
 
     def by_rule(answer: Callable[..., list[Array]], names: Any, y: Array, size: int) -> list[Array]:
-        points = read_slice(slices, chosen(lambda r: r.index), chosen(lambda r: r.strikes(y)))
+        points = read_slice(slices, chosen(lambda r: r.rows), chosen(lambda r: r.strikes(y)))
         found = [zero] * size
         for name in names:
             own = wanted[name]

@@ -55,7 +55,7 @@ def taylor(
         return term / ((n + 1) * (n + 2))
 
     # Two terms a turn, so that each overwrites the one two before it and nothing is copied.
-    def add_pair(state: tuple[Array, Array, Array], n: Array) -> tuple[Any, None]:
+    def add_pair(state: tuple[Array, Array, Array], n: Any) -> tuple[Any, None]:
         even = following(n, state[0], state[1])
         odd = following(n + 1, state[1], even)
         return (even, odd, with_row(with_row(state[2], n + 2, even), n + 3, odd)), None

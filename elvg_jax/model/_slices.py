@@ -59,7 +59,7 @@ class Knots(NamedTuple):
 class Slice(NamedTuple):
     """One solved maturity, or with a row for each."""
 
-    coefficients: Array  # [cell, term]
+    coefficients: AnyArray  # [cell, term]
     depth: Array  # [edge]
     tail: Tail
 
@@ -190,12 +190,13 @@ def solve_slices(knots: Knots, *, capacity: int) -> Slices:
         terms = layer.coefficients
         return slice_of(layer, wing, previous.tail), truncation(*terms[1:3], *terms[-2:])
 
-    def advance_if_live(previous: Slice, given: Any) -> tuple[Slice, tuple[Slice, Array]]:
+    def advance_if_live(previous: Any, given: Any) -> tuple[Any, Any]:
         solved = lax.cond(given[0], advance, lambda same, _: (same, 0.0), previous, given[1])
         return solved[0], solved
 
     given = live, (mesh.pieces, segments, drift)
-    _, (rows, truncations) = lax.scan(advance_if_live, payoff_slice(mesh.edges), given)
+    solved: tuple[Slice, Array] = lax.scan(advance_if_live, payoff_slice(mesh.edges), given)[1]
+    rows, truncations = solved
     return _slices_of(knots, drift, mesh, rows, truncations.max() + 0 * truncations.sum())
 
 

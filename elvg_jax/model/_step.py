@@ -104,7 +104,14 @@ class Pins(NamedTuple):
 def payoff_layer(edges: Array) -> Layer:
     """Maturity zero, where no option out of the money has value."""
     coefficients, zero = jnp.zeros((TERMS, edges.shape[0] - 1)), jnp.zeros(())
-    return Layer(coefficients, jnp.where(edges == 1, 0.0, jnp.inf), *coefficients[:2], zero, zero)
+    return Layer(
+        coefficients,
+        jnp.where(edges == 1, 0.0, jnp.inf),
+        coefficients[0],
+        coefficients[0],
+        zero,
+        zero,
+    )
 
 
 def used_cells(edges: Array) -> Array:

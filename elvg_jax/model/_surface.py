@@ -54,7 +54,6 @@ from elvg_jax.model._slices import (
     solve_in_enough_room,
     solve_slices,
 )
-from elvg_jax.runtime._compiler import ahead
 from elvg_jax.runtime._process import require_runtime
 from elvg_jax.runtime._programs import program
 
@@ -330,14 +329,3 @@ class Surface:
         return query(
             quantity, self._solution(), self._parameters.maturities, (strike, maturity, call)
         )
-
-
-def prepare_for_prices(maturities: int) -> None:
-    """Get the programs for a first price ready on a spare core, while the quotes are fitted."""
-
-    def rehearse() -> None:
-        years, ones = np.arange(1, maturities + 1) / maturities, np.ones(maturities)
-        flat = Surface.from_knots(1.0, years, ones, ones, ones[:, None], ones[:, None] / 25)
-        flat.price(1.0, 1.0)
-
-    ahead(("price", maturity_bucket(maturities)), rehearse)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from elvg_jax._arrays import AnyArray
 from elvg_jax.model._wing import Wing
 from elvg_jax.runtime._blocks import pick, row
 
@@ -24,8 +25,8 @@ class Tail(NamedTuple):
     """That of one maturity, or with an entry for each."""
 
     wing: Wing
-    log_value: Array  # at the last edge
-    stretch: Array
+    log_value: AnyArray  # at the last edge
+    stretch: AnyArray
 
     @property
     def rate(self) -> Array:
@@ -67,7 +68,8 @@ def tails_of(own: Tail, forwards: Array, count: Array) -> Tails:
     k = _first_node(*frozen) * np.exp(_SPACING * np.arange(_NODES))
 
     def compare(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        log_call, _ = _log_call(*jax.tree.map(lambda field: row(field, index), frozen), k)
+        tail, forward = jax.tree.map(lambda field: row(field, index), frozen)
+        log_call, _ = _log_call(tail, forward, k)
         leads = (log_call > state[0])[None] & (np.arange(len(forwards))[:, None] >= index)
         return jnp.maximum(state[0], log_call), jnp.where(leads, index, state[1])
 

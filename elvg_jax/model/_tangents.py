@@ -15,7 +15,7 @@ from jax import Array
 from elvg_jax._arrays import before
 from elvg_jax.model._series import TERMS, Ends, truncation
 from elvg_jax.model._step import Series, Step, swept_left
-from elvg_jax.model._sweep import Forcing, Joined, chain_of, far_slope, sweep_right
+from elvg_jax.model._sweep import Chain, Forcing, Joined, chain_of, far_slope, sweep_right
 from elvg_jax.model._unrolled import (
     Recurrence,
     end_sums,
@@ -84,10 +84,10 @@ def tangents_of(
         )
         rho, chain = chain_of(entering[0], transfer, pinned)
         gamma, swept = sweep_right(entering[1], chain, forcing)
-        return (rho, gamma), (chain._replace(transfer=None), swept)
+        return (rho, gamma), (chain[1:], swept)
 
     prices, transfer = jnp.where(pinned, joined.edge_value, 0.0), step.chain.transfer
-    (rho, gamma), (chain, swept) = scan_blocks(
+    (rho, gamma), (rest, swept) = scan_blocks(
         rightwards,
         (jnp.zeros(()), jnp.zeros(4)),
         (before(prices), prices, pinned, cells.half_width, sums, transfer),
@@ -95,7 +95,7 @@ def tangents_of(
     )
     # The far condition is held fixed: the cells reach far enough to damp it.
     slope = far_slope(rho, gamma, step.wing_rate)
-    moved = swept_left(slope, chain._replace(transfer=transfer), swept, step.used)
+    moved = swept_left(slope, Chain(transfer, *rest), swept, step.used)
     return Tangents(moved, changes, truncated)
 
 

@@ -2,8 +2,8 @@
 
 Each rule keeps prices convex in k and rising in time, by construction, and needs no further
 solve. docs/model.md derives them. A rule names the one or two points of the solved maturities that
-it reads, which may depend on a root y, and then makes its answer of them. All answers are logarithms,
-in units of the forward.
+it reads, which may depend on a root y, and then makes its answer of them. All answers are
+logarithms, in units of the forward.
 
 Dupire's variance is 2 ∂c/∂T / (k² ∂²c/∂k²), with c the price over the forward. In logarithms the
 ratio survives where both its parts underflow.
@@ -64,7 +64,7 @@ class OnMaturity(NamedTuple):
     """It has no derivative in time, and no Dupire's variance."""
 
     k: Array
-    index: Array
+    rows: Array  # of the slices
 
     @classmethod
     def of(cls, maturities: Array, _: AtTheMoney, k: Array, maturity: Array, wanted: Array) -> Self:
@@ -81,7 +81,7 @@ class BeforeFirst(NamedTuple):
     """The first smile, with its total variance scaled down in proportion to time."""
 
     k: Array
-    index: Array
+    rows: Array
     first_maturity: Array
     share: Array  # of that
 
@@ -153,7 +153,7 @@ class Between(NamedTuple):
     """
 
     k: Array
-    index: Array  # [2, point]
+    rows: Array  # [2, point]
     weight: Array
     pace: Array  # the weight's derivative in time
     guess: Array
@@ -218,7 +218,7 @@ class AfterLast(NamedTuple):
     """
 
     k: Array
-    index: Array
+    rows: Array
     vol: Array  # the lognormal's total vol
     pace: Array  # its derivative in time
     guess: float = 0.0

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from elvg_jax._arrays import AnyArray
+
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 
@@ -27,10 +29,10 @@ def local_rates(x: Array, v: Array, b0: Array, b1: Array) -> tuple[Array, Array]
 class Wing(NamedTuple):
     """The equation from `start` on, where v = value + slope (x - start)."""
 
-    start: Array
-    value: Array
-    slope: Array
-    b0: Array
+    start: AnyArray
+    value: AnyArray
+    slope: AnyArray
+    b0: AnyArray
 
     def decay_rate(self, x: Array) -> Array:
         """-U'/U, to second order in the Riccati equation v (λ² - λ') + b1 x λ = b0."""
@@ -42,7 +44,7 @@ class Wing(NamedTuple):
         """log U(start) - log U(x)."""
         span = jnp.log(x / self.start)
 
-        def integrand(node: Array, weight: Array) -> Array:
+        def integrand(node: AnyArray, weight: AnyArray) -> Array:
             point = self.start * jnp.exp(span * (node + 1) / 2)
             return weight * point * self.decay_rate(point)
 

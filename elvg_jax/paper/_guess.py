@@ -9,7 +9,7 @@ from jax import Array
 
 from elvg_jax._arrays import AnyArray, Floats
 from elvg_jax.calibration._guess import finite_difference_variance
-from elvg_jax.calibration._market import butterfly_arbitrage, targets_of
+from elvg_jax.calibration._market import butterfly_arbitrage, chord_slopes, targets_of
 from elvg_jax.calibration._prior import Earlier
 from elvg_jax.model._curves import Drift, drift_of
 from elvg_jax.runtime._programs import program
@@ -36,11 +36,13 @@ class Market(NamedTuple):
 
 def _one_maturity(smile: Smiles, drift: Drift, earlier: Earlier) -> Market:
     targets = targets_of(smile.x, smile.vol, smile.maturity, smile.forward)
+    chords = chord_slopes(targets, smile.size, smile.forward)
+    previous = targets_of(*earlier.at(smile.x)).log_value
     log_k, total_vol = jnp.log(smile.x / smile.forward), smile.vol * jnp.sqrt(smile.maturity)
     return Market(
         smile.forward * jnp.exp(black.log_price(log_k, total_vol, log_k >= 0)),
-        butterfly_arbitrage(targets, smile.size, smile.forward),
-        finite_difference_variance(targets, smile.size, drift, earlier),
+        butterfly_arbitrage(chords, smile.size),
+        finite_difference_variance(targets, chords, smile.size, drift, previous),
     )
 
 

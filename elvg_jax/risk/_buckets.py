@@ -36,9 +36,13 @@ class KnotJacobian(NamedTuple):
 
 
 def _gradient(function: Callable[..., Array], *arguments: Any) -> Any:
-    worth, pull_back = jax.vjp(function, *arguments)
+    """On the host. The first two arguments are also results, with no weight: else JAX would
+    compile their zeros whenever `function` does not read them.
+    """
+    (worth, passed), pull_back = jax.vjp(lambda *given: (function(*given), given[:2]), *arguments)
     require_worth(worth)
-    return jax.tree.map(lambda leaf: require_finite(np.asarray(leaf)), pull_back(np.float64(1.0)))
+    weights = np.ones(()), jax.tree.map(lambda leaf: np.zeros(leaf.shape), passed)
+    return jax.tree.map(lambda leaf: require_finite(np.asarray(leaf)), pull_back(weights))
 
 
 def _weights(surface: Surface, value: Value) -> Weights:

@@ -80,7 +80,7 @@ def row(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def with_row(array: Array, index: Array, values: Array) -> Array:
+def with_row(array: Array, index: Array | int, values: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, values, index, 0, allow_negative_indices=False)
 
 
@@ -99,7 +99,7 @@ def count_below(ascending: AnyArray, values: AnyArray) -> AnyArray:
         return jnp.zeros(jnp.shape(values), int)
     ascending, values = lax.stop_gradient((ascending, values))
 
-    def halve(count: Array, stride: Array) -> tuple[Array, None]:
+    def halve(count: Array, stride: AnyArray) -> tuple[Array, None]:
         trial = jnp.minimum(count + stride, len(ascending))
         return jnp.where(pick(ascending, trial - 1) < values, trial, count), None
 
@@ -119,7 +119,7 @@ def interpolate(x: Array, known_x: Array, known: Array) -> Array:
 
 
 def where_wanted(wanted: Array, compute: Callable[[], State], otherwise: State) -> State:
-    """`where(wanted, compute(), otherwise)` for each leaf, which costs nothing if none is wanted."""
+    """`where(wanted, compute(), otherwise)` for each leaf. It is free if none is wanted."""
     # A reverse pass computes again. Else each branch would have to give the other's residuals.
     computed = jax.checkpoint(compute, prevent_cse=False)
     found = lax.cond(jnp.any(wanted), computed, lambda: jax.tree.map(jnp.zeros_like, otherwise))

@@ -1,6 +1,6 @@
 """The folder of compiled programs. Any fault in it costs time, and nothing else.
 
-An entry is machine code, so it is read only if nobody but its reader, or root, could have written it.
+An entry is machine code, so it is read only if none but its reader or root could have written it.
 """
 
 import hashlib

@@ -127,11 +127,11 @@ class _Executable(NamedTuple):
 def _load(key: str, arrays: Sequence[Any]) -> tuple[_Executable, Any] | None:
     with suppress(Exception):  # whatever is wrong with an entry, a new one replaces it
         if (content := _cache.load(key)) is not None:
-            saved, needs_lapack, *rest = pickle.loads(content)
+            (code, in_tree, out_tree), needs_lapack, *rest = pickle.loads(content)
             if needs_lapack:
                 # JAX links LAPACK only when it lowers a call of it.
                 jax.jit(jax.lax.linalg.lu).lower(np.eye(1))
-            compiled = deserialize_and_load(*saved, execution_devices=jax.local_devices()[:1])
+            compiled = deserialize_and_load(code, in_tree, out_tree, None, jax.local_devices()[:1])
             executable = _Executable(compiled, *rest)
             return executable, jax.block_until_ready(executable(arrays))
     return None
@@ -150,7 +150,8 @@ def _turn_to_trace(effort: Effort) -> Iterator[None]:
 
 
 def _compile(key: str, job: Job, arrays: Sequence[Any]) -> tuple[_Executable, Any]:
-    arguments, rest = Packing(arrays), []
+    arguments = Packing(arrays)
+    rest: list[Any] = []
 
     def packed(*given: Array) -> list[Array]:
         leaves, tree = jax.tree.flatten(job.function(*arguments.unpack(*given)))
@@ -182,7 +183,8 @@ def _say_once() -> None:
     if sys.stderr and sys.stderr.isatty():
         folder = _cache.writable_folder()
         print(
-            f"elvg_jax is compiling. This happens once for each size of data: {folder} keeps the code."
+            f"elvg_jax is compiling. This happens once for each size of data: {folder} keeps "
+            "the code."
             if folder
             else "elvg_jax is compiling, as it will in every process: it has no folder to keep the "
             "code in. Set ELVG_CACHE_DIR.",
@@ -191,7 +193,7 @@ def _say_once() -> None:
 
 
 def _signature(arrays: Sequence[Any]) -> tuple[Any, ...]:
-    return jax.config.jax_threefry_partitionable, *[(array.shape, array.dtype) for array in arrays]
+    return jax.threefry_partitionable.value, *[(array.shape, array.dtype) for array in arrays]
 
 
 class Executables:

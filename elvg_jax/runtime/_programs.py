@@ -1,8 +1,8 @@
 """`program`: like `jax.jit`, but kept on disk and found without tracing, with its derivatives.
 
-A call on concrete arrays runs the executable, and mostly gives NumPy's arrays. Under `grad`, `jvp` or `vmap` it is one primitive,
-whose derivatives are programs in their turn. Inside `jit`, and on other devices than a CPU, it is
-the plain function.
+A call on concrete arrays runs the executable, and gives NumPy's arrays where they are small. Under
+`grad`, `jvp` or `vmap` it is one primitive, whose derivatives are programs in their turn. Inside
+`jit`, and on other devices than a CPU, it is the plain function.
 """
 
 import threading
@@ -54,7 +54,7 @@ def _on_first_device(array: AnyArray) -> AnyArray:
 
 
 def _runs_executables() -> bool:
-    return jax.default_backend() == "cpu" and not jax.config.jax_disable_jit
+    return jax.default_backend() == "cpu" and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
 @cache
@@ -242,13 +242,11 @@ program_p = Primitive("elvg_program")
 program_p.multiple_results = True
 
 
-@program_p.def_impl
 def _run(*arrays: AnyArray, program: Program) -> list[Array]:
     results = jax.tree.leaves(program.run(list(map(_as_array, arrays))))
     return [r if isinstance(r, Array) else jax.device_put(r) for r in results]
 
 
-@program_p.def_abstract_eval
 def _shapes(*arrays: Any, program: Program) -> list[Any]:
     return [jax.core.ShapedArray(result.shape, result.dtype) for result in program.shapes(arrays)]
 
@@ -310,6 +308,8 @@ def _batch(
     return results, [0] * len(results)
 
 
+program_p.def_impl(_run)
+program_p.def_abstract_eval(_shapes)
 ad.primitive_jvps[program_p] = _jvp
 ad.primitive_transposes[program_p] = _transpose
 batching.fancy_primitive_batchers[program_p] = _batch

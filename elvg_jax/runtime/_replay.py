@@ -58,7 +58,7 @@ _known = lru_cache(maxsize=256)(lambda arithmetic: arithmetic)  # equal by ident
 
 
 def _variables(atoms: Any) -> list[Any]:
-    return [atom for atom in dict.fromkeys(a for a in atoms if not isinstance(a, core.Literal))]
+    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, core.Literal)))
 
 
 def _run_program(step: Any, arrays: Sequence[AnyArray]) -> list[AnyArray]:

@@ -25,5 +25,5 @@ def spread_attempt(
     plan = plan_of(book, curves, carry, wing_slopes, smoothness)
     recipe = SpreadRecipe(plan.problem, plan.quote, widths_of(book))
     run = partial(search, recipe, book.vol)
-    outcome, _ = with_enough_cells(run, start_from(earlier, curves, plan.layout), USUAL_CELLS)
-    return Fitted(book, curves, plan.layout, outcome, recipe, None, USUAL_CELLS)
+    outcome, setup = with_enough_cells(run, start_from(earlier, curves, plan.layout), USUAL_CELLS)
+    return Fitted(book, curves, plan.layout, outcome, recipe, setup, USUAL_CELLS)

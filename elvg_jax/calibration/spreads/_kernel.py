@@ -39,7 +39,7 @@ class Setup(NamedTuple):
 
     @property
     def moving(self) -> Any:
-        """What the answer follows as the vols move."""
+        """What the answer follows as the vols move. The prior comes first."""
         return self.prior, self.bands.centre, self.bands.tightness, self.bands.mid
 
     def moved_to(self, moving: Any) -> "Setup":

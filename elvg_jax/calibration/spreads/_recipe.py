@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from elvg_jax._arrays import AnyArray, Floats, Ints
+from elvg_jax.calibration._fitted import Method
 from elvg_jax.calibration._implicit import Condition, Ground, Stage
 from elvg_jax.calibration._ties import Ties, untied
 from elvg_jax.calibration.spreads._kernel import Setup, fit_spreads, set_up, term_of, terms_of
@@ -44,9 +45,9 @@ class SpreadRecipe(NamedTuple):
     quote: Ints  # [maturity, quote], the index into the book
     widths: Spreads | Noise
 
-    fit = staticmethod(fit_spreads)  # type: ignore[misc]
-    set_up = staticmethod(set_up)  # type: ignore[misc]
-    terms_of = staticmethod(terms_of)  # type: ignore[misc]
+    @property
+    def method(self) -> Method:
+        return Method(fit_spreads, set_up, terms_of)
 
     def laid_out(self, vols: AnyArray) -> list[AnyArray]:
         return [pick(side, self.quote) for side in self.widths.around(vols)]

@@ -53,8 +53,7 @@ def vectorised(function: Callable[[Any], Any], devices: tuple[Any, ...], rows: A
 
 def map_rows(function: OnRows, placement: Placement, rows: Any) -> Any:
     """From and to NumPy arrays, for at most `placement.size` rows."""
-    fields, tree = jax.tree.flatten(rows)
-    count, devices = len(fields[0]), len(placement.devices)
+    count, devices = len(jax.tree.leaves(rows)[0]), len(placement.devices)
     if not devices:
         return function.each(rows)
     # Dealt like cards, since neighbouring scenarios tend to be equally hard.
@@ -62,5 +61,5 @@ def map_rows(function: OnRows, placement: Placement, rows: Any) -> Any:
     place = device * placement.slots + slot
     source = np.zeros(placement.size, int)
     source[place] = np.arange(count)
-    results = vectorised(function, placement.devices, tree.unflatten([f[source] for f in fields]))
+    results = vectorised(function, placement.devices, jax.tree.map(lambda f: f[source], rows))
     return jax.tree.map(lambda field: np.asarray(field)[place], results)

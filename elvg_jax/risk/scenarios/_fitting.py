@@ -58,7 +58,7 @@ class Search(NamedTuple):
         own = jax.tree.map(itemgetter(0), recipes)
         laid_out = map(np.array, zip(*map(own.laid_out, vols), strict=True))
         found: tuple[Outcome, Any] = in_turn(
-            own.fit, recipes.problem, *laid_out, starts, capacity=self.capacity
+            own.method.fit, recipes.problem, *laid_out, starts, capacity=self.capacity
         )
         return found
 

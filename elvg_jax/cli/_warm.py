@@ -1,0 +1,107 @@
+"""`elvg warm`: run the usual jobs once, so that their programs are kept."""
+
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from operator import call
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from elvg_jax import (
+    CalibrationError,
+    Fit,
+    InputError,
+    Quotes,
+    Surface,
+    calibrate,
+    market_greeks,
+    quote_greeks,
+    read_quotes,
+)
+from elvg_jax._progress import progress_bar
+from elvg_jax._text import counted
+from elvg_jax.cli._terminal import say
+from elvg_jax.runtime._cache import entries, writable_folder
+from elvg_jax.runtime._workers import Task, finished_tasks, local_threads
+
+
+class Warmed(NamedTuple):
+    folder: str
+    programs: int
+    new: int
+    bytes: int
+
+
+def _made_up(expiries: int, strikes: int) -> tuple[np.ndarray, ...]:
+    maturity = np.repeat(np.linspace(0.25, 2, expiries), strikes)
+    strike = np.tile(np.linspace(80, 120, strikes), expiries)
+    return maturity, strike, 0.2 - 0.1 * np.log(strike / 100)
+
+
+def _table() -> Quotes:
+    """One butterfly makes it need the closest fit as well as the exact one."""
+    maturity, strike, vol = _made_up(3, 9)
+    vol[-5] += 0.02
+    return Quotes.from_vols(maturity, strike, vol)
+
+
+def _chain(expiries: int) -> Quotes:
+    import pandas as pd
+
+    maturity, strike, vol = _made_up(expiries, 21)
+    sides = {"bid_vol": vol - 0.005, "ask_vol": vol + 0.005}
+    return read_quotes(pd.DataFrame({"maturity": maturity, "strike": strike, **sides}), spot=100)
+
+
+USUAL_QUOTES: list[Callable[[], Quotes]] = [_table, partial(_chain, 8), partial(_chain, 24)]
+
+
+def _queries(fit: Fit) -> None:
+    surface = fit.surface
+    spot, last = float(surface.spot), float(np.asarray(surface.maturities)[-1])
+    for query in (surface.price, surface.implied_vol, surface.density, surface.dupire_vol):
+        query(spot, last)
+    surface.local_variance(spot, last)
+
+
+def _greeks(fit: Fit) -> None:
+    spot, maturities = float(fit.surface.spot), np.asarray(fit.surface.maturities)
+
+    def book(surface: Surface) -> jax.Array:
+        return surface.price(spot, maturities).sum()
+
+    market_greeks(fit.surface, book)
+    with suppress(CalibrationError):  # a fit that has not converged has no quote Greeks
+        quote_greeks(fit, book)
+
+
+def warm(sources: list[Callable[[], Quotes]]) -> Warmed:
+    if (folder := writable_folder()) is None:
+        raise InputError(
+            "there is nowhere to keep the programs: set ELVG_CACHE_DIR to a folder that you, "
+            "and nobody else, can write to"
+        )
+    before, jobs = set(entries(folder)), (_queries, _greeks)
+    waiting = deque(Task(True, partial(calibrate, read())) for read in sources)
+    total = len(sources) * (1 + len(jobs))
+    with (
+        progress_bar("Compiling", total) as show,
+        finished_tasks(
+            call, lambda: waiting.popleft() if waiting else None, None, local_threads()
+        ) as finished,
+    ):
+        for done, (is_fit, future) in enumerate(finished, 1):
+            result = future.result()
+            waiting.extend(Task(False, partial(job, result)) for job in jobs * is_fit)
+            show(done, total)
+    kept = entries(folder)
+    size = sum(status.st_size for status in kept.values())
+    return Warmed(str(folder), len(kept), len(kept.keys() - before), size)
+
+
+def print_warmed(warmed: Warmed) -> None:
+    held = f"{counted(warmed.programs, 'program')} in {warmed.bytes / 1e6:.0f} MB"
+    say(f"Compiled {counted(warmed.new, 'program')}. {warmed.folder} holds {held}.")
