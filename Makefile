@@ -2,9 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
-OLDEST_TESTS := batch cli dividends grid layouts matrices quantlib readers refine report shocks speed
+OLDEST_TESTS := batch cache cli dividends grid layouts matrices quantlib readers refine report shocks speed
 
-.PHONY: demo test slow check manual package oldest benchmark scaling chains paper
+# Other people's quotes, for the benchmark. It runs without those that are absent.
+DATA ?= ../shared/data
+TABLES ?= $(wildcard $(DATA)/tables/kahale_spx.csv $(DATA)/tables/sx5e_andreasen_huge.csv)
+CHAIN ?= $(wildcard $(DATA)/chains/gatheral_spx_ivols_2023-02-15.csv)
+CBOE ?= $(wildcard $(DATA)/chains/cboe_spx_2022-06-10_quotedata.csv)
+
+.PHONY: demo test slow optimised check manual package oldest startup benchmark scaling chains paper
 
 demo: $(VENV)/.runtime
 	$(BIN)/elvg demo --out xlf_surface.json --report xlf_report.html
@@ -14,6 +20,9 @@ test: $(VENV)/.dev
 
 slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
+optimised: $(VENV)/.dev
+	XLA_FLAGS= $(BIN)/pytest -n 2 --dist loadfile -m optimised
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,7 +39,10 @@ package: $(VENV)/.dev
 oldest: $(OLDEST)/.pinned
 	$(OLDEST)/bin/pytest -n 2 --dist loadfile $(OLDEST_TESTS:%=tests/test_%.py)
 
-benchmark: $(VENV)/.dev
+startup: $(VENV)/.dev
+	$(BIN)/python experiments/startup.py $(TABLES) $(if $(CBOE),--cboe "$(CBOE)")
+
+benchmark: startup
 	$(BIN)/python experiments/benchmark.py $(TABLES) $(if $(CHAIN),--chain "$(CHAIN)")
 
 scaling: $(VENV)/.dev

@@ -11,9 +11,6 @@ Bid, Ask and Fwd.
 import argparse
 import os
 import platform
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -136,26 +133,6 @@ def query_results(table: pd.DataFrame, base: Result) -> Iterator[Result]:
         yield Result(f"{POINTS:,} vols, {name}", *seconds, *errors, base.work)
 
 
-def command_costs() -> dict[str, float]:
-    """`elvg calibrate` on XLF as a whole process, over one that only imports JAX and pandas."""
-    with tempfile.TemporaryDirectory() as folder:
-
-        def run(*arguments: object, cache: str = "kept") -> None:
-            place = tempfile.mkdtemp(dir=folder) if cache == "empty" else folder
-            variables = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-            command, variables["XDG_CACHE_HOME"] = [sys.executable, *map(str, arguments)], place
-            subprocess.run(command, env=variables, check=True, capture_output=True)
-
-        calibrate = partial(run, "-m", "elvg_jax", "calibrate", XLF, "--out", f"{folder}/xlf.json")
-        calibrate()
-        jobs = {
-            "imports": partial(run, "-c", "import jax, pandas"),
-            "on an empty cache": partial(calibrate, cache="empty"),
-            "after that": calibrate,
-        }
-        return median_seconds(jobs, SLOW_ROUNDS)
-
-
 def greeks_cost(table: pd.DataFrame, rounds: int) -> pd.Series:
     """Every quote Greek of 100 options, in warm calibrations. Each time the fit is a new one."""
     calibrate, random = our_job(table), np.random.default_rng(0)
@@ -229,11 +206,6 @@ def main() -> None:
     if arguments.peer_only:
         return
 
-    seconds = command_costs()
-    imports = seconds.pop("imports")
-    print(f"\nelvg calibrate on XLF, over {imports:.2f} s to import jax and pandas:")
-    for case, own in seconds.items():
-        print(f"  {case}: {own:.1f} s, {own / imports:.1f} times", flush=True)
     for name, table in tables.items():
         print(f"\n{name}, in our own calibrations:")
         print(f"  a warm start: {refit_cost(table, arguments.rounds):.2f}")

@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ from support import XLF
 
 import elvg_jax as elvg
 from elvg_jax.cli._main import main
+from elvg_jax.runtime import _compiler
 
 _QUICK_COMPILING = (
     "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
@@ -47,6 +49,37 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def xlf_fit():
     return elvg.calibrate(elvg.read_quotes(XLF))
+
+
+@pytest.fixture
+def compiling():
+    """Gives a name for all that a block compiles, or loads from disk, on any thread."""
+
+    @contextmanager
+    def watch():
+        names, first_run = [], _compiler._first_run
+
+        def on_event(event, _, fun_name=None, **__):
+            if event.endswith("backend_compile_duration"):
+                names.append(fun_name)
+
+        def on_first_run(job, arrays, *others):
+            names.append(f"{job.name} {[array.shape for array in arrays]}")
+            return first_run(job, arrays, *others)
+
+        # Earlier calls may still be compiling ahead.
+        if _compiler._spare_cores.cache_info().currsize:
+            _compiler._spare_cores().shutdown()
+            _compiler._spare_cores.cache_clear()
+        jax.monitoring.register_event_duration_secs_listener(on_event)
+        try:
+            with pytest.MonkeyPatch.context() as patch:
+                patch.setattr(_compiler, "_first_run", on_first_run)
+                yield names
+        finally:
+            jax.monitoring.unregister_event_duration_listener(on_event)
+
+    return watch
 
 
 @pytest.fixture

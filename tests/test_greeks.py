@@ -63,6 +63,7 @@ def calibrated_afresh(fit, vols):
 
 
 @pytest.mark.parametrize("name", ["kahale_fit", "xlf_fit"])
+@pytest.mark.optimised
 def test_quote_greeks_match_differences_of_fresh_calibrations(name, request):
     fit = request.getfixturevalue(name)
     book, table = book_on(fit), fit.table()
@@ -84,6 +85,7 @@ def test_quote_greeks_follow_the_ceilings():
     assert_close(elvg.quote_greeks(fit, book).sensitivity, expected, 1e-4)
 
 
+@pytest.mark.optimised
 def test_a_quote_moves_with_its_spread(spread_fit):
     book = book_on(spread_fit)
     quotes, vols = reference(), vols_of(spread_fit)

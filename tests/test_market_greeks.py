@@ -42,6 +42,7 @@ def assert_differences(greeks, value):
 
 
 @pytest.mark.parametrize("hold", ["strike", "moneyness"])
+@pytest.mark.optimised
 def test_with_vols_held_they_are_those_of_blacks_formula(hold):
     surface = market()
     today = np.asarray(surface.forward(MATURITIES))
@@ -60,6 +61,7 @@ def test_with_vols_held_they_are_those_of_blacks_formula(hold):
     assert (greeks.vega, greeks.hold) == (pytest.approx(vegas @ QUANTITY, rel=1e-10), hold)
 
 
+@pytest.mark.slow
 def test_with_the_local_variance_held_they_are_those_of_new_surfaces():
     def value(spot=100.0, rate=RATE, elapsed=0.0):
         return float(book(market(spot, rate, elapsed), elapsed))

@@ -36,6 +36,7 @@ def test_jaeckel_on_the_edge_of_arbitrage():
     assert_no_arbitrage(fit.surface)
 
 
+@pytest.mark.optimised
 def test_xlf_is_near_the_best_that_convex_prices_can_do(xlf_fit):
     errors = vol_errors(xlf_fit)
     assert len(errors) == 89

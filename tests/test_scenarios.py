@@ -38,6 +38,7 @@ def clean(fit, vols):
     return elvg.calibrate_scenarios(fit, vols, smiles)
 
 
+@pytest.mark.optimised
 def test_each_scenario_is_its_own_calibration_whatever_the_chunks(fit, vols, clean):
     assert clean.converged.all()
     expected = [smiles(elvg.calibrate(table_quotes(row)).surface) for row in vols]
@@ -93,7 +94,7 @@ def test_without_a_value_the_surfaces_are_kept(fit, vols, clean, tmp_path):
         clean.surface(0)
 
 
-def test_a_value_that_reads_other_numbers_is_new_but_compiles_nothing(fit, vols, caplog):
+def test_a_value_that_reads_other_numbers_is_new_but_compiles_nothing(fit, vols, compiling):
     book = {"quote": 3}
 
     def value(surface):
@@ -101,12 +102,19 @@ def test_a_value_that_reads_other_numbers_is_new_but_compiles_nothing(fit, vols,
 
     elvg.calibrate_scenarios(fit, vols, value)
     book["quote"] = 4
-    with jax.log_compiles():
+    with compiling() as names:
         found = elvg.calibrate_scenarios(fit, vols, value)
     years = MATURITY[4]
     calls = black(100 * np.exp(0.02 * years), STRIKE[4], vols[:, 4] * years**0.5, True)
     np.testing.assert_allclose(found.values["call"], calls * np.exp(-0.03 * years), rtol=1e-8)
-    assert "Compiling" not in caplog.text
+    assert names == []
+
+
+def test_among_many_scenarios_each_finds_the_same_answer_in_fewer_steps(fit, vols):
+    few, many = (elvg.calibrate_scenarios(fit, np.tile(vols, (n, 1)), smiles) for n in (1, 8))
+    np.testing.assert_allclose(many.values[:9], few.values, rtol=0, atol=1e-8)
+    np.testing.assert_array_equal(many.values[-9:], many.values[:9])
+    assert many.table().steps.mean() < 0.85 * few.table().steps.mean()
 
 
 def test_vols_that_need_another_attempt_get_it():

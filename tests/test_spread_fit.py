@@ -26,6 +26,7 @@ def true_prices(table):
     return np.exp(-RATE * years) * mixture_price(forward, strike, 0.18 * np.sqrt(years), call)
 
 
+@pytest.mark.optimised
 def test_the_surface_lies_inside_every_spread_and_has_no_arbitrage(fit):
     table = fit.table()
     assert inside_spread(fit.surface, table).all()

@@ -15,7 +15,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
-from itertools import starmap
+from itertools import chain, pairwise, starmap
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
@@ -83,6 +83,8 @@ def routine(function: Function, scatters: bool = False) -> Function:
 
     def marked(*arrays: Any) -> Any:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
+        if not all(map(np.size, jax.tree.leaves((arrays, shapes)))) or not traced.eqns:
+            return function(*arrays)
 
         def run(constants: list[Array], leaves: list[Array]) -> list[Array]:
             first, *others = jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
@@ -149,14 +151,21 @@ def _turn_to_trace(effort: Effort) -> Iterator[None]:
             _state.tracing = _state.native = False
 
 
+def _concatenated(arrays: list[Array]) -> Array:
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(array).astype(float) for array in arrays)])
+
+
 def _compile(key: str, job: Job, arrays: Sequence[Any]) -> tuple[_Executable, Any]:
     arguments = Packing(arrays)
     rest: list[Any] = []
 
     def packed(*given: Array) -> list[Array]:
-        leaves, tree = jax.tree.flatten(job.function(*arguments.unpack(*given)))
-        rest[:] = arguments, Packing(list(map(jax.typeof, leaves))), tree
-        return list(rest[1].pack_traced(leaves))
+        # Only the small arrays enter these routines, which would copy the others.
+        small = routine(arguments.unpack_small)(given[0])
+        leaves, tree = jax.tree.flatten(job.function(*arguments.joined(small, given[1:])))
+        rest[:] = arguments, (results := Packing(list(map(jax.typeof, leaves)))), tree
+        small, large = results.split(leaves)
+        return [routine(_concatenated)(small), *large]
 
     packed.__name__ = "elvg_program"
     shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arguments.pack(arrays)]
@@ -241,8 +250,9 @@ class Executables:
             self(first)
         executable = self._ready[_signature(first)]
         calls = starmap(executable.compiled, executable.arguments.pack_rows(arrays))
-        # Each row is finished before the next is sent, so that a thread keeps to one core.
-        results = zip(*[list(map(np.asarray, row)) for row in calls], strict=True)
+        # One row is sent ahead, so that the core does not wait for Python.
+        sent = pairwise(chain(calls, [None]))
+        results = zip(*[list(map(np.asarray, row)) for row, _ in sent], strict=True)
         return executable.tree.unflatten(executable.results.unpack(*map(np.array, results)))
 
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate, compress
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from elvg_jax._arrays import AnyArray
@@ -51,17 +50,21 @@ class Packing:
             strict=True,
         )
 
-    def pack_traced(self, arrays: Sequence[AnyArray]) -> list[AnyArray]:
-        small = [jnp.ravel(array).astype(float) for array in compress(arrays, self._small)]
-        return [jnp.concatenate([jnp.zeros(0), *small]), *compress(arrays, self._large)]
+    def split(self, arrays: Sequence[AnyArray]) -> tuple[list[AnyArray], list[AnyArray]]:
+        """The small ones and the others."""
+        return list(compress(arrays, self._small)), list(compress(arrays, self._large))
 
-    def unpack(self, packed: AnyArray, *large: AnyArray) -> list[AnyArray]:
-        """The arrays may have a leading axis."""
-        rows = packed.shape[:-1]
-        small = [
+    def joined(self, small: Sequence[AnyArray], large: Sequence[AnyArray]) -> list[AnyArray]:
+        return merged(self._large, large, merged(self._small, small, self._small))
+
+    def unpack_small(self, packed: AnyArray) -> list[AnyArray]:
+        """It may have a leading axis."""
+        return [
             (packed[..., place] if dtype is None else packed[..., place].astype(dtype)).reshape(
-                rows + shape
+                packed.shape[:-1] + shape
             )
             for place, shape, dtype in self._places
         ]
-        return merged(self._large, large, merged(self._small, small, self._small))
+
+    def unpack(self, packed: AnyArray, *large: AnyArray) -> list[AnyArray]:
+        return self.joined(self.unpack_small(packed), large)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from itertools import groupby
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -15,6 +15,9 @@ from jax.extend import core
 
 from elvg_jax._arrays import AnyArray, is_traced
 from elvg_jax.runtime._programs import opaque_points, program_p
+
+# A function, and the variables that it reads and writes.
+_Step: TypeAlias = tuple[Callable[[list[AnyArray]], list[AnyArray]], list[Any], list[Any]]
 
 
 def _fingerprint(jaxpr: Any) -> Hashable:
@@ -69,6 +72,15 @@ def _run_program(step: Any, arrays: Sequence[AnyArray]) -> list[AnyArray]:
     )
 
 
+def _read(atoms: Sequence[Any], known: dict[Any, AnyArray]) -> list[AnyArray]:
+    return [atom.val if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
+
+
+def _take(step: _Step, known: dict[Any, AnyArray]) -> None:
+    run, inputs, outputs = step
+    known.update(zip(outputs, run(_read(inputs, known)), strict=True))
+
+
 class Replay:
     """`function`, for arguments that have the shapes of `example`. It can be traced in its turn."""
 
@@ -77,16 +89,13 @@ class Replay:
             closed, self.shapes = jax.make_jaxpr(function, return_shape=True)(example)
         self._jaxpr = jaxpr = closed.jaxpr
         self._constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
-        self._steps: list[
-            tuple[Callable[[list[AnyArray]], list[AnyArray]], list[Any], list[Any]]
-        ] = []
+        self._steps: list[_Step] = []
+        steps_back: list[_Step] = []
         needed = set(_variables(jaxpr.outvars))
         for is_program, group in groupby(reversed(jaxpr.eqns), lambda s: s.primitive is program_p):
             steps = list(group)[::-1]
             if is_program:
-                self._steps += [
-                    (partial(_run_program, s), s.invars, s.outvars) for s in steps[::-1]
-                ]
+                steps_back += [(partial(_run_program, s), s.invars, s.outvars) for s in steps[::-1]]
             else:
                 made = [variable for step in steps for variable in step.outvars]
                 read = _variables(atom for step in steps for atom in step.invars)
@@ -96,19 +105,19 @@ class Replay:
                 )
                 part = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=steps)
                 arithmetic = _known(_Arithmetic(_fingerprint(part), part))
-                self._steps.append((partial(_compute, arithmetic), inputs, outputs))
+                steps_back.append((partial(_compute, arithmetic), inputs, outputs))
             needed.update(_variables(atom for step in steps for atom in step.invars))
-        self._steps.reverse()
+        for step in reversed(steps_back):
+            if all(isinstance(a, core.Literal) or a in self._constants for a in step[1]):
+                _take(step, self._constants)  # once, and not at every call
+            else:
+                self._steps.append(step)
 
     def __call__(self, argument: Any) -> list[AnyArray]:
         """The leaves of the result."""
         known = self._constants | dict(
             zip(self._jaxpr.invars, jax.tree.leaves(argument), strict=True)
         )
-
-        def read(atoms: Sequence[Any]) -> list[AnyArray]:
-            return [atom.val if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
-
-        for run, inputs, outputs in self._steps:
-            known.update(zip(outputs, run(read(inputs)), strict=True))
-        return read(self._jaxpr.outvars)
+        for step in self._steps:
+            _take(step, known)
+        return _read(self._jaxpr.outvars, known)

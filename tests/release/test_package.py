@@ -10,7 +10,7 @@ import pytest
 from made_up import plain
 from support import ROOT
 
-_OURS = ("XLA_", "JAX_", "PYTHONPATH")
+_OURS = ("XLA_", "JAX_", "ELVG_", "PYTHONPATH")
 # Older pips refuse a URL with no host after the name of an extra.
 _GIT_URL = "git+" + ROOT.as_uri().replace("file://", "file://localhost", 1)
 

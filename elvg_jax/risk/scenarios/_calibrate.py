@@ -19,7 +19,7 @@ from elvg_jax.risk.scenarios._devices import accelerators, placement_of
 from elvg_jax.risk.scenarios._fitting import fit_batch
 from elvg_jax.risk.scenarios._markets import Shocked, Sticky
 from elvg_jax.risk.scenarios._result import Record, Scenarios, blank_record
-from elvg_jax.risk.scenarios._shocks import one_a_scenario
+from elvg_jax.risk.scenarios._shocks import Predictor, one_a_scenario, predictor_of
 from elvg_jax.risk.scenarios._valuing import Valuer
 from elvg_jax.runtime._workers import Task, finished_tasks, local_threads
 
@@ -33,6 +33,7 @@ class Job:
     """All that a worker needs, besides a chunk's shocks."""
 
     base: Fitted
+    predictor: Predictor | None
     valuer: Valuer | None
     hold: Sticky
     chunk_size: int
@@ -49,7 +50,8 @@ class Job:
         for first in range(0, len(chunk.vols), placement.size):
             batch = Shocked(*(field[first : first + placement.size] for field in chunk))
             record = blank_record(len(batch.vols), self.shapes())
-            for surfaces, vols in fit_batch(self.base, batch, self.hold, placement, record):
+            fits = fit_batch(self.base, self.predictor, batch, self.hold, placement, record)
+            for surfaces, vols in fits:
                 if self.valuer is None:
                     record.values[surfaces.rows] = vols
                     record.surfaces.append(surfaces)
@@ -93,7 +95,7 @@ def run_scenarios(
     usual = _cpu_slots(base) * (devices * _ACCELERATOR_FACTOR or 1)
     size = min(chunk_size or usual, max(-(-count // threads), devices))
     valuer = value and Valuer(value, fit.surface)
-    job = Job(base, valuer, hold, size)
+    job = Job(base, predictor_of(base, count), valuer, hold, size)
     _require_room(job, count)
 
     record, done = blank_record(count, job.shapes()), 0

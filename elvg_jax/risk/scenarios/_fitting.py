@@ -35,6 +35,7 @@ from elvg_jax.risk.scenarios._result import (
     Record,
     Surfaces,
 )
+from elvg_jax.risk.scenarios._shocks import Predictor
 from elvg_jax.runtime._programs import in_turn
 
 
@@ -152,9 +153,17 @@ def _exact_after_all(missed: Attempt, row: int, record: Record) -> Fits | None:
 
 
 def _fit_group(
-    base: Fitted, group: _Group, vols: Floats, placement: Placement, record: Record
+    base: Fitted,
+    predictor: Predictor | None,
+    group: _Group,
+    vols: Floats,
+    placement: Placement,
+    record: Record,
 ) -> Iterator[Fits]:
     recipes, starts = _stacked([(m.recipe, m.start) for m in group.markets], group.which)
+    unmoved = np.array([market.layout is base.layout for market in group.markets])[group.which]
+    if predictor and unmoved.any():  # other markets have other knots
+        starts[unmoved] += predictor.move(vols[unmoved] - base.book.vol)
     inputs, capacity = Row(recipes, vols, starts), base.spare_capacity
     outcome, _ = found = _searched(inputs, capacity, placement)
     count = len(base.curves.maturities)
@@ -188,11 +197,16 @@ def _fit_group(
 
 
 def fit_batch(
-    base: Fitted, shocked: Shocked, hold: Sticky, placement: Placement, record: Record
+    base: Fitted,
+    predictor: Predictor | None,
+    shocked: Shocked,
+    hold: Sticky,
+    placement: Placement,
+    record: Record,
 ) -> Iterator[Fits]:
     """Gives the surfaces that were found, and writes what became of each row in `record`."""
     for row, reason in refusals(base, shocked, hold).items():
         record.refuse(row, INVALID, reason)
     rows = np.flatnonzero(record.status != INVALID)
     for group in _groups(base, shocked, rows, hold):
-        yield from _fit_group(base, group, shocked.vols[group.rows], placement, record)
+        yield from _fit_group(base, predictor, group, shocked.vols[group.rows], placement, record)
