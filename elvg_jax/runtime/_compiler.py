@@ -251,7 +251,7 @@ class Executables:
         executable = self._ready[_signature(first)]
         calls = starmap(executable.compiled, executable.arguments.pack_rows(arrays))
         # One row is sent ahead, so that the core does not wait for Python.
-        sent = pairwise(chain(calls, [None]))
+        sent = pairwise(chain(calls, [()]))
         results = zip(*[list(map(np.asarray, row)) for row, _ in sent], strict=True)
         return executable.tree.unflatten(executable.results.unpack(*map(np.array, results)))
 

@@ -92,4 +92,4 @@ def predictor_of(base: Fitted, scenarios: int) -> Predictor | None:
             return None
         moves.append(outcome.theta - theta)
     coefficients = np.tensordot(np.linalg.inv(_monomials(bumps)), np.array(moves), 1)
-    return Predictor(np.linalg.pinv(shapes.T), coefficients)
+    return Predictor(np.linalg.pinv(shapes.T).astype(float), coefficients)
