@@ -28,9 +28,9 @@ _HOLDS = {
 
 
 def examples_of(page):
-    """A cluster's address is the reader's own."""
+    """A cluster's address is the reader's own, and so is the tool that builds an image."""
     for language, text in _BLOCK.findall(page.read_text()):
-        assert language in ("python", "sh", "csv", "json"), (
+        assert language in ("python", "sh", "csv", "json", "dockerfile"), (
             f"{page.name} has an example that cannot run"
         )
         if language == "python":
