@@ -124,6 +124,7 @@ def test_a_surface_prices_other_american_options(fit):
     assert fit.surface.american_price([90, 110], 0, [True, False]).tolist() == [10, 10]
 
 
+@pytest.mark.slow
 def test_american_prices_have_derivatives(fit):
     def price(strike):
         return fit.surface.american_price(strike, 182 / 365, False)

@@ -145,6 +145,18 @@ def test_scenarios_on_a_cluster_of_several_devices_equal_the_local_ones(client):
 
 
 @pytest.mark.slow
+def test_rows_sharded_over_devices_come_back_in_their_order(client):
+    def sharded():
+        import jax
+
+        from elvg_jax.risk.scenarios._devices import Placement, map_rows
+
+        return map_rows(jax.numpy.cumsum, Placement(tuple(jax.devices()), 3), np.eye(7))
+
+    np.testing.assert_array_equal(client.submit(sharded).result(), np.tri(7).T)
+
+
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_surfaces_though_a_worker_is_killed(run, client, tmp_path):
     file, out = history(tmp_path / "h.csv", 60), tmp_path / "far"
     victim, survivors = next(iter(client.run(os.getpid).values())), []

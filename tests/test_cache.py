@@ -77,7 +77,7 @@ def test_two_cold_processes_at_once_and_a_third_on_damaged_entries(tmp_path):
 def test_native_routines_give_the_ordinary_programs_answers(xlf_fit):
     script = JOB.split("greeks =")[0] + "print(vol)"
     vol = output(start(script, XLF, ELVG_NATIVE="0"))
-    assert vol == pytest.approx(xlf_fit.surface.implied_vol(22, 0.4), abs=1e-7)
+    assert vol == pytest.approx(float(xlf_fit.surface.implied_vol(22, 0.4)), abs=1e-7)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system does not fork")

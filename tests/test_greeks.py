@@ -161,6 +161,7 @@ def test_a_bump_that_outgrows_the_cells_is_refined(exact_fit):
     assert_close(book(surface), book(calibrated_afresh(exact_fit, vols).surface), 1e-7)
 
 
+@pytest.mark.slow
 def test_the_knots_jacobian_matches_differences(exact_fit):
     jacobian, vols = elvg.knot_jacobian(exact_fit), vols_of(exact_fit)
     maturity, strike = (jacobian.matrix.index.get_level_values(level) for level in range(2))

@@ -71,6 +71,7 @@ def test_u_takes_any_real_b():
     assert_matches(log_kummer_u, arb.log_u, np.array([a, b, z]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "reference", "outer", "inner"),
     [(*LOGARITHMS[0], jax.jacfwd, jax.jacrev), (*LOGARITHMS[1], jax.jacrev, jax.jacrev)],
@@ -82,6 +83,7 @@ def test_second_derivatives(function, reference, outer, inner):
         assert errors(hessians[:, i, j], arb.exact(reference, points, i, j)).max() < 1e-8
 
 
+@pytest.mark.slow
 def test_second_derivative_of_an_oscillating_m():
     point = np.array([[-20.5], [1.5], [30.0]])
     found = jax.jit(jax.grad(jax.grad(kummer_m)))(*point[:, 0])

@@ -182,6 +182,7 @@ def test_xlf_gets_its_closest_point_and_a_true_account(xlf_paper):
     assert_solves_its_own_equation(xlf_paper, 22.64, 0.0048, 0.0148)
 
 
+@pytest.mark.slow
 def test_algorithm_1_finds_the_same_variance_in_more_steps(skewed):
     quotes, fit = skewed
     slow = elvg.paper.calibrate(quotes, (-0.03, 0.02), solver="least_squares")
@@ -224,6 +225,7 @@ def test_other_maturities_take_part_of_a_step(skewed):
     assert fit.price([], 1.0).shape == (0,)
 
 
+@pytest.mark.slow
 def test_prices_work_under_jit_and_grad(skewed):
     _, fit = skewed
     strikes, times = np.array([[80.0], [104.0], [-1.0]]), np.array([[0.0, 0.3, 1.5]])

@@ -180,6 +180,7 @@ def vectorised(fit, vols):
     return partial(_devices.vectorised, _fitting.Search(384), tuple(jax.local_devices()[:1])), rows
 
 
+@pytest.mark.slow
 def test_the_kernel_lowers_for_cuda_and_tpu_with_no_callback(vectorised):
     program, *arguments = vectorised
     leaves, tree = jax.tree.flatten(arguments)
@@ -194,6 +195,7 @@ def test_the_kernel_lowers_for_cuda_and_tpu_with_no_callback(vectorised):
         assert not re.search("callback|lapack|send|outfeed", " ".join(calls))
 
 
+@pytest.mark.slow
 def test_the_vectorised_kernel_gives_the_same_answer(fit, vols, vectorised):
     program, *arguments = vectorised
     outcome, _ = program(*arguments)
