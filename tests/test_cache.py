@@ -111,6 +111,13 @@ def test_a_program_is_found_by_its_shapes(folder):
     assert len(list(folder.iterdir())) == 2
 
 
+def test_a_loaded_programs_large_arrays_pass_through_a_reverse_pass(folder):
+    for _ in range(2):
+        cubed = program("none")(lambda x: x**3)
+        x = np.linspace(0, 1, 3000)
+        np.testing.assert_allclose(jax.vjp(cubed, x)[1](np.ones(3000))[0], 3 * x**2)
+
+
 @pytest.mark.parametrize(
     "damage",
     [lambda old: b"", lambda old: old[:-1], lambda old: old[:-9] + b"\xff" + old[-8:]],

@@ -5,6 +5,7 @@ attribute that XLA gives its own small loops makes a `routine` of machine code o
 is no public interface, so other versions of JAX get the ordinary program.
 """
 
+import copyreg
 import math
 import os
 import pickle
@@ -113,6 +114,16 @@ def _outside_jax_cache() -> AbstractContextManager[object]:
         "jax_persistent_cache_min_compile_time_secs"
     )
     return setting(math.inf) if callable(setting) else nullcontext()
+
+
+def _auto_layout() -> Any:
+    return getattr(jax.core.ShapedArray((), np.float32), "layout", None)
+
+
+# JAX 0.12 compares this marker by identity, yet saves a copy of it with an executable. A reverse
+# pass would then refuse the arrays of one that was loaded.
+if type(_auto_layout()).__name__.startswith("AutoLayout"):
+    copyreg.pickle(type(_auto_layout()), lambda _: (_auto_layout, ()))
 
 
 class _Executable(NamedTuple):
