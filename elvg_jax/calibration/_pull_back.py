@@ -152,12 +152,8 @@ class _Visit(NamedTuple):
 
 def _rows(tree: Any, count: int) -> list[Any]:
     fields, structure = jax.tree.flatten(tree)
-    return list(
-        map(
-            partial(jax.tree.unflatten, structure),
-            islice(zip(*map(np.asarray, fields), strict=True), count),
-        )
-    )
+    rows = islice(zip(*map(np.asarray, fields), strict=True), count)
+    return [jax.tree.unflatten(structure, own) for own in rows]
 
 
 class PullBack:

@@ -33,10 +33,10 @@ class Job:
     """All that a worker needs, besides a chunk's shocks."""
 
     base: Fitted
-    predictor: Predictor | None
     valuer: Valuer | None
     hold: Sticky
     chunk_size: int
+    predictor: Predictor | None = None
 
     def shapes(self) -> Any:
         """Of one scenario's values."""
@@ -95,8 +95,9 @@ def run_scenarios(
     usual = _cpu_slots(base) * (devices * _ACCELERATOR_FACTOR or 1)
     size = min(chunk_size or usual, max(-(-count // threads), devices))
     valuer = value and Valuer(value, fit.surface)
-    job = Job(base, predictor_of(base, count), valuer, hold, size)
+    job = Job(base, valuer, hold, size)
     _require_room(job, count)
+    job = replace(job, predictor=predictor_of(base, count))
 
     record, done = blank_record(count, job.shapes()), 0
     scenarios = Scenarios(record, fit.exact, value is None, fit.surface._drops)
