@@ -5,7 +5,7 @@ The names listed here are the whole public interface. Importing the package turn
 """
 
 from elvg_jax import paper, special
-from elvg_jax._errors import CalibrationError, InputError
+from elvg_jax._errors import CalibrationError, DataWarning, InputError
 from elvg_jax.calibration._calibrate import calibrate
 from elvg_jax.calibration._fit import Fit
 from elvg_jax.calibration._refine import refine
@@ -25,6 +25,7 @@ from elvg_jax.runtime import _process
 
 __all__ = [
     "CalibrationError",
+    "DataWarning",
     "Fit",
     "InputError",
     "Quotes",

@@ -11,6 +11,7 @@ MAX_KNOTS = 2_048
 MAX_CELLS = 32_768
 MAX_TABLE_CELLS = 2_097_152  # cells times maturities
 MAX_YEARS = 100.0
+MAX_QUERY_YEARS = 1000.0
 MAX_TOTAL_VOL = 12.0
 MAX_DEVIATIONS = 60.0
 MAX_STEPS = 10_000  # of a path, and its times

@@ -58,6 +58,16 @@ def american_price(
     return 2 * fine - coarse
 
 
+def precise_price(
+    spot: float, strike: float, days: int, call: bool, vol: float, rate: float, dividend: float
+) -> float:
+    """By Andersen, Lake and Offengenden's integral equation, which is smooth enough to bump."""
+    process, engine = process_of(ql.SimpleQuote(vol), rate, dividend), ql.QdFpAmericanEngine
+    option = option_of(process, strike * SPOT / spot, days, call, (), (2, 2))
+    option.setPricingEngine(engine(process, engine.highPrecisionScheme()))
+    return option.NPV() * spot / SPOT
+
+
 def forward_of(days: int, rate: float, dividend: float, cash: Cash = ()) -> float:
     growth = (rate - dividend) / 365
     paid = sum(amount * np.exp(growth * (days - day)) for day, amount in cash if day <= days)

@@ -177,3 +177,86 @@ def test_the_command_reads_and_prices_american_options(traded, tmp_path, run):
     ]
     expected = reference.american_price(100, 730, False, 0.25, 0.05, 0.005, QUARTERLY)
     assert json.loads(printed)[0]["price"] == pytest.approx(expected, rel=3e-3)
+
+
+def flat_surface(vol, days, rate, dividend):
+    years = days / 365
+    strikes = 100 * np.exp(np.linspace(-5, 5, 21) * vol * np.sqrt(years))
+    return elvg.calibrate(elvg.Quotes.from_vols(years, strikes, vol, 100, rate, dividend)).surface
+
+
+@pytest.mark.slow
+def test_market_greeks_of_an_american_put():
+    surface = flat_surface(0.25, 291, 0.05, 0.0)
+    at_the_money, near_exercise = (
+        elvg.market_greeks(surface, lambda s, k=strike: s.american_price(k, 291 / 365, False))
+        for strike in (100.0, 130.0)
+    )
+    assert at_the_money.gamma == pytest.approx(0.0195, rel=0.01)
+    assert near_exercise.vega == pytest.approx(2.73, rel=0.02)
+
+
+def second_order(price, direction):
+    def slope(t):
+        return jax.jvp(lambda t: price(*(t * direction)), (t,), (1.0,))[1]
+
+    return jax.jvp(slope, (0.0,), (1.0,))
+
+
+@pytest.mark.slow
+def test_derivatives_match_bumps_of_quantlibs_integral_equation():
+    """From three deviations out of the money to within 5% of the exercise boundary."""
+    random, cases = np.random.default_rng(0), []
+    while len(cases) < 64:
+        days, call = int(np.exp(random.uniform(2, 7))), random.random() < 0.3
+        vol, rate, dividend, z = random.uniform([0.1, 0.005, 0, -3], [0.6, 0.09, 0.06, 2.5])
+        sign = 1 if call else -1
+        case = 100 * np.exp(-sign * z * vol * np.sqrt(days / 365)), days, call, vol, rate, dividend
+        spot = 100 + 5 * sign
+        if reference.precise_price(spot, *case) > sign * (spot - case[0]) + 1e-3:
+            cases.append(case)
+    strike, days, call, vol, rate, dividend = map(np.array, zip(*cases, strict=True))
+
+    def ours(spot, more_vol, more_rate):
+        years, spots, rates = days / 365, np.full(64, 100.0) + spot, rate + more_rate
+        curves = spots * jax.numpy.exp((rates - dividend) * years), jax.numpy.exp(-rates * years)
+        options = Options(spots, strike, years, *curves, call)
+        return american_prices(options, NO_DIVIDENDS, vol + more_vol)
+
+    def theirs(spot, more_vol, more_rate):
+        terms = zip(strike, days, call, vol + more_vol, rate + more_rate, dividend, strict=True)
+        return np.array([reference.precise_price(100 + spot, *case) for case in terms])
+
+    # Spot, vol, rate, and spot with vol. The later second derivatives pass through zero.
+    for bump, floor in (
+        ([0.03, 0, 0], 0),
+        ([0, 5e-4, 0], 1),
+        ([0, 0, 5e-4], 1),
+        ([0.1, 5e-4, 0], 1),
+    ):
+        down, level, up = (theirs(*(n * np.array(bump))) for n in (-1, 0, 1))
+        first, second = second_order(ours, np.array(bump))
+        for own, bumped, share in (
+            (first, (up - down) / 2, 1e-4),
+            (second, up + down - 2 * level, 2e-3),
+        ):
+            np.testing.assert_allclose(own, bumped, 0.02, floor * share * np.abs(bumped).max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("strike", "call"), [(115.0, False), (85.0, True)])
+def test_derivatives_with_cash_dividends_match_bumps_of_finite_differences(strike, call):
+    def ours(more_strike, more_vol):
+        options = options_of(np.array([strike]), 365, call, 0.05, 0.005, QUARTERLY)
+        options = options._replace(strike=options.strike + more_strike)
+        return american_prices(options, schedule_of(QUARTERLY), np.array([0.25]) + more_vol)[0]
+
+    def theirs(more_strike, more_vol):
+        terms = strike + more_strike, 365, call, 0.25 + more_vol, 0.05, 0.005, QUARTERLY
+        return reference.american_price(*terms, size=600)
+
+    down, level, up = (theirs(n, 0) for n in (-1.5, 0, 1.5))
+    bumped = (up - down) / 2, up + down - 2 * level
+    np.testing.assert_allclose(second_order(ours, np.array([1.5, 0])), bumped, 0.02)
+    vega = (theirs(0, 0.005) - theirs(0, -0.005)) / 2
+    assert second_order(ours, np.array([0, 0.005]))[0] == pytest.approx(vega, rel=0.01)

@@ -72,3 +72,56 @@ def test_with_the_local_variance_held_they_are_those_of_new_surfaces():
 def test_a_bad_hold_is_named():
     with pytest.raises(elvg.InputError, match="hold is 'delta'"):
         elvg.market_greeks(market(), book, "delta")
+
+
+QUERIES = {
+    "implied_vol": lambda surface, years: surface.implied_vol(108.0, years),
+    "density": lambda surface, years: surface.density(108.0, years),
+    "dupire_vol": lambda surface, years: surface.dupire_vol(108.0, years),
+    "curves": lambda surface, years: surface.forward(years) * surface.discount(years) ** 2,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", QUERIES)
+def test_other_queries_with_vols_held_are_those_of_blacks_prices(name):
+    base, years, strikes = market(), 1.2, 108.0 + 0.2 * np.arange(-1, 2)
+
+    def value(spot=100.0, rate=RATE, elapsed=0.0, vol=0.0):
+        def forward(time):
+            return spot * np.exp((rate - DIVIDEND) * (time - elapsed))
+
+        def calls(time, k):
+            total_vol = (np.asarray(base.implied_vol(k, time)) + vol) * np.sqrt(time - elapsed)
+            return black(1.0, k / forward(time), total_vol, True)
+
+        bend = np.diff(calls(years, strikes), 2)[0] / 0.2**2
+        later, earlier = (calls(t, 108 * forward(t) / forward(years)) for t in (1.201, 1.199))
+        return {
+            "implied_vol": float(base.implied_vol(108.0, years)) + vol,
+            "density": bend * forward(years),
+            "dupire_vol": np.sqrt(2 * (later - earlier) / 0.002 / (108**2 * bend)),
+            "curves": forward(years) * np.exp(-2 * rate * (years - elapsed)),
+        }[name]
+
+    greeks = elvg.market_greeks(base, lambda surface: QUERIES[name](surface, years))
+    bumps = ("spot", 100, 0.1), ("elapsed", 0, 1e-3), ("rate", RATE, 1e-3), ("vol", 0, 1e-3)
+    slopes = [(value(**{n: at + h}) - value(**{n: at - h})) / (2 * h) for n, at, h in bumps]
+    gamma = (value(100.5) + value(99.5) - 2 * value()) / 0.25
+    np.testing.assert_allclose(greeks[:6], [value(), slopes[0], gamma, *slopes[1:]], 5e-3, 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["density", "dupire_vol"])
+def test_other_queries_with_the_local_variance_held_are_those_of_new_surfaces(name):
+    def value(spot=100.0, rate=RATE, elapsed=0.0):
+        return float(QUERIES[name](market(spot, rate, elapsed), 1.2 - elapsed))
+
+    greeks = elvg.market_greeks(market(), lambda s: QUERIES[name](s, 1.2), "local_variance")
+    bumps = ("spot", 100, 1e-3), ("elapsed", 0, 1e-5), ("rate", RATE, 1e-5)
+    slopes = [(value(**{n: at + h}) - value(**{n: at - h})) / (2 * h) for n, at, h in bumps]
+    np.testing.assert_allclose([greeks.delta, greeks.theta, greeks.rho], slopes, 1e-3, 1e-9)
+    step = 0.5
+    up, down = (value(100 + n * step + 1e-4) - value(100 + n * step - 1e-4) for n in (1, -1))
+    gamma = (up - down) / (4e-4 * step)
+    assert greeks.gamma == pytest.approx(gamma, rel=2e-3, abs=1e-8)

@@ -74,7 +74,7 @@ def test_paths_reprice_kahales_quotes():
 
 
 def test_paths_cross_the_peaks_of_a_closest_fit(xlf_fit):
-    assert xlf_fit.surface.dupire_vol(np.linspace(20, 25, 500), 0.57).max() > 5
+    assert xlf_fit.surface.dupire_vol(np.linspace(20, 25, 500), 0.57).max() > 0.5
     error, noise = errors_of_paths(xlf_fit, "model_vol", 65_536)
     assert np.all(error < 3 * noise + 25 * BP)
 

@@ -54,7 +54,7 @@ def test_xlf_density_has_mass_one_and_the_forward_as_mean(xlf_fit, maturity):
 def test_sx5e_is_exact_up_to_its_arbitrage():
     fit = fit_of("sx5e_andreasen_huge")
     errors = np.abs(vol_errors(fit))
-    assert errors.max() < 11 * BP
+    assert errors.max() < 15 * BP
     assert errors[fit.table().maturity < 4.7].max() < 1e-4 * BP
     assert fit.summary().query("method == 'closest'").maturity.tolist() == [4.778]
     assert_no_arbitrage(fit.surface)

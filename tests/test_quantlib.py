@@ -40,6 +40,25 @@ def test_the_engines_reprice_kahales_quotes():
     assert np.abs(vols - table.market_vol).max() < 10 * BP
 
 
+def test_the_local_vol_engine_reprices_xlf(xlf_fit):
+    """Within two deviations at the money. Further out, the tail lies beyond the engine's grid."""
+    surface, table = xlf_fit.surface, xlf_fit.table()
+    forwards = np.asarray(surface.forward(table.maturity))
+    deviations = np.asarray(surface.implied_vol(forwards, table.maturity)) * table.maturity**0.5
+    table = table[np.abs(np.log(table.strike / forwards)) <= 2 * deviations]
+    with pytest.warns(elvg.DataWarning, match="local_vol is held to that"):
+        process = surface.to_quantlib(TODAY).process
+    vols = engine_vols(local_vol_engine(process), process, table)
+    assert np.abs(vols - table.model_vol).max() < 40 * BP
+
+
+def test_the_local_vol_is_positive_beyond_its_table():
+    fit = elvg.calibrate(elvg.read_quotes(shared_file("chains", "cboe_spx_2011-01-24.csv")))
+    local_vol = fit.surface.to_quantlib(TODAY, horizon=0.1).local_vol
+    vols = [local_vol.localVol(t, k, True) for t in (0.0, 0.05) for k in (1.0, 1500.0, 1e5)]
+    assert 0.05 < min(vols) <= max(vols) < 3
+
+
 def test_with_a_time_of_day_an_expiry_keeps_its_price_on_its_date():
     fit = elvg.calibrate(elvg.read_quotes(plain().assign(quote_date="2024-01-16 02:00")))
     table = within_two_deviations(fit)[::3]

@@ -199,6 +199,6 @@ def test_summaries_are_one_line_each(xlf_fit):
         repr(elvg.read_quotes(XLF))
         == f"Quotes(89 quotes as vols, {span}, spot 22.64, 0 rows dropped)"
     )
-    assert repr(xlf_fit) == f"Fit(89 quotes, {span}, 27.2 bp RMS)"
+    assert repr(xlf_fit) == f"Fit(89 quotes, {span}, 27.6 bp RMS)"
     assert repr(xlf_fit.surface).startswith(f"Surface({span}, spot 22.64, ")
     assert repr(jax.eval_shape(lambda s: s, xlf_fit.surface)).startswith("Surface(8 maturities, ")

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
-from elvg_jax._arrays import Floats, as_floats, require
+import numpy as np
+
+from elvg_jax._arrays import Floats, as_floats, require, require_positive
 from elvg_jax._errors import InputError
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._quotes import Quotes
@@ -30,3 +32,21 @@ def checked_smoothness(smoothness: object) -> float:
     if number.ndim or not 1e-4 <= number <= 1e4:
         raise InputError(f"smoothness is {smoothness!r}: it must be one number from 1e-4 to 1e4")
     return float(number)
+
+
+def checked_tolerance(tolerance: object, method: str, vols: Floats | None = None) -> Floats:
+    """One for each of the `vols`, if they are given."""
+    if method not in ("auto", "smooth"):
+        raise InputError(f"the {method!r} method takes no tolerance: leave out one of the two")
+    distances = as_floats("tolerance", tolerance)
+    require_positive("tolerance", distances)
+    if vols is None:
+        return distances
+    if distances.shape not in [(), vols.shape]:
+        raise InputError(
+            f"tolerance has shape {distances.shape}: give one number, or one for each of the "
+            f"{len(vols)} quotes, by maturity and strike"
+        )
+    small = distances < (vols if distances.ndim else vols.min())
+    require("tolerance", distances, small, "it must be a decimal below the vol, 0.0005 for 5 bp")
+    return np.broadcast_to(distances, vols.shape)

@@ -7,20 +7,28 @@ from typing import Literal
 
 import numpy as np
 
-from elvg_jax._errors import CalibrationError, InputError
+from elvg_jax._arrays import Numbers
+from elvg_jax._errors import CalibrationError, InputError, warn_of
 from elvg_jax._limits import MAX_STRIKES
-from elvg_jax.calibration._arguments import checked_quotes, checked_slopes, checked_smoothness
+from elvg_jax.calibration._arguments import (
+    checked_quotes,
+    checked_slopes,
+    checked_smoothness,
+    checked_tolerance,
+)
 from elvg_jax.calibration._attempt import attempt
 from elvg_jax.calibration._carry import drift_is_too_strong
 from elvg_jax.calibration._fit import Fit, checked_fit
 from elvg_jax.calibration._fitted import Fitted
+from elvg_jax.calibration._outliers import wild_quotes
 from elvg_jax.calibration._plan import Settings
-from elvg_jax.calibration._remedies import remedied
+from elvg_jax.calibration._remedies import remedied, without_holes
 from elvg_jax.calibration._report import obstacles
 from elvg_jax.calibration._start import warm_or_afresh
-from elvg_jax.calibration.spreads._attempt import spread_attempt
-from elvg_jax.market._book import Book, Curves, require_few_strikes
+from elvg_jax.calibration.spreads._attempt import attempt_within, spread_attempt
+from elvg_jax.market._book import Book, Curves, only_quotes, require_few_strikes
 from elvg_jax.market._butterfly import plain_butterflies
+from elvg_jax.market._chain import Kind
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._curves import checked_carry
 from elvg_jax.model._dividends import Drop
@@ -29,12 +37,14 @@ from elvg_jax.model._surface import Surface
 from elvg_jax.runtime._compiler import ahead
 from elvg_jax.runtime._process import require_runtime
 
-# Each method's noise floor and wander: see `Problem`.
-_SMOOTHING = {"auto": (1e-6, 14.0), "exact": (1e-6, 14.0), "smooth": (1e-3, 4.0)}
 # The share of quotes with butterfly arbitrage that makes a chain noisy: of few, and of many.
 _MANY_QUOTES, _ROUGH_SHARE = 500, (0.1, 0.01)
 
 _CARRIED = "The forward is carried deterministically"
+_TOO_MUCH_DRIFT = (
+    f"{_CARRIED}: on the model's random clock, this much drift would add more variance than the "
+    "quotes allow."
+)
 _NOISY = "The quotes are noisy and have no spreads, so they are smoothed to within their own noise."
 _NO_EXACT_FIT = "no exact fit exists: {}. The 'auto' method gives the closest fit"
 
@@ -47,8 +57,12 @@ def calibrate(
     carry: Literal["auto", "clock", "forward"] = "auto",
     smoothness: float = 1.0,
     start: Fit | None = None,
+    tolerance: Numbers | None = None,
 ) -> Fit:
     """Fit an arbitrage-free surface to the quotes.
+
+    A quote that cannot be squared with the rest is let go. That, a fit far from its quotes and a
+    search that did not converge each give a `DataWarning`, which `Fit.warnings` keeps.
 
     Args:
         quotes: From `read_quotes` or `Quotes.from_vols`.
@@ -64,47 +78,73 @@ def calibrate(
         smoothness: A factor on the penalty for a rough local variance. An exact fit has none.
         start: An earlier fit of similar quotes, from which the search takes fewer steps. The
             strikes, maturities and spot may differ. It sets nothing else.
+        tolerance: Gives the smoothest surface within this distance of each quoted vol: one
+            number, or one for each row of `Fit.table()`. 0.0005 suits vols rounded to 0.1%.
     """
+    fit = fit_quotes(quotes, method, wing_slopes, carry, smoothness, tolerance, start)
+    warn_of(fit._own_warnings)
+    return fit
+
+
+def fit_quotes(
+    quotes: Quotes,
+    method: Literal["auto", "exact", "smooth"],
+    wing_slopes: Sequence[float] | None,
+    carry: Literal["auto", "clock", "forward"],
+    smoothness: float,
+    tolerance: Numbers | None,
+    start: Fit | None = None,
+) -> Fit:
+    """`calibrate`, for callers that show the warnings themselves."""
     require_runtime()
     book, curves = checked_quotes(quotes)
-    if not isinstance(method, str) or method not in _SMOOTHING:
+    if not isinstance(method, str) or method not in ("auto", "exact", "smooth"):
         raise InputError(f"method is {method!r}: it must be 'auto', 'exact' or 'smooth'")
     slopes = None if wing_slopes is None else checked_slopes(wing_slopes, curves)
     smoothness = checked_smoothness(smoothness)
+    distances = None if tolerance is None else checked_tolerance(tolerance, method, book.vol)
     earlier = None if start is None else checked_fit(start, "start")._attempt
     prepare_surface(quotes)
-    free_carry, notes = carry == "auto", quotes._notes
-    is_chain = book.has_spreads or _is_noisy_chain(quotes)
-    if is_chain and method != "exact":
+
+    kept, notes, free_carry = np.ones(len(quotes), bool), quotes._notes, carry == "auto"
+    is_chain = book.has_spreads or _is_noisy_chain(book, curves, quotes._kind)
+    # A fit inside spreads lets go of quotes by itself, given enough others.
+    if method != "exact" and not (book.has_spreads or (is_chain and len(quotes) > _MANY_QUOTES)):
+        kept = ~wild_quotes(book, curves)
+        slopes = None if slopes is None else slopes[np.unique(book.term[kept])]
+        book, curves = only_quotes(book, curves, kept)
+        is_chain = is_chain and _is_noisy_chain(book, curves, quotes._kind)
+
+    def fit_of(found: Fitted, *more: str) -> Fit:
+        # The searches see only European vols and forwards. Their answer gets the rest here.
+        if quotes._convention.american or len(quotes._convention.dividends.time):
+            found = replace(found, convention=quotes._convention)
+        own = None if distances is None else distances[kept]
+        return Fit(quotes, found, kept, notes + more, method == "exact", own)
+
+    if (is_chain or distances is not None) and method != "exact":
         # A chain's forwards are a little noisy, and noise on the clock would be variance.
         chosen = "forward" if free_carry else checked_carry(carry)
-        notes += (_NOISY,) * (not book.has_spreads) + (_CARRIED + ".",) * free_carry
+        notes += (_NOISY,) * (not book.has_spreads and distances is None)
+        notes += (_CARRIED + ".",) * free_carry
         search = partial(spread_attempt, book, curves, chosen, slopes, smoothness)
-        return _fit_of(quotes, warm_or_afresh(search, earlier), notes)
+        if distances is not None:
+            search = partial(attempt_within, distances[kept], *search.args)
+        return fit_of(warm_or_afresh(search, earlier))
 
     require_few_strikes(book, curves, MAX_STRIKES, ", or use the 'auto' method")
     if is_chain:
         _refuse_butterflies(book, curves)
     if free_carry:
         carry = "forward" if drift_is_too_strong(book, curves) else "clock"
-    floor, wander = _SMOOTHING[method]
-    settings = Settings(
-        checked_carry(carry),
-        free_carry,
-        method != "smooth",
-        floor,
-        wander / smoothness**0.5,
-        slopes,
-    )
+    smooth = method == "smooth"
+    try_exact = np.full(len(curves.maturities), not smooth)
+    settings = Settings(checked_carry(carry), free_carry, try_exact, smooth, smoothness, slopes)
     best = remedied(warm_or_afresh(partial(attempt, book, curves, settings), earlier))
     if method == "exact" and best.missed.any():
         raise CalibrationError(_NO_EXACT_FIT.format(obstacles(best)))
-    if free_carry and best.settings.carry == "forward":
-        notes += (
-            f"{_CARRIED}: on the model's random clock, this much drift would add more variance "
-            "than the quotes allow.",
-        )
-    return _fit_of(quotes, best, notes, method == "exact")
+    best = without_holes(best)
+    return fit_of(best, *[_TOO_MUCH_DRIFT] * (free_carry and best.settings.carry == "forward"))
 
 
 def prepare_surface(quotes: Quotes, everywhere: bool = False) -> None:
@@ -123,21 +163,14 @@ def prepare_surface(quotes: Quotes, everywhere: bool = False) -> None:
     ahead(("surface", maturity_bucket(count), dividends, everywhere), rehearse)
 
 
-def _fit_of(quotes: Quotes, found: Fitted, notes: tuple[str, ...], exact: bool = False) -> Fit:
-    """The searches see only European vols and forwards. Their answer gets the rest here."""
-    if quotes._convention.american or len(quotes._convention.dividends.time):
-        found = replace(found, convention=quotes._convention)
-    return Fit(quotes, found, notes, exact)
-
-
-def _is_noisy_chain(quotes: Quotes) -> bool:
+def _is_noisy_chain(book: Book, curves: Curves, kind: Kind) -> bool:
     """Whether single quotes are too many and too rough to have a knot each."""
-    many = len(quotes) > _MANY_QUOTES
-    if np.bincount(quotes._book.term).max() > MAX_STRIKES:
+    many = len(book.vol) > _MANY_QUOTES
+    if np.bincount(book.term).max() > MAX_STRIKES:
         return True
-    if not many and quotes._kind != "prices":
+    if not many and kind != "prices":
         return False
-    return bool(plain_butterflies(quotes._book, quotes._curves).mean() > _ROUGH_SHARE[many])
+    return bool(plain_butterflies(book, curves).mean() > _ROUGH_SHARE[many])
 
 
 def _refuse_butterflies(book: Book, curves: Curves) -> None:

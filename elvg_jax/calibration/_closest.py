@@ -25,9 +25,11 @@ _MAX_STEPS = 200
 _LAST_GAIN, _ROUGH_GAIN = 1e-9, 1e-2  # of the objective
 _POLISHED_GAIN = 1e-13  # under ceilings, whose push the Greeks need to several digits
 _MAX_MOVE, _BEND = 2.0, 0.5
-_CEILING_WEIGHT, _FLOOR_UNDER_CEILINGS = 0.03, 1e-3
+_CEILING_WEIGHT = 0.03
+_FLOOR_NEAR_ROOT, _LOOSER_NEAR_ROOT = 1e-6, 2.0
 # A tiny v needs many cells and buys little, so below `_LOW` θ is held more tightly.
 _LOW, _WANDER_LOW = -3.0, 4.0
+_WANDER_HIGH, _BULK = 0.3, 2.0  # above `Problem.highest`, within about so many deviations
 
 
 class _Model(NamedTuple):
@@ -56,6 +58,7 @@ class Objective(NamedTuple):
     aims: Targets
     prior: Array  # log v
     roughness: Tridiagonal
+    highest: Array  # θ
 
     def log_v(self, theta: Array) -> Array:
         return self.prior + self.problem.free.spread(theta)
@@ -71,28 +74,35 @@ class Objective(NamedTuple):
         noise: Array = jnp.sum(errors**2) / self.problem.quoted.size + self.problem.noise_floor**2
         return noise
 
+    def astray(self, theta: Array) -> tuple[Array, Array]:
+        """How far θ is too low or too high, in wanders, and the slope of that."""
+        slope = (theta < _LOW) / _WANDER_LOW + (theta > self.highest) / _WANDER_HIGH
+        return slope * (theta - jnp.clip(theta, _LOW, self.highest)), slope
+
     def value(self, theta: Array, errors: Array) -> Array:
-        penalty = jnp.sum(theta * self.roughness.times(theta) + _too_low(theta) ** 2)
+        penalty = jnp.sum(theta * self.roughness.times(theta) + self.astray(theta)[0] ** 2)
         value: Array = (self.problem.quoted.size * jnp.log(self.noise(errors)) + penalty) / 2
         return value
 
 
 def before_newton(problem: Problem, may_be_exact: AnyArray) -> Problem:
-    """Where Newton's method is to follow, a fit under ceilings need only come near the quotes.
+    """Where Newton's method is to follow, the closest fit gives up smoothness to come near a root.
 
-    A lower floor would make them hard walls, whose push is lost in rounding, with the Greeks.
+    Under ceilings it keeps its floor. A lower one would make them hard walls, whose push is lost
+    in rounding, with the Greeks.
     """
-    eased = may_be_exact & problem.has_ceilings
-    floor = array_module(eased).where(eased, _FLOOR_UNDER_CEILINGS, problem.noise_floor)
-    return problem._replace(noise_floor=floor)
-
-
-def _too_low(theta: Array) -> Array:
-    return jnp.minimum(theta - _LOW, 0.0) / _WANDER_LOW
+    where = array_module(may_be_exact, problem).where
+    floor = where(may_be_exact & ~problem.has_ceilings, _FLOOR_NEAR_ROOT, problem.noise_floor)
+    wander = problem.wander * where(may_be_exact, _LOOSER_NEAR_ROOT, 1.0)
+    highest = where(may_be_exact, 1e3, problem.highest)
+    return problem._replace(noise_floor=floor, wander=wander, highest=highest)
 
 
 def objective_of(term: Term, aims: Targets, prior: Prior) -> Objective:
-    return Objective(term.problem, aims, prior.log_v, _roughness_matrix(term, aims, prior))
+    # In the wings a high θ is a fat tail, and no hole.
+    z = jnp.log(aims.x / term.problem.forward) / prior.total_vol
+    highest = term.problem.highest + (z / _BULK) ** 4
+    return Objective(term.problem, aims, prior.log_v, _roughness_matrix(term, aims, prior), highest)
 
 
 def _roughness_matrix(term: Term, aims: Targets, prior: Prior) -> Tridiagonal:
@@ -128,11 +138,12 @@ def _model_at(
     errors, weight = objective.errors(prices)
     noise = objective.noise(errors)
     pull = coupling.pulled_back(errors * weight / noise)
-    push = objective.roughness.times(theta) + _too_low(theta) / _WANDER_LOW
+    astray, slope = objective.astray(theta)
+    push = objective.roughness.times(theta) + astray * slope
     # Where θ has run far out, prices are linear in exp(±θ), whose curvature equals its
     # slope. Gauss-Newton misses that, and would overshoot for ever. Far from the minimum
     # the term would only shorten the steps, so the penalty's slope caps it.
-    curvature = jnp.minimum(jnp.abs(pull), 2 * jnp.abs(push)) + (theta < _LOW) / _WANDER_LOW**2
+    curvature = jnp.minimum(jnp.abs(pull), 2 * jnp.abs(push)) + slope**2
     value = objective.value(theta, errors)
     return _Model(theta, value, pull + push, coupling, curvature, weight**2 / noise, truncated)
 

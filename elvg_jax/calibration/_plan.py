@@ -17,20 +17,25 @@ from elvg_jax.market._book import Book, Curves
 from elvg_jax.model._curves import Carry
 from elvg_jax.model._parameters import maturity_bucket, units_of
 
-# Extra knots lie at x = 1 and log x = ±2^n, the same for all maturities so that they share cells.
-_RUNGS = 2.0 ** np.arange(-10, 6)
+# Extra knots lie at x = 1 and at ± these in log x, alike for all maturities, which share cells.
+_OCTAVES = 2.0 ** np.arange(-10, 6)
+# A wing takes those between too, since v bends there with no quote to hold it.
+_RUNGS = np.union1d(_OCTAVES, [*(1.5 * _OCTAVES[_OCTAVES < 4]), 5, 6, 7])
 _LADDER = np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])
-_LOWEST_RUNG, _HIGHEST_RUNG = 0.03, 1.6  # times the square root of the maturity
+_IS_BETWEEN = np.isin(np.abs(_LADDER), np.setdiff1d(_RUNGS, _OCTAVES))
+_LOWEST_RUNG, _HIGHEST_RUNG = 0.03, 5.0  # times the square root of the maturity
 # A ceiling leaves the steps up to the later quote this share of their even part of its variance.
 _CEILING_ROOM = 0.5
+_NOISE_FLOOR, HIGHEST = 1e-3, 2.5  # see `Problem`
+_WANDER, _SMOOTH_WANDER = 7.0, 4.0
 
 
 class Settings(NamedTuple):
     carry: Carry
     free_carry: bool  # whether the user left it open
-    try_exact: bool
-    noise_floor: float
-    wander: float
+    try_exact: Bools  # by maturity
+    smooth: bool  # whether that method was asked for
+    smoothness: float
     wing_slopes: Floats | None
     ceilings: Bools | None = None  # the quotes that earlier maturities must stay under
 
@@ -63,7 +68,8 @@ def _ladder(quoted_log_x: Floats, maturities: Floats, own_wings: bool) -> Bools:
     near_money = rungs < _HIGHEST_RUNG * root_time.max()
     in_range = inside if own_wings else inside | near_quotes | near_money
     gap = _nearest_gap(_LADDER[None], quoted_log_x)
-    at_scale = (rungs > _LOWEST_RUNG * root_time) & (gap > rungs / 4)
+    at_scale = (rungs > _LOWEST_RUNG * root_time) & (gap > np.minimum(rungs, 1.0) / 4)
+    at_scale &= ~_IS_BETWEEN | (~inside & (rungs < _HIGHEST_RUNG * root_time))
     return in_range & (at_scale | ((rungs == 0) & (gap > 1e-6)))
 
 
@@ -136,6 +142,7 @@ def plan_of(book: Book, curves: Curves, settings: Settings) -> Plan:
     if guarded.any():
         free = _ties(x, real & ((knots.role == QUOTE) | guarded[:, None]), width)
     aim = knots.aim[rows, free.knot]
+    wander = _SMOOTH_WANDER if settings.smooth else _WANDER
     problem = Problem(
         curves.maturities,
         curves.forwards / units,
@@ -147,9 +154,10 @@ def plan_of(book: Book, curves: Curves, settings: Settings) -> Plan:
         knots.aim_factor[rows, free.knot],
         np.where(np.arange(width) < free.size[:, None], knots.role[rows, free.knot], NO_ROLE),
         np.full((len(counts), 2), np.nan) if settings.wing_slopes is None else settings.wing_slopes,
-        np.full(len(counts), settings.try_exact),
-        np.full(len(counts), settings.noise_floor),
-        np.full(len(counts), settings.wander),
+        settings.try_exact,
+        np.full(len(counts), _NOISE_FLOOR),
+        np.full(len(counts), wander / settings.smoothness**0.5),
+        np.full(len(counts), HIGHEST),
     )
     padded = np.minimum(np.arange(maturity_bucket(len(counts))), len(counts) - 1)
     problem, quote = jax.tree.map(itemgetter(padded), (problem, knots.aim[rows, quoted.knot]))

@@ -8,18 +8,25 @@ move log v from it by amounts that are linear between quotes. It is smooth in th
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from elvg_jax.calibration._problem import Problem
-from elvg_jax.runtime._blocks import interpolate
+from elvg_jax.calibration._ties import Ties
+from elvg_jax.runtime._blocks import interpolate, pick
 from elvg_jax.special._log import log, softplus
 from elvg_jax.special._mills import mills, mills_slope
 
 # In standard deviations. Beyond this and the outer quote, tails are no longer Gaussian.
 _GAUSSIAN_REACH = 4.5
+_LOGNORMAL_REACH = 6.5  # to here v falls with x², so that next to no mass reaches zero
 # The least forward variance assumed, as a share of the step's part of the total variance.
 _LEAST_FORWARD_VARIANCE = 0.05
 _FAR_POWER, _WING_GROWTH = 25.0, 4.0
+# A wing's slope is read over this share of the quotes' range, and stays at half of Lee's bound.
+_CHORD, _STEEPEST = 0.2, 1.0
+_ROOM = 0.6  # the share that it may take of the rise to a quote of the next maturity
+_INWARDS = np.array([1.0, -1.0])
 
 
 class Prior(NamedTuple):
@@ -28,8 +35,8 @@ class Prior(NamedTuple):
     total_vol: Array  # at the forward
 
 
-class Earlier(NamedTuple):
-    """The maturity before, as quoted. Before the first, maturity and total vol are zero."""
+class Smile(NamedTuple):
+    """A neighbouring maturity, as quoted. Before the first and after the last, its time is zero."""
 
     maturity: Array
     forward: Array
@@ -52,7 +59,7 @@ def _log_sum(a: Array, b: Array) -> Array:
     return a + softplus(b - a)
 
 
-def _variance_share(variance: Array, earlier: Earlier, maturity: Array) -> Array:
+def _variance_share(variance: Array, earlier: Smile, maturity: Array) -> Array:
     """The step's share of at-the-money total variance, kept positive."""
     share = 1 - earlier.total_variance(jnp.ones(())) / variance
     time_share = 1 - earlier.maturity / maturity  # zero in a row of padding
@@ -67,7 +74,31 @@ def normal_step(z: Array, root_ratio: Array) -> Array:
     return now - before * root_ratio * jnp.exp(z**2 * (1 - root_ratio**-2) / 2)
 
 
-def prior_of(problem: Problem, vols: Array, earlier: Earlier) -> Prior:
+def chord_excess(log_x: Array) -> Array:
+    """Between distant knots a line lies above x², by this factor on average."""
+    gaps = jnp.diff(log_x)
+    return 1 + jnp.append(gaps, 0.0) * jnp.append(0.0, gaps) / 6
+
+
+def _continued(log_k: Array, total_vols: Array, quoted: Ties, later: Smile, shift: Array) -> Array:
+    """Beyond the outer quotes, the total variance goes on in a line, as it was going."""
+    outer = quoted.knot[np.array([0, -1])]
+    ends, variances = pick(log_k, outer), pick(total_vols, outer) ** 2
+    span = _CHORD * (ends[1] - ends[0])
+    inner = interpolate(ends + _INWARDS * span, log_k, total_vols) ** 2
+    slopes = (variances - inner) / (span + 1e-9)
+    slopes /= jnp.sqrt(1 + (slopes / _STEEPEST) ** 2)
+    reach = _INWARDS[:, None] * (ends[:, None] - (log(later.x / later.forward) + shift)[None])
+    binds = (reach > 1e-6) & (later.maturity > 0)
+    room = _ROOM * ((later.vols**2 * later.maturity)[None] - variances[:, None])
+    slopes = jnp.minimum(slopes, jnp.where(binds, room / (reach + 1e-9), _STEEPEST).min(axis=1))
+    beyond = jnp.maximum(_INWARDS[:, None] * (ends[:, None] - log_k[None]), 0.0)
+    # A falling one levels off, at half its height.
+    rise = 0.45 + jnp.sum((slopes / variances)[:, None] * beyond, axis=0)
+    return total_vols * jnp.sqrt(0.5 + (rise + jnp.sqrt(rise**2 + 0.1)) / 2)
+
+
+def prior_of(problem: Problem, vols: Array, earlier: Smile, later: Smile) -> Prior:
     """One maturity's prior, from its quoted vols."""
     x, quoted = problem.knots, problem.quoted
     total_vols = quoted.spread(vols) * jnp.sqrt(problem.maturity)
@@ -75,13 +106,18 @@ def prior_of(problem: Problem, vols: Array, earlier: Earlier) -> Prior:
     root_ratio = jnp.sqrt(1 - _variance_share(at_the_money**2, earlier, problem.maturity))
 
     log_x = log(x / earlier.forward)
+    total_vols = _continued(
+        log_x, total_vols, quoted, later, log(problem.forward / earlier.forward)
+    )
     z = jnp.abs(log_x) / total_vols
     outer = jnp.where(log_x < 0, z[quoted.knot[0]], z[quoted.knot[-1]])
     reach = jnp.sqrt(jnp.sqrt(_GAUSSIAN_REACH**4 + (1.1 * outer) ** 4))
     capped = _soft_min(z, reach)
 
-    log_level = log(earlier.forward * total_vols) + jnp.maximum(log_x, -capped * total_vols)
-    log_v = 2 * log_level + log(normal_step(capped, root_ratio))
+    lowest = _soft_min(z, reach * _LOGNORMAL_REACH / _GAUSSIAN_REACH) * total_vols
+    log_level = log(earlier.forward * total_vols) + jnp.maximum(log_x, -lowest)
+    excess = chord_excess(jnp.maximum(log_x, -lowest))
+    log_v = 2 * log_level + log(normal_step(capped, root_ratio) / excess)
 
     # Far out v grows again, until prices fall like a power of the distance, and past the last
     # knot it goes on in a line. That costs no quote anything, and saves very many cells.

@@ -31,6 +31,7 @@ class Problem(NamedTuple):
     try_exact: AnyArray
     noise_floor: AnyArray  # errors in vol below this are no reason to roughen v
     wander: AnyArray  # how far log v is expected to stray over one standard deviation
+    highest: AnyArray  # log v over the prior's, past which the density would have a hole
 
     @property
     def has_ceilings(self) -> AnyArray:

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from elvg_jax._arrays import (
     AnyArray,
+    Bools,
     Floats,
     Numbers,
     as_traceable_floats,
@@ -19,11 +20,14 @@ from elvg_jax._arrays import (
     require,
     require_positive,
 )
-from elvg_jax._errors import CalibrationError, InputError
+from elvg_jax._errors import CalibrationError, InputError, warn_of
+from elvg_jax.calibration._attempt import Attempt
 from elvg_jax.calibration._capacity import with_enough_cells
+from elvg_jax.calibration._doubts import let_go_warnings
 from elvg_jax.calibration._fitted import Fitted, Recipe, search
 from elvg_jax.calibration._implicit import follow_terms
 from elvg_jax.calibration._pull_back import PullBack
+from elvg_jax.calibration._remedies import without_wild_quotes
 from elvg_jax.calibration._rounds import variances_of
 from elvg_jax.model._mesh import SPARE_CELLS, capacity_for
 from elvg_jax.model._surface import Surface
@@ -77,14 +81,14 @@ def _found(fitted: Fitted) -> _Found:
     return _Found(fitted.checked_recipe(), fitted.outcome.log_v, fitted.diagnosis)
 
 
-def _checked_vols(fitted: Fitted, vols: Numbers) -> AnyArray:
+def _checked_vols(vols: Numbers, kept: Bools) -> AnyArray:
     vols = as_traceable_floats("vols", vols)
-    if np.shape(vols) != fitted.book.vol.shape:
+    if np.shape(vols) != kept.shape:
         raise InputError(
             f"vols has shape {np.shape(vols)}: it must have one entry for each of the "
-            f"{len(fitted.book.vol)} rows of fit.table()"
+            f"{len(kept)} rows of fit.table()"
         )
-    return vols
+    return vols if kept.all() else vols[np.flatnonzero(kept)]
 
 
 def _require_settled(fitted: Fitted) -> None:
@@ -97,16 +101,23 @@ def _require_settled(fitted: Fitted) -> None:
         )
 
 
-def _refitted(fitted: Fitted, vols: Floats, must_be_exact: bool) -> Fitted:
-    """On the host, which can find more room for cells and can raise errors."""
+def _refitted(fitted: Fitted, vols: Floats, must_be_exact: bool) -> tuple[Fitted, Bools]:
+    """On the host, which can find more room, let quotes go and raise. Also gives those kept."""
     require_positive("vols", vols)
     for reason, faulty in fitted.faults(vols).items():
         require("vols", vols, ~faulty, reason)
-    if not np.array_equal(vols, fitted.book.vol):
+    book, kept = fitted.book._replace(vol=vols), np.ones(len(vols), bool)
+    if (
+        isinstance(fitted, Attempt)
+        and not must_be_exact
+        and (found := without_wild_quotes(book, fitted.curves, fitted.settings))
+    ):
+        warn_of(let_go_warnings(book, fitted.curves, ~found[1]), depth=3)
+        fitted, kept = replace(found[0], convention=fitted.convention), found[1]
+    elif not np.array_equal(vols, fitted.book.vol):
         run = partial(search, fitted.checked_recipe(), vols)
         afresh = np.full_like(fitted.outcome.log_v, np.nan)
         outcome, diagnosis = with_enough_cells(run, afresh, fitted.room)
-        book = fitted.book._replace(vol=vols)
         fitted = replace(fitted, book=book, outcome=outcome, diagnosis=diagnosis)
     _require_settled(fitted)
     if must_be_exact and fitted.missed.any():
@@ -115,7 +126,7 @@ def _refitted(fitted: Fitted, vols: Floats, must_be_exact: bool) -> Fitted:
             f"these vols have no exact fit at maturity {maturity:.6g}. A fit by the 'auto' method "
             "recalibrates to the closest one"
         )
-    return fitted
+    return fitted, kept
 
 
 def _traced_search(fitted: Fitted, vols: Array, must_be_exact: bool) -> tuple[Fitted, Array]:
@@ -138,24 +149,25 @@ def _shape_of(fitted: Fitted, cells: float) -> _Shape:
     return _Shape(taken, capacity_for(cells, len(fitted.outcome.log_v)))
 
 
-def recalibrated(fitted: Fitted, vols: Numbers, must_be_exact: bool) -> Surface:
+def recalibrated(fitted: Fitted, vols: Numbers, kept: Bools, must_be_exact: bool) -> Surface:
+    """`fitted` has the quotes that are `kept`, and `vols` all."""
     require_runtime()
     fitted.checked_recipe()
-    vols = _checked_vols(fitted, vols)
+    vols = _checked_vols(vols, kept)
     frozen = lax.stop_gradient(vols) if is_traced(vols) else vols
     factor: AnyArray = 1.0
     if is_traced(frozen):
         like, (moved, factor) = fitted.surface, _traced_search(fitted, frozen, must_be_exact)
         shape = _shape_of(moved, SPARE_CELLS * like._cells)
     else:
-        moved = _refitted(fitted, np.asarray(frozen), must_be_exact)
+        moved, kept = _refitted(fitted, np.asarray(frozen), must_be_exact)
         if not is_traced(vols):
             return moved.surface
-        like = moved.surface
+        like, vols = moved.surface, _checked_vols(vols, kept)
         shape = _shape_of(moved, like._cells)
     values = moved.outcome.variances, moved.outcome.wing_slopes
     variances, wing_slopes = _follow(_found(moved), vols, values, shape=shape)
-    return like._with(fitted.parameters_with(variances * factor, wing_slopes))
+    return like._with(moved.parameters_with(variances * factor, wing_slopes))
 
 
 def pull_back_of(fitted: Fitted) -> PullBack:

@@ -158,4 +158,4 @@ def refine(
         fitted.room,
         convention=fitted.convention,
     )
-    return Fit(fit._quotes, refined, (*fit.notes, _note(descent)))
+    return Fit(fit._quotes, refined, fit._kept, (*fit._notes, _note(descent)))

@@ -22,6 +22,6 @@ def replanned(fitted: Fitted, book: Book, curves: Curves, carry: Carry) -> tuple
     recipe = cast(SpreadRecipe, fitted.checked_recipe())
     slopes = recipe.problem.wing_slopes[: len(curves.maturities)]
     own_slopes = None if np.isnan(slopes).any() else slopes
-    smoothness = recipe.problem.smoothness[0]
+    smoothness = recipe.problem.smoothness[: len(curves.maturities)]
     chain = spread_plan.plan_of(book, curves, carry, own_slopes, smoothness)
     return recipe._replace(problem=chain.problem, quote=chain.quote), chain.layout

@@ -18,7 +18,7 @@ class MaturityReport(NamedTuple):
     forward: float
     discount: float
     quotes: int
-    method: str  # "exact", "closest", "spread" or "refined"
+    method: str  # "exact", "closest", "spread", "tolerance" or "refined"
     steps: int
     converged: bool
     rms_error: float
@@ -28,6 +28,7 @@ class MaturityReport(NamedTuple):
     calendar: tuple[float, ...]
     overshot: tuple[float, ...]
     inside: float  # the share of quotes priced inside their spread; NaN if they have none
+    let_go: tuple[float, ...]
 
 
 class Findings(NamedTuple):
@@ -38,6 +39,7 @@ class Findings(NamedTuple):
     butterfly: Bools
     calendar: Bools
     overshot: Bools
+    let_go: Bools
     prices: Floats | None = None  # only where the quotes have spreads
     method: str = "closest"  # of the maturities that are missed
 
@@ -78,23 +80,24 @@ def reports_of(
             strikes(found.calendar),
             strikes(found.overshot & ~found.calendar),
             float(inside[own].mean()),
+            strikes(found.let_go),
         )
 
     return [report(index) for index in range(len(curves.maturities))]
 
 
-def maturity_reports(fit: Fitted) -> list[MaturityReport]:
+def findings_of(fit: Fitted) -> Findings:
     none = np.zeros_like(fit.missed)
     prices = fit.model_prices if fit.book.has_spreads else None
     method = "refined" if fit.recipe is None else "spread"
-    found = Findings(fit.errors, fit.missed, none, none, none, prices, method)
+    found = Findings(fit.errors, fit.missed, none, none, none, none, prices, method)
     if isinstance(fit, Attempt):
         # The search for calendar arbitrage is not cheap, and an exact fit has none.
         calendar = fit.calendar if fit.missed.any() else none
         found = found._replace(
             butterfly=fit.butterfly, calendar=calendar, overshot=fit.overshot, method="closest"
         )
-    return reports_of(fit.book, fit.curves, found, fit.outcome.steps, fit.settled)
+    return found
 
 
 def overall_errors(reports: list[MaturityReport]) -> tuple[float, float]:
@@ -124,13 +127,15 @@ def causes(report: MaturityReport) -> list[str]:
         "butterfly arbitrage at": report.butterfly,
         "calendar arbitrage at": report.calendar,
         "the fit of the maturity before is already worth more at": report.overshot,
+        "let go, at": report.let_go,
     }
     return [f"{cause} {_listed(strikes)}" for cause, strikes in found.items() if strikes]
 
 
 def obstacles(fit: Attempt) -> str:
     """One line on the maturities that were missed."""
-    missed = [report for report in maturity_reports(fit) if report.method != "exact"]
+    reports = reports_of(fit.book, fit.curves, findings_of(fit), fit.outcome.steps, fit.settled)
+    missed = [report for report in reports if report.method != "exact"]
 
     def describe(report: MaturityReport) -> str:
         unexplained = (

@@ -9,7 +9,7 @@ from jax import Array
 
 from elvg_jax.calibration._guess import guess_of
 from elvg_jax.calibration._market import Targets, butterfly_arbitrage, chord_slopes, targets_of
-from elvg_jax.calibration._prior import Earlier, Prior, prior_of
+from elvg_jax.calibration._prior import Prior, Smile, prior_of
 from elvg_jax.calibration._problem import Problem
 from elvg_jax.calibration._rounds import Terms
 from elvg_jax.model._curves import Drift, drift_of
@@ -44,13 +44,17 @@ def set_up(problem: Problem, vols: Array) -> Setup:
     """For `vols`, [maturity, quote]."""
     drift = drift_of(problem.forward)
     x, aimed = (jax.vmap(pick)(problem.knots, ties.knot) for ties in (problem.quoted, problem.free))
-    earlier = Earlier(
+    earlier = Smile(
         jnp.append(0.0, problem.maturity[:-1]),
         jnp.append(1.0, problem.forward[:-1]),
         jnp.roll(x, 1, axis=0),
         jnp.roll(vols, 1, axis=0),
     )
-    prior = jax.vmap(prior_of)(problem, vols, earlier)
+    later = Smile(
+        jnp.append(problem.maturity[1:] * (problem.knot_count[1:] > 0), 0.0),
+        *(jnp.roll(field, -1, axis=0) for field in (problem.forward, x, vols)),
+    )
+    prior = jax.vmap(prior_of)(problem, vols, earlier, later)
     # In one call, so that Black's formula is compiled once.
     priced = [
         (x, vols, problem.maturity, problem.forward),
@@ -60,7 +64,7 @@ def set_up(problem: Problem, vols: Array) -> Setup:
             problem.maturity,
             problem.forward,
         ),
-        jax.vmap(Earlier.at)(earlier, x),
+        jax.vmap(Smile.at)(earlier, x),
     ]
     stacked = jax.vmap(jax.vmap(targets_of))(*map(jnp.stack, zip(*priced, strict=True)))
     targets, aims, before = (Targets(*(field[n] for field in stacked)) for n in range(3))

@@ -12,7 +12,7 @@ from elvg_jax.calibration._report import (
     percent_inside,
     share_inside,
 )
-from elvg_jax.cli._inspect import print_dropped, print_notes, reading_document
+from elvg_jax.cli._inspect import print_dropped, print_notes, print_warnings, reading_document
 from elvg_jax.cli._terminal import print_json, print_table, say
 from elvg_jax.export._account import Account, Miss
 
@@ -28,6 +28,7 @@ def print_fit_json(fit: Account, quotes: Quotes, out: Path | None, page: Path | 
     rms_error, max_error = overall_errors(reports)
     print_json(
         {
+            "warnings": fit.warnings,
             "exact": fit.exact,
             "inside": share_inside(reports),
             "rms_error": rms_error,
@@ -92,6 +93,7 @@ def print_fit(fit: Account, quotes: Quotes, out: Path | None, page: Path | None)
         rows = map(_spread_row, reports)
     elif math.isnan(max_error):
         verdict = "some priced where no implied vol exists"
+    print_warnings(fit.warnings)
     size = f"Quotes: {len(quotes)}, maturities: {len(reports)}"
     say(f"{size}, {'every quote reproduced' if fit.exact else verdict}.")
     say()
@@ -100,11 +102,7 @@ def print_fit(fit: Account, quotes: Quotes, out: Path | None, page: Path | None)
     if fit.misses:
         _print_misses(fit.misses)
 
-    obstacles = [
-        f"  {report.maturity:.4f}: {cause}"
-        for report in reports
-        for cause in causes(report) + ["the search did not converge"] * (not report.converged)
-    ]
+    obstacles = [f"  {r.maturity:.4f}: {cause}" for r in reports for cause in causes(r)]
     if obstacles:
         for line in ["In the way of an exact fit, by maturity:", *obstacles]:
             say(line)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elvg_jax import Fit, market_greeks, quote_greeks
-from elvg_jax.cli._inspect import print_notes, reading_document
+from elvg_jax.cli._inspect import print_notes, print_warnings, reading_document
 from elvg_jax.cli._tables import write_csv
 from elvg_jax.cli._terminal import figure, print_json, print_table, say
 from elvg_jax.market._quotes import Quotes
@@ -52,7 +52,11 @@ def write_risk(risk: Risk, out: Path) -> None:
 
 
 def print_risk_json(risk: Risk, quotes: Quotes, out: Path | None) -> None:
-    book = {"positions": len(risk.positions.strike), **risk.greeks._asdict()}
+    book = {
+        "warnings": risk.fit.warnings,
+        "positions": len(risk.positions.strike),
+        **risk.greeks._asdict(),
+    }
     rest = {"notes": risk.notes, "out": None if out is None else str(out)}
     print_json(book | {"buckets": risk.buckets} | reading_document(quotes) | rest)
 
@@ -95,6 +99,7 @@ def _print_buckets(buckets: list[dict[str, Any]]) -> None:
 
 def print_book(fit: Fit, positions: Positions, value: float) -> None:
     spot = float(fit.surface.spot)
+    print_warnings(fit.warnings)
     say(f"Fit:       {repr(fit).removeprefix('Fit(').removesuffix(')')}")
     say(f"Positions: {len(positions.strike)}, valued as European at a spot of {spot:.8g}")
     say(f"Value:     {figure(value)}")

@@ -49,7 +49,7 @@ def print_reading_json(quotes: Quotes) -> None:
     origin = quotes._origin
     understood = {"layout": origin.layout, "kind": quotes._kind, "columns": dict(origin.columns)}
     rest = {"maturities": _maturities(quotes), "notes": quotes._notes}
-    print_json(understood | reading_document(quotes) | rest)
+    print_json({"warnings": quotes.warnings} | understood | reading_document(quotes) | rest)
 
 
 def print_dropped(quotes: Quotes) -> None:
@@ -63,13 +63,23 @@ def print_dropped(quotes: Quotes) -> None:
         say("  --json lists them all")
 
 
+def print_warnings(warnings: tuple[str, ...]) -> None:
+    """They come before all else."""
+    for warning in warnings:
+        say(f"Warning: {warning}")
+    if warnings:
+        say()
+
+
 def print_notes(quotes: Quotes, notes: tuple[str, ...]) -> None:
     for note in notes:
-        say(f"Warning: {note}" if note == quotes._origin.warning else note)
+        if note not in quotes.warnings:
+            say(note)
 
 
 def print_reading(quotes: Quotes) -> None:
     origin, rows = quotes._origin, _maturities(quotes)
+    print_warnings(quotes.warnings)
     say(f"Layout:  {origin.layout}")
     say(f"Quotes:  {len(quotes)} usable, as {quotes._kind}, on {len(rows)} maturities")
     if origin.start:

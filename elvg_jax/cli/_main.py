@@ -2,6 +2,7 @@
 
 import os
 import sys
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -10,23 +11,21 @@ import typer
 
 import elvg_jax as elvg
 from elvg_jax._text import one_line
+from elvg_jax.calibration._arguments import checked_tolerance
 from elvg_jax.calibration._calibrate import prepare_surface
 from elvg_jax.cli import _calibrate, _greeks, _grid, _price, _scenarios, _terminal, _warm
 from elvg_jax.cli._destinations import check_destination
-from elvg_jax.cli._fitting import Fitting
+from elvg_jax.cli._fitting import Fitting, fits_quotes, require_no_warning
 from elvg_jax.cli._inspect import print_reading, print_reading_json
 from elvg_jax.cli._options import (
+    AnyMethod,
     AsJson,
-    Carry,
-    Method,
     Out,
-    OwnMethod,
     PositionsFile,
     Report,
     SavedSurface,
     Scheduler,
-    Smoothness,
-    WingSlopes,
+    Strict,
 )
 from elvg_jax.cli._process import tune_process
 from elvg_jax.cli._reading import Source, reads_quotes
@@ -62,24 +61,23 @@ def _options(
 
 @app.command()
 @reads_quotes
+@partial(fits_quotes, method=AnyMethod)
 def calibrate(
     source: Source,
     out: Out = None,
     report: Report = None,
-    method: Annotated[
-        Method,
-        typer.Option(help="As suits the quotes; exact or fail; regularised; as published."),
-    ] = "auto",
-    smoothness: Smoothness = 1.0,
-    carry: Carry = "auto",
-    wing_slopes: WingSlopes = None,
     as_json: AsJson = False,
+    *,
+    fitting: Fitting,
 ) -> None:
     """Fit a surface to a file of quotes. Options fill in or override the file's columns."""
     check_destination("--out", out, source.inputs)
     check_destination("--report", report, source.inputs | {"surface": out})
     if report is not None:
         plotly()
+    method, wing_slopes, carry, _, tolerance, strict = fitting
+    if tolerance is not None:
+        checked_tolerance(tolerance, method)
     if method == "paper" and carry == "forward":
         raise elvg.InputError("the paper's method runs the drift on the clock: drop --carry")
     quotes = source.read()
@@ -91,8 +89,9 @@ def calibrate(
             fit = elvg.paper.calibrate(quotes, *([wing_slopes] if wing_slopes else []))
             surface = None if out is None else fit.to_surface()
             account = paper_account_of(fit, surface)
+            require_no_warning(account.warnings, strict)
         else:
-            fit = Fitting(method, wing_slopes, carry, smoothness).fit(quotes)
+            fit = fitting.fit(quotes)
             surface, account = fit.surface, account_of(fit)
     if out is not None and surface is not None:
         surface.save(out)
@@ -104,9 +103,11 @@ def calibrate(
 
 @app.command()
 @reads_quotes
-def inspect(source: Source, as_json: AsJson = False) -> None:
+def inspect(source: Source, strict: Strict = False, as_json: AsJson = False) -> None:
     """Show how a file of quotes is understood, without fitting it."""
-    (print_reading_json if as_json else print_reading)(source.read())
+    quotes = source.read()
+    (print_reading_json if as_json else print_reading)(quotes)
+    require_no_warning(quotes.warnings, strict)
 
 
 @app.command()
@@ -161,6 +162,7 @@ def grid(
 
 @app.command()
 @reads_quotes
+@fits_quotes
 def greeks(
     source: Source,
     positions: PositionsFile,
@@ -169,11 +171,9 @@ def greeks(
         Literal["strike", "moneyness", "local_variance"],
         typer.Option(help="Held fixed: vols by strike or by moneyness, or the local variance."),
     ] = "strike",
-    method: OwnMethod = "auto",
-    smoothness: Smoothness = 1.0,
-    carry: Carry = "auto",
-    wing_slopes: WingSlopes = None,
     as_json: AsJson = False,
+    *,
+    fitting: Fitting,
 ) -> None:
     """Value a book of options, with its Greeks and its vega to each quote."""
     check_destination("--out", out, source.inputs | {"positions": positions})
@@ -182,7 +182,7 @@ def greeks(
     # Also for positions of other expiries than today's.
     prepare_surface(quotes, everywhere=True)
     with _terminal.working("Calibrating and differentiating"):
-        fit = Fitting(method, wing_slopes, carry, smoothness).fit(quotes)
+        fit = fitting.fit(quotes)
         risk = _greeks.risk_of(fit, book, hold)
     if out is not None:
         _greeks.write_risk(risk, out)
@@ -191,6 +191,7 @@ def greeks(
 
 @app.command()
 @reads_quotes
+@fits_quotes
 def scenarios(
     source: Source,
     shocks: Annotated[
@@ -206,11 +207,9 @@ def scenarios(
         typer.Option(help="What each vol keeps as the spot and rates move."),
     ] = "strike",
     scheduler: Scheduler = None,
-    method: OwnMethod = "auto",
-    smoothness: Smoothness = 1.0,
-    carry: Carry = "auto",
-    wing_slopes: WingSlopes = None,
     as_json: AsJson = False,
+    *,
+    fitting: Fitting,
 ) -> None:
     """Recalibrate under each shock, and give a book's profit and loss."""
     check_destination("--out", out, source.inputs | {"shocks": shocks, "positions": positions})
@@ -219,7 +218,7 @@ def scenarios(
     book = source.read_positions(positions, quotes)
     with connected(scheduler) as client:
         with _terminal.working("Calibrating"):
-            fit = Fitting(method, wing_slopes, carry, smoothness).fit(quotes)
+            fit = fitting.fit(quotes)
         profits = _scenarios.profits_of(fit, book, listed, hold, client)
     if out is not None and profits.finished:
         _scenarios.write_profits(profits, out)
@@ -230,6 +229,7 @@ def scenarios(
 
 @app.command()
 @reads_quotes
+@fits_quotes
 def batch(
     sources: list[Source],
     out: Annotated[Path, typer.Option(help="The folder for the surfaces and summary.csv.")],
@@ -237,17 +237,14 @@ def batch(
         bool, typer.Option("--date-from-name", help="Take each file's quote date from its name.")
     ] = False,
     scheduler: Scheduler = None,
-    method: OwnMethod = "auto",
-    smoothness: Smoothness = 1.0,
-    carry: Carry = "auto",
-    wing_slopes: WingSlopes = None,
     as_json: AsJson = False,
+    *,
+    fitting: Fitting,
 ) -> None:
     """Fit a surface to each of many files or quote dates.
 
     Each is saved as it finishes, and a rerun does only what is missing or changed.
     """
-    fitting = Fitting(method, wing_slopes, carry, smoothness)
     done = _batch.run_batch(sources, out.expanduser(), fitting, date_from_name, scheduler)
     (print_batch_json if as_json else print_batch)(done)
     done.require_whole()

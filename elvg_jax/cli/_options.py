@@ -1,14 +1,15 @@
 """The arguments and options that several commands share."""
 
+from collections.abc import Callable
+from inspect import Parameter, Signature
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
-Method = Literal["auto", "exact", "smooth", "paper"]
-OwnMethod = Annotated[
-    Literal["auto", "exact", "smooth"],
-    typer.Option(help="As suits the quotes; exact or fail; regularised."),
+AnyMethod = Annotated[
+    Literal["auto", "exact", "smooth", "paper"],
+    typer.Option(help="As suits the quotes; exact or fail; regularised; as published."),
 ]
 PositionsFile = Annotated[
     Path, typer.Argument(help="A table of quantity, strike, type, and expiry or maturity.")
@@ -17,13 +18,21 @@ Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Run on this Dask cluster, as in tcp://host:8786."),
 ]
-Smoothness = Annotated[float, typer.Option(help="Above 1 is smoother, below 1 closer.")]
-Carry = Annotated[Literal["auto", "clock", "forward"], typer.Option(help="What carries the drift.")]
-WingSlopes = Annotated[
-    tuple[float, float] | None,
-    typer.Option(metavar="LEFT RIGHT", help="The paper's slopes of v beyond the quotes."),
-]
+Strict = Annotated[bool, typer.Option("--strict", help="Fail on any warning.")]
 Out = Annotated[Path | None, typer.Option(help="Save the surface here, as JSON.")]
 Report = Annotated[Path | None, typer.Option(help="Write a page of pictures here, as HTML.")]
 SavedSurface = Annotated[Path, typer.Argument(help="A surface saved by `elvg calibrate`.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
+
+
+def keyword(name: str, annotation: Any, default: Any = Parameter.empty) -> Parameter:
+    return Parameter(name, Parameter.KEYWORD_ONLY, annotation=annotation, default=default)
+
+
+def with_parameters(
+    command: Callable[..., None], parameters: list[Parameter]
+) -> Callable[..., None]:
+    """Typer reads a command's options from these."""
+    command.__annotations__ = {p.name: p.annotation for p in parameters}
+    command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+    return command

@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from elvg_jax import InputError, Quotes
+from elvg_jax.cli._options import keyword, with_parameters
 from elvg_jax.readers._options import checked_options
 from elvg_jax.readers._positions import Positions, read_positions
 from elvg_jax.readers._read import read
@@ -76,23 +77,16 @@ def reads_quotes(command: Callable[..., None]) -> Callable[..., None]:
         sources = [Source(one, options) for one in file or []] if several else Source(file, options)
         command(sources, **given)
 
-    def parameter(name: str, annotation: Any, default: Any = inspect.Parameter.empty) -> Any:
-        return inspect.Parameter(
-            name, inspect.Parameter.KEYWORD_ONLY, annotation=annotation, default=default
-        )
-
     file = Annotated[Path, typer.Argument(help="An option chain or a table of vols.")]
     files: Any = Annotated[list[Path], typer.Argument(help="Files of quotes, or folders of them.")]
     if first.default is None:
         files = Annotated[list[Path] | None, typer.Argument(help="Files of quotes.")]
     parameters = [
-        parameter("file", files if several else file, first.default),
-        *(parameter(p.name, p.annotation, p.default) for p in own),
+        keyword("file", files if several else file, first.default),
+        *(keyword(p.name, p.annotation, p.default) for p in own),
         *(
-            parameter(name, Annotated[kind | None, option], None)
+            keyword(name, Annotated[kind | None, option], None)
             for name, (kind, option) in _OPTIONS.items()
         ),
     ]
-    wrapper.__annotations__ = {p.name: p.annotation for p in parameters}
-    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    return wrapper
+    return with_parameters(wrapper, parameters)

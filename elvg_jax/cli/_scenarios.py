@@ -86,7 +86,7 @@ def _shocked(fit: Fit, shocks: Shocks, rows: slice) -> Shocked:
         for name in ("parallel", "skew", "term", "spot", "rate")
     )
     vols = shocked_vols(fit, parallel=parallel, skew=skew, term=term)
-    book, curves = fit._attempt.book, fit._attempt.curves
+    book, curves = fit._quotes._book, fit._quotes._curves
     place = book.strike / (curves.spot if shocks.by_moneyness else 1.0)
     for own, index in zip(vols, indices, strict=True):
         if index in shocks.faults:
@@ -127,7 +127,7 @@ def print_profits_json(
     book = {"positions": len(profits.positions.strike), "value": profits.base_value}
     found = {"quantiles": quantiles, "scenarios": profits.table.to_dict("records")}
     rest = {"hold": profits.hold, "notes": profits.notes, "out": None if out is None else str(out)}
-    print_json(book | found | reading_document(quotes) | rest)
+    print_json({"warnings": profits.fit.warnings} | book | found | reading_document(quotes) | rest)
 
 
 def _print_shocks(shocks: Shocks, hold: Sticky) -> None:

@@ -7,8 +7,9 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax.calibration._attempt import Attempt
+from elvg_jax.calibration._doubts import search_warnings
 from elvg_jax.calibration._fit import Fit
-from elvg_jax.calibration._report import MaturityReport, maturity_reports, outside_spread
+from elvg_jax.calibration._report import MaturityReport, outside_spread
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.market._spread_arbitrage import spread_arbitrage
 from elvg_jax.model._surface import Surface
@@ -38,6 +39,7 @@ class Account(NamedTuple):
     details: list[dict[str, Any]]  # a maturity's further entries in JSON
     notes: tuple[str, ...]
     misses: list[Miss]
+    warnings: tuple[str, ...]
 
 
 def _misses(quotes: Quotes, prices: Floats) -> list[Miss]:
@@ -51,10 +53,12 @@ def _misses(quotes: Quotes, prices: Floats) -> list[Miss]:
 
 
 def account_of(fit: Fit) -> Account:
-    reports = maturity_reports(fit._attempt)
+    reports = fit._reports()
     has_spreads = fit._quotes._book.has_spreads
-    misses = _misses(fit._quotes, fit._attempt.model_prices) if has_spreads else []
-    return Account(fit.exact, fit.surface.carry, reports, [{}] * len(reports), fit.notes, misses)
+    misses = _misses(fit._quotes, fit._prices) if has_spreads else []
+    return Account(
+        fit.exact, fit.surface.carry, reports, [{}] * len(reports), fit.notes, misses, fit.warnings
+    )
 
 
 def paper_account_of(fit: PaperFit, saved: Surface | None, role: str = "saved") -> Account:
@@ -73,7 +77,10 @@ def paper_account_of(fit: PaperFit, saved: Surface | None, role: str = "saved") 
             f"It is free of arbitrage, but its prices at the quotes differ by up to {gap:.3g}.",
         ]
     details = [effort._asdict() for effort in efforts]
-    return Account(fit.exact, "clock", fit._reports(), details, tuple(notes), [])
+    reports, quotes = fit._reports(), fit._quotes
+    unfinished = search_warnings(quotes._curves, np.array([r.converged for r in reports]))
+    warnings = *quotes.warnings, *unfinished
+    return Account(fit.exact, "clock", reports, details, tuple(notes), [], warnings)
 
 
 def full_account_of(fit: Fit | PaperFit, drawn: Surface) -> Account:

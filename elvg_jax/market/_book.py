@@ -61,6 +61,14 @@ class Book(NamedTuple):
         return self.firsts[:, None] + np.minimum(np.arange(width), counts - 1)
 
 
+def only_quotes(book: Book, curves: Curves, kept: Bools) -> tuple[Book, Curves]:
+    """Without the maturities that have none left."""
+    if kept.all():
+        return book, curves
+    terms, term = np.unique(book.term[kept], return_inverse=True)
+    return Book._make([term, *(field[kept] for field in book[1:])]), curves.only(terms)
+
+
 class Cleaned(NamedTuple):
     book: Book
     curves: Curves  # of the maturities that have quotes left

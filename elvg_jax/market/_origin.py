@@ -24,7 +24,7 @@ class Origin(NamedTuple):
     expiries: tuple[dt.datetime | None, ...] = ()
     forward_sources: tuple[str, ...] = ()
     discount_source: str = "given"
-    warning: str | None = None
+    warnings: tuple[str, ...] = ()  # which are among the notes too
 
     @property
     def curves_source(self) -> str:

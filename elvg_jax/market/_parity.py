@@ -16,7 +16,7 @@ _DOUBT_WITH_SPREADS, _DOUBT_WITHOUT = 0.002, 0.01
 _LEAST_NOISE = 0.3  # in doubts, for a single pair
 # Mids err together, so a slope is less sure than least squares says.
 _CORRELATED = 3.0
-# The zero rate as a random walk in √T from a loosely known start.
+# The forward rate as a random walk in √T from a loosely known start.
 _RATE_WANDER, _RATE_LEVEL = 0.02, 0.1
 _DISCOUNT_RANGE = 0.1, 1.5
 
@@ -101,7 +101,8 @@ def zero_rates(pairs: list[Pairs], maturities: Floats) -> Floats | None:
     """A rate for every maturity, or None if no maturity tells one.
 
     A short expiry's slope says next to nothing about its rate, so each maturity leans on its
-    neighbours as far as its own standard error warrants.
+    neighbours as far as its own standard error warrants. It is the forward rates that are kept
+    smooth: between close expiries they would magnify any wobble of the zero rates.
     """
     discounts, errors = np.array([_discount_of(one) for one in pairs]).T
     known = np.isfinite(discounts)
@@ -112,8 +113,9 @@ def zero_rates(pairs: list[Pairs], maturities: Floats) -> Floats | None:
     steps = np.diff(np.eye(len(own)), axis=0)
     prior = steps.T @ (steps / (_RATE_WANDER**2 * np.diff(np.sqrt(maturities)))[:, None])
     prior[-1, -1] += _RATE_LEVEL**-2
-    weights = precision
+    averages, weights = np.tril(np.diff(maturities, prepend=0) / maturities[:, None]), precision
     for _ in range(_ROUNDS):
-        rates: Floats = np.linalg.solve(prior + np.diag(weights), weights * own)
+        weighted = averages.T * weights
+        rates: Floats = averages @ np.linalg.solve(prior + weighted @ averages, weighted @ own)
         weights = precision / (1 + precision * (rates - own) ** 2 / 4)
     return rates

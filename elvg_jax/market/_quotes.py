@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elvg_jax._arrays import Floats, as_flags, as_floats
-from elvg_jax._errors import InputError
+from elvg_jax._errors import InputError, warn_of
 from elvg_jax._text import counted, maturities_text
 from elvg_jax.market._book import Book, Curves, terms_of
 from elvg_jax.market._chain import Kind
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._merging import Vols, merged_vols
 from elvg_jax.market._origin import Origin
-from elvg_jax.market._rows import Rows, check_rows
+from elvg_jax.market._rows import Rows, check_rows, rate_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,7 +97,14 @@ class Quotes:
             Vols(term, rows.strike, rows.call, rows.vol), curves
         )
         dropped = dropped_rows(reasons, range(len(term)), rows.maturity, rows.strike, rows.call)
-        return cls(book, curves, dropped, notes)
+        doubts = *rate_warnings("rate", rows.rate), *rate_warnings("dividend", rows.dividend)
+        warn_of(doubts)
+        return cls(book, curves, dropped, (*doubts, *notes), _origin=Origin(warnings=doubts))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Sentences on what gives reason to doubt that the input was read as it was meant."""
+        return self._origin.warnings
 
     @property
     def dropped(self) -> "pd.DataFrame":

@@ -11,6 +11,7 @@ from elvg_jax._limits import MAX_ROWS, MAX_YEARS
 
 # A far wing a day from expiry can reach 800%, but no whole surface is at 400%.
 MAX_VOL, _MAX_MEDIAN_VOL = 10.0, 4.0
+_HIGH_RATE = 0.2
 
 
 class Rows(NamedTuple):
@@ -27,6 +28,14 @@ class Rows(NamedTuple):
 
 def mostly_in_percent(vols: Floats) -> bool:
     return bool(2 * np.count_nonzero(vols > _MAX_MEDIAN_VOL) > len(vols))
+
+
+def rate_warnings(name: str, rates: Floats) -> list[str]:
+    """-0.55 may well have meant -0.55%."""
+    if not np.any(np.abs(rates) > _HIGH_RATE):
+        return []
+    furthest = rates[np.nanargmax(np.abs(rates))]
+    return [f"The {name} is read as a decimal, and reaches {furthest:.0%}."]
 
 
 def check_rows(rows: Rows, place: Callable[[str, int], str]) -> None:

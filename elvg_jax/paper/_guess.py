@@ -10,7 +10,7 @@ from jax import Array
 from elvg_jax._arrays import AnyArray, Floats
 from elvg_jax.calibration._guess import finite_difference_variance
 from elvg_jax.calibration._market import butterfly_arbitrage, chord_slopes, targets_of
-from elvg_jax.calibration._prior import Earlier
+from elvg_jax.calibration._prior import Smile
 from elvg_jax.model._curves import Drift, drift_of
 from elvg_jax.runtime._programs import program
 from elvg_jax.special import _black as black
@@ -34,7 +34,7 @@ class Market(NamedTuple):
     variance: AnyArray  # NaN where the differences give no positive one
 
 
-def _one_maturity(smile: Smiles, drift: Drift, earlier: Earlier) -> Market:
+def _one_maturity(smile: Smiles, drift: Drift, earlier: Smile) -> Market:
     targets = targets_of(smile.x, smile.vol, smile.maturity, smile.forward)
     chords = chord_slopes(targets, smile.size, smile.forward)
     previous = targets_of(*earlier.at(smile.x)).log_value
@@ -51,7 +51,7 @@ def market_of(smiles: Smiles) -> Market:
     def before(field: Array, first: float) -> Array:
         return jnp.roll(field, 1, 0).at[0].set(first)
 
-    earlier = Earlier(
+    earlier = Smile(
         before(smiles.maturity, 0.0),
         before(smiles.forward, 1.0),
         before(smiles.x, 1.0),

@@ -106,6 +106,7 @@ def step_reports(book: Book, curves: Curves, steps: Sequence[Step]) -> list[Matu
         butterfly,
         calendar_arbitrage(book.term, k, puts, calls, butterfly),
         np.concatenate(list(map(_overshot, steps, [None, *steps]))),
+        np.zeros_like(butterfly),
     )
     searches = [step.search for step in steps]
     return reports_of(

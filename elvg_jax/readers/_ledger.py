@@ -28,6 +28,7 @@ class Ledger:
         self.alive = np.ones(len(table.labels), bool)
         self.reasons: dict[int, str] = {}  # the first for each row
         self.notes: list[str] = []
+        self.warnings: list[str] = []
         self.used: dict[str, str] = {}  # the name of each column that has been read
 
     def has(self, *meanings: str) -> bool:

@@ -7,10 +7,10 @@ import numpy as np
 from elvg_jax._arrays import Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax.market._forwards import Given
+from elvg_jax.market._rows import rate_warnings
 from elvg_jax.readers._ledger import Ledger
 from elvg_jax.readers.cells._numbers import parse_numbers
 
-_HIGH_RATE = 0.2
 # Across expiries, an underlying's price that moves by this share is a future's.
 _LEAST_CONTANGO = 1e-4
 
@@ -81,10 +81,7 @@ def _yields(ledger: Ledger, meaning: str, term: Ints, count: int, is_chain: bool
         )
     if not is_chain:
         _require_agreement(ledger, meaning, values, term)
-    if np.any(np.abs(by_term) > _HIGH_RATE):
-        ledger.notes.append(
-            f"The {meaning} is read as a decimal, and reaches {np.nanmax(np.abs(by_term)):.0%}."
-        )
+    ledger.warnings += rate_warnings(meaning, by_term)
     return by_term
 
 

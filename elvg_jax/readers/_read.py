@@ -1,12 +1,11 @@
 """`read_quotes`: option quotes from a file or a frame."""
 
 import datetime as dt
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from elvg_jax._errors import InputError
+from elvg_jax._errors import InputError, warn_of
 from elvg_jax._files import PathLike
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.readers._ledger import Ledger
@@ -63,8 +62,7 @@ def read_quotes(
             `dividend` is then the borrow rate on top of them.
     """
     quotes = read(source, locals())
-    if quotes._origin.warning:
-        warnings.warn(quotes._origin.warning, stacklevel=2)
+    warn_of(quotes.warnings)
     return quotes
 
 

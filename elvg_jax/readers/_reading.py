@@ -82,7 +82,8 @@ def quotes_of(ledger: Ledger, file_name: str) -> Quotes:
     reasons = ledger.reasons | {int(rows[i]): reason for i, reason in cleaned.reasons.items()}
     dropped = dropped_rows(reasons, table.labels, timing.maturity, strike, call)
     quotes = Quotes(cleaned.book, cleaned.curves, dropped, (), values.kind, convention)
-    notes = [*filter(None, [style.warning]), *ledger.notes, *settled.notes, *cleaned.notes]
+    warnings = *filter(None, [style.warning]), *ledger.warnings
+    notes = [*warnings, *ledger.notes, *settled.notes, *cleaned.notes]
     notes += style_notes(style, quotes) + (
         dividend_notes(quotes) if options.dividends is not None else []
     )
@@ -98,6 +99,6 @@ def quotes_of(ledger: Ledger, file_name: str) -> Quotes:
         tuple(expiries[term] for term in kept),
         tuple(settled.forward_sources[term] for term in kept),
         settled.discount_source,
-        style.warning,
+        warnings,
     )
     return replace(quotes, _notes=tuple(notes), _origin=origin)

@@ -65,7 +65,7 @@ def _knot_places(surface: Surface) -> tuple[Bools, Floats, Floats]:
 
 
 def _quote_places(fit: Fit) -> tuple[Floats, Floats]:
-    book, curves = fit._attempt.book, fit._attempt.curves
+    book, curves = fit._quotes._book, fit._quotes._curves
     return curves.maturities[book.term], book.strike
 
 
@@ -101,7 +101,7 @@ def quote_greeks(fit: Fit, value: Value) -> "pd.DataFrame":
     fitted = checked_fit(fit)._attempt
     with pull_back_of(fitted) as pull_back:
         sensitivities = pull_back(_weights(fitted.surface, value))
-    return _table(*_quote_places(fit), require_finite(sensitivities))
+    return _table(*_quote_places(fit), fit._for_all(require_finite(sensitivities)))
 
 
 def knot_jacobian(fit: Fit) -> KnotJacobian:
@@ -131,4 +131,6 @@ def knot_jacobian(fit: Fit) -> KnotJacobian:
         pd.MultiIndex.from_arrays(list(labels), names=["maturity", "strike"])
         for labels in (places, _quote_places(fit))
     )
-    return KnotJacobian(pd.DataFrame(matrix, index, columns), singular_values, condition)
+    return KnotJacobian(
+        pd.DataFrame(fit._for_all(matrix), index, columns), singular_values, condition
+    )

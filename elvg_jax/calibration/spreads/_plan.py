@@ -105,7 +105,7 @@ def _ceiling_points(scale: float, lowest: Floats, highest: Floats) -> Floats:
 
 
 def plan_of(
-    book: Book, curves: Curves, carry: Carry, wing_slopes: Floats | None, smoothness: float
+    book: Book, curves: Curves, carry: Carry, wing_slopes: Floats | None, smoothness: float | Floats
 ) -> Plan:
     counts = np.bincount(book.term)
     quote = book.padded_indices(bucket(counts.max(), 512, growth=4))
@@ -141,7 +141,7 @@ def plan_of(
         np.searchsorted(ladder, [padded_rows(row, _CEILINGS) for row in ceilings]),
         np.array([len(row) for row in ceilings]),
         np.full((count, 2), np.nan) if wing_slopes is None else wing_slopes,
-        np.full(count, float(smoothness)),
+        np.full(count, smoothness, float),
     )
     problem, quote = jax.tree.map(
         lambda f: padded_rows(f, maturity_bucket(count)), (problem, quote)

@@ -1,11 +1,12 @@
 """The v that the fit bends: smooth whatever the noise, since it reads one vol a maturity."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from elvg_jax.calibration._prior import Prior, normal_step
+from elvg_jax.calibration._prior import Prior, chord_excess, normal_step
 from elvg_jax.calibration.spreads._plan import Problem
-from elvg_jax.special._log import log
+from elvg_jax.special._log import log, softplus
 
 # The least forward variance assumed, as a share of the step's part of the total variance.
 _LEAST_FORWARD_VARIANCE = 0.25
@@ -13,6 +14,8 @@ _LEAST_FORWARD_VARIANCE = 0.25
 _GAUSSIAN_REACH, _TAIL_POWER = 3.0, 10.0
 # Even a very short step has this power from this many deviations on, which saves many cells.
 _FAR_POWER, _FAR = 30.0, 6.0
+# Where the quotes end within so many deviations, nothing asks for such tails until further out.
+_SHORT, _LATER_REACH, _LATER_TAILS = 3.1, 7.0, 9.0
 
 
 def _at_the_money(problem: Problem, bid_vols: Array, ask_vols: Array) -> Array:
@@ -38,10 +41,19 @@ def prior_of(problem: Problem, bid_vols: Array, ask_vols: Array) -> Prior:
 
     log_x, distance = log(problem.knots / forward), jnp.abs(problem.knots - forward)
     z = jnp.abs(log_x) / vol
-    capped = z / (1 + (z / _GAUSSIAN_REACH) ** 4) ** 0.25
-    level = forward * vol * jnp.exp(jnp.sign(log_x) * capped * vol)
+    ends = jnp.abs(log(problem.x[:, [0, -1]] / forward)) / vol
+    short = jnp.clip(_SHORT - jnp.where(log_x < 0, ends[:, :1], ends[:, 1:]), 0.0, 1.0)
+    unquoted = short**3 * (10 - 15 * short + 6 * short**2)  # a smooth step
+    reach = _GAUSSIAN_REACH + unquoted * (_LATER_REACH - _GAUSSIAN_REACH)
+    power = 4 + 4 * unquoted
+    capped = z * jnp.exp(-softplus(power * log(z / reach + 1e-9)) / power)
+    log_level = jnp.sign(log_x) * capped * vol
+    level = forward * vol * jnp.exp(log_level)
     tails = share / _TAIL_POWER**2 + z**4 / (z**4 + _FAR**4) / _FAR_POWER**2
-    v = level**2 * normal_step(capped, jnp.sqrt(1 - share)) + tails * distance**2
+    late = 8 * log(z / _LATER_TAILS + 1e-3) + 2 * jnp.minimum(log_level, 0)
+    tails *= jnp.exp(-unquoted * softplus(-late))
+    excess = 1 + unquoted * (jax.vmap(chord_excess)(log_level) - 1)
+    v = level**2 * normal_step(capped, jnp.sqrt(1 - share)) / excess + tails * distance**2
 
     right = 2 * v[:, -1] / (distance[:, -1] + total_vol)
     slopes = jnp.stack([jnp.zeros_like(right), right], axis=1)

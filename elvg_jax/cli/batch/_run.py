@@ -10,7 +10,7 @@ import elvg_jax as elvg
 from elvg_jax._errors import InputError
 from elvg_jax._files import read_bytes
 from elvg_jax._progress import progress_bar
-from elvg_jax.calibration._arguments import checked_smoothness
+from elvg_jax.calibration._arguments import checked_smoothness, checked_tolerance
 from elvg_jax.cli._fitting import Fitting
 from elvg_jax.cli._reading import SIDE_FILES, Source
 from elvg_jax.cli.batch._folder import Folder, Item
@@ -124,6 +124,8 @@ def run_batch(
     keywords = sources[0].keywords()
     checked_options(keywords)
     checked_smoothness(fitting.smoothness)
+    if fitting.tolerance is not None:
+        checked_tolerance(fitting.tolerance, fitting.method)
     if date_from_name and keywords["date"] is not None:
         raise InputError("--date and --date-from-name contradict each other: give one")
     paths = {name: keywords[name] for name in SIDE_FILES if keywords[name]}

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from elvg_jax._errors import InputError
+from elvg_jax.cli._inspect import print_warnings
 from elvg_jax.cli._tables import write_csv
 from elvg_jax.cli._terminal import print_json, print_table, say
 from elvg_jax.cli.batch._folder import Entry, Folder
@@ -12,7 +13,7 @@ from elvg_jax.cli.batch._folder import Entry, Folder
 SUMMARY = "summary.csv"
 _COLUMNS = (
     *("file", "date", "surface", "status", "converged", "spot", "maturities", "quotes"),
-    *("dropped", "inside", "rms_error", "max_error", "reason", "notes"),
+    *("dropped", "inside", "rms_error", "max_error", "reason", "notes", "warnings"),
 )
 _MOST_LISTED = 20
 
@@ -43,7 +44,7 @@ class Batch(NamedTuple):
 def _row(entry: Entry) -> dict[str, Any]:
     item, figures, saved = entry
     own = {"file": item.source, "surface": item.surface if saved else None}
-    own |= {"date": item.day or figures.get("date")}
+    own |= {"date": item.day or figures.get("date"), "warnings": figures.get("warning") or None}
     return {name: (figures | own).get(name) for name in _COLUMNS}
 
 
@@ -52,10 +53,18 @@ def write_summary(folder: Folder) -> None:
     write_csv(folder.path / SUMMARY, _COLUMNS, (_row(entry).values() for entry in folder.entries))
 
 
+def _warnings(batch: Batch, most: int | None = None) -> tuple[str, ...]:
+    rows = [row for row in map(_row, batch.entries) if row["warnings"]]
+    named = [f"{row['surface']}: {row['warnings']}" for row in rows[:most]]
+    more = len(rows) - len(named)
+    return *named, *[f"{more} more surfaces have warnings, in {SUMMARY}."] * bool(more)
+
+
 def print_batch_json(batch: Batch) -> None:
     counts = {"fitted": len(batch.new) - len(batch.failed), "unchanged": len(batch.reused)}
     counts |= {"failed": len(batch.failed), "stopped": batch.stop is not None}
-    print_json(counts | {"surfaces": list(map(_row, batch.entries)), "out": str(batch.out)})
+    rest = {"surfaces": list(map(_row, batch.entries)), "out": str(batch.out)}
+    print_json({"warnings": _warnings(batch)} | counts | rest)
 
 
 def _cells(entry: Entry) -> list[str]:
@@ -68,6 +77,7 @@ def _cells(entry: Entry) -> list[str]:
 def print_batch(batch: Batch) -> None:
     saved, failed = [entry for entry in batch.entries if entry.saved], batch.failed
     fitted = len(batch.new) - len(failed)
+    print_warnings(_warnings(batch, _MOST_LISTED))
     say(f"Surfaces: {fitted} fitted, {len(batch.reused)} unchanged, {len(failed)} failed.")
     say()
     if saved:
@@ -79,10 +89,6 @@ def print_batch(batch: Batch) -> None:
     for item, figures, _ in failed[:_MOST_LISTED]:
         name = Path(item.source).name + f" on {item.day}" * bool(item.day)
         say(f"Failed: {name}: {figures['reason']}")
-    if unsettled := sum(not entry.figures["converged"] for entry in saved):
-        say(f"Surfaces whose search did not converge at some maturity: {unsettled}.")
-    for warning in sorted({entry.figures["warning"] or "" for entry in saved} - {""}):
-        say(f"Warning: {warning}")
     if batch.stop:
         say("Stopped early. The same command goes on from here.")
     say(f"The surfaces and {SUMMARY} are in {batch.out}")

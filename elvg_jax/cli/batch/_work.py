@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from elvg_jax.calibration._report import maturity_reports, overall_errors, share_inside
+from elvg_jax.calibration._report import overall_errors, share_inside
 from elvg_jax.cli._fitting import Fitting
 from elvg_jax.readers._days import Day, days_of
 from elvg_jax.readers._options import Options
@@ -58,7 +58,7 @@ class Worker:
             return [(day, day_digest(day)) for day in days]
         quotes = days[0].read(work.file_name)
         fit = self.fitting.fit(quotes)
-        reports = maturity_reports(fit._attempt)
+        reports = fit._reports()
         rms_error, max_error = overall_errors(reports)
         figures = {
             "status": "exact" if fit.exact else "closest",
@@ -70,7 +70,7 @@ class Worker:
             "inside": share_inside(reports),
             "rms_error": rms_error,
             "max_error": max_error,
-            "warning": quotes._origin.warning,
+            "warning": " ".join(fit.warnings),
             "notes": " ".join(fit.notes),
         }
         if start := quotes._origin.start:

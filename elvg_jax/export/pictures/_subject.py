@@ -33,7 +33,10 @@ class Subject:
 
     @cached_property
     def maturities(self) -> Floats:
-        return np.asarray(self.surface.maturities)
+        """The surface lacks one whose quotes were all let go."""
+        return np.asarray(
+            self.quotes._curves.maturities if self.quotes else self.surface.maturities
+        )
 
     @cached_property
     def forwards(self) -> Floats:

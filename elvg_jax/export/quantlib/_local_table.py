@@ -12,6 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from elvg_jax._arrays import Floats
+from elvg_jax._errors import DataWarning
 from elvg_jax.export._sampling import deviations_at, strikes_at
 from elvg_jax.export.quantlib._days import DailySurface, Table
 from elvg_jax.readers.cells._dates import DAYS_A_YEAR
@@ -20,7 +21,7 @@ from elvg_jax.readers.cells._dates import DAYS_A_YEAR
 _REACH, _STEP = 4.5, 0.01
 _WINGS = _REACH * np.linspace(1.02, 2, 6)
 _WINDOW = 9  # steps
-_MOST_OVER_ATM = 15.0
+_MOST_OVER_ATM = 11.0
 _TIMES, _LEAST_TIMES_A_STEP = 200, 8
 
 
@@ -46,14 +47,16 @@ def local_table(daily: DailySurface, last_day: int) -> Table:
     levels = strikes_at(daily.surface, years, np.concatenate([-_WINGS[::-1], core, _WINGS]))
     exact, wing = Table(days, levels, daily.local_vols(days, levels)).checked().vols, len(_WINGS)
 
+    # Each twice, since QuantLib extends the outer two in a line.
     left, right = exact[:, : wing + 1].min(axis=1), exact[:, -wing - 1 :].min(axis=1)
-    vols = np.column_stack([left, _averaged(exact[:, wing:-wing]), right])
+    vols = np.column_stack([left, left, _averaged(exact[:, wing:-wing]), right, right])
     bound = (_MOST_OVER_ATM * deviations_at(daily.surface, years) / np.sqrt(years))[:, None]
     if (over := (vols > bound).any(axis=1)).any():
         warnings.warn(
             f"Dupire's vol peaks at over {_MOST_OVER_ATM:g} times the vol at the money, first at "
             f"{days[over.argmax()] / DAYS_A_YEAR:.3g} years, and local_vol is held to that. Check "
             "local vol engines against the analytic one. black_vol is not affected.",
+            DataWarning,
             stacklevel=4,
         )
-    return Table(days, levels[:, wing - 1 : 1 - wing], np.minimum(vols, bound))
+    return Table(days, levels[:, wing - 2 : 2 - wing], np.minimum(vols, bound))

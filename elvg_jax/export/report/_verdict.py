@@ -49,17 +49,13 @@ def _headline(account: Account, has_spreads: bool) -> str:
         return "Every quote is reproduced."
     if has_spreads:
         return f"{percent_inside(account.reports)} of the quotes are priced inside their spread."
+    if account.reports[0].method == "tolerance":
+        return "This is a smooth fit to the quotes and their tolerance."
     missed = sum(report.method != "exact" for report in account.reports)
     return (
         f"This is the closest fit: quotes are missed on {missed} of "
         f"{counted(len(account.reports), 'maturity')}."
     )
-
-
-def _warnings(account: Account, quotes: Quotes) -> list[str]:
-    unfinished = [f"{report.maturity:.4g}" for report in account.reports if not report.converged]
-    search = f"The search did not converge at these maturities: {', '.join(unfinished)}."
-    return [search] * bool(unfinished) + [*filter(None, [quotes._origin.warning])]
 
 
 def verdict(account: Account, quotes: Quotes, title: str) -> Element:
@@ -74,13 +70,13 @@ def verdict(account: Account, quotes: Quotes, title: str) -> Element:
         "header",
         tag("h1", title),
         tag("p", " · ".join(facts), class_="facts"),
+        *(tag("p", f"Warning: {text}", class_="warning") for text in account.warnings),
         tag("p", _headline(account, has_spreads), class_="headline"),
-        *(tag("p", f"Warning: {text}", class_="warning") for text in _warnings(account, quotes)),
         tag(
             "dl",
             *(tile(account, has_spreads) for tile in (_error_tile, _inside_tile, _arbitrage_tile)),
             _dropped_tile(quotes),
             id="verdict",
         ),
-        tag("ul", *(tag("li", note) for note in account.notes if note != origin.warning)),
+        tag("ul", *(tag("li", note) for note in account.notes if note not in account.warnings)),
     )

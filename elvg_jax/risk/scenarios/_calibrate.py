@@ -8,7 +8,7 @@ from typing import Any, get_args
 import jax
 import numpy as np
 
-from elvg_jax._arrays import Floats, Numbers, as_floats, checked_count, is_staging, is_traced
+from elvg_jax._arrays import Bools, Floats, Numbers, as_floats, checked_count, is_staging, is_traced
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_SCENARIO_ENTRIES, MAX_SCENARIOS
 from elvg_jax._progress import progress_bar
@@ -33,6 +33,7 @@ class Job:
     """All that a worker needs, besides a chunk's shocks."""
 
     base: Fitted
+    kept: Bools  # the quotes that `base` has
     valuer: Valuer | None
     hold: Sticky
     chunk_size: int
@@ -41,10 +42,11 @@ class Job:
     def shapes(self) -> Any:
         """Of one scenario's values."""
         if self.valuer is None:
-            return self.base.book.vol
+            return self.kept
         return self.valuer.shapes(self.base.layout.strikes.shape[1], self.base.layout.carry)
 
     def __call__(self, chunk: Shocked) -> Record:
+        chunk = chunk._replace(vols=chunk.vols[:, self.kept].copy())  # each row in one piece
         placement = placement_of(_cpu_slots(self.base), self.chunk_size)
         whole = blank_record(len(chunk.vols), self.shapes())
         for first in range(0, len(chunk.vols), placement.size):
@@ -53,7 +55,7 @@ class Job:
             fits = fit_batch(self.base, self.predictor, batch, self.hold, placement, record)
             for surfaces, vols in fits:
                 if self.valuer is None:
-                    record.values[surfaces.rows] = vols
+                    record.values[np.ix_(surfaces.rows, self.kept)] = vols
                     record.surfaces.append(surfaces)
                 else:
                     self.valuer.fill(record, surfaces, placement)
@@ -95,12 +97,12 @@ def run_scenarios(
     usual = _cpu_slots(base) * (devices * _ACCELERATOR_FACTOR or 1)
     size = min(chunk_size or usual, max(-(-count // threads), devices))
     valuer = value and Valuer(value, fit.surface)
-    job = Job(base, valuer, hold, size)
+    job = Job(base, fit._kept, valuer, hold, size)
     _require_room(job, count)
     job = replace(job, predictor=predictor_of(base, count))
 
     record, done = blank_record(count, job.shapes()), 0
-    scenarios = Scenarios(record, fit.exact, value is None, fit.surface._drops)
+    scenarios = Scenarios(record, not base.missed.any(), value is None, fit.surface._drops)
     tasks = (Task(first, shocks(slice(first, first + size))) for first in range(0, count, size))
     try:
         with (
@@ -158,7 +160,7 @@ def calibrate_scenarios(
         client: A `distributed.Client`, to run on its cluster and not on this machine.
         progress: Whether to show a bar, if standard error is a terminal.
     """
-    base = checked_fit(fit)._attempt
+    book = checked_fit(fit)._quotes._book
     if is_traced(vols, spot_shocks, rate_shocks) or is_staging():
         raise InputError("calibrate_scenarios cannot be traced: use jax.vmap on fit.recalibrate")
     if not (value is None or callable(value)):
@@ -168,7 +170,7 @@ def calibrate_scenarios(
     if chunk_size is not None:
         chunk_size = checked_count("chunk_size", chunk_size, 1, MAX_SCENARIOS)
     given = (
-        _checked_vols(vols, base.book.vol),
+        _checked_vols(vols, book.vol),
         one_a_scenario("spot_shocks", spot_shocks),
         one_a_scenario("rate_shocks", rate_shocks),
     )

@@ -9,10 +9,12 @@ import jax
 import numpy as np
 
 from elvg_jax._arrays import AnyArray, Floats, Ints
+from elvg_jax._errors import CalibrationError
 from elvg_jax.calibration._attempt import Attempt
 from elvg_jax.calibration._capacity import capacity_after
+from elvg_jax.calibration._doubts import let_go_warnings
 from elvg_jax.calibration._fitted import EXACT_TOLERANCE, Fitted, Layout, Recipe, search
-from elvg_jax.calibration._remedies import remedied
+from elvg_jax.calibration._remedies import remedied, without_wild_quotes
 from elvg_jax.calibration._report import obstacles
 from elvg_jax.calibration._rounds import Outcome
 from elvg_jax.market._book import Curves
@@ -37,6 +39,8 @@ from elvg_jax.risk.scenarios._result import (
 )
 from elvg_jax.risk.scenarios._shocks import Predictor
 from elvg_jax.runtime._programs import in_turn
+
+_MUCH_WORSE = 1.5  # than the base fit, as a scenario with a wild quote is
 
 
 class Row(NamedTuple):
@@ -139,17 +143,38 @@ def _note(record: Record, rows: Ints, errors: Floats, settled: AnyArray, steps: 
     record.status[rows] = np.select([exact, settled], [EXACT, CLOSEST], UNSETTLED)
 
 
-def _exact_after_all(missed: Attempt, row: int, record: Record) -> Fits | None:
-    """Vols without arbitrage get the further attempts that `calibrate` would make."""
-    if not (missed.butterfly.any() or missed.calendar.any()):
-        best = remedied(missed)
-        if not best.missed.any():
-            rows, outcome = np.array([row]), jax.tree.map(itemgetter(None), best.outcome)
-            _note(record, rows, best.errors[None], True, outcome.steps)
-            surfaces = _surfaces(rows, [(best.curves, best.layout)], np.zeros(1, int), outcome)
-            return Fits(surfaces, best.model_vols[None])
-    record.reasons[row] = f"there is no exact fit: {obstacles(missed)}"
-    return None
+def _alone(best: Attempt, row: int, record: Record, vols: Floats, errors: Floats) -> Fits:
+    rows, outcome = np.array([row]), jax.tree.map(itemgetter(None), best.outcome)
+    _note(record, rows, errors[None], best.settled.all() or not best.missed.any(), outcome.steps)
+    return Fits(
+        _surfaces(rows, [(best.curves, best.layout)], np.zeros(1, int), outcome), vols[None]
+    )
+
+
+def _fitted_again(missed: Attempt, base: Attempt, row: int, record: Record) -> Fits | None:
+    """The further attempts that `calibrate` would make, where they give another surface."""
+    book, curves = missed.book, missed.curves
+    if not base.missed.any() and record.status[row] != FAILED:
+        if not (missed.butterfly.any() or missed.calendar.any()):
+            best = remedied(missed)
+            if not best.missed.any():
+                record.reasons.pop(row, None)
+                return _alone(best, row, record, best.model_vols, best.errors)
+        record.reasons[row] = f"there is no exact fit: {obstacles(missed)}"
+    if record.max_error[row] < _MUCH_WORSE * np.abs(base.errors).max():
+        return None
+    try:
+        found = without_wild_quotes(book, curves, missed.settings)
+    except CalibrationError:
+        return None
+    # All scenarios' surfaces have the same maturities.
+    if not found or len(found[0].curves.maturities) < len(curves.maturities):
+        return None
+    named = let_go_warnings(book, curves, ~found[1])
+    known = [] if record.status[row] == FAILED else [record.reasons.get(row)]
+    record.reasons[row] = ". ".join(filter(None, known + named))
+    vols = np.asarray(found[0].surface.implied_vol(book.strike, curves.maturities[book.term]))
+    return _alone(found[0], row, record, vols, vols - book.vol)
 
 
 def _fit_group(
@@ -178,16 +203,16 @@ def _fit_group(
         row, market = int(group.rows[place]), group.markets[group.which[place]]
         if not usable[place]:
             record.refuse(row, FAILED, "no surface could be solved accurately for these vols")
-        elif isinstance(base, Attempt) and not base.missed.any():
+        elif record.status[row] == UNSETTLED:
+            record.reasons[row] = "the search stopped at its limit of steps"
+        if isinstance(base, Attempt):
             own_outcome, diagnosis = jax.tree.map(itemgetter(place), found)
             book, curves, recipe, layout, _ = market
             fields = book._replace(vol=vols[place]), curves, layout, own_outcome, recipe, diagnosis
             missed = Attempt(*fields, base.room, base.settings._replace(carry=layout.carry))
-            if fits := _exact_after_all(missed, row, record):
+            if fits := _fitted_again(missed, base, row, record):
                 usable[place] = False
                 yield fits
-        elif record.status[row] == UNSETTLED:
-            record.reasons[row] = "the search stopped at its limit of steps"
     if usable.any():
         markets = [(market.curves, market.layout) for market in group.markets]
         kept = jax.tree.map(itemgetter(usable), outcome)

@@ -9,6 +9,7 @@ from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_SCENARIO_ENTRIES
 from elvg_jax.calibration._fit import Fit, checked_fit
 from elvg_jax.calibration._fitted import Fitted, search
+from elvg_jax.market._book import Book, Curves
 
 _SKEW_SPAN = np.log(1.1 / 0.9)
 _BUMP = 1e-3  # of vol
@@ -23,9 +24,8 @@ def one_a_scenario(name: str, value: Numbers) -> Floats:
     return np.atleast_1d(array)
 
 
-def _shapes(base: Fitted) -> Floats:
+def _shapes(book: Book, curves: Curves) -> Floats:
     """Parallel, skew and term, [shock, quote]."""
-    book, curves = base.book, base.curves
     skew = np.log(curves.forwards[book.term] / book.strike) / _SKEW_SPAN
     return np.stack([np.ones_like(skew), skew, np.exp(-curves.maturities[book.term])])
 
@@ -44,7 +44,7 @@ def shocked_vols(
             strike, zero at the forward, and the same at every maturity.
         term: Added to the shortest vols. At T years, exp(-T) of it is left.
     """
-    book = checked_fit(fit)._attempt.book
+    book, curves = checked_fit(fit)._quotes._book, fit._quotes._curves
     given = {"parallel": parallel, "skew": skew, "term": term}
     sizes = {name: one_a_scenario(name, value) for name, value in given.items()}
     require_broadcast(**sizes)
@@ -55,7 +55,7 @@ def shocked_vols(
         )
     vols = np.tile(book.vol, (count, 1))
     with np.errstate(invalid="ignore", over="ignore"):  # such a row fails later, and alone
-        for size, shape in zip(sizes.values(), _shapes(fit._attempt), strict=True):
+        for size, shape in zip(sizes.values(), _shapes(book, curves), strict=True):
             vols += size[:, None] * shape
     return vols
 
@@ -83,7 +83,7 @@ class Predictor(NamedTuple):
 def predictor_of(base: Fitted, scenarios: int) -> Predictor | None:
     if scenarios < _LEAST_TO_PREDICT or base.missed.any():
         return None
-    shapes, theta, units = _shapes(base), base.outcome.theta, np.eye(3)
+    shapes, theta, units = _shapes(base.book, base.curves), base.outcome.theta, np.eye(3)
     bumps = _BUMP * np.concatenate([-units, (units[_PAIRS[0]] + units[_PAIRS[1]]) / 2])
     moves = []
     for vols in base.book.vol + bumps @ shapes:
