@@ -114,7 +114,7 @@ def _off_other_smiles(points: _Points) -> Floats:
 def _cliffs(points: _Points) -> Bools:
     """The outer one or two quotes of a smile, where they are far below where it was going."""
     found, log_vol = np.zeros(len(points.term), bool), points.log_vol
-    if not (np.abs(np.diff(log_vol)) > _CLIFF).any():
+    if not ((np.abs(np.diff(log_vol)) > _CLIFF) & (np.diff(points.term) == 0)).any():
         return found
     firsts = np.flatnonzero(np.diff(points.term, prepend=-1))
     lasts = np.append(firsts[1:], len(found)) - 1
@@ -142,6 +142,8 @@ def _suspicion(points: _Points) -> tuple[Floats, Ints]:
     shares = shares * (gross[:, None] | is_odd[quotes])
     involved = np.bincount(quotes.ravel() % len(off), shares.ravel(), len(off))
     involved = involved + cliffs * (_TIMES_THE_NOISE * noise < _CLIFF)
+    if not involved.any():
+        return np.zeros(len(off)), quotes
     oddness = 2 * off + _off_other_smiles(points) + _FAR_OFF
     # Of two that are alike, the later gives way.
     score = np.sqrt(involved) * oddness * (1 + 1e-6 * points.term)

@@ -21,7 +21,7 @@ from elvg_jax.readers.cells._dates import DAYS_A_YEAR
 _REACH, _STEP = 4.5, 0.01
 _WINGS = _REACH * np.linspace(1.02, 2, 6)
 _WINDOW = 9  # steps
-_MOST_OVER_ATM = 11.0
+_MOST_OVER_ATM, _MATTERS = 11.0, 4.0  # the latter in standard deviations
 _TIMES, _LEAST_TIMES_A_STEP = 200, 8
 
 
@@ -51,7 +51,7 @@ def local_table(daily: DailySurface, last_day: int) -> Table:
     left, right = exact[:, : wing + 1].min(axis=1), exact[:, -wing - 1 :].min(axis=1)
     vols = np.column_stack([left, left, _averaged(exact[:, wing:-wing]), right, right])
     bound = (_MOST_OVER_ATM * deviations_at(daily.surface, years) / np.sqrt(years))[:, None]
-    if (over := (vols > bound).any(axis=1)).any():
+    if (over := (vols > bound)[:, 2:-2][:, np.abs(core) < _MATTERS].any(axis=1)).any():
         warnings.warn(
             f"Dupire's vol peaks at over {_MOST_OVER_ATM:g} times the vol at the money, first at "
             f"{days[over.argmax()] / DAYS_A_YEAR:.3g} years, and local_vol is held to that. Check "
