@@ -186,7 +186,6 @@ class Fit:
                 butterfly=self._for_all(found.butterfly) | plain_butterflies(book, curves),
                 calendar=self._for_all(found.calendar),
                 overshot=self._for_all(found.overshot),
-                prices=self._prices if book.has_spreads else None,
             )
             # A maturity whose quotes are all let go has no search.
             searched = np.bincount(book.term, self._kept) > 0

@@ -41,6 +41,7 @@ class _Points(NamedTuple):
 
     def values(self, factor: float = 1.0) -> Floats:
         """Out of the money, over the forward, at so many times the vols."""
+        # Not `_host_black.price`, whose import of SciPy would slow the start of every table's fit.
         total_vol, distance = factor * np.exp(self.log_vol) * self.root_time, np.abs(self.log_k)
         d1, k = total_vol / 2 - distance / total_vol, np.exp(self.log_k)
         return np.minimum(k, 1) * normal_cdf(d1) - np.maximum(k, 1) * normal_cdf(d1 - total_vol)

@@ -107,14 +107,16 @@ def _refitted(fitted: Fitted, vols: Floats, must_be_exact: bool) -> tuple[Fitted
     for reason, faulty in fitted.faults(vols).items():
         require("vols", vols, ~faulty, reason)
     book, kept = fitted.book._replace(vol=vols), np.ones(len(vols), bool)
+    has_moved = not np.array_equal(vols, fitted.book.vol)
     if (
-        isinstance(fitted, Attempt)
+        has_moved
+        and isinstance(fitted, Attempt)
         and not must_be_exact
         and (found := without_wild_quotes(book, fitted.curves, fitted.settings))
     ):
         warn_of(let_go_warnings(book, fitted.curves, ~found[1]), depth=3)
         fitted, kept = replace(found[0], convention=fitted.convention), found[1]
-    elif not np.array_equal(vols, fitted.book.vol):
+    elif has_moved:
         run = partial(search, fitted.checked_recipe(), vols)
         afresh = np.full_like(fitted.outcome.log_v, np.nan)
         outcome, diagnosis = with_enough_cells(run, afresh, fitted.room)

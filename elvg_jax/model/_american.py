@@ -216,7 +216,8 @@ def _most_premium(options: Options, dividends: Dividends, carry: Array) -> Array
     return jnp.where(call & is_paid, jnp.inf, steady)
 
 
-def _lattice_prices(options: Options, dividends: Dividends, vols: AnyArray, smooth: bool) -> Array:
+@program("large")
+def _prices(options: Options, dividends: Dividends, vols: AnyArray, *, smooth: bool) -> Array:
     def premium(given: tuple[Options, Array, Array]) -> Array:
         on_lattice = partial(_premium, given[0], dividends, *given[1:], smooth=smooth)
         if smooth:
@@ -236,24 +237,15 @@ def _lattice_prices(options: Options, dividends: Dividends, vols: AnyArray, smoo
     return jnp.maximum(european + premia, options.exercise_value)
 
 
-@program("large")
-def _prices(options: Options, dividends: Dividends, vols: AnyArray) -> Array:
-    return _lattice_prices(options, dividends, vols, smooth=False)
-
-
-@program("large")
-def _smooth_prices(options: Options, dividends: Dividends, vols: AnyArray) -> Array:
-    return _lattice_prices(options, dividends, vols, smooth=True)
-
-
 @jax.custom_jvp
 def _differentiable_prices(options: Options, dividends: Dividends, vols: AnyArray) -> Array:
-    return _prices(options, dividends, vols)
+    return _prices(options, dividends, vols, smooth=False)
 
 
 @_differentiable_prices.defjvp
 def _smooth_tangents(given: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    return _differentiable_prices(*given), jax.jvp(_smooth_prices, given, tangents)[1]
+    _, tangent = jax.jvp(partial(_prices, smooth=True), given, tangents)
+    return _differentiable_prices(*given), tangent
 
 
 def american_prices(options: Options, dividends: Dividends, vols: AnyArray) -> AnyArray:
@@ -269,7 +261,7 @@ def american_prices(options: Options, dividends: Dividends, vols: AnyArray) -> A
     def fill(first: int) -> None:
         rows = np.minimum(np.arange(first, first + _CHUNK), count - 1)
         *own, own_vols = (field[rows] for field in fields)
-        prices[rows] = _prices(Options(*own), dividends, own_vols)
+        prices[rows] = _prices(Options(*own), dividends, own_vols, smooth=False)
 
     on_all_cores(fill, range(0, count, _CHUNK))
     return prices
