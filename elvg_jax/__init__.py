@@ -14,7 +14,7 @@ from elvg_jax.export.pictures._plot import plot
 from elvg_jax.export.report._page import report
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._surface import Surface
-from elvg_jax.readers._read import read_quotes
+from elvg_jax.readers.quotes._read import read_quotes
 from elvg_jax.risk._buckets import knot_greeks, knot_jacobian, quote_greeks
 from elvg_jax.risk._market import market_greeks
 from elvg_jax.risk._paths import monte_carlo, simulate

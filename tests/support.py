@@ -141,3 +141,10 @@ def density_moments(surface, maturity, points=60_001):
     weight = np.asarray(surface.density(strike, maturity)) * strike * scale * np.cosh(u)
     absorbed = float(surface.price(strike[0], maturity, False)) / (strike[0] * discount)
     return absorbed + np.trapezoid(weight, u), np.trapezoid(weight * strike, u) / forward
+
+
+def vols_at_the_money(quotes):
+    """Between the quotes around each forward."""
+    book, forwards = quotes._book, quotes._curves.forwards
+    smiles = ((book.strike[book.term == j], book.vol[book.term == j]) for j in range(len(forwards)))
+    return np.array([np.interp(f, *own) for f, own in zip(forwards, smiles, strict=True)])

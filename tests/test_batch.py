@@ -1,7 +1,9 @@
 """`elvg batch`, and both kinds of work on a Dask cluster."""
 
+import io
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -14,9 +16,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from made_up import GRID, TABLE, table_frame, table_quotes
-from support import shared_file
+from support import ROOT, shared_file
 
 import elvg_jax as elvg
+from elvg_jax.cli.batch import _run
 from elvg_jax.runtime import _workers
 
 VOL = TABLE[2]
@@ -183,3 +186,46 @@ def test_the_five_ivolatility_dates_give_five_surfaces(run, tmp_path):
     assert (summary.inside > 0.95).all()
     elvg.calibrate(elvg.read_quotes(file, date="2011-01-06")).surface.save(tmp_path / "own")
     assert (tmp_path / summary.surface[3]).read_text() == (tmp_path / "own").read_text()
+
+
+def test_no_file_is_overwritten_that_a_batch_did_not_write(run, tmp_path):
+    quotes, out = history(tmp_path / "day.csv", 1), tmp_path / "out"
+    out.mkdir()
+    curve = '[{"maturity": 1, "rate": 0.03}]'
+    (out / "day.json").write_text(curve)
+    for flags, message in ((["--curve", out / "day.json"], "an input"), ([], "no batch wrote it")):
+        status, printed, _ = run("batch", quotes, "--out", out, *flags)
+        assert (status, (out / "day.json").read_text()) == (1, curve)
+        assert message in printed
+    (out / "summary.csv").write_text("mine\n")
+    assert "is not a batch's summary" in run("batch", quotes, "--out", out)[2]
+    assert (out / "summary.csv").read_text() == "mine\n"
+
+
+def test_a_rerun_goes_by_the_code_and_replaces_its_own_files(run, tmp_path, monkeypatch):
+    quotes, out = history(tmp_path / "day.csv", 1), tmp_path / "out"
+    assert counts(run, quotes, "--out", out) == (1, 0, 0)
+    monkeypatch.setattr(_run, "release", lambda: "other")
+    assert counts(run, quotes, "--out", out) == (1, 0, 0)
+    quotes.write_text("nonsense")
+    assert counts(run, quotes, "--out", out) == (0, 0, 1)
+    table_frame(VOL + 0.01).to_csv(quotes, index=False)
+    assert counts(run, quotes, "--out", out) == (1, 0, 0)
+
+
+def test_a_journal_without_its_list_of_files_still_serves(run, tmp_path):
+    quotes, out = history(tmp_path / "day.csv", 1), tmp_path / "out"
+    shutil.copytree(ROOT / "tests" / "fixtures" / "batch_v1", out)
+    before = (out / "day.json").read_text()
+    table_frame(VOL + 0.01).to_csv(quotes, index=False)
+    assert counts(run, quotes, "--out", out) == (1, 0, 0)
+    assert (out / "day.json").read_text() != before
+
+
+def test_names_stay_text_on_any_terminal(run, tmp_path, monkeypatch):
+    files = [history(tmp_path / name, 1) for name in (":+1:.csv", "日経.csv")]
+    terminal = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", terminal)
+    assert run("batch", *files, "--out", tmp_path / "out")[0] == 0
+    assert b":+1:.json" in terminal.buffer.getvalue()
+    assert rb"\u65e5\u7d4c.json" in terminal.buffer.getvalue()

@@ -233,8 +233,9 @@ def test_yfinance_frames_are_read_and_taken_to_be_american():
     with pytest.raises(elvg.InputError, match=r"give --date.*last trades are on 2024-01-12"):
         elvg.read_quotes(frame)
     both = namedtuple("Options", "calls puts underlying")(frame[::2], frame[1::2], {})
-    assert elvg.read_quotes(frame[:40], **DATE, spot=SPOT).american
-    # These made-up prices are European.
+    assert elvg.read_quotes(frame[:40:2], **DATE, spot=SPOT).american
+    # These made-up prices are European, which takes both calls and puts to show.
+    assert not elvg.read_quotes(frame, **DATE, spot=SPOT).american
     for source in (frame, both):
         assert_same(elvg.read_quotes(source, **DATE, spot=SPOT, american=False))
 

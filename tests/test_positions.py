@@ -11,7 +11,7 @@ from support import XLF
 import elvg_jax as elvg
 from elvg_jax.readers._options import Options
 from elvg_jax.readers._positions import read_positions
-from elvg_jax.readers._read import read
+from elvg_jax.readers.quotes._read import read
 
 SILENT = dict.fromkeys(Options._fields)
 FIRST, LAST = EXPIRIES[0], EXPIRIES[-1]
@@ -103,3 +103,12 @@ def test_the_command_prints_and_writes_the_librarys_greeks(run, tmp_path, xlf_fi
     np.testing.assert_allclose(written.value, [*greeks[:6], *buckets], rtol=1e-9, atol=1e-12)
     assert json.loads(run("greeks", XLF, book, "--json")[1])["gamma"] == pytest.approx(greeks.gamma)
     assert "would overwrite the positions" in run("greeks", XLF, book, "--out", book)[2]
+
+
+def test_positions_on_another_underlying_are_refused(tmp_path):
+    quoted, book = read(plain().assign(underlying="^SPX"), SILENT), tmp_path / "book.csv"
+    book.write_text("symbol,quantity\nSPXW240621C04700000,1\n")
+    assert read_positions(book, Options(**SILENT), quoted).strike.tolist() == [4700]
+    book.write_text("symbol,quantity\nNDX240621C04700000,1\n")
+    with pytest.raises(elvg.InputError, match="options on NDX, but the quotes are on SPX"):
+        read_positions(book, Options(**SILENT), quoted)

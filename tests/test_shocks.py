@@ -92,3 +92,8 @@ def test_the_command_gives_blacks_profit_on_a_quoted_option(run, tmp_path):
     assert report["quantiles"] == [{"level": 0.5, "pnl": pytest.approx(expected.mean())}]
     assert "would overwrite the shocks" in run("scenarios", *files, "--out", files[1])[2]
     assert "from 0 to 1" in run("scenarios", *files, "--quantile", 99)[2]
+
+    kept = (tmp_path / "pnl.csv").read_text()
+    files[1].write_text("scenario,vol\ncollapse,-0.5\n")
+    assert run("scenarios", *files, "--out", tmp_path / "pnl.csv")[0] == 1
+    assert (tmp_path / "pnl.csv").read_text() == kept

@@ -101,7 +101,7 @@ class Fit:
         return recalibrated(self._attempt, vols, self._kept, self._must_be_exact)
 
     def __repr__(self) -> str:
-        book, curves, dropped = self._quotes._book, self._quotes._curves, len(self._quotes._dropped)
+        book, curves, dropped = self._quotes._book, self._quotes._curves, len(self._quotes._faulty)
         parts = [counted(len(self._quotes), "quote"), maturities_text(curves.maturities.tolist())]
         if book.has_spreads:
             parts += [f"{percent_inside(self._reports())} inside the spread"]

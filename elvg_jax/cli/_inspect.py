@@ -54,8 +54,10 @@ def print_reading_json(quotes: Quotes) -> None:
 
 def print_dropped(quotes: Quotes) -> None:
     reasons = quotes._reasons()
+    if unused := len(quotes._dropped) - len(quotes._faulty):
+        say(f"Not needed: {unused} in the money, where the other option is the better guide.")
     if reasons:
-        say(f"Left out: {len(quotes._dropped)}")
+        say(f"Left out: {len(quotes._faulty)}")
     for reason, count, first in reasons[:_MOST_REASONS]:
         others = f" and {count - 1} more" if count > 1 else ""
         say(f"  {quotes._origin.label_word} {first}{others}: {reason}")

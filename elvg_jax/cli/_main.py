@@ -220,10 +220,11 @@ def scenarios(
         with _terminal.working("Calibrating"):
             fit = fitting.fit(quotes)
         profits = _scenarios.profits_of(fit, book, listed, hold, client)
-    if out is not None and profits.finished:
+    out = out if len(profits.valued) else None  # earlier results are worth more than none
+    if out is not None:
         _scenarios.write_profits(profits, out)
     printer = _scenarios.print_profits_json if as_json else _scenarios.print_profits
-    printer(profits, levels, quotes, out if profits.finished else None)
+    printer(profits, levels, quotes, out)
     profits.require_whole()
 
 

@@ -12,7 +12,7 @@ from elvg_jax import InputError, Quotes
 from elvg_jax.cli._options import keyword, with_parameters
 from elvg_jax.readers._options import checked_options
 from elvg_jax.readers._positions import Positions, read_positions
-from elvg_jax.readers._read import read
+from elvg_jax.readers.quotes._read import read
 
 _OPTIONS: dict[str, tuple[Any, Any]] = {
     "date": (str, typer.Option(help="When quoted: YYYY-MM-DD, with HH:MM if it is known.")),

@@ -19,9 +19,14 @@ def working(message: str) -> AbstractContextManager[object]:
     return Console(stderr=True).status(message) if sys.stderr.isatty() else nullcontext()
 
 
-def say(text: str = "") -> None:
+def _printable(text: str) -> str:
+    """What the terminal's encoding lacks is shown as escapes."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(one_line(text).encode(encoding, "backslashreplace").decode(encoding))
+    return one_line(text).encode(encoding, "backslashreplace").decode(encoding)
+
+
+def say(text: str = "") -> None:
+    print(_printable(text))
 
 
 def figure(number: float) -> str:
@@ -31,11 +36,11 @@ def figure(number: float) -> str:
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for header in headers:
-        table.add_column(header, justify="right")
+        table.add_column(_printable(header), justify="right")
     for row in rows:
-        table.add_row(*map(one_line, row))
+        table.add_row(*map(_printable, row))
     # Wide enough never to cut a number short, whatever the terminal.
-    Console(markup=False, highlight=False, width=200).print(table)
+    Console(markup=False, emoji=False, highlight=False, width=200).print(table)
 
 
 def print_json(document: object) -> None:

@@ -28,7 +28,7 @@ def _telling(pairs: Pairs, spot: float) -> Pairs:
     return pairs.only(order[enough | (np.arange(len(order)) < _FEWEST_PAIRS)])
 
 
-def _without_premia(pairs: list[Pairs], curves: Curves, dividends: Dividends) -> list[Pairs]:
+def without_premia(pairs: list[Pairs], curves: Curves, dividends: Dividends) -> list[Pairs]:
     """A call and a put share their European vol, which the one out of the money tells best."""
     term = np.repeat(np.arange(len(pairs)), [len(own.strike) for own in pairs])
     joined = Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
@@ -60,7 +60,7 @@ def settled_american_curves(maturities: Floats, given: Given, pairs: list[Pairs]
     guess, least = _logs(best.curves), np.inf
     history: list[tuple[Floats, Floats]] = []
     for _ in range(_MAX_ROUNDS):
-        european = _without_premia(pairs, _curves_at(guess, maturities), given.schedule)
+        european = without_premia(pairs, _curves_at(guess, maturities), given.schedule)
         settled = settled_curves(maturities, given, european)
         answer = _logs(settled.curves)
         if (change := np.abs(answer - guess).max()) < least:

@@ -24,7 +24,7 @@ from elvg_jax.special import _host_black as black
 
 Kind: TypeAlias = Literal["bid and ask prices", "bid and ask vols", "prices", "vols"]
 
-_IN_THE_MONEY = "is in the money, and the other option at its strike is the better guide"
+UNUSED_SIDE = "is in the money, and the other option at its strike is the better guide"
 _EXERCISED = "is worth no more than its early exercise, and so tells no vol"
 # Time value below this share of the price is rounding.
 _ROUNDING = 1e-12
@@ -38,6 +38,7 @@ class Chain(NamedTuple):
     call: Floats  # 1, 0, or NaN for whichever is out of the money
     bid: Floats  # NaN where there is none
     ask: Floats
+    fresh: Bools  # whether it has traded lately, as far as is known
 
     def only(self, rows: Ints | Bools) -> "Chain":
         return Chain._make(field[rows] for field in self)
@@ -105,7 +106,7 @@ def _outranked(
     contradicted = valued.time_values[1] > cheapest
     second = best != np.arange(len(best))
     return {
-        _IN_THE_MONEY: in_the_money & ((sound & ~in_the_money)[best] | contradicted),
+        UNUSED_SIDE: in_the_money & ((sound & ~in_the_money)[best] | contradicted),
         "repeats another row": second & (chain.bid == chain.bid[best]) & (spread == spread[best]),
         "is one of several quotes of its option, and not the tightest": second,
     }
@@ -145,7 +146,7 @@ def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Conventi
     sound = ~np.any(list(faults.values()), axis=0)
     outranked = _outranked(chain, valued, call != above, sound)
     # Of an option that is not wanted anyway, that is the reason worth telling.
-    faults = {_IN_THE_MONEY: outranked[_IN_THE_MONEY]} | faults | outranked
+    faults = {UNUSED_SIDE: outranked[UNUSED_SIDE]} | faults | outranked
     if convention.american:
         chosen = np.flatnonzero(~np.any(list(faults.values()), axis=0))
         faults |= _as_american(chain, call, curves, valued, kind, convention, chosen)

@@ -33,6 +33,7 @@ class Settled(NamedTuple):
     forward_sources: list[str]
     discount_source: str
     notes: list[str]
+    pairs: list[Pairs]  # that were used, as European ones
 
 
 def _filled(values: Floats, maturities: Floats) -> Floats:
@@ -153,4 +154,4 @@ def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Sett
         )
         notes.append(f"No {what} was given, so it is taken as zero.")
     curves = Curves(spot, maturities, forwards, discounts)
-    return Settled(curves, sources.tolist(), discount_source, notes)
+    return Settled(curves, sources.tolist(), discount_source, notes, pairs)

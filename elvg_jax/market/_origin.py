@@ -25,6 +25,8 @@ class Origin(NamedTuple):
     forward_sources: tuple[str, ...] = ()
     discount_source: str = "given"
     warnings: tuple[str, ...] = ()  # which are among the notes too
+    underlying: str = ""  # where the input names one
+    exchange: str = ""  # likewise
 
     @property
     def curves_source(self) -> str:

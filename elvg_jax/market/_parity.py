@@ -19,6 +19,8 @@ _CORRELATED = 3.0
 # The forward rate as a random walk in √T from a loosely known start.
 _RATE_WANDER, _RATE_LEVEL = 0.02, 0.1
 _DISCOUNT_RANGE = 0.1, 1.5
+_STUB = 3.0  # an ask of so many times the bid, on the dearer option of a pair
+_TIGHT = 4.0  # times the least doubt
 
 
 class Pairs(NamedTuple):
@@ -28,6 +30,7 @@ class Pairs(NamedTuple):
     gap: Floats  # the call less the put
     doubt: Floats
     put: Floats
+    fresh: Bools  # whether both have traded lately, as far as is known
 
     def only(self, rows: Ints | Bools) -> "Pairs":
         return Pairs._make(field[rows] for field in self)
@@ -49,7 +52,10 @@ def _pairs(chain: Chain) -> Pairs:
     spreads = np.hypot(calls.ask - calls.bid, puts.ask - puts.bid) / 2
     doubt = spreads + (_DOUBT_WITH_SPREADS if spreads.any() else _DOUBT_WITHOUT) * (call + put)
     order = np.argsort(call + put, kind="stable")
-    return Pairs(strike, call - put, doubt, put).only(order)
+    dearer = np.where(call > put, [calls.bid, calls.ask], [puts.bid, puts.ask])
+    firm = (dearer[1] < _STUB * dearer[0])[order]
+    pairs = Pairs(strike, call - put, doubt, put, calls.fresh & puts.fresh)
+    return pairs.only(order[firm] if firm.any() else order)
 
 
 def pairs_of(chain: Chain, maturities: int) -> list[Pairs]:
@@ -58,10 +64,18 @@ def pairs_of(chain: Chain, maturities: int) -> list[Pairs]:
     return [_pairs(chain.only(own)) for own in np.split(order, ends)]
 
 
-def _weights(pairs: Pairs, misses: Floats) -> Floats:
+def _starters(pairs: Pairs) -> Ints:
+    """The nearest of the fresh and tight pairs, however many others there are."""
+    rows = np.flatnonzero(pairs.fresh | (pairs.fresh.sum() < 2))[:_NEAREST]
+    # The second tightest, since one locked quote may be stale.
+    doubts = pairs.doubt[rows]
+    return rows[doubts <= _TIGHT * np.sort(doubts)[: 1 + (len(rows) > 2)].max()]
+
+
+def _weights(pairs: Pairs, misses: Floats, starters: Ints) -> Floats:
     """Inverse variances, which fall to zero for outliers."""
     scaled = misses / pairs.doubt
-    noise = np.hypot(1.48 * np.median(np.abs(scaled[:_NEAREST])), _LEAST_NOISE / len(scaled))
+    noise = np.hypot(1.48 * np.median(np.abs(scaled[starters])), _LEAST_NOISE / len(scaled))
     return (np.maximum(1 - (scaled / (_OUTLIER * noise)) ** 2, 0.0) / (noise * pairs.doubt)) ** 2
 
 
@@ -70,22 +84,30 @@ def forward_of(pairs: Pairs, discount: float) -> Forward:
     if not len(pairs.strike):
         return Forward(np.nan, np.nan)
     each = pairs.strike + pairs.gap / discount
-    level = np.median(each[:_NEAREST])
+    level = np.median(each[starters := _starters(pairs)])
     for _ in range(_ROUNDS):
-        level = np.average(each, weights=_weights(pairs, (each - level) * discount))
+        level = np.average(each, weights=_weights(pairs, (each - level) * discount, starters))
     return Forward(float(level) if level > 0 else np.nan, float(pairs.doubt.min() / discount))
+
+
+def line_of(pairs: Pairs) -> tuple[float, float]:
+    """Theil and Sen's D and D F, of C - P = D (F - K), with no bound on either. Or NaN."""
+    if len(pairs.strike) < 2 or len(rows := _starters(pairs)) < 2:
+        return np.nan, np.nan
+    strike, gap = pairs.strike[rows], pairs.gap[rows]
+    one, other = np.triu_indices(len(strike), 1)
+    discount = float(np.median((gap[one] - gap[other]) / (strike[other] - strike[one])))
+    return discount, float(np.median(gap + discount * strike))
 
 
 def _discount_of(pairs: Pairs) -> tuple[float, float]:
     """One maturity's own discount and its standard error, or NaN."""
-    if len(pairs.strike) < 2:
+    discount, level = line_of(pairs)
+    if np.isnan(discount):
         return np.nan, np.nan
-    strike, gap = pairs.strike[:_NEAREST], pairs.gap[:_NEAREST]
-    one, other = np.triu_indices(len(strike), 1)
-    discount = float(np.median((gap[one] - gap[other]) / (strike[other] - strike[one])))
-    misses = pairs.gap + discount * pairs.strike - np.median(gap + discount * strike)
+    misses, starters = pairs.gap + discount * pairs.strike - level, _starters(pairs)
     for _ in range(_ROUNDS):
-        weights = _weights(pairs, misses)
+        weights = _weights(pairs, misses, starters)
         if np.count_nonzero(weights) < 2:
             return np.nan, np.nan
         strike, gap = (v - np.average(v, weights=weights) for v in (pairs.strike, pairs.gap))
@@ -119,3 +141,15 @@ def zero_rates(pairs: list[Pairs], maturities: Floats) -> Floats | None:
         rates: Floats = averages @ np.linalg.solve(prior + weighted @ averages, weighted @ own)
         weights = precision / (1 + precision * (rates - own) ** 2 / 4)
     return rates
+
+
+def misses_of(pairs: list[Pairs], forwards: Floats, discounts: Floats) -> list[Floats]:
+    """How far each pair is from parity on these curves, in doubts."""
+    terms = zip(pairs, forwards, discounts, strict=True)
+    return [(own.gap - d * (forward - own.strike)) / own.doubt for own, forward, d in terms]
+
+
+def misfit(pairs: list[Pairs], forwards: Floats, discounts: Floats) -> float:
+    """About the mean square of those, in which a wild one counts little. NaN with no pairs."""
+    misses = np.concatenate(misses_of(pairs, forwards, discounts)) if pairs else np.zeros(0)
+    return float(np.mean(np.log1p(np.square(misses)))) if len(misses) else np.nan

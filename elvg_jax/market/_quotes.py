@@ -14,7 +14,7 @@ from elvg_jax._arrays import Floats, as_flags, as_floats
 from elvg_jax._errors import InputError, warn_of
 from elvg_jax._text import counted, maturities_text
 from elvg_jax.market._book import Book, Curves, terms_of
-from elvg_jax.market._chain import Kind
+from elvg_jax.market._chain import UNUSED_SIDE, Kind
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._merging import Vols, merged_vols
 from elvg_jax.market._origin import Origin
@@ -140,10 +140,15 @@ class Quotes:
             "premium_vol": premium_vol,
         }
 
+    @cached_property
+    def _faulty(self) -> tuple[Dropped, ...]:
+        """Without the unused side of each strike, which a sound chain has too."""
+        return tuple(row for row in self._dropped if row.reason != UNUSED_SIDE)
+
     def _reasons(self) -> list[tuple[str, int, object]]:
         """Why rows were dropped, the commonest first, each with its count and its first row."""
-        firsts = {row.reason: row.row for row in reversed(self._dropped)}
-        counts = Counter(row.reason for row in self._dropped)
+        firsts = {row.reason: row.row for row in reversed(self._faulty)}
+        counts = Counter(row.reason for row in self._faulty)
         return [(reason, count, firsts[reason]) for reason, count in counts.most_common()]
 
     @cached_property
@@ -157,7 +162,7 @@ class Quotes:
         size = counted(len(self), "American quote" if self.american else "quote")
         return (
             f"Quotes({size} as {self._kind}, {maturities_text(self._curves.maturities.tolist())}, "
-            f"spot {self._curves.spot:g}, {counted(len(self._dropped), 'row')} dropped)"
+            f"spot {self._curves.spot:g}, {counted(len(self._faulty), 'row')} dropped)"
         )
 
 

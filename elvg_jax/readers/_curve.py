@@ -7,9 +7,10 @@ import numpy as np
 from elvg_jax._arrays import Floats
 from elvg_jax._errors import InputError
 from elvg_jax.market._forwards import Given
-from elvg_jax.readers._ledger import Ledger
 from elvg_jax.readers._options import Options
+from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.cells import _dates as dates
+from elvg_jax.readers.formats._grid import Verdict
 from elvg_jax.readers.formats._sources import grids_of, opened
 from elvg_jax.readers.layouts._header import header_of
 from elvg_jax.readers.layouts._table import table_of_columns
@@ -20,19 +21,19 @@ _QUANTITIES = ("forward", "discount", "rate", "dividend")
 _SAME_DAY = 0.5 / dates.DAYS_A_YEAR
 
 
-def _years(ledger: Ledger, start: dt.datetime | None) -> Floats:
-    meaning = next(m for m in (*TERMS, "date") if ledger.has(m))
-    cells = ledger.cells(meaning)
+def _years(reader: TableReader, start: dt.datetime | None) -> Floats:
+    meaning = next(m for m in (*TERMS, "date") if reader.has(m))
+    cells = reader.cells(meaning)
     if meaning == "tenor":
-        return np.array(ledger.parsed(meaning, dates.parse_tenor), float)
+        return np.array(reader.parsed(meaning, dates.parse_tenor), float)
     if not dates.is_date(cells[0]):
-        return ledger.numbers(meaning) / (dates.DAYS_A_YEAR if meaning == "days" else 1)
+        return reader.numbers(meaning) / (dates.DAYS_A_YEAR if meaning == "days" else 1)
     if start is None:
         raise InputError("it has dates, but the quotes have none: give it a maturity in years")
-    day_first = ledger.options.day_first
+    day_first = reader.options.day_first
     if day_first is None:
         day_first = dates.day_comes_first(cells, "write the dates as YYYY-MM-DD")
-    ends = ledger.parsed(meaning, lambda cell: dates.parse_date(cell, day_first))
+    ends = reader.parsed(meaning, lambda cell: dates.parse_date(cell, day_first))
     return np.array([dates.years_between(start, end) if end else np.nan for end in ends])
 
 
@@ -44,21 +45,21 @@ def _at(maturities: Floats, years: Floats, values: Floats) -> Floats:
 
 
 def _overridden(
-    given: Given, ledger: Ledger, maturities: Floats, start: dt.datetime | None
+    given: Given, reader: TableReader, maturities: Floats, start: dt.datetime | None
 ) -> Given:
-    if not (ledger.has(*TERMS, "date") and ledger.has(*_QUANTITIES)):
+    if not (reader.has(*TERMS, "date") and reader.has(*_QUANTITIES)):
         raise InputError("its maturities or its values are all empty")
-    years = _years(ledger, start)
-    for meaning in filter(ledger.has, _QUANTITIES):
-        values = ledger.numbers(meaning)
-        filled = np.array(ledger.parsed(meaning, bool))
+    years = _years(reader, start)
+    for meaning in filter(reader.has, _QUANTITIES):
+        values = reader.numbers(meaning)
+        filled = np.array(reader.parsed(meaning, bool))
         sound = np.abs(values) < 1 if meaning in ("rate", "dividend") else values > 0
         sound &= (values < 2) | (meaning == "forward")
         if np.any(bad := filled & ~(sound & (years >= 0))):
             row = int(bad.argmax())
             raise InputError(
-                f"{ledger.place(row)} needs a maturity that has not passed and a {meaning} as a "
-                f"decimal, but has {ledger.cells(meaning)[row][:40]!r}"
+                f"{reader.place(row)} needs a maturity that has not passed and a {meaning} as a "
+                f"decimal, but has {reader.cells(meaning)[row][:40]!r}"
             )
         rows = np.flatnonzero(filled & ((years > 0) | (meaning != "discount")))
         rows = rows[np.argsort(years[rows])]
@@ -70,7 +71,7 @@ def _overridden(
             )
         elif meaning == "dividend":
             dividend = np.interp(maturities, years[rows], values[rows])
-            forward = given.forward if ledger.has("forward") else np.nan * dividend
+            forward = given.forward if reader.has("forward") else np.nan * dividend
             given = given._replace(dividend=dividend, forward=forward)
         else:
             rates = -np.log(values[rows]) / years[rows] if meaning == "discount" else values[rows]
@@ -78,11 +79,11 @@ def _overridden(
     return given
 
 
-def _judged(rows: list[list[str]]) -> tuple[bool, int]:
+def _judged(rows: list[list[str]]) -> Verdict:
     header = header_of(rows, ())
     meanings = {column.meaning for column in header.columns}
     complete = meanings & {*TERMS, "date"} and meanings & set(_QUANTITIES)
-    return bool(complete and rows[header.row + 1 :]), header.score
+    return Verdict(bool(complete and rows[header.row + 1 :]), header.score)
 
 
 def with_curve(
@@ -92,12 +93,14 @@ def with_curve(
     try:
         grid = grids_of(content, _judged)[0]
         header = header_of(grid.rows, ())
-        if not _judged(grid.rows)[0]:
+        if not _judged(grid.rows).usable:
             raise InputError(
                 "it needs a column of maturity, days, tenor or expiry, and one of forward, "
                 "discount, rate or dividend"
             )
         table = table_of_columns(grid, header.row, header.columns)
-        return _overridden(given, Ledger(table, options._replace(decimal=None)), maturities, start)
+        return _overridden(
+            given, TableReader(table, options._replace(decimal=None)), maturities, start
+        )
     except InputError as error:
         raise InputError(f"the curve in {name} fails: {error}") from None

@@ -13,7 +13,7 @@ from elvg_jax.model._dividends import Dividends
 from elvg_jax.readers._options import Options
 from elvg_jax.readers.cells import _dates as dates
 from elvg_jax.readers.cells._numbers import decimal_mark, parse_numbers
-from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid, text_of
+from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid, Verdict, text_of
 from elvg_jax.readers.formats._sources import Loaded, only_grid, opened
 from elvg_jax.readers.layouts._table import cells_at
 from elvg_jax.readers.layouts._vocabulary import says_percent, squashed
@@ -61,7 +61,9 @@ def _grid_of(source: Any) -> Grid:
     if hasattr(source, "to_frame"):  # a Series by date, as yfinance gives
         source = source.rename_axis("ex_date").to_frame("cash")
     content = opened(source, "dividends")[1]
-    return only_grid(content, lambda rows: (_header_row(rows) is not None, 0), "dividends", _NEEDS)
+    return only_grid(
+        content, lambda rows: Verdict(_header_row(rows) is not None, 0), "dividends", _NEEDS
+    )
 
 
 class _Schedule:

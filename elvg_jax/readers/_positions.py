@@ -9,22 +9,22 @@ from jax import Array
 from elvg_jax._arrays import Bools, Floats
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_POSITIONS, MAX_YEARS
+from elvg_jax.market._exchanges import CRYPTO, WEEKDAYS, calendar_of
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.model._surface import Surface
-from elvg_jax.readers._contracts import family_of, types_of
 from elvg_jax.readers._durations import years_in
-from elvg_jax.readers._ledger import Ledger
 from elvg_jax.readers._options import Options
-from elvg_jax.readers._settlement import settlement_of
-from elvg_jax.readers._valuation import US_CLOSE
+from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.cells import _dates as dates
 from elvg_jax.readers.cells._symbols import Symbol, parse_symbol
-from elvg_jax.readers.formats._grid import Grid
+from elvg_jax.readers.formats._grid import Grid, Verdict
 from elvg_jax.readers.formats._sources import only_grid, opened
 from elvg_jax.readers.layouts._columns import Choice, Column, mostly
 from elvg_jax.readers.layouts._header import Header, header_of
 from elvg_jax.readers.layouts._table import cells_at, table_of_columns
 from elvg_jax.readers.layouts._vocabulary import TERMS
+from elvg_jax.readers.quotes._contracts import family_of, types_of
+from elvg_jax.readers.quotes._expiries import settlement_of
 
 # In order of preference.
 _QUANTITIES = ("quantity", "qty", "position", "pos", "contracts", "units", "amount", "size")
@@ -55,10 +55,10 @@ class Positions(NamedTuple):
         return self.notes + (beyond,) * bool(later)
 
 
-def _judged(rows: list[list[str]]) -> tuple[bool, int]:
+def _judged(rows: list[list[str]]) -> Verdict:
     header = header_of(rows, _CHOICES)
     meanings = {column.meaning.split()[0] for column in header.columns}
-    return "quantity" in meanings and bool(meanings & {"strike", "symbol"}), header.score
+    return Verdict("quantity" in meanings and bool(meanings & {"strike", "symbol"}), header.score)
 
 
 def _direction_of(cell: str) -> float:
@@ -85,45 +85,51 @@ def _columns(grid: Grid, header: Header) -> list[Column]:
     return [*read, *same, *directions[:1]]
 
 
-def _quantities(ledger: Ledger) -> Floats:
-    quantity = ledger.numbers("quantity")
-    ledger.drop(~(np.abs(quantity) < _LARGEST), "is not a number below 1e15", "quantity")
-    if ledger.has("direction"):
-        sign = np.array(ledger.parsed("direction", _direction_of))
-        ledger.drop(np.isnan(sign), "is neither long nor short", "direction")
-        ledger.drop((sign > 0) & (quantity < 0), "is negative, but the row is long", "quantity")
+def _quantities(reader: TableReader) -> Floats:
+    quantity = reader.numbers("quantity")
+    reader.drop(~(np.abs(quantity) < _LARGEST), "is not a number below 1e15", "quantity")
+    if reader.has("direction"):
+        sign = np.array(reader.parsed("direction", _direction_of))
+        reader.drop(np.isnan(sign), "is neither long nor short", "direction")
+        reader.drop((sign > 0) & (quantity < 0), "is negative, but the row is long", "quantity")
         quantity = sign * np.abs(quantity)
-    if not ledger.has("size"):
+    if not reader.has("size"):
         return quantity
-    size = ledger.positive_numbers("size")
-    ledger.drop(size >= _LARGEST, "is not a number below 1e15", "size")
-    ledger.notes.append(f"Quantities are multiplied by {ledger.table.names['size']!r}.")
-    return quantity * np.where(ledger.alive, size, np.nan)
+    size = reader.positive_numbers("size")
+    reader.drop(size >= _LARGEST, "is not a number below 1e15", "size")
+    reader.notes.append(f"Quantities are multiplied by {reader.table.names['size']!r}.")
+    return quantity * np.where(reader.alive, size, np.nan)
 
 
 def _years_to(end: dt.datetime, symbol: Symbol | None, quoted: Quotes) -> float:
     """An option that expires on a quoted day takes that maturity, to the hour."""
     if quoted._origin.start is None:
         raise InputError("it has dates, but the quotes have none: give it a maturity in years")
-    settled = settlement_of(end, symbol.root if symbol else "", False, US_CLOSE)
+    settled = settlement_of(end, symbol.root if symbol else "", False, WEEKDAYS)
     days = end.date(), settled.date()
     terms = [j for j, own in enumerate(quoted._origin.expiries) if own and own.date() in days]
+    # An expiry on a holiday settles the day before.
+    if not terms and quoted._origin.exchange not in ("", CRYPTO):
+        session = calendar_of(quoted._origin.exchange).session(end.date()).open.date()
+        terms = [
+            j for j, own in enumerate(quoted._origin.expiries) if own and own.date() == session
+        ]
     if not terms:
         return dates.years_between(quoted._origin.start, end)
     return float(quoted._curves.maturities[terms[0 if settled.hour < 12 else -1]])
 
 
-def _maturities(ledger: Ledger, symbols: list[Symbol | None], quoted: Quotes) -> Floats:
-    present = [meaning for meaning in TERMS if ledger.has(meaning)]
+def _maturities(reader: TableReader, symbols: list[Symbol | None], quoted: Quotes) -> Floats:
+    present = [meaning for meaning in TERMS if reader.has(meaning)]
     dated = next(
-        (m for m in present if m != "days" and mostly(dates.is_date, ledger.sample(m))), None
+        (m for m in present if m != "days" and mostly(dates.is_date, reader.sample(m))), None
     )
     counted = [meaning for meaning in present if meaning != dated]
     if counted and not (quoted._origin.start and (dated or any(symbols))):
-        return years_in(ledger, counted[0])
+        return years_in(reader, counted[0])
     if not dated and not any(symbols):
         raise InputError("it needs a column of expiry, maturity, days or tenor")
-    cells, day_first = ledger.cells(dated or ""), ledger.options.day_first
+    cells, day_first = reader.cells(dated or ""), reader.options.day_first
     if day_first is None:
         day_first = dates.day_comes_first(cells, "write the dates as YYYY-MM-DD")
 
@@ -133,44 +139,47 @@ def _maturities(ledger: Ledger, symbols: list[Symbol | None], quoted: Quotes) ->
 
     known = {pair: years(*pair) for pair in set(zip(cells, symbols, strict=True))}
     maturity = np.array([known[pair] for pair in zip(cells, symbols, strict=True)])
-    ledger.drop(np.isnan(maturity), "gives no date", dated or "symbol")
-    ledger.drop(maturity <= 0, "has expired", dated or "symbol")
+    reader.drop(np.isnan(maturity), "gives no date", dated or "symbol")
+    reader.drop(maturity <= 0, "has expired", dated or "symbol")
     return maturity
 
 
-def _strikes(ledger: Ledger, symbols: list[Symbol | None]) -> Floats:
-    if "%" in ledger.table.names.get("strike", "") + "".join(ledger.cells("strike")):
+def _strikes(reader: TableReader, symbols: list[Symbol | None]) -> Floats:
+    if "%" in reader.table.names.get("strike", "") + "".join(reader.cells("strike")):
         raise InputError("its strikes are percentages: give them in the underlying's currency")
     in_symbols = np.array([symbol.strike if symbol else np.nan for symbol in symbols])
-    strike = np.where(np.isnan(in_symbols), ledger.numbers("strike"), in_symbols)
-    ledger.drop(~(strike > 0), "gives no positive strike", "strike")
+    strike = np.where(np.isnan(in_symbols), reader.numbers("strike"), in_symbols)
+    reader.drop(~(strike > 0), "gives no positive strike", "strike")
     return strike
 
 
-def _require_one_underlying(ledger: Ledger, symbols: list[Symbol | None]) -> None:
+def _require_one_underlying(reader: TableReader, symbols: list[Symbol | None], quoted: str) -> None:
     names = {family_of(symbol.root) for symbol in symbols if symbol}
-    names = (names or {family_of(cell.upper()) for cell in ledger.cells("underlying")}) - {""}
+    names = (names or {family_of(cell.upper()) for cell in reader.cells("underlying")}) - {""}
     if len(names) > 1:
         listed = ", ".join(name[:20] for name in sorted(names)[:12])
         raise InputError(f"it has options on {len(names)} underlyings ({listed}): split it")
+    # A number, such as a vendor's own key, says nothing against a ticker.
+    if names and quoted and (name := names.pop()) != quoted and name.isdigit() == quoted.isdigit():
+        raise InputError(f"it has options on {name[:20]}, but the quotes are on {quoted[:20]}")
 
 
-def _positions(ledger: Ledger, quoted: Quotes) -> Positions:
-    if not 0 < len(ledger.alive) <= MAX_POSITIONS:
-        raise InputError(f"it has {len(ledger.alive)} rows, and must have 1 to {MAX_POSITIONS}")
-    ledger.drop(ledger.table.misshapen, "has more cells than the header")
-    symbols = ledger.parsed("symbol", parse_symbol)
-    _require_one_underlying(ledger, symbols)
-    call = types_of(ledger, symbols)
-    ledger.drop(np.isnan(call), "no type says whether it is a call or a put")
-    strike, maturity = _strikes(ledger, symbols), _maturities(ledger, symbols, quoted)
-    ledger.drop(maturity > MAX_YEARS, f"it is over {MAX_YEARS:g} years away")
-    quantity = _quantities(ledger)
-    if ledger.reasons:
-        row, others = min(ledger.reasons), len(ledger.reasons) - 1
+def _positions(reader: TableReader, quoted: Quotes) -> Positions:
+    if not 0 < len(reader.alive) <= MAX_POSITIONS:
+        raise InputError(f"it has {len(reader.alive)} rows, and must have 1 to {MAX_POSITIONS}")
+    reader.drop(reader.table.misshapen, "has more cells than the header")
+    symbols = reader.parsed("symbol", parse_symbol)
+    _require_one_underlying(reader, symbols, quoted._origin.underlying)
+    call = types_of(reader, symbols)
+    reader.drop(np.isnan(call), "no type says whether it is a call or a put")
+    strike, maturity = _strikes(reader, symbols), _maturities(reader, symbols, quoted)
+    reader.drop(maturity > MAX_YEARS, f"it is over {MAX_YEARS:g} years away")
+    quantity = _quantities(reader)
+    if reader.reasons:
+        row, others = min(reader.reasons), len(reader.reasons) - 1
         more = f" ({others} more rows are bad too)" if others else ""
-        raise InputError(f"on {ledger.place(row)}, {ledger.reasons[row]}{more}")
-    return Positions(strike, maturity, call == 1, quantity, tuple(ledger.notes))
+        raise InputError(f"on {reader.place(row)}, {reader.reasons[row]}{more}")
+    return Positions(strike, maturity, call == 1, quantity, tuple(reader.notes))
 
 
 def read_positions(source: object, options: Options, quoted: Quotes) -> Positions:
@@ -186,6 +195,6 @@ def read_positions(source: object, options: Options, quoted: Quotes) -> Position
         table = table_of_columns(grid, header.row, _columns(grid, header))
         for meaning, rival in table.rivals.items():
             raise InputError(f"both {table.names[meaning]!r} and {rival!r} could be the {meaning}")
-        return _positions(Ledger(table, options._replace(columns=())), quoted)
+        return _positions(TableReader(table, options._replace(columns=())), quoted)
     except InputError as error:
         raise InputError(f"cannot use the positions in {name}: {error}") from None

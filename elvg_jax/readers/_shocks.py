@@ -11,7 +11,7 @@ from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_COLUMNS
 from elvg_jax.readers.cells._dates import DAYS_A_YEAR, is_date, parse_tenor
 from elvg_jax.readers.cells._numbers import decimal_mark, is_number, parse_numbers
-from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid
+from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid, Verdict
 from elvg_jax.readers.formats._sources import only_grid, opened
 from elvg_jax.readers.layouts._columns import mostly
 from elvg_jax.readers.layouts._table import cells_at
@@ -75,9 +75,9 @@ def _header_of(rows: list[list[str]]) -> tuple[int, int]:
     return max(scores), scores.index(max(scores))
 
 
-def _judged(rows: list[list[str]]) -> tuple[bool, int]:
+def _judged(rows: list[list[str]]) -> Verdict:
     score, _ = _header_of(rows)
-    return score > 0, score
+    return Verdict(score > 0, score)
 
 
 class _Sheet:

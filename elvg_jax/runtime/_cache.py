@@ -41,6 +41,11 @@ def _read_source() -> bytes | None:
 _SOURCE = _read_source()  # now, since an upgrade may replace the files under a running process
 
 
+def release() -> str:
+    """Tells any two states of the code apart, where the version number does not."""
+    return _SOURCE.hex()[:12] if _SOURCE else "unknown"
+
+
 def processor_features() -> list[str]:
     with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         for line in lines:

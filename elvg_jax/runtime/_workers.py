@@ -77,7 +77,8 @@ def _require_same_release(client: Any) -> None:
     # A local function travels by value, so it also runs where the package is missing.
     def release() -> str:
         try:
-            return f"elvg_jax {import_module('elvg_jax').__version__}"
+            code = getattr(import_module("elvg_jax.runtime._cache"), "release", lambda: "older")()
+            return f"elvg_jax {import_module('elvg_jax').__version__} (code {code})"
         except ImportError:
             return "no elvg_jax"
 

@@ -3,14 +3,17 @@
 import json
 import os
 from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from elvg_jax._errors import InputError
-from elvg_jax._files import write_atomically
+from elvg_jax._files import read_bytes, write_atomically
 from elvg_jax.cli.batch._work import Done, digest
 
-_JOURNAL = ".elvg-batch.jsonl"
+_JOURNAL, SUMMARY = ".elvg-batch.jsonl", "summary.csv"
+_EARLIER = "is from an earlier run"
+_SUMMARY_OPENS = b"file,date,surface,status,converged,"
 
 
 class Item(NamedTuple):
@@ -41,8 +44,21 @@ def _entry_of(line: bytes) -> Entry | None:
         return None  # cut short by a crash, so that surface is made again
 
 
+def _written_in(line: bytes) -> list[str]:
+    """The surfaces that a line of the journal shows to be a batch's own."""
+    if entry := _entry_of(line):
+        return [entry.item.surface] * bool(
+            entry.saved or _EARLIER in entry.figures.get("reason", "")
+        )
+    try:
+        return list(map(str, json.loads(line)["written"]))
+    except (ValueError, TypeError, KeyError):
+        return []
+
+
 class Folder:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, inputs: Iterable[Path]) -> None:
+        """Neither `inputs` nor a file that no run has written is ever replaced."""
         self.path, self._journal = path, path / _JOURNAL
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -52,6 +68,13 @@ class Folder:
         self._entries: dict[str, dict[str, Entry]] = defaultdict(dict)  # by stem and day
         for entry in filter(None, map(_entry_of, lines)):
             self._entries[entry.item.stem][entry.item.day] = entry
+        self._inputs = {file.expanduser().resolve() for file in inputs}
+        self._written = {name for line in lines for name in _written_in(line)}
+        summary = path / SUMMARY
+        if summary.exists() and not read_bytes(summary).startswith(_SUMMARY_OPENS):
+            raise InputError(
+                f"{summary} is not a batch's summary: move it, or choose another --out"
+            )
         self.compact()
 
     @property
@@ -59,7 +82,9 @@ class Folder:
         return [e for _, days in sorted(self._entries.items()) for _, e in sorted(days.items())]
 
     def compact(self) -> None:
-        write_atomically(self._journal, "".join(json.dumps(entry) + "\n" for entry in self.entries))
+        forgotten = self._written - {entry.item.surface for entry in self.entries if entry.saved}
+        lines = [*self.entries, *[{"written": sorted(forgotten)}] * bool(forgotten)]
+        write_atomically(self._journal, "".join(json.dumps(line) + "\n" for line in lines))
 
     def items_for(self, files: list[Path]) -> list[Item]:
         """A file keeps its stem from run to run, and another of that name gets a suffix."""
@@ -99,21 +124,36 @@ class Folder:
         """`result` may be the reason for a failure. The surface is on disk before its entry."""
         if isinstance(result, Done):
             self._require_no_clash(item)
+            self._claim(item.surface, result.surface)
             write_atomically(self.path / item.surface, result.surface)
             entry = Entry(item, result.figures, digest(result.surface))
         else:
-            if (self.path / item.surface).exists():
-                result += f" ({item.surface} is from an earlier run)"
+            if item.surface in self._written and (self.path / item.surface).exists():
+                result += f" ({item.surface} {_EARLIER})"
             entry = Entry(item, {"status": "failed", "reason": result}, "")
         self._entries[item.stem][item.day] = entry
+        self._append(entry)
+        return entry
+
+    def _claim(self, name: str, content: str) -> None:
+        """Before the file is written, so that a crash between the two leaves no stranger."""
+        file = self.path / name
+        if file.resolve() in self._inputs:
+            raise InputError(f"{name} would overwrite an input: choose another --out")
+        if name not in self._written:
+            if file.exists() and read_bytes(file) != content.encode():
+                raise InputError(f"{name} is in the folder, and no batch wrote it: move it away")
+            self._append({"written": [name]})
+            self._written.add(name)
+
+    def _append(self, line: object) -> None:
         try:
             with self._journal.open("a", encoding="utf-8") as file:
-                file.write(json.dumps(entry) + "\n")
+                file.write(json.dumps(line) + "\n")
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:
             raise InputError(f"cannot write {self._journal}: {error.strerror}") from None
-        return entry
 
     def _require_no_clash(self, item: Item) -> None:
         """spx_2024-01-16.csv and that day of spx.csv would both be spx_2024-01-16.json."""

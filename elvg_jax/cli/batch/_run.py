@@ -6,7 +6,6 @@ from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
-import elvg_jax as elvg
 from elvg_jax._errors import InputError
 from elvg_jax._files import read_bytes
 from elvg_jax._progress import progress_bar
@@ -17,8 +16,9 @@ from elvg_jax.cli.batch._folder import Folder, Item
 from elvg_jax.cli.batch._summary import Batch, write_summary
 from elvg_jax.cli.batch._work import Done, Whole, Work, Worker, digest
 from elvg_jax.readers._options import Options, checked_options
-from elvg_jax.readers._title import stamps_in
+from elvg_jax.readers.cells._dates import stamps_in
 from elvg_jax.readers.formats._sources import Loaded
+from elvg_jax.runtime._cache import release
 from elvg_jax.runtime._workers import Task, connected, finished_tasks, local_threads
 
 _SUMMARY_SECONDS = 2.0
@@ -131,11 +131,11 @@ def run_batch(
     paths = {name: keywords[name] for name in SIDE_FILES if keywords[name]}
     loaded = {name: Loaded(str(path), read_bytes(path)) for name, path in paths.items()}
     chosen = keywords | {name: file.content for name, file in loaded.items()}
-    settings = digest(elvg.__version__, fitting, date_from_name, chosen)
+    settings = digest(release(), fitting, date_from_name, chosen)
     files = _files([source.file for source in sources], out)
 
     with connected(scheduler) as client:
-        run = _Run(files, Folder(out), keywords | loaded, settings, date_from_name)
+        run = _Run(files, Folder(out, paths.values()), keywords | loaded, settings, date_from_name)
         try:
             _work_through(run, Worker(fitting), client)
         except (KeyboardInterrupt, ConnectionError) as stop:

@@ -8,12 +8,11 @@ from elvg_jax._errors import InputError
 from elvg_jax.cli._inspect import print_warnings
 from elvg_jax.cli._tables import write_csv
 from elvg_jax.cli._terminal import print_json, print_table, say
-from elvg_jax.cli.batch._folder import Entry, Folder
+from elvg_jax.cli.batch._folder import SUMMARY, Entry, Folder
 
-SUMMARY = "summary.csv"
 _COLUMNS = (
     *("file", "date", "surface", "status", "converged", "spot", "maturities", "quotes"),
-    *("dropped", "inside", "rms_error", "max_error", "reason", "notes", "warnings"),
+    *("dropped", "inside", "rms_error", "max_error", "reason", "notes", "warnings", "unused"),
 )
 _MOST_LISTED = 20
 

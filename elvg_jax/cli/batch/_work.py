@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from elvg_jax.calibration._report import overall_errors, share_inside
 from elvg_jax.cli._fitting import Fitting
-from elvg_jax.readers._days import Day, days_of
 from elvg_jax.readers._options import Options
+from elvg_jax.readers.quotes._history import Day, days_of
 
 
 class Whole(NamedTuple):
@@ -67,6 +67,7 @@ class Worker:
             "maturities": len(reports),
             "quotes": len(quotes),
             "dropped": len(quotes._dropped),
+            "unused": len(quotes._dropped) - len(quotes._faulty),
             "inside": share_inside(reports),
             "rms_error": rms_error,
             "max_error": max_error,

@@ -41,7 +41,10 @@ def _arbitrage_tile(account: Account, has_spreads: bool) -> Element:
 
 def _dropped_tile(quotes: Quotes) -> Element:
     commonest = (f"most often ({count}): {reason}" for reason, count, _ in quotes._reasons())
-    return _tile("Rows dropped", str(len(quotes._dropped)), next(commonest, "every row was used"))
+    unused = len(quotes._dropped) - len(quotes._faulty)
+    detail = next(commonest, "none is faulty" if unused else "every row was used")
+    detail += f"; {unused} more are the unused side of a strike" * bool(unused)
+    return _tile("Rows dropped", str(len(quotes._faulty)), detail)
 
 
 def _headline(account: Account, has_spreads: bool) -> str:

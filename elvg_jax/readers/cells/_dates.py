@@ -3,15 +3,16 @@
 import re
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
+from typing import NamedTuple
 
 from dateutil import easter, parser, tz
 
 from elvg_jax._errors import InputError
 
 DAYS_A_YEAR = 365
-NEW_YORK = tz.gettz("America/New_York")
 FRIDAY = 4
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
@@ -35,6 +36,32 @@ _ZONES = {
 ZONE_NAMES = (*_ZONES, "UTC", "GMT")
 # A browser's GMT+1 is ahead of Greenwich, but the parser would put it behind.
 _BEFORE_OFFSET = re.compile(r"(?:GMT|UTC)(?=[+-]\d)")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[+-]\d\d:\d\d)?)?")
+_EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?")
+# German, French, Spanish, Portuguese, Italian and Dutch, by their first letters.
+_FOREIGN_MONTHS = {
+    start: month
+    for month, starts in zip(
+        MONTHS,
+        [
+            "JAN|ENE|GEN",
+            "FEB|FEV|FÉV",
+            "MAR|MÄR|MRZ|MAA|MRT",
+            "APR|AVR|ABR",
+            "MAI|MAY|MAG|MEI",
+            "JUN|JUIN|GIU",
+            "JUL|JUIL|LUG",
+            "AUG|AOÛ|AOU|AGO",
+            "SEP|SET",
+            "OCT|OKT|OUT|OTT",
+            "NOV",
+            "DEC|DÉC|DEZ|DIC",
+        ],
+        strict=True,
+    )
+    for start in starts.split("|")
+}
+_FOREIGN_MONTH = re.compile(rf"(?<![^\W\d])({'|'.join(_FOREIGN_MONTHS)})[^\W\d]{{0,7}}\.?")
 _YEAR_LAST = re.compile(
     r"(?:[a-z]{3,9},? )?(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(?:\d{4}|\d{2})(?!\d)", re.IGNORECASE
 )
@@ -46,6 +73,24 @@ _MONTH_NAME = re.compile(rf"({'|'.join(MONTHS)})[A-Z]*[-/ ']*(\d{{4}}|\d{{2}})")
 _MONTH_NUMBER = re.compile(r"(?P<year>(?:19|20)\d\d)[-/]?(?P<month>0[1-9]|1[0-2])")
 _TENOR_PART = r"(\d{1,4}(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?) ?"
 _TENOR_YEARS = {"d": 1 / DAYS_A_YEAR, "w": 7 / DAYS_A_YEAR, "m": 1 / 12, "y": 1.0}
+
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
+_DAY = (
+    rf"{_MONTH} \d\d?(?:st|nd|rd|th)?,? +(?:\d{{4}}|'\d\d)|\d\d?[- ]?{_MONTH}[- ]?(?:\d{{4}}|\d\d)"
+    r"|\d{4}[-/]\d\d[-/]\d\d|\d{4}[年년]\d\d?[月월]\d\d?[日일]|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
+)
+_ZONE = rf" (?:{'|'.join(ZONE_NAMES)})\b(?:[+-]\d\d?(?::\d\d)?)?"
+_TIME = rf"\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?(?:{_ZONE})?"
+_STAMP = re.compile(rf"(?<!\d)({_DAY})(?!\d)(?:[ ,@T]+(?:at )?({_TIME}))?", re.IGNORECASE)
+_SAYS_EXPIRY = re.compile(
+    r"exp(?!ort)|matur|verfall|fällig|[ée]ch[ée]ance|vencim|scaden|到期|満期|만기"
+)
+LONGEST_TITLE = 500
+
+
+def _in_english(text: str) -> str:
+    text = _EAST_ASIAN.sub(lambda m: "-".join(f"{int(n):02}" for n in m.groups() if n), text)
+    return _FOREIGN_MONTH.sub(lambda m: _FOREIGN_MONTHS[m[1]], text.upper()).replace(" DE ", " ")
 
 
 def day_comes_first(cells: Iterable[str], remedy: str) -> bool:
@@ -64,6 +109,10 @@ def day_comes_first(cells: Iterable[str], remedy: str) -> bool:
 @lru_cache(maxsize=4096)
 def parse_date(text: str, day_first: bool = False) -> datetime | None:
     """None unless the text gives a year, a month and a day, in the order that is asked for."""
+    if _ISO.fullmatch(text):
+        with suppress(ValueError):  # a hundred times as fast as the parser below
+            moment = datetime.fromisoformat(text)
+            return moment if 1900 < moment.year < 2300 else None
     if _SPREADSHEET_SERIAL.fullmatch(text):
         seconds = round(float(text.replace(",", ".")) * 86400)
         return _SPREADSHEET_EPOCH + timedelta(seconds=seconds)
@@ -82,7 +131,7 @@ def parse_date(text: str, day_first: bool = False) -> datetime | None:
             # The parser fills what is missing from its default, so two defaults expose it.
             one, other = (
                 parser.parse(
-                    _BEFORE_OFFSET.sub("", text.upper()),
+                    _BEFORE_OFFSET.sub("", _in_english(text)),
                     default=default,
                     dayfirst=day_first and bool(year_last),
                     tzinfos=_ZONES,
@@ -98,12 +147,39 @@ def is_date(text: str) -> bool:
     return bool(parse_date(text) or parse_date(text, day_first=True))
 
 
+def is_unix_time(text: str) -> bool:
+    return bool(_UNIX.fullmatch(text))
+
+
+class Stamp(NamedTuple):
+    """A date within other text, with its time of day if it has one."""
+
+    text: str
+    is_expiry: bool  # by the words just before it
+
+
+def stamps_in(text: str) -> list[Stamp]:
+    stamps, end = [], 0
+    for match in _STAMP.finditer(text[:LONGEST_TITLE]):
+        before, end = text[end : match.start()][-20:].lower(), match.end()
+        if is_date(stamp := f"{match[1]} {match[2] or ''}".strip()):
+            stamps.append(Stamp(stamp, bool(_SAYS_EXPIRY.search(before))))
+    return stamps
+
+
 def has_time(moment: datetime) -> bool:
     return moment.time() != time()
 
 
+def timed(moment: datetime) -> datetime:
+    """Midnight stands for a date with no time, so a real one is put a microsecond later."""
+    return moment if has_time(moment) else moment.replace(microsecond=1)
+
+
 def parse_time(text: str) -> time | None:
-    match = re.fullmatch(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d)[.\d]*)? ?([ap]m)?", text.lower())
+    match = re.fullmatch(
+        r"(\d{1,2}):([0-5]\d)(?::([0-5]\d)[.\d]*)? ?([ap]m)?(?: e[sd]?t)?", text.lower()
+    )
     if not match or int(match[1]) > 23:
         return None
     hour = int(match[1]) % 12 + 12 * (match[4] == "pm") if match[4] else int(match[1])
@@ -119,7 +195,8 @@ def third_friday(year: int, month: int) -> datetime:
 
 def parse_month(text: str) -> datetime | None:
     """The expiry of a contract month such as March-2025, Mar25 or 2025-03."""
-    if named := _MONTH_NAME.fullmatch(text.upper()):
+    text = _in_english(text[:64])
+    if named := _MONTH_NAME.fullmatch(text):
         year = int(named[2]) + 2000 * (len(named[2]) == 2)
         return third_friday(year, MONTHS.index(named[1]) + 1) if 1900 < year < 2300 else None
     numbered = _MONTH_NUMBER.fullmatch(text)

@@ -16,6 +16,9 @@ _SCHEMES = [
     ("OCC", rf"(?:O:)?{_US_ROOT} *{_YYMMDD}(?P<type>[CP])(?P<thousandths>\d{{3,9}})"),
     # .SPXW240315C5000 and 11 Jan 1075.00 (SPXW1128A1075-E)
     ("broker", rf"[.-]{_US_ROOT}{_YYMMDD}(?P<type>[CP]){_STRIKE}"),
+    # XYZ_091721P80 and XYZ|20210917|80.00P
+    ("broker", rf"{_US_ROOT}_(?P<month>\d\d)(?P<day>\d\d)(?P<year>\d\d)(?P<type>[CP]){_STRIKE}"),
+    ("broker", rf"\$?{_US_ROOT}\|20{_YYMMDD}\|{_STRIKE}W?(?P<type>[CP])"),
     (
         "CBOE",
         rf"(?:.*\()?{_US_ROOT}(?P<year>\d\d)(?P<day>\d\d)(?P<code>[A-X]){_STRIKE}(?:-\w)?\)?",
@@ -24,8 +27,9 @@ _SCHEMES = [
     ("CBOE", rf"(?P<year>\d\d) {_MONTH} {_STRIKE} \([A-Z]+ ?(?P<code>[A-X])[A-Z](?:-\w)?\)"),
     (
         "Bloomberg",
-        rf"{_US_ROOT} (?:US )?(?P<month>\d\d?)/(?P<day>\d\d?)/(?P<year>\d\d) (?P<type>[CP])"
-        rf"{_STRIKE}(?: EQUITY| INDEX)?",
+        r"(?P<root>[A-Z\d][A-Z\d./]{0,7}) (?:(?P<country>[A-Z]{2}) )?"
+        r"(?P<month>\d\d?)/(?P<day>\d\d?)/(?P<year>\d\d) (?P<type>[CP])"
+        rf"{_STRIKE}(?: (?P<sector>EQUITY|INDEX))?",
     ),
     # BTC-14MAR24-72250-C, and other exchanges' BTC-USD-240314-72250-C
     ("crypto", rf"{_COIN}-(?P<day>\d\d?){_MONTH}(?P<year>\d\d)-{_STRIKE}-(?P<type>[CP])(?:-USDT)?"),
@@ -41,6 +45,8 @@ class Symbol(NamedTuple):
     expiry: datetime
     call: bool
     strike: float
+    country: str = ""  # Bloomberg's code
+    sector: str = ""  # likewise
 
 
 def _symbol_of(scheme: str, parts: dict[str, str]) -> Symbol:
@@ -60,7 +66,8 @@ def _symbol_of(scheme: str, parts: dict[str, str]) -> Symbol:
         strike = int(parts["thousandths"]) / 1000
     else:
         strike = float(parts["strike"].replace("D", "."))
-    return Symbol(scheme, parts.get("root", ""), expiry, not put, strike)
+    listing = (parts.get(name) or "" for name in ("country", "sector"))
+    return Symbol(scheme, parts.get("root", ""), expiry, not put, strike, *listing)
 
 
 def parse_symbol(text: str) -> Symbol | None:

@@ -16,8 +16,16 @@ if TYPE_CHECKING:
 MOST_TITLE_ROWS = 50
 SAMPLE_ROWS = 2 * MOST_TITLE_ROWS
 
-# From the first rows: whether they hold a table that is worth reading on, and how clearly.
-Judge: TypeAlias = Callable[[list[list[str]]], tuple[bool, int]]
+
+class Verdict(NamedTuple):
+    """On the first rows of a file."""
+
+    usable: bool  # whether they hold a table that is worth reading on
+    clarity: int
+    most_cells: int = MAX_TABLE_ENTRIES
+
+
+Judge: TypeAlias = Callable[[list[list[str]]], Verdict]
 
 
 class Grid(NamedTuple):
@@ -32,10 +40,18 @@ class Grid(NamedTuple):
 def require_small(rows: int, columns: int = 1) -> None:
     if rows > MAX_ROWS:
         raise InputError(f"it has more than the limit of {MAX_ROWS:,} rows: split it")
-    if columns > MAX_COLUMNS or rows * columns > MAX_TABLE_ENTRIES:
+    if columns > MAX_COLUMNS:
         raise InputError(
-            f"it has {columns:,} columns and {rows:,} rows, over the limit of {MAX_COLUMNS:,} "
-            f"columns or {MAX_TABLE_ENTRIES:,} entries: leave out what is not needed"
+            f"it has {columns:,} columns, over the limit of {MAX_COLUMNS:,}: leave out what is "
+            "not needed"
+        )
+    require_few_cells(rows * columns)
+
+
+def require_few_cells(count: int, limit: int = MAX_TABLE_ENTRIES) -> None:
+    if count > limit:
+        raise InputError(
+            f"it has {count:,} entries, over the limit of {limit:,}: leave out what is not needed"
         )
 
 
@@ -60,6 +76,9 @@ def _texts_of(column: "pd.Series[Any]") -> list[str]:
         texts = np.array(list(map(str, values.tolist())), object)
         texts[np.isnan(values)] = ""
         return list(texts[which].tolist())
+    if column.dtype.name == "category":
+        names = np.array([*map(text_of, column.cat.categories.tolist()), ""], object)
+        return list(names[column.cat.codes.to_numpy()].tolist())
     cells = zip(column.tolist(), column.isna().tolist(), strict=True)
     return ["" if absent else text_of(cell) for cell, absent in cells]
 
@@ -93,5 +112,7 @@ def grid_of_frame(frame: "pd.DataFrame", judge: Judge, name: str = "") -> Grid:
     require_small(*frame.shape)
     sample = _whole_grid(frame.head(SAMPLE_ROWS), name)
     return (
-        _whole_grid(frame, name) if len(frame) > SAMPLE_ROWS and judge(sample.rows)[0] else sample
+        _whole_grid(frame, name)
+        if len(frame) > SAMPLE_ROWS and judge(sample.rows).usable
+        else sample
     )

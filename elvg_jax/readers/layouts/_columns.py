@@ -3,22 +3,40 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from datetime import date
+from functools import partial
 from typing import NamedTuple
 
 from elvg_jax._errors import InputError
-from elvg_jax.readers.cells._dates import parse_tenor
+from elvg_jax.readers.cells._dates import (
+    is_date,
+    is_unix_time,
+    parse_date,
+    parse_month,
+    parse_tenor,
+    parse_time,
+)
 from elvg_jax.readers.cells._numbers import is_number
 from elvg_jax.readers.cells._symbols import parse_symbol
 from elvg_jax.readers.layouts._vocabulary import (
+    BY_WORDS,
     MEANINGS,
     SIDES,
+    STAMPS,
+    TERMS,
     VALUES,
     Name,
     meaning_of,
     squashed,
+    words_of,
 )
 
-_USERS_RANK, _LAST_RANK = -1, 9
+_USERS_RANK, _LAST_RANK, GUESSED = -1, 9, 1000
+_INITIALS = [{"b": "bid", "a": "ask", "l": "price"}, {"bp": "bid", "ap": "ask"}]
+# The dates of other things than the quotes and the expiry.
+_OTHER_DATES = re.compile(
+    r"last|trade|list|issu|creat|first|start|open|^ex$|div|earn|sett|deliv|pay"
+)
 
 
 class Column(NamedTuple):
@@ -59,6 +77,12 @@ def mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
     return sum(count if test(cell) else -count for cell, count in counts if cell.strip("-")) > 0
 
 
+def _is_moment(meaning: str, cell: str) -> bool:
+    if meaning == "expiry":
+        return bool(is_date(cell) or parse_month(cell) or is_number(cell))
+    return bool(is_date(cell) or (meaning != "date" and parse_time(cell)))
+
+
 def _by_content(name: Name, sample: Sequence[str]) -> Name:
     if mostly(parse_symbol, sample):
         return Name("symbol", side=name.side)
@@ -76,7 +100,13 @@ def _by_content(name: Name, sample: Sequence[str]) -> Name:
         return Name("tenor")
     if name == Name("underlying") and mostly(is_number, sample):
         return Name("underlying_price", _LAST_RANK)
-    return name
+    if name.meaning == "time" and mostly(is_unix_time, sample):
+        return name._replace(meaning="unix_time")
+    if name.rank < BY_WORDS or name.meaning == "underlying":
+        return name
+    is_dated = name.meaning in (*STAMPS, "expiry", "last_trade")
+    fits = partial(_is_moment, name.meaning) if is_dated else is_number
+    return Name("") if mostly(lambda cell: not fits(cell), sample) else name
 
 
 def positions_named(header: Sequence[str], name: str) -> list[int]:
@@ -89,6 +119,58 @@ def positions_named(header: Sequence[str], name: str) -> list[int]:
     ]
 
 
+def _with_other_side(columns: list[Column]) -> list[Column]:
+    """Where only the puts' columns name their side, their twins are the calls', or the reverse."""
+    marked = [column for column in columns if column.side and column.meaning in VALUES]
+    plain = {column.meaning for column in columns if not column.side}
+    sides = {column.side for column in marked}
+    if len(sides) != 1 or "type" in plain or not {c.meaning for c in marked} <= plain:
+        return columns
+    other, twins = "put" if "call" in sides else "call", {c.meaning for c in columns if c.side}
+    twins = (twins - {"strike"}) | VALUES
+    return [c._replace(side=c.side or other * (c.meaning in twins)) for c in columns]
+
+
+def _guessed(
+    unknown: dict[int, tuple[str, list[str]]], known: list[Column], expiries: list[str]
+) -> list[Column]:
+    """Bids and asks under their initials, and dates under any name. `unknown` has samples."""
+    meanings, found = {column.meaning for column in known}, []
+    letters = [(at, name, [*words_of(name)[::-1], "", ""]) for at, (name, _) in unknown.items()]
+    for initials in _INITIALS if "bid" not in meanings else ():
+        own = [
+            Column(at, name, initials[word], GUESSED, SIDES.get(side, ""))
+            for at, name, (word, side, *_) in letters
+            if word in initials and (not side or side in SIDES)
+        ]
+        found += own if {"bid", "ask"} <= {column.meaning for column in own} else []
+    if not (meanings & VALUES or found):
+        return found
+
+    def days(cells: list[str]) -> set[date]:
+        return {day.date() for c in set(cells) if (day := parse_date(c) or parse_date(c, True))}
+
+    def holds_dates(name: str, cells: list[str]) -> bool:
+        is_plain = name == "date key" or not mostly(is_number, cells)
+        return is_plain and mostly(is_date, cells)
+
+    dated = sorted(
+        (max(days(cells)), at, name)
+        for at, (name, cells) in unknown.items()
+        if holds_dates(name, cells) and not any(map(_OTHER_DATES.match, words_of(name)))
+    )
+    has_start = len(dated) > 1 or meanings & {*STAMPS}
+    if dated and not meanings & {*TERMS, "symbol"} and (has_start or dated[0][2] == "date key"):
+        _, at, name = dated.pop()
+        found.append(Column(at, name, "expiry", GUESSED, ""))
+        expiries = unknown[at][1]
+    if len(dated) == 1 and not meanings & {*STAMPS} and expiries:
+        (_, at, name), ends = dated[0], days(expiries)
+        if ends and min(days(unknown[at][1])) < min(ends):
+            found.append(Column(at, name, "date", GUESSED, ""))
+    return found
+
+
 def _paired(columns: list[Column], puts_first: bool) -> list[Column]:
     """Give a side to names that stand twice, once for the calls and once for the puts."""
     alike = defaultdict(list)
@@ -96,7 +178,7 @@ def _paired(columns: list[Column], puts_first: bool) -> list[Column]:
         alike[column.meaning, column.side, squashed(column.name.removesuffix(".1"))].append(column)
     pairs = [pair for pair in alike.values() if len(pair) == 2 and not pair[0].side]
     if not any(pair[0].meaning in VALUES for pair in pairs):
-        return columns
+        return _with_other_side(columns)
     order = ("put", "call") if puts_first else ("call", "put")
     sides = {c.position: side for pair in pairs for c, side in zip(pair, order, strict=True)}
     return [column._replace(side=sides.get(column.position, column.side)) for column in columns]
@@ -113,11 +195,28 @@ def columns_of(
         for i in positions_named(header, choice.name)
     ]
     taken, settled = {column.position for column in chosen}, {choice[:2] for choice in choices}
-    found = []
+    settled |= {("unix_time", "")} if ("time", "") in settled else set()
+    found: list[Column] = []
+    unknown, expiries = {}, []
     for position, name in enumerate(header):
         sample = [row[position] for row in below if position < len(row)]
         meaning, rank, side = _by_content(meaning_of(name), sample)
-        if meaning and position not in taken and not {(meaning, ""), (meaning, side)} & settled:
+        if meaning == "expiry":
+            expiries += sample
+        elif meaning == "symbol":
+            expiries += [str(symbol.expiry) for symbol in map(parse_symbol, sample) if symbol]
+        # Of such columns any one will do, so they are no rivals.
+        if meaning in (*STAMPS, "last_trade", "volume") and rank >= BY_WORDS and not side:
+            rank = 20 * rank + sum(c.meaning == meaning and c.name != name for c in found)
+        if meaning:
             found.append(Column(position, name, meaning, rank, side))
+        else:
+            unknown[position] = name, sample
+    found = [
+        column
+        for column in found + _guessed(unknown, chosen + found, expiries)
+        if column.position not in taken
+        and not {(column.meaning, ""), (column.meaning, column.side)} & settled
+    ]
     marks = [SIDES[word] for word in map(squashed, above + header) if word in SIDES]
     return _paired(chosen + found, puts_first=marks[:1] == ["put"])

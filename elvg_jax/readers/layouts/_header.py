@@ -1,15 +1,26 @@
 """Find the table among titles and sheets, and tell its layout."""
 
 from collections.abc import Sequence
+from itertools import combinations, zip_longest
 from typing import NamedTuple
 
 from elvg_jax._errors import InputError
-from elvg_jax._limits import MAX_COLUMNS
-from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid, require_small
+from elvg_jax._limits import MAX_COLUMNS, MAX_MATRIX_CELLS, MAX_TABLE_ENTRIES
+from elvg_jax.readers.cells._numbers import is_number
+from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid, Verdict, require_small
 from elvg_jax.readers.layouts._columns import Choice, Column, columns_of, positions_named
 from elvg_jax.readers.layouts._matrix import Matrix, matrix_of, table_of_matrix
+from elvg_jax.readers.layouts._sections import expiry_named, without_sections
 from elvg_jax.readers.layouts._table import Table, stacked, table_of_columns
-from elvg_jax.readers.layouts._vocabulary import SIDES, STRIKES, VALUES, meaning_of, squashed
+from elvg_jax.readers.layouts._vocabulary import (
+    SIDES,
+    STRIKES,
+    TERMS,
+    VALUES,
+    meaning_of,
+    side_named,
+    squashed,
+)
 
 _SAMPLE_ROWS, _MOST_CANDIDATES, _MOST_NAMES_SHOWN = 30, 5, 12
 # Any table with strikes and values beats any matrix, which beats any incomplete table.
@@ -21,6 +32,7 @@ class Header(NamedTuple):
     row: int
     columns: list[Column]
     matrix: Matrix | None = None
+    names: list[str] | None = None  # where they span this row and the one above
 
     @property
     def usable(self) -> bool:
@@ -31,6 +43,17 @@ def _lacks(columns: list[Column]) -> list[str]:
     meanings = {column.meaning for column in columns}
     needs = {"strike": {*STRIKES, "symbol"}, "price, bid and ask or implied_vol": VALUES}
     return [name for name, any_of in needs.items() if not meanings & any_of]
+
+
+def _two_rows(upper: list[str], lower: list[str]) -> list[str]:
+    """One name a column. Sides above are left to the order of the columns, which is surer."""
+    names, spanning = [], ""
+    for top, own in zip_longest(upper, lower, fillvalue=""):
+        spanning = top or spanning
+        both = f"{spanning if squashed(own) in SIDES else top} {own}".strip()
+        joins = meaning_of(both).meaning and squashed(top) not in SIDES
+        names.append(both if joins else own or top)
+    return names
 
 
 def header_of(rows: list[list[str]], choices: Sequence[Choice]) -> Header:
@@ -51,6 +74,11 @@ def header_of(rows: list[list[str]], choices: Sequence[Choice]) -> Header:
         # What a column holds is as plain from a title as from the header.
         score = known_names(i) + _COMPLETE * (not _lacks(columns))
         best = Header(score, i, columns) if score > best.score else best
+    for i in (best.row, best.row + 1) if 0 < best.score < _COMPLETE else ():
+        if 0 < i < len(rows) and not any(map(is_number, rows[i])):
+            names = _two_rows(rows[i - 1], rows[i])
+            if not _lacks(columns := columns_of(names, rows[i - 1], below(i), choices)):
+                return Header(_COMPLETE + len(columns), i, columns, names=names)
     for i in top if best.score < _COMPLETE else ():
         matrix = matrix_of(rows[i], below(i), choices)
         if matrix and _MATRIX + len(matrix.axis) > best.score:
@@ -58,16 +86,24 @@ def header_of(rows: list[list[str]], choices: Sequence[Choice]) -> Header:
     return best
 
 
-def judged(rows: list[list[str]], choices: Sequence[Choice]) -> tuple[bool, int]:
+def judged(rows: list[list[str]], choices: Sequence[Choice]) -> Verdict:
     header = header_of(rows, choices)
-    return header.usable, header.score
+    return Verdict(
+        header.usable, header.score, MAX_MATRIX_CELLS if header.matrix else MAX_TABLE_ENTRIES
+    )
 
 
-def _table_of(grid: Grid, header: Header, choices: Sequence[Choice]) -> Table:
+def _table_of(grid: Grid, header: Header, choices: Sequence[Choice], alone: bool) -> Table:
     if not grid.rows:
         raise InputError("it is empty")
+    if header.names:
+        both = grid.rows[header.row - 1 : header.row + 1]
+        body = [at for at in range(header.row + 1, len(grid.rows)) if grid.rows[at] not in both]
+        rows = [*grid.rows[: header.row], header.names, *(grid.rows[at] for at in body)]
+        labels = [*grid.labels[: header.row + 1], *(grid.labels[at] for at in body)]
+        grid = grid._replace(rows=rows, labels=labels)
     names = grid.rows[header.row]
-    require_small(len(grid.rows) - MOST_TITLE_ROWS, len(names))
+    require_small(len(grid.rows) - header.row - 1, len(names))
     shown = ", ".join(repr(name[:30]) for name in names[:_MOST_NAMES_SHOWN] if name)
     shown += ", ..." * (len(names) > _MOST_NAMES_SHOWN)
     for choice in choices:
@@ -80,7 +116,12 @@ def _table_of(grid: Grid, header: Header, choices: Sequence[Choice]) -> Table:
             f"it holds no options that can be recognised: there is no {' and no '.join(lacks)} "
             f"column among {shown}. Name them with --column MEANING=NAME or columns="
         )
-    return table_of_columns(grid, header.row, header.columns)
+    expiry = expiry_named(grid.name)
+    table = table_of_columns(
+        *without_sections(grid, header.row, header.columns, expiry * (not alone))
+    )
+    # One sheet's name may as well be the quote date, so it comes after the title.
+    return table._replace(title=[*table.title, [f"expiry {expiry}"]]) if expiry and alone else table
 
 
 def _chosen_sheets(usable: list[str], names: list[str], wanted: Sequence[str]) -> list[str]:
@@ -88,10 +129,26 @@ def _chosen_sheets(usable: list[str], names: list[str], wanted: Sequence[str]) -
         if name not in names:
             has = f"It has {', '.join(map(repr, names))}" if any(names) else "It is no workbook"
             raise InputError(f"it has no sheet {name!r}. {has}")
-    sides = [name for name in usable if squashed(name) in SIDES]
-    if wanted or len(usable) < 2 or len({SIDES[squashed(name)] for name in sides}) == 2:
+    if not wanted and usable and all(map(expiry_named, usable)):
+        return usable
+    sides = [name for name in usable if squashed(name.removesuffix(".csv")) in SIDES]
+    if wanted or len(usable) < 2 or len(set(map(side_named, sides))) == 2:
         return list(dict.fromkeys(wanted or sides or usable or names[:1]))
-    raise InputError(
+    raise _several_sheets(usable)
+
+
+def _are_snapshots(tables: list[Table]) -> bool:
+    """Sheets that are named by dates are expiries, unless they have options in common."""
+
+    def options(table: Table) -> set[tuple[str, ...]]:
+        own = (table.columns.get(m) or [""] * len(table.labels) for m in (*TERMS, "symbol", "type"))
+        return set(zip(*own, strict=True))
+
+    return any(one & other for one, other in combinations(map(options, tables), 2))
+
+
+def _several_sheets(usable: list[str]) -> InputError:
+    return InputError(
         f"it has options on {len(usable)} sheets ({', '.join(map(repr, usable[:12]))}): "
         "pick one or more with --sheet or sheet="
     )
@@ -104,7 +161,9 @@ def table_of(
     found = {grid.name: (grid, header_of(grid.rows, choices)) for grid in grids}
     usable = [name for name, (_, header) in found.items() if header.usable]
     chosen = _chosen_sheets(usable, list(found), sheets)
-    tables = [_table_of(*found[name], choices) for name in chosen]
+    tables = [_table_of(*found[name], choices, len(usable) < 2) for name in chosen]
+    if not sheets and all(map(expiry_named, chosen)) and _are_snapshots(tables):
+        raise _several_sheets(usable)
     if len(tables) > 1:
         tables = [
             table._replace(labels=[f"{name}!{label}" for label in table.labels])

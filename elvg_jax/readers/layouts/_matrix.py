@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_MATRIX_CELLS
 from elvg_jax.readers.cells._dates import is_date, parse_month, parse_tenor
 from elvg_jax.readers.cells._numbers import is_number
-from elvg_jax.readers.formats._grid import Grid, require_small
+from elvg_jax.readers.formats._grid import Grid, require_few_cells, require_small
 from elvg_jax.readers.layouts._columns import Choice, Column, columns_of, mostly
 from elvg_jax.readers.layouts._table import Table, cells_at
 from elvg_jax.readers.layouts._vocabulary import STRIKES, TERMS, meaning_of, says_percent
@@ -87,6 +88,7 @@ def table_of_matrix(grid: Grid, header: int, matrix: Matrix) -> Table:
     across = ["100%" if names[p].lower() in _AT_THE_MONEY else names[p] for p in matrix.axis]
     key = next(column for column in matrix.others if column.meaning in ("", *STRIKES, *TERMS))
     down, along = _meanings(across, cells_at(rows, key.position), key.name, key.meaning)
+    require_few_cells(len(rows) * len(across), MAX_MATRIX_CELLS)
     entries = [
         (r, i)
         for r, row in enumerate(rows)

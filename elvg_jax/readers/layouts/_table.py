@@ -6,9 +6,11 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from elvg_jax._errors import InputError
-from elvg_jax.readers.formats._grid import Grid, require_small
-from elvg_jax.readers.layouts._columns import Column
-from elvg_jax.readers.layouts._vocabulary import SIDES, VALUES, squashed
+from elvg_jax.readers.formats._grid import SAMPLE_ROWS, Grid, require_small
+from elvg_jax.readers.layouts._columns import GUESSED, Column
+from elvg_jax.readers.layouts._vocabulary import VALUES, side_named
+
+_ANY_ONE = "symbol", "type", "volume"  # of several such columns
 
 
 class Table(NamedTuple):
@@ -19,7 +21,9 @@ class Table(NamedTuple):
     labels: list[object]
     label_word: str
     misshapen: list[bool]  # rows whose cells do not line up with the header
-    title: list[list[str]]  # the rows above the header
+    title: list[list[str]]  # the rows above the header, and any footer that dates the quotes
+    unread: tuple[tuple[str, list[str]], ...] = ()  # the other columns' names and first cells
+    guessed: tuple[str, ...] = ()  # the meanings that no name bears out
 
     @property
     def is_matrix(self) -> bool:
@@ -55,7 +59,11 @@ def _one_side(grid: Grid, header: int, columns: list[Column], side: str) -> Tabl
     misshapen = [len(row) > len(names) and any(row[len(names) :]) for row in rows]
     labels = [grid.labels[i] for i in body]
     layout = "calls and puts side by side" if side else "one row an option"
-    table = Table(layout, {}, {}, {}, labels, grid.label_word, misshapen, grid.rows[:header])
+    known, top = {column.position for column in columns}, rows[:SAMPLE_ROWS]
+    unread = tuple((name, cells_at(top, at)) for at, name in enumerate(names) if at not in known)
+    guessed = tuple(dict.fromkeys(c.meaning for c in columns if c.rank == GUESSED))
+    title = grid.rows[:header]
+    table = Table(layout, {}, {}, {}, labels, grid.label_word, misshapen, title, unread, guessed)
 
     ranks: dict[str, tuple[bool, int]] = {}
     for column in sorted(columns, key=lambda column: (not column.side, column.rank)):
@@ -65,10 +73,10 @@ def _one_side(grid: Grid, header: int, columns: list[Column], side: str) -> Tabl
         cells = cells_at(rows, column.position)
         if not any(table.columns.get(meaning, [])):
             table.columns[meaning], table.names[meaning] = cells, column.name
-        elif any(cells) and cells != table.columns[meaning] and meaning not in ("symbol", "type"):
+        elif any(cells) and cells != table.columns[meaning] and meaning not in _ANY_ONE:
             table.rivals[meaning] = column.name
     if not side and not {"type", "is_call", "is_put"} & set(table.columns):
-        side = SIDES.get(squashed(grid.name), "")
+        side = side_named(grid.name)
     if side:
         table.columns["type"] = [side] * len(rows)
         table.names.pop("type", None)

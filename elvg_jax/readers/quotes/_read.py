@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, Literal
 from elvg_jax._errors import InputError, warn_of
 from elvg_jax._files import PathLike
 from elvg_jax.market._quotes import Quotes
-from elvg_jax.readers._ledger import Ledger
 from elvg_jax.readers._options import Options, checked_options
-from elvg_jax.readers._reading import quotes_of
+from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.formats._sources import grids_of, opened
 from elvg_jax.readers.layouts._header import judged, table_of
 from elvg_jax.readers.layouts._table import Table
+from elvg_jax.readers.quotes._interpret import quotes_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,8 +78,8 @@ def read(source: object, keywords: Mapping[str, Any]) -> Quotes:
     name, content = opened(source, "source")
     try:
         table, notes = opened_table(content, options)
-        ledger = Ledger(table, options)
-        ledger.notes += notes
-        return quotes_of(ledger, Path(name).name)
+        reader = TableReader(table, options)
+        reader.notes += notes
+        return quotes_of(reader, Path(name).name)
     except InputError as error:
         raise InputError(f"cannot use {name}: {error}") from None

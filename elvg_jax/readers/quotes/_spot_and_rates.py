@@ -7,8 +7,7 @@ import numpy as np
 from elvg_jax._arrays import Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax.market._forwards import Given
-from elvg_jax.market._rows import rate_warnings
-from elvg_jax.readers._ledger import Ledger
+from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.cells._numbers import parse_numbers
 
 # Across expiries, an underlying's price that moves by this share is a future's.
@@ -46,7 +45,7 @@ def medians_by_term(values: Floats, term: Ints, count: int) -> Floats:
     return ordered[np.where(sizes > 0, np.cumsum(sizes) - sizes + (sizes - 1) // 2, -1)]
 
 
-def _require_agreement(ledger: Ledger, meaning: str, values: Floats, group: Ints) -> None:
+def _require_agreement(reader: TableReader, meaning: str, values: Floats, group: Ints) -> None:
     """A table of vols has no prices to fall back on, so it may not contradict itself."""
     rows = np.flatnonzero(np.isfinite(values))
     _, first, which = np.unique(group[rows], return_index=True, return_inverse=True)
@@ -54,34 +53,40 @@ def _require_agreement(ledger: Ledger, meaning: str, values: Floats, group: Ints
     if (differs := np.abs(values[rows] - expected) > 1e-12 * np.maximum(expected, 1)).any():
         row, other = rows[differs.argmax()], expected[differs.argmax()]
         raise InputError(
-            f"{meaning} on {ledger.place(row)} is {values[row]:g}, but an earlier quote has "
+            f"{meaning} on {reader.place(row)} is {values[row]:g}, but an earlier quote has "
             f"{other:g}: correct it, or give --{meaning}"
         )
 
 
-def _column(ledger: Ledger, meaning: str) -> Floats:
+def _column(reader: TableReader, meaning: str) -> Floats:
     """NaN where it is absent or cannot be right."""
-    if not ledger.has(meaning):
-        return np.full(len(ledger.alive), np.nan)
-    values = np.where(ledger.alive, ledger.numbers(meaning), np.nan)
+    if not reader.has(meaning):
+        return np.full(len(reader.alive), np.nan)
+    values = np.where(reader.alive, reader.numbers(meaning), np.nan)
     return values if meaning in ("rate", "dividend") else np.where(values > 0, values, np.nan)
 
 
-def _yields(ledger: Ledger, meaning: str, term: Ints, count: int, is_chain: bool) -> Floats:
-    if (number := getattr(ledger.options, meaning)) is not None:
+def _yields(reader: TableReader, meaning: str, term: Ints, count: int, is_chain: bool) -> Floats:
+    if (number := getattr(reader.options, meaning)) is not None:
         values = np.full(len(term), number)
     else:
-        values = _column(ledger, meaning)
+        values = _column(reader, meaning)
     by_term = medians_by_term(values, term, count)
+    # Prices can show whether such a reading is right.
+    is_priced = is_chain and not reader.options.maps(meaning) and "bid_vol" not in reader.used
+    if np.any(np.abs(by_term) >= 1) and is_priced and np.nanmax(np.abs(by_term)) < 100:
+        reader.notes.append(
+            f"The {meaning} is read as percent, since it reaches {np.nanmax(np.abs(by_term)):g}."
+        )
+        by_term = by_term / 100
     if np.any(np.abs(by_term) >= 1):
         row = int(np.argmax(np.abs(values) >= 1))
         raise InputError(
-            f"{meaning} on {ledger.place(row)} is {values[row]:g}: that looks like percent. If it "
-            f"is, give --column '{meaning}_percent={ledger.table.names[meaning]}'"
+            f"{meaning} on {reader.place(row)} is {values[row]:g}: that looks like percent. If it "
+            f"is, give --column '{meaning}_percent={reader.table.names[meaning]}'"
         )
     if not is_chain:
-        _require_agreement(ledger, meaning, values, term)
-    ledger.warnings += rate_warnings(meaning, by_term)
+        _require_agreement(reader, meaning, values, term)
     return by_term
 
 
@@ -95,35 +100,35 @@ def _are_futures(prices: Floats, by_term: Floats, term: Ints, spots: Floats) -> 
 
 
 def _spot_and_futures(
-    ledger: Ledger, title: str, term: Ints, count: int, is_chain: bool
+    reader: TableReader, title: str, term: Ints, count: int, is_chain: bool
 ) -> tuple[float, Floats]:
-    prices, spots = _column(ledger, "underlying_price"), _column(ledger, "spot")
+    prices, spots = _column(reader, "underlying_price"), _column(reader, "spot")
     futures = medians_by_term(prices, term, count)
     if not _are_futures(prices, futures, term, spots):
         spots, futures = (spots if np.isfinite(spots).any() else prices), np.full(count, np.nan)
-    if ledger.options.spot is not None:
-        return ledger.options.spot, futures
+    if reader.options.spot is not None:
+        return reader.options.spot, futures
     if not np.isfinite(spots).any():
-        spots = parse_numbers([title], ledger.mark)
+        spots = parse_numbers([title], reader.mark)
         spots = spots if spots[0] > 0 else parse_numbers([title], ".")
         return (float(spots[0]) if spots[0] > 0 else np.nan), futures
-    if not is_chain and "spot" in ledger.used:
-        _require_agreement(ledger, "spot", spots, 0 * term)
+    if not is_chain and "spot" in reader.used:
+        _require_agreement(reader, "spot", spots, 0 * term)
     return float(medians_by_term(spots, 0 * term, 1)[0]), futures
 
 
 def levels_of(
-    ledger: Ledger, title_spot: str, term: Ints, maturities: Floats, is_chain: bool
+    reader: TableReader, title_spot: str, term: Ints, maturities: Floats, is_chain: bool
 ) -> Levels:
     """The user's keywords override the columns."""
-    count, options = len(maturities), ledger.options
-    spot, futures = _spot_and_futures(ledger, title_spot, term, count, is_chain)
-    forward = medians_by_term(_column(ledger, "forward"), term, count)
+    count, options = len(maturities), reader.options
+    spot, futures = _spot_and_futures(reader, title_spot, term, count, is_chain)
+    forward = medians_by_term(_column(reader, "forward"), term, count)
     if options.dividend is not None and spot > 0:
         forward = np.full(count, np.nan)
-    rate = _yields(ledger, "rate", term, count, is_chain)
-    if options.rate is None and ledger.has("discount"):
-        discount = medians_by_term(_column(ledger, "discount"), term, count)
+    rate = _yields(reader, "rate", term, count, is_chain)
+    if options.rate is None and reader.has("discount"):
+        discount = medians_by_term(_column(reader, "discount"), term, count)
         rate = np.where(discount > 0, -np.log(discount) / maturities, rate)
-    dividend = _yields(ledger, "dividend", term, count, is_chain)
+    dividend = _yields(reader, "dividend", term, count, is_chain)
     return Levels(Given(spot, forward, rate, dividend, futures), maturities, term)

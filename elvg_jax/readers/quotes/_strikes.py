@@ -4,12 +4,12 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax._errors import InputError
-from elvg_jax.readers._contracts import Contracts
-from elvg_jax.readers._ledger import Ledger
-from elvg_jax.readers._levels import Levels
-from elvg_jax.readers._shapes import Shape
+from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.layouts._columns import mostly
 from elvg_jax.readers.layouts._vocabulary import STRIKES, says_percent
+from elvg_jax.readers.quotes._contracts import Contracts
+from elvg_jax.readers.quotes._ladders import Shape
+from elvg_jax.readers.quotes._spot_and_rates import Levels
 
 # Of the middle strike to the spot: strikes as they should be, and in thousandths.
 _NEAR, _THOUSANDFOLD = (0.2, 5.0), (200.0, 5000.0)
@@ -20,47 +20,51 @@ def _within(value: float, bounds: tuple[float, float]) -> bool:
     return bounds[0] < value < bounds[1]
 
 
-def written_strikes(ledger: Ledger, contracts: Contracts) -> tuple[Floats, str]:
+def written_strikes(reader: TableReader, contracts: Contracts) -> tuple[Floats, str]:
     """The numbers as they stand, and what they mean."""
     in_symbols = np.array([symbol.strike if symbol else np.nan for symbol in contracts.symbols])
-    present = [meaning for meaning in STRIKES if ledger.has(meaning)]
-    meaning = next((m for m in present if ledger.options.maps(m)), present[0] if present else None)
+    present = [meaning for meaning in STRIKES if reader.has(meaning)]
+    meaning = next((m for m in present if reader.options.maps(m)), present[0] if present else None)
     if meaning is None or (meaning != "strike" and np.isfinite(in_symbols).any()):
-        ledger.drop(~(in_symbols > 0), "gives no strike", "symbol")
+        reader.drop(~(in_symbols > 0), "gives no strike", "symbol")
         return in_symbols, "strike"
     if meaning == "log_moneyness":
-        values = ledger.numbers(meaning)
-        ledger.drop(~(np.abs(values) < 100), "is not a number", meaning)
-        return np.exp(np.where(ledger.alive, values, np.nan)), "forward_moneyness"
-    values = ledger.positive_numbers(meaning)
-    if says_percent(ledger.table.names[meaning]) or mostly(says_percent, ledger.sample(meaning)):
+        values = reader.numbers(meaning)
+        reader.drop(~(np.abs(values) < 100), "is not a number", meaning)
+        return np.exp(np.where(reader.alive, values, np.nan)), "forward_moneyness"
+    values = reader.positive_numbers(meaning)
+    if says_percent(reader.table.names[meaning]) or mostly(says_percent, reader.sample(meaning)):
         return values, "moneyness" if meaning == "strike" else meaning
-    if meaning != "strike" and np.median(values[ledger.alive]) > 10:
+    if meaning != "strike" and np.median(values[reader.alive]) > 10:
         return values / 100, meaning
     return values, meaning
 
 
-def _from_moneyness(ledger: Ledger, moneyness: Floats, meaning: str, levels: Levels) -> Floats:
+def _from_moneyness(reader: TableReader, moneyness: Floats, meaning: str, levels: Levels) -> Floats:
     of_forward = meaning == "forward_moneyness" or np.isnan(levels.spot)
     base = levels.forwards()[levels.term] if of_forward else levels.spot
     if np.isnan(base).all():
         raise InputError(
             "its strikes are moneyness, but it has no spot or forward: give --spot or spot="
         )
-    ledger.notes.append(
+    reader.notes.append(
         f"The strikes are moneyness, as a share of the {'forward' if of_forward else 'spot'}."
     )
-    ledger.drop(np.isnan(moneyness * base), "has no forward for its moneyness")
+    reader.drop(np.isnan(moneyness * base), "has no forward for its moneyness")
     return moneyness * base
 
 
 def strikes_of(
-    ledger: Ledger, contracts: Contracts, written: tuple[Floats, str], levels: Levels, shape: Shape
+    reader: TableReader,
+    contracts: Contracts,
+    written: tuple[Floats, str],
+    levels: Levels,
+    shape: Shape,
 ) -> Floats:
     values, meaning = written
     if meaning != "strike":
-        return _from_moneyness(ledger, values, meaning, levels)
-    alive = values[ledger.alive]
+        return _from_moneyness(reader, values, meaning, levels)
+    alive = values[reader.alive]
     middle = float(np.median(alive))
     ratios = [
         v / s.strike
@@ -73,11 +77,11 @@ def strikes_of(
     else:
         thousandths = _within(ratio, _THOUSANDFOLD)
     if thousandths and np.mean(alive % 5 == 0) > 0.9:
-        ledger.notes.append("The strikes are read as thousandths.")
+        reader.notes.append("The strikes are read as thousandths.")
         return values / 1000
     # A matrix has no room to say that its axis is moneyness.
-    if ledger.table.is_matrix and np.isfinite(ratio) and not _within(ratio, _NEAR):
+    if reader.table.is_matrix and np.isfinite(ratio) and not _within(ratio, _NEAR):
         for unit in (1, 100):
             if _within(middle / unit, (0.7, 1.4)):
-                return _from_moneyness(ledger, values / unit, "moneyness", levels)
+                return _from_moneyness(reader, values / unit, "moneyness", levels)
     return values

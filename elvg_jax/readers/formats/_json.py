@@ -1,13 +1,23 @@
-"""JSON: records however deeply they lie, one record a line, and the forms that pandas writes."""
+"""JSON: records however deeply they lie, one record a line, and the forms that pandas writes.
+
+A record takes the single values of all that encloses it, and any terms that are its keys.
+"""
 
 import json
 from collections.abc import Iterator
-from typing import Any
+from itertools import chain, islice
+from typing import Any, TypeAlias
 
 from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_ROWS
+from elvg_jax.readers.cells._dates import is_date
+from elvg_jax.readers.cells._numbers import is_number
+from elvg_jax.readers.cells._symbols import parse_symbol
 from elvg_jax.readers.formats._grid import Grid, require_small, text_of
 
-_SIDES = {"call", "calls", "put", "puts", "ce", "pe"}
+_SIDES = {"call", "calls", "put", "puts", "ce", "pe", "c", "p"}
+_NAMING = "id", "name", "symbol", "ticker", "code", "key", "contract", "instrument", "ric"
+Record: TypeAlias = dict[str, Any]
 
 
 def looks_like_json(text: str) -> bool:
@@ -26,9 +36,22 @@ def _parsed(text: str) -> Any:
             raise InputError(f"it is cut short or is not JSON ({error})") from None
 
 
+def _name_of_keys(mapping: dict[str, Any]) -> str:
+    """For an object of objects whose keys are terms, the name of the column that they make."""
+    if not mapping or not all(isinstance(value, dict | list) for value in mapping.values()):
+        return ""
+    first = next(iter(mapping))[:64]
+    if parse_symbol(first):
+        return "symbol key"
+    if is_date(first) and not (is_number(first) and len(first.partition(".")[0]) < 8):
+        return "date key"
+    return "strike key" if is_number(first) and first != "0" else ""
+
+
 def _holds_records(value: Any) -> bool:
     if isinstance(value, dict):
-        return any(map(_holds_records, value.values()))
+        keyed = _name_of_keys(value) and isinstance(next(iter(value.values())), dict)
+        return bool(keyed) or any(map(_holds_records, value.values()))
     return isinstance(value, list) and any(isinstance(entry, dict) for entry in value)
 
 
@@ -41,18 +64,48 @@ def _fields(mapping: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return inner | {prefix + k: v for k, v in mapping.items() if not isinstance(v, dict | list)}
 
 
-def _records(value: Any, outer: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """The innermost objects of lists, each with the single values of all that encloses it."""
+def _joined(first: list[Record], second: list[Record]) -> list[Record] | None:
+    """Two lists as one, where they say different things of the same options."""
+    if (
+        not first
+        or not second
+        or min(map(len, (first[0].keys() - second[0], second[0].keys() - first[0]))) < 1
+    ):
+        return None
+    for many, unique in ((first, second), (second, first)):
+        for name in filter(unique[0].__contains__, many[0]):
+            known = {record.get(name): record for record in unique}
+            matched = sum(record.get(name) in known for record in many)
+            is_name = any(word in name.lower() for word in _NAMING)
+            if is_name and len(known) == len(unique) and 2 * matched > len(many):
+                return [known.get(record.get(name), {}) | record for record in many]
+    return None
+
+
+def _records(value: Any, outer: Record) -> Iterator[Record]:
+    """The innermost objects."""
     if isinstance(value, list):
         for entry in value:
             yield from _records(entry, outer)
-    elif isinstance(value, dict):
-        own = outer | _fields(value)
-        children = {key: child for key, child in value.items() if _holds_records(child)}
-        for key, child in children.items():
-            yield from _records(child, own | ({"type": key} if key.lower() in _SIDES else {}))
-        if not children:
-            yield own
+    if not isinstance(value, dict):
+        return
+    if name := _name_of_keys(value):
+        for key, child in value.items():
+            # Of two levels of dates, the outer is when they were quoted.
+            earlier = {"as of": outer[name]} if name == "date key" and name in outer else {}
+            yield from _records(child, outer | earlier | {name: key})
+        return
+    own = outer | _fields(value)
+    children = {key: child for key, child in value.items() if _holds_records(child)}
+    lists: list[list[Record]] = []
+    for key, child in children.items():
+        side = {"type": key} if key.lower() in _SIDES else {}
+        found = list(islice(_records(child, own | side), MAX_ROWS + 1))
+        if lists and not side and (both := _joined(lists[-1], found)):
+            lists[-1] = both
+        else:
+            lists.append(found)
+    yield from chain.from_iterable(lists) if children else [own]
 
 
 def _rows(document: Any) -> list[list[Any]]:

@@ -1,4 +1,4 @@
-"""`Ledger`: a table being read, with the rows that have failed and what has been assumed."""
+"""`TableReader`: a table being read, with the rows that have failed and what has been assumed."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -22,7 +22,7 @@ _NUMERIC = (*STRIKES, *VALUES, *_LEVELS, "maturity", "days")
 _SAMPLE = 300
 
 
-class Ledger:
+class TableReader:
     def __init__(self, table: Table, options: Options) -> None:
         self.table, self.options = table, options
         self.alive = np.ones(len(table.labels), bool)
@@ -30,6 +30,7 @@ class Ledger:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.used: dict[str, str] = {}  # the name of each column that has been read
+        self._largest = 0, 0  # of the faults: its count of rows, and the first of them
 
     def has(self, *meanings: str) -> bool:
         """Whether there is a column, and not an empty one, of any of these meanings."""
@@ -77,16 +78,36 @@ class Ledger:
         self.drop(values <= 0, "is not positive", meaning)
         return values
 
-    def drop(self, faulty: Bools | list[bool], reason: str, meaning: str | None = None) -> None:
-        """Leave rows out. The reason quotes their cells in the column of that meaning."""
+    def drop(
+        self,
+        faulty: Bools | list[bool],
+        reason: str,
+        meaning: str | None = None,
+        chosen: bool = False,
+    ) -> None:
+        """Leave rows out, for a fault or because others are `chosen`.
+
+        The reason quotes their cells in the column of that meaning.
+        """
         rows = np.flatnonzero(faulty & self.alive).tolist()
         name = self.table.names.get(meaning or "")
         for row in rows:
             cell = f"{name} {self.table.columns[meaning][row][:40]!r} " if meaning and name else ""
             self.reasons[row] = cell + reason
         self.alive[rows] = False
+        if rows and (not chosen or not self.alive.any()):
+            self._largest = max(self._largest, (len(rows), rows[0]))
         if not self.alive.any():
-            raise InputError(f"no row is usable. On {self.place(rows[0])}, {self.reasons[rows[0]]}")
+            # The first fault of the most rows, which need not be the one that took the last.
+            row = self._largest[1]
+            raise InputError(f"no row is usable. On {self.place(row)}, {self.reasons[row]}")
+
+    def main_fault(self, share: float) -> str | None:
+        """A sentence, if one fault took over this share of the rows that were wanted."""
+        count, row = self._largest
+        if count <= max(share * (count + self.alive.sum()), 2):
+            return None
+        return f"{count} rows are left out, such as {self.place(row)}: {self.reasons[row]}"
 
     def place(self, row: int) -> str:
         return f"{self.table.label_word} {self.table.labels[row]}"

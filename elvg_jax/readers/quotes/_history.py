@@ -5,14 +5,16 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from elvg_jax.market._quotes import Quotes
-from elvg_jax.readers._contracts import contracts_of
-from elvg_jax.readers._ledger import Ledger
-from elvg_jax.readers._maturities import quote_clock
 from elvg_jax.readers._options import Options
-from elvg_jax.readers._read import opened_table
-from elvg_jax.readers._reading import quotes_of
-from elvg_jax.readers._valuation import several_days, stamps_of
+from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.layouts._table import Table
+from elvg_jax.readers.layouts._title import title_of
+from elvg_jax.readers.layouts._vocabulary import STAMPS
+from elvg_jax.readers.quotes._contracts import contracts_of
+from elvg_jax.readers.quotes._expiries import quote_clock
+from elvg_jax.readers.quotes._interpret import quotes_of
+from elvg_jax.readers.quotes._quote_time import are_last_trades, several_days, stamps_of
+from elvg_jax.readers.quotes._read import opened_table
 
 
 class Day(NamedTuple):
@@ -22,21 +24,21 @@ class Day(NamedTuple):
     notes: list[str]
 
     def read(self, file_name: str) -> Quotes:
-        ledger = Ledger(self.table, self.options)
-        ledger.notes += self.notes
-        return quotes_of(ledger, file_name)
+        reader = TableReader(self.table, self.options)
+        reader.notes += self.notes
+        return quotes_of(reader, file_name)
 
 
 def days_of(content: bytes, options: Options) -> list[Day]:
     table, notes = opened_table(content, options)
     whole = [Day(None, table, options, notes)]
-    stamped = max(len(set(table.columns.get(meaning, [])) - {""}) for meaning in ("date", "time"))
+    stamped = max(len(set(table.columns.get(meaning, [])) - {""}) for meaning in STAMPS)
     if stamped < 2:
         return whole
-    ledger = Ledger(table, options)
-    clock = quote_clock(ledger, contracts_of(ledger))
-    stamps = stamps_of(Ledger(table, options), clock)
-    if not (dates := several_days(stamps)):
+    reader = TableReader(table, options)
+    clock = quote_clock(reader, contracts_of(reader, title_of(table.title)))
+    stamps = stamps_of(TableReader(table, options), clock)
+    if not (dates := several_days(stamps)) or are_last_trades(reader, stamps):
         return whole
     rows = defaultdict(list)
     for row, stamp in enumerate(stamps):

@@ -1,0 +1,170 @@
+"""Which option each row is: its type, its underlying, its style, and whether it is standard."""
+
+import re
+from collections import Counter, defaultdict
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Floats
+from elvg_jax._errors import InputError
+from elvg_jax.market._exchanges import CRYPTO, OF_COUNTRY, US, US_INDEX, exchange_of_index
+from elvg_jax.readers._table_reader import TableReader
+from elvg_jax.readers.cells._symbols import Symbol, parse_symbol
+from elvg_jax.readers.layouts._title import Title
+from elvg_jax.readers.layouts._vocabulary import SIDES, TERMS
+
+_ADJUSTED_ROOT = re.compile(r"(?<=[A-Z])\d$")
+_FUTURE = re.compile(r"[A-Z]{1,3}[FGHJKMNQUVXZ]\d\d?")
+_US_FUNDS = "SPY", "QQQ", "IWM", "DIA"
+_YES = ("1", "1.0", "true", "yes", "y")
+_FLAGS = {**dict.fromkeys(_YES, 1.0), **dict.fromkeys(("0", "0.0", "false", "no", "n"), 0.0)}
+
+
+class Contracts(NamedTuple):
+    """Lists and arrays have one entry a row."""
+
+    symbols: list[Symbol | None]
+    roots: list[str]
+    call: Floats  # 1, 0, or NaN where the input does not say
+    exchange: str  # empty if it is not known
+    american: bool | None  # as such options are listed
+    underlyings: tuple[str, ...]  # several only for futures
+
+
+def is_yes(cell: str) -> bool:
+    return cell.lower() in _YES
+
+
+def _side_of(cell: str) -> float:
+    word = cell.lower().rstrip(".").removesuffix(" option")
+    return float(SIDES[word] == "call") if word in SIDES else np.nan
+
+
+def types_of(reader: TableReader, symbols: list[Symbol | None]) -> Floats:
+    call = np.array([symbol.call if symbol else np.nan for symbol in symbols], float)
+    meaning = next((m for m in ("type", "is_call", "is_put") if reader.has(m)), None)
+    if meaning is None:
+        return call
+    if meaning == "type":
+        signs = {"1": 1.0, "-1": 0.0}
+        said = np.array(reader.parsed("type", lambda cell: signs.get(cell, _side_of(cell))))
+    else:
+        said = np.array(reader.parsed(meaning, lambda cell: _FLAGS.get(cell.lower(), np.nan)))
+        said = said if meaning == "is_call" else 1 - said
+    call = np.where(np.isnan(call), said, call)
+    filled = np.array(reader.parsed(meaning, bool))
+    reader.drop(np.isnan(call) & filled, "is neither call nor put", meaning)
+    return call
+
+
+@lru_cache(maxsize=256)
+def family_of(root: str) -> str:
+    """The underlying of an option class or a vendor's ticker: SPX for SPXW, ^SPX and SPX Index."""
+    root = re.sub(r"(?: [A-Z]{2})? (?:INDEX|EQUITY)$|\.X$", "", root.lstrip("^$_."))
+    if not exchange_of_index(root) and not _FUTURE.fullmatch(root):
+        root = _ADJUSTED_ROOT.sub("", root)
+    return index[1] if (index := US_INDEX.fullmatch(root)) else root
+
+
+def _stated_underlyings(reader: TableReader) -> list[str]:
+    """A column that differs on most rows holds the options' own names, and counts for nothing."""
+    stated = [cell.upper() for cell in reader.table.columns.get("underlying", [])]
+    repeats = 4 * len(set(stated)) <= max(len(stated), 4)
+    return stated if any(stated) and (reader.options.underlying or repeats) else []
+
+
+def _pick_underlying(
+    reader: TableReader, symbols: list[Symbol | None], roots: list[str]
+) -> list[str]:
+    """Gives each row's. Names with no expiry in common, such as futures months, are no rivals."""
+    wanted, names = reader.options.underlying, list(map(family_of, roots))
+    # Options settled in coin and in dollars have one base currency, and only their symbols differ.
+    stated = _stated_underlyings(reader)
+    if stated and not any(symbol and symbol.scheme == "crypto" for symbol in symbols):
+        names = list(map(family_of, stated))
+    if wanted is not None:
+        chosen = [wanted.upper() in pair for pair in zip(names, roots, strict=True)]
+        if stated and not any(chosen):
+            chosen = [wanted.upper() == name for name in stated]
+        if not any(chosen):
+            has = ", ".join(sorted(set(names) - {""})[:12]) or "no column of underlyings"
+            raise InputError(f"it has no options on {wanted!r}. It has {has}")
+        reader.drop(~np.array(chosen), "is on another underlying", chosen=True)
+        return names
+    terms = next((reader.table.columns[m] for m in TERMS if reader.has(m)), None)
+    by_expiry = defaultdict(set)
+    counts = Counter(names)
+    for row in np.flatnonzero(reader.alive).tolist():
+        if names[row] and counts[names[row]] > 1:
+            symbol = symbols[row]
+            by_expiry[terms[row] if terms else symbol and symbol.expiry].add(names[row])
+    if rivals := sorted({name for group in by_expiry.values() if len(group) > 1 for name in group}):
+        raise InputError(
+            f"it has options on {len(rivals)} underlyings ({', '.join(rivals[:12])}): "
+            "pick one with --underlying or underlying="
+        )
+    return names
+
+
+def _drop_adjusted(reader: TableReader, symbols: list[Symbol | None], roots: list[str]) -> None:
+    """Their deliverable differs, so their prices belong to another forward.
+
+    A digit marks them in an OCC root. Without symbols, that is one whose plain form is the
+    underlying or shares an expiry with it: EW1 to EW4 are the weeks of a future's options.
+    """
+    marked = {
+        root for root in set(roots) if _ADJUSTED_ROOT.search(root) and not exchange_of_index(root)
+    }
+    if marked and not any(symbols):
+        terms = next((reader.table.columns[m] for m in TERMS if reader.has(m)), [""] * len(roots))
+        listed, stated = set(zip(roots, terms, strict=True)), set(_stated_underlyings(reader))
+        marked &= {r for r, term in listed if (r[:-1], term) in listed or r[:-1] in stated}
+    adjusted = np.fromiter(map(marked.__contains__, roots), bool, len(roots))
+    if reader.has("adjusted"):
+        adjusted |= reader.parsed("adjusted", lambda cell: is_yes(cell) or cell.upper() == "E")
+    if reader.has("size"):
+        sizes = np.array(reader.parsed("size", lambda cell: re.sub(r"[.,]0*$", "", cell.upper())))
+        usual = Counter(sizes[reader.alive].tolist()).most_common(1)[0][0]
+        adjusted |= (sizes != usual) & (sizes != "") & (usual != "")
+    if np.any(reader.alive & ~adjusted):
+        reader.drop(adjusted, "is an adjusted or mini contract", chosen=True)
+
+
+def _listing(symbol: Symbol | None, name: str, title: Title) -> tuple[str, bool | None]:
+    """The exchange, and whether options such as these are American."""
+    if symbol and symbol.scheme == "crypto":
+        return CRYPTO, None
+    if symbol and symbol.scheme == "Bloomberg" and (symbol.country != "US" or symbol.sector):
+        home = "" if symbol.sector == "EQUITY" else exchange_of_index(name)
+        is_index = (home or symbol.sector == "INDEX") and name != "OEX"
+        elsewhere = symbol.country or symbol.sector == "INDEX"
+        return home or OF_COUNTRY.get(symbol.country, "" if elsewhere else US), not is_index
+    if symbol or title.root or name in _US_FUNDS:
+        return US, not US_INDEX.fullmatch(name) if name else None
+    home = exchange_of_index(name)
+    return home, False if home else None
+
+
+def contracts_of(reader: TableReader, title: Title) -> Contracts:
+    """Also leaves out the rows of other underlyings, and adjusted contracts."""
+    symbols = reader.parsed("symbol", parse_symbol)
+    stated = reader.table.columns.get("root") or [""] * len(symbols)
+    roots = [s.root if s else root.upper() for s, root in zip(symbols, stated, strict=True)]
+    names = _pick_underlying(reader, symbols, roots)
+    _drop_adjusted(reader, symbols, roots)
+    rows = np.flatnonzero(reader.alive).tolist()
+    counts = Counter(filter(None, map(names.__getitem__, rows)))
+    in_title = title.root or title.index_name
+    named = [name for name, _ in counts.most_common()] or [in_title] * bool(in_title)
+    # A column of underlyings that tells SPX from SPXW holds the roots.
+    classes = _stated_underlyings(reader)
+    if not any(roots) and any(
+        name != family_of(name) for name in set(classes) if US_INDEX.fullmatch(name)
+    ):
+        roots = classes
+    symbol = next(filter(None, map(symbols.__getitem__, rows)), None)
+    name = family_of(symbol.root) if symbol and symbol.root else next(iter(named), "")
+    listing = _listing(symbol, name, title)
+    return Contracts(symbols, roots, types_of(reader, symbols), *listing, tuple(named))

@@ -1,0 +1,329 @@
+"""Signs that the input was misread. Each check gives a sentence with the likely cause, or none."""
+
+from collections import Counter
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Floats
+from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._chain import UNUSED_SIDE
+from elvg_jax.market._exchanges import CRYPTO
+from elvg_jax.market._forwards import Given, Settled, settled_curves
+from elvg_jax.market._parity import misfit, misses_of
+from elvg_jax.market._quotes import Quotes
+from elvg_jax.market._rows import rate_warnings
+from elvg_jax.readers._table_reader import TableReader
+from elvg_jax.readers.cells._dates import DAYS_A_YEAR
+from elvg_jax.readers.cells._numbers import parse_numbers
+from elvg_jax.readers.layouts._vocabulary import words_of
+from elvg_jax.readers.quotes._contracts import Contracts
+from elvg_jax.readers.quotes._expiries import Timing
+
+_LARGE_SHARE = 0.2  # of the rows
+# Chains lose many rows for these reasons, and are none the worse.
+_USUAL_REASONS = UNUSED_SIDE, "has no ", "is bid at", "is worth no more", "repeats", "over "
+_LOWEST_RATE, _HIGHEST_RATE, _UNCHECKED_RATE = -0.03, 0.25, 0.095
+_BORROW, _CRYPTO_BORROW = 0.25, 0.6  # the most a year, either way
+_STALE_SPOT, _KINK = 0.03, 0.025  # in log forward
+_MATERIAL = 0.02  # of a vol
+_VENDOR_GAP = 0.1
+_HOURS = 1 / (24 * DAYS_A_YEAR)
+
+
+class Reading(NamedTuple):
+    """All that the checks look at."""
+
+    reader: TableReader
+    contracts: Contracts
+    timing: Timing
+    given: Given
+    settled: Settled  # with the maturities that lost all their quotes
+    quotes: Quotes
+    vendor_ratios: Floats  # by maturity, of our vols to the input's own; NaN where it has none
+
+    @property
+    def vols(self) -> Floats:
+        """At the money."""
+        return vols_at_the_money(self.quotes._book, self.quotes._curves)
+
+
+def _smiles(book: Book) -> list[slice]:
+    return [slice(*ends) for ends in pairwise([*book.firsts.tolist(), len(book.vol)])]
+
+
+def vols_at_the_money(book: Book, curves: Curves) -> Floats:
+    smiles = zip(curves.forwards, _smiles(book), strict=True)
+    return np.array([np.interp(f, book.strike[own], book.vol[own]) for f, own in smiles])
+
+
+def _futures(reading: Reading) -> str | None:
+    names, curves = reading.contracts.underlyings, reading.quotes._curves
+    variances = reading.vols**2 * curves.maturities
+    falls = np.any(variances < 0.95 * np.maximum.accumulate(variances))
+    if not falls or not (len(names) > 1 or names == ("VIX",) or _kinks(curves).any()):
+        return None
+    return (
+        "Total variance falls with time, and each expiry seems to be on a future of its own, as "
+        "for the VIX and commodities. One surface cannot hold that: fit each with --expiry."
+    )
+
+
+def _contradicted_curves(reading: Reading) -> str | None:
+    given, (curves, _, _, _, pairs) = reading.given, reading.settled
+    stated = [m for m in ("rate", "dividend", "forward") if np.isfinite(getattr(given, m)).any()]
+    if not stated or not any(len(own.strike) > 1 for own in pairs):
+        return None
+    unknown = np.nan * given.rate
+    silent = given._replace(rate=unknown, dividend=unknown, forward=unknown)
+    free = settled_curves(curves.maturities, silent, pairs).curves
+    if not misfit(pairs, *curves[2:]) > 3 * misfit(pairs, *free[2:]) + 0.1:
+        return None
+    paired = np.array([len(own.strike) > 0 for own in pairs])
+    own = reading.quotes._curves
+    vols = np.interp(curves.maturities, own.maturities, reading.vols)
+    total_vols = vols * np.sqrt(curves.maturities)
+    in_forward = paired * np.abs(np.log(curves.forwards / free.forwards))
+    in_discount = paired * np.abs(np.log(curves.discounts / free.discounts))
+
+    def remedy(meaning: str) -> str:
+        if getattr(reading.reader.options, meaning, None) is not None:
+            return f"check --{meaning}, which is a decimal, or leave it out"
+        return (
+            f"--column {meaning}= ignores it" if meaning in reading.reader.used else "check --curve"
+        )
+
+    if "rate" in stated and in_discount.max() > _MATERIAL / 2:
+        term = int(in_discount.argmax())
+        mine, theirs = (-np.log(c.discounts[term]) / c.maturities[term] for c in (curves, free))
+        return f"The rate is {mine:.2%}, but put-call parity gives {theirs:.2%}: {remedy('rate')}."
+    if np.mean((in_forward > _MATERIAL * total_vols)[paired]) < 1 / 3:
+        return None
+    term = int((in_forward / total_vols).argmax())
+    return (
+        f"The forward at maturity {curves.maturities[term]:.4g} is {curves.forwards[term]:.6g}, "
+        f"but put-call parity gives {free.forwards[term]:.6g}: {remedy(stated[-1])}."
+    )
+
+
+def _unlikely_rate(reading: Reading) -> str | None:
+    curves, reader = reading.quotes._curves, reading.reader
+    rate, years = -np.log(curves.discounts[-1]) / curves.maturities[-1], curves.maturities[-1]
+    beyond = max(_LOWEST_RATE - rate, rate - _HIGHEST_RATE) * years
+    if reading.settled.discount_source == "parity" and beyond > _MATERIAL / 4:
+        return (
+            f"Put-call parity implies a rate of {rate:.1%}, which hardly a market has. The style, "
+            "the quote date or some prices may be wrong: see --american, --date and --rate."
+        )
+    unchecked = not any(len(own.strike) for own in reading.settled.pairs)
+    unchecked &= bool(np.isnan(reading.vendor_ratios).all())
+    is_high = rate > _UNCHECKED_RATE and not rate_warnings("rate", reading.given.rate)
+    if not (unchecked and is_high and "rate" in reader.used):
+        return None
+    name = reader.used["rate"]
+    return f"The rate is read as {rate:.1%}. If it is percent, give --column 'rate_percent={name}'."
+
+
+def _kinks(curves: Curves) -> Floats:
+    """How far each inner log forward is off its neighbours' line, if by more than dividends do."""
+    years, logs = curves.maturities, np.log(curves.forwards)
+    share = np.diff(years)[:-1] / (years[2:] - years[:-2])
+    gaps = np.abs(logs[1:-1] - (1 - share) * logs[:-2] - share * logs[2:])
+    return np.asarray(gaps * (gaps > _KINK * (1 + years[2:] - years[:-2])))
+
+
+def _unlikely_borrow(reading: Reading) -> str | None:
+    quotes = reading.quotes
+    book, curves = quotes._book, quotes._curves
+    if not 0.5 * book.strike.min() < curves.forwards[0] < 2 * book.strike.max():
+        return (
+            f"The forward, {curves.forwards[0]:.6g}, is far from every strike: check their units, "
+            "and --spot."
+        )
+    borrow = quotes._convention.borrow_rates(curves)
+    most = _CRYPTO_BORROW if reading.contracts.exchange == CRYPTO else _BORROW
+    beyond = (np.abs(borrow) - most) * curves.maturities > _STALE_SPOT
+    if not beyond.any():
+        return None
+    term = int(beyond.argmax())
+    if np.isnan(reading.given.spot):
+        return (
+            f"The forwards imply a borrow rate of {borrow[term]:.0%}. The options may be on "
+            "futures, or a large dividend due: see --expiry and --dividends."
+        )
+    return (
+        f"The forward at maturity {curves.maturities[term]:.4g} is {curves.forwards[term]:.6g} on "
+        f"a spot of {curves.spot:.6g}, a borrow rate of {borrow[term]:.0%}. The spot may be stale "
+        "or in other units, or the options on futures: see --spot and --dividends."
+    )
+
+
+def _stray_forward(reading: Reading) -> str | None:
+    futures, forwards = reading.given.future, reading.settled.curves.forwards
+    if np.any(apart := np.abs(forwards / futures - 1) > _STALE_SPOT):
+        return (
+            f"Put-call parity gives a forward of {forwards[apart][0]:.6g} where the underlying is "
+            f"at {futures[apart][0]:.6g}. One is stale: --column forward=NAME takes the latter."
+        )
+    curves, has_dividends = reading.quotes._curves, len(reading.given.schedule.time)
+    if has_dividends or len(reading.contracts.underlyings) > 1 or not _kinks(curves).any():
+        return None
+    term = int(_kinks(curves).argmax()) + 1
+    return (
+        f"The forward at maturity {curves.maturities[term]:.4g}, {curves.forwards[term]:.6g}, is "
+        "out of line with its neighbours. Its quotes may be stale: see --curve and --dividends."
+    )
+
+
+def _stale_pairs(reading: Reading) -> str | None:
+    curves, *_, pairs = reading.settled
+    if reading.quotes._kind != "bid and ask prices":
+        return None
+    pairs = [own.only(own.fresh) if own.fresh.sum() > 1 else own for own in pairs]
+    near = [np.abs(misses[:10]) > 3 for misses in misses_of(pairs, *curves[2:])]
+    broken = [term for term, own in enumerate(near) if own.sum() > max(len(own) / 3, 1)]
+    if not broken:
+        return None
+    return (
+        f"At maturity {curves.maturities[broken[0]]:.4g}, many calls and puts near the money break "
+        "parity by several spreads. Some may be stale, and the forward wrong: see --curve."
+    )
+
+
+def _sides_apart(reading: Reading) -> str | None:
+    book = reading.quotes._book
+    jumps = []
+    for own in _smiles(book):
+        first = own.start + int(np.argmax(book.call[own]))
+        rows = np.arange(first - 2, first + 2)
+        if (
+            own.start <= rows[0]
+            and rows[-1] < own.stop
+            and book.call[rows].tolist() == [0, 0, 1, 1]
+        ):
+            strike, vol = book.strike[rows], book.vol[rows]
+            left, middle, right = np.diff(vol) / np.diff(strike)
+            beyond = max(middle - max(left, right), min(left, right) - middle) - abs(right - left)
+            spreads = np.nan_to_num(book.ask_vol[rows] - book.bid_vol[rows])[1:3].mean()
+            jumps.append((beyond * (strike[2] - strike[1]) - spreads) / vol.mean())
+    if not jumps or np.median(jumps) < 2.5 * _MATERIAL:
+        return None
+    return (
+        f"The vols of calls and of puts are {np.median(jumps):.0%} apart at the forward, so that "
+        "or the style is wrong: see --spot, --rate, --dividend and --american."
+    )
+
+
+def _vendors_vols(reading: Reading) -> str | None:
+    ratios = reading.vendor_ratios[np.isfinite(reading.vendor_ratios)]
+    if not len(ratios) or abs(np.log(ratio := np.median(ratios))) < _VENDOR_GAP:
+        return None
+    return (
+        f"Near the money our vols are {ratio:.2f} times those in "
+        f"{reading.reader.table.names['vol']!r}. The quote date, the rate or the prices' units "
+        "may be misread: see --date and --rate."
+    )
+
+
+def _wrong_clock(reading: Reading) -> str | None:
+    """Later forward variances do not depend on the quotes' time, and so tell the first maturity."""
+    start, years, vols = reading.timing.start, reading.quotes._curves.maturities, reading.vols
+    if not start or len(years) < 2 or years[0] > 480 * _HOURS:
+        return None
+    later = (np.diff(vols**2 * years) / np.diff(years))[:3]
+    if later.min() <= 0:
+        return None
+    first = years[0] / _HOURS
+    error, scatter = first * (vols[0] ** 2 / later[0] - 1), np.ptp(np.log(later))
+    # Term structures do bend, so it takes steady later vols and an error of a likely size.
+    is_steady, is_lone = scatter < 0.06, len(later) == 1
+    is_a_day = abs(abs(error) - 24) < 4 and not (is_lone and first > 170)
+    is_a_zone = 3.5 < abs(error) < 9.5 and first < 100 and reading.timing.is_timed
+    lines_up = not is_lone and scatter < 0.02 and abs(error) < 80
+    is_exact = "unix_time" in reading.reader.used and not reading.reader.options.date
+    is_likely = is_steady and (is_a_day or is_a_zone or lines_up) and not is_exact
+    is_gross = first < 72 and not 0.3 < vols[0] / np.median(vols[1:4]) < 2.5
+    if not (is_gross or (is_likely and abs(error) > 2.5 * _MATERIAL * first)):
+        return None
+    return (
+        f"The first expiry's vol is {vols[0]:.1%}, where the next ones suggest "
+        f"{later[0] ** 0.5:.1%}. Unless an event explains it, the quotes are about "
+        f"{abs(error):.0f} hours {'older' if error > 0 else 'newer'} than {start:%Y-%m-%d %H:%M}: "
+        "see --date and --expiry-time."
+    )
+
+
+def _unusual_losses(reading: Reading) -> str | None:
+    if fault := reading.reader.main_fault(_LARGE_SHARE):
+        return f"{fault}. If they are sound, see --column, --decimal and --day-first."
+    own = reading.reader.reasons
+    reasons = Counter(row.reason for row in reading.quotes._dropped) - Counter(own.values())
+    unusual = [
+        (n, reason) for reason, n in reasons.items() if not reason.startswith(_USUAL_REASONS)
+    ]
+    count, reason = max(unusual, default=(0, ""))
+    if count <= max(_LARGE_SHARE * reading.reader.alive.sum(), 2):
+        return None
+    flags = "--underlying and --date" if "several" in reason else "--spot and --column"
+    return f"{count} rows are left out, since each {reason}. If they are sound, see {flags}."
+
+
+def _unread_spreads(reading: Reading) -> str | None:
+    """Two columns that lie close either side of a single price are likely its bid and ask."""
+    reader = reading.reader
+    if (
+        reading.quotes._book.has_spreads
+        or reader.has("bid")
+        or reader.options.columns
+        or not reader.has("price")
+    ):
+        return None
+    unread = [
+        (name, cells)
+        for name, cells in reader.table.unread[:100]
+        if not {"high", "low", "open"} & set(words_of(name))
+    ]
+    numbers = [parse_numbers(cells, reader.mark) for _, cells in unread]
+    price = parse_numbers(
+        reader.table.columns["price"][: max(map(len, numbers), default=0)], reader.mark
+    )
+    with np.errstate(all="ignore"):
+        ratios = [own / price for own in numbers]
+    below, above = (
+        [
+            name
+            for (name, _), r in zip(unread, ratios, strict=True)
+            if np.mean((low < r) & (r < high)) > 0.6
+        ]
+        for low, high in ((0.5, 1), (1, 2))
+    )
+    if not (below and above):
+        return None
+    return (
+        f"The columns {below[0]!r} and {above[0]!r} look like bids and asks, but are not used: "
+        f"give --column 'bid={below[0]}' --column 'ask={above[0]}'."
+    )
+
+
+# A cause shows in the checks after its own too, so only the first to speak is heard.
+_OF_VOLS = _futures, _unusual_losses
+_OF_PRICES = (
+    _futures,
+    _contradicted_curves,
+    _unlikely_rate,
+    _unlikely_borrow,
+    _stray_forward,
+    _unusual_losses,
+    _stale_pairs,
+    _sides_apart,
+    _vendors_vols,
+    _wrong_clock,
+)
+
+
+def doubts_of(reading: Reading) -> list[str]:
+    given, checks = reading.given, _OF_PRICES if "prices" in reading.quotes._kind else _OF_VOLS
+    first = next(filter(None, (check(reading) for check in checks)), None)
+    rates = rate_warnings("rate", given.rate) + rate_warnings("dividend", given.dividend)
+    return [*rates, *filter(None, [first, _unread_spreads(reading)])]
