@@ -4,6 +4,7 @@ MAX_FILE_BYTES = 100_000_000
 MAX_PARQUET_BYTES = 500_000_000  # unpacked
 MAX_MATRIX_CELLS = 2_000_000  # with the empty ones
 MAX_EXPIRY_DATES = 2_000  # before those that have passed are left out
+MAX_QUOTE_DATES = 20_000
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 2_000
 MAX_TABLE_ENTRIES = 50_000_000  # rows times columns

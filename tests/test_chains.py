@@ -117,7 +117,7 @@ def test_given_rates_forwards_and_curves_override_parity(tmp_path):
     frame = plain().assign(forward=np.repeat(FORWARDS + 20, 62))
     quotes = elvg.read_quotes(frame)
     np.testing.assert_allclose(quotes._curves.forwards, FORWARDS + 20)
-    assert "given forward is outside what put-call parity allows" in quotes._notes[0]
+    assert "is 4784.14, but put-call parity gives 4764.14" in quotes.warnings[0]
     curves = elvg.read_quotes(frame, columns={"forward": None})._curves
     np.testing.assert_allclose(curves.forwards, FORWARDS, rtol=0.1 * BP)
 
@@ -255,9 +255,10 @@ def ladder(maturities, strikes):
         (lambda: plain().to_json(orient="records")[:-9], "cut short"),
         (lambda: '{"a":' * 100_000, "nested too deeply"),
         (lambda: plain().to_parquet()[:-9], "not Parquet, or is damaged"),
-        (lambda: archive("chain.csv", 10), "an archive"),
+        (lambda: archive("chain.csv", 10), "it is empty"),
         (lambda: archive("xl/sheet.xml", 100_000_001), "unpacked, it is over the limit of 100 MB"),
         (lambda: "strike,bid,ask" + ",x" * 2000 + "\n1,1,2", "limit of 2,000 columns"),
+        (lambda: "t,strike,iv,forward\n0.1,1,0.2,100\n1,1,0.2,1e-308", "out of all proportion"),
         (lambda: ladder(257, 2), "257 maturities are over the limit of 256"),
         (lambda: ladder(1, 16_001), "over the limit of 16000"),
         (lambda: plain().assign(bid=0.0).to_csv(), "no quote is usable.*has no bid"),

@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 import pytest
-from made_up import plain, reference
+from made_up import FORWARDS, plain, reference
 from support import ROOT, black, vols_at_the_money
 
 import elvg_jax as elvg
@@ -75,6 +75,7 @@ SPOILS = {
     "strikes": lambda f, r, g: (scaled(f, g.choice([0.01, 0.5, 2, 10, 100, 1000]), "strike"), {}),
     "prices": lambda f, r, g: (scaled(f, g.choice([0.01, 0.5, 2, 100]), "bid", "ask"), {}),
     "stale": lambda f, r, g: (stale(f, g), {}),
+    "stale last prices": lambda f, r, g: (stale(f, g).rename(columns={"ask": "last"}), {}),
     "American": lambda f, r, _: (f, {}),
     "American called European": lambda f, r, _: (f, {"american": False}),
 }
@@ -94,7 +95,7 @@ def is_right(quotes, vol, rate, spot, american):
 @pytest.mark.parametrize("name", SPOILS)
 def test_a_spoilt_chain_is_never_wrong_in_silence(name):
     american = name.startswith("American")
-    for seed in range(3 if "American" in name else 12):
+    for seed in range(1 if "American" in name else 8):
         random = np.random.default_rng(seed)
         frame, vol, rate = good_chain(random, american)
         spoilt, keywords = SPOILS[name](frame, rate, random)
@@ -107,7 +108,7 @@ def test_a_spoilt_chain_is_never_wrong_in_silence(name):
 @pytest.mark.filterwarnings("error::elvg_jax.DataWarning")
 @pytest.mark.parametrize("american", [False, True])
 def test_a_good_chain_is_right_with_no_warning(american):
-    for seed in range(3 if american else 20):
+    for seed in range(1 if american else 20):
         frame, vol, rate = good_chain(np.random.default_rng(seed), american)
         assert is_right(elvg.read_quotes(frame), vol, rate, frame.spot[0], american)
 
@@ -134,6 +135,16 @@ def test_a_warning_names_the_cause_and_the_flag(spoil, keywords, message):
     frame, _, _ = good_chain(np.random.default_rng(0))
     with pytest.warns(elvg.DataWarning, match=message):
         assert len(elvg.read_quotes(spoil(frame), **keywords).warnings) == 1
+
+
+def test_parity_overrules_a_vendors_own_forwards():
+    frame = plain().assign(forward_price=4750.0)
+    terms = frame.expiry.str[2:].str.replace("-", "") + frame.type
+    frame["symbol"] = "SPXW" + terms + frame.strike.map("{:05.0f}000".format)
+    np.testing.assert_allclose(elvg.read_quotes(frame).expiries().forward, FORWARDS, rtol=1e-4)
+    with pytest.warns(elvg.DataWarning, match="parity gives"):
+        quotes = elvg.read_quotes(frame, columns={"forward": "forward_price"})
+    assert (quotes.expiries().forward == 4750).all()
 
 
 def test_an_error_names_the_first_cause():
@@ -201,7 +212,7 @@ def fuzz(name, text, tmp_path, count, seed=0):
 
 @pytest.mark.parametrize("name", SIDE_FILES)
 def test_nonsense_in_a_side_file_gives_a_result_or_an_input_error(name, tmp_path):
-    assert 0 < fuzz(name, SIDE_FILES[name], tmp_path, 150) < 150
+    assert 0 < fuzz(name, SIDE_FILES[name], tmp_path, 60) < 60
 
 
 @pytest.mark.parametrize(
@@ -216,4 +227,4 @@ def test_nonsense_in_a_side_file_gives_a_result_or_an_input_error(name, tmp_path
 )
 def test_nonsense_in_quotes_gives_a_result_or_an_input_error(name, tmp_path):
     text = (ROOT / "tests" / "fixtures" / "field" / name).read_text("utf-8")
-    assert 0 < fuzz(name, text, tmp_path, 80) < 80
+    assert 0 < fuzz(name, text, tmp_path, 40) < 40

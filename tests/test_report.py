@@ -136,7 +136,7 @@ def test_a_full_spx_chain_is_under_ten_megabytes(opened, tmp_path):
     page = opened(tmp_path / "spx.html")
     page.select_option("#expiry", "47")
     assert len(drawn(page, "smiles", "Bid", "y")) == (quotes._book.term == 47).sum()
-    assert tiles(page)["Rows dropped"] == str(len(quotes.dropped))
+    assert tiles(page)["Rows dropped"] == str((~quotes.dropped.reason.str.contains("guide")).sum())
 
 
 def test_a_figure_shows_the_expiry_nearest_to_the_maturity():

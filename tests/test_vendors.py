@@ -101,11 +101,35 @@ def test_old_and_open_workbooks(read, tmp_path):
         ("到期日,行权价,类型,买价,卖价,交易日,标的价格", "gb18030"),
         ("満期日,権利行使価格,種別,買気配,売気配,日付,原資産価格", "cp932"),
         ("OPT_EXPIRE_DT,OPT_STRIKE_PX,OPT_PUT_CALL,PX_BID,PX_ASK,PRICING_DT,OPT_UNDL_PX", "ascii"),
+        ("Expiry,strike_prc,putcallind,bid_px_00,ask_px_00,updated_at,spot", "ascii"),
+        ("LASTTRADEDATE,Listed strike,type,NBBO bid,NBBO offer,TRADEDATE,spot", "ascii"),
         ("Ends,strikePrice,side,b,a,Taken,undPrice", "ascii"),
     ],
 )
 def test_names_by_their_words_or_their_content(read, names, encoding):
     assert_same(read(plain().to_csv(index=False, header=names.split(",")).encode(encoding)))
+
+
+@pytest.mark.parametrize("words", [{"C": "Kauf", "P": "Verkauf"}, {"C": "0", "P": "1"}])
+def test_the_prices_tell_what_unknown_types_mean(words):
+    frame = plain().assign(type=plain().type.map(words))
+    assert_same(elvg.read_quotes(frame))
+    assert_same(elvg.read_quotes(frame[::-1]))
+    with pytest.raises(elvg.InputError, match="not known as calls and puts"):
+        elvg.read_quotes(frame.drop(columns=["bid", "ask"]).assign(iv=0.2))
+
+
+def test_inner_objects_whose_names_clash_are_kept_apart(read):
+    records = [
+        {
+            "details": {"type": row.type, "expiry": row.expiry, "strike": row.strike},
+            "last_trade": {"price": 1.0, "t": "2024-01-12T10:00"},
+            "last_quote": {"bid": row.bid, "ask": row.ask, "t": "2024-01-16T16:00"},
+            "underlying_asset": {"price": 4750},
+        }
+        for row in plain().itertuples()
+    ]
+    assert_same(read(json.dumps({"results": records})))
 
 
 def side_by_side(rows):
@@ -122,11 +146,19 @@ def test_headings_of_expiries_and_sides(read):
     assert quotes.dropped.strike.notna().all()
 
 
-def test_two_header_rows_with_the_sides_below(read):
-    rows = side_by_side(chain()[chain().expiry == "2024-06-21"])
-    text = "Strike,Bid,,Ask,\n,Call,Put,Call,Put\n" + rows.to_csv(header=False)
+@pytest.mark.parametrize(
+    ("header", "order"),
+    [
+        ("Strike,Bid,,Ask,\n,Call,Put,Call,Put\n", [0, 1, 2, 3]),
+        ("Strike,Calls,,Puts,\n,Bid,Ask,Bid,Ask\n", [0, 2, 1, 3]),
+    ],
+)
+def test_two_header_rows(read, header, order):
+    rows = side_by_side(chain()[chain().expiry == "2024-06-21"]).iloc[:, order]
+    text = header + rows.to_csv(header=False)
     quotes = read(text, expiry="2024-06-21", **DATE)
     np.testing.assert_allclose(quotes.expiries().forward, 4750 * np.exp(0.035 * 157 / 365), 1e-5)
+    assert "bid and ask prices" in repr(quotes)
 
 
 def test_json_with_its_terms_in_a_second_list(read):
@@ -148,7 +180,7 @@ def barchart(times):
 def test_a_column_of_last_trades_is_not_the_quote_date(read):
     text = barchart(["01/12/24", "15:59 ET", "01/10/24", "N/A", "01/11/24"])
     assert_same(read(text, **DATE))
-    assert_same(read(text + '"Downloaded from a vendor as of 01-16-2024 04:15pm EST"\n'))
+    assert_same(read(text + '"Downloaded from a vendor as of 01-16-2024 05:15pm EST"\n'))
     with pytest.raises(elvg.InputError, match=r"give --date or date=$"):
         read(text, "spx-options-exp-2024-02-16.csv")
     assert_same(read(barchart(["2024-01-12", "2024-01-16", "2024-01-10"])))
@@ -224,7 +256,7 @@ def distinct_expiries():
         (lambda: "strike,vol,maturity\n" + "1," * 2_000_000, "line 2 is over the limit"),
         (
             lambda: "strike,vol,maturity" + ",x" * 3000 + "\n100,0.2,1\n",
-            "it has 3,003 columns, over",
+            "it is 3,003 wide, over",
         ),
         (lambda: gzip.compress(bytes(101_000_000), 1), "unpacked, it is over the limit"),
         (distinct_expiries, "100,000 distinct expiries"),

@@ -154,4 +154,6 @@ def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Sett
         )
         notes.append(f"No {what} was given, so it is taken as zero.")
     curves = Curves(spot, maturities, forwards, discounts)
+    if not all(np.all((levels > 0) & (levels < np.inf)) for levels in curves):
+        raise InputError("its forwards or rates are out of all proportion: check their columns")
     return Settled(curves, sources.tolist(), discount_source, notes, pairs)

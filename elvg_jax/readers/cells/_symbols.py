@@ -13,7 +13,7 @@ _US_ROOT = r"(?P<root>[A-Z][A-Z./]{0,6}\d?)"
 _COIN = r"(?P<root>[A-Z0-9]{2,8}(?:[-_]USD[CT]?)?)"
 _SCHEMES = [
     # SPXW  110107C01050000, with OptionMetrics' unpadded strikes and Polygon's prefix
-    ("OCC", rf"(?:O:)?{_US_ROOT} *{_YYMMDD}(?P<type>[CP])(?P<thousandths>\d{{3,9}})"),
+    ("OCC", rf"(?:O:)?{_US_ROOT}[ -]*{_YYMMDD}(?P<type>[CP])(?P<thousandths>\d{{3,9}})"),
     # .SPXW240315C5000 and 11 Jan 1075.00 (SPXW1128A1075-E)
     ("broker", rf"[.-]{_US_ROOT}{_YYMMDD}(?P<type>[CP]){_STRIKE}"),
     # XYZ_091721P80 and XYZ|20210917|80.00P

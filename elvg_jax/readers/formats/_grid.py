@@ -42,8 +42,8 @@ def require_small(rows: int, columns: int = 1) -> None:
         raise InputError(f"it has more than the limit of {MAX_ROWS:,} rows: split it")
     if columns > MAX_COLUMNS:
         raise InputError(
-            f"it has {columns:,} columns, over the limit of {MAX_COLUMNS:,}: leave out what is "
-            "not needed"
+            f"it is {columns:,} wide, over the limit of {MAX_COLUMNS:,} columns: leave out what "
+            "is not needed"
         )
     require_few_cells(rows * columns)
 

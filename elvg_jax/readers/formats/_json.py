@@ -4,6 +4,7 @@ A record takes the single values of all that encloses it, and any terms that are
 """
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any, TypeAlias
@@ -56,12 +57,20 @@ def _holds_records(value: Any) -> bool:
 
 
 def _fields(mapping: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """The single values. Those of an inner object keep their names, unless it is a side."""
-    inner: dict[str, Any] = {}
-    for key, value in mapping.items():
-        if isinstance(value, dict) and not _holds_records(value):
-            inner |= _fields(value, f"{key} " if key.lower() in _SIDES else prefix)
-    return inner | {prefix + k: v for k, v in mapping.items() if not isinstance(v, dict | list)}
+    """The single values. An inner object's take its name where they could be mistaken."""
+    fields = {prefix + k: v for k, v in mapping.items() if not isinstance(v, dict | list)}
+    inner = {
+        key: _fields(value, f"{key} " if key.lower() in _SIDES else prefix)
+        for key, value in mapping.items()
+        if isinstance(value, dict) and not _holds_records(value)
+    }
+    counts = Counter(chain(fields, *inner.values())) if inner else Counter[str]()
+    for key, own in inner.items():
+        is_apart = key.lower().startswith("underl") or key.lower().endswith("trade")
+        for name, value in own.items():
+            clashes = counts[name] > 1 or (is_apart and not name.lower().startswith("underl"))
+            fields[f"{key} {name}" if clashes else name] = value
+    return fields
 
 
 def _joined(first: list[Record], second: list[Record]) -> list[Record] | None:
@@ -140,6 +149,6 @@ def grid_of_json(text: str) -> Grid:
         rows = _rows(_parsed(text))
     except RecursionError:
         raise InputError("its JSON is nested too deeply") from None
-    require_small(len(rows) - 1)
+    require_small(len(rows) - 1, max(map(len, rows), default=0))
     numbered = [(n, cells) for n, row in enumerate(rows) if any(cells := list(map(text_of, row)))]
     return Grid([cells for _, cells in numbered], [n for n, _ in numbered], "record")

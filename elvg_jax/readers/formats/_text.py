@@ -53,7 +53,7 @@ def decoded(content: bytes, judge: Judge) -> str:
     except UnicodeDecodeError:
         text = content.decode(_code_page(content, judge), "replace")
     if len(_CONTROL.findall(text[:1000])) > 10:
-        raise InputError("it is not text, a workbook or Parquet: save it as one of those")
+        raise InputError("it is not text, xlsx or Parquet, nor of another known kind: save as CSV")
     return plain(text).rstrip("\x1a")
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from datetime import date
 from functools import partial
 from typing import NamedTuple
@@ -23,9 +23,11 @@ from elvg_jax.readers.layouts._vocabulary import (
     MEANINGS,
     SIDES,
     STAMPS,
+    STRIKES,
     TERMS,
     VALUES,
     Name,
+    by_words,
     meaning_of,
     squashed,
     words_of,
@@ -45,6 +47,11 @@ class Column(NamedTuple):
     meaning: str
     rank: int
     side: str
+
+
+class Sample(NamedTuple):
+    name: str
+    cells: list[str]
 
 
 class Choice(NamedTuple):
@@ -83,6 +90,11 @@ def _is_moment(meaning: str, cell: str) -> bool:
     return bool(is_date(cell) or (meaning != "date" and parse_time(cell)))
 
 
+def _is_a_trades_stamp(cell: str) -> bool:
+    """Zero where there was no trade. A day's stamp is a midnight, in some zone."""
+    return cell == "0" or (is_unix_time(cell) and int(cell[:10]) % 1800 > 0)
+
+
 def _by_content(name: Name, sample: Sequence[str]) -> Name:
     if mostly(parse_symbol, sample):
         return Name("symbol", side=name.side)
@@ -102,6 +114,8 @@ def _by_content(name: Name, sample: Sequence[str]) -> Name:
         return Name("underlying_price", _LAST_RANK)
     if name.meaning == "time" and mostly(is_unix_time, sample):
         return name._replace(meaning="unix_time")
+    if name.meaning in ("price", "underlying_price") and mostly(is_unix_time, sample):
+        return Name("")
     if name.rank < BY_WORDS or name.meaning == "underlying":
         return name
     is_dated = name.meaning in (*STAMPS, "expiry", "last_trade")
@@ -131,42 +145,57 @@ def _with_other_side(columns: list[Column]) -> list[Column]:
     return [c._replace(side=c.side or other * (c.meaning in twins)) for c in columns]
 
 
-def _guessed(
-    unknown: dict[int, tuple[str, list[str]]], known: list[Column], expiries: list[str]
-) -> list[Column]:
-    """Bids and asks under their initials, and dates under any name. `unknown` has samples."""
-    meanings, found = {column.meaning for column in known}, []
-    letters = [(at, name, [*words_of(name)[::-1], "", ""]) for at, (name, _) in unknown.items()]
-    for initials in _INITIALS if "bid" not in meanings else ():
-        own = [
+def _guessed_quotes(unknown: dict[int, Sample], meanings: set[str]) -> list[Column]:
+    """Numbers under names that are partly known, and bids and asks under their initials."""
+    numeric = {at: name for at, (name, cells) in unknown.items() if mostly(is_number, cells)}
+    named = [(at, name, by_words(name, loosely=True)) for at, name in numeric.items()]
+    loose = [Column(at, name, own.meaning, GUESSED, own.side) for at, name, own in named]
+    rivals = [[column for column in loose if column.meaning in ("bid", "ask")]]
+    letters = [(at, name, [*words_of(name)[::-1], "", ""]) for at, name in numeric.items()]
+    rivals += [
+        [
             Column(at, name, initials[word], GUESSED, SIDES.get(side, ""))
             for at, name, (word, side, *_) in letters
             if word in initials and (not side or side in SIDES)
         ]
-        found += own if {"bid", "ask"} <= {column.meaning for column in own} else []
-    if not (meanings & VALUES or found):
-        return found
+        for initials in _INITIALS
+    ]
+    spreads = (own for own in rivals if {"bid", "ask"} <= {column.meaning for column in own})
+    found = [] if "bid" in meanings else next(spreads, [])
+    lacking = {"price"} if not (found or meanings & VALUES) else set()
+    lacking |= {"strike"} if not meanings & {*STRIKES, "symbol"} else set()
+    return found + [column for column in loose if column.meaning in lacking]
 
-    def days(cells: list[str]) -> set[date]:
-        return {day.date() for c in set(cells) if (day := parse_date(c) or parse_date(c, True))}
+
+def _days(cells: list[str]) -> set[date]:
+    return {day.date() for c in set(cells) if (day := parse_date(c) or parse_date(c, True))}
+
+
+def _guessed_dates(
+    unknown: dict[int, Sample], known: list[Column], samples: Mapping[str, list[str]]
+) -> list[Column]:
+    """Dates under any name: the latest are the expiries, and the only others the quotes'."""
 
     def holds_dates(name: str, cells: list[str]) -> bool:
         is_plain = name == "date key" or not mostly(is_number, cells)
         return is_plain and mostly(is_date, cells)
 
+    meanings, found, ends = {column.meaning for column in known}, [], _days(samples["expiry"])
     dated = sorted(
-        (max(days(cells)), at, name)
+        (max(_days(cells)), at, name)
         for at, (name, cells) in unknown.items()
         if holds_dates(name, cells) and not any(map(_OTHER_DATES.match, words_of(name)))
     )
-    has_start = len(dated) > 1 or meanings & {*STAMPS}
-    if dated and not meanings & {*TERMS, "symbol"} and (has_start or dated[0][2] == "date key"):
-        _, at, name = dated.pop()
-        found.append(Column(at, name, "expiry", GUESSED, ""))
-        expiries = unknown[at][1]
-    if len(dated) == 1 and not meanings & {*STAMPS} and expiries:
-        (_, at, name), ends = dated[0], days(expiries)
-        if ends and min(days(unknown[at][1])) < min(ends):
+    if not meanings & {*TERMS, "symbol"}:
+        starts, trades = _days(samples["date"]), _days(samples["last_trade"])
+        if starts and trades and max(trades) > max(starts):  # the last day of trading
+            return [c._replace(meaning="expiry") for c in known if c.meaning == "last_trade"]
+        if dated and (len(dated) > 1 or meanings & {*STAMPS} or dated[0][2] == "date key"):
+            _, at, name = dated.pop()
+            found, ends = [Column(at, name, "expiry", GUESSED, "")], _days(unknown[at].cells)
+    if len(dated) == 1 and not meanings & {*STAMPS} and ends:
+        _, at, name = dated[0]
+        if min(_days(unknown[at].cells)) < min(ends):
             found.append(Column(at, name, "date", GUESSED, ""))
     return found
 
@@ -185,7 +214,11 @@ def _paired(columns: list[Column], puts_first: bool) -> list[Column]:
 
 
 def columns_of(
-    header: list[str], above: list[str], below: list[list[str]], choices: Sequence[Choice]
+    header: list[str],
+    above: list[str],
+    below: list[list[str]],
+    choices: Sequence[Choice],
+    skipped: Container[int] = (),
 ) -> list[Column]:
     """The columns of known meaning. `above` is the row before the header, and `below` a sample."""
     chosen = [
@@ -197,24 +230,31 @@ def columns_of(
     taken, settled = {column.position for column in chosen}, {choice[:2] for choice in choices}
     settled |= {("unix_time", "")} if ("time", "") in settled else set()
     found: list[Column] = []
-    unknown, expiries = {}, []
+    unknown, samples = {}, defaultdict[str, list[str]](list)
     for position, name in enumerate(header):
+        if position in skipped:
+            continue
         sample = [row[position] for row in below if position < len(row)]
         meaning, rank, side = _by_content(meaning_of(name), sample)
-        if meaning == "expiry":
-            expiries += sample
-        elif meaning == "symbol":
-            expiries += [str(symbol.expiry) for symbol in map(parse_symbol, sample) if symbol]
+        if meaning == "date" and "trade" in words_of(name) and mostly(_is_a_trades_stamp, sample):
+            meaning = "last_trade"
+        samples[meaning] += sample
+        if meaning == "symbol":
+            samples["expiry"] += [str(own.expiry) for own in map(parse_symbol, sample) if own]
         # Of such columns any one will do, so they are no rivals.
         if meaning in (*STAMPS, "last_trade", "volume") and rank >= BY_WORDS and not side:
-            rank = 20 * rank + sum(c.meaning == meaning and c.name != name for c in found)
+            earlier = sum(c.meaning == meaning and c.name != name for c in found)
+            rank = 20 * rank + min(earlier, 9) + 10 * ("quote" not in words_of(name))
         if meaning:
             found.append(Column(position, name, meaning, rank, side))
         else:
-            unknown[position] = name, sample
+            unknown[position] = Sample(name, sample)
+    found += _guessed_quotes(unknown, {column.meaning for column in chosen + found})
+    if any(column.meaning in VALUES for column in chosen + found):
+        found += _guessed_dates(unknown, chosen + found, samples)
     found = [
         column
-        for column in found + _guessed(unknown, chosen + found, expiries)
+        for column in found
         if column.position not in taken
         and not {(column.meaning, ""), (column.meaning, column.side)} & settled
     ]

@@ -74,10 +74,12 @@ def header_of(rows: list[list[str]], choices: Sequence[Choice]) -> Header:
         # What a column holds is as plain from a title as from the header.
         score = known_names(i) + _COMPLETE * (not _lacks(columns))
         best = Header(score, i, columns) if score > best.score else best
-    for i in (best.row, best.row + 1) if 0 < best.score < _COMPLETE else ():
-        if 0 < i < len(rows) and not any(map(is_number, rows[i])):
+    # The best row may be the upper or the lower of two, and may seem complete by itself.
+    for i in (best.row, best.row + 1)[best.score >= _COMPLETE :] if best.score else ():
+        if 0 < i < len(rows) and known_names(i) > 1 and not any(map(is_number, rows[i])):
             names = _two_rows(rows[i - 1], rows[i])
-            if not _lacks(columns := columns_of(names, rows[i - 1], below(i), choices)):
+            columns = columns_of(names, rows[i - 1], below(i), choices)
+            if not _lacks(columns) and len(columns) > len(best.columns) * (best.score >= _COMPLETE):
                 return Header(_COMPLETE + len(columns), i, columns, names=names)
     for i in top if best.score < _COMPLETE else ():
         matrix = matrix_of(rows[i], below(i), choices)

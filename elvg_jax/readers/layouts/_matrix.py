@@ -40,9 +40,9 @@ def matrix_of(
     axis = [position for position, cell in enumerate(header) if _on_axis(cell)]
     if len(axis) < 2 or not mostly(is_number, [c for p in axis[:20] for c in cells_at(below, p)]):
         return None
-    names = [name if position not in axis else "" for position, name in enumerate(header)]
+    on_axis = set(axis)
     others = [
-        column for column in columns_of(names, [], below, choices) if column.position not in axis
+        c for c in columns_of(header, [], below, choices, on_axis) if c.position not in on_axis
     ]
     if not any(column.meaning in STRIKES + TERMS for column in others):
         if axis[0] == 0:

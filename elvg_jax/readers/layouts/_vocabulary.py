@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 # Where several columns have one meaning, a name before a bar is preferred to those after it.
 _NAMES = {
-    "strike": "strike strikes strikeprice strikepr strikepx strkpric exerciseprice basispreis k "
-    "| strikekey",
+    "strike": "strike strikes strikeprice strikepr strikepx strkpric basispreis k "
+    "| exerciseprice | strikekey x",
     "moneyness": "moneyness spotmoneyness relativestrike ks",
     "forward_moneyness": "forwardmoneyness fwdmoneyness kf",
     "log_moneyness": "logmoneyness logstrike logk",
@@ -23,13 +23,14 @@ _NAMES = {
     "ivmid ivm midvol volmid | markiv | vol volatility vols sigma",
     "price": "mid midprice midpoint meanprice pxmid | mark markprice | price optionprice premium "
     "marketprice | settle settlementprice settleprice settlepr sttlmpric | settlement | close "
-    "closeprice clspric | last lastprice lastsale lasttradeprice ltp pxlast",
+    "closeprice clspric | last lastprice lastsale lasttradeprice ltp pxlast trdprc1",
     "maturity": "maturity t ttm texp tte tau years timetomaturity timetoexpiry timetoexpiration "
     "maturityyears expiryyears yearstoexpiry yearstomaturity yearfraction",
     "days": "days dte dtm daystoexpiry daystoexpiration daystomaturity maturitydays expirydays",
     "expiry": "expiry expiration expirydate expirationdate maturitydate exdate expiredate expdate "
     "optionexpiration expirydt xprydt expirdate | exp expires expirationtimestamp expireunix "
-    "expirymonth contractmonth lasttradedateorcontractmonth | tenor term",
+    "expirymonth contractmonth lasttradedateorcontractmonth | tenor term | lasttradingday "
+    "lasttradingdate",
     "tenor": "",
     "date": "quotedate valuationdate tradedate asof asofdate datadate pricedate businessdate "
     "traddt | date | datepulled downloaddate snapshotdate fetchdate",
@@ -81,8 +82,8 @@ _IDEAS = {
     "strike": "strike strk basispreis ausubungspreis exercice ejercicio exercicio esercizio "
     "uitoefenprijs losenpris 行权价 执行价 履約價 行使價 権利行使価格 행사가 страйк",
     "expiry": "expiry expir expiration expire expires exp maturity verfall verfalltag verfallstag "
-    "verfallsdatum falligkeit echeance vencimiento vencimento scadenza expiratie 到期日 満期日 "
-    "限月 만기일 экспирация экспирации",
+    "verfallsdatum falligkeit echeance vencimiento vencimento scadenza expiratie 到期日期 "
+    "到期日 到期 満期日 限月 만기일 экспирация экспирации",
     "mid": "mid midpoint mitte",
     "mark": "mark",
     "settle": "settle settlement sett abrechnungspreis compensation liquidacion ajuste 结算价 "
@@ -93,16 +94,23 @@ _IDEAS = {
     "underlying": "underlying underlier und undl undly ul stock spot basiswert sous jacent "
     "subyacente sottostante 标的 標的 原資産 기초자산",
     "name": "symbol sym ticker name code ric",
-    "date": "date dt day datum handelstag fecha data 日期 交易日 日付 일자 дата",
-    "time": "time datetime timestamp ts unix unixtime epoch zeit uhrzeit heure hora 时间 時間 時刻",
+    "date": "date dt day datum handelstag fecha data 日期 交易日期 交易日 日付 일자 дата",
+    "time": "time datetime timestamp ts t unix unixtime epoch zeit uhrzeit heure hora "
+    "时间 時間 時刻",
     "days": "days tage jours dias",
     "trade": "trade traded sale",
+    "type": "type typ tipo art optionstyp optionsart 类型 類型 種別 買賣權 тип",
+    # A name with one of these is not the plain thing, as a bid's size is no bid.
+    "other": "size sz qty quantity amount amt count num exch exchange ex condition cond id "
+    "yield change chg net prev previous prior yesterday open high low spread ratio diff delta "
+    "total adj vortag veranderung variation variacion variacao anterior veille "
+    "量 數量 数量 前 昨 涨跌 漲跌",
     "volume": "volume umsatz volumen 成交量 出来高 売買高 거래량",
     "quote": "quote quoted market regular snapshot snap as asof pricing valuation business trading "
     "update updated observation obs report session local utc gmt in long ms cotation cotizacion",
     "": "price px prc pr best top cf opt option options 1 l eod rt usd eur level value of the to "
-    "de d du di del da kurs preis prix cours precio preco prezzo prijs pris 价 價 価 格 期权 値段 "
-    "цена",
+    "at 0 00 asset 月份 最佳 de d du di del da kurs preis prix cours precio preco prezzo prijs "
+    "pris 价 價 価 格 期权 値段 цена",
     **_SIDE_WORDS,
 }
 # The first that fits, of ideas that a name must have and others that it may have.
@@ -123,9 +131,13 @@ _PHRASES = [
     ("last_trade", "last trade date", "time quote"),
     ("last_trade", "trade time", "last quote"),
     ("time", "time", "date quote"),
+    ("time", "bid time", "date"),
+    ("time", "bid date", ""),
     ("time", "last quote", "date time"),
     ("date", "date", "quote trade"),
     ("date", "quote", ""),
+    ("time", "close time", ""),
+    ("type", "type", ""),
     ("volume", "volume", "trade"),
 ]
 BY_WORDS = 10  # the first rank of such names, which is behind all whole ones
@@ -167,11 +179,16 @@ def words_of(name: str) -> list[str]:
     return [word.lower() for word in _WORD.findall(_PERCENT.sub("", "".join(letters)))]
 
 
-def _by_words(name: str) -> Name:
-    """Any word that is not known, as in "bid size", leaves the name unknown."""
-    words = words_of(name)
-    ideas = {_IDEA_OF.get(word, "?") for word in words if word != "vol"} - {""}
-    if "vol" in words and "iv" not in ideas:
+def ideas_in(name: str) -> set[str]:
+    """With "?" for any word that is not known."""
+    return {_IDEA_OF.get(word, "?") for word in words_of(name) if word != "vol"} - {""}
+
+
+def by_words(name: str, loosely: bool = False) -> Name:
+    """A word that is not known leaves the name unknown, unless it is read `loosely`."""
+    name = _TRIMMINGS.sub("", name[:100])
+    ideas = ideas_in(name) - {"?" * loosely}
+    if "vol" in words_of(name) and "iv" not in ideas:
         return Name("")  # as often a volume
     sides = ideas & {"call", "put"}
     for rank, (meaning, needed, allowed) in enumerate(_PHRASES, BY_WORDS):
@@ -189,14 +206,14 @@ def meaning_of(name: str) -> Name:
     if word in _RANKED:
         meaning, rank = _RANKED[word]
         return Name("days" if meaning in TERMS and _IN_DAYS.search(name) else meaning, rank)
-    by_words = _by_words(_TRIMMINGS.sub("", name[:100]))
-    if by_words.meaning and not by_words.side:
-        return by_words  # STRIKE_PRC is not the calls' STRIKE_PR
+    worded = by_words(name)
+    if worded.meaning and not worded.side:
+        return worded  # STRIKE_PRC is not the calls' STRIKE_PR
     for mark, side in SIDES.items():
         for rest in (word.removeprefix(mark), word.removesuffix(mark)):
             if rest in _RANKED and _RANKED[rest][0] in _OF_BOTH_SIDES and len(rest) > 1:
                 return Name(*_RANKED[rest], side)
-    return by_words
+    return worded
 
 
 def side_named(text: str) -> str:

@@ -31,6 +31,9 @@ class Contracts(NamedTuple):
     exchange: str  # empty if it is not known
     american: bool | None  # as such options are listed
     underlyings: tuple[str, ...]  # several only for futures
+    is_labelled: bool = (
+        True  # else `call` only tells two kinds apart, and the prices must name them
+    )
 
 
 def is_yes(cell: str) -> bool:
@@ -38,6 +41,8 @@ def is_yes(cell: str) -> bool:
 
 
 def _side_of(cell: str) -> float:
+    if cell in ("1", "-1"):
+        return float(cell == "1")
     word = cell.lower().rstrip(".").removesuffix(" option")
     return float(SIDES[word] == "call") if word in SIDES else np.nan
 
@@ -48,8 +53,7 @@ def types_of(reader: TableReader, symbols: list[Symbol | None]) -> Floats:
     if meaning is None:
         return call
     if meaning == "type":
-        signs = {"1": 1.0, "-1": 0.0}
-        said = np.array(reader.parsed("type", lambda cell: signs.get(cell, _side_of(cell))))
+        said = np.array(reader.parsed("type", _side_of))
     else:
         said = np.array(reader.parsed(meaning, lambda cell: _FLAGS.get(cell.lower(), np.nan)))
         said = said if meaning == "is_call" else 1 - said
@@ -59,10 +63,23 @@ def types_of(reader: TableReader, symbols: list[Symbol | None]) -> Floats:
     return call
 
 
+def _unknown_kinds(reader: TableReader) -> Floats | None:
+    """1 and 0, where the types are two words that are not known, each on many rows."""
+    counts = Counter(filter(None, reader.table.columns.get("type", [])))
+    if len(counts) != 2 or 4 * min(counts.values()) < max(counts.values()):
+        return None
+    if np.isfinite(list(map(_side_of, counts))).all():
+        return None
+    codes = dict(zip(counts, (1.0, 0.0), strict=True))
+    return np.array(reader.parsed("type", lambda cell: codes.get(cell, np.nan)))
+
+
 @lru_cache(maxsize=256)
 def family_of(root: str) -> str:
     """The underlying of an option class or a vendor's ticker: SPX for SPXW, ^SPX and SPX Index."""
-    root = re.sub(r"(?: [A-Z]{2})? (?:INDEX|EQUITY)$|\.X$", "", root.lstrip("^$_."))
+    root = re.sub(
+        r"(?: [A-Z]{2})? (?:INDEX|EQUITY)$|\.X$", "", root.removeprefix("I:").lstrip("^$_.")
+    )
     if not exchange_of_index(root) and not _FUTURE.fullmatch(root):
         root = _ADJUSTED_ROOT.sub("", root)
     return index[1] if (index := US_INDEX.fullmatch(root)) else root
@@ -167,4 +184,6 @@ def contracts_of(reader: TableReader, title: Title) -> Contracts:
     symbol = next(filter(None, map(symbols.__getitem__, rows)), None)
     name = family_of(symbol.root) if symbol and symbol.root else next(iter(named), "")
     listing = _listing(symbol, name, title)
-    return Contracts(symbols, roots, types_of(reader, symbols), *listing, tuple(named))
+    kinds = _unknown_kinds(reader) if symbol is None else None
+    call = types_of(reader, symbols) if kinds is None else kinds
+    return Contracts(symbols, roots, call, *listing, tuple(named), is_labelled=kinds is None)

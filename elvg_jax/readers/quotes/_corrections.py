@@ -1,10 +1,11 @@
-"""Units that the prices themselves show to be wrong: of the prices, the strikes and the rates."""
+"""What the prices clearly show to be wrong: their units, the rates', and a vendor's forwards."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from elvg_jax._errors import InputError
+from elvg_jax.market._book import Curves
 from elvg_jax.market._chain import Chain
 from elvg_jax.market._forwards import Given, settled_curves
 from elvg_jax.market._parity import Pairs, line_of, misfit
@@ -73,3 +74,26 @@ def with_true_rates(
     names = " and ".join(repr(reader.used[meaning]) for meaning in choices[best])
     reader.notes.append(f"The numbers in {names} are read as percent, which the quotes bear out.")
     return trials[best]
+
+
+def contradicts(pairs: list[Pairs], curves: Curves, implied: Curves) -> bool:
+    """Whether parity holds far better on the `implied` curves."""
+    return misfit(pairs, *curves[2:]) > _CLEARLY_BETTER * misfit(pairs, *implied[2:]) + 0.1
+
+
+def without_vendors_forwards(reader: TableReader, levels: Levels, pairs: list[Pairs]) -> Given:
+    """In a vendor's export they are its model's, so live bids and asks overrule them."""
+    given, options = levels.given, reader.options
+    is_vendors = {"forward", "symbol", "bid"} <= {*reader.used} and not options.maps("forward")
+    if not is_vendors or options.curve is not None or not any(len(own.gap) > 1 for own in pairs):
+        return given
+    silent = given._replace(forward=np.nan * given.forward)
+    own, implied = (settled_curves(levels.maturities, g, pairs).curves for g in (given, silent))
+    if not contradicts(pairs, own, implied):
+        return given
+    name, gap = reader.used.pop("forward"), np.abs(own.forwards / implied.forwards - 1).max()
+    reader.notes.append(
+        f"Put-call parity contradicts {name!r} by up to {gap:.2%}, and is followed; "
+        f"--column 'forward={name}' follows the column."
+    )
+    return silent

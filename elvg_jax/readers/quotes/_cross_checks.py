@@ -11,14 +11,16 @@ from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._chain import UNUSED_SIDE
 from elvg_jax.market._exchanges import CRYPTO
 from elvg_jax.market._forwards import Given, Settled, settled_curves
-from elvg_jax.market._parity import misfit, misses_of
+from elvg_jax.market._parity import misses_of
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.market._rows import rate_warnings
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.cells._dates import DAYS_A_YEAR
 from elvg_jax.readers.cells._numbers import parse_numbers
-from elvg_jax.readers.layouts._vocabulary import words_of
+from elvg_jax.readers.formats._grid import SAMPLE_ROWS
+from elvg_jax.readers.layouts._vocabulary import ideas_in
 from elvg_jax.readers.quotes._contracts import Contracts
+from elvg_jax.readers.quotes._corrections import contradicts
 from elvg_jax.readers.quotes._expiries import Timing
 
 _LARGE_SHARE = 0.2  # of the rows
@@ -78,7 +80,7 @@ def _contradicted_curves(reading: Reading) -> str | None:
     unknown = np.nan * given.rate
     silent = given._replace(rate=unknown, dividend=unknown, forward=unknown)
     free = settled_curves(curves.maturities, silent, pairs).curves
-    if not misfit(pairs, *curves[2:]) > 3 * misfit(pairs, *free[2:]) + 0.1:
+    if not contradicts(pairs, curves, free):
         return None
     paired = np.array([len(own.strike) > 0 for own in pairs])
     own = reading.quotes._curves
@@ -98,9 +100,10 @@ def _contradicted_curves(reading: Reading) -> str | None:
         term = int(in_discount.argmax())
         mine, theirs = (-np.log(c.discounts[term]) / c.maturities[term] for c in (curves, free))
         return f"The rate is {mine:.2%}, but put-call parity gives {theirs:.2%}: {remedy('rate')}."
-    if np.mean((in_forward > _MATERIAL * total_vols)[paired]) < 1 / 3:
+    in_vol = in_forward / total_vols
+    if np.mean(in_vol[paired] > _MATERIAL) < 1 / 3 and in_vol.max() < 2 * _MATERIAL:
         return None
-    term = int((in_forward / total_vols).argmax())
+    term = int(in_vol.argmax())
     return (
         f"The forward at maturity {curves.maturities[term]:.4g} is {curves.forwards[term]:.6g}, "
         f"but put-call parity gives {free.forwards[term]:.6g}: {remedy(stated[-1])}."
@@ -178,16 +181,15 @@ def _stray_forward(reading: Reading) -> str | None:
 
 def _stale_pairs(reading: Reading) -> str | None:
     curves, *_, pairs = reading.settled
-    if reading.quotes._kind != "bid and ask prices":
-        return None
     pairs = [own.only(own.fresh) if own.fresh.sum() > 1 else own for own in pairs]
     near = [np.abs(misses[:10]) > 3 for misses in misses_of(pairs, *curves[2:])]
     broken = [term for term, own in enumerate(near) if own.sum() > max(len(own) / 3, 1)]
-    if not broken:
+    # Last prices are never all of one moment, so one such maturity among many is no news.
+    if len(broken) <= (0 if reading.quotes._book.has_spreads else len(near) // 5):
         return None
     return (
         f"At maturity {curves.maturities[broken[0]]:.4g}, many calls and puts near the money break "
-        "parity by several spreads. Some may be stale, and the forward wrong: see --curve."
+        "parity by a wide margin. Some may be stale, and the forward wrong: see --curve."
     )
 
 
@@ -270,34 +272,20 @@ def _unusual_losses(reading: Reading) -> str | None:
 
 
 def _unread_spreads(reading: Reading) -> str | None:
-    """Two columns that lie close either side of a single price are likely its bid and ask."""
+    """Columns that name a bid, or two that lie close either side of the single price."""
     reader = reading.reader
-    if (
-        reading.quotes._book.has_spreads
-        or reader.has("bid")
-        or reader.options.columns
-        or not reader.has("price")
-    ):
+    if reader.has("bid", "bid_vol") or reader.options.columns or not reader.has("price"):
         return None
-    unread = [
-        (name, cells)
-        for name, cells in reader.table.unread[:100]
-        if not {"high", "low", "open"} & set(words_of(name))
-    ]
-    numbers = [parse_numbers(cells, reader.mark) for _, cells in unread]
-    price = parse_numbers(
-        reader.table.columns["price"][: max(map(len, numbers), default=0)], reader.mark
-    )
-    with np.errstate(all="ignore"):
-        ratios = [own / price for own in numbers]
-    below, above = (
-        [
-            name
-            for (name, _), r in zip(unread, ratios, strict=True)
-            if np.mean((low < r) & (r < high)) > 0.6
-        ]
-        for low, high in ((0.5, 1), (1, 2))
-    )
+    unread = [own for own in reader.table.unread[:100] if "other" not in ideas_in(own[0])]
+    for name, cells in unread:
+        if {"bid", "ask"} <= ideas_in(name) and any(map(str.isdigit, "".join(cells))):
+            return f"The column {name!r} is not used: split it into one of bids and one of asks."
+    prices = parse_numbers(reader.table.columns["price"][:SAMPLE_ROWS], reader.mark)
+    below, above = [], []
+    for name, cells in unread:
+        ratios = parse_numbers(cells, reader.mark) / prices[: len(cells)]
+        below += [name] * bool(np.mean((ratios > 0.5) & (ratios < 1)) > 0.6)
+        above += [name] * bool(np.mean((ratios > 1) & (ratios < 2)) > 0.6)
     if not (below and above):
         return None
     return (

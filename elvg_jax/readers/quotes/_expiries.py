@@ -19,7 +19,13 @@ from elvg_jax.readers.layouts._columns import mostly
 from elvg_jax.readers.layouts._title import Title
 from elvg_jax.readers.layouts._vocabulary import STAMPS
 from elvg_jax.readers.quotes._contracts import Contracts, is_yes
-from elvg_jax.readers.quotes._quote_time import Clock, last_trading_moment, quote_time
+from elvg_jax.readers.quotes._quote_time import (
+    Clock,
+    are_last_trades,
+    last_trading_moment,
+    quote_time,
+    stamps_of,
+)
 
 _CRYPTO_EXPIRY, _MORNING = dt.time(8), dt.time(9, 30)
 _MORNING_MONTHLIES, _MORNING_ALWAYS = {"SPX", "NDX", "RUT", "DJX", "MNX"}, {"VIX", "VIXW"}
@@ -140,7 +146,7 @@ def _clock(contracts: Contracts, day_first: bool, stamp: str) -> Clock:
 
 
 def _quote_stamps(reader: TableReader) -> list[str]:
-    return [cell for m in ("date", "time") for cell in set(reader.table.columns.get(m, []))]
+    return [cell for m in STAMPS for cell in set(reader.table.columns.get(m, []))]
 
 
 def quote_clock(reader: TableReader, contracts: Contracts) -> Clock:
@@ -150,16 +156,20 @@ def quote_clock(reader: TableReader, contracts: Contracts) -> Clock:
     return _clock(contracts, _day_first(reader, contracts, cells, dated), "")
 
 
-def _expiry_dates(
-    reader: TableReader, contracts: Contracts, column: str | None, clock: Clock
-) -> list[dt.datetime | None]:
+def _require_few_expiries(reader: TableReader, contracts: Contracts, column: str | None) -> None:
     ends = [symbol.expiry if symbol else None for symbol in contracts.symbols]
     for own in (ends, reader.table.cells(column or "")):
-        if (count := len(set(compress(own, reader.alive)))) > MAX_EXPIRY_DATES:
+        if (count := len(set(compress(own, reader.alive.tolist())))) > MAX_EXPIRY_DATES:
             raise InputError(
                 f"it has {count:,} distinct expiries, over the limit of {MAX_EXPIRY_DATES:,}: "
                 "check which column is the expiry"
             )
+
+
+def _expiry_dates(
+    reader: TableReader, contracts: Contracts, column: str | None, clock: Clock
+) -> list[dt.datetime | None]:
+    ends = [symbol.expiry if symbol else None for symbol in contracts.symbols]
     if column and mostly(dates.is_date, reader.sample(column)):
         ends = [
             own or end for own, end in zip(reader.parsed(column, clock.read), ends, strict=True)
@@ -252,11 +262,20 @@ def _from_dates(
 ) -> Timing:
     options = reader.options
     once = "" if column or any(contracts.symbols) else _only_expiry(reader, title, file_name)
-    stamp = title.stamp
+    stamp, is_history = title.stamp, len(_quote_stamps(reader)) > 1
+    if not is_history:  # which has more expiries than any one of its days
+        _require_few_expiries(reader, contracts, column)
     overridden = (options.date and ":" not in stamp) or reader.has("date", "unix_time")
-    cells = [*_quote_stamps(reader), *reader.table.cells(column or ""), once]
-    cells += [] if overridden else [stamp]
-    clock = _clock(contracts, _day_first(reader, contracts, cells, column), stamp)
+    cells = [*reader.table.cells(column or ""), once, "" if overridden else stamp]
+    try:
+        day_first = _day_first(reader, contracts, cells + _quote_stamps(reader), column)
+    except InputError:
+        # The dates of last trades are only a hint, and not worth a refusal.
+        stamps = stamps_of(reader, _clock(contracts, False, stamp))
+        if not ((options.date or stamp) and are_last_trades(reader, stamps)):
+            raise
+        day_first = _day_first(reader, contracts, cells, column)
+    clock = _clock(contracts, day_first, stamp)
     start = quote_time(reader, clock, stamp, is_chain)
     if start is None:
         raise _no_quote_date(reader, contracts, column, clock, file_name)
@@ -265,6 +284,8 @@ def _from_dates(
         ends = [clock.read(once)] * len(reader.alive)
         passed = f"has expired, on {once}: if that is not its expiry, give --expiry"
     else:
+        if is_history:
+            _require_few_expiries(reader, contracts, column)
         ends = _expiry_dates(reader, contracts, column, clock)
         passed = "has passed" if column else "has expired"
         if options.expiry:

@@ -22,7 +22,7 @@ from elvg_jax.readers.cells._numbers import parse_numbers
 from elvg_jax.readers.layouts._title import title_of
 from elvg_jax.readers.layouts._vocabulary import says_percent, squashed
 from elvg_jax.readers.quotes._contracts import contracts_of
-from elvg_jax.readers.quotes._corrections import rescaled, with_true_rates
+from elvg_jax.readers.quotes._corrections import rescaled, with_true_rates, without_vendors_forwards
 from elvg_jax.readers.quotes._cross_checks import Reading, doubts_of
 from elvg_jax.readers.quotes._exercise_style import (
     Style,
@@ -84,6 +84,8 @@ def _settled(
         return float(np.fmax.reduce(np.abs(np.log(ratios))))
 
     given = with_true_rates(reader, levels, pairs, vendor_gap)
+    if not style.american:
+        given = without_vendors_forwards(reader, levels._replace(given=given), pairs)
     return chain, given, *settled_by_style(style, maturities, given, pairs)
 
 
@@ -161,6 +163,8 @@ def _quotes_of(reader: TableReader, file_name: str) -> Quotes:
     quotes = Quotes(cleaned.book, cleaned.curves, dropped, (), values.kind, convention, origin)
     ratios = _vendor_ratios(reader, rows, own, cleaned) if "prices" in values.kind else np.zeros(0)
     doubts = doubts_of(Reading(reader, contracts, timing, given, settled, quotes, ratios))
+    if guessed := [f"{reader.used[m]!r} as the {m}" for m in table.guessed if m in reader.used]:
+        reader.notes.append(f"By what they hold, it reads {', '.join(guessed)}; see --column.")
     warnings = *reader.warnings, *filter(None, [style.warning]), *doubts
     notes = [*warnings, *reader.notes, *settled.notes, *cleaned.notes, *style_notes(style, quotes)]
     notes += dividend_notes(quotes) if options.dividends is not None else []

@@ -28,6 +28,7 @@ _LEAST_FILLED = 0.1  # of the rows; outside trading hours nearly all bids are ze
 _LEAST_LIVE = 0.25  # of the priced options near the money, that have a bid and an ask
 _OUT_OF_LINE, _MOST_OUT_OF_LINE = 0.005, 0.2  # of a price above a chord, and the share of such
 _COIN_ROUNDS = 6
+_CLEARLY_LABELLED = 0.7
 _PLACEHOLDER_VOL, _DOUBTFUL_VOL = 1e-4, 1.5
 # Where Yahoo's bisection has no price to work on, it stops at one of these.
 _YAHOO_PLACEHOLDERS = 1e-5 + (1 - 1e-5) / 2.0 ** np.arange(1, 12)
@@ -212,7 +213,7 @@ def _labelled(reader: TableReader, call: Floats, shape: Shape) -> Floats:
     """The types of options quoted as prices."""
     if np.isfinite(call[reader.alive]).any():
         reader.drop(np.isnan(call), "is not marked as a call or a put")
-        if shape.telling and shape.like_prices and shape.as_labelled < -0.7:
+        if shape.telling and shape.like_prices and shape.as_labelled < -_CLEARLY_LABELLED:
             reader.notes.append(
                 "Calls and puts seem mislabelled, and are swapped: calls fall with the strike."
             )
@@ -229,6 +230,19 @@ def _labelled(reader: TableReader, call: Floats, shape: Shape) -> Floats:
     return np.full(len(call), {"calls": 1.0, "puts": 0.0}.get(shape.side, np.nan))
 
 
+def _named_kinds(reader: TableReader, kinds: Floats, shape: Shape) -> tuple[Floats, Shape]:
+    """Of two unknown words for the types, the calls' is that whose prices fall with the strike."""
+    words = [reader.table.columns["type"][int(np.argmax(kinds == kind))][:20] for kind in (1, 0)]
+    if not (shape.telling and shape.like_prices and abs(shape.as_labelled) > _CLEARLY_LABELLED):
+        raise InputError(
+            f"{words[0]!r} and {words[1]!r} in {reader.table.names['type']!r} are not known as "
+            "calls and puts: write C and P, or ignore the column with --column type="
+        )
+    swapped = shape.as_labelled < 0
+    reader.notes.append(f"By their prices, the options marked {words[swapped]!r} are the calls.")
+    return 1 - kinds if swapped else kinds, shape._replace(as_labelled=abs(shape.as_labelled))
+
+
 def understood(
     reader: TableReader,
     values: Values,
@@ -239,6 +253,8 @@ def understood(
 ) -> tuple[Values, Floats, Levels]:
     """The values in plain units, each row's type, and the levels that go with them."""
     call = contracts.call
+    if not contracts.is_labelled:
+        call, shape = _named_kinds(reader, call, shape)
     is_bare_matrix = reader.table.is_matrix and not _marked_percent(reader, "vol").any()
     if is_bare_matrix and shape.spans_like_prices and shape.slope < 1.1 and shape.side:
         reader.notes.append("The matrix is read as prices: vols do not span so wide a range.")

@@ -9,9 +9,11 @@ import numpy as np
 
 from elvg_jax._arrays import Bools
 from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_QUOTE_DATES
 from elvg_jax.market._exchanges import CRYPTO, Calendar, calendar_of
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.cells._dates import has_time, parse_date, parse_time, timed
+from elvg_jax.readers.cells._numbers import is_number
 from elvg_jax.readers.layouts._vocabulary import STAMPS, STRIKES, TERMS, words_of
 
 _LATE_TRADING = dt.timedelta(minutes=15)  # of index options, after the close
@@ -44,7 +46,7 @@ class Clock(NamedTuple):
 
 
 def _wall(moment: dt.datetime) -> dt.datetime:
-    return moment.replace(tzinfo=None)
+    return moment.replace(tzinfo=None) if moment.tzinfo else moment
 
 
 def _is_in_utc(reader: TableReader, meaning: str) -> bool:
@@ -55,6 +57,9 @@ def _is_in_utc(reader: TableReader, meaning: str) -> bool:
 
 
 def stamps_of(reader: TableReader, clock: Clock) -> list[dt.datetime | None]:
+    days = sum(":" not in cell and not is_number(cell) for cell in set(reader.cells("date")))
+    if days > MAX_QUOTE_DATES:
+        raise InputError(f"it has {days:,} quote dates, over the limit of {MAX_QUOTE_DATES:,}")
     in_utc = _is_in_utc(reader, "time") or _is_in_utc(reader, "date")
 
     def on_the_wall(day_cell: str, time_cell: str) -> dt.datetime | None:
@@ -100,11 +105,13 @@ def are_last_trades(reader: TableReader, stamps: list[dt.datetime | None]) -> bo
     if _OF_THE_QUOTES & {word for name in names for word in words_of(name)}:
         return False
     # A time with no date stands for the day of the download.
-    times = [
-        bool(parse_time(a or b))
-        for a, b in zip(reader.cells("date"), reader.cells("time"), strict=True)
+    cells = [
+        day or time for day, time in zip(reader.cells("date"), reader.cells("time"), strict=True)
     ]
-    days = [s.date() if s else "today" for s, t in zip(stamps, times, strict=True) if s or t]
+    times = set(filter(parse_time, set(cells)))
+    days = [
+        s.date() if s else "today" for s, c in zip(stamps, cells, strict=True) if s or c in times
+    ]
     if len(set(days)) < 2 or not ("today" in days or several_days(stamps)):
         return False
     changes = sum(one != other for one, other in pairwise(days))
@@ -126,7 +133,7 @@ def fresh_rows(reader: TableReader, start: dt.datetime | None, day_first: bool) 
 
 def several_days(stamps: list[dt.datetime | None]) -> list[dt.date]:
     """Empty if there is one day, or one download that ran past midnight."""
-    moments = sorted({_wall(stamp) for stamp in stamps if stamp})
+    moments = sorted({_wall(stamp) for stamp in set(stamps) if stamp})
     days = sorted({moment.date() for moment in moments})
     return [] if len(days) < 2 or moments[-1] - moments[0] < _ONE_DOWNLOAD else days
 
@@ -151,6 +158,8 @@ def _pick_snapshot(
     reader: TableReader, stamps: list[dt.datetime | None], given: dt.datetime | None
 ) -> None:
     """Where the chain was saved several times in a day, keep each option's latest quote."""
+    if len(set(stamps) - {None}) < 2:
+        return
     dated = sorted((_wall(s), row) for row, s in enumerate(stamps) if s and reader.alive[row])
     options = _options_of(reader)
     keys = {row: options[row] for _, row in dated}
@@ -196,9 +205,6 @@ def quote_time(reader: TableReader, clock: Clock, title: str, is_chain: bool) ->
             return own
         stamps = []
     if any(stamps):
-        if "date" in reader.table.guessed:
-            name = reader.table.names["date"]
-            reader.notes.append(f"The quote date is taken from {name!r}; --date overrides it.")
         _pick_day(reader, stamps, given)
         if is_chain:
             _pick_snapshot(reader, stamps, given)
