@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
-OLDEST_TESTS := batch cache cli dividends grid layouts matrices quantlib readers refine report shocks speed
+OLDEST_TESTS := batch cli dividends grid layouts matrices quantlib readers refine report shocks vendors
 
 # Other people's quotes, for the benchmark. It runs without those that are absent.
 DATA ?= ../shared/data

@@ -31,6 +31,7 @@ def schedule_of(cash):
     return Dividends(days / 365, amounts, 0 * amounts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cash", [(), QUARTERLY], ids=["no dividends", "cash dividends"])
 def test_the_pricer_is_within_two_basis_points_of_quantlib(cash):
     random, count = np.random.default_rng(8), 40
@@ -73,6 +74,7 @@ def test_a_call_is_exercised_before_a_proportional_dividend_that_takes_nearly_al
 chain_of = cache(reference.american_chain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("vol", "rate", "dividend", "cash"),
     [(0.15, 0.08, 0.0, ()), (0.3, -0.01, 0.03, ()), (0.25, 0.05, 0.005, QUARTERLY)],

@@ -61,6 +61,7 @@ def test_a_second_process_traces_and_compiles_nothing(xlf_fit):
     assert output(start(JOB, XLF)) == {"work": [], "vol": vol, "greeks": greeks.tolist()}
 
 
+@pytest.mark.slow
 def test_two_cold_processes_at_once_and_a_third_on_damaged_entries(tmp_path):
     """With a flat σ of 20, the price at the money is √(v / 4) S but for absorption at zero."""
     folder = {"ELVG_CACHE_DIR": str(tmp_path)}

@@ -50,6 +50,7 @@ def assert_matches(function, reference, points):
         assert errors(found, arb.exact(reference, points, axis)).max() < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "reference"), LOGARITHMS)
 def test_logarithms_and_their_derivatives_over_the_whole_range(function, reference):
     assert_matches(function, reference, ordinary(SIZE))

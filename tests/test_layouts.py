@@ -52,7 +52,7 @@ def cboe_new(stamp="January 16, 2024 at 8:47 PM EST"):
         [
             f"{r.expiry:%a %b %d %Y}",
             *(occ("SPXW", r.expiry, "C", r.strike), 1, r.bid_C, r.ask_C, 0.2, r.strike),
-            *(occ("SPXW", r.expiry, "P", r.strike), 1, r.bid_P, r.ask_P, 0.2),
+            *(occ("SPXW", r.expiry, "P", r.strike), 1, r.bid_P, r.ask_P, 0.18),
         ]
         for r in side_by_side().itertuples()
     )
@@ -70,7 +70,7 @@ def options_dx():
         [
             *(1705438800, "2024-01-16 16:00", "2024-01-16", 16.0, SPOT, f"{r.expiry:%Y-%m-%d}"),
             *(int(r.expiry.timestamp()) + 75600, (r.expiry - TODAY).days, "", 0, "1 x 5"),
-            *(r.bid_C, r.ask_C, r.strike, r.bid_P, r.ask_P, 0.3, abs(r.strike - SPOT)),
+            *(r.bid_C, r.ask_C, r.strike, r.bid_P, r.ask_P, 0.18, abs(r.strike - SPOT)),
         ]
         for r in side_by_side().itertuples()
     )

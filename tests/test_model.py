@@ -135,6 +135,7 @@ def test_knots_a_rounding_error_apart_cost_no_accuracy():
         np.testing.assert_allclose(prices(gap), prices(0), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 @settings(max_examples=14)
 @given(st.integers(0, 2**32 - 1))
 def test_any_local_variance_is_free_of_arbitrage(seed):

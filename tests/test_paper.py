@@ -129,6 +129,7 @@ def assert_solves_its_own_equation(fit, spot, carry, rate):
         before = maturity
 
 
+@pytest.mark.slow
 def test_balaramans_quotes_are_repriced_by_a_solution_of_the_equation():
     fit = elvg.paper.calibrate(
         elvg.read_quotes(published_table("sp500_balaraman")[:96]), (-0.3, 0.1)
@@ -273,6 +274,7 @@ def test_bad_arguments_are_named(arguments, message):
         elvg.paper.calibrate(**{"quotes": smile([1.0], 0.2), **arguments})
 
 
+@pytest.mark.slow
 def test_the_command_runs_it(xlf_paper, tmp_path, capsys):
     out = tmp_path / "paper.json"
     assert main(["calibrate", str(XLF), "--method", "paper", "--out", str(out), "--json"]) == 0

@@ -73,6 +73,7 @@ def test_paths_reprice_kahales_quotes():
     assert np.all(error < 3 * noise + 10 * BP)
 
 
+@pytest.mark.slow
 def test_paths_cross_the_peaks_of_a_closest_fit(xlf_fit):
     assert xlf_fit.surface.dupire_vol(np.linspace(20, 25, 500), 0.57).max() > 0.5
     error, noise = errors_of_paths(xlf_fit, "model_vol", 65_536)

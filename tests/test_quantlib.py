@@ -74,6 +74,7 @@ def test_with_a_time_of_day_an_expiry_keeps_its_price_on_its_date():
         assert local.NPV() == pytest.approx(price, abs=10 * BP * option.vega())
 
 
+@pytest.mark.slow
 def test_the_local_vol_of_a_real_chain_keeps_the_engine_stable():
     """Dupire's exact vol makes it give errors of 1e8 bp here."""
     fit = elvg.calibrate(

@@ -147,6 +147,7 @@ def share_inside(fit, options):
     return np.mean((options.bid <= np.asarray(prices)) & (np.asarray(prices) <= options.ask))
 
 
+@pytest.mark.slow
 def test_goog_has_the_vendors_vols_and_reprices_inside_its_spreads():
     raw, fit = pd.read_csv(shared_file("chains", GOOG)), fit_of(GOOG)
     assert_is_plausible(fit._quotes, 10, 869.8, 0.2)

@@ -129,6 +129,7 @@ def test_users_text_stays_text_and_a_stale_quote_is_shown(opened, run, tmp_path)
     assert page.locator("#local_vol .heatmaplayer image").count() == 1
 
 
+@pytest.mark.slow
 def test_a_full_spx_chain_is_under_ten_megabytes(opened, tmp_path):
     quotes = elvg.read_quotes(shared_file("chains", "cboe_spx_2022-06-10_quotedata.csv"))
     elvg.report(elvg.calibrate(quotes), tmp_path / "spx.html")

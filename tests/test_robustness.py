@@ -142,6 +142,7 @@ def test_a_fit_far_from_its_quotes_is_doubted():
         elvg.calibrate(elvg.Quotes.from_vols(1.0, book.strike, vols))
 
 
+@pytest.mark.slow
 def test_a_quote_that_is_let_go_has_no_greek_and_the_others_match_bumps(wild_fit):
     def value(surface):
         return surface.price(np.array([72.0, 97.0]), np.array([0.05, 0.25]), False).sum()
@@ -174,6 +175,7 @@ def dupire_over_implied(surface):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rms"),
     [("xlf", 30), ("sx5e_andreasen_huge", 2), ("sp500_balaraman", 9), ("spx_lefloch_1m", 12)],
@@ -209,6 +211,7 @@ def test_each_quote_may_have_its_own_tolerance():
     assert density_ripple(fit.surface).max() < 0.01
 
 
+@pytest.mark.slow
 def test_greeks_within_a_tolerance_match_bumps():
     def value(surface):
         return surface.price(np.array([95.0, 108.0]), np.array([0.25, 1.0])).sum()

@@ -91,6 +91,7 @@ def test_gradients_are_finite_in_the_wings_and_match_differences(surface):
         np.testing.assert_allclose(ours[smooth], (up - down)[smooth], rtol=1e-5, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_from_knots_differentiates():
     def value(bumps):
         variances = [jnp.array([700.0, 400.0, 300.0]) + bumps[0], KNOTS["variances"][1]]
@@ -115,6 +116,7 @@ def test_traced_nonsense_gives_nan(surface):
     np.testing.assert_array_equal(np.isnan(prices), [True, True, False])
 
 
+@pytest.mark.slow
 def test_a_bump_that_outgrows_the_cells_is_refined_or_nan(surface):
     tiny = [np.array(row) / 3e3 for row in KNOTS["variances"][:1]] + KNOTS["variances"][1:]
     reference = elvg.Surface.from_knots(**{**KNOTS, "variances": tiny})

@@ -272,7 +272,8 @@ def _from_dates(
     except InputError:
         # The dates of last trades are only a hint, and not worth a refusal.
         stamps = stamps_of(reader, _clock(contracts, False, stamp))
-        if not ((options.date or stamp) and are_last_trades(reader, stamps)):
+        is_unused = options.date or stamp or any(map(dates.parse_time, _quote_stamps(reader)))
+        if not (is_unused and are_last_trades(reader, stamps)):
             raise
         day_first = _day_first(reader, contracts, cells, column)
     clock = _clock(contracts, day_first, stamp)
