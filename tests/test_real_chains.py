@@ -186,6 +186,7 @@ def assert_is_plausible(quotes, maturities, spot, vol):
     """A slip in units or dates would move the spot or the vols by far more."""
     book, curves = quotes._book, quotes._curves
     assert len(curves.maturities) == maturities
+    assert quotes.warnings == ()
     assert curves.spot == pytest.approx(spot, rel=3e-3)
     near = np.abs(book.strike / curves.forwards[book.term] - 1) < 0.015
     assert np.median(book.vol[near]) == pytest.approx(vol, rel=0.2)

@@ -23,7 +23,7 @@ from elvg_jax.readers.quotes._contracts import Contracts
 from elvg_jax.readers.quotes._corrections import contradicts
 from elvg_jax.readers.quotes._expiries import Timing
 
-_LARGE_SHARE = 0.2  # of the rows
+_LARGE_SHARE, _STALE_SHARE = 0.2, 0.12  # of the rows, and of the pairs near the money
 # Chains lose many rows for these reasons, and are none the worse.
 _USUAL_REASONS = UNUSED_SIDE, "has no ", "is bid at", "is worth no more", "repeats", "over "
 _LOWEST_RATE, _HIGHEST_RATE, _UNCHECKED_RATE = -0.03, 0.25, 0.095
@@ -182,14 +182,18 @@ def _stray_forward(reading: Reading) -> str | None:
 def _stale_pairs(reading: Reading) -> str | None:
     curves, *_, pairs = reading.settled
     pairs = [own.only(own.fresh) if own.fresh.sum() > 1 else own for own in pairs]
-    near = [np.abs(misses[:10]) > 3 for misses in misses_of(pairs, *curves[2:])]
-    broken = [term for term, own in enumerate(near) if own.sum() > max(len(own) / 3, 1)]
+    near = [np.abs(misses[:10]) > 4 for misses in misses_of(pairs, *curves[2:])]
+    if not near:
+        return None
+    counts = np.array([own.sum() for own in near])
+    is_widespread = counts.sum() > max(_STALE_SHARE * sum(map(len, near)), 2)
     # Last prices are never all of one moment, so one such maturity among many is no news.
-    if len(broken) <= (0 if reading.quotes._book.has_spreads else len(near) // 5):
+    is_local = any(own.sum() > max(len(own) / 3, 1) for own in near)
+    if not (is_widespread or (is_local and reading.quotes._book.has_spreads)):
         return None
     return (
-        f"At maturity {curves.maturities[broken[0]]:.4g}, many calls and puts near the money break "
-        "parity by a wide margin. Some may be stale, and the forward wrong: see --curve."
+        f"At maturity {curves.maturities[counts.argmax()]:.4g}, many calls and puts near the money "
+        "break parity by a wide margin. Some may be stale, and the forward wrong: see --curve."
     )
 
 
