@@ -118,6 +118,7 @@ def test_given_rates_forwards_and_curves_override_parity(tmp_path):
     quotes = elvg.read_quotes(frame)
     np.testing.assert_allclose(quotes._curves.forwards, FORWARDS + 20)
     assert "is 4784.14, but put-call parity gives 4764.14" in quotes.warnings[0]
+    assert "given forward is outside what put-call parity allows" in quotes._notes[1]
     curves = elvg.read_quotes(frame, columns={"forward": None})._curves
     np.testing.assert_allclose(curves.forwards, FORWARDS, rtol=0.1 * BP)
 

@@ -54,7 +54,7 @@ def print_reading_json(quotes: Quotes) -> None:
 
 def print_dropped(quotes: Quotes) -> None:
     reasons = quotes._reasons()
-    if unused := len(quotes._dropped) - len(quotes._faulty):
+    if unused := quotes._unused:
         say(f"Not needed: {unused} in the money, where the other option is the better guide.")
     if reasons:
         say(f"Left out: {len(quotes._faulty)}")

@@ -1,5 +1,6 @@
 """The cleaned form of any quotes, which the calibrations read."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,11 @@ class Book(NamedTuple):
     def firsts(self) -> Ints:
         """The index of each maturity's first quote."""
         return np.flatnonzero(np.diff(self.term, prepend=-1))
+
+    @property
+    def smiles(self) -> list[slice]:
+        """The quotes of each maturity."""
+        return [slice(*ends) for ends in pairwise([*self.firsts.tolist(), len(self.term)])]
 
     @property
     def column(self) -> Ints:

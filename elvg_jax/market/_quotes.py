@@ -145,6 +145,10 @@ class Quotes:
         """Without the unused side of each strike, which a sound chain has too."""
         return tuple(row for row in self._dropped if row.reason != UNUSED_SIDE)
 
+    @property
+    def _unused(self) -> int:
+        return len(self._dropped) - len(self._faulty)
+
     def _reasons(self) -> list[tuple[str, int, object]]:
         """Why rows were dropped, the commonest first, each with its count and its first row."""
         firsts = {row.reason: row.row for row in reversed(self._faulty)}

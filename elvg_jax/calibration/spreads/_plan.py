@@ -115,7 +115,7 @@ def plan_of(
     log_k = np.log(book.strike / curves.forwards[book.term])
     total_vol = book.vol * np.sqrt(curves.maturities[book.term])
 
-    own = [slice(first, first + size) for first, size in zip(firsts, counts, strict=True)]
+    own = book.smiles
     scales = np.array([_scale(log_k[rows], total_vol[rows]) for rows in own])
     # The first density shows every corner of v, where later ones are smoothed by the step.
     cores = [2 * _RUNGS_AN_OCTAVE] + [_RUNGS_AN_OCTAVE] * (count - 1)

@@ -67,7 +67,7 @@ class Worker:
             "maturities": len(reports),
             "quotes": len(quotes),
             "dropped": len(quotes._dropped),
-            "unused": len(quotes._dropped) - len(quotes._faulty),
+            "unused": quotes._unused,
             "inside": share_inside(reports),
             "rms_error": rms_error,
             "max_error": max_error,

@@ -41,7 +41,7 @@ def _arbitrage_tile(account: Account, has_spreads: bool) -> Element:
 
 def _dropped_tile(quotes: Quotes) -> Element:
     commonest = (f"most often ({count}): {reason}" for reason, count, _ in quotes._reasons())
-    unused = len(quotes._dropped) - len(quotes._faulty)
+    unused = quotes._unused
     detail = next(commonest, "none is faulty" if unused else "every row was used")
     detail += f"; {unused} more are the unused side of a strike" * bool(unused)
     return _tile("Rows dropped", str(len(quotes._faulty)), detail)

@@ -147,6 +147,8 @@ def _with_other_side(columns: list[Column]) -> list[Column]:
 
 def _guessed_quotes(unknown: dict[int, Sample], meanings: set[str]) -> list[Column]:
     """Numbers under names that are partly known, and bids and asks under their initials."""
+    if "bid" in meanings and meanings & {*STRIKES, "symbol"}:
+        return []
     numeric = {at: name for at, (name, cells) in unknown.items() if mostly(is_number, cells)}
     named = [(at, name, by_words(name, loosely=True)) for at, name in numeric.items()]
     loose = [Column(at, name, own.meaning, GUESSED, own.side) for at, name, own in named]

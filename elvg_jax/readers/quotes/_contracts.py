@@ -93,12 +93,11 @@ def _stated_underlyings(reader: TableReader) -> list[str]:
 
 
 def _pick_underlying(
-    reader: TableReader, symbols: list[Symbol | None], roots: list[str]
+    reader: TableReader, symbols: list[Symbol | None], roots: list[str], stated: list[str]
 ) -> list[str]:
     """Gives each row's. Names with no expiry in common, such as futures months, are no rivals."""
     wanted, names = reader.options.underlying, list(map(family_of, roots))
     # Options settled in coin and in dollars have one base currency, and only their symbols differ.
-    stated = _stated_underlyings(reader)
     if stated and not any(symbol and symbol.scheme == "crypto" for symbol in symbols):
         names = list(map(family_of, stated))
     if wanted is not None:
@@ -125,7 +124,9 @@ def _pick_underlying(
     return names
 
 
-def _drop_adjusted(reader: TableReader, symbols: list[Symbol | None], roots: list[str]) -> None:
+def _drop_adjusted(
+    reader: TableReader, symbols: list[Symbol | None], roots: list[str], stated: list[str]
+) -> None:
     """Their deliverable differs, so their prices belong to another forward.
 
     A digit marks them in an OCC root. Without symbols, that is one whose plain form is the
@@ -136,8 +137,8 @@ def _drop_adjusted(reader: TableReader, symbols: list[Symbol | None], roots: lis
     }
     if marked and not any(symbols):
         terms = next((reader.table.columns[m] for m in TERMS if reader.has(m)), [""] * len(roots))
-        listed, stated = set(zip(roots, terms, strict=True)), set(_stated_underlyings(reader))
-        marked &= {r for r, term in listed if (r[:-1], term) in listed or r[:-1] in stated}
+        listed, underlyings = set(zip(roots, terms, strict=True)), set(stated)
+        marked &= {r for r, term in listed if (r[:-1], term) in listed or r[:-1] in underlyings}
     adjusted = np.fromiter(map(marked.__contains__, roots), bool, len(roots))
     if reader.has("adjusted"):
         adjusted |= reader.parsed("adjusted", lambda cell: is_yes(cell) or cell.upper() == "E")
@@ -167,20 +168,20 @@ def _listing(symbol: Symbol | None, name: str, title: Title) -> tuple[str, bool 
 def contracts_of(reader: TableReader, title: Title) -> Contracts:
     """Also leaves out the rows of other underlyings, and adjusted contracts."""
     symbols = reader.parsed("symbol", parse_symbol)
-    stated = reader.table.columns.get("root") or [""] * len(symbols)
-    roots = [s.root if s else root.upper() for s, root in zip(symbols, stated, strict=True)]
-    names = _pick_underlying(reader, symbols, roots)
-    _drop_adjusted(reader, symbols, roots)
+    classes = reader.table.columns.get("root") or [""] * len(symbols)
+    roots = [s.root if s else root.upper() for s, root in zip(symbols, classes, strict=True)]
+    stated = _stated_underlyings(reader)
+    names = _pick_underlying(reader, symbols, roots, stated)
+    _drop_adjusted(reader, symbols, roots, stated)
     rows = np.flatnonzero(reader.alive).tolist()
     counts = Counter(filter(None, map(names.__getitem__, rows)))
     in_title = title.root or title.index_name
     named = [name for name, _ in counts.most_common()] or [in_title] * bool(in_title)
     # A column of underlyings that tells SPX from SPXW holds the roots.
-    classes = _stated_underlyings(reader)
     if not any(roots) and any(
-        name != family_of(name) for name in set(classes) if US_INDEX.fullmatch(name)
+        name != family_of(name) for name in set(stated) if US_INDEX.fullmatch(name)
     ):
-        roots = classes
+        roots = stated
     symbol = next(filter(None, map(symbols.__getitem__, rows)), None)
     name = family_of(symbol.root) if symbol and symbol.root else next(iter(named), "")
     listing = _listing(symbol, name, title)

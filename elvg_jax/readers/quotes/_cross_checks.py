@@ -1,13 +1,13 @@
 """Signs that the input was misread. Each check gives a sentence with the likely cause, or none."""
 
 from collections import Counter
-from itertools import pairwise
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from elvg_jax._arrays import Floats
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._book import Curves
 from elvg_jax.market._chain import UNUSED_SIDE
 from elvg_jax.market._exchanges import CRYPTO
 from elvg_jax.market._forwards import Given, Settled, settled_curves
@@ -34,7 +34,8 @@ _VENDOR_GAP = 0.1
 _HOURS = 1 / (24 * DAYS_A_YEAR)
 
 
-class Reading(NamedTuple):
+@dataclass(frozen=True)
+class Reading:
     """All that the checks look at."""
 
     reader: TableReader
@@ -45,19 +46,12 @@ class Reading(NamedTuple):
     quotes: Quotes
     vendor_ratios: Floats  # by maturity, of our vols to the input's own; NaN where it has none
 
-    @property
+    @cached_property
     def vols(self) -> Floats:
         """At the money."""
-        return vols_at_the_money(self.quotes._book, self.quotes._curves)
-
-
-def _smiles(book: Book) -> list[slice]:
-    return [slice(*ends) for ends in pairwise([*book.firsts.tolist(), len(book.vol)])]
-
-
-def vols_at_the_money(book: Book, curves: Curves) -> Floats:
-    smiles = zip(curves.forwards, _smiles(book), strict=True)
-    return np.array([np.interp(f, book.strike[own], book.vol[own]) for f, own in smiles])
+        book = self.quotes._book
+        smiles = zip(self.quotes._curves.forwards, book.smiles, strict=True)
+        return np.array([np.interp(f, book.strike[own], book.vol[own]) for f, own in smiles])
 
 
 def _futures(reading: Reading) -> str | None:
@@ -170,9 +164,10 @@ def _stray_forward(reading: Reading) -> str | None:
             f"at {futures[apart][0]:.6g}. One is stale: --column forward=NAME takes the latter."
         )
     curves, has_dividends = reading.quotes._curves, len(reading.given.schedule.time)
-    if has_dividends or len(reading.contracts.underlyings) > 1 or not _kinks(curves).any():
+    kinks = _kinks(curves)
+    if has_dividends or len(reading.contracts.underlyings) > 1 or not kinks.any():
         return None
-    term = int(_kinks(curves).argmax()) + 1
+    term = int(kinks.argmax()) + 1
     return (
         f"The forward at maturity {curves.maturities[term]:.4g}, {curves.forwards[term]:.6g}, is "
         "out of line with its neighbours. Its quotes may be stale: see --curve and --dividends."
@@ -183,8 +178,6 @@ def _stale_pairs(reading: Reading) -> str | None:
     curves, *_, pairs = reading.settled
     pairs = [own.only(own.fresh) if own.fresh.sum() > 1 else own for own in pairs]
     near = [np.abs(misses[:10]) > 4 for misses in misses_of(pairs, *curves[2:])]
-    if not near:
-        return None
     counts = np.array([own.sum() for own in near])
     is_widespread = counts.sum() > max(_STALE_SHARE * sum(map(len, near)), 2)
     # Last prices are never all of one moment, so one such maturity among many is no news.
@@ -200,7 +193,7 @@ def _stale_pairs(reading: Reading) -> str | None:
 def _sides_apart(reading: Reading) -> str | None:
     book = reading.quotes._book
     jumps = []
-    for own in _smiles(book):
+    for own in book.smiles:
         first = own.start + int(np.argmax(book.call[own]))
         rows = np.arange(first - 2, first + 2)
         if (

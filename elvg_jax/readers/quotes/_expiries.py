@@ -262,17 +262,18 @@ def _from_dates(
 ) -> Timing:
     options = reader.options
     once = "" if column or any(contracts.symbols) else _only_expiry(reader, title, file_name)
-    stamp, is_history = title.stamp, len(_quote_stamps(reader)) > 1
+    stamp, quoted = title.stamp, _quote_stamps(reader)
+    is_history = len(quoted) > 1
     if not is_history:  # which has more expiries than any one of its days
         _require_few_expiries(reader, contracts, column)
     overridden = (options.date and ":" not in stamp) or reader.has("date", "unix_time")
     cells = [*reader.table.cells(column or ""), once, "" if overridden else stamp]
     try:
-        day_first = _day_first(reader, contracts, cells + _quote_stamps(reader), column)
+        day_first = _day_first(reader, contracts, cells + quoted, column)
     except InputError:
         # The dates of last trades are only a hint, and not worth a refusal.
         stamps = stamps_of(reader, _clock(contracts, False, stamp))
-        is_unused = options.date or stamp or any(map(dates.parse_time, _quote_stamps(reader)))
+        is_unused = options.date or stamp or any(map(dates.parse_time, quoted))
         if not (is_unused and are_last_trades(reader, stamps)):
             raise
         day_first = _day_first(reader, contracts, cells, column)
