@@ -20,6 +20,7 @@ from elvg_jax.readers._shocks import read_shocks
 FIELD = ROOT / "tests" / "fixtures" / "field"
 TRUTH = pd.read_csv(FIELD / "expected.csv")
 ON_FUTURES = ["vix.csv", "natgas.csv"]
+SIDED = ["call_bid", "put_bid", "call_ask", "put_ask"]
 
 
 @pytest.mark.filterwarnings("ignore::elvg_jax.DataWarning")
@@ -159,6 +160,21 @@ def test_two_header_rows(read, header, order):
     quotes = read(text, expiry="2024-06-21", **DATE)
     np.testing.assert_allclose(quotes.expiries().forward, 4750 * np.exp(0.035 * 157 / 365), 1e-5)
     assert "bid and ask prices" in repr(quotes)
+
+
+def test_a_row_of_totals_is_no_option(read):
+    rows = plain()[plain().expiry == "2024-06-21"][["type", "strike", "bid", "ask"]]
+    text = rows.pivot(index="strike", columns="type").set_axis(SIDED, axis=1).reset_index()
+    text = text.assign(name="x")[["name", "strike", *SIDED]].to_csv(index=False)
+    quotes = read(text + "Total,147250,9000,7000,9100,7100", expiry="2024-06-21", **DATE)
+    assert (len(quotes), len(quotes.dropped)) == (31, 31)
+
+
+def test_decimal_points_beside_decimal_commas_are_refused(read):
+    parts = [plain()[:62], plain()[62:]]
+    text = parts[0].to_csv(sep=";", decimal=",") + parts[1].to_csv(sep=";", header=False)
+    with pytest.raises(elvg.InputError, match="both decimal points and decimal commas"):
+        read(text)
 
 
 def test_json_with_its_terms_in_a_second_list(read):

@@ -69,6 +69,12 @@ class TableReader:
             and mostly(is_number, unread[:_SAMPLE])
         ):
             second = parse_numbers(cells, other, in_percent)
+            only = np.isnan(values) != np.isnan(second)
+            if 10 * min(np.isnan(own[only]).sum() for own in (values, second)) > len(cells):
+                raise InputError(
+                    f"{self.table.names[meaning]!r} has both decimal points and decimal commas: "
+                    "write it with one, or read a sheet at a time with --sheet"
+                )
             values = second if np.isnan(second).sum() < np.isnan(values).sum() else values
         return np.where(np.isfinite(values), values, np.nan)
 

@@ -10,6 +10,7 @@ from elvg_jax.readers.layouts._vocabulary import TERMS, side_named
 
 _MOST_CELLS, _MOST_HEADINGS = 3, 5000
 _FOOTER = re.compile(r"as of|download|generated|retrieved", re.IGNORECASE)
+_TOTAL = re.compile(r"((sub|grand )?total[es]?|summe|gesamt|[合总總小][计計]):?", re.IGNORECASE)
 
 
 def expiry_named(text: str) -> str:
@@ -48,6 +49,8 @@ def without_sections(
         for meaning, read in (("expiry", expiry_named), ("type", side_named))
     }
     skipped = {*footers, *(at for own in said.values() for at in own if at > header)}
+    if lacks["expiry"]:  # where rows have their own, a row of totals fails by lacking it
+        skipped |= {at for at in range(header + 1, len(rows)) if _TOTAL.fullmatch(rows[at][0])}
     added = {m: own for m, own in said.items() if lacks[m] and max(own, default=0) > header}
     if lacks["expiry"] and sheet_expiry:
         added.setdefault("expiry", {-1: sheet_expiry})
