@@ -13,11 +13,11 @@ from elvg_jax.export._grid import grid
 from elvg_jax.export.pictures._plot import plot
 from elvg_jax.export.report._page import report
 from elvg_jax.market._quotes import Quotes
-from elvg_jax.model._surface import Surface
+from elvg_jax.pricing._paths import monte_carlo, simulate
+from elvg_jax.pricing._surface import Surface
 from elvg_jax.readers.quotes._read import read_quotes
-from elvg_jax.risk._buckets import knot_greeks, knot_jacobian, quote_greeks
-from elvg_jax.risk._market import market_greeks
-from elvg_jax.risk._paths import monte_carlo, simulate
+from elvg_jax.risk._greeks import knot_greeks, knot_jacobian, quote_greeks
+from elvg_jax.risk._market_greeks import market_greeks
 from elvg_jax.risk.scenarios._calibrate import calibrate_scenarios
 from elvg_jax.risk.scenarios._result import Scenarios
 from elvg_jax.risk.scenarios._shocks import shocked_vols

@@ -130,14 +130,6 @@ def require_broadcast(**arrays: AnyArray) -> None:
         raise InputError(f"{names} do not broadcast: shapes {shapes}") from None
 
 
-def bucket(size: float, smallest: int, growth: int = 2) -> int:
-    """Round a size up to one of a few, since every new shape costs a compilation."""
-    rounded = smallest
-    while rounded < size:
-        rounded *= growth
-    return rounded
-
-
 def before(values: Array) -> Array:
     """Each entry's left neighbour, and zero for the first."""
     return jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])

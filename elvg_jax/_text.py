@@ -22,3 +22,8 @@ def maturities_text(maturities: Sequence[float]) -> str:
     first, last = (f"{maturity:.3g}" for maturity in (maturities[0], maturities[-1]))
     span = f"of {first}" if first == last else f"from {first} to {last}"
     return f"{counted(len(maturities), 'maturity')} {span} year{'s' * (last != '1')}"
+
+
+def first_few(parts: Sequence[str], most: int, joint: str, rest: str) -> str:
+    """The first `most` of the parts, and then `rest` with the count of the others, if any."""
+    return joint.join(parts[:most]) + rest.format(len(parts) - most) * (len(parts) > most)

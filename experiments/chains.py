@@ -31,8 +31,8 @@ def inside(surface: elvg.Surface, table: pd.DataFrame) -> np.ndarray:
 
 def fitted_on(quotes: elvg.Quotes, kept: np.ndarray) -> elvg.Surface:
     """The forwards stay those of the whole chain."""
-    book = quotes._book._make(field[kept] for field in quotes._book)
-    return elvg.calibrate(dataclasses.replace(quotes, _book=book)).surface
+    book = quotes._market.book._make(field[kept] for field in quotes._market.book)
+    return elvg.calibrate(elvg.Quotes(dataclasses.replace(quotes._market, book=book))).surface
 
 
 def densities(surface: elvg.Surface) -> np.ndarray:

@@ -58,7 +58,7 @@ def xlf_quotes() -> elvg.Quotes:
 def balaraman_quotes(path: Path) -> elvg.Quotes:
     """The first twelve maturities, which the paper uses."""
     quotes, count = elvg.read_quotes(path), len(BALARAMAN.steps)
-    book, (spot, maturities, forwards, discounts) = quotes._book, quotes._curves
+    book, (spot, maturities, forwards, discounts) = quotes._market.book, quotes._market.curves
     if len(maturities) < count:
         raise elvg.InputError(
             f"{path} has {len(maturities)} maturities, and the paper uses {count}"

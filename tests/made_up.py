@@ -55,11 +55,13 @@ def reference():
 
 
 def assert_same(quotes, spot=SPOT):
-    np.testing.assert_allclose(quotes._curves.maturities, YEARS, rtol=1e-12)
-    for actual, expected in zip(quotes._book, reference()._book, strict=True):
+    np.testing.assert_allclose(quotes._market.curves.maturities, YEARS, rtol=1e-12)
+    for actual, expected in zip(quotes._market.book, reference()._market.book, strict=True):
         np.testing.assert_allclose(actual, expected, rtol=1e-9)
-    np.testing.assert_allclose(quotes._curves.forwards, reference()._curves.forwards, rtol=1e-9)
-    assert quotes._curves.spot == pytest.approx(spot, rel=0 if spot == SPOT else 2e-4)
+    np.testing.assert_allclose(
+        quotes._market.curves.forwards, reference()._market.curves.forwards, rtol=1e-9
+    )
+    assert quotes._market.curves.spot == pytest.approx(spot, rel=0 if spot == SPOT else 2e-4)
 
 
 def by_side(side):

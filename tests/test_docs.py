@@ -29,6 +29,6 @@ def test_the_reference_has_every_public_name_and_command():
 
 def test_every_departure_names_a_test_that_exists():
     named = set(re.findall(r"`(test_\w+)`", (ROOT / "docs" / "departures.md").read_text()))
-    source = "".join(path.read_text() for path in (ROOT / "tests").glob("test_*.py"))
+    source = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     assert named
     assert named <= set(re.findall(r"def (test_\w+)", source))

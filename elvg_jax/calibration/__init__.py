@@ -1,1 +1,1 @@
-"""Quotes to a surface: the guess, the exact fit and the closest fit. Private."""
+"""From quotes to a surface: one pipeline for exact fits, closest fits and fits inside spreads."""

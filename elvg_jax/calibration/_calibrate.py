@@ -1,39 +1,27 @@
-"""`calibrate`: choose the method and its settings, and fit."""
+"""`calibrate`: check the arguments, choose the kind of fit, and run the pipeline."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from elvg_jax._arrays import Numbers
-from elvg_jax._errors import CalibrationError, InputError, warn_of
+from elvg_jax._arrays import Floats, Numbers, as_floats, require, require_positive
+from elvg_jax._errors import InputError, warn_of
 from elvg_jax._limits import MAX_STRIKES
-from elvg_jax.calibration._arguments import (
-    checked_quotes,
-    checked_slopes,
-    checked_smoothness,
-    checked_tolerance,
-)
-from elvg_jax.calibration._attempt import attempt
-from elvg_jax.calibration._carry import drift_is_too_strong
-from elvg_jax.calibration._fit import Fit, checked_fit
+from elvg_jax.calibration._fit import Calibration, Fit, calibration_of
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._outliers import wild_quotes
-from elvg_jax.calibration._plan import Settings
-from elvg_jax.calibration._remedies import remedied, without_holes
-from elvg_jax.calibration._report import obstacles
-from elvg_jax.calibration._start import warm_or_afresh
-from elvg_jax.calibration.spreads._attempt import attempt_within, spread_attempt
+from elvg_jax.calibration._pipeline import best_fit, no_exact_fit
+from elvg_jax.calibration._settings import Settings, drift_is_too_strong, widths_of
+from elvg_jax.market._arbitrage import plain_butterflies
 from elvg_jax.market._book import Book, Curves, only_quotes, require_few_strikes
-from elvg_jax.market._butterfly import plain_butterflies
 from elvg_jax.market._chain import Kind
-from elvg_jax.market._quotes import Quotes
-from elvg_jax.model._curves import checked_carry
-from elvg_jax.model._dividends import Drop
-from elvg_jax.model._parameters import maturity_bucket
-from elvg_jax.model._surface import Surface
+from elvg_jax.market._market import Market
+from elvg_jax.market._quotes import Quotes, market_of
+from elvg_jax.model.surface._curves import Drop, checked_carry
+from elvg_jax.model.surface._parameters import checked_wing_slopes, maturity_bucket
+from elvg_jax.pricing._surface import Surface, model_of
 from elvg_jax.runtime._compiler import ahead
 from elvg_jax.runtime._process import require_runtime
 
@@ -46,7 +34,6 @@ _TOO_MUCH_DRIFT = (
     "quotes allow."
 )
 _NOISY = "The quotes are noisy and have no spreads, so they are smoothed to within their own noise."
-_NO_EXACT_FIT = "no exact fit exists: {}. The 'auto' method gives the closest fit"
 
 
 def calibrate(
@@ -81,80 +68,79 @@ def calibrate(
         tolerance: Gives the smoothest surface within this distance of each quoted vol: one
             number, or one for each row of `Fit.table()`. 0.0005 suits vols rounded to 0.1%.
     """
-    fit = fit_quotes(quotes, method, wing_slopes, carry, smoothness, tolerance, start)
-    warn_of(fit._own_warnings)
-    return fit
+    earlier = None if start is None else calibration_of(start, "start").fitted
+    arguments = method, wing_slopes, carry, smoothness, tolerance, earlier
+    calibration = calibrate_market(market_of(quotes), *arguments)
+    warn_of(calibration.warnings)
+    return Fit(calibration)
 
 
-def fit_quotes(
-    quotes: Quotes,
-    method: Literal["auto", "exact", "smooth"],
+def calibrate_market(
+    market: Market,
+    method: str,
     wing_slopes: Sequence[float] | None,
-    carry: Literal["auto", "clock", "forward"],
+    carry: str,
     smoothness: float,
     tolerance: Numbers | None,
-    start: Fit | None = None,
-) -> Fit:
+    earlier: Fitted | None = None,
+) -> Calibration:
     """`calibrate`, for callers that show the warnings themselves."""
     require_runtime()
-    book, curves = checked_quotes(quotes)
+    book, curves, notes = market.book, market.curves, market.notes
     if not isinstance(method, str) or method not in ("auto", "exact", "smooth"):
         raise InputError(f"method is {method!r}: it must be 'auto', 'exact' or 'smooth'")
-    slopes = None if wing_slopes is None else checked_slopes(wing_slopes, curves)
-    smoothness = checked_smoothness(smoothness)
-    distances = None if tolerance is None else checked_tolerance(tolerance, method, book.vol)
-    earlier = None if start is None else checked_fit(start, "start")._attempt
-    prepare_surface(quotes)
+    is_exact, free_carry = method == "exact", carry == "auto"
+    settings = Settings(
+        carry="clock" if free_carry else checked_carry(carry),
+        free_carry=free_carry,
+        convention=market.convention,
+        wing_slopes=None if wing_slopes is None else checked_slopes(wing_slopes, curves),
+        smoothness=checked_smoothness(smoothness),
+        try_exact=np.full(len(curves.maturities), method != "smooth"),
+        must_be_exact=is_exact,
+        smooth=method == "smooth",
+        tolerance=None if tolerance is None else checked_tolerance(tolerance, method, book.vol),
+    )
+    prepare_surface(market)
 
-    kept, notes, free_carry = np.ones(len(quotes), bool), quotes._notes, carry == "auto"
-    is_chain = book.has_spreads or _is_noisy_chain(book, curves, quotes._kind)
+    kept = np.ones(len(book.vol), bool)
+    is_chain = book.has_spreads or _is_noisy_chain(book, curves, market.kind)
     # A fit inside spreads lets go of quotes by itself, given enough others.
-    if method != "exact" and not (book.has_spreads or (is_chain and len(quotes) > _MANY_QUOTES)):
+    if not (is_exact or book.has_spreads or (is_chain and len(kept) > _MANY_QUOTES)):
         kept = ~wild_quotes(book, curves)
-        slopes = None if slopes is None else slopes[np.unique(book.term[kept])]
-        book, curves = only_quotes(book, curves, kept)
-        is_chain = is_chain and _is_noisy_chain(book, curves, quotes._kind)
+        settings, (book, curves) = settings.only(book, kept), only_quotes(book, curves, kept)
+        is_chain = is_chain and _is_noisy_chain(book, curves, market.kind)
 
-    def fit_of(found: Fitted, *more: str) -> Fit:
-        # The searches see only European vols and forwards. Their answer gets the rest here.
-        if quotes._convention.american or len(quotes._convention.dividends.time):
-            found = replace(found, convention=quotes._convention)
-        own = None if distances is None else distances[kept]
-        return Fit(quotes, found, kept, notes + more, method == "exact", own)
-
-    if (is_chain or distances is not None) and method != "exact":
-        # A chain's forwards are a little noisy, and noise on the clock would be variance.
-        chosen = "forward" if free_carry else checked_carry(carry)
-        notes += (_NOISY,) * (not book.has_spreads and distances is None)
+    if (is_chain or tolerance is not None) and not is_exact:
+        notes += (_NOISY,) * (not book.has_spreads and tolerance is None)
         notes += (_CARRIED + ".",) * free_carry
-        search = partial(spread_attempt, book, curves, chosen, slopes, smoothness)
-        if distances is not None:
-            search = partial(attempt_within, distances[kept], *search.args)
-        return fit_of(warm_or_afresh(search, earlier))
+        settings = settings._replace(
+            # A chain's forwards are a little noisy, and noise on the clock would be variance.
+            carry="forward" if free_carry else settings.carry,
+            free_carry=False,
+            try_exact=np.zeros_like(settings.try_exact),
+            widths=widths_of(book, settings.tolerance),
+        )
+    else:
+        require_few_strikes(book, curves, MAX_STRIKES, ", or use the 'auto' method")
+        if is_chain:
+            _refuse_butterflies(book, curves)
+        if free_carry and drift_is_too_strong(book, curves):
+            settings = settings._replace(carry="forward")
 
-    require_few_strikes(book, curves, MAX_STRIKES, ", or use the 'auto' method")
-    if is_chain:
-        _refuse_butterflies(book, curves)
-    if free_carry:
-        carry = "forward" if drift_is_too_strong(book, curves) else "clock"
-    smooth = method == "smooth"
-    try_exact = np.full(len(curves.maturities), not smooth)
-    settings = Settings(checked_carry(carry), free_carry, try_exact, smooth, smoothness, slopes)
-    best = remedied(warm_or_afresh(partial(attempt, book, curves, settings), earlier))
-    if method == "exact" and best.missed.any():
-        raise CalibrationError(_NO_EXACT_FIT.format(obstacles(best)))
-    best = without_holes(best)
-    return fit_of(best, *[_TOO_MUCH_DRIFT] * (free_carry and best.settings.carry == "forward"))
+    best = best_fit(book, curves, settings, earlier)
+    notes += (_TOO_MUCH_DRIFT,) * (settings.free_carry and best.settings.carry == "forward")
+    return Calibration(market, best, kept, notes)
 
 
-def prepare_surface(quotes: Quotes, everywhere: bool = False) -> None:
+def prepare_surface(market: Market, everywhere: bool = False) -> None:
     """While the quotes are fitted, have a spare core get a first price ready, or every query."""
-    count, dividends = len(quotes._curves.maturities), len(quotes._convention.dividends.time)
+    count, dividends = len(market.curves.maturities), len(market.convention.dividends.time)
 
     def rehearse() -> None:
         years, ones = np.arange(1, count + 1) / count, np.ones(count)
         flat = Surface.from_knots(1.0, years, ones, ones, ones[:, None], ones[:, None] / 25)
-        flat = replace(flat, _drops=(Drop(2.0, 0.0, 0.0),) * dividends)
+        flat = Surface(replace(model_of(flat), drops=(Drop(2.0, 0.0, 0.0),) * dividends))
         flat.price(1.0, 1.0)
         if everywhere:
             flat.implied_vol(1.0, 1.0)
@@ -177,9 +163,39 @@ def _refuse_butterflies(book: Book, curves: Curves) -> None:
     """At once: the closest fit, which would name every obstacle, is slow on a rough chain."""
     if (found := plain_butterflies(book, curves)).any():
         first = found.argmax()
-        raise CalibrationError(
-            _NO_EXACT_FIT.format(
-                f"there is butterfly arbitrage at {found.sum()} strikes, the first being "
-                f"{book.strike[first]:.8g} at maturity {curves.maturities[book.term[first]]:.6g}"
-            )
+        raise no_exact_fit(
+            f"there is butterfly arbitrage at {found.sum()} strikes, the first being "
+            f"{book.strike[first]:.8g} at maturity {curves.maturities[book.term[first]]:.6g}"
         )
+
+
+def checked_slopes(wing_slopes: Sequence[float], curves: Curves) -> Floats:
+    slopes: Floats = checked_wing_slopes(wing_slopes, len(curves.maturities))
+    left = slopes[:, 0].max()
+    require("wing_slopes[0]", left, left <= 0, "a left wing may not slope up")
+    return slopes
+
+
+def checked_smoothness(smoothness: object) -> float:
+    number = as_floats("smoothness", smoothness)
+    if number.ndim or not 1e-4 <= number <= 1e4:
+        raise InputError(f"smoothness is {smoothness!r}: it must be one number from 1e-4 to 1e4")
+    return float(number)
+
+
+def checked_tolerance(tolerance: object, method: str, vols: Floats | None = None) -> Floats:
+    """One for each of the `vols`, if they are given."""
+    if method not in ("auto", "smooth"):
+        raise InputError(f"the {method!r} method takes no tolerance: leave out one of the two")
+    distances = as_floats("tolerance", tolerance)
+    require_positive("tolerance", distances)
+    if vols is None:
+        return distances
+    if distances.shape not in [(), vols.shape]:
+        raise InputError(
+            f"tolerance has shape {distances.shape}: give one number, or one for each of the "
+            f"{len(vols)} quotes, by maturity and strike"
+        )
+    small = distances < (vols if distances.ndim else vols.min())
+    require("tolerance", distances, small, "it must be a decimal below the vol, 0.0005 for 5 bp")
+    return np.broadcast_to(distances, vols.shape)

@@ -27,7 +27,7 @@ _LINES = np.array([(-1, 1), (-2, 1), (-1, 2), (1, 2), (1, 3), (2, 3), (-1, -2), 
 _OTHER_TERMS = np.array([-2, -1, 1, 2])
 
 
-class _Points(NamedTuple):
+class _QuotePoints(NamedTuple):
     """One entry a quote, by maturity and strike."""
 
     term: Ints
@@ -35,9 +35,9 @@ class _Points(NamedTuple):
     log_vol: Floats
     root_time: Floats
 
-    def only(self, kept: Bools) -> "_Points":
+    def only(self, kept: Bools) -> "_QuotePoints":
         term = np.unique(self.term[kept], return_inverse=True)[1]
-        return _Points(term, *(field[kept] for field in self[1:]))
+        return _QuotePoints(term, *(field[kept] for field in self[1:]))
 
     def values(self, factor: float = 1.0) -> Floats:
         """Out of the money, over the forward, at so many times the vols."""
@@ -60,7 +60,7 @@ class _Conflicts(NamedTuple):
     gross: Bools
 
 
-def _conflicts(points: _Points) -> _Conflicts:
+def _conflicts(points: _QuotePoints) -> _Conflicts:
     steps = np.arange(min(_LATER, points.term[-1]) + 1)
     (below, above), k = points.around(steps), np.exp(points.log_k)
     # A put is worthless at strike zero, and a call is worth no more past the last strike.
@@ -87,7 +87,7 @@ def _conflicts(points: _Points) -> _Conflicts:
     return _Conflicts(quotes, shares * ((quotes >= 0) & (shares > 1e-6)), gross)
 
 
-def _off_the_smile(points: _Points) -> tuple[Floats, float]:
+def _off_the_smile(points: _QuotePoints) -> tuple[Floats, float]:
     """Each log vol's distance from the nearest line of its neighbours, and the typical noise."""
     term, log_k, log_vol, _ = points
     own = np.arange(len(term))[:, None]
@@ -102,7 +102,7 @@ def _off_the_smile(points: _Points) -> tuple[Floats, float]:
     return np.where(exists.any(axis=1), misses.min(axis=1), 0.0), noise
 
 
-def _off_other_smiles(points: _Points) -> Floats:
+def _off_other_smiles(points: _QuotePoints) -> Floats:
     """Likewise from the nearest of the maturities around it, at the same moneyness."""
     (below, above), (_, log_k, log_vol, _) = points.around(_OTHER_TERMS), points
     below, above = np.where(below < 0, above, below), np.where(above < 0, below, above)
@@ -112,7 +112,7 @@ def _off_other_smiles(points: _Points) -> Floats:
     return np.nan_to_num(np.where(below < 0, np.inf, np.abs(miss)).min(axis=1), posinf=0.0)
 
 
-def _cliffs(points: _Points) -> Bools:
+def _cliffs(points: _QuotePoints) -> Bools:
     """The outer one or two quotes of a smile, where they are far below where it was going."""
     found, log_vol = np.zeros(len(points.term), bool), points.log_vol
     if not ((np.abs(np.diff(log_vol)) > _CLIFF) & (np.diff(points.term) == 0)).any():
@@ -127,13 +127,13 @@ def _cliffs(points: _Points) -> Bools:
                 log_k[inner] - log_k[inner + inwards]
             )
             level = log_vol[inner] + np.minimum(slope * (log_k[row] - log_k[inner]), 0.0)
-            rest = _Points(*(field[row] for field in points))
+            rest = _QuotePoints(*(field[row] for field in points))
             fell = rest.values() < np.exp(-_CLIFF_IN_PRICE) * rest._replace(log_vol=level).values()
             found[row] |= fell & (np.maximum(log_vol[row], log_vol[ends]) < level - _CLIFF)
     return found
 
 
-def _suspicion(points: _Points) -> tuple[Floats, Ints]:
+def _suspicion(points: _QuotePoints) -> tuple[Floats, Ints]:
     """A score that is positive for the quotes that may be at fault, and their conflicts."""
     quotes, shares, gross = _conflicts(points)
     if not (cliffs := _cliffs(points)).any() and not len(quotes):
@@ -154,7 +154,7 @@ def _suspicion(points: _Points) -> tuple[Floats, Ints]:
 def wild_quotes(book: Book, curves: Curves) -> Bools:
     """Few quotes, without which no conflict is gross or has a quote that is far off its smile."""
     log_k = np.log(book.strike / curves.forwards[book.term])
-    points = _Points(book.term, log_k, np.log(book.vol), np.sqrt(curves.maturities[book.term]))
+    points = _QuotePoints(book.term, log_k, np.log(book.vol), np.sqrt(curves.maturities[book.term]))
     kept, scores = np.ones(len(log_k), bool), np.zeros(len(log_k))
     while True:
         score, conflicts = _suspicion(points.only(kept))

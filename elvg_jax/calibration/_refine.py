@@ -18,16 +18,17 @@ from jax.typing import ArrayLike
 from elvg_jax._arrays import AnyArray, Floats, array_module, checked_count, scalar_result
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_REFINING_STEPS
-from elvg_jax.calibration._fit import Fit, checked_fit
+from elvg_jax.calibration._fit import Fit, calibration_of
 from elvg_jax.calibration._fitted import Fitted
-from elvg_jax.calibration._rounds import Outcome
-from elvg_jax.model._surface import Surface
+from elvg_jax.calibration.search._fit_surface import Outcome
+from elvg_jax.model.surface._model import Model
+from elvg_jax.pricing._surface import Surface
 
 _SPARE_CELLS = 1.5
 _LEAST_MOVE = 1e-12  # of log σ²
 
 
-class _Descent(NamedTuple):
+class _Progress(NamedTuple):
     shifts: Floats  # the best seen
     first: float
     best: float
@@ -43,21 +44,19 @@ def _shifted(fitted: Fitted, shifts: AnyArray) -> Outcome:
     last[: len(fitted.layout.knot_counts)] = fitted.layout.knot_counts - 1
     outer = factors[np.arange(len(last))[:, None], np.stack([0 * last, last], axis=1)]
     return outcome._replace(
-        log_v=outcome.log_v + shifts,
-        variances=outcome.variances * factors,
-        wing_slopes=outcome.wing_slopes * outer,
+        variances=outcome.variances * factors, wing_slopes=outcome.wing_slopes * outer
     )
 
 
-def _surface_at(fitted: Fitted, shifts: AnyArray, capacity: int | None = None) -> Surface:
+def _model_at(fitted: Fitted, shifts: AnyArray, capacity: int | None = None) -> Model:
     outcome = _shifted(fitted, shifts)
     parameters = fitted.parameters_with(outcome.variances, outcome.wing_slopes)
-    return replace(fitted.surface, _inherited_capacity=capacity)._with(parameters)
+    return replace(fitted.model, inherited_capacity=capacity).with_parameters(parameters)
 
 
 def _descend(
     fitted: Fitted, objective: Callable[[int, Array], Array], optimizer: Any, steps: int
-) -> _Descent:
+) -> _Progress:
     @partial(jax.jit, static_argnums=0)
     def step(capacity: int, shifts: Array, state: Any) -> tuple[Array, Array, Any]:
         function = partial(objective, capacity)
@@ -67,12 +66,12 @@ def _descend(
         )
         return value, change, state
 
-    shifts = np.zeros(fitted.outcome.log_v.shape)
+    shifts = np.zeros(fitted.outcome.theta.shape)
     state, capacity = optimizer.init(jnp.asarray(shifts)), 0
-    descent = _Descent(shifts, np.nan, np.inf, 0, False, False)
+    descent = _Progress(shifts, np.nan, np.inf, 0, False, False)
     for taken in range(steps + 1):
-        surface = _surface_at(fitted, shifts)
-        capacity = max(capacity, surface._capacity(_SPARE_CELLS * surface._cells))
+        model = _model_at(fitted, shifts)
+        capacity = max(capacity, model.capacity_for(_SPARE_CELLS * model.cells))
         # Through NumPy, so that a weakly typed entry does not compile the step a second time.
         value, change, state = jax.tree.map(
             _firm, step(capacity, shifts, jax.tree.map(_firm, state))
@@ -93,7 +92,7 @@ def _firm(leaf: AnyArray) -> AnyArray:
     return leaf if is_key else np.asarray(leaf)
 
 
-def _note(descent: _Descent) -> str:
+def _note(descent: _Progress) -> str:
     note = f"Refined in {descent.steps} steps, from a loss of {descent.first:.6g}"
     note += f" to {descent.best:.6g}."
     if descent.failed:
@@ -123,7 +122,7 @@ def refine(
     """
     import optax
 
-    fitted = checked_fit(fit)._attempt
+    fitted = (calibration := calibration_of(fit)).fitted
     steps = checked_count("steps", steps, 1, MAX_REFINING_STEPS)
     optimizer = optax.lbfgs() if optimizer is None else optimizer
     if not isinstance(optimizer, optax.GradientTransformation):
@@ -132,7 +131,7 @@ def refine(
         raise InputError("loss and penalty must be functions that give one number")
 
     def objective(capacity: int, shifts: Array) -> Array:
-        total = scalar_result("loss", loss(_surface_at(fitted, shifts, capacity)))
+        total = scalar_result("loss", loss(Surface(_model_at(fitted, shifts, capacity))))
         if penalty is not None:
             rows = [shifts[j, :count] for j, count in enumerate(fitted.layout.knot_counts)]
             total += scalar_result("penalty", penalty(rows))
@@ -144,18 +143,11 @@ def refine(
             f"the loss is {descent.first:g} on the fit, and the first step from there is huge or "
             "not finite: check the loss, its gradient and the optimiser's step size"
         )
-    each = np.ones_like(fitted.outcome.converged)
-    outcome = _shifted(fitted, descent.shifts)._replace(
-        steps=each * descent.steps, converged=each & descent.converged, accurate=np.True_
+    each = np.ones_like(fitted.outcome.fits.converged)
+    fits = fitted.outcome.fits._replace(
+        steps=each * descent.steps, converged=each & descent.converged
     )
-    refined = Fitted(
-        fitted.book,
-        fitted.curves,
-        fitted.layout,
-        outcome,
-        None,
-        None,
-        fitted.room,
-        convention=fitted.convention,
-    )
-    return Fit(fit._quotes, refined, fit._kept, (*fit._notes, _note(descent)))
+    outcome = _shifted(fitted, descent.shifts)._replace(fits=fits, accurate=np.array(True))
+    settings = fitted.settings._replace(widths=None, tolerance=None)
+    refined = replace(fitted, settings=settings, plan=None, outcome=outcome)
+    return Fit(replace(calibration, fitted=refined, notes=(*calibration.notes, _note(descent))))

@@ -3,9 +3,8 @@
 import math
 from pathlib import Path
 
-from elvg_jax import Quotes
 from elvg_jax._text import basis_points
-from elvg_jax.calibration._report import (
+from elvg_jax.calibration._diagnosis import (
     MaturityReport,
     causes,
     overall_errors,
@@ -19,8 +18,8 @@ from elvg_jax.export._account import Account, Miss
 _MOST_MISSES_LISTED = 10
 
 
-def print_fit_json(fit: Account, quotes: Quotes, out: Path | None, page: Path | None) -> None:
-    reports, sources = fit.reports, quotes._origin.forward_sources
+def print_fit_json(fit: Account, out: Path | None, page: Path | None) -> None:
+    reports, sources = fit.reports, fit.market.origin.forward_sources
     rows = [
         report._asdict() | more | {"forward_source": source}
         for report, more, source in zip(reports, fit.details, sources, strict=True)
@@ -36,7 +35,7 @@ def print_fit_json(fit: Account, quotes: Quotes, out: Path | None, page: Path | 
             "carry": fit.carry,
             "maturities": rows,
             "misses": [miss._asdict() for miss in fit.misses],
-            **reading_document(quotes),
+            **reading_document(fit.market),
             "notes": fit.notes,
             "out": None if out is None else str(out),
             "report": None if page is None else str(page),
@@ -81,8 +80,8 @@ def _print_misses(misses: list[Miss]) -> None:
     say()
 
 
-def print_fit(fit: Account, quotes: Quotes, out: Path | None, page: Path | None) -> None:
-    reports = fit.reports
+def print_fit(fit: Account, out: Path | None, page: Path | None) -> None:
+    reports, market = fit.reports, fit.market
     rms_error, max_error = overall_errors(reports)
     verdict = f"vol error {basis_points(rms_error)} bp RMS, {basis_points(max_error)} bp at most"
     headers = ["Maturity", "Forward", "Quotes", "Fit", "Steps", "RMS bp", "Max bp", "at strike"]
@@ -94,7 +93,7 @@ def print_fit(fit: Account, quotes: Quotes, out: Path | None, page: Path | None)
     elif math.isnan(max_error):
         verdict = "some priced where no implied vol exists"
     print_warnings(fit.warnings)
-    size = f"Quotes: {len(quotes)}, maturities: {len(reports)}"
+    size = f"Quotes: {len(market.book.vol)}, maturities: {len(reports)}"
     say(f"{size}, {'every quote reproduced' if fit.exact else verdict}.")
     say()
     print_table(headers, rows)
@@ -106,10 +105,10 @@ def print_fit(fit: Account, quotes: Quotes, out: Path | None, page: Path | None)
     if obstacles:
         for line in ["In the way of an exact fit, by maturity:", *obstacles]:
             say(line)
-    if quotes._kind != "vols":
-        say(quotes._origin.curves_source)
-    print_dropped(quotes)
-    print_notes(quotes, fit.notes)
+    if market.kind != "vols":
+        say(market.origin.curves_source)
+    print_dropped(market)
+    print_notes(market, fit.notes)
     say("Add --out SURFACE.json to save the surface." if out is None else f"Saved {out}")
     say(
         "Add --report FILE.html to see the fit." if page is None else f"Open {page} to see the fit."

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elvg_jax import Fit, market_greeks, quote_greeks
+from elvg_jax._dates import DAYS_A_YEAR
+from elvg_jax.cli._files import write_csv
 from elvg_jax.cli._inspect import print_notes, print_warnings, reading_document
-from elvg_jax.cli._tables import write_csv
 from elvg_jax.cli._terminal import figure, print_json, print_table, say
-from elvg_jax.market._quotes import Quotes
+from elvg_jax.market._market import Market
 from elvg_jax.readers._positions import Positions
-from elvg_jax.readers.cells._dates import DAYS_A_YEAR
-from elvg_jax.risk._market import MarketGreeks
-from elvg_jax.risk._moves import Hold
+from elvg_jax.risk._market_greeks import Hold, MarketGreeks
 
 _MOST_BUCKETS_LISTED = 12
 _POINT = 0.01
@@ -51,14 +50,14 @@ def write_risk(risk: Risk, out: Path) -> None:
     write_csv(out, ["measure", "maturity", "strike", "value", "hold"], rows)
 
 
-def print_risk_json(risk: Risk, quotes: Quotes, out: Path | None) -> None:
+def print_risk_json(risk: Risk, market: Market, out: Path | None) -> None:
     book = {
         "warnings": risk.fit.warnings,
         "positions": len(risk.positions.strike),
         **risk.greeks._asdict(),
     }
     rest = {"notes": risk.notes, "out": None if out is None else str(out)}
-    print_json(book | {"buckets": risk.buckets} | reading_document(quotes) | rest)
+    print_json(book | {"buckets": risk.buckets} | reading_document(market) | rest)
 
 
 def _print_greeks(greeks: MarketGreeks, spot: float) -> None:
@@ -105,12 +104,12 @@ def print_book(fit: Fit, positions: Positions, value: float) -> None:
     say(f"Value:     {figure(value)}")
 
 
-def print_risk(risk: Risk, quotes: Quotes, out: Path | None) -> None:
+def print_risk(risk: Risk, market: Market, out: Path | None) -> None:
     print_book(risk.fit, risk.positions, risk.greeks.value)
     say()
     _print_greeks(risk.greeks, float(risk.fit.surface.spot))
     say()
     _print_buckets(risk.buckets)
     say()
-    print_notes(quotes, risk.notes)
+    print_notes(market, risk.notes)
     say(f"Wrote every bucket, per unit of vol, to {out}" if out else "--out writes every bucket.")

@@ -11,7 +11,7 @@ from elvg_jax import InputError, Surface, grid
 from elvg_jax._extras import optional
 from elvg_jax._files import write_atomically
 from elvg_jax._limits import MAX_GRID_POINTS
-from elvg_jax.cli._tables import write_csv
+from elvg_jax.cli._files import write_csv
 from elvg_jax.cli._terminal import print_table, say
 from elvg_jax.readers.cells._dates import parse_tenor
 

@@ -4,24 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from elvg_jax import Quotes
+from elvg_jax._dates import moment_text
 from elvg_jax.cli._terminal import print_json, print_table, say
-from elvg_jax.market._origin import moment_text
+from elvg_jax.market._market import Market
 
 _MOST_REASONS = 8
 
 
-def _maturities(quotes: Quotes) -> list[dict[str, Any]]:
-    book, curves = quotes._book, quotes._curves
-    by_expiry = quotes._by_expiry()
+def _maturities(market: Market) -> list[dict[str, Any]]:
+    book, curves = market.book, market.curves
+    by_expiry = market.by_expiry()
 
     def describe(term: int) -> dict[str, Any]:
         strikes, forward = book.strike[book.term == term], curves.forwards[term]
         return {
-            "expiry": moment_text(quotes._origin.expiries[term]),
+            "expiry": moment_text(market.origin.expiries[term]),
             "maturity": float(curves.maturities[term]),
             "forward": float(forward),
-            "forward_source": quotes._origin.forward_sources[term],
+            "forward_source": market.origin.forward_sources[term],
             "discount": float(curves.discounts[term]),
             **{name: float(by_expiry[name][term]) for name in ("borrow", "premium", "premium_vol")},
             "quotes": len(strikes),
@@ -33,34 +33,34 @@ def _maturities(quotes: Quotes) -> list[dict[str, Any]]:
     return [describe(term) for term in range(len(curves.maturities))]
 
 
-def reading_document(quotes: Quotes) -> dict[str, Any]:
+def reading_document(market: Market) -> dict[str, Any]:
     """What both `inspect` and `calibrate` say of the input in JSON."""
     return {
-        "quotes": len(quotes),
-        "quote_time": moment_text(quotes._origin.start),
-        "spot": quotes._curves.spot,
-        "american": quotes.american,
-        "discount_source": quotes._origin.discount_source,
-        "dropped": [row._asdict() for row in quotes._dropped],
+        "quotes": len(market.book.vol),
+        "quote_time": moment_text(market.origin.start),
+        "spot": market.curves.spot,
+        "american": market.convention.american,
+        "discount_source": market.origin.discount_source,
+        "dropped": [row._asdict() for row in market.dropped],
     }
 
 
-def print_reading_json(quotes: Quotes) -> None:
-    origin = quotes._origin
-    understood = {"layout": origin.layout, "kind": quotes._kind, "columns": dict(origin.columns)}
-    rest = {"maturities": _maturities(quotes), "notes": quotes._notes}
-    print_json({"warnings": quotes.warnings} | understood | reading_document(quotes) | rest)
+def print_reading_json(market: Market) -> None:
+    origin = market.origin
+    understood = {"layout": origin.layout, "kind": market.kind, "columns": dict(origin.columns)}
+    rest = {"maturities": _maturities(market), "notes": market.notes}
+    print_json({"warnings": market.warnings} | understood | reading_document(market) | rest)
 
 
-def print_dropped(quotes: Quotes) -> None:
-    reasons = quotes._reasons()
-    if unused := quotes._unused:
+def print_dropped(market: Market) -> None:
+    reasons = market.reasons()
+    if unused := market.unused:
         say(f"Not needed: {unused} in the money, where the other option is the better guide.")
     if reasons:
-        say(f"Left out: {len(quotes._faulty)}")
+        say(f"Left out: {len(market.faulty)}")
     for reason, count, first in reasons[:_MOST_REASONS]:
         others = f" and {count - 1} more" if count > 1 else ""
-        say(f"  {quotes._origin.label_word} {first}{others}: {reason}")
+        say(f"  {market.origin.label_word} {first}{others}: {reason}")
     if len(reasons) > _MOST_REASONS:
         say("  --json lists them all")
 
@@ -73,21 +73,21 @@ def print_warnings(warnings: tuple[str, ...]) -> None:
         say()
 
 
-def print_notes(quotes: Quotes, notes: tuple[str, ...]) -> None:
+def print_notes(market: Market, notes: tuple[str, ...]) -> None:
     for note in notes:
-        if note not in quotes.warnings:
+        if note not in market.warnings:
             say(note)
 
 
-def print_reading(quotes: Quotes) -> None:
-    origin, rows = quotes._origin, _maturities(quotes)
-    print_warnings(quotes.warnings)
+def print_reading(market: Market) -> None:
+    origin, rows = market.origin, _maturities(market)
+    print_warnings(market.warnings)
     say(f"Layout:  {origin.layout}")
-    say(f"Quotes:  {len(quotes)} usable, as {quotes._kind}, on {len(rows)} maturities")
+    say(f"Quotes:  {len(market.book.vol)} usable, as {market.kind}, on {len(rows)} maturities")
     if origin.start:
         say(f"Quoted:  {moment_text(origin.start)}")
-    say(f"Spot:    {quotes._curves.spot:.8g}")
-    say(f"Style:   {'American' if quotes.american else 'European'}")
+    say(f"Spot:    {market.curves.spot:.8g}")
+    say(f"Style:   {'American' if market.convention.american else 'European'}")
     say("Columns:")
     for meaning, name in origin.columns:
         say(f"  {meaning:<17}{name}")
@@ -105,7 +105,7 @@ def print_reading(quotes: Quotes) -> None:
         ]
         for row in rows
     ]
-    if quotes.american or len(quotes._convention.dividends.time):
+    if market.convention.american or len(market.convention.dividends.time):
         headers += ["Borrow", "Premium bp"]
         for own, row in zip(cells, rows, strict=True):
             own += [f"{row['borrow']:.2%}", f"{1e4 * row['premium_vol']:.0f}"]
@@ -113,5 +113,5 @@ def print_reading(quotes: Quotes) -> None:
     print_table(headers[first:], (row[first:] for row in cells))
     say()
     say(origin.curves_source)
-    print_dropped(quotes)
-    print_notes(quotes, quotes._notes)
+    print_dropped(market)
+    print_notes(market, market.notes)

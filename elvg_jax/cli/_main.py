@@ -1,39 +1,42 @@
 """The `elvg` command: its arguments, and how it fails."""
 
+import gc
 import os
 import sys
 from functools import partial
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 
 import elvg_jax as elvg
 from elvg_jax._text import one_line
-from elvg_jax.calibration._arguments import checked_tolerance
-from elvg_jax.calibration._calibrate import prepare_surface
+from elvg_jax.calibration._calibrate import checked_tolerance, prepare_surface
 from elvg_jax.cli import _calibrate, _greeks, _grid, _price, _scenarios, _terminal, _warm
-from elvg_jax.cli._destinations import check_destination
-from elvg_jax.cli._fitting import Fitting, fits_quotes, require_no_warning
+from elvg_jax.cli._files import check_destination
 from elvg_jax.cli._inspect import print_reading, print_reading_json
 from elvg_jax.cli._options import (
     AnyMethod,
     AsJson,
+    Fitting,
     Out,
     PositionsFile,
+    QuoteFile,
     Report,
     SavedSurface,
     Scheduler,
     Strict,
+    require_no_warning,
+    takes_quotes,
 )
-from elvg_jax.cli._process import tune_process
-from elvg_jax.cli._reading import Source, reads_quotes
 from elvg_jax.cli.batch import _run as _batch
 from elvg_jax.cli.batch._summary import print_batch, print_batch_json
-from elvg_jax.export._account import account_of, paper_account_of
-from elvg_jax.export.report._page import plotly
+from elvg_jax.export._account import account_of, with_stand_in
+from elvg_jax.export.report._page import plotly, write_report
 from elvg_jax.readers._shocks import read_shocks
+from elvg_jax.risk._market_greeks import Hold
+from elvg_jax.risk.scenarios._shocks import Sticky
 from elvg_jax.runtime._workers import connected
 
 app = typer.Typer(
@@ -60,10 +63,9 @@ def _options(
 
 
 @app.command()
-@reads_quotes
-@partial(fits_quotes, method=AnyMethod)
+@partial(takes_quotes, method=AnyMethod)
 def calibrate(
-    source: Source,
+    source: QuoteFile,
     out: Out = None,
     report: Report = None,
     as_json: AsJson = False,
@@ -80,34 +82,34 @@ def calibrate(
         checked_tolerance(tolerance, method)
     if method == "paper" and carry == "forward":
         raise elvg.InputError("the paper's method runs the drift on the clock: drop --carry")
-    quotes = source.read()
+    market = source.read()
     if report is not None:
-        prepare_surface(quotes, everywhere=True)
+        prepare_surface(market, everywhere=True)
     fit: elvg.Fit | elvg.paper.PaperFit
     with _terminal.working("Calibrating"):
         if method == "paper":
-            fit = elvg.paper.calibrate(quotes, *([wing_slopes] if wing_slopes else []))
-            surface = None if out is None else fit.to_surface()
-            account = paper_account_of(fit, surface)
-            require_no_warning(account.warnings, strict)
+            fit = elvg.paper.calibrate(elvg.Quotes(market), *([wing_slopes] if wing_slopes else []))
         else:
-            fit = fitting.fit(quotes)
-            surface, account = fit.surface, account_of(fit)
-    if out is not None and surface is not None:
-        surface.save(out)
+            fit = fitting.fit(market)
+        shown = account = account_of(fit)
+        require_no_warning(account.warnings, strict)
+        if out is not None:
+            surface = fit.surface if isinstance(fit, elvg.Fit) else fit.to_surface()
+            shown = with_stand_in(account, surface, "saved") if method == "paper" else account
+            surface.save(out)
     if report is not None:
         with _terminal.working("Drawing"):
-            elvg.report(fit, report)
-    (_calibrate.print_fit_json if as_json else _calibrate.print_fit)(account, quotes, out, report)
+            write_report(fit, account, report)
+    (_calibrate.print_fit_json if as_json else _calibrate.print_fit)(shown, out, report)
 
 
 @app.command()
-@reads_quotes
-def inspect(source: Source, strict: Strict = False, as_json: AsJson = False) -> None:
+@takes_quotes
+def inspect(source: QuoteFile, strict: Strict = False, as_json: AsJson = False) -> None:
     """Show how a file of quotes is understood, without fitting it."""
-    quotes = source.read()
-    (print_reading_json if as_json else print_reading)(quotes)
-    require_no_warning(quotes.warnings, strict)
+    market = source.read()
+    (print_reading_json if as_json else print_reading)(market)
+    require_no_warning(market.warnings, strict)
 
 
 @app.command()
@@ -161,14 +163,13 @@ def grid(
 
 
 @app.command()
-@reads_quotes
-@fits_quotes
+@takes_quotes
 def greeks(
-    source: Source,
+    source: QuoteFile,
     positions: PositionsFile,
     out: Annotated[Path | None, typer.Option(help="Write every figure here, as CSV.")] = None,
     hold: Annotated[
-        Literal["strike", "moneyness", "local_variance"],
+        Hold,
         typer.Option(help="Held fixed: vols by strike or by moneyness, or the local variance."),
     ] = "strike",
     as_json: AsJson = False,
@@ -177,23 +178,22 @@ def greeks(
 ) -> None:
     """Value a book of options, with its Greeks and its vega to each quote."""
     check_destination("--out", out, source.inputs | {"positions": positions})
-    quotes = source.read()
-    book = source.read_positions(positions, quotes)
+    market = source.read()
+    book = source.read_positions(positions, market)
     # Also for positions of other expiries than today's.
-    prepare_surface(quotes, everywhere=True)
+    prepare_surface(market, everywhere=True)
     with _terminal.working("Calibrating and differentiating"):
-        fit = fitting.fit(quotes)
+        fit = fitting.fit(market)
         risk = _greeks.risk_of(fit, book, hold)
     if out is not None:
         _greeks.write_risk(risk, out)
-    (_greeks.print_risk_json if as_json else _greeks.print_risk)(risk, quotes, out)
+    (_greeks.print_risk_json if as_json else _greeks.print_risk)(risk, market, out)
 
 
 @app.command()
-@reads_quotes
-@fits_quotes
+@takes_quotes
 def scenarios(
-    source: Source,
+    source: QuoteFile,
     shocks: Annotated[
         Path, typer.Argument(help="A table of parallel, skew, term, spot or rate shocks.")
     ],
@@ -203,7 +203,7 @@ def scenarios(
         list[float] | None, typer.Option(help="Of the profit, 0.01 for 1%. Repeatable.")
     ] = None,
     hold: Annotated[
-        Literal["strike", "moneyness"],
+        Sticky,
         typer.Option(help="What each vol keeps as the spot and rates move."),
     ] = "strike",
     scheduler: Scheduler = None,
@@ -214,25 +214,24 @@ def scenarios(
     """Recalibrate under each shock, and give a book's profit and loss."""
     check_destination("--out", out, source.inputs | {"shocks": shocks, "positions": positions})
     levels = _scenarios.checked_levels(quantile)
-    quotes, listed = source.read(), read_shocks(shocks, source.options["decimal"])
-    book = source.read_positions(positions, quotes)
+    market, listed = source.read(), read_shocks(shocks, source.options["decimal"])
+    book = source.read_positions(positions, market)
     with connected(scheduler) as client:
         with _terminal.working("Calibrating"):
-            fit = fitting.fit(quotes)
+            fit = fitting.fit(market)
         profits = _scenarios.profits_of(fit, book, listed, hold, client)
     out = out if len(profits.valued) else None  # earlier results are worth more than none
     if out is not None:
         _scenarios.write_profits(profits, out)
     printer = _scenarios.print_profits_json if as_json else _scenarios.print_profits
-    printer(profits, levels, quotes, out)
+    printer(profits, levels, market, out)
     profits.require_whole()
 
 
 @app.command()
-@reads_quotes
-@fits_quotes
+@takes_quotes
 def batch(
-    sources: list[Source],
+    sources: list[QuoteFile],
     out: Annotated[Path, typer.Option(help="The folder for the surfaces and summary.csv.")],
     date_from_name: Annotated[
         bool, typer.Option("--date-from-name", help="Take each file's quote date from its name.")
@@ -252,13 +251,13 @@ def batch(
 
 
 @app.command()
-@reads_quotes
-def warm(sources: list[Source] | None = None, as_json: AsJson = False) -> None:
+@takes_quotes
+def warm(sources: list[QuoteFile] | None = None, as_json: AsJson = False) -> None:
     """Compile ahead what fits, queries, Greeks and scenarios need, and keep it on disk.
 
     Without files, that is for a table of vols and for chains of up to 64 expiries.
     """
-    warmed = _warm.warm([source.read for source in sources or []] or _warm.USUAL_QUOTES)
+    warmed = _warm.warm([elvg.Quotes(source.read()) for source in sources or []])
     if as_json:
         _terminal.print_json(warmed._asdict())
     else:
@@ -276,7 +275,9 @@ def main(arguments: list[str] | None = None) -> int:
     """Run the command, and return its exit status. An error is one line on standard error."""
     if arguments is None:
         arguments = sys.argv[1:]
-        tune_process()
+        # Else the collector keeps going over the millions of objects that imports and tracing make.
+        gc.freeze()
+        gc.set_threshold(100_000, 20, 20)
     try:
         return app(arguments or ["--help"], prog_name="elvg", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):

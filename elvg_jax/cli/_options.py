@@ -1,11 +1,20 @@
-"""The arguments and options that several commands share."""
+"""The options that several commands share, such as how to read quotes and how to fit them."""
 
+import functools
+import inspect
 from collections.abc import Callable
 from inspect import Parameter, Signature
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 import typer
+
+from elvg_jax import Fit, InputError
+from elvg_jax.calibration._calibrate import calibrate_market
+from elvg_jax.market._market import Market
+from elvg_jax.readers._options import checked_options
+from elvg_jax.readers._positions import Positions, read_positions
+from elvg_jax.readers.quotes._read import read
 
 AnyMethod = Annotated[
     Literal["auto", "exact", "smooth", "paper"],
@@ -24,15 +33,137 @@ Report = Annotated[Path | None, typer.Option(help="Write a page of pictures here
 SavedSurface = Annotated[Path, typer.Argument(help="A surface saved by `elvg calibrate`.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
 
+_READING: dict[str, tuple[Any, Any]] = {
+    "date": (str, typer.Option(help="When quoted: YYYY-MM-DD, with HH:MM if it is known.")),
+    "spot": (float, typer.Option(help="The underlying's price.")),
+    "rate": (float, typer.Option(help="Continuous, 0.05 for 5%.")),
+    "dividend": (float, typer.Option(help="Continuous yield, likewise.")),
+    "dividends": (Path, typer.Option(help="A table of ex_date, and cash or proportional.")),
+    "american": (bool, typer.Option("--american/--european", help="Where the file does not say.")),
+    "curve": (
+        Path,
+        typer.Option(help="A table of forward, discount, rate or dividend by maturity."),
+    ),
+    "expiry": (str, typer.Option(help="Picks one expiry, or gives the one that is missing.")),
+    "expiry_time": (str, typer.Option(metavar="HH:MM", help="The hour at which options expire.")),
+    "columns": (
+        list[str],
+        typer.Option("--column", metavar="MEANING=NAME", help="Name a column. Repeatable."),
+    ),
+    "sheet": (list[str], typer.Option(metavar="NAME", help="A workbook's sheet. Repeatable.")),
+    "underlying": (str, typer.Option(help="One of several in the file.")),
+    "day_first": (bool, typer.Option("--day-first/--month-first", help="How to read 01/02/2024.")),
+    "decimal": (str, typer.Option(metavar="MARK", help="The decimal mark: a point or a comma.")),
+}
+# Each has its default in `Fitting`.
+_FITTING: dict[str, tuple[Any, Any]] = {
+    "method": (
+        Literal["auto", "exact", "smooth"],
+        typer.Option(help="As suits the quotes; exact or fail; regularised."),
+    ),
+    "tolerance": (
+        float | None,
+        typer.Option(help="Be smooth within this of each vol: 0.0005 for 5 bp."),
+    ),
+    "smoothness": (float, typer.Option(help="Above 1 is smoother, below 1 closer.")),
+    "carry": (Literal["auto", "clock", "forward"], typer.Option(help="What carries the drift.")),
+    "wing_slopes": (
+        tuple[float, float] | None,
+        typer.Option(metavar="LEFT RIGHT", help="The paper's slopes of v beyond the quotes."),
+    ),
+    "strict": get_args(Strict),
+}
+SIDE_FILES = ("curve", "dividends")
 
-def keyword(name: str, annotation: Any, default: Any = Parameter.empty) -> Parameter:
-    return Parameter(name, Parameter.KEYWORD_ONLY, annotation=annotation, default=default)
+
+class QuoteFile(NamedTuple):
+    file: Path
+    options: dict[str, Any]
+
+    def keywords(self) -> dict[str, Any]:
+        pairs = [text.partition("=") for text in self.options["columns"] or []]
+        for meaning, equals, _ in pairs:
+            if not equals:
+                raise InputError(f"--column is {meaning!r}: write it as MEANING=NAME")
+        columns = {meaning.strip(): name.strip() for meaning, _, name in pairs}
+        return self.options | {"columns": columns}
+
+    @property
+    def inputs(self) -> dict[str, Path | None]:
+        """Every file that reading it opens."""
+        return {"quotes": self.file} | {name: self.options[name] for name in SIDE_FILES}
+
+    def read(self) -> Market:
+        return read(self.file, self.keywords())
+
+    def read_positions(self, file: Path, quoted: Market) -> Positions:
+        return read_positions(file, checked_options(self.keywords()), quoted)
 
 
-def with_parameters(
-    command: Callable[..., None], parameters: list[Parameter]
-) -> Callable[..., None]:
-    """Typer reads a command's options from these."""
-    command.__annotations__ = {p.name: p.annotation for p in parameters}
-    command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
-    return command
+def require_no_warning(warnings: tuple[str, ...], strict: bool) -> None:
+    if strict and warnings:
+        raise InputError(f"with --strict a warning is a failure: {' '.join(warnings)}")
+
+
+class Fitting(NamedTuple):
+    """The arguments of `calibrate`, and whether a warning is a failure."""
+
+    method: str = "auto"
+    wing_slopes: tuple[float, float] | None = None
+    carry: str = "auto"
+    smoothness: float = 1.0
+    tolerance: float | None = None
+    strict: bool = False
+
+    def fit(self, market: Market) -> Fit:
+        require_no_warning(market.warnings, self.strict)
+        arguments = {name: own for name, own in self._asdict().items() if name != "strict"}
+        fit = Fit(calibrate_market(market, **arguments))
+        require_no_warning(fit.warnings, self.strict)
+        return fit
+
+
+def takes_quotes(command: Callable[..., None], **annotations: Any) -> Callable[..., None]:
+    """Give a command the shared options. `annotations` replace some of theirs.
+
+    Its first parameter is a `QuoteFile`, or a list of them, which may be optional. It may also have
+    a parameter `fitting`.
+    """
+    first, *own = inspect.signature(command).parameters.values()
+    several, fits = first.annotation is not QuoteFile, any(p.name == "fitting" for p in own)
+
+    @functools.wraps(command)
+    def wrapper(file: Any, **given: Any) -> None:
+        options = {name: given.pop(name, None) for name in _READING}
+        if fits:
+            given["fitting"] = Fitting(
+                **{name: given.pop(name) for name in _FITTING & given.keys()}
+            )
+        files = (
+            [QuoteFile(one, options) for one in file or []] if several else QuoteFile(file, options)
+        )
+        command(files, **given)
+
+    file = Annotated[Path, typer.Argument(help="An option chain or a table of vols.")]
+    files: Any = Annotated[list[Path], typer.Argument(help="Files of quotes, or folders of them.")]
+    if first.default is None:
+        files = Annotated[list[Path] | None, typer.Argument(help="Files of quotes.")]
+    parameters = [("file", files if several else file, first.default)]
+    parameters += [(p.name, p.annotation, p.default) for p in own if p.name != "fitting"]
+    for name, (kind, option) in _FITTING.items() if fits else ():
+        parameters += [
+            (name, annotations.get(name, Annotated[kind, option]), getattr(Fitting(), name))
+        ]
+    parameters += [
+        (name, Annotated[kind | None, option], None) for name, (kind, option) in _READING.items()
+    ]
+
+    # Typer reads a command's options from these.
+    wrapper.__annotations__ = {name: kind for name, kind, _ in parameters}
+    wrapper.__signature__ = Signature(  # type: ignore[attr-defined]
+        [
+            Parameter(name, Parameter.KEYWORD_ONLY, annotation=kind, default=default)
+            for name, kind, default in parameters
+        ]
+    )
+    return wrapper

@@ -7,15 +7,16 @@ import numpy as np
 
 from elvg_jax import Fit, InputError, shocked_vols
 from elvg_jax._arrays import Floats
+from elvg_jax.calibration._fit import calibration_of
+from elvg_jax.cli._files import write_csv
 from elvg_jax.cli._greeks import print_book
 from elvg_jax.cli._inspect import print_notes, reading_document
-from elvg_jax.cli._tables import write_csv
 from elvg_jax.cli._terminal import figure, print_json, print_table, say
-from elvg_jax.market._quotes import Quotes
+from elvg_jax.market._market import Market
 from elvg_jax.readers._positions import Positions
-from elvg_jax.readers._shocks import Points, Shocks
+from elvg_jax.readers._shocks import Shocks, VolShocks
 from elvg_jax.risk.scenarios._calibrate import run_scenarios
-from elvg_jax.risk.scenarios._markets import Shocked, Sticky
+from elvg_jax.risk.scenarios._shocks import Shocked, Sticky
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +67,7 @@ def checked_levels(given: list[float] | None) -> list[float]:
     return sorted(set(given or _LEVELS))
 
 
-def _between_points(points: Points, maturity: Floats, place: Floats) -> Floats:
+def _between_points(points: VolShocks, maturity: Floats, place: Floats) -> Floats:
     order = np.lexsort((points.place, points.maturity))
     times, firsts = np.unique(points.maturity[order], return_index=True)
     return sum(
@@ -86,7 +87,8 @@ def _shocked(fit: Fit, shocks: Shocks, rows: slice) -> Shocked:
         for name in ("parallel", "skew", "term", "spot", "rate")
     )
     vols = shocked_vols(fit, parallel=parallel, skew=skew, term=term)
-    book, curves = fit._quotes._book, fit._quotes._curves
+    market = calibration_of(fit).market
+    book, curves = market.book, market.curves
     place = book.strike / (curves.spot if shocks.by_moneyness else 1.0)
     for own, index in zip(vols, indices, strict=True):
         if index in shocks.faults:
@@ -103,7 +105,12 @@ def profits_of(
     try:
         count, value = len(shocks.names), positions.value
         found = run_scenarios(
-            fit, count, lambda rows: _shocked(fit, shocks, rows), value, hold, client=client
+            calibration_of(fit),
+            count,
+            lambda rows: _shocked(fit, shocks, rows),
+            value,
+            hold,
+            client=client,
         )
     except BaseException as error:
         if not hasattr(error, "scenarios"):
@@ -121,13 +128,13 @@ def write_profits(profits: Profits, out: Path) -> None:
 
 
 def print_profits_json(
-    profits: Profits, levels: list[float], quotes: Quotes, out: Path | None
+    profits: Profits, levels: list[float], market: Market, out: Path | None
 ) -> None:
     quantiles = [{"level": level, "pnl": pnl} for level, pnl in profits.quantiles(levels).items()]
     book = {"positions": len(profits.positions.strike), "value": profits.base_value}
     found = {"quantiles": quantiles, "scenarios": profits.table.to_dict("records")}
     rest = {"hold": profits.hold, "notes": profits.notes, "out": None if out is None else str(out)}
-    print_json({"warnings": profits.fit.warnings} | book | found | reading_document(quotes) | rest)
+    print_json({"warnings": profits.fit.warnings} | book | found | reading_document(market) | rest)
 
 
 def _print_shocks(shocks: Shocks, hold: Sticky) -> None:
@@ -150,7 +157,7 @@ def _print_reasons(title: str, rows: "pd.DataFrame") -> None:
         say()
 
 
-def print_profits(profits: Profits, levels: list[float], quotes: Quotes, out: Path | None) -> None:
+def print_profits(profits: Profits, levels: list[float], market: Market, out: Path | None) -> None:
     table, valued = profits.table, profits.valued
     print_book(profits.fit, profits.positions, profits.base_value)
     counts = ", ".join(f"{n} {status}" for status, n in table["status"].value_counts().items())
@@ -169,7 +176,7 @@ def print_profits(profits: Profits, levels: list[float], quotes: Quotes, out: Pa
     _print_reasons("Valued on a fit that did not converge", valued[~valued["converged"]])
     lacking = table.drop(valued.index)
     _print_reasons("With no value, and in no quantile", lacking[lacking["status"] != "skipped"])
-    print_notes(quotes, profits.notes)
+    print_notes(market, profits.notes)
     if profits.stop:
         say(f"Stopped after {profits.finished} of {len(table)} scenarios, so with no quantiles.")
     say(f"Wrote the scenarios to {out}" if out else "--out writes every scenario.")

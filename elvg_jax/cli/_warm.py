@@ -1,7 +1,6 @@
 """`elvg warm`: run the usual jobs once, so that their programs are kept."""
 
 from collections import deque
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from operator import call
@@ -56,9 +55,6 @@ def _chain(expiries: int) -> Quotes:
     return read_quotes(pd.DataFrame({"maturity": maturity, "strike": strike, **sides}), spot=100)
 
 
-USUAL_QUOTES: list[Callable[[], Quotes]] = [_table, partial(_chain, 8), partial(_chain, 24)]
-
-
 def _queries(fit: Fit) -> None:
     surface = fit.surface
     spot, last = float(surface.spot), float(np.asarray(surface.maturities)[-1])
@@ -78,15 +74,17 @@ def _greeks(fit: Fit) -> None:
         quote_greeks(fit, book)
 
 
-def warm(sources: list[Callable[[], Quotes]]) -> Warmed:
+def warm(given: list[Quotes]) -> Warmed:
+    """Without quotes of the user's own, it takes made-up ones of the usual sizes."""
     if (folder := writable_folder()) is None:
         raise InputError(
             "there is nowhere to keep the programs: set ELVG_CACHE_DIR to a folder that you, "
             "and nobody else, can write to"
         )
     before, jobs = set(entries(folder)), (_queries, _greeks)
-    waiting = deque(Task(True, partial(calibrate, read())) for read in sources)
-    total = len(sources) * (1 + len(jobs))
+    books = given or [_table(), _chain(8), _chain(24)]
+    waiting = deque(Task(True, partial(calibrate, quotes)) for quotes in books)
+    total = len(books) * (1 + len(jobs))
     with (
         progress_bar("Compiling", total) as show,
         finished_tasks(

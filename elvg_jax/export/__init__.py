@@ -1,1 +1,1 @@
-"""Pictures, the report, grids, and term structures for QuantLib."""
+"""Pictures, the report and grids."""

@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elvg_jax._arrays import Floats
-from elvg_jax.calibration._attempt import Attempt
-from elvg_jax.calibration._doubts import search_warnings
-from elvg_jax.calibration._fit import Fit
-from elvg_jax.calibration._report import MaturityReport, outside_spread
-from elvg_jax.market._quotes import Quotes
-from elvg_jax.market._spread_arbitrage import spread_arbitrage
-from elvg_jax.model._surface import Surface
-from elvg_jax.paper._fit import PaperFit
+from elvg_jax.calibration._diagnosis import MaturityReport, outside_spread, search_warnings
+from elvg_jax.calibration._fit import Fit, calibration_of
+from elvg_jax.market._arbitrage import spread_arbitrage
+from elvg_jax.market._market import Market
+from elvg_jax.paper._fit import PaperFit, paper_calibration_of
+from elvg_jax.pricing._surface import Surface
 
 
 class Miss(NamedTuple):
@@ -33,6 +31,11 @@ class Miss(NamedTuple):
 
 
 class Account(NamedTuple):
+    """The terminal, the JSON and the report all read it."""
+
+    market: Market
+    vols: Floats  # the model's, at the quotes
+    prices: Floats
     exact: bool
     carry: str
     reports: list[MaturityReport]
@@ -40,58 +43,81 @@ class Account(NamedTuple):
     notes: tuple[str, ...]
     misses: list[Miss]
     warnings: tuple[str, ...]
+    knows_arbitrage: bool  # whether the reports name that in the quotes
 
 
-def _misses(quotes: Quotes, prices: Floats) -> list[Miss]:
+def _misses(market: Market, prices: Floats) -> list[Miss]:
     """The furthest out first, in widths of the spread."""
-    book = quotes._book
+    book = market.book
     outside = outside_spread(book, prices)
     rows = np.flatnonzero(outside > 0)
     rows = rows[np.argsort((book.ask - book.bid)[rows] / outside[rows], kind="stable")]
-    columns = quotes._curves.maturities[book.term], book.strike, book.call, book.bid, book.ask
+    columns = market.quote_maturities, book.strike, book.call, book.bid, book.ask
     return list(map(Miss, *(column[rows].tolist() for column in (*columns, prices))))
 
 
-def account_of(fit: Fit) -> Account:
-    reports = fit._reports()
-    has_spreads = fit._quotes._book.has_spreads
-    misses = _misses(fit._quotes, fit._prices) if has_spreads else []
+def account_of(fit: Fit | PaperFit) -> Account:
+    if isinstance(fit, PaperFit):
+        return _paper_account(fit)
+    own = calibration_of(fit)
+    market, reports, has_spreads = own.market, own.reports(), own.market.book.has_spreads
     return Account(
-        fit.exact, fit.surface.carry, reports, [{}] * len(reports), fit.notes, misses, fit.warnings
+        market,
+        own.vols,
+        own.prices,
+        fit.exact,
+        fit.surface.carry,
+        reports,
+        [{}] * len(reports),
+        fit.notes,
+        _misses(market, own.prices) if has_spreads else [],
+        fit.warnings,
+        knows_arbitrage=own.fitted.knows_obstacles and not has_spreads,
     )
 
 
-def paper_account_of(fit: PaperFit, saved: Surface | None, role: str = "saved") -> Account:
-    efforts = fit._efforts()
-    notes = list(fit.notes)
+def _paper_account(fit: PaperFit) -> Account:
+    own, notes = paper_calibration_of(fit), list(fit.notes)
+    market, reports, efforts = own.market, own.reports(), own.efforts()
     if not fit.exact:
         worst = np.max([effort.max_price_error for effort in efforts])
         notes.append(f"The largest error in price is {worst:.3g}.")
     notes.append("This is the paper's method, whose prices can hold arbitrage between strikes.")
-    if saved is not None:
-        table = fit.table()
-        prices = saved.price(*(table[name].to_numpy() for name in ("strike", "maturity", "call")))
-        gap = np.abs(np.asarray(prices) - table["model_price"].to_numpy()).max()
-        notes += [
-            f"The {role} surface has the same local variance, solved without interpolation.",
-            f"It is free of arbitrage, but its prices at the quotes differ by up to {gap:.3g}.",
-        ]
-    details = [effort._asdict() for effort in efforts]
-    reports, quotes = fit._reports(), fit._quotes
-    unfinished = search_warnings(quotes._curves, np.array([r.converged for r in reports]))
-    warnings = *quotes.warnings, *unfinished
-    return Account(fit.exact, "clock", reports, details, tuple(notes), [], warnings)
+    unfinished = search_warnings(market.curves, np.array([r.converged for r in reports]))
+    return Account(
+        market,
+        own.vols,
+        own.prices,
+        fit.exact,
+        "clock",
+        reports,
+        [effort._asdict() for effort in efforts],
+        tuple(notes),
+        [],
+        (*market.warnings, *unfinished),
+        knows_arbitrage=not market.book.has_spreads,
+    )
 
 
-def full_account_of(fit: Fit | PaperFit, drawn: Surface) -> Account:
+def with_stand_in(account: Account, surface: Surface, role: str) -> Account:
+    """The paper's method has no surface of its own. Say how far the one in its `role` is off."""
+    market = account.market
+    prices = surface.price(market.book.strike, market.quote_maturities, market.book.call)
+    gap = np.abs(np.asarray(prices) - account.prices).max()
+    notes = (
+        f"The {role} surface has the same local variance, solved without interpolation.",
+        f"It is free of arbitrage, but its prices at the quotes differ by up to {gap:.3g}.",
+    )
+    return account._replace(notes=account.notes + notes)
+
+
+def with_arbitrage(account: Account) -> Account:
     """With what a method had no need to find: arbitrage in spreads, and the paper's misses."""
-    account = account_of(fit) if isinstance(fit, Fit) else paper_account_of(fit, drawn, "drawn")
-    book, curves = fit._quotes._book, fit._quotes._curves
-    if not book.has_spreads and (isinstance(fit, PaperFit) or isinstance(fit._attempt, Attempt)):
+    if account.knows_arbitrage:
         return account
-    butterfly, calendar = spread_arbitrage(book, curves)
-    prices = fit.table()["model_price"].to_numpy()
-    inside = outside_spread(book, prices) <= 0
+    book = account.market.book
+    butterfly, calendar = spread_arbitrage(book, account.market.curves)
+    inside = outside_spread(book, account.prices) <= 0
 
     def completed(term: int, report: MaturityReport) -> MaturityReport:
         own = book.term == term
@@ -102,4 +128,4 @@ def full_account_of(fit: Fit | PaperFit, drawn: Surface) -> Account:
         )
 
     reports = list(starmap(completed, enumerate(account.reports)))
-    return account._replace(reports=reports, misses=_misses(fit._quotes, prices))
+    return account._replace(reports=reports, misses=_misses(account.market, account.prices))

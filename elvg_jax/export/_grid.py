@@ -8,8 +8,7 @@ from elvg_jax._arrays import Floats, Numbers, as_floats, require, require_positi
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_GRID_POINTS
 from elvg_jax.calibration._fit import Fit
-from elvg_jax.export._sampling import checked_surface, deviations_at
-from elvg_jax.model._surface import Surface
+from elvg_jax.pricing._surface import Surface, exportable_model, model_of
 from elvg_jax.special._host_black import normal_cdf
 
 if TYPE_CHECKING:
@@ -45,7 +44,7 @@ def grid(
     """
     import pandas as pd
 
-    surface = checked_surface(surface)
+    surface = surface_of(surface)
     name, points = _axis(
         strikes=strikes, moneyness=moneyness, forward_moneyness=forward_moneyness, deltas=deltas
     )
@@ -121,7 +120,8 @@ def _strikes_at_deltas(
         vol = np.asarray(surface.implied_vol(forward * np.exp(log_k), maturity))
         return _d1(log_k, vol, maturity) - target
 
-    target, deviation = np.sign(delta) * ndtri(np.abs(delta)), deviations_at(surface, maturity)
+    target = np.sign(delta) * ndtri(np.abs(delta))
+    deviation = model_of(surface).deviations_at(maturity)
     flat, fixed = deviation * (deviation / 2 - target), (maturity, forward, target)
     ends = flat - deviation / 2, flat + deviation / 2
     bracket = elementwise.bracket_root(gap, *ends, args=fixed, maxiter=20).bracket
@@ -133,3 +133,14 @@ def _strikes_at_deltas(
             f"{maturity[first]:g}: ask for one nearer the money"
         )
     return np.asarray(forward * np.exp(root.x))
+
+
+def surface_of(source: object) -> Surface:
+    """A user's `Surface`, or that of their `Fit`."""
+    surface = source.surface if isinstance(source, Fit) else source
+    if not isinstance(surface, Surface):
+        raise InputError(
+            f"got a {type(source).__name__}: pass the Fit that calibrate returns, or a Surface"
+        )
+    exportable_model(surface)
+    return surface

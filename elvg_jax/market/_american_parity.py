@@ -7,11 +7,11 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax.market._book import Curves
-from elvg_jax.market._european import european_prices, european_vols, options_of
+from elvg_jax.market._convention import european_prices, european_vols, options_of
 from elvg_jax.market._forwards import Given, Settled, settled_curves
 from elvg_jax.market._parity import Pairs
-from elvg_jax.model._american import american_prices
-from elvg_jax.model._dividends import Dividends
+from elvg_jax.model.surface._curves import Dividends
+from elvg_jax.pricing._american import american_prices
 
 _FEWEST_PAIRS, _MOST_PAIRS, _LEAST_TIME_VALUE = 3, 20, 0.35  # the last as a share of the best
 _MAX_ROUNDS, _MEMORY = 30, 5

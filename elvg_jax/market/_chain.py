@@ -17,9 +17,8 @@ from elvg_jax.market._book import (
     require_few_strikes,
     starts_group,
 )
-from elvg_jax.market._convention import Convention
-from elvg_jax.market._european import european_vols, options_of
-from elvg_jax.model._american import american_prices
+from elvg_jax.market._convention import Convention, european_vols, options_of
+from elvg_jax.pricing._american import american_prices
 from elvg_jax.special import _host_black as black
 
 Kind: TypeAlias = Literal["bid and ask prices", "bid and ask vols", "prices", "vols"]

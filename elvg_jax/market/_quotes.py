@@ -1,11 +1,7 @@
-"""`Quotes`: checked option quotes with their forwards and discounts."""
+"""`Quotes`: the public face of a `Market`."""
 
-import math
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Self
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,49 +9,19 @@ from numpy.typing import ArrayLike
 from elvg_jax._arrays import Floats, as_flags, as_floats
 from elvg_jax._errors import InputError, warn_of
 from elvg_jax._text import counted, maturities_text
-from elvg_jax.market._book import Book, Curves, terms_of
-from elvg_jax.market._chain import UNUSED_SIDE, Kind
-from elvg_jax.market._convention import Convention
-from elvg_jax.market._merging import Vols, merged_vols
-from elvg_jax.market._origin import Origin
-from elvg_jax.market._rows import Rows, check_rows, rate_warnings
+from elvg_jax.market._book import Curves, terms_of
+from elvg_jax.market._market import Dropped, Market, Origin, dropped_rows
+from elvg_jax.market._vol_table import Rows, Vols, check_rows, merged_vols, rate_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-class Dropped(NamedTuple):
-    row: object
-    maturity: float
-    strike: float
-    reason: str
-    call: bool | None
-
-
-def dropped_rows(
-    reasons: dict[int, str],
-    labels: Sequence[object],
-    maturity: Floats,
-    strike: Floats,
-    call: Floats,
-) -> tuple[Dropped, ...]:
-    rows = sorted(reasons)
-    sides = [None if math.isnan(side) else side == 1 for side in call[rows].tolist()]
-    columns = [labels[row] for row in rows], maturity[rows].tolist(), strike[rows].tolist()
-    return tuple(map(Dropped, *columns, map(reasons.__getitem__, rows), sides))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quotes:
     """One quote a maturity and strike. Get them from `read_quotes` or `Quotes.from_vols`."""
 
-    _book: Book
-    _curves: Curves
-    _dropped: tuple[Dropped, ...]
-    _notes: tuple[str, ...]
-    _kind: Kind = "vols"
-    _convention: Convention = field(default=Convention())
-    _origin: Origin = field(default=Origin())
+    _market: Market
 
     @classmethod
     def from_vols(
@@ -99,24 +65,24 @@ class Quotes:
         dropped = dropped_rows(reasons, range(len(term)), rows.maturity, rows.strike, rows.call)
         doubts = *rate_warnings("rate", rows.rate), *rate_warnings("dividend", rows.dividend)
         warn_of(doubts)
-        return cls(book, curves, dropped, (*doubts, *notes), _origin=Origin(warnings=doubts))
+        return cls(Market(book, curves, dropped, (*doubts, *notes), origin=Origin(warnings=doubts)))
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Sentences on what gives reason to doubt that the input was read as it was meant."""
-        return self._origin.warnings
+        return self._market.warnings
 
     @property
     def dropped(self) -> "pd.DataFrame":
         """Each input quote that was left out: `row`, `maturity`, `strike`, `reason` and `call`."""
         import pandas as pd
 
-        return pd.DataFrame(list(self._dropped), columns=list(Dropped._fields))
+        return pd.DataFrame(list(self._market.dropped), columns=list(Dropped._fields))
 
     @property
     def american(self) -> bool:
         """Whether the options are taken to be American. The vols are European either way."""
-        return self._convention.american
+        return self._market.convention.american
 
     def expiries(self) -> "pd.DataFrame":
         """A row a maturity: `maturity`, `forward`, `discount`, `borrow`, `premium`, `premium_vol`.
@@ -126,48 +92,31 @@ class Quotes:
         """
         import pandas as pd
 
-        return pd.DataFrame(self._by_expiry())
-
-    def _by_expiry(self) -> dict[str, Floats]:
-        curves, firsts = self._curves, self._book.firsts
-        premium, premium_vol = (np.fmax.reduceat(field, firsts) for field in self._premia)
-        return {
-            "maturity": curves.maturities,
-            "forward": curves.forwards,
-            "discount": curves.discounts,
-            "borrow": self._convention.borrow_rates(curves),
-            "premium": premium,
-            "premium_vol": premium_vol,
-        }
-
-    @cached_property
-    def _faulty(self) -> tuple[Dropped, ...]:
-        """Without the unused side of each strike, which a sound chain has too."""
-        return tuple(row for row in self._dropped if row.reason != UNUSED_SIDE)
-
-    @property
-    def _unused(self) -> int:
-        return len(self._dropped) - len(self._faulty)
-
-    def _reasons(self) -> list[tuple[str, int, object]]:
-        """Why rows were dropped, the commonest first, each with its count and its first row."""
-        firsts = {row.reason: row.row for row in reversed(self._faulty)}
-        counts = Counter(row.reason for row in self._faulty)
-        return [(reason, count, firsts[reason]) for reason, count in counts.most_common()]
-
-    @cached_property
-    def _premia(self) -> tuple[Floats, Floats]:
-        return self._convention.premia(self._book, self._curves)
+        return pd.DataFrame(self._market.by_expiry())
 
     def __len__(self) -> int:
-        return len(self._book.vol)
+        return len(self._market.book.vol)
 
     def __repr__(self) -> str:
-        size = counted(len(self), "American quote" if self.american else "quote")
-        return (
-            f"Quotes({size} as {self._kind}, {maturities_text(self._curves.maturities.tolist())}, "
-            f"spot {self._curves.spot:g}, {counted(len(self._faulty), 'row')} dropped)"
+        market, size = (
+            self._market,
+            counted(len(self), "American quote" if self.american else "quote"),
         )
+        maturities = maturities_text(market.curves.maturities.tolist())
+        return (
+            f"Quotes({size} as {market.kind}, {maturities}, "
+            f"spot {market.curves.spot:g}, {counted(len(market.faulty), 'row')} dropped)"
+        )
+
+
+def market_of(quotes: object) -> Market:
+    """The record behind a user's argument."""
+    if not isinstance(quotes, Quotes):
+        raise InputError(
+            f"quotes is a {type(quotes).__name__}: pass it through read_quotes or "
+            "Quotes.from_vols first"
+        )
+    return quotes._market  # noqa: SLF001
 
 
 def _same_length(columns: dict[str, Floats]) -> list[Floats]:

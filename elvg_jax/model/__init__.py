@@ -1,1 +1,1 @@
-"""The model: curves, local variance, cells, one step and the surface. Private."""
+"""The model: `equation` solves one step in maturity, and `surface` reads the result. Private."""

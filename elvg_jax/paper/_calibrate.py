@@ -8,21 +8,22 @@ from typing import Literal
 import jax
 import numpy as np
 
-from elvg_jax._arrays import Floats, bucket
+from elvg_jax._arrays import Floats
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax._limits import MAX_STRIKES
-from elvg_jax.calibration._arguments import checked_quotes, checked_slopes
+from elvg_jax.calibration._calibrate import checked_slopes
 from elvg_jax.market._book import Book, Curves, require_few_strikes
-from elvg_jax.market._quotes import Quotes
-from elvg_jax.model._parameters import maturity_bucket, padded_rows
-from elvg_jax.paper._equations import Problem
-from elvg_jax.paper._fit import PaperFit
-from elvg_jax.paper._guess import Market, Smiles, filled_guess, market_of
+from elvg_jax.market._quotes import Quotes, market_of
+from elvg_jax.model.surface._parameters import maturity_bucket
+from elvg_jax.paper._equations import TermProblem
+from elvg_jax.paper._fit import PaperCalibration, PaperFit
+from elvg_jax.paper._guess import QuotedPrices, Smiles, filled_guess, quoted_prices_of
 from elvg_jax.paper._queries import term_prices
-from elvg_jax.paper._report import Step
+from elvg_jax.paper._report import FittedTerm
 from elvg_jax.paper._solvers import solve_least_squares, solve_system
 from elvg_jax.paper._source import edges_of, interpolated_source, payoff_source, term_of
 from elvg_jax.paper._term import Term
+from elvg_jax.runtime._blocks import bucket, padded_rows
 from elvg_jax.runtime._process import require_runtime
 
 _SOLVERS = {"system": solve_system, "least_squares": solve_least_squares}
@@ -47,27 +48,28 @@ def calibrate(
             errors in price from the start.
     """
     require_runtime()
-    book, curves = checked_quotes(quotes)
+    market = market_of(quotes)
+    book, curves = market.book, market.curves
     require_few_strikes(book, curves, MAX_STRIKES)
     if not isinstance(solver, str) or solver not in _SOLVERS:
         raise InputError(f"solver is {solver!r}: it must be 'system' or 'least_squares'")
     slopes = checked_slopes(wing_slopes, curves)
     _check_drift(curves)
     smiles = _smiles(book, curves)
-    markets = jax.device_get(market_of(smiles))
+    prices_quoted = jax.device_get(quoted_prices_of(smiles))
 
-    steps: list[Step] = []
+    steps: list[FittedTerm] = []
     for index in range(len(curves.maturities)):
         started = time.perf_counter()
-        smile, market = jax.tree.map(itemgetter(index), (smiles, markets))
-        problem = _problem(smile, market, slopes[index], steps[-1] if steps else None)
+        smile, quoted = jax.tree.map(itemgetter(index), (smiles, prices_quoted))
+        problem = _problem(smile, quoted, slopes[index], steps[-1] if steps else None)
         own = slice(smile.size)
-        guess = filled_guess(smile.x[own], market.variance[own], problem.typical)
+        guess = filled_guess(smile.x[own], quoted.variance[own], problem.typical)
         search = _SOLVERS[solver](problem, guess)
         term = problem.term._replace(variances=padded_rows(np.exp(search.log_v), len(smile.x)))
         prices = term_prices(term, smile.x[own], smile.x[own] >= smile.forward)
-        steps.append(Step(smile, market, term, search, prices, time.perf_counter() - started))
-    return PaperFit(quotes, tuple(steps))
+        steps.append(FittedTerm(smile, quoted, term, search, prices, time.perf_counter() - started))
+    return PaperFit(PaperCalibration(market, tuple(steps)))
 
 
 def _check_drift(curves: Curves) -> None:
@@ -89,7 +91,9 @@ def _smiles(book: Book, curves: Curves) -> Smiles:
     return Smiles(*(padded_rows(field, maturity_bucket(len(sizes))) for field in smiles))
 
 
-def _problem(smile: Smiles, market: Market, wing_slopes: Floats, earlier: Step | None) -> Problem:
+def _problem(
+    smile: Smiles, quoted: QuotedPrices, wing_slopes: Floats, earlier: FittedTerm | None
+) -> TermProblem:
     knots = smile.x[: smile.size]
     vol = np.interp(smile.forward, knots, smile.vol[: smile.size])
     edges = edges_of(knots, smile.forward, vol * np.sqrt(smile.maturity))
@@ -104,4 +108,4 @@ def _problem(smile: Smiles, market: Market, wing_slopes: Floats, earlier: Step |
         start, forward_before = earlier.smile.maturity, before.forward
     term = term_of(source, smile.x, smile.size, wing_slopes, forward_before, smile.forward)
     typical = (smile.maturity - start) * (vol * smile.forward) ** 2 / 2
-    return Problem(term, market.price, np.float64(typical))
+    return TermProblem(term, quoted.price, np.float64(typical))

@@ -23,13 +23,13 @@ class Residuals(NamedTuple):
     error: AnyArray  # of the undiscounted price over the spot
 
 
-class Problem(NamedTuple):
+class TermProblem(NamedTuple):
     term: Term
     quoted: AnyArray  # out-of-the-money prices at the knots
     typical: AnyArray  # the size of v
 
 
-def _residuals(problem: Problem, log_v: Array) -> Residuals:
+def _residuals(problem: TermProblem, log_v: Array) -> Residuals:
     term = problem.term._replace(variances=jnp.exp(log_v))
     solution = solve(term, jnp.zeros(0))
     edge = jnp.searchsorted(term.edges, term.knots, method="compare_all")
@@ -42,13 +42,13 @@ def _residuals(problem: Problem, log_v: Array) -> Residuals:
     return Residuals(jnp.where(used, mismatch, 0.0), jnp.where(used, error, 0.0))
 
 
-def price_errors(problem: Problem, log_v: Array) -> Array:
+def price_errors(problem: TermProblem, log_v: Array) -> Array:
     error: Array = _residuals(problem, log_v).error
     return error
 
 
 @program("large")
-def linearised(problem: Problem, log_v: Array) -> tuple[Residuals, Residuals]:
+def linearised(problem: TermProblem, log_v: Array) -> tuple[Residuals, Residuals]:
     """The residuals and their Jacobians."""
     twice = jax.jacfwd(lambda log_v: (_residuals(problem, log_v),) * 2, has_aux=True)
     jacobians, residuals = twice(log_v)

@@ -8,10 +8,13 @@ import numpy as np
 from jax import Array
 
 from elvg_jax._arrays import AnyArray, Floats
-from elvg_jax.calibration._guess import finite_difference_variance
-from elvg_jax.calibration._market import butterfly_arbitrage, chord_slopes, targets_of
-from elvg_jax.calibration._prior import Smile
-from elvg_jax.model._curves import Drift, drift_of
+from elvg_jax.calibration.search._guess import (
+    butterfly_arbitrage,
+    chord_slopes,
+    finite_difference_variance,
+)
+from elvg_jax.calibration.search._targets import Smile, targets_of
+from elvg_jax.model.equation._coefficients import Drift, drift_of
 from elvg_jax.runtime._programs import program
 from elvg_jax.special import _black as black
 
@@ -26,7 +29,7 @@ class Smiles(NamedTuple):
     vol: AnyArray
 
 
-class Market(NamedTuple):
+class QuotedPrices(NamedTuple):
     """[maturity, quote]."""
 
     price: AnyArray  # out of the money, undiscounted, over the spot
@@ -34,12 +37,12 @@ class Market(NamedTuple):
     variance: AnyArray  # NaN where the differences give no positive one
 
 
-def _one_maturity(smile: Smiles, drift: Drift, earlier: Smile) -> Market:
+def _one_maturity(smile: Smiles, drift: Drift, earlier: Smile) -> QuotedPrices:
     targets = targets_of(smile.x, smile.vol, smile.maturity, smile.forward)
     chords = chord_slopes(targets, smile.size, smile.forward)
     previous = targets_of(*earlier.at(smile.x)).log_value
     log_k, total_vol = jnp.log(smile.x / smile.forward), smile.vol * jnp.sqrt(smile.maturity)
-    return Market(
+    return QuotedPrices(
         smile.forward * jnp.exp(black.log_price(log_k, total_vol, log_k >= 0)),
         butterfly_arbitrage(chords, smile.size),
         finite_difference_variance(targets, chords, smile.size, drift, previous),
@@ -47,7 +50,7 @@ def _one_maturity(smile: Smiles, drift: Drift, earlier: Smile) -> Market:
 
 
 @program()
-def market_of(smiles: Smiles) -> Market:
+def quoted_prices_of(smiles: Smiles) -> QuotedPrices:
     def before(field: Array, first: float) -> Array:
         return jnp.roll(field, 1, 0).at[0].set(first)
 

@@ -72,7 +72,7 @@ def form_of(line: Line) -> Array:
     return jnp.where(flat, Form.SMALL_SLOPE, jnp.where(steep, Form.SMALL_Z, Form.FULL))
 
 
-class _Kummer(NamedTuple):
+class _KummerForm(NamedTuple):
     """The pair exp(log_factor) M(a, b, s) and exp(log_factor) U(a, b, s), with a, b, s > 0."""
 
     a: Array
@@ -81,7 +81,7 @@ class _Kummer(NamedTuple):
     log_factor: Array
 
 
-def _full(line: Line, b1: Array, x: Array) -> _Kummer:
+def _full(line: Line, b1: Array, x: Array) -> _KummerForm:
     """`solInhom`, moved to positive parameters by Kummer's two transformations."""
     scale, shift = b1 / line.slope**2, line.slope * (x - line.anchor)
     a, b = line.b0 / b1, line.at(jnp.zeros(())) * scale
@@ -89,15 +89,15 @@ def _full(line: Line, b1: Array, x: Array) -> _Kummer:
     first = jnp.where(upward, jnp.where(low, a - b + 1, a), jnp.where(low, 1 - a, b - a))
     log_factor = jnp.where(upward, 0.0, scale * shift)
     log_factor += jnp.where(low, (1 - b) * jnp.log1p(shift / line.value), 0.0)
-    return _Kummer(first, jnp.where(low, 2 - b, b), line.at(x) * jnp.abs(scale), log_factor)
+    return _KummerForm(first, jnp.where(low, 2 - b, b), line.at(x) * jnp.abs(scale), log_factor)
 
 
-def _small_slope(line: Line, b1: Array, x: Array) -> _Kummer:
+def _small_slope(line: Line, b1: Array, x: Array) -> _KummerForm:
     """`asymA1`, with v frozen at the interval's middle. Hermite's function is a U with b = 1/2."""
     v = line.at((line.start + line.finite_end) / 2)
     a, s = line.b0 / (2 * b1), jnp.abs(b1) * (x**2 + _NEAR_ZERO**2) / (2 * v)
     upward = b1 > 0
-    return _Kummer(jnp.where(upward, a, 0.5 - a), 0 * a + 0.5, s, jnp.where(upward, 0.0, -s))
+    return _KummerForm(jnp.where(upward, a, 0.5 - a), 0 * a + 0.5, s, jnp.where(upward, 0.0, -s))
 
 
 def _small_z(line: Line, b1: Array, x: Array) -> tuple[Array, Array]:

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray, Floats, is_traced
-from elvg_jax.model._curves import Drift, curve_at, mean_clock, step_at
+from elvg_jax.model.equation._coefficients import Drift, mean_clock
+from elvg_jax.model.surface._curves import curve_at, step_at
 from elvg_jax.paper._term import Term, prices_at
 from elvg_jax.runtime._programs import program
 from elvg_jax.special._host_black import intrinsic
@@ -17,7 +18,7 @@ _CHUNK = 64
 _SAME_TIME = 1e-10
 
 
-class Steps(NamedTuple):
+class FittedTerms(NamedTuple):
     """One entry a maturity."""
 
     maturities: AnyArray
@@ -25,7 +26,7 @@ class Steps(NamedTuple):
 
 
 @program()
-def _term_at(steps: Steps, maturity: Array) -> Term:
+def _term_at(steps: FittedTerms, maturity: Array) -> Term:
     index = step_at(steps.maturities, maturity * (1 - _SAME_TIME))
     term: Term = jax.tree.map(lambda field: field[index], steps.terms)
     start = jnp.append(0.0, steps.maturities)[index]
@@ -54,7 +55,7 @@ def term_prices(term: Term, x: Floats, call: AnyArray) -> Floats:
     return np.concatenate(prices)[: len(x)]
 
 
-def _concrete(steps: Steps, x: Floats, maturity: Floats, call: AnyArray) -> Floats:
+def _concrete(steps: FittedTerms, x: Floats, maturity: Floats, call: AnyArray) -> Floats:
     x, maturity, call = np.broadcast_arrays(x, maturity, call)
     prices = np.array(intrinsic(x, call))
     for time in np.unique(maturity[maturity > 0]):
@@ -64,7 +65,7 @@ def _concrete(steps: Steps, x: Floats, maturity: Floats, call: AnyArray) -> Floa
 
 
 @program("large")
-def _traced(steps: Steps, x: Array, maturity: Array, call: Array) -> Array:
+def _traced(steps: FittedTerms, x: Array, maturity: Array, call: Array) -> Array:
     shape = jnp.broadcast_shapes(x.shape, maturity.shape, call.shape)
     if 0 in shape:
         return jnp.zeros(shape)
@@ -84,7 +85,7 @@ def _traced(steps: Steps, x: Array, maturity: Array, call: Array) -> Array:
     return prices.ravel()[np.argsort(order.ravel())].reshape(shape)
 
 
-def prices_of(steps: Steps, x: AnyArray, maturity: AnyArray, call: AnyArray) -> AnyArray:
+def prices_of(steps: FittedTerms, x: AnyArray, maturity: AnyArray, call: AnyArray) -> AnyArray:
     """Undiscounted prices over the spot. Each distinct maturity costs one solve."""
     if is_traced(x, maturity, call):
         return _traced(steps, x, maturity, call)

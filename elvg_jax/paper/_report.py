@@ -8,32 +8,32 @@ import numpy as np
 from jax import Array
 
 from elvg_jax._arrays import Bools, Floats
-from elvg_jax.calibration._report import Findings, MaturityReport, reports_of
+from elvg_jax.calibration._diagnosis import Findings, MaturityReport, reports_of
+from elvg_jax.market._arbitrage import calendar_arbitrage
 from elvg_jax.market._book import Book, Curves
-from elvg_jax.market._calendar import calendar_arbitrage
-from elvg_jax.model._parameters import padded_rows
-from elvg_jax.paper._guess import Market, Smiles
+from elvg_jax.paper._guess import QuotedPrices, Smiles
 from elvg_jax.paper._pairs import Form, form_of
 from elvg_jax.paper._queries import term_prices
-from elvg_jax.paper._solvers import TOLERANCE, Search
+from elvg_jax.paper._solvers import TOLERANCE, SolverResult
 from elvg_jax.paper._term import Term, lines_of
+from elvg_jax.runtime._blocks import padded_rows
 from elvg_jax.runtime._programs import program
 from elvg_jax.special._black import implied_total_vol
 
 
-class Step(NamedTuple):
+class FittedTerm(NamedTuple):
     """One calibrated maturity."""
 
     smile: Smiles
-    market: Market
+    quotes: QuotedPrices
     term: Term
-    search: Search
-    prices: Floats  # the model's, like `market.price` but not padded
+    search: SolverResult
+    prices: Floats  # the model's, like `quotes.price` but not padded
     seconds: float
 
     @property
     def quoted(self) -> Floats:
-        return self.market.price[: self.smile.size]
+        return self.quotes.price[: self.smile.size]
 
     @property
     def missed(self) -> Bools:
@@ -56,7 +56,7 @@ def _forms(term: Term) -> Array:
     return form_of(lines_of(term))
 
 
-def effort_of(step: Step, unit: float) -> Effort:
+def effort_of(step: FittedTerm, unit: float) -> Effort:
     """`unit` turns an undiscounted price over the spot into money."""
     forms = np.asarray(_forms(step.term))[np.isfinite(step.term.edges)]
     return Effort(
@@ -74,17 +74,17 @@ def _vols(smile: Smiles, prices: Array) -> Array:
     return jnp.where(prices > 0, total_vol / jnp.sqrt(smile.maturity), jnp.nan)
 
 
-def model_vols(steps: Sequence[Step]) -> Floats:
+def model_vols(steps: Sequence[FittedTerm]) -> Floats:
     """NaN where the model's price is not above intrinsic value."""
 
-    def vols(step: Step) -> Floats:
+    def vols(step: FittedTerm) -> Floats:
         padded = padded_rows(step.prices, len(step.smile.x))
         return np.asarray(_vols(step.smile, padded))[: step.smile.size]
 
     return np.concatenate([vols(step) for step in steps])
 
 
-def _overshot(step: Step, earlier: Step | None) -> Bools:
+def _overshot(step: FittedTerm, earlier: FittedTerm | None) -> Bools:
     """Which quotes are below the earlier fit at the same forward moneyness."""
     if earlier is None:
         return np.zeros(step.smile.size, bool)
@@ -94,12 +94,12 @@ def _overshot(step: Step, earlier: Step | None) -> Bools:
     )
 
 
-def step_reports(book: Book, curves: Curves, steps: Sequence[Step]) -> list[MaturityReport]:
+def step_reports(book: Book, curves: Curves, steps: Sequence[FittedTerm]) -> list[MaturityReport]:
     forwards = curves.forwards[book.term]
     k = book.strike / forwards
     value = np.concatenate([step.quoted for step in steps]) * curves.spot / forwards
     puts, calls = value + np.maximum(k - 1, 0.0), value + np.maximum(1 - k, 0.0)
-    butterfly = np.concatenate([step.market.butterfly[: step.smile.size] for step in steps])
+    butterfly = np.concatenate([step.quotes.butterfly[: step.smile.size] for step in steps])
     found = Findings(
         model_vols(steps) - book.vol,
         np.concatenate([step.missed for step in steps]),

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray, Floats, array_module
-from elvg_jax.model._parameters import padded_rows
-from elvg_jax.paper._equations import Problem, linearised, price_errors
+from elvg_jax.paper._equations import TermProblem, linearised, price_errors
+from elvg_jax.runtime._blocks import padded_rows
 from elvg_jax.runtime._programs import program
 
 TOLERANCE = 1e-4  # the paper's, relative to each price
@@ -22,28 +22,28 @@ _ROOT = 1e-7
 _MAX_OPTAX_STEPS = 400
 
 
-class Search(NamedTuple):
+class SolverResult(NamedTuple):
     log_v: AnyArray
     steps: int
     evaluations: int
     converged: bool
 
 
-def _bounds(problem: Problem) -> tuple[AnyArray, AnyArray]:
+def _bounds(problem: TermProblem) -> tuple[AnyArray, AnyArray]:
     """Of log v at each knot. Away from the money they leave room for v to go like x²."""
     module = array_module(problem)
     level, far = module.log(problem.typical), module.log(problem.term.knots / problem.term.forward)
     return level + _LOWEST + far - abs(far), level + _HIGHEST + far + abs(far)
 
 
-def _unit(problem: Problem) -> AnyArray:
+def _unit(problem: TermProblem) -> AnyArray:
     """What errors in price are counted in, to suit the optimisers' tolerances."""
     return 1e-3 * problem.quoted.max() + 1e-100
 
 
 def _trust_region(
-    problem: Problem, start: Floats, residual: Literal["mismatch", "error"]
-) -> tuple[Search, Floats]:
+    problem: TermProblem, start: Floats, residual: Literal["mismatch", "error"]
+) -> tuple[SolverResult, Floats]:
     from scipy.optimize import least_squares
 
     count, unit = len(start), _unit(problem) if residual == "error" else 1.0
@@ -72,10 +72,10 @@ def _trust_region(
         max_nfev=_MAX_EVALUATIONS[residual],
     )
     steps = (result.njev or 1) - 1
-    return Search(start + result.x, steps, result.nfev, result.status > 0), result.fun
+    return SolverResult(start + result.x, steps, result.nfev, result.status > 0), result.fun
 
 
-def solve_system(problem: Problem, guess: Floats) -> Search:
+def solve_system(problem: TermProblem, guess: Floats) -> SolverResult:
     """The root of `finSystem`. Where none is found, the least squares in price."""
     root, mismatch = _trust_region(problem, guess, "mismatch")
     if np.abs(mismatch).max() < _ROOT:
@@ -100,7 +100,7 @@ class _Descent(NamedTuple):
 
 
 @program("large")
-def _descend(problem: Problem, guess: Array) -> tuple[Array, Array, Array, Array]:
+def _descend(problem: TermProblem, guess: Array) -> tuple[Array, Array, Array, Array]:
     import optax
 
     lowest, highest = _bounds(problem)
@@ -138,8 +138,8 @@ def _descend(problem: Problem, guess: Array) -> tuple[Array, Array, Array, Array
     return log_v_of(end.free), end.steps, end.evaluations, end.done
 
 
-def solve_least_squares(problem: Problem, guess: Floats) -> Search:
+def solve_least_squares(problem: TermProblem, guess: Floats) -> SolverResult:
     """Algorithm 1: minimise the sum of squared errors in price, by L-BFGS."""
     start = padded_rows(guess, len(problem.quoted))
     log_v, steps, evaluations, done = jax.device_get(_descend(problem, start))
-    return Search(log_v[: len(guess)], int(steps), int(evaluations), bool(done))
+    return SolverResult(log_v[: len(guess)], int(steps), int(evaluations), bool(done))

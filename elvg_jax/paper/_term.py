@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray
-from elvg_jax.model._variance import segments_of
+from elvg_jax.model.equation._coefficients import segments_of
 from elvg_jax.paper._pairs import Line, Pair, form_of, pair_at
 
 
@@ -38,7 +38,7 @@ class _Affine(NamedTuple):
     rest: Array
 
 
-class Solution(NamedTuple):
+class Response(NamedTuple):
     """Slopes at the edges and prices at given points, as functions of the prices at the edges."""
 
     start_slope: _Affine
@@ -90,7 +90,7 @@ def end_weights(here: Pair, start: Pair, end: Pair, endless: Array) -> tuple[Arr
     return values, slopes
 
 
-def solve(term: Term, x: Array) -> Solution:
+def solve(term: Term, x: Array) -> Response:
     """Solve every interval, each in its own best form."""
     lines, count = lines_of(term), term.edges.shape[0]
     interval = jnp.searchsorted(term.edges, x, side="right", method="compare_all") - 1
@@ -113,7 +113,7 @@ def solve(term: Term, x: Array) -> Solution:
         for weight, own in zip(weights, particular, strict=True)
     )
     end_slope = _Affine(*(field[count : 2 * count] for field in slope))
-    return Solution(
+    return Response(
         _Affine(*(field[:count] for field in slope)),
         end_slope._replace(rest=end_slope.rest - turns),
         _Affine(*(field[2 * count :] for field in value)),
@@ -126,14 +126,14 @@ def _apply(quantity: _Affine, edge_prices: Array, interval: Array) -> Array:
     return quantity.own * start + quantity.next * end + quantity.rest
 
 
-def slope_mismatches(solution: Solution, edge_prices: Array) -> Array:
+def slope_mismatches(solution: Response, edge_prices: Array) -> Array:
     """At each edge, the slope from the left less that from the right."""
     every = jnp.arange(edge_prices.shape[0])
     from_left = jnp.roll(_apply(solution.end_slope, edge_prices, every), 1)
     return from_left - _apply(solution.start_slope, edge_prices, every)
 
 
-def edge_prices_of(term: Term, solution: Solution, pinned: Array | None = None) -> Array:
+def edge_prices_of(term: Term, solution: Response, pinned: Array | None = None) -> Array:
     """The prices that match the slopes at each edge, or equal `pinned` where that is not NaN."""
     before = _Affine(*(jnp.roll(field, 1) for field in solution.end_slope))
     after = solution.start_slope

@@ -5,6 +5,7 @@ import datetime as dt
 import numpy as np
 
 from elvg_jax._arrays import Floats
+from elvg_jax._dates import DAYS_A_YEAR, years_between
 from elvg_jax._errors import InputError
 from elvg_jax.market._forwards import Given
 from elvg_jax.readers._options import Options
@@ -12,13 +13,13 @@ from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.cells import _dates as dates
 from elvg_jax.readers.formats._grid import Verdict
 from elvg_jax.readers.formats._sources import grids_of, opened
-from elvg_jax.readers.layouts._header import header_of
+from elvg_jax.readers.layouts._detect import header_of
 from elvg_jax.readers.layouts._table import table_of_columns
 from elvg_jax.readers.layouts._vocabulary import TERMS
 
 _QUANTITIES = ("forward", "discount", "rate", "dividend")
 # Years. A date on the curve stands for any hour of settlement on that day.
-_SAME_DAY = 0.5 / dates.DAYS_A_YEAR
+_SAME_DAY = 0.5 / DAYS_A_YEAR
 
 
 def _years(reader: TableReader, start: dt.datetime | None) -> Floats:
@@ -27,14 +28,14 @@ def _years(reader: TableReader, start: dt.datetime | None) -> Floats:
     if meaning == "tenor":
         return np.array(reader.parsed(meaning, dates.parse_tenor), float)
     if not dates.is_date(cells[0]):
-        return reader.numbers(meaning) / (dates.DAYS_A_YEAR if meaning == "days" else 1)
+        return reader.numbers(meaning) / (DAYS_A_YEAR if meaning == "days" else 1)
     if start is None:
         raise InputError("it has dates, but the quotes have none: give it a maturity in years")
     day_first = reader.options.day_first
     if day_first is None:
         day_first = dates.day_comes_first(cells, "write the dates as YYYY-MM-DD")
     ends = reader.parsed(meaning, lambda cell: dates.parse_date(cell, day_first))
-    return np.array([dates.years_between(start, end) if end else np.nan for end in ends])
+    return np.array([years_between(start, end) if end else np.nan for end in ends])
 
 
 def _at(maturities: Floats, years: Floats, values: Floats) -> Floats:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from elvg_jax._arrays import Floats
+from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_DIVIDENDS, MAX_YEARS
-from elvg_jax.model._dividends import Dividends
+from elvg_jax.model.surface._curves import Dividends
 from elvg_jax.readers._options import Options
 from elvg_jax.readers.cells import _dates as dates
 from elvg_jax.readers.cells._numbers import decimal_mark, parse_numbers
@@ -28,7 +29,7 @@ _NAMES = {
     "underlying": "underlying ticker symbol",
 }
 _NEEDS = "a column of ex_date, years or days, and one of cash or proportional"
-_SAME_DAY = 0.5 / dates.DAYS_A_YEAR
+_SAME_DAY = 0.5 / DAYS_A_YEAR
 _LARGEST_PROPORTION = 0.5  # from which a bare number is more likely a percentage
 
 
@@ -95,9 +96,7 @@ class _Schedule:
         meaning = "when" if "when" in self.columns else "days"
         cells = self.cells(meaning)
         if meaning == "days" or not any(map(dates.is_date, cells)):
-            years = parse_numbers(cells, self.mark) / (
-                dates.DAYS_A_YEAR if meaning == "days" else 1
-            )
+            years = parse_numbers(cells, self.mark) / (DAYS_A_YEAR if meaning == "days" else 1)
         elif start is None:
             raise InputError("they have dates, but the quotes have none: give years, or --date")
         else:
@@ -106,7 +105,7 @@ class _Schedule:
                 day_first = dates.day_comes_first(cells, "write the dates as YYYY-MM-DD")
             days = [dates.parse_date(cell, day_first) for cell in cells]
             counts = [(day.date() - start.date()).days if day else np.nan for day in days]
-            years = np.array(counts) / dates.DAYS_A_YEAR
+            years = np.array(counts) / DAYS_A_YEAR
         self.require(years <= MAX_YEARS, meaning, f"it needs an ex-date within {MAX_YEARS:g} years")
         return years
 

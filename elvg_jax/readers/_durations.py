@@ -3,9 +3,10 @@
 import numpy as np
 
 from elvg_jax._arrays import Floats
+from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax._errors import InputError
 from elvg_jax.readers._table_reader import TableReader
-from elvg_jax.readers.cells._dates import DAYS_A_YEAR, parse_tenor
+from elvg_jax.readers.cells._dates import parse_tenor
 
 _MOST_YEARS, _FEWEST_DAYS = 50, 30  # in a column whose name gives no unit
 

@@ -7,11 +7,12 @@ import numpy as np
 from jax import Array
 
 from elvg_jax._arrays import Bools, Floats
+from elvg_jax._dates import years_between
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_POSITIONS, MAX_YEARS
 from elvg_jax.market._exchanges import CRYPTO, WEEKDAYS, calendar_of
-from elvg_jax.market._quotes import Quotes
-from elvg_jax.model._surface import Surface
+from elvg_jax.market._market import Market
+from elvg_jax.pricing._surface import Surface
 from elvg_jax.readers._durations import years_in
 from elvg_jax.readers._options import Options
 from elvg_jax.readers._table_reader import TableReader
@@ -20,7 +21,7 @@ from elvg_jax.readers.cells._symbols import Symbol, parse_symbol
 from elvg_jax.readers.formats._grid import Grid, Verdict
 from elvg_jax.readers.formats._sources import only_grid, opened
 from elvg_jax.readers.layouts._columns import Choice, Column, mostly
-from elvg_jax.readers.layouts._header import Header, header_of
+from elvg_jax.readers.layouts._detect import Header, header_of
 from elvg_jax.readers.layouts._table import cells_at, table_of_columns
 from elvg_jax.readers.layouts._vocabulary import TERMS
 from elvg_jax.readers.quotes._contracts import family_of, types_of
@@ -101,31 +102,29 @@ def _quantities(reader: TableReader) -> Floats:
     return quantity * np.where(reader.alive, size, np.nan)
 
 
-def _years_to(end: dt.datetime, symbol: Symbol | None, quoted: Quotes) -> float:
+def _years_to(end: dt.datetime, symbol: Symbol | None, quoted: Market) -> float:
     """An option that expires on a quoted day takes that maturity, to the hour."""
-    if quoted._origin.start is None:
+    if quoted.origin.start is None:
         raise InputError("it has dates, but the quotes have none: give it a maturity in years")
     settled = settlement_of(end, symbol.root if symbol else "", False, WEEKDAYS)
     days = end.date(), settled.date()
-    terms = [j for j, own in enumerate(quoted._origin.expiries) if own and own.date() in days]
+    terms = [j for j, own in enumerate(quoted.origin.expiries) if own and own.date() in days]
     # An expiry on a holiday settles the day before.
-    if not terms and quoted._origin.exchange not in ("", CRYPTO):
-        session = calendar_of(quoted._origin.exchange).session(end.date()).open.date()
-        terms = [
-            j for j, own in enumerate(quoted._origin.expiries) if own and own.date() == session
-        ]
+    if not terms and quoted.origin.exchange not in ("", CRYPTO):
+        session = calendar_of(quoted.origin.exchange).session(end.date()).open.date()
+        terms = [j for j, own in enumerate(quoted.origin.expiries) if own and own.date() == session]
     if not terms:
-        return dates.years_between(quoted._origin.start, end)
-    return float(quoted._curves.maturities[terms[0 if settled.hour < 12 else -1]])
+        return years_between(quoted.origin.start, end)
+    return float(quoted.curves.maturities[terms[0 if settled.hour < 12 else -1]])
 
 
-def _maturities(reader: TableReader, symbols: list[Symbol | None], quoted: Quotes) -> Floats:
+def _maturities(reader: TableReader, symbols: list[Symbol | None], quoted: Market) -> Floats:
     present = [meaning for meaning in TERMS if reader.has(meaning)]
     dated = next(
         (m for m in present if m != "days" and mostly(dates.is_date, reader.sample(m))), None
     )
     counted = [meaning for meaning in present if meaning != dated]
-    if counted and not (quoted._origin.start and (dated or any(symbols))):
+    if counted and not (quoted.origin.start and (dated or any(symbols))):
         return years_in(reader, counted[0])
     if not dated and not any(symbols):
         raise InputError("it needs a column of expiry, maturity, days or tenor")
@@ -164,12 +163,12 @@ def _require_one_underlying(reader: TableReader, symbols: list[Symbol | None], q
         raise InputError(f"it has options on {name[:20]}, but the quotes are on {quoted[:20]}")
 
 
-def _positions(reader: TableReader, quoted: Quotes) -> Positions:
+def _positions(reader: TableReader, quoted: Market) -> Positions:
     if not 0 < len(reader.alive) <= MAX_POSITIONS:
         raise InputError(f"it has {len(reader.alive)} rows, and must have 1 to {MAX_POSITIONS}")
     reader.drop(reader.table.misshapen, "has more cells than the header")
     symbols = reader.parsed("symbol", parse_symbol)
-    _require_one_underlying(reader, symbols, quoted._origin.underlying)
+    _require_one_underlying(reader, symbols, quoted.origin.underlying)
     call = types_of(reader, symbols)
     reader.drop(np.isnan(call), "no type says whether it is a call or a put")
     strike, maturity = _strikes(reader, symbols), _maturities(reader, symbols, quoted)
@@ -182,7 +181,7 @@ def _positions(reader: TableReader, quoted: Quotes) -> Positions:
     return Positions(strike, maturity, call == 1, quantity, tuple(reader.notes))
 
 
-def read_positions(source: object, options: Options, quoted: Quotes) -> Positions:
+def read_positions(source: object, options: Options, quoted: Market) -> Positions:
     """`options` and `quoted` are those of the quotes that the positions are valued on."""
     name, content = opened(source, "positions")
     try:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from elvg_jax._arrays import Floats
+from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_COLUMNS
-from elvg_jax.readers.cells._dates import DAYS_A_YEAR, is_date, parse_tenor
+from elvg_jax.readers.cells._dates import is_date, parse_tenor
 from elvg_jax.readers.cells._numbers import decimal_mark, is_number, parse_numbers
 from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid, Verdict
 from elvg_jax.readers.formats._sources import only_grid, opened
@@ -37,7 +38,7 @@ _FILLER = re.compile(r"shocks?|shifts?|changes?|moves?|bumps?|returns?|delta")
 _UNIT = re.compile(r"(?<![a-z])(?:(bps?|basis[ _]points?)|(?:vol[ _])?(?:pts?|points?))(?![a-z])")
 
 
-class Points(NamedTuple):
+class VolShocks(NamedTuple):
     """Where one scenario's vol shocks are given."""
 
     maturity: Floats
@@ -50,7 +51,7 @@ class Shocks(NamedTuple):
 
     names: list[str]
     sizes: dict[str, Floats]  # those of `_SUSPECT` that the file has
-    points: list[Points] | None
+    points: list[VolShocks] | None
     by_moneyness: bool
     faults: dict[int, str]
     notes: tuple[str, ...]
@@ -195,7 +196,9 @@ def _by_point(sheet: _Sheet) -> Shocks:
         )
     if not all(sheet.cells["name"]):
         raise InputError(f"{sheet.places[sheet.cells['name'].index('')]} names no scenario")
-    every = Points(sheet.coordinates(_TIMES), sheet.coordinates(_PLACES), sheet.sizes("parallel"))
+    every = VolShocks(
+        sheet.coordinates(_TIMES), sheet.coordinates(_PLACES), sheet.sizes("parallel")
+    )
     moves = {m: sheet.sizes(m, blank=True) for m in ("spot", "rate") if m in sheet.names}
     rows = defaultdict(list)
     for row, name in enumerate(sheet.cells["name"]):
@@ -204,7 +207,7 @@ def _by_point(sheet: _Sheet) -> Shocks:
     sizes: dict[str, Floats] = {meaning: np.full(len(rows), np.nan) for meaning in moves}
     points, faults = [], {}
     for index, own in enumerate(rows.values()):
-        points.append(Points(*(field[own] for field in every)))
+        points.append(VolShocks(*(field[own] for field in every)))
         if len(set(zip(*(field.tolist() for field in points[-1][:2]), strict=True))) < len(own):
             sheet.fault(own[0], "the scenario has one point twice")
         for meaning, column in moves.items():

@@ -1,1 +1,1 @@
-"""Greeks and paths. Private."""
+"""Greeks and scenarios. Private."""

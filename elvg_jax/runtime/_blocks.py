@@ -1,4 +1,4 @@
-"""Loops over the used part of padded arrays, so that padding costs no time."""
+"""Padding to a few sizes, loops that skip it, and array idioms in the form that XLA runs well."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -15,6 +15,21 @@ from elvg_jax._arrays import AnyArray, is_traced
 BLOCK = 32
 
 State = TypeVar("State")
+
+
+def bucket(size: float, smallest: int, growth: int = 2) -> int:
+    """Round a size up to one of a few, since every new shape costs a compilation."""
+    rounded = smallest
+    while rounded < size:
+        rounded *= growth
+    return rounded
+
+
+def padded_rows(array: AnyArray, rows: int) -> AnyArray:
+    """Repeat the last row."""
+    if isinstance(array, np.ndarray):
+        return array.take(np.arange(rows), 0, mode="clip")
+    return pick(array, np.minimum(np.arange(rows), len(array) - 1))
 
 
 def scan_blocks(
@@ -123,10 +138,32 @@ def where_wanted(wanted: Array, compute: Callable[[], State], otherwise: State) 
     # A reverse pass computes again. Else each branch would have to give the other's residuals.
     computed = jax.checkpoint(compute, prevent_cse=False)
     found = lax.cond(jnp.any(wanted), computed, lambda: jax.tree.map(jnp.zeros_like, otherwise))
-    chosen: State = jax.tree.map(partial(jnp.where, wanted), found, otherwise)
-    return chosen
+    return chosen(wanted, found, otherwise)
 
 
 def repeated(vector: Array, count: int) -> Array:
     """As so many rows. Its transpose adds them one by one, ten times as fast as XLA's sum."""
     return jnp.concatenate([vector[None]] * count)
+
+
+def largest(values: Array) -> Array:
+    """`jnp.max`. On large arrays XLA's maximum can lose a NaN, which a sum keeps."""
+    return jnp.max(values) + 0 * jnp.sum(values)
+
+
+def chosen(condition: Array, first: State, second: State) -> State:
+    """`jnp.where` for each leaf."""
+    tree: State = jax.tree.map(partial(jnp.where, condition), first, second)
+    return tree
+
+
+def row_of(tree: State, index: Array) -> State:
+    """`row` for each leaf."""
+    rows: State = jax.tree.map(lambda leaf: row(leaf, index), tree)
+    return rows
+
+
+def with_row_of(tree: State, index: Array, rows: State) -> State:
+    """`with_row` for each leaf."""
+    whole: State = jax.tree.map(lambda leaf, own: with_row(leaf, index, own), tree, rows)
+    return whole

@@ -94,7 +94,7 @@ class Program:
     def run(self, arrays: Sequence[AnyArray]) -> Any:
         require_threads()
         if not _runs_executables():
-            return self._anywhere(*arrays)
+            return self.whole(*arrays)
         if _has_several_devices():
             arrays = list(map(_on_first_device, arrays))
         if self.roles:
@@ -102,7 +102,8 @@ class Program:
         return self.executables(arrays)
 
     @cached_property
-    def _anywhere(self) -> Function:
+    def whole(self) -> Function:
+        """With the results' structure, for any device and inside any trace."""
         return jax.jit(self.traced)
 
 
@@ -117,7 +118,7 @@ class _Definition:
 _DEFINITIONS: dict[Function, _Definition] = {}
 
 
-class _Source(Program):
+class _Primal(Program):
     """A decorated function, with its keywords and the structure of its arguments fixed."""
 
     results: Any  # their structure, once it has been run or traced
@@ -227,7 +228,7 @@ class _Batched(Program):
         return jax.vmap(self.base.jitted, self.axes)(*arrays)
 
     def run(self, arrays: Sequence[AnyArray]) -> Any:
-        if isinstance(self.base, _Source) and not hasattr(self.base, "results"):
+        if isinstance(self.base, _Primal) and not hasattr(self.base, "results"):
             self.shapes(arrays)  # which notes their structure
         return super().run(arrays)
 
@@ -354,12 +355,12 @@ def program(
         @wraps(function)
         def call(*arguments: Any, **static: Any) -> Any:
             leaves, tree = jax.tree.flatten(arguments)
-            source = _derived(_Source, definition, tuple(static.items()), tree)
+            source = _derived(_Primal, definition, tuple(static.items()), tree)
             traced, arrays = is_traced(leaves), list(map(_as_array, leaves))
             if points:
                 arrays[-points:] = _broadcast(arrays[-points:])
             if is_compiling() or (traced and (is_inlined() if points else is_staging())):
-                results = source._anywhere(*arrays)
+                results = source.whole(*arrays)
             elif traced:
                 flat = program_p.bind(*arrays, program=source)
                 results = flat if points else source.results.unflatten(flat)
@@ -378,7 +379,7 @@ def in_turn(function: Function, *arguments: Any, **static: Any) -> Any:
     executable of a single call, and with little work on the host.
     """
     arrays, tree = jax.tree.flatten(arguments)
-    source = _derived(_Source, _DEFINITIONS[function], tuple(static.items()), tree)
+    source = _derived(_Primal, _DEFINITIONS[function], tuple(static.items()), tree)
     if _runs_executables():
         require_threads()
         return source.executables.in_turn(arrays)

@@ -22,7 +22,7 @@ _GROWTH, _ONSET = 5.0, 18.0  # in nodes: the stride's e-folding, and its first r
 UNIT = 2.0**332  # rescaling by it is exact
 
 # From the index of a step to a factor [replica, point] on its result.
-Noise = Callable[[Array], Array]
+Perturbation = Callable[[Array], Array]
 
 
 class Kummer(NamedTuple):
@@ -44,7 +44,7 @@ def _log_ratio(new: Array, old: Array, difference: Array) -> Array:
     return sign * jnp.log1p(sign * difference / jnp.where(difference >= 0, old, new))
 
 
-class _Tail(NamedTuple):
+class _LateTerms(NamedTuple):
     """The terms (a)_k z^k / ((b)_k (c)_k), where a, b and c are at least 16."""
 
     a: Array
@@ -89,7 +89,7 @@ def _graded(index: Array, extra: Array) -> tuple[Array, Array]:
     return index + extra * _GROWTH * ramp, 1 + extra * jnp.exp(argument - ramp) * (1 + jnp.exp(-w))
 
 
-def _sum_tail(tail: _Tail, shift: Array, wanted: Array) -> tuple[Array, Array]:
+def _sum_tail(tail: _LateTerms, shift: Array, wanted: Array) -> tuple[Array, Array]:
     """log(sum) - shift, and the size of the numbers that were added to get it."""
     fixed = lax.stop_gradient(tail)
     a, b, c, _ = fixed
@@ -103,7 +103,7 @@ def _sum_tail(tail: _Tail, shift: Array, wanted: Array) -> tuple[Array, Array]:
     extra = jnp.maximum(_STRIDE / jnp.sqrt(curvature(jnp.maximum(a - c - 2, 0.0))) - 1, 0.0)
     first = peak - 11 / jnp.sqrt(curvature(a - c))
     skips = (first > 0) & (jnp.maximum(-height, fixed.log_term(peak, first)) < NEGLIGIBLE)
-    rows = _Tail(*(field[None] for field in tail))
+    rows = _LateTerms(*(field[None] for field in tail))
 
     def terms(index: Array) -> tuple[Array, Array]:
         node, weight = _graded(index, extra[None])
@@ -133,7 +133,7 @@ def rescaling(size: Array) -> Array:
     return lax.stop_gradient((size > UNIT) * 1.0 - ((size < 1 / UNIT) & (size > 0)))
 
 
-def _sum_head(m: Kummer, length: Array, noise: Noise) -> _Head:
+def _sum_head(m: Kummer, length: Array, noise: Perturbation) -> _Head:
     def add_term(head: _Head) -> _Head:
         k, live = head.step, head.step < length
         total_power = jnp.maximum(head.total_power, jnp.where(live, head.term_power, 0.0))
@@ -151,7 +151,7 @@ def _sum_head(m: Kummer, length: Array, noise: Noise) -> _Head:
     return lax.while_loop(lambda head: (head.step < length).any(), add_term, start)
 
 
-def sum_series(m: Kummer, noise: Noise = lambda _: jnp.ones((1, 1))) -> tuple[Scaled, Array]:
+def sum_series(m: Kummer, noise: Perturbation = lambda _: jnp.ones((1, 1))) -> tuple[Scaled, Array]:
     """M, [replica, point], and the size of the numbers that were added to get its logarithm."""
     a, _, b, z, _ = lax.stop_gradient(m)
     length = _STIRLING_FROM + jnp.ceil(jnp.maximum(-jnp.minimum(a, b), 0.0))
@@ -163,7 +163,9 @@ def sum_series(m: Kummer, noise: Noise = lambda _: jnp.ones((1, 1))) -> tuple[Sc
     head = _sum_head(m, jnp.where(feasible, length, 0.0), noise)
 
     shift, has_tail = jnp.where(m.damped, m.z, 0.0), feasible & ~short
-    tail = _Tail(jnp.abs(m.a + length), m.b + length, length + 1, jnp.where(z > 1e-30, m.z, 1e-30))
+    tail = _LateTerms(
+        jnp.abs(m.a + length), m.b + length, length + 1, jnp.where(z > 1e-30, m.z, 1e-30)
+    )
     log_tail, size = _sum_tail(tail, shift, has_tail)
     log_tail, size = jnp.where(has_tail, log_tail, -shift), jnp.where(has_tail, size, 0.0)
     rounding = 1 + size[None] * (noise(jnp.array(0.5)) - 1)

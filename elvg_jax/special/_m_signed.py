@@ -33,7 +33,7 @@ def _noise(step: Array) -> Array:
     return 1 + _NOISE * jnp.sin(_PHASE_RATES * (step + 0.3) ** 2)
 
 
-class _Pair(NamedTuple):
+class _Neighbours(NamedTuple):
     """M(a, b) and M(a + 1, b + 1), [replica, point], with `steps` still to go."""
 
     steps: Array
@@ -53,7 +53,7 @@ def _descend(m: Kummer, diagonal: Array, sideways: Array) -> Scaled:
     value, above = map(Scaled, jnp.split(mantissas, 2, 1), jnp.split(log_scales, 2, 1))
     log_scale = value.log_scale[:1]
 
-    def step_down(pair: _Pair) -> _Pair:
+    def step_down(pair: _Neighbours) -> _Neighbours:
         k, live = pair.steps - 1, (pair.steps > 0)[None]
         on_diagonal = k >= sideways
         a = m.a + jnp.where(on_diagonal, k - sideways + 1, 0.0) + m.a_low
@@ -63,14 +63,16 @@ def _descend(m: Kummer, diagonal: Array, sideways: Array) -> Scaled:
         value = kept * pair.value * _noise(k[None] + 0.2) + (a / b)[None] * pushed
         above = jnp.where(on_diagonal[None], pair.value, pair.value + pushed)
         power = jnp.where(live[0], rescaling(jnp.abs(value[0]) + jnp.abs(above[0])), 0.0)
-        return _Pair(
+        return _Neighbours(
             k,
             jnp.where(live, value * (UNIT**-power)[None], pair.value),
             jnp.where(live, above * (UNIT**-power)[None], pair.above),
             pair.power + power,
         )
 
-    pair = _Pair(diagonal + sideways, value.over(log_scale), above.over(log_scale), 0 * diagonal)
+    pair = _Neighbours(
+        diagonal + sideways, value.over(log_scale), above.over(log_scale), 0 * diagonal
+    )
     pair = lax.while_loop(lambda pair: (pair.steps > 0).any(), step_down, pair)
     return Scaled(pair.value, log_scale + (pair.power * jnp.log(UNIT))[None])
 

@@ -9,9 +9,8 @@ from typing import Any
 from elvg_jax._errors import InputError
 from elvg_jax._files import read_bytes
 from elvg_jax._progress import progress_bar
-from elvg_jax.calibration._arguments import checked_smoothness, checked_tolerance
-from elvg_jax.cli._fitting import Fitting
-from elvg_jax.cli._reading import SIDE_FILES, Source
+from elvg_jax.calibration._calibrate import checked_smoothness, checked_tolerance
+from elvg_jax.cli._options import SIDE_FILES, Fitting, QuoteFile
 from elvg_jax.cli.batch._folder import Folder, Item
 from elvg_jax.cli.batch._summary import Batch, write_summary
 from elvg_jax.cli.batch._work import Done, Whole, Work, Worker, digest
@@ -119,7 +118,11 @@ def _work_through(run: _Run, worker: Worker, client: Any) -> None:
 
 
 def run_batch(
-    sources: list[Source], out: Path, fitting: Fitting, date_from_name: bool, scheduler: str | None
+    sources: list[QuoteFile],
+    out: Path,
+    fitting: Fitting,
+    date_from_name: bool,
+    scheduler: str | None,
 ) -> Batch:
     keywords = sources[0].keywords()
     checked_options(keywords)

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from elvg_jax._errors import InputError
+from elvg_jax.cli._files import write_csv
 from elvg_jax.cli._inspect import print_warnings
-from elvg_jax.cli._tables import write_csv
 from elvg_jax.cli._terminal import print_json, print_table, say
 from elvg_jax.cli.batch._folder import SUMMARY, Entry, Folder
 

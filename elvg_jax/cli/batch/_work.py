@@ -4,8 +4,11 @@ import hashlib
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from elvg_jax.calibration._report import overall_errors, share_inside
-from elvg_jax.cli._fitting import Fitting
+from elvg_jax.calibration._diagnosis import overall_errors, share_inside
+from elvg_jax.calibration._fit import calibration_of
+from elvg_jax.cli._options import Fitting
+from elvg_jax.model.surface._storage import to_json
+from elvg_jax.pricing._surface import model_of
 from elvg_jax.readers._options import Options
 from elvg_jax.readers.quotes._history import Day, days_of
 
@@ -56,24 +59,24 @@ class Worker:
         days = days_of(*work.quotes) if isinstance(work.quotes, Whole) else [work.quotes]
         if isinstance(work.quotes, Whole) and days[0].date is not None:
             return [(day, day_digest(day)) for day in days]
-        quotes = days[0].read(work.file_name)
-        fit = self.fitting.fit(quotes)
-        reports = fit._reports()
+        market = days[0].read(work.file_name)
+        fit = self.fitting.fit(market)
+        reports = calibration_of(fit).reports()
         rms_error, max_error = overall_errors(reports)
         figures = {
             "status": "exact" if fit.exact else "closest",
             "converged": all(report.converged for report in reports),
-            "spot": quotes._curves.spot,
+            "spot": market.curves.spot,
             "maturities": len(reports),
-            "quotes": len(quotes),
-            "dropped": len(quotes._dropped),
-            "unused": quotes._unused,
+            "quotes": len(market.book.vol),
+            "dropped": len(market.dropped),
+            "unused": market.unused,
             "inside": share_inside(reports),
             "rms_error": rms_error,
             "max_error": max_error,
             "warning": " ".join(fit.warnings),
             "notes": " ".join(fit.notes),
         }
-        if start := quotes._origin.start:
+        if start := market.origin.start:
             figures["date"] = f"{start:%Y-%m-%d}"
-        return Done(figures, fit.surface._json())
+        return Done(figures, to_json(model_of(fit.surface)))

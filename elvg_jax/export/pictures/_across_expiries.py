@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from elvg_jax.export._sampling import ex_dates_of, strikes_at
 from elvg_jax.export.pictures._figures import MARKET, Figure, axis, layout, line, log_axis, points
 from elvg_jax.export.pictures._subject import Subject
+from elvg_jax.pricing._surface import model_of
 
 _DEVIATIONS, _TIMES = np.linspace(-3, 3, 61), 50
 # A peak this many times the usual high would flatten the rest of the picture.
@@ -16,7 +16,7 @@ _USUAL_HIGH, _MOST_OVER_USUAL = 0.95, 1.5
 
 def forwards(subject: Subject) -> Figure:
     surface, last = subject.surface, subject.maturities[-1]
-    drops = np.outer(ex_dates_of(surface), [1 - 1e-9, 1]).ravel()
+    drops = np.outer(model_of(surface).ex_dates, [1 - 1e-9, 1]).ravel()
     times = np.unique([*np.linspace(0, last, 101), *subject.maturities, *drops[drops <= last]])
     hover = "%{x:.4~g} years<br>Forward %{y:.6~g}"
     data = [
@@ -46,7 +46,7 @@ def local_vol(subject: Subject) -> Figure:
 def _landscape(subject: Subject, title: str, query: Callable[..., Any]) -> Figure:
     first, last = subject.maturities[[0, -1]]
     times = np.geomspace(min(first, last / 4), last, _TIMES)
-    strikes = strikes_at(subject.surface, times, _DEVIATIONS)
+    strikes = model_of(subject.surface).strikes_at(times, _DEVIATIONS)
     vols = np.asarray(query(strikes, times[:, None]))
     low, high = np.nanmin(vols), np.nanmax(vols)
     if high > (shown := _MOST_OVER_USUAL * np.nanquantile(vols, _USUAL_HIGH)):

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from elvg_jax._arrays import Floats
-from elvg_jax.export._sampling import strikes_at
 from elvg_jax.export.pictures._figures import (
     FAINT,
     MARKET,
@@ -20,6 +19,7 @@ from elvg_jax.export.pictures._figures import (
 )
 from elvg_jax.export.pictures._subject import Subject
 from elvg_jax.market._book import Book
+from elvg_jax.pricing._surface import model_of
 
 _VOL = "Strike %{x:.6~g}<br>Vol %{y:.3%}"
 _ERROR = "Strike %{x:.6~g}<br>%{customdata:+.2f} bp of vol"
@@ -69,24 +69,24 @@ def _residual_layout(has_spreads: bool) -> dict[str, Any]:
 
 
 def smiles(subject: Subject) -> Figure:
-    quotes, model_vols, data = subject.quotes, subject.model_vols, []
+    market, model_vols, data = subject.market, subject.model_vols, []
     for term, curve in enumerate(zip(subject.smile_strikes, subject.smile_vols, strict=True)):
         marks = []
-        if quotes is not None and model_vols is not None:
-            own = quotes._book.term == term
-            marks = _quote_traces(Book(*(field[own] for field in quotes._book)), model_vols[own])
+        if market is not None and model_vols is not None:
+            own = market.book.term == term
+            marks = _quote_traces(Book(*(field[own] for field in market.book)), model_vols[own])
         data += [trace | {"meta": term} for trace in (*marks, line("Model", *curve, _VOL))]
 
     vols = axis("Implied vol", tickformat=".1~%")
-    if quotes is None:
+    if market is None:
         return Figure(data, layout("Smile", xaxis=axis("Strike"), yaxis=vols))
     axes = {"xaxis": axis("Strike", anchor="y2"), "yaxis": vols | {"domain": [0.33, 1]}}
-    axes |= _residual_layout(quotes._book.has_spreads)
+    axes |= _residual_layout(market.book.has_spreads)
     return Figure(data, layout("Smile and residuals", **axes, height=540))
 
 
 def densities(subject: Subject) -> Figure:
-    strikes = strikes_at(subject.surface, subject.maturities, _DENSITY_DEVIATIONS)
+    strikes = model_of(subject.surface).strikes_at(subject.maturities, _DENSITY_DEVIATIONS)
     values = np.asarray(subject.surface.density(strikes, subject.maturities[:, None]))
     hover = "Level %{x:.6~g}<br>Density %{y:.4~g}<extra></extra>"
     data = []

@@ -1,7 +1,7 @@
 """`plot`: the report's pictures, one at a time."""
 
 from collections.abc import Callable
-from typing import Any, Literal, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,24 +12,28 @@ from elvg_jax.calibration._fit import Fit
 from elvg_jax.export.pictures import _across_expiries, _by_expiry
 from elvg_jax.export.pictures._figures import Figure
 from elvg_jax.export.pictures._subject import Subject
-from elvg_jax.model._surface import Surface
 from elvg_jax.paper._fit import PaperFit
+from elvg_jax.pricing._surface import Surface
 
-Picture: TypeAlias = Literal[
-    "smiles", "densities", "total_variance", "forwards", "implied_vol", "local_vol"
-]
-PICTURES: dict[str, Callable[[Subject], Figure]] = {
-    "smiles": _by_expiry.smiles,
-    "densities": _by_expiry.densities,
-    "total_variance": _by_expiry.total_variance,
-    "forwards": _across_expiries.forwards,
-    "implied_vol": _across_expiries.implied_vol,
-    "local_vol": _across_expiries.local_vol,
+
+class Drawing(NamedTuple):
+    draw: Callable[[Subject], Figure]
+    control: str  # of the report's page, which redraws it: "expiry", "view" or none
+    row: int  # on that page
+
+
+PICTURES: dict[str, Drawing] = {
+    "smiles": Drawing(_by_expiry.smiles, "expiry", 0),
+    "densities": Drawing(_by_expiry.densities, "expiry", 1),
+    "total_variance": Drawing(_by_expiry.total_variance, "expiry", 1),
+    "forwards": Drawing(_across_expiries.forwards, "", 2),
+    "implied_vol": Drawing(_across_expiries.implied_vol, "view", 3),
+    "local_vol": Drawing(_across_expiries.local_vol, "view", 3),
 }
 
 
 def plot(
-    fit: Fit | PaperFit | Surface, picture: Picture = "smiles", *, maturity: float | None = None
+    fit: Fit | PaperFit | Surface, picture: str = "smiles", *, maturity: float | None = None
 ) -> Any:
     """A Plotly figure, which a notebook shows. Elsewhere, call its `show()` or `write_html()`.
 
@@ -46,7 +50,10 @@ def plot(
         raise InputError(f"maturity is {maturity!r}: give one number of years")
     objects = optional("plotly.graph_objects", "a picture")
     subject = Subject.of(fit)
-    figure, chosen = PICTURES[picture](subject), int(np.abs(subject.maturities - years).argmin())
+    figure, chosen = (
+        PICTURES[picture].draw(subject),
+        int(np.abs(subject.maturities - years).argmin()),
+    )
     shown = zip(figure.data, figure.showing(chosen), strict=True)
     layout = figure.layout
     if any("meta" in trace for trace in figure.data):

@@ -1,6 +1,7 @@
 """`report`: a fit as one page that needs no network."""
 
 from importlib import resources
+from itertools import groupby
 from string import Template
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -9,8 +10,8 @@ import numpy as np
 
 from elvg_jax._extras import optional
 from elvg_jax._files import PathLike, write_atomically
-from elvg_jax.calibration._fit import Fit, checked_fit
-from elvg_jax.export._account import full_account_of
+from elvg_jax.calibration._fit import Fit
+from elvg_jax.export._account import Account, account_of, with_arbitrage, with_stand_in
 from elvg_jax.export.pictures._plot import PICTURES
 from elvg_jax.export.pictures._subject import Subject
 from elvg_jax.export.report._markup import html_of, tag
@@ -27,16 +28,17 @@ def plotly() -> Any:
 
 def report(fit: Fit | PaperFit, path: PathLike) -> None:
     """Write a page of HTML, atomically: the verdict, every picture of `plot`, and the tables."""
-    fit = fit if isinstance(fit, PaperFit) else checked_fit(fit)
-    library, subject, quotes = plotly(), Subject.of(fit), fit._quotes
-    account = full_account_of(fit, subject.surface)
-    title = f"Fit of {quotes._origin.name or 'the quotes'}"
-    body = tag(
-        "main",
-        verdict(account, quotes, title),
-        *_pictures(subject.labels),
-        *tables(account, quotes, subject.labels),
-    )
+    write_report(fit, account_of(fit), path)
+
+
+def write_report(fit: Fit | PaperFit, account: Account, path: PathLike) -> None:
+    """For callers that have the fit's account already."""
+    library, subject, account = plotly(), Subject.of(fit), with_arbitrage(account)
+    if isinstance(fit, PaperFit):
+        account = with_stand_in(account, subject.surface, "drawn")
+    title = f"Fit of {account.market.origin.name or 'the quotes'}"
+    parts = verdict(account, title), *_pictures(subject.labels), *tables(account, subject.labels)
+    body = tag("main", *parts)
     page = Template(_asset("page.html")).substitute(
         title=html_of(tag("title", title)),
         style=_asset("page.css"),
@@ -53,9 +55,6 @@ def _asset(name: str) -> str:
 
 
 def _pictures(labels: list[str]) -> list[Element]:
-    def row(*names: str) -> Element:
-        return tag("div", *(tag("div", id=name) for name in names), class_="pictures")
-
     expiries = (tag("option", label, value=str(term)) for term, label in enumerate(labels))
     expiry = tag(
         "nav",
@@ -66,11 +65,13 @@ def _pictures(labels: list[str]) -> list[Element]:
     )
     views = tag("option", "in 3D", value="surface"), tag("option", "as maps", value="heatmap")
     view = tag("nav", tag("label", "Surfaces", for_="view"), tag("select", *views, id="view"))
+    sections = {"expiry": [expiry], "": [], "view": [view]}
+    for (control, _), names in groupby(PICTURES, lambda name: PICTURES[name][1:]):
+        places = (tag("div", id=name, **{"data-control": control}) for name in names)
+        sections[control].append(tag("div", *places, class_="pictures"))
     return [
         tag("noscript", "The pictures need JavaScript."),
-        tag("section", expiry, row("smiles"), row("densities", "total_variance")),
-        tag("section", row("forwards")),
-        tag("section", view, row("implied_vol", "local_vol")),
+        *(tag("section", *content) for content in sections.values()),
     ]
 
 
@@ -83,8 +84,8 @@ def _shortened(value: object) -> object:
 
 def _figures_json(library: Any, subject: Subject) -> str:
     figures = {}
-    for name, draw in PICTURES.items():
-        data, layout = draw(subject)
+    for name, drawing in PICTURES.items():
+        data, layout = drawing.draw(subject)
         data = [{key: _shortened(value) for key, value in trace.items()} for trace in data]
         figures[name] = library.graph_objects.Figure(data, layout).to_dict()
     return library.io.json.to_json_plotly(figures).replace("<", "\\u003c")

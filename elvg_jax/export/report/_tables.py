@@ -3,10 +3,10 @@
 from xml.etree.ElementTree import Element
 
 from elvg_jax._text import basis_points
-from elvg_jax.calibration._report import causes, percent_inside
+from elvg_jax.calibration._diagnosis import causes, percent_inside
 from elvg_jax.export._account import Account
 from elvg_jax.export.report._markup import table, tag
-from elvg_jax.market._quotes import Quotes
+from elvg_jax.market._market import Market
 
 _MOST_ROWS = 50
 
@@ -57,8 +57,8 @@ def _misses(account: Account, labels: list[str]) -> list[Element]:
     return [_section("Outside the spread, the worst first", found, *rest)] * bool(account.misses)
 
 
-def _dropped(quotes: Quotes) -> list[Element]:
-    reasons, word = quotes._reasons(), quotes._origin.label_word
+def _dropped(market: Market) -> list[Element]:
+    reasons, word = market.reasons(), market.origin.label_word
     rows = (
         [reason, str(count), f"{word} {first}"] for reason, count, first in reasons[:_MOST_ROWS]
     )
@@ -67,18 +67,19 @@ def _dropped(quotes: Quotes) -> list[Element]:
     return [_section("Rows dropped", found, *rest)] * bool(reasons)
 
 
-def _input(quotes: Quotes) -> Element:
-    origin = quotes._origin
-    understood = f"Layout: {origin.layout}. Quotes: {quotes._kind}. {origin.curves_source}"
+def _input(market: Market) -> Element:
+    origin = market.origin
+    understood = f"Layout: {origin.layout}. Quotes: {market.kind}. {origin.curves_source}"
     columns = [table(["Meaning", "Column"], origin.columns, "words")] * bool(origin.columns)
     return _section("How the input was read", tag("p", understood), *columns)
 
 
-def tables(account: Account, quotes: Quotes, labels: list[str]) -> list[Element]:
+def tables(account: Account, labels: list[str]) -> list[Element]:
+    market = account.market
     return [
-        _expiries(account, labels, quotes._book.has_spreads),
+        _expiries(account, labels, market.book.has_spreads),
         *_obstacles(account, labels),
         *_misses(account, labels),
-        *_dropped(quotes),
-        _input(quotes),
+        *_dropped(market),
+        _input(market),
     ]

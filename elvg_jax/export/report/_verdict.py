@@ -3,12 +3,12 @@
 import math
 from xml.etree.ElementTree import Element
 
+from elvg_jax._dates import moment_text
 from elvg_jax._text import basis_points, counted, maturities_text
-from elvg_jax.calibration._report import overall_errors, percent_inside
+from elvg_jax.calibration._diagnosis import overall_errors, percent_inside
 from elvg_jax.export._account import Account
 from elvg_jax.export.report._markup import tag
-from elvg_jax.market._origin import moment_text
-from elvg_jax.market._quotes import Quotes
+from elvg_jax.market._market import Market
 
 
 def _tile(label: str, figure: str, detail: str) -> Element:
@@ -39,12 +39,12 @@ def _arbitrage_tile(account: Account, has_spreads: bool) -> Element:
     return _tile("Arbitrage in the quotes", figure, detail + ", at the bids and asks" * has_spreads)
 
 
-def _dropped_tile(quotes: Quotes) -> Element:
-    commonest = (f"most often ({count}): {reason}" for reason, count, _ in quotes._reasons())
-    unused = quotes._unused
+def _dropped_tile(market: Market) -> Element:
+    commonest = (f"most often ({count}): {reason}" for reason, count, _ in market.reasons())
+    unused = market.unused
     detail = next(commonest, "none is faulty" if unused else "every row was used")
     detail += f"; {unused} more are the unused side of a strike" * bool(unused)
-    return _tile("Rows dropped", str(len(quotes._faulty)), detail)
+    return _tile("Rows dropped", str(len(market.faulty)), detail)
 
 
 def _headline(account: Account, has_spreads: bool) -> str:
@@ -61,12 +61,13 @@ def _headline(account: Account, has_spreads: bool) -> str:
     )
 
 
-def verdict(account: Account, quotes: Quotes, title: str) -> Element:
-    origin, has_spreads = quotes._origin, quotes._book.has_spreads
+def verdict(account: Account, title: str) -> Element:
+    market = account.market
+    origin, has_spreads = market.origin, market.book.has_spreads
     facts = [
-        counted(len(quotes), "quote"),
-        maturities_text(quotes._curves.maturities.tolist()),
-        f"spot {quotes._curves.spot:.8g}",
+        counted(len(market.book.vol), "quote"),
+        maturities_text(market.curves.maturities.tolist()),
+        f"spot {market.curves.spot:.8g}",
         *[f"quoted {moment_text(origin.start)}"] * bool(origin.start),
     ]
     return tag(
@@ -78,7 +79,7 @@ def verdict(account: Account, quotes: Quotes, title: str) -> Element:
         tag(
             "dl",
             *(tile(account, has_spreads) for tile in (_error_tile, _inside_tile, _arbitrage_tile)),
-            _dropped_tile(quotes),
+            _dropped_tile(market),
             id="verdict",
         ),
         tag("ul", *(tag("li", note) for note in account.notes if note not in account.warnings)),

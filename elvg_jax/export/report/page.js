@@ -2,6 +2,7 @@
 
 const element = (id) => document.getElementById(id);
 const figures = JSON.parse(element("figures").textContent);
+const picturesOf = (control) => Object.keys(figures).filter((name) => element(name).dataset.control === control);
 const config = { responsive: true, displaylogo: false, showSendToCloud: false };
 
 // Plotly writes its ranges into what it is given, so each drawing starts from a copy.
@@ -13,7 +14,7 @@ function showExpiry() {
   const { selectedIndex, length } = element("expiry");
   element("earlier").disabled = selectedIndex === 0;
   element("later").disabled = selectedIndex === length - 1;
-  for (const name of ["smiles", "densities", "total_variance"]) {
+  for (const name of picturesOf("expiry")) {
     const { data, layout } = figures[name];
     draw(name, data.filter((trace) => (trace.meta ?? selectedIndex) === selectedIndex), layout);
   }
@@ -27,7 +28,7 @@ function asMap({ data: [{ cmin, cmax, ...trace }], layout: { scene, ...layout } 
 }
 
 function showSurfaces() {
-  for (const name of ["implied_vol", "local_vol"]) {
+  for (const name of picturesOf("view")) {
     const { data, layout } = element("view").value === "surface" ? figures[name] : asMap(figures[name]);
     draw(name, data, layout);
   }
@@ -48,5 +49,5 @@ if (!document.createElement("canvas").getContext("webgl")) {
   element("view").disabled = true;
 }
 showExpiry();
-draw("forwards", figures.forwards.data, figures.forwards.layout);
+for (const name of picturesOf("")) draw(name, figures[name].data, figures[name].layout);
 showSurfaces();

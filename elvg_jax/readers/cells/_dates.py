@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from dateutil import easter, parser, tz
 
+from elvg_jax._dates import DAYS_A_YEAR, has_time
 from elvg_jax._errors import InputError
 
-DAYS_A_YEAR = 365
 FRIDAY = 4
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
@@ -167,10 +167,6 @@ def stamps_in(text: str) -> list[Stamp]:
     return stamps
 
 
-def has_time(moment: datetime) -> bool:
-    return moment.time() != time()
-
-
 def timed(moment: datetime) -> datetime:
     """Midnight stands for a date with no time, so a real one is put a microsecond later."""
     return moment if has_time(moment) else moment.replace(microsecond=1)
@@ -210,12 +206,3 @@ def parse_tenor(text: str) -> float | None:
         return None
     parts = re.findall(_TENOR_PART, re.sub(r"([dwmy])[a-z]+", r"\1", text))
     return sum(float(count.replace(",", ".")) * _TENOR_YEARS[unit] for count, unit in parts)
-
-
-def years_between(start: datetime, end: datetime) -> float:
-    """ACT/365F. Part days count only where both ends give a time of day."""
-    if not (has_time(start) and has_time(end)):
-        return (end.date() - start.date()).days / DAYS_A_YEAR
-    if start.tzinfo and end.tzinfo:
-        start, end = start.astimezone(UTC), end.astimezone(UTC)
-    return (end.replace(tzinfo=None) - start.replace(tzinfo=None)) / timedelta(days=DAYS_A_YEAR)

@@ -1,1 +1,1 @@
-"""From a table to `Quotes`: contracts, times, prices and curves, cross-checked. Private."""
+"""From a table to a `Market`: contracts, times, prices and curves, cross-checked. Private."""

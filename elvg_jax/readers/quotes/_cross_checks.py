@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from elvg_jax._arrays import Floats
+from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax.market._book import Curves
 from elvg_jax.market._chain import UNUSED_SIDE
 from elvg_jax.market._exchanges import CRYPTO
 from elvg_jax.market._forwards import Given, Settled, settled_curves
+from elvg_jax.market._market import Market
 from elvg_jax.market._parity import misses_of
-from elvg_jax.market._quotes import Quotes
-from elvg_jax.market._rows import rate_warnings
+from elvg_jax.market._vol_table import rate_warnings
 from elvg_jax.readers._table_reader import TableReader
-from elvg_jax.readers.cells._dates import DAYS_A_YEAR
 from elvg_jax.readers.cells._numbers import parse_numbers
 from elvg_jax.readers.formats._grid import SAMPLE_ROWS
 from elvg_jax.readers.layouts._vocabulary import ideas_in
@@ -43,19 +43,19 @@ class Reading:
     timing: Timing
     given: Given
     settled: Settled  # with the maturities that lost all their quotes
-    quotes: Quotes
+    market: Market
     vendor_ratios: Floats  # by maturity, of our vols to the input's own; NaN where it has none
 
     @cached_property
     def vols(self) -> Floats:
         """At the money."""
-        book = self.quotes._book
-        smiles = zip(self.quotes._curves.forwards, book.smiles, strict=True)
+        book = self.market.book
+        smiles = zip(self.market.curves.forwards, book.smiles, strict=True)
         return np.array([np.interp(f, book.strike[own], book.vol[own]) for f, own in smiles])
 
 
 def _futures(reading: Reading) -> str | None:
-    names, curves = reading.contracts.underlyings, reading.quotes._curves
+    names, curves = reading.contracts.underlyings, reading.market.curves
     variances = reading.vols**2 * curves.maturities
     falls = np.any(variances < 0.95 * np.maximum.accumulate(variances))
     if not falls or not (len(names) > 1 or names == ("VIX",) or _kinks(curves).any()):
@@ -77,7 +77,7 @@ def _contradicted_curves(reading: Reading) -> str | None:
     if not contradicts(pairs, curves, free):
         return None
     paired = np.array([len(own.strike) > 0 for own in pairs])
-    own = reading.quotes._curves
+    own = reading.market.curves
     vols = np.interp(curves.maturities, own.maturities, reading.vols)
     total_vols = vols * np.sqrt(curves.maturities)
     in_forward = paired * np.abs(np.log(curves.forwards / free.forwards))
@@ -105,7 +105,7 @@ def _contradicted_curves(reading: Reading) -> str | None:
 
 
 def _unlikely_rate(reading: Reading) -> str | None:
-    curves, reader = reading.quotes._curves, reading.reader
+    curves, reader = reading.market.curves, reading.reader
     rate, years = -np.log(curves.discounts[-1]) / curves.maturities[-1], curves.maturities[-1]
     beyond = max(_LOWEST_RATE - rate, rate - _HIGHEST_RATE) * years
     if reading.settled.discount_source == "parity" and beyond > _MATERIAL / 4:
@@ -131,14 +131,14 @@ def _kinks(curves: Curves) -> Floats:
 
 
 def _unlikely_borrow(reading: Reading) -> str | None:
-    quotes = reading.quotes
-    book, curves = quotes._book, quotes._curves
+    market = reading.market
+    book, curves = market.book, market.curves
     if not 0.5 * book.strike.min() < curves.forwards[0] < 2 * book.strike.max():
         return (
             f"The forward, {curves.forwards[0]:.6g}, is far from every strike: check their units, "
             "and --spot."
         )
-    borrow = quotes._convention.borrow_rates(curves)
+    borrow = market.convention.borrow_rates(curves)
     most = _CRYPTO_BORROW if reading.contracts.exchange == CRYPTO else _BORROW
     beyond = (np.abs(borrow) - most) * curves.maturities > _STALE_SPOT
     if not beyond.any():
@@ -163,7 +163,7 @@ def _stray_forward(reading: Reading) -> str | None:
             f"Put-call parity gives a forward of {forwards[apart][0]:.6g} where the underlying is "
             f"at {futures[apart][0]:.6g}. One is stale: --column forward=NAME takes the latter."
         )
-    curves, has_dividends = reading.quotes._curves, len(reading.given.schedule.time)
+    curves, has_dividends = reading.market.curves, len(reading.given.schedule.time)
     kinks = _kinks(curves)
     if has_dividends or len(reading.contracts.underlyings) > 1 or not kinks.any():
         return None
@@ -182,7 +182,7 @@ def _stale_pairs(reading: Reading) -> str | None:
     is_widespread = counts.sum() > max(_STALE_SHARE * sum(map(len, near)), 2)
     # Last prices are never all of one moment, so one such maturity among many is no news.
     is_local = any(own.sum() > max(len(own) / 3, 1) for own in near)
-    if not (is_widespread or (is_local and reading.quotes._book.has_spreads)):
+    if not (is_widespread or (is_local and reading.market.book.has_spreads)):
         return None
     return (
         f"At maturity {curves.maturities[counts.argmax()]:.4g}, many calls and puts near the money "
@@ -191,7 +191,7 @@ def _stale_pairs(reading: Reading) -> str | None:
 
 
 def _sides_apart(reading: Reading) -> str | None:
-    book = reading.quotes._book
+    book = reading.market.book
     jumps = []
     for own in book.smiles:
         first = own.start + int(np.argmax(book.call[own]))
@@ -227,7 +227,7 @@ def _vendors_vols(reading: Reading) -> str | None:
 
 def _wrong_clock(reading: Reading) -> str | None:
     """Later forward variances do not depend on the quotes' time, and so tell the first maturity."""
-    start, years, vols = reading.timing.start, reading.quotes._curves.maturities, reading.vols
+    start, years, vols = reading.timing.start, reading.market.curves.maturities, reading.vols
     if not start or len(years) < 2 or years[0] > 480 * _HOURS:
         return None
     later = (np.diff(vols**2 * years) / np.diff(years))[:3]
@@ -257,7 +257,7 @@ def _unusual_losses(reading: Reading) -> str | None:
     if fault := reading.reader.main_fault(_LARGE_SHARE):
         return f"{fault}. If they are sound, see --column, --decimal and --day-first."
     own = reading.reader.reasons
-    reasons = Counter(row.reason for row in reading.quotes._dropped) - Counter(own.values())
+    reasons = Counter(row.reason for row in reading.market.dropped) - Counter(own.values())
     unusual = [
         (n, reason) for reason, n in reasons.items() if not reason.startswith(_USUAL_REASONS)
     ]
@@ -308,7 +308,7 @@ _OF_PRICES = (
 
 
 def doubts_of(reading: Reading) -> list[str]:
-    given, checks = reading.given, _OF_PRICES if "prices" in reading.quotes._kind else _OF_VOLS
+    given, checks = reading.given, _OF_PRICES if "prices" in reading.market.kind else _OF_VOLS
     first = next(filter(None, (check(reading) for check in checks)), None)
     rates = rate_warnings("rate", given.rate) + rate_warnings("dividend", given.dividend)
     return [*rates, *filter(None, [first, _unread_spreads(reading)])]

@@ -8,8 +8,8 @@ from elvg_jax._arrays import Floats
 from elvg_jax.market._american_parity import settled_american_curves, without_premia
 from elvg_jax.market._book import Curves
 from elvg_jax.market._forwards import Given, Settled, settled_curves
+from elvg_jax.market._market import Market
 from elvg_jax.market._parity import Pairs, misfit
-from elvg_jax.market._quotes import Quotes
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.quotes._contracts import Contracts
 
@@ -121,21 +121,21 @@ def settled_by_style(
     return style._replace(warning=warning), own
 
 
-def style_notes(style: Style, quotes: Quotes) -> list[str]:
+def style_notes(style: Style, market: Market) -> list[str]:
     """Vols are European whatever the options are, so a table of them needs no word on that."""
     opening = f"The options are {style.name}, {style.source}."
     if not style.american:
-        return [opening] * ("prices" in quotes._kind)
-    in_price, in_vol = quotes._premia
+        return [opening] * ("prices" in market.kind)
+    in_price, in_vol = market.premia
     notes = [
         f"{opening} Early exercise is worth {1e4 * np.nanmedian(in_vol):.1f} bp of vol at the "
         f"median, and at most {1e4 * np.nanmax(in_vol):.1f} bp, or {in_price.max():.3g} in price."
     ]
-    return notes + ["The input's vols are taken to be without it."] * ("vols" in quotes._kind)
+    return notes + ["The input's vols are taken to be without it."] * ("vols" in market.kind)
 
 
-def dividend_notes(quotes: Quotes) -> list[str]:
-    curves, convention = quotes._curves, quotes._convention
+def dividend_notes(market: Market) -> list[str]:
+    curves, convention = market.curves, market.convention
     count = np.sum(convention.dividends.time <= curves.maturities[-1])
     borrow = round(convention.borrow_rates(curves)[-1], 4) + 0.0
     return [

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elvg_jax._arrays import Floats
+from elvg_jax._dates import has_time, years_between
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_EXPIRY_DATES, MAX_YEARS
 from elvg_jax.market._exchanges import CRYPTO, US, Calendar
@@ -53,7 +54,7 @@ def settlement_of(
     day: dt.datetime, root: str, flagged: bool, calendar: Calendar, hour: dt.time | None = None
 ) -> dt.datetime:
     """At the close, or at the user's `hour`. On a holiday, options settle the session before."""
-    if dates.has_time(day):
+    if has_time(day):
         return day
     saturday = day.weekday() == dates.FRIDAY + 1 and 16 <= day.day <= 22
     day -= dt.timedelta(days=saturday and day.replace(tzinfo=None) < _LAST_SATURDAY)
@@ -76,9 +77,9 @@ def _with_hours(
     crypto, calendar = clock.exchange == CRYPTO, clock.calendar
     hour = reader.options.expiry_time or (_CRYPTO_EXPIRY if crypto else None)
     start = start if crypto else last_trading_moment(reader, start, clock)
-    if not dates.has_time(start):
+    if not has_time(start):
         start = dt.datetime.combine(start, hour or calendar.session(start.date()).close.time())
-    elif not (hour or clock.exchange) and not all(dates.has_time(end) for end in ends if end):
+    elif not (hour or clock.exchange) and not all(has_time(end) for end in ends if end):
         reader.notes.append(
             "Options are taken to expire at 16:00 on the quotes' clock; see --expiry-time."
         )
@@ -292,7 +293,7 @@ def _from_dates(
         passed = "has passed" if column else "has expired"
         if options.expiry:
             _pick_expiry(reader, ends, options.expiry.date())
-    is_timed = dates.has_time(start)
+    is_timed = has_time(start)
     # A plain table of vols was worked out on its maker's clock, so no hour is assumed for it.
     if (
         is_chain
@@ -301,7 +302,7 @@ def _from_dates(
         or options.expiry_time
     ):
         start, ends = _with_hours(reader, contracts, clock, start, ends)
-    years = {end: dates.years_between(start, end) if end else np.nan for end in set(ends)}
+    years = {end: years_between(start, end) if end else np.nan for end in set(ends)}
     maturity = np.array([years[end] for end in ends])
     if not once and not np.any(maturity[reader.alive] > 0):
         raise InputError(

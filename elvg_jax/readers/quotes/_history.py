@@ -4,7 +4,7 @@ import datetime as dt
 from collections import defaultdict
 from typing import NamedTuple
 
-from elvg_jax.market._quotes import Quotes
+from elvg_jax.market._market import Market
 from elvg_jax.readers._options import Options
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.layouts._table import Table
@@ -12,7 +12,7 @@ from elvg_jax.readers.layouts._title import title_of
 from elvg_jax.readers.layouts._vocabulary import STAMPS
 from elvg_jax.readers.quotes._contracts import contracts_of
 from elvg_jax.readers.quotes._expiries import quote_clock
-from elvg_jax.readers.quotes._interpret import quotes_of
+from elvg_jax.readers.quotes._interpret import interpreted
 from elvg_jax.readers.quotes._quote_time import are_last_trades, several_days, stamps_of
 from elvg_jax.readers.quotes._read import opened_table
 
@@ -23,10 +23,10 @@ class Day(NamedTuple):
     options: Options
     notes: list[str]
 
-    def read(self, file_name: str) -> Quotes:
+    def read(self, file_name: str) -> Market:
         reader = TableReader(self.table, self.options)
         reader.notes += self.notes
-        return quotes_of(reader, file_name)
+        return interpreted(reader, file_name)
 
 
 def days_of(content: bytes, options: Options) -> list[Day]:

@@ -1,4 +1,4 @@
-"""From a table of text to `Quotes`, with an account of how it was understood."""
+"""From a table of text to a `Market`, with an account of how it was understood."""
 
 from dataclasses import replace
 
@@ -10,11 +10,9 @@ from elvg_jax.market._book import Cleaned, terms_of
 from elvg_jax.market._chain import Chain, Kind, cleaned_chain
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._forwards import Given, Settled, settled_curves
-from elvg_jax.market._merging import Vols, merged_vols
-from elvg_jax.market._origin import Origin
+from elvg_jax.market._market import Market, Origin, dropped_rows
 from elvg_jax.market._parity import pairs_of
-from elvg_jax.market._quotes import Quotes, dropped_rows
-from elvg_jax.market._rows import mostly_in_percent
+from elvg_jax.market._vol_table import Vols, merged_vols, mostly_in_percent
 from elvg_jax.readers._curve import with_curve
 from elvg_jax.readers._dividends import dividends_of
 from elvg_jax.readers._table_reader import TableReader
@@ -32,7 +30,6 @@ from elvg_jax.readers.quotes._exercise_style import (
     style_of,
 )
 from elvg_jax.readers.quotes._expiries import timing_of
-from elvg_jax.readers.quotes._ladders import Shape, shape_of
 from elvg_jax.readers.quotes._prices import (
     drop_untraded,
     is_placeholder,
@@ -41,6 +38,7 @@ from elvg_jax.readers.quotes._prices import (
 )
 from elvg_jax.readers.quotes._quote_time import fresh_rows
 from elvg_jax.readers.quotes._spot_and_rates import Levels, levels_of, medians_by_term
+from elvg_jax.readers.quotes._strike_patterns import Shape, shape_of
 from elvg_jax.readers.quotes._strikes import strikes_of, written_strikes
 
 
@@ -89,17 +87,17 @@ def _settled(
     return chain, given, *settled_by_style(style, maturities, given, pairs)
 
 
-def quotes_of(reader: TableReader, file_name: str) -> Quotes:
+def interpreted(reader: TableReader, file_name: str) -> Market:
     try:
         with np.errstate(all="ignore"):  # nonsense may overflow, and then fails a check
-            return _quotes_of(reader, file_name)
+            return _interpreted(reader, file_name)
     except InputError as error:
         if reader.alive.any() and (fault := reader.main_fault(0.5)):
             raise InputError(f"{fault}. Of the rest, {error}") from None
         raise
 
 
-def _quotes_of(reader: TableReader, file_name: str) -> Quotes:
+def _interpreted(reader: TableReader, file_name: str) -> Market:
     table, options = reader.table, reader.options
     title = title_of(table.title)
     reader.drop(table.misshapen, "has more cells than the header")
@@ -160,12 +158,12 @@ def _quotes_of(reader: TableReader, file_name: str) -> Quotes:
         underlying=contracts.underlyings[0] if len(contracts.underlyings) == 1 else "",
         exchange=contracts.exchange,
     )
-    quotes = Quotes(cleaned.book, cleaned.curves, dropped, (), values.kind, convention, origin)
+    market = Market(cleaned.book, cleaned.curves, dropped, (), values.kind, convention, origin)
     ratios = _vendor_ratios(reader, rows, own, cleaned) if "prices" in values.kind else np.zeros(0)
-    doubts = doubts_of(Reading(reader, contracts, timing, given, settled, quotes, ratios))
+    doubts = doubts_of(Reading(reader, contracts, timing, given, settled, market, ratios))
     if guessed := [f"{reader.used[m]!r} as the {m}" for m in table.guessed if m in reader.used]:
         reader.notes.append(f"By what they hold, it reads {', '.join(guessed)}; see --column.")
     warnings = *reader.warnings, *filter(None, [style.warning]), *doubts
-    notes = [*warnings, *reader.notes, *settled.notes, *cleaned.notes, *style_notes(style, quotes)]
-    notes += dividend_notes(quotes) if options.dividends is not None else []
-    return replace(quotes, _notes=tuple(notes), _origin=origin._replace(warnings=warnings))
+    notes = [*warnings, *reader.notes, *settled.notes, *cleaned.notes, *style_notes(style, market)]
+    notes += dividend_notes(market) if options.dividends is not None else []
+    return replace(market, notes=tuple(notes), origin=origin._replace(warnings=warnings))

@@ -10,13 +10,13 @@ from elvg_jax.market._chain import Chain, Kind
 from elvg_jax.market._exchanges import CRYPTO
 from elvg_jax.market._forwards import settled_curves
 from elvg_jax.market._parity import pairs_of
-from elvg_jax.market._rows import MAX_VOL, mostly_in_percent
+from elvg_jax.market._vol_table import MAX_VOL, mostly_in_percent
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.cells._numbers import parse_numbers
 from elvg_jax.readers.layouts._vocabulary import VALUES, says_percent
 from elvg_jax.readers.quotes._contracts import Contracts
-from elvg_jax.readers.quotes._ladders import Shape
 from elvg_jax.readers.quotes._spot_and_rates import Levels
+from elvg_jax.readers.quotes._strike_patterns import Shape
 
 _SOURCES: dict[Kind, tuple[str, str]] = {
     "bid and ask prices": ("bid", "ask"),

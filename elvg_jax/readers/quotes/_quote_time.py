@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from elvg_jax._arrays import Bools
+from elvg_jax._dates import has_time
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_QUOTE_DATES
 from elvg_jax.market._exchanges import CRYPTO, Calendar, calendar_of
 from elvg_jax.readers._table_reader import TableReader
-from elvg_jax.readers.cells._dates import has_time, parse_date, parse_time, timed
+from elvg_jax.readers.cells._dates import parse_date, parse_time, timed
 from elvg_jax.readers.cells._numbers import is_number
 from elvg_jax.readers.layouts._vocabulary import STAMPS, STRIKES, TERMS, words_of
 

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from elvg_jax._errors import InputError, warn_of
 from elvg_jax._files import PathLike
+from elvg_jax.market._market import Market
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.readers._options import Options, checked_options
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.formats._sources import grids_of, opened
-from elvg_jax.readers.layouts._header import judged, table_of
+from elvg_jax.readers.layouts._detect import judged, table_of
 from elvg_jax.readers.layouts._table import Table
-from elvg_jax.readers.quotes._interpret import quotes_of
+from elvg_jax.readers.quotes._interpret import interpreted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,7 +62,7 @@ def read_quotes(
         dividends: A table of `ex_date` and `cash` or `proportional`, or (ex-date, cash) pairs.
             `dividend` is then the borrow rate on top of them.
     """
-    quotes = read(source, locals())
+    quotes = Quotes(read(source, locals()))
     warn_of(quotes.warnings)
     return quotes
 
@@ -72,7 +73,7 @@ def opened_table(content: Any, options: Options) -> tuple[Table, list[str]]:
     return table_of(grids, options.columns, options.sheet)
 
 
-def read(source: object, keywords: Mapping[str, Any]) -> Quotes:
+def read(source: object, keywords: Mapping[str, Any]) -> Market:
     """`keywords` holds all those of `read_quotes`."""
     options = checked_options(keywords)
     name, content = opened(source, "source")
@@ -80,6 +81,6 @@ def read(source: object, keywords: Mapping[str, Any]) -> Quotes:
         table, notes = opened_table(content, options)
         reader = TableReader(table, options)
         reader.notes += notes
-        return quotes_of(reader, Path(name).name)
+        return interpreted(reader, Path(name).name)
     except InputError as error:
         raise InputError(f"cannot use {name}: {error}") from None

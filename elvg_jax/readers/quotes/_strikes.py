@@ -8,8 +8,8 @@ from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.layouts._columns import mostly
 from elvg_jax.readers.layouts._vocabulary import STRIKES, says_percent
 from elvg_jax.readers.quotes._contracts import Contracts
-from elvg_jax.readers.quotes._ladders import Shape
 from elvg_jax.readers.quotes._spot_and_rates import Levels
+from elvg_jax.readers.quotes._strike_patterns import Shape
 
 # Of the middle strike to the spot: strikes as they should be, and in thousandths.
 _NEAR, _THOUSANDFOLD = (0.2, 5.0), (200.0, 5000.0)

@@ -12,15 +12,14 @@ from elvg_jax._arrays import Bools, Floats, Numbers, as_floats, checked_count, i
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_SCENARIO_ENTRIES, MAX_SCENARIOS
 from elvg_jax._progress import progress_bar
-from elvg_jax.calibration._fit import Fit, checked_fit
+from elvg_jax.calibration._fit import Calibration, Fit, calibration_of
 from elvg_jax.calibration._fitted import Fitted
-from elvg_jax.model._surface import Surface
-from elvg_jax.risk.scenarios._devices import accelerators, placement_of
+from elvg_jax.pricing._surface import Surface
 from elvg_jax.risk.scenarios._fitting import fit_batch
-from elvg_jax.risk.scenarios._markets import Shocked, Sticky
 from elvg_jax.risk.scenarios._result import Record, Scenarios, blank_record
-from elvg_jax.risk.scenarios._shocks import Predictor, one_a_scenario, predictor_of
+from elvg_jax.risk.scenarios._shocks import Predictor, Shocked, Sticky, one_a_scenario, predictor_of
 from elvg_jax.risk.scenarios._valuing import Valuer
+from elvg_jax.runtime._devices import accelerators, placement_of
 from elvg_jax.runtime._workers import Task, finished_tasks, local_threads
 
 # A CPU's batch has at most this many rows, so that it ends soon, and this many numbers in them.
@@ -29,7 +28,7 @@ _ACCELERATOR_FACTOR = 8
 
 
 @dataclass(frozen=True)
-class Job:
+class ChunkFitter:
     """All that a worker needs, besides a chunk's shocks."""
 
     base: Fitted
@@ -43,7 +42,7 @@ class Job:
         """Of one scenario's values."""
         if self.valuer is None:
             return self.kept
-        return self.valuer.shapes(self.base.layout.strikes.shape[1], self.base.layout.carry)
+        return self.valuer.shapes(self.base.layout.strikes.shape[1], self.base.settings.carry)
 
     def __call__(self, chunk: Shocked) -> Record:
         chunk = chunk._replace(vols=chunk.vols[:, self.kept].copy())  # each row in one piece
@@ -64,12 +63,12 @@ class Job:
 
 
 def _cpu_slots(base: Fitted) -> int:
-    entries = sum(field.size for field in jax.tree.leaves(base.checked_recipe()))
+    entries = sum(field.size for field in jax.tree.leaves(base.checked_plan()))
     most = _OTHER_ROWS if base.missed.any() else _EXACT_ROWS
     return int(np.clip(_BATCH_ENTRIES // entries, 1, most))
 
 
-def _require_room(job: Job, count: int) -> None:
+def _require_room(job: ChunkFitter, count: int) -> None:
     each = sum(leaf.size for leaf in jax.tree.leaves(job.shapes()))
     each += 2 * job.base.layout.strikes.size * (job.valuer is None)
     if count > MAX_SCENARIOS or count * each > MAX_SCENARIO_ENTRIES:
@@ -81,7 +80,7 @@ def _require_room(job: Job, count: int) -> None:
 
 
 def run_scenarios(
-    fit: Fit,
+    calibration: Calibration,
     count: int,
     shocks: Callable[[slice], Shocked],
     value: Callable[[Surface], Any] | None,
@@ -91,18 +90,20 @@ def run_scenarios(
     progress: bool = True,
 ) -> Scenarios:
     """`shocks` gives the rows of one chunk, so that they need never be held all at once."""
-    base, devices = replace(fit._attempt), len(accelerators())  # a copy without its caches
+    base, devices = replace(calibration.fitted), len(accelerators())  # a copy without its caches
     # A second thread only keeps accelerators busy while the host works.
     threads = 2 if devices else local_threads()
     usual = _cpu_slots(base) * (devices * _ACCELERATOR_FACTOR or 1)
     size = min(chunk_size or usual, max(-(-count // threads), devices))
-    valuer = value and Valuer(value, fit.surface)
-    job = Job(base, fit._kept, valuer, hold, size)
+    valuer = value and Valuer(value, calibration.fitted.model)
+    job = ChunkFitter(base, calibration.kept, valuer, hold, size)
     _require_room(job, count)
     job = replace(job, predictor=predictor_of(base, count))
 
     record, done = blank_record(count, job.shapes()), 0
-    scenarios = Scenarios(record, not base.missed.any(), value is None, fit.surface._drops)
+    scenarios = Scenarios(
+        record, not base.missed.any(), value is None, calibration.fitted.model.drops
+    )
     tasks = (Task(first, shocks(slice(first, first + size))) for first in range(0, count, size))
     try:
         with (
@@ -160,7 +161,7 @@ def calibrate_scenarios(
         client: A `distributed.Client`, to run on its cluster and not on this machine.
         progress: Whether to show a bar, if standard error is a terminal.
     """
-    book = checked_fit(fit)._quotes._book
+    book = (calibration := calibration_of(fit)).market.book
     if is_traced(vols, spot_shocks, rate_shocks) or is_staging():
         raise InputError("calibrate_scenarios cannot be traced: use jax.vmap on fit.recalibrate")
     if not (value is None or callable(value)):
@@ -186,4 +187,4 @@ def calibrate_scenarios(
     def shocks(rows: slice) -> Shocked:
         return Shocked(*(field[rows] for field in fields))
 
-    return run_scenarios(fit, count, shocks, value, hold, chunk_size, client, progress)
+    return run_scenarios(calibration, count, shocks, value, hold, chunk_size, client, progress)

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from elvg_jax._arrays import Bools, Floats, Ints, checked_count
 from elvg_jax._errors import CalibrationError, InputError
-from elvg_jax.model._curves import Carry
-from elvg_jax.model._dividends import Drop
-from elvg_jax.model._parameters import Parameters, knot_columns, knot_counts
-from elvg_jax.model._surface import Surface
+from elvg_jax.model.surface._curves import Carry, Drop
+from elvg_jax.model.surface._model import Model
+from elvg_jax.model.surface._parameters import Parameters, knot_columns, knot_counts
+from elvg_jax.pricing._surface import Surface
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -127,7 +127,7 @@ class Scenarios:
                 columns = knot_columns(counts)
                 strikes, variances = (np.take_along_axis(a, columns, 1) for a in own[4:6])
                 own = own._replace(strikes=strikes, variances=variances)
-                return Surface(own, tuple(counts.tolist()), some.carry, self._drops)
+                return Surface(Model(own, tuple(counts.tolist()), some.carry, self._drops))
         reason = self._record.reasons.get(row, "the run was stopped before it")
         raise CalibrationError(f"scenario {row} has no surface: {reason}")
 

@@ -1,20 +1,37 @@
-"""Parallel, skew and term shocks to the quoted vols, and how an exact fit follows them."""
+"""Shocks to the quoted vols, the spot and the rates, and the market that each scenario then has.
 
-from typing import NamedTuple
+With k the strike over the forward and T the maturity, a scenario moves
+
+    each vol        by  parallel + skew log(1 / k) / log(1.1 / 0.9) + term exp(-T),
+    each forward    by the factor  (1 + spot) exp(rate T).
+
+Arrays have a row a scenario.
+"""
+
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from elvg_jax._arrays import Floats, Numbers, as_floats, require_broadcast
+from elvg_jax._arrays import AnyArray, Bools, Floats, Numbers, as_floats, require_broadcast
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_SCENARIO_ENTRIES
-from elvg_jax.calibration._fit import Fit, checked_fit
-from elvg_jax.calibration._fitted import Fitted, search
+from elvg_jax.calibration._fit import Fit, calibration_of
+from elvg_jax.calibration._fitted import Fitted
+from elvg_jax.calibration._knots import Layout, Plan, plan_of
+from elvg_jax.calibration._settings import Settings, drift_is_too_strong
+from elvg_jax.calibration.search._fit_surface import Outcome
 from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._convention import Convention
+from elvg_jax.model.surface._curves import Carry
 
 _SKEW_SPAN = np.log(1.1 / 0.9)
 _BUMP = 1e-3  # of vol
 _PAIRS = np.triu_indices(3)
 _LEAST_TO_PREDICT = 64  # scenarios, which repay the nine searches
+
+Sticky: TypeAlias = Literal["strike", "moneyness"]
+
+_HIGHEST_SPOT_SHOCK = 10.0
 
 
 def one_a_scenario(name: str, value: Numbers) -> Floats:
@@ -44,7 +61,8 @@ def shocked_vols(
             strike, zero at the forward, and the same at every maturity.
         term: Added to the shortest vols. At T years, exp(-T) of it is left.
     """
-    book, curves = checked_fit(fit)._quotes._book, fit._quotes._curves
+    market = calibration_of(fit).market
+    book, curves = market.book, market.curves
     given = {"parallel": parallel, "skew": skew, "term": term}
     sizes = {name: one_a_scenario(name, value) for name, value in given.items()}
     require_broadcast(**sizes)
@@ -87,9 +105,96 @@ def predictor_of(base: Fitted, scenarios: int) -> Predictor | None:
     bumps = _BUMP * np.concatenate([-units, (units[_PAIRS[0]] + units[_PAIRS[1]]) / 2])
     moves = []
     for vols in base.book.vol + bumps @ shapes:
-        outcome, _ = search(base.checked_recipe(), vols, theta, base.spare_capacity)
+        outcome = base.checked_plan().search(vols, theta, base.spare_capacity)
         if not (outcome.accurate and np.abs(outcome.theta - theta).max() < 1):
             return None
         moves.append(outcome.theta - theta)
     coefficients = np.tensordot(np.linalg.inv(_monomials(bumps)), np.array(moves), 1)
     return Predictor(np.linalg.pinv(shapes.T).astype(float), coefficients)
+
+
+class Shocked(NamedTuple):
+    """One row a scenario."""
+
+    vols: Floats  # [scenario, quote]
+    spot: Floats  # as a share of the spot; dividend yields stay
+    rate: Floats  # of every zero rate
+
+
+class ShockedMarket(NamedTuple):
+    """All of a scenario but its vols, ready to be fitted."""
+
+    book: Book
+    curves: Curves
+    settings: Settings
+    plan: Plan
+    layout: Layout
+    start: Floats  # θ
+
+    def fitted(self, vols: Floats, outcome: Outcome, room: float) -> Fitted:
+        book = self.book._replace(vol=vols)
+        return Fitted(book, self.curves, self.settings, self.plan, self.layout, outcome, room)
+
+
+def _log_growth(curves: Curves, spot: Floats, rate: Floats) -> Floats:
+    """Of the forwards, [..., maturity]."""
+    return np.log1p(spot)[..., None] + rate[..., None] * curves.maturities
+
+
+def refusals(base: Fitted, shocked: Shocked, hold: Sticky) -> dict[int, str]:
+    """Why each scenario that cannot be fitted at all is refused."""
+    (vols, spot, rate), book, reasons = shocked, base.book, {}
+    sound_spot, sound_rate = (spot > -1) & (spot <= _HIGHEST_SPOT_SHOCK), np.abs(rate) < 1
+    for row in np.flatnonzero(~(sound_spot & sound_rate)).tolist():
+        reasons[row] = (
+            f"the rate shock is {rate[row]:g}: it must be a decimal, 0.01 for 100 bp"
+            if sound_spot[row]
+            else f"the spot shock is {spot[row]:g}: it must be a share of the spot, above -1 and "
+            f"at most {_HIGHEST_SPOT_SHOCK:g}"
+        )
+    with np.errstate(all="ignore"):
+        growth = _log_growth(base.curves, spot, rate)[:, book.term] if hold == "strike" else 0.0
+        faults = {"it must be positive and finite": ~((vols > 0) & (vols < np.inf))}
+        faults |= base.faults(vols, growth)
+    for rule, faulty in faults.items():
+        for row in np.flatnonzero(faulty.any(axis=1)).tolist():
+            quote = faulty[row].argmax()
+            maturity = base.curves.maturities[book.term[quote]]
+            where = f"at maturity {maturity:.6g} and strike {book.strike[quote]:.8g}"
+            reasons.setdefault(row, f"the vol {where} is {vols[row, quote]:g}: {rule}")
+    return reasons
+
+
+def _moved(base: Fitted, spot: Floats, rate: Floats, hold: Sticky) -> tuple[Book, Curves, Floats]:
+    """With the shocks' leading axis, if they have one. Also the factors on the strikes."""
+    book, (level, maturities, forwards, discounts) = base.book, base.curves
+    growth = np.exp(_log_growth(base.curves, spot, rate))
+    stretch = growth if hold == "moneyness" else np.ones_like(growth)
+    levels: AnyArray = level * (1 + spot[:, None]) if spot.ndim else float(level * (1 + spot))
+    discounts = discounts * np.exp(-rate[..., None] * maturities)
+    curves = Curves(levels, maturities, forwards * growth, discounts)
+    return book._replace(strike=book.strike * stretch[..., book.term]), curves, stretch
+
+
+def carried_forward(base: Fitted, shocked: Shocked, hold: Sticky) -> Bools:
+    """As `calibrate` would choose, unless the user or a later attempt chose for the base."""
+    own = base.settings.carry == "forward"
+    if not base.settings.free_carry or drift_is_too_strong(base.book, base.curves) != own:
+        return np.full(len(shocked.vols), own)
+    book, curves, _ = _moved(base, shocked.spot, shocked.rate, hold)
+    return np.asarray(drift_is_too_strong(book._replace(vol=shocked.vols), curves))
+
+
+def shocked_market(
+    base: Fitted, spot: float, rate: float, carry: Carry, hold: Sticky
+) -> ShockedMarket:
+    """With the knots that a calibration would place, and the base's θ at them."""
+    # A scenario's search needs no dividends, which its shocked spot might not be able to pay.
+    settings = base.settings._replace(carry=carry, convention=Convention())
+    if (spot, rate, carry) == (0, 0, base.settings.carry):
+        plan, theta = base.checked_plan(), base.outcome.theta
+        return ShockedMarket(base.book, base.curves, settings, plan, base.layout, theta)
+    book, curves, stretch = _moved(base, np.array(spot), np.array(rate), hold)
+    plan, layout = plan_of(book, curves, settings)
+    start = base.theta_at(curves, layout.strikes, stretch)
+    return ShockedMarket(book, curves, settings, plan, layout, start)

@@ -11,13 +11,13 @@ import numpy as np
 
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_CELLS
-from elvg_jax.model._curves import Carry
-from elvg_jax.model._mesh import capacity_for
-from elvg_jax.model._parameters import Parameters, maturity_bucket
-from elvg_jax.model._rules import Solved
-from elvg_jax.model._surface import Surface
-from elvg_jax.risk.scenarios._devices import Placement, map_rows
+from elvg_jax.model.surface._curves import Carry
+from elvg_jax.model.surface._model import Model
+from elvg_jax.model.surface._parameters import Parameters
+from elvg_jax.model.surface._queries import Solved
+from elvg_jax.pricing._surface import Surface
 from elvg_jax.risk.scenarios._result import FAILED, Record, Surfaces
+from elvg_jax.runtime._devices import Placement, map_rows
 from elvg_jax.runtime._replay import Replay
 
 
@@ -30,7 +30,7 @@ def _real(leaf: Any) -> jax.Array:
 class _Valuation(NamedTuple):
     """One scenario's values, after whether its surface could be solved in the room that it had."""
 
-    like: Surface  # has the shapes, the carry and the room
+    like: Model  # has the shapes, the carry and the room
     replay: Replay
 
     def __call__(self, row: Parameters) -> list[Any]:
@@ -42,35 +42,32 @@ class _Valuation(NamedTuple):
         return list(map(np.array, zip(*found, strict=True)))
 
 
-def _solved(like: Surface, row: Parameters) -> Solved:
-    return replace(like, _parameters=row)._solve()
+def _solved(like: Model, row: Parameters) -> Solved:
+    return replace(like, parameters=row).solved_in_fixed_room()
 
 
 @dataclass(frozen=True)
 class Valuer:
     value: Callable[[Surface], Any]
-    base: Surface
+    base: Model
     _valuations: dict[Hashable, _Valuation] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Valuer, (self.value, replace(self.base))  # without what has been solved
 
-    def _capacity(self, cells: float) -> int:
-        return capacity_for(cells, maturity_bucket(len(self.base._counts)))
-
     def _valuation(self, knots: int, carry: Carry, capacity: int) -> _Valuation:
         if (key := (knots, carry, capacity)) in self._valuations:
             return self._valuations[key]
-        own, count = self.base._parameters, len(self.base._counts)
+        own, count = self.base.parameters, len(self.base.counts)
         columns = np.minimum(np.arange(knots), own.strikes.shape[1] - 1)
         example = own._replace(strikes=own.strikes[:, columns], variances=own.variances[:, columns])
-        like = Surface(example, (knots,) * count, carry, self.base._drops, capacity)
+        like = Model(example, (knots,) * count, carry, self.base.drops, capacity)
 
         def valued(given: tuple[Parameters, Solved]) -> Any:
             # Known maturities let a query tell which points lie on them.
             row = given[0]._replace(maturities=own.maturities)
             return jax.tree.map(
-                _real, self.value(replace(like, _parameters=row, _presolved=given[1]))
+                _real, self.value(Surface(replace(like, parameters=row, presolved=given[1])))
             )
 
         try:
@@ -83,14 +80,16 @@ class Valuer:
         return self._valuations.setdefault(key, _Valuation(like, replay))
 
     def shapes(self, knots: int, carry: Carry) -> Any:
-        shapes = self._valuation(knots, carry, self._capacity(self.base._cells)).replay.shapes
+        shapes = self._valuation(
+            knots, carry, self.base.capacity_for(self.base.cells)
+        ).replay.shapes
         if not jax.tree.leaves(shapes):
             raise InputError("value gave nothing: it must return a number or an array")
         return shapes
 
     def fill(self, record: Record, some: Surfaces, placement: Placement) -> None:
         """Surfaces that outgrow their cells are valued again in more room."""
-        capacity, limit = self._capacity(self.base._cells), self._capacity(MAX_CELLS)
+        capacity, limit = self.base.capacity_for(self.base.cells), self.base.capacity_for(MAX_CELLS)
         rows, parameters, carry = some
         while True:
             valuation = self._valuation(parameters.strikes.shape[-1], carry, capacity)
@@ -103,6 +102,6 @@ class Valuer:
             rows, parameters = jax.tree.map(itemgetter(~accurate), (rows, parameters))
             if not len(rows) or capacity == limit:
                 break
-            capacity = self._capacity(4 * capacity)
+            capacity = self.base.capacity_for(4 * capacity)
         for row in rows.tolist():
             record.refuse(row, FAILED, f"its surface needs more than the limit of {limit} cells")

@@ -1,0 +1,147 @@
+"""From a book and its settings to the best fit: search, and search again where the misses say how.
+
+- After a warm start that did not converge, the next search starts afresh.
+- Where quotes are outside their tolerance, it is less smooth.
+- Where quotes with no arbitrage are missed, it has ceilings or carries the forward.
+- Where a hole in the density bought no exact fit, it takes the closest one.
+"""
+
+from contextlib import suppress
+from operator import itemgetter
+
+import numpy as np
+
+from elvg_jax._arrays import Bools, Floats
+from elvg_jax._errors import CalibrationError
+from elvg_jax.calibration._diagnosis import obstacles
+from elvg_jax.calibration._fitted import Fitted, search_once
+from elvg_jax.calibration._outliers import wild_quotes
+from elvg_jax.calibration._settings import Settings
+from elvg_jax.calibration.search._table_fit import HIGHEST
+from elvg_jax.market._book import Book, Curves, only_quotes
+
+_MAX_RETRIES, _MAX_CEILINGS = 6, 400
+_NEARLY_EXACT = 1e-4  # in vol
+# Within a tolerance, each maturity starts this smooth and is eased by this factor, to this.
+_SMOOTHEST, _EASING, _ROUGHEST = 8.0, 2.0, 2e-3
+
+
+def best_fit(
+    book: Book, curves: Curves, settings: Settings, earlier: Fitted | None = None
+) -> Fitted:
+    """An `earlier` fit that leads nowhere costs time, but not the answer."""
+    search, first = search_once if settings.tolerance is None else _within_tolerance, None
+    if earlier is not None:
+        with suppress(CalibrationError):
+            first = search(book, curves, settings, earlier)
+    if first is None or not first.settled.all():
+        first = search(book, curves, settings, None)
+    best = remedied(first)
+    if settings.must_be_exact and best.missed.any():
+        raise no_exact_fit(obstacles(best))
+    return _without_holes(best)
+
+
+def best_fit_without_wild_quotes(fitted: Fitted, vols: Floats) -> tuple[Fitted, Bools] | None:
+    """For vols that have moved: a fit that lets some go, if any must, and which it keeps.
+
+    A fit inside spreads lets them go through its loss, and needs no other.
+    """
+    book, curves = fitted.book._replace(vol=vols), fitted.curves
+    if fitted.settings.widths is not None or (kept := ~wild_quotes(book, curves)).all():
+        return None
+    settings = fitted.settings.only(book, kept)._replace(must_be_exact=False)
+    return best_fit(*only_quotes(book, curves, kept), settings), kept
+
+
+def no_exact_fit(cause: str) -> CalibrationError:
+    return CalibrationError(
+        f"no exact fit exists: {cause}. The 'auto' method gives the closest fit"
+    )
+
+
+def _within_tolerance(
+    book: Book, curves: Curves, settings: Settings, earlier: Fitted | None = None
+) -> Fitted:
+    """Each maturity is as smooth as its quotes let it be."""
+    weights, attempts = np.full(len(curves.maturities), _SMOOTHEST), []
+    while True:
+        eased = settings._replace(smoothness=settings.smoothness * weights)
+        fit = search_once(book, curves, eased, earlier)
+        outside = ~(np.abs(fit.errors) <= settings.tolerance)
+        attempts.append((outside.sum(), fit))
+        too_smooth = fit.by_maturity(outside) & (weights > _ROUGHEST)
+        if not too_smooth.any():
+            # Roughness that brought no more quotes inside is not worth having.
+            return min(attempts, key=itemgetter(0))[1]
+        weights = np.where(too_smooth, weights / _EASING, weights)
+
+
+def _blocked(fit: Fitted) -> Bools:
+    """The quotes of missed maturities that have no arbitrage, own or inherited, to blame."""
+    missed = fit.by_maturity(fit.missed)
+    blocked = missed & ~np.append(False, missed[:-1]) & ~fit.by_maturity(fit.butterfly)
+    if blocked.any():
+        blocked &= ~fit.by_maturity(fit.calendar)
+    return blocked[fit.book.term]
+
+
+def _remedy(fit: Fitted) -> Settings | None:
+    """Settings that may bring blocked quotes within reach, if there are any left to try."""
+    settings, curves, blocked = fit.settings, fit.curves, _blocked(fit)
+    if not blocked.any():
+        return None
+    known = np.zeros_like(blocked) if settings.ceilings is None else settings.ceilings
+    suspects = fit.by_maturity(blocked | (fit.overshot & ~fit.calendar))[fit.book.term]
+    ceilings = known | (suspects & (fit.book.term > 0))
+    if ceilings.sum() > _MAX_CEILINGS:
+        ceilings = known | (fit.overshot & blocked)
+    can_bound = known.sum() < ceilings.sum() <= _MAX_CEILINGS
+    drifts = settings.carry == "clock" and np.any(curves.forwards != curves.spot)
+    if settings.free_carry and drifts and not (can_bound and np.any(fit.overshot & blocked)):
+        return settings._replace(carry="forward")
+    return settings._replace(ceilings=ceilings) if can_bound else None
+
+
+def remedied(first: Fitted) -> Fitted:
+    """The best of `first` and the attempts that its misses suggest."""
+    if not (first.settings.try_exact.any() and first.missed.any()):
+        return first
+    attempts = [first]
+    while len(attempts) <= _MAX_RETRIES and (remedy := _remedy(attempts[-1])):
+        try:
+            attempts.append(search_once(first.book, first.curves, remedy))
+        except CalibrationError:
+            break  # the remedy needs too many cells, but the earlier attempts stand
+
+    def shortfall(fit: Fitted) -> tuple[int, float]:
+        squares = np.nan_to_num(fit.errors @ fit.errors, nan=np.inf)
+        return fit.by_maturity(fit.missed).sum(), float(squares)
+
+    return min(attempts, key=shortfall)
+
+
+def _with_holes(fit: Fitted) -> Bools:
+    """The first maturity that strained for an exact fit in vain, or those that pass on a hole.
+
+    Only the first, since its holes may be all that stands in the later ones' way. An arbitrage
+    that builds up over time leaves the maturities just before it exact, but only by a hole.
+    """
+    tried, missed = fit.settings.try_exact, fit.by_maturity(fit.missed)
+    strained = tried & ~fit.by_maturity(fit.butterfly | fit.overshot)
+    strained &= fit.by_maturity(~(np.abs(fit.errors) < _NEARLY_EXACT))
+    if strained.any():
+        return np.asarray(np.arange(len(tried)) == strained.argmax())
+    has_hole = tried & ~missed & (fit.outcome.theta[: len(tried)].max(axis=1) > HIGHEST)
+    doomed = fit.by_maturity(fit.butterfly)
+    for term in range(len(tried) - 2, -1, -1):
+        doomed[term] |= has_hole[term] & doomed[term + 1]
+    return np.asarray(doomed & has_hole)
+
+
+def _without_holes(fit: Fitted) -> Fitted:
+    """Give the closest fit to maturities that have holes and leave the whole inexact anyway."""
+    while fit.missed.any() and (given_up := _with_holes(fit)).any():
+        settings = fit.settings._replace(try_exact=fit.settings.try_exact & ~given_up)
+        fit = search_once(fit.book, fit.curves, settings)
+    return fit

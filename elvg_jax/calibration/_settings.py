@@ -1,0 +1,118 @@
+"""The choices that make one kind of fit, and the bids and asks that its vols stand for."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from elvg_jax._arrays import AnyArray, Bools, Floats, Ints, array_module
+from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._convention import Convention
+from elvg_jax.model.surface._curves import Carry
+from elvg_jax.runtime._programs import program
+
+# Half a stand-in spread is this many typical wobbles among this many neighbours each side.
+_WOBBLES, _NEIGHBOURS, _LEAST_HALF_SPREAD = 4.0, 7, 1e-3
+_WIDER = 1.25  # than a tolerance: the loss holds a quote within about 0.8 of its half-spread
+# The drift of one step gives the price a tail of its own. It may use this share of the quoted
+# tail's length, and this much log growth, before the forward is carried instead.
+_MAX_DRIFT_SHARE, _MAX_STEP_GROWTH = 0.8, 0.15
+
+
+class Spreads(NamedTuple):
+    """Bid and ask vols around each quote. They move with it."""
+
+    vol: Floats
+    bid_vol: Floats
+    ask_vol: Floats
+
+    def around(self, vols: AnyArray) -> tuple[AnyArray, AnyArray]:
+        move = vols - self.vol
+        return self.bid_vol + move, self.ask_vol + move
+
+    def pulled_back(self, _vols: Floats, on_bids: AnyArray, on_asks: AnyArray) -> Floats:
+        return np.asarray(on_bids + on_asks)
+
+
+class Noise(NamedTuple):
+    """Stand-in spreads for single quotes, from their wobble about a line. One row a quote."""
+
+    left: Ints  # its neighbours, or itself at the end of a maturity
+    right: Ints
+    share: Floats  # of the way from left to right
+    window: Ints  # the quotes whose wobbles it takes the median of
+
+    def around(self, vols: AnyArray) -> tuple[AnyArray, AnyArray]:
+        module = array_module(vols)
+        line = (1 - self.share) * vols[self.left] + self.share * vols[self.right]
+        wobble = module.sort(module.abs(vols - line)[self.window], axis=1)[:, _NEIGHBOURS]
+        half = module.minimum(module.hypot(_WOBBLES * wobble, _LEAST_HALF_SPREAD), vols / 2)
+        return vols - half, vols + half
+
+    def pulled_back(self, vols: Floats, on_bids: AnyArray, on_asks: AnyArray) -> Floats:
+        return np.asarray(_pull_noise(self, vols, (on_bids, on_asks)))
+
+
+class Settings(NamedTuple):
+    """With `widths` the knots are on a ladder, and the fit is inside those. Without, they are at
+    the quotes, and the fit is exact or the closest.
+    """
+
+    carry: Carry
+    free_carry: bool  # whether the pipeline may change it
+    convention: Convention  # which the search never sees, but its surface and prices do
+    wing_slopes: Floats | None  # [maturity, 2]
+    smoothness: float | Floats  # one number, or one a maturity
+    try_exact: Bools  # [maturity]
+    must_be_exact: bool = False
+    smooth: bool = False  # whether that method was asked for
+    ceilings: Bools | None = None  # the quotes that earlier maturities must stay under
+    widths: Spreads | Noise | None = None
+    tolerance: Floats | None = None  # [quote], in vol
+
+    def only(self, book: Book, kept: Bools) -> "Settings":
+        """For some of the quotes of a table."""
+        terms = np.unique(book.term[kept])
+        return self._replace(
+            wing_slopes=None if self.wing_slopes is None else self.wing_slopes[terms],
+            try_exact=self.try_exact[terms],
+            ceilings=None,
+            tolerance=None if self.tolerance is None else self.tolerance[kept],
+        )
+
+
+def drift_is_too_strong(book: Book, curves: Curves) -> AnyArray:
+    """For the random clock. The vols, strikes and curves may have a leading axis of scenarios."""
+    growth = curves.log_growth[..., book.term]
+    total_vol = book.vol * np.sqrt(curves.maturities[book.term])
+    log_k = np.log(book.strike / curves.forwards[..., book.term])
+    share = np.abs(growth) * np.maximum(np.sign(growth) * log_k / total_vol, 1.0) / total_vol
+    return (share.max(axis=-1) > _MAX_DRIFT_SHARE) | (np.abs(growth).max(-1) > _MAX_STEP_GROWTH)
+
+
+@program("none")
+def _pull_noise(noise: Noise, vols: AnyArray, weights: tuple[AnyArray, AnyArray]) -> AnyArray:
+    return jax.vjp(noise.around, vols)[1](weights)[0]
+
+
+def _noise(strikes: Floats, own: Ints) -> Noise:
+    """Of one maturity, whose quotes are `own`."""
+    left, right, share = own.copy(), own.copy(), np.zeros(len(own))
+    if len(own) < 3:
+        return Noise(left, right, share, np.repeat(own[:, None], 2 * _NEIGHBOURS + 1, axis=1))
+    left[1:-1], right[1:-1] = own[:-2], own[2:]
+    share[1:-1] = np.diff(strikes[own])[:-1] / (strikes[own[2:]] - strikes[own[:-2]])
+    inner = np.pad(own[1:-1], _NEIGHBOURS + 1, "symmetric")
+    return Noise(left, right, share, sliding_window_view(inner, 2 * _NEIGHBOURS + 1))
+
+
+def widths_of(book: Book, tolerance: Floats | None) -> Spreads | Noise:
+    """From the tolerance, or else the quotes' own spreads, or else their noise."""
+    if tolerance is not None:
+        half = np.minimum(_WIDER * tolerance, (tolerance + book.vol) / 2)
+        return Spreads(book.vol, book.vol - half, book.vol + half)
+    if book.has_spreads:
+        return Spreads(book.vol, book.bid_vol, book.ask_vol)
+    parts = (_noise(book.strike, np.arange(own.start, own.stop)) for own in book.smiles)
+    return Noise(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,246 @@
+"""The exact Jacobians of every fit, which are tridiagonal once prices are pinned at the unknowns.
+
+With the log prices P pinned at the unknowns' knots, the solution between two pins feels only four
+numbers: θ and P at the pin on each side. So the mismatch of slopes F has tridiagonal Jacobians
+
+    A = ∂F/∂θ,    B = ∂F/∂P,
+
+and four tangent solves give every entry, however many pins there are. A tangent obeys the step's
+own equation, with the source δv p''. Newton's method needs A. A step without pins has F = 0, so
+its prices move by δP = -B⁻¹ A δθ, which serves least squares.
+
+These are the derivatives that `jax.jacfwd` gives of `slope_mismatch`, at a fraction of the cost.
+"""
+
+from math import factorial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from elvg_jax._arrays import AnyArray, after, before
+from elvg_jax.calibration.search._banded import Coupling, Tridiagonal
+from elvg_jax.model.equation._mesh import used_cells
+from elvg_jax.model.equation._series import (
+    TERMS,
+    Ends,
+    Recurrence,
+    end_sums,
+    ends_from,
+    expand,
+    tangent_forcing,
+    truncation,
+    value_at,
+)
+from elvg_jax.model.equation._step import Series, Step, swept_left
+from elvg_jax.model.equation._sweep import (
+    Forcing,
+    Joined,
+    Riccati,
+    far_slope,
+    riccati_of,
+    sweep_right,
+)
+from elvg_jax.runtime._blocks import count_below, map_blocks, pick, scan_blocks, side_by_side
+from elvg_jax.special._log import log
+
+
+class Unknowns(NamedTuple):
+    """Which knots are unknowns. The others follow, linear between them and flat beyond."""
+
+    knot: AnyArray  # [unknown], padded with the last
+    size: AnyArray
+    lower: AnyArray  # [knot], the unknown at or below it
+    weight: AnyArray  # [knot], of the unknown above
+
+    @property
+    def used(self) -> Array:
+        return jnp.arange(self.knot.shape[-1]) < self.size
+
+    def interpolate(self, theta: Array) -> Array:
+        """W θ: from one value an unknown to one a knot."""
+        upper = jnp.minimum(self.lower + 1, self.size - 1)
+        return (1 - self.weight) * pick(theta, self.lower) + self.weight * pick(theta, upper)
+
+    def taken_from(self, at_knots: Array) -> Array:
+        """From one value a knot to one an unknown, with zeros for padding."""
+        return jnp.where(self.used, pick(at_knots, self.knot), 0.0)
+
+    def cell_before(self, pieces: Array) -> Array:
+        """For each unknown, the cell whose right edge is its knot."""
+        return count_below(pieces, self.knot + 1) - 1
+
+
+class Shares(NamedTuple):
+    """How v on each cell follows the unknowns. Pairs are for the knots (left, right) of it."""
+
+    knots: tuple[Array, Array]
+    weights: tuple[Array, Array]  # of those in v at the centre
+    tilt: Array  # half the cell's width, over theirs
+    following: tuple[Array, Array]  # the part of their log v that the unknown on the right moves
+
+
+class Stencil(NamedTuple):
+    """Where the unknowns lie among the cells."""
+
+    cell: Array  # before each unknown's knot
+    reached: Array  # whether it is no padding, and the cells go past it
+    pinned: Array  # whether a cell ends at an unknown's knot
+    shares: Shares
+
+
+class Change(NamedTuple):
+    """δv/v0 = level + tilt t on each cell."""
+
+    level: Array
+    tilt: Array
+
+
+class Tangents(NamedTuple):
+    """The solution's derivatives in θ at the left pin and the right one, and then in P at each."""
+
+    joined: Joined  # [cell, direction]
+    changes: tuple[Change, Change]
+    truncation: Array  # of the step's own series
+
+
+class Linearisation(NamedTuple):
+    """A solved step with its derivatives."""
+
+    step: Step
+    stencil: Stencil
+    coupling: Coupling  # A and B
+    tangents: Tangents
+
+
+def stencil_of(
+    knots: Array, count: Array, unknowns: Unknowns, edges: Array, pieces: Array
+) -> Stencil:
+    knots, unknowns, edges = lax.stop_gradient((knots, unknowns, edges))
+
+    def place(block: tuple[Array, Array, Array, Array]) -> tuple[Array, Shares]:
+        start, end, piece, next_piece = block
+        left, right = jnp.clip(piece - 1, 0, count - 1), jnp.minimum(piece, count - 1)
+        low, high = pick(knots, left), pick(knots, right)
+        centre, inner = (start + end) / 2, right > left
+        width = jnp.where(inner, high - low, jnp.inf)
+        weights = jnp.where(inner, (high - centre) / width, 1.0), (centre - low) / width
+        before_all = piece <= unknowns.knot[0]
+        before_one = (pick(unknowns.knot, pick(unknowns.lower, right)) == right) & (piece < count)
+        following = (
+            jnp.where(before_all, 1.0, pick(unknowns.weight, left)),
+            jnp.where(before_all | before_one, 1.0, pick(unknowns.weight, right)),
+        )
+        shares = Shares((left, right), weights, (end - start) / (2 * width), following)
+        return before_one & (next_piece > piece), shares
+
+    given = edges[:-1], edges[1:], pieces, after(pieces)
+    return Stencil(
+        unknowns.cell_before(pieces),
+        unknowns.used & (unknowns.knot < pieces[-1]),
+        *map_blocks(place, given, used_cells(edges)),
+    )
+
+
+def _changes(v: Array, shares: Shares, v0: Array) -> tuple[Change, Change]:
+    """As log v moves at the unknown left of each cell, and at the one right of it."""
+    (knots, weights, tilt, following), inverse = shares, 1 / v0
+
+    def change(left_share: Array, right_share: Array) -> Change:
+        left, right = pick(v, knots[0]) * left_share, pick(v, knots[1]) * right_share
+        level = weights[0] * left + weights[1] * right
+        return Change(level * inverse, tilt * (right - left) * inverse)
+
+    return change(1 - following[0], 1 - following[1]), change(*following)
+
+
+def _forced(rule: Recurrence, terms: list[Array], change: Change) -> list[Array]:
+    zero = jnp.zeros_like(change.level)
+    series: list[Array] = expand(rule, zero, zero, tangent_forcing(terms, *change))
+    return series
+
+
+def _tangents_of(step: Step, stencil: Stencil, v: Array) -> Tangents:
+    def expanded(worst: Array, block: tuple[Array, Shares, Series]) -> tuple[Array, Any]:
+        v0, shares, series = block
+        changes, terms = _changes(v, shares, v0), series.terms()
+        sums = [s for change in changes for s in end_sums(_forced(series.rule, terms, change))]
+        outer = (terms[n] * (1 / factorial(n)) for n in (1, 2, TERMS - 2, TERMS - 1))
+        return jnp.maximum(worst, truncation(*outer)), (changes, side_by_side(sums))
+
+    cells, joined, pinned = step.solution.cells, step.solution.joined, stencil.pinned
+    truncated, (changes, sums) = scan_blocks(
+        expanded, jnp.zeros(()), (cells.v0, stencil.shares, step.series), step.used
+    )
+
+    def rightwards(entering: tuple[Array, Array], block: Any) -> tuple[Any, Any]:
+        left_price, price, pinned, h, sums, transfer = block
+        ends = [ends_from(one, 0.0, 0.0, h) for one in jnp.split(sums, 2, axis=1)]
+        zero = jnp.zeros_like(price)
+        forcing = Forcing(
+            Ends(*(side_by_side([*pair, zero, zero]) for pair in zip(*ends, strict=True))),
+            side_by_side([zero, zero, left_price, -left_price]),
+            jnp.zeros((len(price), 4)),
+            side_by_side([zero, zero, zero, price]),
+        )
+        rho, riccati = riccati_of(entering[0], transfer, pinned)
+        gamma, swept = sweep_right(entering[1], riccati, forcing)
+        return (rho, gamma), (riccati[1:], swept)
+
+    prices, transfer = jnp.where(pinned, joined.edge_value, 0.0), step.riccati.transfer
+    (rho, gamma), (rest, swept) = scan_blocks(
+        rightwards,
+        (jnp.zeros(()), jnp.zeros(4)),
+        (before(prices), prices, pinned, cells.half_width, sums, transfer),
+        step.used,
+    )
+    # The far condition is held fixed: the cells reach far enough to damp it.
+    slope = far_slope(rho, gamma, step.wing_rate)
+    moved = swept_left(slope, Riccati(transfer, *rest), swept, step.used)
+    return Tangents(moved, changes, truncated)
+
+
+def _bands(stencil: Stencil, tangents: Tangents, left: int) -> Tridiagonal:
+    """From the pass numbered `left` and the next. Rows out of reach are the identity's."""
+    arriving = pick(tangents.joined.edge_slope, stencil.cell)
+    leaving = arriving + pick(tangents.joined.mismatch, stencil.cell)
+    return Tridiagonal(
+        jnp.where(stencil.reached, -arriving[:, left], 0.0),
+        jnp.where(stencil.reached, leaving[:, left] - arriving[:, left + 1], 1.0),
+        jnp.where(stencil.reached, leaving[:, left + 1], 0.0),
+    )
+
+
+def linearised(stencil: Stencil, log_v: Array, step: Step) -> Linearisation:
+    """Whether or not the step was solved with pins. Without, it is pinned at its own prices."""
+    tangents = _tangents_of(step, stencil, jnp.exp(log_v))
+    coupling = Coupling(_bands(stencil, tangents, 0), _bands(stencil, tangents, 2))
+    return Linearisation(step, stencil, coupling, tangents)
+
+
+def prices_and_slopes(
+    solved: Linearisation, cell: Array, t: Array, count: Array
+) -> tuple[Array, Array]:
+    """At the first `count` points: log p, and its derivatives in the four numbers, [point, 4]."""
+    step, tangents = solved.step, solved.tangents
+
+    def values_at(block: tuple[Array, Array]) -> Array:
+        cell, t = block
+        given = step.series, tangents.changes, step.solution.cells.half_width
+        own, changes, h = jax.tree.map(lambda field: pick(field, (..., cell)), given)
+        rule, terms, zero = own.rule, own.terms(), jnp.zeros_like(t)
+        basis = expand(rule, zero + 1, zero), expand(rule, zero, h)
+        forced = (_forced(rule, terms, change) for change in changes)
+        return side_by_side([value_at(series, t) for series in (terms, *basis, *forced)])
+
+    def combined(block: tuple[Array, Array]) -> tuple[Array, Array]:
+        cell, (value, even, odd), forced = block[0], block[1][:3], block[1][3:]
+        joined = tangents.joined
+        free = even[:, None] * pick(joined.value, cell) + odd[:, None] * pick(joined.slope, cell)
+        slopes = (free + jnp.pad(forced.T, [(0, 0), (0, 2)])) / value[:, None]
+        return log(value) - pick(step.solution.depth, cell), slopes
+
+    values = map_blocks(values_at, (cell, t), count)
+    read: tuple[Array, Array] = map_blocks(combined, (cell, values.T), count)
+    return read

@@ -1,0 +1,84 @@
+"""The least-squares search of one maturity, for any `Loss`: Levenberg-Marquardt.
+
+From the best θ so far, with the loss's gradient g and its Gauss-Newton curvature H, it tries
+
+    θ - (H + damping I)⁻¹ g.
+
+The damping falls after a trial that lowers the loss, and rises after one that does not. It takes
+the place of the optimiser in the paper's Algorithm 1 (`Algo`). θ is [unknown].
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from elvg_jax.calibration.search._banded import Coupling, Tridiagonal
+from elvg_jax.calibration.search._jacobian import Linearisation
+from elvg_jax.calibration.search._problem import MAX_TRUNCATION, Equation, Loss, Trial
+from elvg_jax.model.equation._differentiable_step import Stepped
+from elvg_jax.runtime._blocks import chosen
+
+_MAX_STEPS = 200
+_FIRST_DAMPING, _HOPELESS_DAMPING = 0.1, 1e30
+
+
+def loss_gradient(equation: Equation, theta: Array) -> tuple[Array, Stepped]:
+    """What the search makes zero, in plain JAX. Also gives the prices."""
+    loss = equation.setup.problem.loss(equation)
+
+    def value(theta: Array) -> tuple[Array, Stepped]:
+        stepped = equation.solve_plainly(loss.log_v(theta))
+        return loss.value(theta, loss.log_prices(stepped.layer)), stepped
+
+    gradient, stepped = jax.grad(value, has_aux=True)(theta)
+    return gradient, stepped
+
+
+class _Best(NamedTuple):
+    theta: Array
+    trial: Trial
+    coupling: Coupling
+    truncation: Array
+
+
+class LevenbergMarquardt(NamedTuple):
+    """The state of the search."""
+
+    best: _Best
+    next_theta: Array
+    damping: Array
+    steps: Array
+    accepted: Array  # whether the last trial is the best
+    converged: Array
+    goes_on: Array
+
+
+def levenberg_marquardt_from(loss: Loss, log_v: Array, points: int) -> LevenbergMarquardt:
+    theta, zero, no = loss.theta(log_v), jnp.zeros(()), jnp.array(False)
+    bands = Tridiagonal(*jnp.zeros((3, len(theta))))
+    untried = Trial(zero, no, jnp.zeros(points), loss.blank_derivatives())
+    best, damping = _Best(theta, untried, Coupling(bands, bands), zero), zero + _FIRST_DAMPING
+    return LevenbergMarquardt(best, theta, damping, jnp.zeros((), int), no, no, ~no)
+
+
+def levenberg_marquardt_step(
+    search: LevenbergMarquardt, loss: Loss, solved: Linearisation, truncated: Array
+) -> LevenbergMarquardt:
+    """Judge `next_theta`, at which the step was `solved`, and propose another."""
+    trial = loss.trial(search.next_theta, solved)
+    accepted = (trial.is_sound & (trial.value <= search.best.trial.value)) | (search.steps == 0)
+    best = chosen(
+        accepted, _Best(search.next_theta, trial, solved.coupling, truncated), search.best
+    )
+    raised = jnp.maximum(search.damping * 6, loss.least_damping)
+    damping, steps = jnp.where(accepted, search.damping / 5, raised), search.steps + 1
+    move, gain = loss.move(best.theta, best.trial, best.coupling, damping)
+
+    # On cells that no longer suit v, polishing is wasted: they are about to be replaced.
+    is_rough = best.truncation > MAX_TRUNCATION
+    converged = gain < jnp.where(is_rough, loss.rough_gain, loss.last_gain)
+    polished = gain < jnp.where(is_rough, loss.rough_gain, loss.polished_gain)
+    goes_on = ~polished & (steps < _MAX_STEPS) & (damping < _HOPELESS_DAMPING)
+    return LevenbergMarquardt(best, best.theta + move, damping, steps, accepted, converged, goes_on)

@@ -1,0 +1,103 @@
+"""The exact fit of one maturity: Newton's method on the paper's nonlinear system, `finSystem`.
+
+The paper's unknowns are v and two constants of integration an interval. Continuity and the quoted
+prices fix the constants, which leaves one equation a quote:
+
+    F_i(θ) = p'(x_i+) - p'(x_i-) = 0,    with p pinned to the quoted price at every x_i.
+
+F and θ are [quote]. F_i feels only θ_i and its two neighbours, so ∂F/∂θ is tridiagonal.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from elvg_jax.calibration.search._jacobian import Linearisation, Stencil, Unknowns
+from elvg_jax.calibration.search._problem import MAX_TRUNCATION, Equation
+from elvg_jax.model.equation._differentiable_step import Stepped
+from elvg_jax.model.equation._step import Pins
+from elvg_jax.runtime._blocks import pick
+from elvg_jax.special._log import log
+
+_MAX_STEPS = 40
+_LAST_STEP, _ROUGH_STEP = 2e-5, 3e-2  # in log v; what a step leaves is about its square
+_ROUNDING = 1e-14
+_LOWEST, _HIGHEST = -16.0, 30.0  # log v over the prior's, past which no root is in reach
+
+
+def slope_mismatch(equation: Equation, start: Array, theta: Array) -> tuple[Array, Stepped]:
+    """F in plain JAX, where log v is `start` moved by θ. Also gives the prices.
+
+    An entry of padding is its own θ.
+    """
+    quoted, stencil, pins = pinned_system(equation)
+    stepped = equation.solve_plainly(start + quoted.interpolate(theta), pins)
+    return jnp.where(stencil.reached, pick(stepped.mismatch, stencil.cell), theta), stepped
+
+
+class PinnedSystem(NamedTuple):
+    """Where the quotes lie among the cells, and their prices."""
+
+    quoted: Unknowns
+    stencil: Stencil
+    pins: Pins
+
+
+def pinned_system(equation: Equation) -> PinnedSystem:
+    quoted = equation.setup.problem.quoted
+    assert quoted is not None
+    stencil, by_knot = equation.stencil(quoted), pick(equation.setup.log_prices, quoted.lower)
+    return PinnedSystem(
+        quoted, stencil, Pins(stencil.pinned, pick(by_knot, stencil.shares.knots[1]))
+    )
+
+
+def under_previous(equation: Equation, stencil: Stencil) -> Array:
+    """Which quotes no v can reach, because the maturity before is already worth more.
+
+    At one forward moneyness p(x) >= p_previous(b0 x) / b0, which its tangent at x bounds below.
+    """
+    setup, previous, cell = equation.setup, equation.previous, stencil.cell
+    tangent = (
+        previous.edge_value[cell] - setup.drift.b1 * setup.problem.x * previous.edge_slope[cell]
+    )
+    log_floor = jnp.log(tangent / setup.drift.b0) - previous.depth[cell + 1]
+    return stencil.reached & (log_floor >= setup.log_prices)
+
+
+class Newton(NamedTuple):
+    """The state of the search."""
+
+    log_v: Array  # [knot]
+    steps: Array
+    last_step: Array  # the count of steps at which it gives up
+    converged: Array
+    goes_on: Array
+    truncation: Array  # of the series, at the last step
+
+
+def newton_from(log_v: Array, wanted: Array, steps: Array) -> Newton:
+    return Newton(log_v, steps, steps + _MAX_STEPS, jnp.array(False), wanted, jnp.zeros(()))
+
+
+def newton_step(
+    newton: Newton, quoted: Unknowns, solved: Linearisation, prior: Array, truncated: Array
+) -> Newton:
+    """`solved` is the step with pins at the search's log v."""
+    step, (cell, reached, *_), joined = solved.step, solved.stencil, solved.step.solution.joined
+    mismatch = jnp.where(reached, pick(joined.mismatch, cell), 0.0)
+    value, slope = pick(joined.edge_value, cell), pick(joined.edge_slope, cell)
+    size = jnp.abs(slope) + value / pick(step.riccati.rho, cell)
+    at_rounding = jnp.all(jnp.abs(mismatch) <= _ROUNDING * size)
+    # The mismatch is close to linear in 1/v, so take the step in that.
+    move = -log(1 - jnp.clip(solved.coupling.in_theta.solve(-mismatch), -4.0, 0.85))
+    change = quoted.interpolate(jnp.where(at_rounding, 0.0, move))
+
+    log_v, steps = newton.log_v + change, newton.steps + 1
+    # On cells that no longer suit v, polishing is wasted: they are about to be replaced.
+    enough = jnp.where(truncated > MAX_TRUNCATION, _ROUGH_STEP, _LAST_STEP)
+    converged = jnp.all(jnp.abs(change) < enough)
+    in_reach = jnp.all((log_v > prior + _LOWEST) & (log_v < prior + _HIGHEST))
+    goes_on = ~converged & in_reach & (steps < newton.last_step)
+    return Newton(log_v, steps, newton.last_step, converged, goes_on, truncated)

@@ -1,0 +1,182 @@
+"""What every kind of fit is made of: knots, a prior, targets and a loss.
+
+Maturities are fitted in order. At each, the local variance at the knots is
+
+    log v = log prior + W θ,
+
+where θ holds the unknowns and W interpolates them to the knots. The search looks for the θ whose
+prices meet the targets. A kind of fit is a subclass of `Problem`, with a `Loss`.
+
+Arrays are padded. They have a row a maturity, and inside one maturity's fit they are that row.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from elvg_jax._arrays import AnyArray
+from elvg_jax.calibration.search._banded import Coupling
+from elvg_jax.calibration.search._jacobian import Linearisation, Stencil, Unknowns, stencil_of
+from elvg_jax.model.equation._coefficients import Drift, Segments, mean_clock, segments_of
+from elvg_jax.model.equation._differentiable_step import Stepped, differentiable_step
+from elvg_jax.model.equation._mesh import Mesh, MeshRule, build_mesh
+from elvg_jax.model.equation._step import Layer, Pins, Step, solve_step
+
+# Of the series, while fitting. It leaves the vols good to about 1e-10.
+MAX_TRUNCATION = 1e-9
+
+
+class Prior(NamedTuple):
+    """The local variance where no quote sets it."""
+
+    log_v: Array  # [knot]
+    wing_slopes: Array  # (left, right), of v in x. The searches leave them alone
+    total_vol: Array  # at the forward
+
+
+@dataclass(frozen=True)
+class Problem(ABC):
+    """All of a calibration but the vols. A subclass is a pytree, and shares one compiled search."""
+
+    # Factors on the width of the first cells, from no start and from an earlier fit.
+    cell_widths: ClassVar[tuple[float, float]]
+
+    maturity: AnyArray
+    forward: AnyArray  # f, in units of x
+    x: AnyArray  # [quote], padded with the last
+    quote_count: AnyArray
+    wing_slopes: AnyArray  # of v in x, or NaN to leave them to the prior
+    knots: AnyArray  # x, padded with the last
+    knot_count: AnyArray  # zero in a row of padding
+    unknowns: Unknowns  # of the least-squares search
+    quoted: Unknowns | None  # of Newton's method, one a quote. None where no fit is exact
+
+    @abstractmethod
+    def set_up(self, vols: Sequence[Array]) -> "Setup":
+        """For all maturities. `vols` has the mids, or the bids and the asks: [maturity, quote]."""
+
+    @abstractmethod
+    def loss(self, equation: "Equation") -> "Loss":
+        """For one maturity."""
+
+
+class Setup(NamedTuple):
+    """What follows from the quotes alone, before any search."""
+
+    problem: Problem
+    drift: Drift
+    prior: Prior
+    log_prices: Array  # [quote], of puts up to x = 1 and of calls beyond
+    x: Array  # [point], where the loss reads the prices
+    targets: Any  # what it compares them with: arrays of floats, [point]
+    last_strike: Array  # the highest x whose price matters
+    extra_damping: Array  # see `MeshRule`
+    guess: Array | None = None  # of log v. Without one, θ starts from that of the maturity before
+    butterfly: AnyArray = None  # the quotes with that arbitrage, if an exact fit is looked for
+    may_be_exact: AnyArray = None
+
+    @property
+    def moving(self) -> tuple[Prior, Array, Any]:
+        """What the answer follows as the vols move."""
+        return self.prior, self.log_prices, self.targets
+
+    def moved_to(self, moving: tuple[Prior, Array, Any]) -> "Setup":
+        prior, log_prices, targets = moving
+        return self._replace(prior=prior, log_prices=log_prices, targets=targets)
+
+    def segments(self, log_v: Array) -> Segments:
+        """One maturity's v."""
+        knots, count = self.problem.knots, jnp.maximum(self.problem.knot_count, 1)
+        return segments_of(knots, jnp.exp(log_v), count, self.prior.wing_slopes)
+
+    def mesh(self, log_v: Array, rule: MeshRule, capacity: int) -> Mesh:
+        """Cells for every maturity's v."""
+        rule = rule._replace(damping=rule.damping + lax.stop_gradient(self.extra_damping).max())
+        segments, live = jax.vmap(Setup.segments)(self, log_v), self.problem.knot_count > 0
+        return build_mesh(segments, self.drift, live, self.last_strike.max(), rule, capacity)
+
+    def variances(self, log_v: Array) -> tuple[Array, Array]:
+        """Every maturity's σ² = 2 v / Δ and its wing slopes, in units of x."""
+        clock = mean_clock(self.problem.maturity, self.drift)
+        factor = 2 / jnp.where(self.problem.knot_count > 0, clock, 1.0)[:, None]
+        return jnp.exp(log_v) * factor, self.prior.wing_slopes * factor
+
+
+class Equation(NamedTuple):
+    """One maturity's forward equation on its cells: prices as a function of log v at the knots."""
+
+    setup: Setup
+    edges: Array
+    pieces: Array
+    previous: Layer
+
+    def solve(self, log_v: Array, pins: Pins | None = None) -> Step:
+        setup, edges, pieces, previous = self
+        return solve_step(edges, pieces, setup.segments(log_v), setup.drift, previous, pins)
+
+    def solve_plainly(self, log_v: Array, pins: Pins | None = None) -> Stepped:
+        """`solve`, for JAX to differentiate."""
+        setup, edges, pieces, previous = self
+        segments = setup.segments(log_v)
+        return differentiable_step(edges, pieces, segments, setup.drift, previous, pins)
+
+    def stencil(self, unknowns: Unknowns) -> Stencil:
+        problem = self.setup.problem
+        return stencil_of(problem.knots, problem.knot_count, unknowns, self.edges, self.pieces)
+
+
+class Trial(NamedTuple):
+    """A loss at one θ."""
+
+    value: Array
+    is_sound: Array  # whether the solve can be trusted
+    log_prices: Array  # [point]
+    derivatives: Any  # whatever the loss needs for its next move
+
+
+class Loss(ABC):
+    """What the least-squares search minimises at one maturity.
+
+    `log_prices` and `value` state it in plain JAX, and are all that the Greeks differentiate.
+    The search itself calls `trial` and `move`, which use the banded Jacobians.
+    """
+
+    least_damping: ClassVar[float]  # after a step that failed
+    rough_gain: ClassVar[float]  # a gain too small to go on for, where new cells are to come
+    last_gain: ClassVar[float]  # under this gain it has converged
+    polished_gain: Array | float  # and under this it stops
+
+    @abstractmethod
+    def log_v(self, theta: Array) -> Array:
+        """At the knots."""
+
+    @abstractmethod
+    def theta(self, log_v: Array) -> Array:
+        """The inverse of `log_v`."""
+
+    @abstractmethod
+    def log_prices(self, layer: Layer) -> Array:
+        """At the setup's points."""
+
+    @abstractmethod
+    def value(self, theta: Array, log_prices: Array) -> Array:
+        """The misfit plus the roughness."""
+
+    @abstractmethod
+    def blank_derivatives(self) -> Any:
+        """Zeros in the shape of those of a `Trial`."""
+
+    @abstractmethod
+    def trial(self, theta: Array, solved: Linearisation) -> Trial:
+        """From the step that was solved at θ."""
+
+    @abstractmethod
+    def move(
+        self, theta: Array, trial: Trial, coupling: Coupling, damping: Array
+    ) -> tuple[Array, Array]:
+        """A damped Gauss-Newton move of θ, and the gain that it promises."""

@@ -1,0 +1,335 @@
+"""The smooth fit inside bids and asks, with knots on a ladder.
+
+With e a quote's error in half-spreads of log price, and u a measure of log strike, each maturity
+minimises
+
+    Σ ρ(e) + smoothness ∫ (a θ''² + b θ'²) du + weak terms that bound θ.
+
+ρ pulls gently to the mid, rises steeply near the bid and the ask, and flattens far beyond them, so
+that a stale quote is let go. Later asks are ceilings: terms of the same kind with only one side.
+The loss's points are the quotes, then the ceilings, then padding. Every knot is an unknown.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from elvg_jax._arrays import AnyArray, after, before
+from elvg_jax.calibration.search._banded import Coupling, Curvature, Tridiagonal, symmetric
+from elvg_jax.calibration.search._jacobian import Linearisation, prices_and_slopes
+from elvg_jax.calibration.search._prior import level_prior
+from elvg_jax.calibration.search._problem import Equation, Loss, Problem, Setup, Trial
+from elvg_jax.calibration.search._targets import targets_of
+from elvg_jax.model.equation._coefficients import drift_of
+from elvg_jax.model.equation._mesh import cell_at
+from elvg_jax.model.equation._series import series_at
+from elvg_jax.model.equation._step import Layer
+from elvg_jax.runtime._blocks import BLOCK, map_blocks, pick, row, row_of, scan_blocks, with_row
+from elvg_jax.special._log import log, softplus
+
+# Outside a maturity's own quotes, a later total variance bounds it times (T / T_later) to this.
+_ROOM = 0.15
+# A ceiling sits this far up the later spread, and counts misses in this much log price.
+_CEILING_HEIGHT, _CEILING_WIDTH = 0.9, 0.1
+_NARROWEST = 1e-4  # half a spread, in log price
+_HIGHEST_MID = 0.6  # half-widths: a very wide spread must not pull the fit to its ask
+_NO_CEILING, _FAR_OVER = 1e3, 1e9  # total variances
+
+# The residual is e, and grows `_STEEPNESS` times as fast from `_WALL` on, around a soft corner.
+_WALL, _STEEPNESS, _SOFTNESS = 0.7, 15.0, 0.05
+_OUTLIER = 8.0  # the residual from which ρ grows like its logarithm
+_BEND, _SLOPE, _LEVEL = 0.02, 0.02, 0.03  # the weights of θ''², θ'² and θ²
+_BULK = 12.0  # the further weight of bends where the density is high enough to show them
+_CORE = 1.5  # standard deviations, within which roughness is measured in log strike
+# A tiny v needs many cells and buys little, so below `_LOW` θ is held tightly.
+_LOW, _HOLD = -3.0, 10.0
+
+_MAX_MOVE, _NEWTON_STEPS = 1.5, 2
+_LENGTHS = np.array([1.5, 1.0, 0.6, 0.3, 0.1, 0.02])
+_SMALL_GAIN = 1e-3  # too little to take an error round a corner
+_USELESS_TRUNCATION = 1e-2
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SpreadProblem(Problem):
+    # v moves far from the prior, so the cells start narrower than it needs.
+    cell_widths: ClassVar = 0.7, 0.7
+
+    scale: AnyArray  # of log x: between a half and the whole of the total vol at the money
+    ladder: AnyArray  # the log moneyness of any maturity's ceilings, the same in every row
+    ceiling: AnyArray  # the rungs where prices are held under later quotes, padded with the last
+    ceiling_count: AnyArray
+    smoothness: AnyArray
+
+    def set_up(self, vols: Sequence[Array]) -> Setup:
+        bid_vols, ask_vols = vols
+        ceiling_x, ceiling_vols, has_ceiling = self._ceilings(bid_vols, ask_vols)
+        size, x = self.x.shape[1], jnp.concatenate([self.x, self.x, ceiling_x], axis=1)
+        all_vols = jnp.concatenate([bid_vols, ask_vols, ceiling_vols], axis=1)
+        log_prices = jax.vmap(targets_of)(x, all_vols, self.maturity, self.forward).log_value
+        bid, ask, ceiling = jnp.split(log_prices, [size, 2 * size], axis=1)
+
+        column, quotes = jnp.arange(x.shape[1] - size)[None], self.quote_count[:, None]
+        # The quotes' padding goes round to the end.
+        order = jnp.where(column < quotes, column, column + size - quotes)
+        order = jnp.where(order < column.size, order, column - (column.size - size))
+
+        def by_point(of_quotes: Array, of_ceilings: Array) -> Array:
+            joined = jnp.concatenate([of_quotes, of_ceilings], axis=1)
+            return jnp.take_along_axis(joined, order, axis=1, mode="clip")
+
+        tightness = (column[:, :size] < quotes) / jnp.sqrt(((ask - bid) / 2) ** 2 + _NARROWEST**2)
+        mid = tightness * (softplus(ask - bid) - math.log(2) - (ask - bid) / 2)
+        x, tightness = (
+            by_point(self.x, ceiling_x),
+            by_point(tightness, has_ceiling / _CEILING_WIDTH),
+        )
+        centre = by_point((bid + ask) / 2, ceiling - _CEILING_WIDTH)
+        mid = by_point(jnp.minimum(mid, _HIGHEST_MID), jnp.zeros_like(ceiling))
+        return Setup(
+            self,
+            drift_of(self.forward),
+            level_prior(self, self.scale, bid_vols, ask_vols),
+            (bid + ask) / 2,
+            x,
+            targets=(centre, tightness, mid),
+            last_strike=jnp.where(tightness > 0, x, 0.0).max(axis=1),
+            extra_damping=jnp.zeros_like(self.maturity),
+        )
+
+    def loss(self, equation: Equation) -> Loss:
+        return SpreadLoss(self, equation)
+
+    def _ceilings(self, bid_vols: Array, ask_vols: Array) -> tuple[Array, Array, Array]:
+        """Their x, the highest vols that later quotes at that moneyness allow, and which exist."""
+        log_k, at = log(self.x / self.forward[:, None]), self.ladder
+        maturity, live = self.maturity[:, None], self.knot_count[:, None] > 0
+        vols = bid_vols + _CEILING_HEIGHT * (ask_vols - bid_vols)
+        variances = jax.vmap(jnp.interp)(at, log_k, vols**2 * maturity)
+        binds = (at > log_k[:, :1] - 1e-9) & (at < log_k[:, -1:] + 1e-9) & live
+
+        def lower(later: Array, own: Array) -> tuple[Array, Array]:
+            return jnp.where(own < later, own, later), later
+
+        bounds = jnp.stack([variances, variances * maturity**-_ROOM], axis=1)
+        bounds = jnp.where(binds[:, None], bounds, _FAR_OVER)
+        _, least = lax.scan(lower, jnp.full_like(bounds[0], _FAR_OVER), bounds, reverse=True)
+        beyond_own = (at < log_k[:, :1]) | (at > log_k[:, -1:])
+        allowed = jnp.where(beyond_own, least[:, 1] * maturity**_ROOM, least[:, 0])
+
+        at, allowed = (jnp.take_along_axis(field, self.ceiling, axis=1) for field in (at, allowed))
+        is_real = jnp.arange(at.shape[1])[None] < self.ceiling_count[:, None]
+        exists = is_real & (allowed < _NO_CEILING)
+        vols = jnp.sqrt(jnp.where(exists, allowed, 1.0) / maturity)
+        return jnp.exp(at) * self.forward[:, None], vols, exists
+
+
+class _Bands(NamedTuple):
+    """Where the log price at each point should lie."""
+
+    centre: Array
+    tightness: Array  # one over the half-width; zero for padding
+    mid: Array  # of the prices, in half-widths above the centre
+    two_sided: Array
+
+    def errors(self, log_prices: Array) -> Array:
+        return (log_prices - self.centre) * self.tightness
+
+    def misfits(self, errors: Array) -> Array:
+        """ρ of each error."""
+        return _OUTLIER**2 / 2 * log(1 + (self._residuals(errors) / _OUTLIER) ** 2)
+
+    def misfit_slopes(self, errors: Array) -> tuple[Array, Array]:
+        """ρ', and a positive stand-in for ρ''."""
+        residuals, two_sided = self._residuals(errors), self.two_sided
+        above, below = (jax.nn.sigmoid((side - _WALL) / _SOFTNESS) for side in (errors, -errors))
+        slope = _STEEPNESS * above + two_sided * (1 + _STEEPNESS * below)
+        bend = _STEEPNESS / _SOFTNESS * (above * (1 - above) - two_sided * below * (1 - below))
+        trust = 1 / (1 + (residuals / _OUTLIER) ** 2)
+        return trust * residuals * slope, trust * (slope**2 + jnp.maximum(residuals * bend, 0.0))
+
+    def _residuals(self, errors: Array) -> Array:
+        above, below = (softplus((side - _WALL) / _SOFTNESS) for side in (errors, -errors))
+        wall = _STEEPNESS * _SOFTNESS
+        return wall * above + self.two_sided * (errors - self.mid - wall * below)
+
+
+class _Penalty(NamedTuple):
+    """The roughness, θ' R θ / 2, and the hold on a tiny v. R's diagonal and those above it."""
+
+    diagonal: Array
+    upper: Array
+    outer: Array
+
+    def _times(self, theta: Array) -> Array:
+        outer = self.outer * after(after(theta)) + before(before(self.outer * theta))
+        return symmetric(self.diagonal, self.upper).times(theta) + outer
+
+    def value(self, theta: Array) -> Array:
+        too_low = jnp.minimum(theta - _LOW, 0.0)
+        return jnp.sum(theta * self._times(theta) + _HOLD * too_low**2) / 2
+
+    def gradient(self, theta: Array) -> Array:
+        return self._times(theta) + _HOLD * jnp.minimum(theta - _LOW, 0.0)
+
+    def curvature(self, theta: Array) -> tuple[Array, Array, Array]:
+        return self.diagonal + _HOLD * (theta < _LOW), self.upper, self.outer
+
+
+def _penalty_of(knots: Array, count: Array, total_vol: Array, smoothness: Array) -> _Penalty:
+    """Over u, which is linear in log strike near the money and logarithmic in it further out."""
+    u, index = jnp.arcsinh(jnp.log(knots) / (_CORE * total_vol)), jnp.arange(knots.shape[0])
+    gaps = jnp.where(index + 1 < count, after(u) - u, 1.0)
+    slopes = jnp.where(index + 1 < count, _SLOPE / gaps, 0.0)
+
+    # The bend at a knot is left θ[-1] - (left + right) θ[0] + right θ[1].
+    inner = (index > 0) & (index + 1 < count)
+    left, right = before(1 / gaps), 1 / gaps
+    bends = inner * _BEND * (1 + _BULK * jnp.exp(-(u**2))) * 2 / (before(gaps) + gaps)
+    both = left + right
+    diagonal = bends * both**2 + after(bends * left**2) + before(bends * right**2)
+    upper = -bends * both * right - after(bends * both * left)
+    return _Penalty(
+        smoothness * (diagonal + slopes + before(slopes)) + jnp.where(index < count, _LEVEL, 1.0),
+        smoothness * (upper - slopes),
+        smoothness * after(bends * left * right),
+    )
+
+
+class _PartMove(NamedTuple):
+    steps: Array
+    move: Array
+    errors: Array  # linearised, after that move
+    gain: Array
+    goes_on: Array
+
+
+class SpreadLoss(Loss):
+    """A trial's derivatives are those of each point's log price, as from `prices_and_slopes`."""
+
+    # The last is small enough for a bump of 0.1 bp to agree with the Greeks.
+    least_damping, rough_gain, last_gain = 0.1, 1e-1, 1e-10
+
+    def __init__(self, problem: SpreadProblem, equation: Equation) -> None:
+        setup, edges, pieces, _ = equation
+        self.polished_gain, self.prior = self.last_gain, setup.prior.log_v
+        self.knots, self.points = problem.knot_count, problem.quote_count + problem.ceiling_count
+        centre, tightness, mid = setup.targets
+        self.bands = _Bands(centre, tightness, mid, jnp.arange(len(mid)) < problem.quote_count)
+        total_vol = setup.prior.total_vol
+        self.penalty = _penalty_of(problem.knots, self.knots, total_vol, problem.smoothness)
+        # Each point's cell, its t there, and the piece of v that holds it.
+        x = jnp.minimum(setup.x, edges[-1])
+        self.cell = cell = cell_at(edges, x)
+        self.t = 2 * (x - edges[cell]) / (edges[cell + 1] - edges[cell]) - 1
+        self.piece = pieces[cell]
+
+    def log_v(self, theta: Array) -> Array:
+        return self.prior + theta
+
+    def theta(self, log_v: Array) -> Array:
+        return log_v - self.prior
+
+    def log_prices(self, layer: Layer) -> Array:
+        (value,) = series_at(pick(layer.coefficients.T, self.cell), self.t, 1)
+        return jnp.log(value) - pick(layer.depth, self.cell)
+
+    def value(self, theta: Array, log_prices: Array) -> Array:
+        return self.bands.misfits(self.bands.errors(log_prices)).sum() + self.penalty.value(theta)
+
+    def blank_derivatives(self) -> Array:
+        return jnp.zeros((len(self.t), 4))
+
+    def trial(self, theta: Array, solved: Linearisation) -> Trial:
+        log_prices, slopes = prices_and_slopes(solved, self.cell, self.t, self.points)
+        errors = self.bands.errors(log_prices)
+        (value,) = self._along_line(theta[None], errors, errors, jnp.zeros(1))
+        is_sound = (solved.tangents.truncation < _USELESS_TRUNCATION) & jnp.isfinite(slopes.sum())
+        return Trial(value, is_sound, log_prices, slopes)
+
+    def move(
+        self, theta: Array, trial: Trial, coupling: Coupling, damping: Array
+    ) -> tuple[Array, Array]:
+        """ρ has corners that a quadratic cannot see. So this takes a few Newton steps on the loss
+        of the linearised errors, each with a line search. That needs no further solve.
+        """
+
+        def extend(last: _PartMove) -> _PartMove:
+            step, change, gain = self._newton_step(
+                theta, last, trial.derivatives, coupling, damping
+            )
+
+            def best_length() -> Array:
+                lengths = jnp.asarray(_LENGTHS)
+                moves = last.move[None] + lengths[:, None] * step[None]
+                values = self._along_line(theta[None] + moves, last.errors, change, lengths)
+                return lengths[jnp.argmin(values + damping * jnp.sum(moves**2, axis=1) / 2)]
+
+            is_large, count = gain > _SMALL_GAIN, last.steps + 1
+            length = lax.cond(is_large, best_length, lambda: jnp.ones(()))
+            move, errors = last.move + length * step, last.errors + length * change
+            return _PartMove(
+                count, move, errors, last.gain + gain, is_large & (count < _NEWTON_STEPS)
+            )
+
+        errors, zero = self.bands.errors(trial.log_prices), jnp.zeros(())
+        start = _PartMove(jnp.zeros((), int), jnp.zeros_like(theta), errors, zero, jnp.array(True))
+        found = lax.while_loop(lambda last: last.goes_on, extend, start)
+        return found.move / jnp.maximum(1.0, jnp.max(jnp.abs(found.move)) / _MAX_MOVE), found.gain
+
+    def _along_line(self, thetas: Array, errors: Array, change: Array, lengths: Array) -> Array:
+        """`value` for each θ, with the errors moved by each of the `lengths` times `change`."""
+
+        def add(totals: Array, block: tuple[_Bands, Array, Array]) -> tuple[Array, None]:
+            bands, errors, change = block
+            moved = errors[None] + lengths[:, None] * change[None]
+            return totals + jax.vmap(bands.misfits)(moved), None
+
+        start = jnp.zeros((len(lengths), BLOCK))
+        totals, _ = scan_blocks(add, start, (self.bands, errors, change), self.points)
+        return totals.sum(axis=1) + jax.vmap(self.penalty.value)(thetas)
+
+    def _sums_by_piece(self, errors: Array, slopes: Array) -> Array:
+        """[piece, 5, 4]: the misfit's Hessian in a piece's four numbers, and then its gradient."""
+
+        def weigh(block: tuple[_Bands, Array]) -> tuple[Array, Array]:
+            bands, errors = block
+            slope, curvature = bands.misfit_slopes(errors)
+            return slope * bands.tightness, curvature * bands.tightness**2
+
+        slope, curvature = map_blocks(weigh, (self.bands, errors), self.points)
+        factors = jnp.concatenate([curvature[:, None] * slopes, slope[:, None]], axis=1)
+
+        def add(point: Array, sums: Array) -> Array:
+            piece, factor, own = row_of((self.piece, factors, slopes), point)
+            return with_row(sums, piece, row(sums, piece) + factor[:, None] * own[None])
+
+        return lax.fori_loop(0, self.points, add, jnp.zeros((len(self.prior) + 1, 5, 4)))
+
+    def _newton_step(
+        self, theta: Array, last: _PartMove, slopes: Array, coupling: Coupling, damping: Array
+    ) -> tuple[Array, Array, Array]:
+        """The step on from the last move, its change of the errors, and its gain."""
+        sums, theta = self._sums_by_piece(last.errors, slopes), theta + last.move
+        # Each knot is the left one of the piece after it, and the right one of the piece before.
+        ahead, behind = jnp.moveaxis(sums[1:], 0, -1), jnp.moveaxis(sums[:-1], 0, -1)
+        own = self.penalty.curvature(theta)
+        curvature = Curvature(
+            (own[0] + damping + ahead[0, 0] + behind[1, 1], own[1] + ahead[0, 1], own[2]),
+            Tridiagonal(behind[1, 2], ahead[0, 2] + behind[1, 3], ahead[0, 3]),
+            (ahead[2, 2] + behind[3, 3], ahead[2, 3]),
+        )
+        gradient = ahead[4, 0] + behind[4, 1] + coupling.pulled_back(ahead[4, 2] + behind[4, 3])
+        gradient += self.penalty.gradient(theta) + damping * last.move
+        step, prices = coupling.minimum(curvature, gradient, self.knots)
+
+        sides = [jnp.pad(field, side) for field in (step, prices) for side in [(1, 0), (0, 1)]]
+        change = jnp.sum(slopes * jnp.stack(sides, axis=1)[self.piece], axis=1)
+        return step, change * self.bands.tightness, -jnp.sum(step * gradient)

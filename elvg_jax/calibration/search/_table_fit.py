@@ -1,0 +1,201 @@
+"""The fit of a table of vols, with a knot at every quote: exact where it can be, else the closest.
+
+With n quotes whose errors in vol are e, and Δz the gaps between them in standard deviations, the
+closest fit of a maturity minimises
+
+    n/2 log(mean e² + floor²) + Σ (Δθ)² / (2 wander² Δz) + weak terms that bound θ.
+
+The logarithm lets the quotes set their own noise level: smoothness may cost a few percent of
+whatever error they force, and next to nothing where they can be met. A ceiling is a further error,
+which counts only above the price that a later quote allows. The loss's points are the unknowns.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from elvg_jax._arrays import AnyArray
+from elvg_jax.calibration.search._banded import Coupling, Curvature, Tridiagonal, symmetric
+from elvg_jax.calibration.search._guess import butterfly_arbitrage, chord_slopes, guess_of
+from elvg_jax.calibration.search._jacobian import Linearisation, Unknowns
+from elvg_jax.calibration.search._prior import smile_prior
+from elvg_jax.calibration.search._problem import Equation, Loss, Problem, Setup, Trial
+from elvg_jax.calibration.search._targets import Smile, Targets, targets_of
+from elvg_jax.model.equation._coefficients import drift_of
+from elvg_jax.model.equation._step import Layer
+from elvg_jax.runtime._blocks import pick
+
+# What an unknown's price is held to.
+NO_ROLE, QUOTE, CEILING = 0, 1, 2
+HIGHEST = 2.5  # θ, past which the density would have a hole
+
+_NOISE_FLOOR = 1e-3  # errors in vol below this are no reason to roughen v
+_FLOOR_NEAR_ROOT, _LOOSER_NEAR_ROOT = 1e-6, 2.0
+_POLISHED_GAIN = 1e-13  # under ceilings, whose push the Greeks need to several digits
+_MAX_MOVE, _BEND = 2.0, 0.5
+_CEILING_WEIGHT = 0.03
+# A tiny v needs many cells and buys little, so below `_LOW` θ is held more tightly.
+_LOW, _WANDER_LOW = -3.0, 4.0
+_WANDER_HIGH, _BULK = 0.3, 2.0  # above `HIGHEST`, within about so many deviations
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TableProblem(Problem):
+    # From a good start, cells a little narrower than it needs mostly spare a second mesh.
+    cell_widths: ClassVar = 1.0, 0.93
+
+    quoted: Unknowns
+    role: AnyArray  # [unknown]
+    aim: AnyArray  # the vol that each unknown aims at, as an index into the flattened vols
+    aim_factor: AnyArray  # on that vol
+    try_exact: AnyArray
+    wander: AnyArray  # how far θ is expected to stray over one standard deviation
+
+    def set_up(self, vols: Sequence[Array]) -> Setup:
+        (mids,), x, maturity, forward = vols, self.x, self.maturity, self.forward
+        earlier = Smile(
+            jnp.append(0.0, maturity[:-1]),
+            jnp.append(1.0, forward[:-1]),
+            jnp.roll(x, 1, axis=0),
+            jnp.roll(mids, 1, axis=0),
+        )
+        later = Smile(
+            jnp.append(maturity[1:] * (self.knot_count[1:] > 0), 0.0),
+            *(jnp.roll(field, -1, axis=0) for field in (forward, x, mids)),
+        )
+        prior = jax.vmap(smile_prior)(self, self.quoted, mids, earlier, later)
+
+        aimed_x = jax.vmap(pick)(self.knots, self.unknowns.knot)
+        priced = [
+            (x, mids, maturity, forward),
+            (aimed_x, pick(mids.ravel(), self.aim) * self.aim_factor, maturity, forward),
+            jax.vmap(Smile.at)(earlier, x),
+        ]
+        # In one call, so that Black's formula is compiled once.
+        stacked = jax.vmap(jax.vmap(targets_of))(*map(jnp.stack, zip(*priced, strict=True)))
+        quotes, aims, previous = (Targets(*(field[n] for field in stacked)) for n in range(3))
+
+        drift, chords = drift_of(forward), jax.vmap(chord_slopes)(quotes, self.quote_count, forward)
+        butterfly = jax.vmap(butterfly_arbitrage)(chords, self.quote_count)
+        guess = jax.vmap(guess_of)(
+            self.quoted, quotes, chords, butterfly, prior.log_v, drift, previous.log_value
+        )
+        return Setup(
+            self,
+            drift,
+            prior,
+            quotes.log_value,
+            aims.x,
+            targets=(aims.log_value, aims.vol_per_log),
+            last_strike=aims.x.max(axis=1),
+            # At a large total vol, a vol needs many more of its price's digits.
+            extra_damping=jnp.log1p(quotes.vol_per_log.max(axis=1)),
+            guess=guess,
+            butterfly=butterfly,
+            may_be_exact=self.try_exact & ~butterfly.any(axis=1),
+        )
+
+    def loss(self, equation: Equation) -> Loss:
+        return ClosestLoss(self, equation)
+
+
+class ClosestLoss(Loss):
+    """Where Newton's method is to follow, it gives up smoothness to come near a root.
+
+    Under ceilings it keeps its floor. A lower one would make them hard walls, whose push is lost
+    in rounding, with the Greeks.
+    """
+
+    least_damping, rough_gain, last_gain = 1e-2, 1e-2, 1e-9
+
+    def __init__(self, problem: TableProblem, equation: Equation) -> None:
+        self.problem, self.setup, self.pieces = problem, equation.setup, equation.pieces
+        near_root, has_ceilings = self.setup.may_be_exact, (problem.role == CEILING).any()
+        self.floor = jnp.where(near_root & ~has_ceilings, _FLOOR_NEAR_ROOT, _NOISE_FLOOR)
+        self.polished_gain = jnp.where(has_ceilings, _POLISHED_GAIN, self.last_gain)
+        x, total_vol = self.setup.x, self.setup.prior.total_vol
+        wander = problem.wander * jnp.where(near_root, _LOOSER_NEAR_ROOT, 1.0)
+        self.roughness = _random_walk(problem.unknowns, jnp.diff(jnp.log(x)) / total_vol, wander)
+        # In the wings a high θ is a fat tail, and no hole.
+        z = jnp.log(x / problem.forward) / total_vol
+        self.highest = jnp.where(near_root, 1e3, HIGHEST) + (z / _BULK) ** 4
+
+    def log_v(self, theta: Array) -> Array:
+        return self.setup.prior.log_v + self.problem.unknowns.interpolate(theta)
+
+    def theta(self, log_v: Array) -> Array:
+        return self.problem.unknowns.taken_from(log_v - self.setup.prior.log_v)
+
+    def log_prices(self, layer: Layer) -> Array:
+        cell = self.problem.unknowns.cell_before(self.pieces)
+        return jnp.log(pick(layer.edge_value, cell)) - pick(layer.depth, cell + 1)
+
+    def value(self, theta: Array, log_prices: Array) -> Array:
+        noise = self._noise(self._errors(log_prices)[0])
+        penalty = jnp.sum(theta * self.roughness.times(theta) + self._astray(theta)[0] ** 2)
+        return (self.problem.quote_count * jnp.log(noise) + penalty) / 2
+
+    def blank_derivatives(self) -> Any:
+        return (jnp.zeros_like(self.highest),) * 3
+
+    def trial(self, theta: Array, solved: Linearisation) -> Trial:
+        log_prices = solved.step.solution.log_prices(solved.stencil.cell)
+        errors, weight = self._errors(log_prices)
+        noise, (astray, slope) = self._noise(errors), self._astray(theta)
+        pull = solved.coupling.pulled_back(errors * weight / noise)
+        push = self.roughness.times(theta) + astray * slope
+        # Where θ has run far out, prices are linear in exp(±θ), whose curvature equals its
+        # slope. Gauss-Newton misses that, and would overshoot for ever. Far from the minimum
+        # the term would only shorten the steps, so the penalty's slope caps it.
+        in_theta = jnp.minimum(jnp.abs(pull), 2 * jnp.abs(push)) + slope**2
+        is_sound, derivatives = (
+            jnp.isfinite(pull + push).all(),
+            (pull + push, in_theta, weight**2 / noise),
+        )
+        return Trial(self.value(theta, log_prices), is_sound, log_prices, derivatives)
+
+    def move(
+        self, theta: Array, trial: Trial, coupling: Coupling, damping: Array
+    ) -> tuple[Array, Array]:
+        (gradient, in_theta, in_prices), zero = trial.derivatives, jnp.zeros_like(theta)
+        bands = self.roughness.diagonal + in_theta + damping, self.roughness.upper, zero
+        curvature = Curvature(bands, Tridiagonal(zero, zero, zero), (in_prices, zero))
+        move, _ = coupling.minimum(curvature, gradient, self.problem.unknowns.size)
+        return _bent(move), -jnp.sum(move * gradient)
+
+    def _errors(self, log_prices: Array) -> tuple[Array, Array]:
+        """The errors in vol, to first order in the log prices, and their slopes in those."""
+        aimed, vol_per_log = self.setup.targets
+        role, excess = self.problem.role, log_prices - aimed
+        above_ceiling = (role == CEILING) & (excess > 0)
+        weight = vol_per_log * ((role == QUOTE) + _CEILING_WEIGHT * above_ceiling)
+        return weight * excess, weight
+
+    def _noise(self, errors: Array) -> Array:
+        return jnp.sum(errors**2) / self.problem.quote_count + self.floor**2
+
+    def _astray(self, theta: Array) -> tuple[Array, Array]:
+        """How far θ is too low or too high, in wanders, and the slope of that."""
+        slope = (theta < _LOW) / _WANDER_LOW + (theta > self.highest) / _WANDER_HIGH
+        return slope * (theta - jnp.clip(theta, _LOW, self.highest)), slope
+
+
+def _random_walk(unknowns: Unknowns, gaps: Array, wander: Array) -> Tridiagonal:
+    """The penalty's quadratic part: θ as a random walk over the gaps, loosely held at zero."""
+    inner = jnp.arange(len(gaps)) < unknowns.size - 1
+    links = jnp.where(inner, 1 / (wander**2 * (gaps + 1e-3)), 0.0)
+    level = jnp.where(unknowns.used, 1 / (wander**2 * unknowns.size), 1.0)
+    diagonal = level + jnp.append(links, 0.0) + jnp.append(0.0, links)
+    return symmetric(diagonal, -jnp.append(links, 0.0))
+
+
+def _bent(move: Array) -> Array:
+    """Take the move in exp(-θ/2), in which prices are closer to linear, and bound it."""
+    most = jnp.where(move > 0, -jnp.expm1(-_BEND * _MAX_MOVE), jnp.expm1(_BEND * _MAX_MOVE))
+    relative = _BEND * move
+    return -jnp.log1p(-relative / jnp.maximum(1.0, jnp.max(jnp.abs(relative) / most))) / _BEND

@@ -1,1 +1,0 @@
-"""The smooth fit inside bids and asks. Private."""

@@ -1,0 +1,109 @@
+"""Arbitrage in the quotes themselves, whatever the model.
+
+At one forward moneyness k, undiscounted prices over the forward must be convex in k (or there is a
+butterfly) and must rise with maturity (or there is a calendar spread). All of it runs in NumPy.
+"""
+
+import numpy as np
+
+from elvg_jax._arrays import Bools, Floats, Ints
+from elvg_jax.market._book import Book, Curves
+from elvg_jax.special import _host_black as black
+from elvg_jax.special._host_black import normal_cdf
+
+_ROUNDING = 1e-12
+
+
+def plain_butterflies(book: Book, curves: Curves) -> Bools:
+    """Which quotes lie above the chord of their neighbours by more than rounding."""
+    k = book.strike / curves.forwards[book.term]
+    total_vol = book.vol * np.sqrt(curves.maturities[book.term])
+    d2 = -np.log(k) / total_vol - total_vol / 2
+    puts = k * normal_cdf(-d2) - normal_cdf(-d2 - total_vol)
+    same_term = np.diff(book.term) == 0
+    slopes = np.diff(puts) / np.where(same_term, np.diff(k), np.nan)
+    slopes_below = np.where(np.append(True, ~same_term[:-1]), (puts / k)[:-1], np.roll(slopes, 1))
+    return np.append(slopes < slopes_below - 1e-12, False)
+
+
+def _chord_above(k: Floats, puts: Floats, calls: Floats, at: Floats) -> Floats:
+    """The most that a convex price through the points can be, out of the money."""
+    put = np.interp(at, np.append(0.0, k), np.append(0.0, puts), right=np.nan)
+    put = np.where(at > k[-1], calls[-1] + at - 1, put)
+    return np.where(at > 1, np.interp(at, np.append(0.0, k), np.append(1.0, calls)), put)
+
+
+def _lines_below(k: Floats, puts: Floats, calls: Floats, at: Floats) -> Floats:
+    """The least that it can be: the chords on either side, extended."""
+    k, puts, calls = np.append(0.0, k), np.append(0.0, puts), np.append(1.0, calls)
+    above = np.searchsorted(k, at)
+
+    def line(near: Ints, far: Ints) -> Floats:
+        exists = (np.minimum(near, far) >= 0) & (np.maximum(near, far) < len(k))
+        near, far = np.where(exists, near, 0), np.where(exists, far, 1)
+        first, second = (np.where(at > 1, calls[end], puts[end]) for end in (near, far))
+        extended = first + (second - first) * (at - k[near]) / (k[far] - k[near])
+        return np.where(exists, extended, 0.0)
+
+    last_call = np.where(at > 1, calls[-1], calls[-1] + at - 1)
+    falling = np.where(at <= k[-1], last_call, 0.0)
+    return np.max([line(above - 1, above - 2), line(above, above + 1), falling], axis=0)
+
+
+def calendar_arbitrage(
+    term: Ints, k: Floats, puts: Floats, calls: Floats, butterfly: Bools
+) -> Bools:
+    """Which quotes are too cheap for an earlier maturity's, at the same forward moneyness k.
+
+    Prices are undiscounted and in units of the forward. Quotes marked in `butterfly` are
+    already known to be too dear, so they accuse no others.
+    """
+    value = np.where(k > 1, calls, puts)
+    flagged = np.zeros(len(k), bool)
+    for index in range(term[-1] + 1):
+        own, later = np.flatnonzero(term == index), term > index
+        sound = own[~butterfly[own]]
+        if len(sound):
+            floor = _lines_below(k[sound], puts[sound], calls[sound], k[later])
+            flagged[later] |= (floor > 0) & (value[later] <= floor)
+
+        earlier = (term < index) & ~butterfly & (value > 0)
+        dear = k[earlier][value[earlier] >= _chord_above(k[own], puts[own], calls[own], k[earlier])]
+        flagged[own[np.abs(dear[:, None] - k[own]).argmin(axis=1)]] = True
+    return flagged
+
+
+def _cheapest_cover(k: Floats, asks: Floats) -> tuple[Floats, Floats]:
+    """The corners of the highest convex, falling curve under these calls and the forward."""
+    from scipy.optimize import isotonic_regression
+
+    order = np.lexsort((asks, k))
+    k, first = np.unique(np.append(0.0, k[order]), return_index=True)
+    asks = np.minimum.accumulate(np.append(1.0, asks[order])[first])
+    if len(k) < 2:
+        return k, asks
+    corners = isotonic_regression(np.diff(asks) / np.diff(k), weights=np.diff(k)).blocks
+    return k[corners], asks[corners]
+
+
+def spread_arbitrage(book: Book, curves: Curves) -> tuple[Bools, Bools]:
+    """Which bids are above the cost of a cover from the asks of their own, and of later, expiries.
+
+    Those are butterfly and calendar arbitrage. Prices are undiscounted calls in units of the
+    forward, and a quote without a spread is its own bid and ask.
+    """
+    k = book.strike / curves.forwards[book.term]
+    root_time, intrinsic = np.sqrt(curves.maturities[book.term]), np.maximum(1 - k, 0.0)
+    sides = (book.bid_vol, book.ask_vol) if book.has_spreads else (book.vol, book.vol)
+    bids, asks = (intrinsic + black.price(np.log(k), vol * root_time) for vol in sides)
+
+    butterfly, calendar = np.zeros((2, len(k)), bool)
+    later = np.zeros(0), np.zeros(0)
+    for term in reversed(range(len(curves.maturities))):
+        own = book.term == term
+        offered = own & np.isfinite(asks)
+        cover = _cheapest_cover(k[offered], asks[offered])
+        later = _cheapest_cover(np.append(later[0], cover[0]), np.append(later[1], cover[1]))
+        butterfly[own] = bids[own] > np.interp(k[own], *cover) + _ROUNDING
+        calendar[own] = bids[own] > np.interp(k[own], *later) + _ROUNDING
+    return butterfly, calendar & ~butterfly

@@ -1,0 +1,134 @@
+"""A table of vols: the checks that refuse it as a whole, and one quote a maturity and strike."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Bools, Floats, Ints
+from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_ROWS, MAX_STRIKES, MAX_YEARS
+from elvg_jax.market._book import (
+    Book,
+    Cleaned,
+    Curves,
+    first_reasons,
+    out_of_range,
+    require_few_strikes,
+    starts_group,
+)
+from elvg_jax.special._host_black import normal_cdf
+
+# A far wing a day from expiry can reach 800%, but no whole surface is at 400%.
+MAX_VOL, _MAX_MEDIAN_VOL = 10.0, 4.0
+_HIGH_RATE = 0.2
+
+
+class Rows(NamedTuple):
+    """The input, one entry a row."""
+
+    maturity: Floats
+    strike: Floats
+    vol: Floats
+    spot: Floats
+    rate: Floats
+    dividend: Floats
+    call: Floats  # 1, 0, or NaN where the input does not say
+
+
+def mostly_in_percent(vols: Floats) -> bool:
+    return bool(2 * np.count_nonzero(vols > _MAX_MEDIAN_VOL) > len(vols))
+
+
+def rate_warnings(name: str, rates: Floats) -> list[str]:
+    """-0.55 may well have meant -0.55%."""
+    if not np.any(np.abs(rates) > _HIGH_RATE):
+        return []
+    furthest = rates[np.nanargmax(np.abs(rates))]
+    return [f"The {name} is read as a decimal, and reaches {furthest:.0%}."]
+
+
+def check_rows(rows: Rows, place: Callable[[str, int], str]) -> None:
+    """Raise for the first fault. `place` names a field of a row in the user's terms."""
+
+    def require(name: str, valid: Bools, rule: str) -> None:
+        if not valid.all():
+            row = int(np.argmin(valid))
+            raise InputError(f"{place(name, row)} is {getattr(rows, name)[row]:g}: {rule}")
+
+    if len(rows.vol) > MAX_ROWS:
+        raise InputError(f"{len(rows.vol):,} quotes are over the limit of {MAX_ROWS:,}")
+    for name in ("maturity", "strike", "vol", "spot"):
+        values = getattr(rows, name)
+        require(name, np.isfinite(values) & (values > 0), "it must be positive and finite")
+
+    in_percent = "that looks like percent; give decimals (0.05 for 5%)"
+    for name in ("rate", "dividend"):
+        require(name, np.isfinite(getattr(rows, name)), "it must be finite")
+        require(name, np.abs(getattr(rows, name)) < 1, in_percent)
+    highest = _MAX_MEDIAN_VOL if mostly_in_percent(rows.vol) else MAX_VOL
+    require("vol", rows.vol < highest, in_percent)
+    require("maturity", rows.maturity <= MAX_YEARS, f"give years, up to {MAX_YEARS:g}, not days")
+
+    require("spot", rows.spot == rows.spot[0], f"all quotes must share one, here {rows.spot[0]:g}")
+    _, first, group = np.unique(rows.maturity, return_index=True, return_inverse=True)
+    for name in ("rate", "dividend"):
+        values = getattr(rows, name)
+        agrees = np.abs(values - values[first][group]) < 1e-12
+        require(name, agrees, f"an earlier quote of that maturity has another {name}")
+
+
+class Vols(NamedTuple):
+    """One entry a row."""
+
+    term: Ints
+    strike: Floats
+    call: Floats  # 1, 0, or NaN where the input does not say
+    vol: Floats
+
+
+def _merge_weights(rows: Vols, curves: Curves, log_k: Floats, total_vol: Floats) -> Floats:
+    """The paper's 1 - |delta|, or equal weights for rows that are not marked call or put."""
+    signed_d1 = (2 * rows.call - 1) * (total_vol / 2 - log_k / total_vol)
+    after_dividends = (curves.forwards * curves.discounts / curves.spot)[rows.term]
+    delta = np.minimum(after_dividends, 1.0) * normal_cdf(signed_d1)
+    return np.where(np.isnan(rows.call), 0.5, np.maximum(1 - delta, 1e-16))
+
+
+def merged_vols(rows: Vols, curves: Curves) -> Cleaned:
+    """Sort, drop repeats and unusable rows, and merge the rest."""
+    order = np.lexsort((rows.vol, rows.call, rows.strike, rows.term))
+    rows = Vols._make(field[order] for field in rows)
+
+    log_k = np.log(rows.strike / curves.forwards[rows.term])
+    total_vol = rows.vol * np.sqrt(curves.maturities[rows.term])
+    keys = np.stack([rows.term, rows.strike, rows.vol, np.nan_to_num(rows.call, nan=-1)])
+    repeats = np.concatenate([[False], (keys[:, 1:] == keys[:, :-1]).all(axis=0)])
+    faults = {"repeats another row": repeats, **out_of_range(log_k, total_vol)}
+    keep, reasons = first_reasons(faults, order)
+    if not keep.any():
+        raise InputError(
+            f"no quote is usable. This is typical: {reasons[order[0]]}. "
+            f"Check that the spot ({curves.spot:g}) and the strikes are in the same units"
+        )
+    rows, log_k, total_vol = Vols._make(field[keep] for field in rows), log_k[keep], total_vol[keep]
+
+    new_term = np.diff(rows.term, prepend=-1) > 0
+    first = np.flatnonzero(new_term | starts_group(rows.strike))
+    sizes = np.diff(first, append=len(rows.term))
+    vol, notes = rows.vol, []
+    if sizes.max() > 1:
+        weights = _merge_weights(rows, curves, log_k, total_vol)
+        mean = np.add.reduceat(weights * vol, first) / np.add.reduceat(weights, first)
+        vol = np.where(sizes > 1, mean, vol[first])
+        how = "equal weights" if np.isnan(rows.call).all() else "weights 1 - |delta|"
+        notes.append(f"At {np.sum(sizes > 1)} strikes several quotes were merged, with {how}.")
+
+    # A quote keeps its own type; a merged or unmarked one is the option out of the money.
+    side = np.add.reduceat(rows.call, first) / sizes
+    call = np.where((side == 0) | (side == 1), side == 1, log_k[first] >= 0)
+    term = (np.cumsum(new_term) - 1)[first]
+    book = Book(term, rows.strike[first], call, vol, *np.full((4, len(first)), np.nan))
+    curves = curves.only(rows.term[new_term])
+    require_few_strikes(book, curves, MAX_STRIKES)
+    return Cleaned(book, curves, reasons, tuple(notes))

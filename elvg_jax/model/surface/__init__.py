@@ -1,0 +1,1 @@
+"""From the local variance of every maturity to a price at any strike and time. Private."""

@@ -1,0 +1,168 @@
+"""Forward and discount curves, and the dividends that a forward drops by.
+
+Both curves are log-linear between the maturities, and keep the last zero rate after them. On an
+ex-date the underlying goes from S to
+
+    S (1 - proportional) - cash,
+
+and an option that expires at that moment sees the drop. The functions take NumPy's arrays or JAX's.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from elvg_jax._arrays import AnyArray, Floats, array_module
+from elvg_jax._errors import InputError
+from elvg_jax.runtime._blocks import bucket, count_below, pick
+from elvg_jax.runtime._programs import program
+
+# What carries the drift: the model's random clock, or the forward with x = K / F.
+Carry: TypeAlias = Literal["clock", "forward"]
+
+# Each round gains a factor of about the share of the spot that is paid out.
+_CARRY_ROUNDS, _SHARE_ROUNDS = 12, 100
+_NEVER = 1e6  # years
+
+
+def checked_carry(carry: object) -> Carry:
+    if carry not in ("clock", "forward"):
+        raise InputError(f"carry is {carry!r}: it must be 'clock' or 'forward'")
+    return "clock" if carry == "clock" else "forward"
+
+
+def curve_at(
+    today: AnyArray, maturities: AnyArray, levels: AnyArray, maturity: AnyArray
+) -> AnyArray:
+    """Log-linear from `today` through `levels`, then at the last one's zero rate."""
+    xp = array_module(today, maturities, levels, maturity)
+    times, levels = xp.append(0.0, maturities), xp.append(today, levels)
+    step = step_at(maturities, maturity)
+    start = xp.where(maturity > times[-1], 0, step)
+    end, last = pick(times, step + 1), pick(levels, step + 1)
+    rate = xp.log(last / pick(levels, start)) / (end - pick(times, start))
+    # From the nearer end, so that today and the maturities come back to the last bit.
+    anchor = xp.where(2 * maturity < pick(times, step) + end, step, step + 1)
+    level = pick(levels, anchor) * xp.exp(rate * (maturity - pick(times, anchor)))
+    return xp.where(maturity >= 0, level, np.nan)
+
+
+def step_at(maturities: AnyArray, maturity: AnyArray) -> AnyArray:
+    """The j with T[j - 1] < maturity <= T[j], or the last one."""
+    return count_below(maturities[:-1], maturity)
+
+
+class Dividends(NamedTuple):
+    """One entry an ex-date, in order."""
+
+    time: AnyArray
+    cash: AnyArray
+    proportional: AnyArray
+
+    def growth(self, carry: AnyArray, maturity: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """a and b of F = a S - b."""
+        xp = array_module(self, carry, maturity)
+        time, cash, log_kept = (
+            xp.expand_dims(field, tuple(range(xp.ndim(maturity))))
+            for field in (self.time, self.cash, xp.log1p(-self.proportional))
+        )
+        left = maturity[..., None] - time
+        total = xp.sum(xp.where(left >= 0, log_kept, 0.0), axis=-1)
+        later = carry[..., None] * xp.maximum(left, 0.0) + total[..., None] - log_kept.cumsum(-1)
+        owed = xp.sum(xp.where(left >= 0, cash * xp.exp(later), 0.0), axis=-1)
+        return xp.exp(carry * maturity + total), owed
+
+    def carry(self, spot: AnyArray, forward: AnyArray, maturity: AnyArray) -> AnyArray:
+        """The one rate that takes the spot to the forward: the interest less the borrow rate."""
+        log = array_module(self, spot, forward, maturity).log
+        carry = log(forward / spot) / maturity
+        for _ in range(_CARRY_ROUNDS if len(self.time) else 0):
+            factor, owed = self.growth(carry, maturity)
+            carry = carry + log((forward + owed) / (factor * spot)) / maturity
+        return carry
+
+    def padded(self) -> "Dividends":
+        """To one of a few lengths, with dividends that never come."""
+        extra = bucket(len(self.time), 16, growth=4) - len(self.time) if len(self.time) else 0
+        pad = array_module(self).pad
+        rest = (pad(field, (0, extra)) for field in self[1:])
+        return Dividends(pad(self.time, (0, extra), constant_values=_NEVER), *rest)
+
+
+NO_DIVIDENDS = Dividends(*np.zeros((3, 0)))
+
+
+class Drop(NamedTuple):
+    """A dividend as a surface keeps it. Both parts are shares of the forward just before it."""
+
+    time: float
+    cash: float
+    proportional: float
+
+
+def shares_of(drops: tuple[Drop, ...]) -> Dividends:
+    return Dividends(*np.reshape(drops, (-1, 3)).T)
+
+
+def drops_of(
+    dividends: Dividends, spot: float, maturities: Floats, forwards: Floats
+) -> tuple[Drop, ...]:
+    """The shares under which the curve passes through the forwards and drops by the cash."""
+    time, cash, proportional = dividends
+    share, paid = np.zeros_like(cash), np.searchsorted(time, maturities, side="right")
+    for _ in range(_SHARE_ROUNDS if len(time) else 0):
+        if np.any(proportional + share >= 1):
+            first = np.argmax(proportional + share >= 1)
+            raise InputError(
+                f"the dividend of {cash[first]:g} in {time[first]:.4g} years is more than is left "
+                f"of the spot, {spot:g}: check that they are in the same units"
+            )
+        log_kept = np.append(0.0, np.cumsum(np.log1p(-proportional - share)))
+        growth = np.log(forwards / spot) - log_kept[paid]
+        within = np.interp(time, np.append(0.0, maturities), np.append(0.0, growth))
+        steady = np.where(time > maturities[-1], growth[-1] * time / maturities[-1], within)
+        share = cash / (spot * np.exp(steady + log_kept[:-1]))
+    return tuple(map(Drop, time.tolist(), share.tolist(), proportional.tolist()))
+
+
+class SurfaceCurves(NamedTuple):
+    """A surface's curves. The maturities are padded with the last."""
+
+    spot: AnyArray
+    maturities: AnyArray
+    forwards: AnyArray
+    discounts: AnyArray
+    shares: Dividends | None  # of the forward
+
+    def forward(self, maturity: AnyArray) -> AnyArray:
+        """As `curve_at`, but for the drops."""
+        spot, maturities, forwards, _, shares = self
+        if shares is None:
+            return curve_at(spot, maturities, forwards, maturity)
+        xp = array_module(self, maturity)
+        kept = xp.cumprod(xp.append(1.0, 1 - shares.cash - shares.proportional))
+
+        def kept_at(time: AnyArray) -> AnyArray:
+            return pick(kept, len(shares.time) - count_below(-shares.time[::-1], -time))
+
+        return curve_at(spot, maturities, forwards / kept_at(maturities), maturity) * kept_at(
+            maturity
+        )
+
+    def discount(self, maturity: AnyArray) -> AnyArray:
+        return curve_at(1.0, self.maturities, self.discounts, maturity)
+
+
+def _on_host(curve: Callable[[SurfaceCurves, AnyArray], AnyArray]) -> Callable[..., AnyArray]:
+    """NumPy for concrete arrays, and otherwise a program."""
+
+    def shortcut(*arguments: Any) -> AnyArray:
+        with np.errstate(all="ignore"):
+            return np.asarray(curve(*jax.tree.map(np.asarray, arguments)))
+
+    return program(points=1, shortcut=shortcut)(curve)
+
+
+forward_at, discount_at = _on_host(SurfaceCurves.forward), _on_host(SurfaceCurves.discount)

@@ -1,0 +1,194 @@
+"""`Model`: the record behind a `Surface`. It holds the knots, and solves them when first asked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from elvg_jax._arrays import AnyArray, Bools, Floats, is_traced
+from elvg_jax._errors import InputError
+from elvg_jax.model.equation._mesh import SPARE_CELLS, capacity_for
+from elvg_jax.model.surface._curves import (
+    Carry,
+    Dividends,
+    Drop,
+    SurfaceCurves,
+    discount_at,
+    forward_at,
+    shares_of,
+)
+from elvg_jax.model.surface._parameters import (
+    Knots,
+    Parameters,
+    local_variance_at,
+    maturity_bucket,
+    padded_knots,
+)
+from elvg_jax.model.surface._queries import Quantity, Solved, query
+from elvg_jax.model.surface._slices import Slices, solve_in_enough_room, solve_slices
+from elvg_jax.runtime._blocks import padded_rows
+from elvg_jax.runtime._programs import program
+
+# The room for cells when the knots are tracers, so that nobody can count what they need.
+_TRACED_CELLS = 4096
+
+
+@program(points=3)
+def _or_step_vol(knots: Knots, vol: Array, strike: Array, maturity: Array) -> Array:
+    """As two maturities' prices meet, and rounding hides their gap, Dupire's vol tends to σ / K."""
+    return jnp.where(vol == 0, jnp.sqrt(local_variance_at(knots, strike, maturity)) / strike, vol)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A pytree whose leaves are the parameters. Its methods take arrays that have been checked."""
+
+    parameters: Parameters
+    counts: tuple[int, ...]  # of each maturity's knots
+    carry: Carry
+    drops: tuple[Drop, ...] = ()
+    inherited_capacity: int | None = None
+    presolved: Solved | None = None  # traced knots are otherwise solved at every query
+
+    def tree_flatten(self) -> tuple[Any, tuple[Any, ...]]:
+        return self.parameters, (self.counts, self.carry, self.drops, self.traced_capacity)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[AnyArray]) -> "Model":
+        return cls(Parameters(*leaves), *static)
+
+    @property
+    def spot(self) -> AnyArray:
+        return self.parameters.spot
+
+    @property
+    def maturities(self) -> AnyArray:
+        return self.parameters.maturities
+
+    @property
+    def today(self) -> AnyArray:
+        """Where paths start. It moves for theta."""
+        return 0.0
+
+    @property
+    def ex_dates(self) -> Floats:
+        return np.array([drop.time for drop in self.drops])
+
+    def curves(self) -> SurfaceCurves:
+        if self.presolved is not None:
+            return self.presolved.curves
+        (spot, *curves), rows = self.parameters[:4], maturity_bucket(len(self.counts))
+        shares = shares_of(self.drops).padded() if self.drops else None
+        maturities, forwards, discounts = (padded_rows(curve, rows) for curve in curves)
+        return SurfaceCurves(spot, maturities, forwards, discounts, shares)
+
+    def knots(self) -> Knots:
+        return padded_knots(self.parameters, self.counts, self.carry)
+
+    def dividends(self) -> Dividends:
+        """In cash again, and counted from today."""
+        time, share, proportional = shares = shares_of(self.drops)
+        if not self.drops:
+            return shares
+        before = self.forward(time) / (1 - share - proportional)
+        return Dividends(time - self.today, share * before, proportional)
+
+    def forward(self, maturity: AnyArray) -> AnyArray:
+        return forward_at(self.curves(), maturity)
+
+    def discount(self, maturity: AnyArray) -> AnyArray:
+        return discount_at(self.curves(), maturity)
+
+    def local_variance(self, strike: AnyArray, maturity: AnyArray) -> AnyArray:
+        return local_variance_at(self.knots(), strike, maturity)
+
+    def query(
+        self, quantity: Quantity, strike: AnyArray, maturity: AnyArray, call: AnyArray = np.True_
+    ) -> Array:
+        return query(quantity, self.solution(), self.maturities, (strike, maturity, call))
+
+    def dupire_vol(self, strike: AnyArray, maturity: AnyArray) -> AnyArray:
+        vol = self.query("dupire_vol", strike, maturity)
+        if not is_traced(vol) and np.asarray(vol).all():
+            return vol
+        return _or_step_vol(self.knots(), vol, strike, maturity)
+
+    def deviations_at(self, maturity: Floats) -> Floats:
+        """One standard deviation of the log price: vol × √maturity at the forward."""
+        vol = self.query("implied_vol", self.forward(maturity), maturity)
+        return np.asarray(vol) * np.sqrt(maturity)
+
+    def strikes_at(self, maturities: Floats, deviations: Floats) -> Floats:
+        """[maturity, point], so many standard deviations from each forward."""
+        scale = self.deviations_at(maturities)[:, None]
+        return np.asarray(self.forward(maturities))[:, None] * np.exp(scale * deviations)
+
+    def knot_places(self) -> tuple[Bools, Floats, Floats]:
+        """Which entries of the padded rows are knots, and their maturities and strikes."""
+        strikes, counts = np.asarray(self.parameters.strikes), np.array(self.counts)
+        real = np.arange(strikes.shape[1]) < counts[:, None]
+        return real, np.repeat(np.asarray(self.maturities), counts), strikes[real]
+
+    def capacity_for(self, cells: float) -> int:
+        return capacity_for(cells, maturity_bucket(len(self.counts)))
+
+    @property
+    def cells(self) -> int:
+        """How many its concrete knots need."""
+        return int(self._slices.cells)
+
+    @property
+    def traced_capacity(self) -> int:
+        """The room for cells that a traced copy gets, with some to spare for bumps."""
+        if self.inherited_capacity is not None:
+            return self.inherited_capacity
+        traced = is_traced(self.parameters)
+        return self.capacity_for(_TRACED_CELLS if traced else SPARE_CELLS * self.cells)
+
+    def solved_in_fixed_room(self) -> Solved:
+        """It can be traced. Knots that outgrow the room give NaN."""
+        return Solved(self.curves(), solve_slices(self.knots(), capacity=self.traced_capacity))
+
+    def solution(self) -> Solved:
+        """Concrete knots are solved once, and raise `InputError` if they cannot be."""
+        if self.presolved is not None:
+            return self.presolved
+        return self.solved_in_fixed_room() if is_traced(self.parameters) else self._solved
+
+    def checked(self) -> Self:
+        if not is_traced(self.parameters):
+            self.solution()
+        return self
+
+    def with_parameters(self, parameters: Parameters, solved: Solved | None = None) -> "Model":
+        """The same knots with other values. If those are traced, they are solved once, here."""
+        if not is_traced(parameters):
+            return Model(parameters, self.counts, self.carry, self.drops)
+        model = Model(parameters, self.counts, self.carry, self.drops, self.traced_capacity)
+        return replace(model, presolved=solved or model.solution())
+
+    @cached_property
+    def _slices(self) -> Slices:
+        """Only for concrete knots: a cached tracer would outlive its trace."""
+        return solve_in_enough_room(self.knots())
+
+    @cached_property
+    def _solved(self) -> Solved:
+        if self.cells >= len(self._slices.edges):
+            raise InputError(
+                f"these variances need more than the limit of {self.capacity_for(self.cells)} "
+                "cells: they are tiny for their steps and range of strikes (σ² is in price units: "
+                "vol² × strike²)"
+            )
+        if not self._slices.accurate:
+            raise InputError(
+                "these knots cannot be solved to full accuracy: check that the variances "
+                "are positive, finite and in price units (vol² × strike²)"
+            )
+        return Solved(self.curves(), self._slices)

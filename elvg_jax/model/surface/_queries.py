@@ -1,0 +1,237 @@
+"""Prices, implied vols, densities and Dupire's vols at any strikes and maturities.
+
+Each point goes to the rule for its stretch of time. All rules share one search for roots and one
+answer of the slices, which are most of the compiled code, so a few programs serve every query.
+Inside a program the points are flat, [point].
+"""
+
+from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from elvg_jax._arrays import AnyArray, as_result, is_traced
+from elvg_jax.model.surface._curves import SurfaceCurves
+from elvg_jax.model.surface._root import increasing_root, stationary
+from elvg_jax.model.surface._slices import PricePoint, Slices, read_slice
+from elvg_jax.model.surface._time_rules import (
+    AfterLast,
+    AtTheMoney,
+    BeforeFirst,
+    Between,
+    OnMaturity,
+    at_the_money,
+)
+from elvg_jax.runtime._blocks import chosen, where_wanted
+from elvg_jax.runtime._chunks import POINTS_AT_ONCE
+from elvg_jax.runtime._programs import is_inlined, program
+from elvg_jax.special import _black as black
+from elvg_jax.special._log import log
+
+Quantity: TypeAlias = Literal["price", "implied_vol", "density", "dupire_vol"]
+
+_RULES: dict[str, Any] = {
+    "on_maturity": OnMaturity,
+    "before_first": BeforeFirst,
+    "between": Between,
+    "after_last": AfterLast,
+}
+_CLOCKED = {"between", "after_last"}  # these read `AtTheMoney`, and search for a root
+_FIELDS = {"price": "log_value", "implied_vol": "log_value", "density": "log_density"}
+_SOONEST = 1e-24  # years; stands in for maturity zero, where only limits exist
+_SMALLEST_MONEYNESS = 1e-100
+# What a rule sees in place of another rule's points, so that its derivatives there are finite.
+_HARMLESS = PricePoint(1.0, False, -2.5, 0.0, 0.7)  # type: ignore[arg-type]
+
+_QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
+
+
+class Solved(NamedTuple):
+    """All that a query reads."""
+
+    curves: SurfaceCurves
+    slices: Slices
+
+
+class QueryPoints(NamedTuple):
+    strike: AnyArray
+    maturity: AnyArray
+    call: AnyArray
+    quoted: AnyArray  # whether the maturity is one of the surface's, and is not differentiated
+
+
+def _stretches(maturities: AnyArray, maturity: AnyArray, quoted: AnyArray) -> dict[str, AnyArray]:
+    """Which points each rule serves."""
+    early, late = maturity <= maturities[0], maturity > maturities[-1]
+    return dict(zip(_RULES, [quoted, early & ~quoted, ~(early | late | quoted), late], strict=True))
+
+
+def _read(
+    slices: Slices,
+    atm: AtTheMoney | None,
+    k: Array,
+    maturity: Array,
+    wanted: dict[str, Array],
+    fields: list[str],
+) -> list[Array]:
+    """Those fields of an `Answer`."""
+    rules = {
+        name: _RULES[name].of(slices.maturities, atm, jnp.where(own, k, 1.0), maturity, own)
+        for name, own in wanted.items()
+    }
+    shape, zero = (1 + ("between" in rules), len(k)), jnp.zeros_like(k)
+
+    def of_own_rule(entry: Callable[[Any], Any], names: Any = rules, shape: Any = shape) -> Array:
+        """`entry(rule)`, under each point's own rule."""
+        first, *others = names
+        found = jnp.broadcast_to(entry(rules[first]), shape)
+        for name in others:
+            own = jnp.broadcast_to(entry(rules[name]), shape)
+            found = jnp.where(jnp.broadcast_to(wanted[name], shape), own, found)
+        return found
+
+    def by_rule(read: Callable[..., list[Array]], names: Any, y: Array, size: int) -> list[Array]:
+        """`read(rule, points, y)`, under each point's own rule."""
+        points = read_slice(
+            slices, of_own_rule(lambda r: r.rows), of_own_rule(lambda r: r.strikes(y))
+        )
+        found = [zero] * size
+        for name in names:
+            own = wanted[name]
+            seen = chosen(own[None], points, _HARMLESS)
+            compute = partial(read, rules[name], seen, jnp.where(own, y, 0.0))
+            found = compute() if len(rules) == 1 else where_wanted(own, compute, found)
+        return found
+
+    y = zero
+    if searching := [name for name in rules if name in _CLOCKED]:
+
+        def gap(y: Array) -> tuple[Array, Array]:
+            value, slope = by_rule(lambda rule, *given: list(rule.gap(*given)), searching, y, 2)
+            return value, slope
+
+        searched = jnp.any(jnp.stack([wanted[name] for name in searching]), axis=0)
+        guess, bound = (of_own_rule(attrgetter(f), searching, k.shape) for f in ("guess", "bound"))
+        root = partial(increasing_root, gap, bound, searched, jnp.where(searched, guess, 0.0))
+        # The price is the least over y.
+        y = stationary(root()) if fields == ["log_value"] else root()
+
+    def answer(rule: Any, *given: Any) -> list[Array]:
+        found = rule.answer(*given)
+        return [getattr(found, field) for field in fields]
+
+    return by_rule(answer, rules, y, len(fields))
+
+
+def _finish(
+    quantity: Quantity,
+    curves: SurfaceCurves,
+    points: QueryPoints,
+    forward: Array,
+    k: Array,
+    found: Array,
+) -> Array:
+    """From the quantity's field of an `Answer`."""
+    (strike, maturity, call, _), expired = points, points.maturity == 0
+    if quantity == "price":
+        value = jnp.where(expired | (strike == 0), 0.0, forward * jnp.exp(found))
+        intrinsic = jnp.where(call, forward - strike, strike - forward)
+        value += jnp.where(call == (k > 1), 0.0, jnp.where(intrinsic < 0, 0.0, intrinsic))
+        return jnp.asarray(value * curves.discount(maturity))
+    if quantity == "density":
+        density = jnp.where(strike == 0, 0.0, jnp.exp(found) / forward)
+        return jnp.where(expired, jnp.where(strike == forward, jnp.inf, 0.0), density)
+    if quantity == "implied_vol":
+        total_vol = black.implied_total_vol(log(k), found, k > 1)
+        vol = total_vol / jnp.sqrt(jnp.where(maturity > _SOONEST, maturity, _SOONEST))
+    else:
+        vol = jnp.exp(found / 2)
+    return jnp.where(strike > 0, vol, jnp.nan)
+
+
+def _evaluate(
+    solved: Solved,
+    atm: AtTheMoney | None,
+    points: QueryPoints,
+    rules: tuple[str, ...],
+    quantities: tuple[Quantity, ...],
+    which: Array | int = 0,
+) -> Array:
+    """One of the `quantities`, at points that these `rules` serve."""
+    (curves, slices), (strike, maturity, _, quoted) = solved, points
+    forward = curves.forward(maturity)
+    k = jnp.where(strike > forward * _SMALLEST_MONEYNESS, strike / forward, _SMALLEST_MONEYNESS)
+    served = _stretches(slices.maturities, maturity, quoted)
+    needed = [_FIELDS.get(quantity, "log_variance") for quantity in quantities]
+    fields, time = list(dict.fromkeys(needed)), jnp.where(maturity > _SOONEST, maturity, _SOONEST)
+    found = _read(slices, atm, k, time, {name: served[name] for name in rules}, fields)
+    finishes = [
+        partial(_finish, quantity, curves, points, forward, k, found[fields.index(field)])
+        for quantity, field in zip(quantities, needed, strict=True)
+    ]
+    valid = (strike >= 0) & (maturity >= 0) & slices.accurate
+    return jnp.where(valid, lax.switch(which, finishes), jnp.nan)
+
+
+@program("native", points=4)
+def _on_maturities(solved: Solved, *points: Array, quantity: Quantity) -> Array:
+    """A small program, so that a first price comes soon."""
+    return _evaluate(solved, None, QueryPoints(*points), ("on_maturity",), (quantity,))
+
+
+@program("native", points=4)
+def _anywhere(solved: Solved, atm: AtTheMoney, which: AnyArray, *points: AnyArray) -> Array:
+    return _evaluate(solved, atm, QueryPoints(*points), tuple(_RULES), _QUANTITIES, which)
+
+
+def _concrete_query(solved: Solved, *points: AnyArray, quantity: Quantity, **_: object) -> AnyArray:
+    strike, maturity, _call, quoted = points = tuple(map(np.asarray, points))
+    if quoted.all():
+        return _on_maturities(solved, *points, quantity=quantity)
+    shared = solved, at_the_money(solved.slices), np.int64(_QUANTITIES.index(quantity))
+    if strike.size <= POINTS_AT_ONCE:
+        return _anywhere(*shared, *points)
+    # Each block of points pays for every rule that it needs, so put like with like.
+    served = _stretches(np.asarray(solved.slices.maturities), maturity, quoted).values()
+    order = np.concatenate([np.flatnonzero(own) for own in served])
+    result = np.empty(strike.size)
+    result[order] = _anywhere(*shared, *(field.ravel()[order] for field in points))
+    return result.reshape(strike.shape)
+
+
+@program(points=4, shortcut=_concrete_query)
+def _query(solved: Solved, *points: AnyArray, quantity: Quantity, rules: tuple[str, ...]) -> Array:
+    atm = at_the_money(solved.slices) if _CLOCKED.intersection(rules) else None
+    return _evaluate(solved, atm, QueryPoints(*points), rules, (quantity,))
+
+
+def query(
+    quantity: Quantity,
+    solved: Solved,
+    maturities: AnyArray,
+    point: tuple[AnyArray, AnyArray, AnyArray],
+    elapsed: AnyArray = None,
+) -> Array:
+    """The quantity at every `point`: strikes, maturities and call flags, which broadcast.
+
+    `elapsed` is a zero whose derivative moves today, and has already moved `solved`.
+    """
+    (strike, maturity, call), quoted, rules = point, np.False_, tuple(_RULES)
+    if 0 in (shape := np.broadcast_shapes(*map(np.shape, point))):
+        return jax.device_put(np.zeros(shape))
+    if not is_traced(maturities, maturity):
+        maturities = np.asarray(maturities)
+        if quantity != "dupire_vol":
+            quoted = maturities.take(maturities.searchsorted(maturity), mode="clip") == maturity
+        if is_traced(solved, point) and is_inlined():
+            # The caller compiles it, so leave out the rules that are idle.
+            served = _stretches(maturities, maturity, quoted)
+            rules = tuple(name for name, own in served.items() if own.any())
+    if elapsed is not None:
+        maturity = maturity - elapsed
+    return as_result(_query(solved, strike, maturity, call, quoted, quantity=quantity, rules=rules))

@@ -1,0 +1,271 @@
+"""The surface before, between and after its maturities, at fixed forward moneyness k.
+
+With p the price over the forward, and p0 and p1 the maturities either side:
+
+    before the first    Black's price at the first smile's vol
+    between             min of (1 - w) p0(k0) + w p1(k1)  over  (1 - w) k0 + w k1 = k
+    after the last      min of p0(η) + η Black(k / η)     over  η
+
+The paper solves a part of a step instead. These rules need no further solve, and keep prices convex
+in k and rising in time by construction: docs/model.md derives them. A rule names the one or two
+points of the slices that it reads, [side, point], which may depend on a root y, and then makes its
+`Answer` of them.
+
+Dupire's variance is 2 ∂p/∂T / (k² ∂²p/∂k²). In logarithms the ratio survives where both its parts
+underflow.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import erf
+
+from elvg_jax.model.surface._curves import step_at
+from elvg_jax.model.surface._slices import PricePoint, Slices, read_slice
+from elvg_jax.runtime._blocks import pick
+from elvg_jax.runtime._programs import program
+from elvg_jax.special import _black as black
+from elvg_jax.special._log import log, softplus
+from elvg_jax.special._mills import mills
+
+_MAX_LOG_RATIO = 60.0
+_MAX_LOG_SHIFT = 150.0
+# A gain from one maturity to the next that is a smaller share of the price is mostly rounding.
+_LEAST_GAIN = 1e-8
+
+
+class Answer(NamedTuple):
+    """What a rule gives, in logarithms and in units of the forward."""
+
+    log_value: Array  # of the option out of the money
+    log_density: Array
+    log_variance: Array  # Dupire's
+
+
+class AtTheMoney(NamedTuple):
+    """Each maturity at its forward. This sets the clock."""
+
+    total_vol: Array
+    below: Array  # the chance of ending there
+    density: Array
+
+
+def _total_vol(point: PricePoint) -> Array:
+    return black.implied_total_vol(log(point.k), point.log_value, point.call)
+
+
+@program()
+def at_the_money(slices: Slices) -> AtTheMoney:
+    index = step_at(slices.maturities, slices.maturities)  # padding reads the last
+    point = read_slice(slices, index, jnp.ones_like(slices.maturities), tails=False)
+    return AtTheMoney(_total_vol(point), jax.nn.sigmoid(point.log_odds), jnp.exp(point.log_density))
+
+
+def _first(points: PricePoint) -> PricePoint:
+    return PricePoint(*(field[0] for field in points))
+
+
+class OnMaturity(NamedTuple):
+    """It has no derivative in time, and no Dupire's variance."""
+
+    k: Array
+    rows: Array  # of the slices
+
+    @classmethod
+    def of(cls, maturities: Array, _: AtTheMoney, k: Array, maturity: Array, wanted: Array) -> Self:
+        return cls(k, step_at(maturities, jnp.minimum(maturity, maturities[-1])))
+
+    def strikes(self, _: Array) -> Array:
+        return self.k[None]
+
+    def answer(self, points: PricePoint, _: Array) -> Answer:
+        return Answer(points.log_value[0], points.log_density[0], jnp.full_like(self.k, jnp.nan))
+
+
+class BeforeFirst(NamedTuple):
+    """The first smile, with its total variance scaled down in proportion to time."""
+
+    k: Array
+    rows: Array
+    first_maturity: Array
+    share: Array  # of that
+
+    @classmethod
+    def of(cls, maturities: Array, _: AtTheMoney, k: Array, maturity: Array, wanted: Array) -> Self:
+        share = jnp.where(wanted, maturity / maturities[0], 1.0)
+        return cls(k, jnp.zeros(k.shape, int), maturities[0], share)
+
+    def strikes(self, _: Array) -> Array:
+        return self.k[None]
+
+    def answer(self, points: PricePoint, _: Array) -> Answer:
+        first, share = _first(points), self.share
+        log_k, sign, vol = log(self.k), jnp.where(first.call, 1.0, -1.0), _total_vol(first)
+
+        # The smile's slope in log k, from P(in the money) = Φ(±d2) ∓ φ(d2) vol'.
+        d2 = -log_k / vol - vol / 2
+        log_phi = black.log_normal_density(d2)
+        log_in_the_money = -jnp.logaddexp(0.0, sign * first.log_odds)
+        skew = sign * (mills(sign * d2) - jnp.exp(log_in_the_money - log_phi))
+
+        # The density over Black's is concave in the share, and positive at both ends.
+        at_first = jnp.exp(first.log_density + log_k - log_phi) * vol
+        at_zero = (1 - log_k * skew / vol) ** 2
+        ratio = share * at_first + (1 - share) * (at_zero + share * (vol * skew) ** 2 / 4)
+
+        scaled = vol * jnp.sqrt(share)
+        log_normal = black.log_normal_density(log_k / scaled + scaled / 2)
+        return Answer(
+            black.log_price(log_k, scaled, self.k > 1),
+            log_normal + jnp.log(ratio / scaled) - log_k,
+            jnp.log(vol**2 / (self.first_maturity * ratio)),
+        )
+
+
+def _blend_weight(pair: AtTheMoney, share: Array) -> tuple[Array, Array]:
+    """The later maturity's weight that keeps at-the-money total variance linear in time.
+
+    Also its derivative in the share of the step.
+    """
+    vols, below, density = pair
+    vol = jnp.sqrt((1 - share) * vols[0] ** 2 + share * vols[1] ** 2)
+    early, late, price = erf(jnp.stack([vols[0], vols[1], vol]) / 8**0.5)
+    rises = late > early * (1 + 1e-10)
+    rise = jnp.where(rises, late - early, 1.0)
+    weight = jnp.where(rises & (share < 1), (price - early) / rise, share)
+    vega = jnp.exp(black.log_normal_density(vol / 2))
+    pace = jnp.where(rises, vega * (vols[1] ** 2 - vols[0] ** 2) / (2 * vol * rise), 1.0)
+
+    # Blended quantiles price a little below blended prices. Make that up, to second order.
+    sag = (below[1] - below[0]) ** 2 / (density[0] + density[1])
+    lift = sag / (sag + rise)
+    pace *= 1 + (1 - 2 * weight) * lift
+    weight += weight * (1 - weight) * lift
+    return jnp.where(weight > 1e-18, weight, 1e-18), pace
+
+
+def _log_mix(weight: Array, logs: Array) -> Array:
+    """log((1 - weight) exp(logs[0]) + weight exp(logs[1])), smooth up to a weight of one."""
+    top = lax.stop_gradient(jnp.maximum(logs[0], logs[1]))
+    return top + log((1 - weight) * jnp.exp(logs[0] - top) + weight * jnp.exp(logs[1] - top))
+
+
+class Between(NamedTuple):
+    """The neighbouring maturities' quantiles, blended.
+
+    k splits into (1 - w) k0 + w k1, where k0 and k1 are the same quantile of each, and the
+    price is (1 - w) p0(k0) + w p1(k1). y is log(k1 / k0).
+    """
+
+    k: Array
+    rows: Array  # [2, point]
+    weight: Array
+    pace: Array  # the weight's derivative in time
+    guess: Array
+    bound: float = _MAX_LOG_RATIO
+
+    @classmethod
+    def of(
+        cls, maturities: Array, atm: AtTheMoney, k: Array, maturity: Array, wanted: Array
+    ) -> Self:
+        later = jnp.maximum(step_at(maturities, maturity), 1)
+        index = jnp.stack([later - 1, later])
+        (start, end), pair = jax.tree.map(lambda field: pick(field, index), (maturities, atm))
+        span = jnp.where(wanted, end - start, 1.0)
+        weight, pace = _blend_weight(pair, jnp.where(wanted, (maturity - start) / span, 0.5))
+        # As for two lognormals, but no further out than their quantiles are like these.
+        early, late = pair.total_vol
+        z = jnp.clip(log(k) / (early + weight * (late - early)), -2.0, 2.0)
+        return cls(k, index, weight, pace / span, (late - early) * z)
+
+    def strikes(self, y: Array) -> Array:
+        # Below the later maturity's absorbed mass its quantile is zero, and only k0 moves with k.
+        ratio = jnp.exp(jnp.where(y <= -_MAX_LOG_RATIO, -_MAX_LOG_RATIO, y))
+        return (
+            self.k[None]
+            * jnp.stack([jnp.ones_like(y), ratio])
+            / (1 - self.weight + self.weight * ratio)[None]
+        )
+
+    def gap(self, points: PricePoint, _: Array) -> tuple[Array, Array]:
+        slopes = points.log_odds_slope() * points.k[::-1]
+        slope = (self.weight * slopes[0] + (1 - self.weight) * slopes[1]) / self.k
+        return points.log_odds[1] - points.log_odds[0], slope
+
+    def answer(self, points: PricePoint, y: Array) -> Answer:
+        """Dupire's variance is zero where the two maturities agree to rounding.
+
+        With P the chance that the two quantiles share, ∂c/∂w = p1(k1) - p0(k0) - P (k1 - k0).
+        """
+        absorbed, (early, late) = y <= -_MAX_LOG_RATIO, -points.log_density
+        spreads = jnp.stack([early, jnp.where(absorbed, early - _MAX_LOG_RATIO, late)])
+        log_density = -_log_mix(self.weight, spreads)
+        points, sign = points.on_side((self.k > 1)[None]), jnp.where(self.k > 1, 1.0, -1.0)
+
+        log_chance = -softplus(sign * points.log_odds[0])
+        early = jnp.exp(points.log_value[0] - log_chance)
+        late = jnp.exp(jnp.where(absorbed, -jnp.inf, points.log_value[1] - log_chance))
+        gain = late - early + sign * (points.k[1] - points.k[0])
+        lost = gain <= _LEAST_GAIN * early
+        # Next to strike zero the density is linear, and the gain is its first moment up to k0.
+        log_gain = jnp.where(lost, points.log_density[0], log_chance)
+        gain = jnp.where(lost, points.k[0] ** 2 / 3, gain)
+        log_variance = log(2 * self.pace * gain / self.k**2) + log_gain - log_density
+        log_variance = jnp.where(lost & ~absorbed, -jnp.inf, log_variance)
+        return Answer(_log_mix(self.weight, points.log_value), log_density, log_variance)
+
+
+class AfterLast(NamedTuple):
+    """The last maturity composed with a lognormal, so that their total vols add.
+
+    The price is the least, over η, of p(η) + η Black(k / η). At the best η the last
+    maturity's chance of ending below η is Φ(y), with y = -d1.
+    """
+
+    k: Array
+    rows: Array
+    vol: Array  # the lognormal's total vol
+    pace: Array  # its derivative in time
+    guess: float = 0.0
+    bound: float = 1e30
+
+    @classmethod
+    def of(
+        cls, maturities: Array, atm: AtTheMoney, k: Array, maturity: Array, wanted: Array
+    ) -> Self:
+        excess = jnp.where(wanted, maturity / maturities[-1] - 1, 1.0)
+        growth, last_vol = jnp.sqrt(1 + excess), atm.total_vol[-1]
+        vol = last_vol * (excess / (1 + growth) + 1e-18)
+        return cls(
+            k,
+            jnp.full(k.shape, step_at(maturities, maturities[-1])),
+            vol,
+            last_vol / (2 * growth * maturities[-1]),
+        )
+
+    def _shift(self, y: Array) -> Array:
+        """log(k / η)."""
+        return jnp.clip(self.vol * (y + self.vol / 2), -_MAX_LOG_SHIFT, _MAX_LOG_SHIFT)
+
+    def strikes(self, y: Array) -> Array:
+        return (self.k * jnp.exp(-self._shift(y)))[None]
+
+    def gap(self, points: PricePoint, y: Array) -> tuple[Array, Array]:
+        point, (below, above) = _first(points), black.log_normal_cdf(jnp.stack([y, -y]))
+        own_slope = jnp.exp(black.log_normal_density(y) - below - above)
+        return below - above - point.log_odds, own_slope + self.vol * point.log_odds_slope()
+
+    def answer(self, points: PricePoint, y: Array) -> Answer:
+        """The price rises by η φ(y) for each unit of the lognormal's total vol."""
+        point, shift, vol, call = _first(points), self._shift(y), self.vol, self.k > 1
+        log_eta, log_k, log_phi = jnp.log(point.k), jnp.log(self.k), black.log_normal_density(y)
+        log_stretch = log_k + jnp.logaddexp(jnp.log(vol), log_phi - log_eta - point.log_density)
+        log_density = black.log_normal_density(y + vol) - log_stretch
+        added = PricePoint(jnp.exp(shift), shift > 0, black.log_price(shift, vol, shift > 0), y, y)
+        return Answer(
+            jnp.logaddexp(point.on_side(call).log_value, log_eta + added.on_side(call).log_value),
+            log_density,
+            jnp.log(2 * self.pace) - 2 * log_k + log_eta + log_phi - log_density,
+        )

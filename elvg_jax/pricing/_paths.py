@@ -1,0 +1,234 @@
+"""Monte Carlo under Dupire's local vol.
+
+Paths take steps in y = log(S / F) that keep the forward. Dupire's vol can have narrow peaks, as
+where the quotes leave almost no density. A diffusion crosses them at once, but an Euler step that
+starts on one would be thrown far away. So a step from y is a Z + c (Z² - 1), with Z standard
+normal, and as long as the diffusion takes the step's time to cover:
+
+    E q(y + step) - q(y) = Δt,    q'' = 2 / vol².
+
+c follows the vol's slope across the step. Where the vol is smooth, this is Milstein's scheme. a and
+c come from a table, with a row for the middle of each step.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from elvg_jax._arrays import (
+    AnyArray,
+    Floats,
+    Numbers,
+    array_module,
+    as_floats,
+    checked_count,
+    is_traced,
+    require,
+    require_positive,
+)
+from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_PATH_ENTRIES, MAX_STEPS
+from elvg_jax.model.surface._root import increasing_root
+from elvg_jax.pricing._surface import Surface, model_of
+from elvg_jax.runtime._programs import program
+
+# Columns are even in u, at sinh(u) standard deviations of log strike.
+_COUNT, _REACH = 192, 3.0
+_COLUMNS = np.sinh(np.linspace(-_REACH, _REACH, _COUNT))
+_EDGES = np.append(_COLUMNS[0], (_COLUMNS[1:] + _COLUMNS[:-1]) / 2)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_SKEW = _NODES**2 - 1
+_MOST_LEAN = 0.3  # c / a
+
+_PATHS_AT_ONCE = 4096
+_MOST_SKEW = 0.1  # c, in log strike: from a quarter on, a step has no finite variance
+
+
+def _position(y: Array) -> Array:
+    return jnp.clip((jnp.arcsinh(y) / _REACH + 1) * (_COUNT - 1) / 2, 0.0, _COUNT - 1.0)
+
+
+def _interpolated(row: Array, y: Array) -> Array:
+    """a and c, [2, path]: linear between the columns, and level beyond them."""
+    position = _position(y)
+    column = jnp.minimum(position.astype(int), _COUNT - 2)
+    share = (position - column)[None]
+    return (1 - share) * row[:, column] + share * row[:, column + 1]
+
+
+def _row_of_strides(euler: Array) -> Array:
+    """q is in units of Δt, and quadratic around each column."""
+    bend, widths = 2 / euler**2, np.diff(_EDGES)
+    slope = jnp.append(0.0, jnp.cumsum(bend[:-1] * widths))
+    level = jnp.append(0.0, jnp.cumsum((slope[1:] + slope[:-1]) / 2 * widths))
+    pieces = jnp.stack([_EDGES, level, slope, bend], axis=1)
+
+    def q(y: Array) -> tuple[Array, Array]:
+        column = jnp.round(_position(lax.stop_gradient(y))).astype(int)
+        edge, level, slope, bend = jnp.moveaxis(pieces[column], -1, 0)
+        return level + (y - edge) * (slope + bend * (y - edge) / 2), slope + bend * (y - edge)
+
+    columns = jnp.asarray(_COLUMNS)[None]
+    start, _ = q(columns[0])
+    # Not from a peak of the vol, which is far from the answer.
+    guess = lax.stop_gradient(jnp.minimum(euler, jnp.median(euler)))
+
+    def log_time(moves: Array) -> tuple[Array, Array]:
+        """With its derivative in the logarithm of the moves' size."""
+        ends, slopes = q(columns + moves)
+        time = jnp.maximum(jnp.dot(_WEIGHTS, ends) - start, 1e-30)
+        return jnp.log(time), jnp.dot(_WEIGHTS, slopes * moves) / time
+
+    def normal_moves(log_ratio: Array) -> Array:
+        return jnp.outer(_NODES, guess * jnp.exp(log_ratio))
+
+    found = increasing_root(
+        lambda ratio: log_time(normal_moves(ratio)), 40.0, jnp.ones(_COUNT, bool)
+    )
+    size, (_, slopes) = guess * jnp.exp(found), q(columns + normal_moves(found))
+    lean = -jnp.dot(_WEIGHTS * _SKEW, slopes) / (4 * jnp.dot(_WEIGHTS * _NODES, slopes))
+    lean = _MOST_LEAN * jnp.tanh(lean / _MOST_LEAN)
+    # The lean changes the time a little, which one Newton step puts right.
+    excess, rate = log_time(normal_moves(found) + jnp.outer(_SKEW, lean * size))
+    size *= jnp.exp(-jnp.tanh(excess / rate))
+    return jnp.stack([size, lean * size])
+
+
+@program("large")
+def _strides_of(euler: Array) -> Array:
+    """From vol √Δt, [step, column], to a and c, [step, 2, column], in the columns' units."""
+    strides: Array = lax.map(_row_of_strides, euler)
+    return strides
+
+
+class Estimate(NamedTuple):
+    value: Array
+    standard_error: Array
+
+
+class _StepTable(NamedTuple):
+    """One row a step."""
+
+    deviation: Array  # the table's unit of log strike
+    offset: Array  # log of the forward over the table's centre
+    strides: Array  # a and c, [step, 2, column]
+
+
+@program("large")
+def _walk(steps: _StepTable, wanted: Array, key: Array, *, batches: int) -> Array:
+    """log(S / F) after the `wanted` steps, [path, time]."""
+
+    def advance(log_k: Array, given: tuple[_StepTable, Array]) -> tuple[Array, Array]:
+        step, key = given
+        a, c = _interpolated(step.strides, (log_k + step.offset) / step.deviation)
+        z = jax.random.normal(key, log_k.shape)
+        # Less the logarithm of the step's mean growth.
+        log_k += a * z + c * z**2 - a**2 / (2 - 4 * c) + jnp.log1p(-2 * c) / 2
+        return log_k, log_k
+
+    # A reverse pass walks each batch again, so that memory does not grow with the steps.
+    def batch(number: Array) -> Array:
+        keys = jax.random.split(jax.random.fold_in(key, number), len(steps.offset))
+        return lax.scan(advance, jnp.zeros(_PATHS_AT_ONCE), (steps, keys))[1][wanted].T
+
+    walked: Array = lax.map(jax.checkpoint(batch, prevent_cse=False), jnp.arange(batches))
+    return walked.reshape(-1, len(wanted))
+
+
+def _ends(surface: Surface, times: Floats, steps: int) -> AnyArray:
+    """Even in √t, and cut at the times and at the maturities, where the vol jumps."""
+    maturities = surface.maturities
+    cuts = np.union1d(times[-1] * (np.arange(1, steps + 1) / steps) ** 2, times)
+    if is_traced(maturities):
+        return jnp.sort(jnp.append(cuts, jnp.minimum(lax.stop_gradient(maturities), times[-1])))
+    return np.union1d(cuts, np.minimum(np.asarray(maturities), times[-1]))
+
+
+def _steps(surface: Surface, ends: AnyArray) -> _StepTable:
+    starts = array_module(ends).append(0.0, ends[:-1])
+    middles = (starts + ends) / 2
+    forwards = surface.forward(middles)
+    # The columns' strikes have no derivative. Rounding the unit keeps them still under a bump too.
+    still = jax.tree.map(lax.stop_gradient, surface) if is_traced(surface) else surface
+    centres = lax.stop_gradient(forwards)
+    deviation = still.implied_vol(centres, middles) * jnp.sqrt(middles)
+    deviation = 2 ** (jnp.round(4 * jnp.log2(lax.stop_gradient(deviation))) / 4)
+    strikes = centres[:, None] * jnp.exp(deviation[:, None] * _COLUMNS[None])
+    lengths = jnp.asarray(ends - starts).at[0].add(-model_of(surface).today)[:, None]
+    idle, unit = lengths <= 0, deviation[:, None]
+    euler = surface.dupire_vol(strikes, middles[:, None]) * jnp.sqrt(jnp.where(idle, 1.0, lengths))
+    a, c = jnp.where(idle[None], 0.0, jnp.swapaxes(_strides_of(euler / unit), 0, 1) * unit[None])
+    strides = jnp.stack([a, _MOST_SKEW * jnp.tanh(c / _MOST_SKEW)], axis=1)
+    return _StepTable(deviation, jnp.log(forwards / centres), strides)
+
+
+def _checked_times(times: Numbers) -> Floats:
+    if is_traced(times):
+        raise InputError("times set the steps, so they cannot be traced: pass NumPy numbers")
+    array = np.atleast_1d(as_floats("times", times))
+    if array.ndim != 1 or not 0 < array.size <= MAX_STEPS:
+        raise InputError(f"times has shape {array.shape}: it must list 1 to {MAX_STEPS} times")
+    require_positive("times", array)
+    require("times", array, np.diff(array, prepend=0) > 0, "it must exceed the one before")
+    return array
+
+
+def _require_key(key: object) -> None:
+    try:
+        single = jax.eval_shape(jax.random.key_data, key).ndim == 1
+    except (TypeError, ValueError):
+        single = False
+    if not single:
+        raise InputError("key must be one JAX random key, such as jax.random.key(0)")
+
+
+def simulate(
+    surface: Surface, times: Numbers, key: Array, *, paths: int = 65_536, steps: int = 200
+) -> Array:
+    """The underlying on independent paths under `surface.dupire_vol`, [path, time].
+
+    Args:
+        surface: JAX can differentiate the paths in it.
+        times: When the paths are observed: increasing, in years, and not traced.
+        key: A JAX random key. The same key gives the same paths.
+        paths: How many.
+        steps: How many up to the last time, before the times and the maturities cut them.
+    """
+    model_of(surface)
+    times = _checked_times(times)
+    _require_key(key)
+    paths = checked_count("paths", paths, 2, MAX_PATH_ENTRIES // len(times))
+    ends = _ends(surface, times, checked_count("steps", steps, 1, MAX_STEPS))
+    wanted = array_module(ends).searchsorted(ends, times)
+    log_k = _walk(_steps(surface, ends), wanted, key, batches=-(-paths // _PATHS_AT_ONCE))[:paths]
+    return surface.forward(times)[None] * jnp.exp(log_k)
+
+
+def monte_carlo(
+    surface: Surface,
+    payoff: Callable[[Array], ArrayLike],
+    times: Numbers,
+    key: Array,
+    *,
+    paths: int = 65_536,
+    steps: int = 200,
+) -> Estimate:
+    """The value today of a payoff at the last of the times, and its standard error.
+
+    `payoff` takes the paths of `simulate` and gives one amount a path, or several on further
+    axes. Derivatives follow each path, so the payoff must be continuous: smooth any barrier.
+    """
+    if not callable(payoff):
+        raise InputError("payoff must be a function from the paths, [path, time], to amounts")
+    amounts = jnp.asarray(payoff(simulate(surface, times, key, paths=paths, steps=steps)), float)
+    if amounts.shape[:1] != (paths,):
+        raise InputError(f"payoff gave shape {amounts.shape}: its first axis must be the paths")
+    discount = surface.discount(_checked_times(times)[-1])
+    spread = lax.stop_gradient(amounts).std(axis=0, ddof=1)
+    return Estimate(discount * amounts.mean(axis=0), discount * spread / np.sqrt(paths))

@@ -1,0 +1,249 @@
+"""`Surface`: the public face of a `Model`. It checks the arguments of each query."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from elvg_jax._arrays import (
+    AnyArray,
+    Numbers,
+    as_flags,
+    as_floats,
+    as_result,
+    eagerly,
+    is_traced,
+    require,
+    require_broadcast,
+    require_positive,
+)
+from elvg_jax._errors import InputError
+from elvg_jax._files import PathLike, read_bytes, write_atomically
+from elvg_jax._limits import MAX_QUERY_YEARS
+from elvg_jax._text import counted, maturities_text
+from elvg_jax.model.equation._coefficients import drift_of, mean_clock
+from elvg_jax.model.surface._curves import (
+    Carry,
+    checked_carry,
+)
+from elvg_jax.model.surface._model import Model
+from elvg_jax.model.surface._parameters import (
+    Parameters,
+    checked_parameters,
+    checked_wing_slopes,
+    units_of,
+)
+from elvg_jax.model.surface._storage import from_json, to_json
+from elvg_jax.pricing._american import american_price
+from elvg_jax.pricing.quantlib._structures import QuantLibSurface, to_quantlib
+from elvg_jax.runtime._process import require_runtime
+from elvg_jax.runtime._programs import program
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False, repr=False)
+class Surface:
+    """An arbitrage-free surface, as an immutable pytree.
+
+    Get one from `calibrate`, `from_knots` or `load`. Maturities are in years. Queries broadcast
+    and work under `jit`, `vmap` and `grad`. Bad arguments raise `InputError`, or give NaN where
+    they are traced and no error can be raised.
+    """
+
+    _model: Model
+
+    @classmethod
+    def from_knots(
+        cls,
+        spot: ArrayLike,
+        maturities: Numbers,
+        forwards: Numbers,
+        discounts: Numbers,
+        strikes: Numbers,
+        variances: Numbers,
+        wing_slopes: Numbers | None = None,
+        *,
+        carry: Carry = "clock",
+    ) -> Self:
+        """The surface of a given local variance.
+
+        `strikes` and `variances` hold one array a maturity. The variance σ² is in price units
+        squared a year, linear between knots, and flat beyond them unless `wing_slopes` is
+        given: a pair (left, right), or one a maturity, of the paper's slopes of
+        v = Δ σ² / (2 S²) in x = K / S. `carry` is as in `calibrate`.
+        """
+        require_runtime()
+        carry = checked_carry(carry)
+        flat = Parameters(spot, maturities, forwards, discounts, strikes, variances, (0.0, 0.0))
+        parameters, counts = checked_parameters(flat)
+        if wing_slopes is not None:
+            units = units_of(parameters.spot, parameters.forwards, carry)
+            with eagerly():
+                clock = mean_clock(parameters.maturities, drift_of(parameters.forwards / units))
+                slopes = (
+                    checked_wing_slopes(wing_slopes, len(counts)) * (2 * units / clock)[:, None]
+                )
+            parameters, _ = checked_parameters(flat._replace(wing_slopes=slopes))
+        return cls(Model(parameters, counts, carry).checked())
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Open a surface that this or an earlier release saved."""
+        require_runtime()
+        content = read_bytes(path)
+        try:
+            return cls(from_json(content).checked())
+        except InputError as error:
+            raise InputError(f"cannot load {path}: {error}") from None
+
+    def save(self, path: PathLike) -> None:
+        """Write the surface as JSON, atomically. Loading it gives back the same numbers."""
+        write_atomically(path, to_json(self._model))
+
+    def to_quantlib(self, date: object, *, horizon: float | None = None) -> QuantLibSurface:
+        """QuantLib's `spot`, `discount_curve`, `dividend_curve`, `black_vol` and `local_vol`
+        handles, and a `process` of them for its engines. See docs/export.md.
+
+        `date` is the day of the quotes: make it QuantLib's evaluation date as well. The structures
+        end after `horizon` years, by default twice the last maturity.
+        """
+        return to_quantlib(exportable_model(self), date, horizon)
+
+    @property
+    def spot(self) -> Array:
+        return as_result(self._model.spot)
+
+    @property
+    def maturities(self) -> Array:
+        """The maturities that have knots."""
+        return as_result(self._model.maturities)
+
+    @property
+    def carry(self) -> Carry:
+        """Whether the drift runs on the random `"clock"` or is carried by the `"forward"`."""
+        return self._model.carry
+
+    def price(self, strike: Numbers, maturity: Numbers, call: Numbers = True) -> Array:
+        """The discounted price of a European call, or of a put where `call` is false."""
+        return self._model.query("price", *checked_point(strike, maturity, call))
+
+    def american_price(self, strike: Numbers, maturity: Numbers, call: Numbers = True) -> Array:
+        """The price of an American option, at a constant vol that is this surface's implied one.
+
+        That is the convention by which American quotes are read: see docs/american.md.
+        """
+        return as_result(american_price(self._model, *_checked_for_vols(strike, maturity, call)))
+
+    def implied_vol(self, strike: Numbers, maturity: Numbers) -> Array:
+        """Black's vol. At maturity zero it is the limit from above."""
+        return self._model.query("implied_vol", *_checked_for_vols(strike, maturity))
+
+    def density(self, strike: Numbers, maturity: Numbers) -> Array:
+        """The underlying's risk-neutral density, without the mass absorbed at zero."""
+        return self._model.query("density", *checked_point(strike, maturity))
+
+    def local_variance(self, strike: Numbers, maturity: Numbers) -> Array:
+        """The model's σ², in price units squared a year. It is not Dupire's local variance.
+
+        It is that of the first maturity at or after `maturity`, and the last one's beyond them.
+        """
+        strike, maturity, _ = checked_point(strike, maturity)
+        return as_result(self._model.local_variance(strike, maturity))
+
+    def dupire_vol(self, strike: Numbers, maturity: Numbers) -> Array:
+        """The local vol of dS / S under which a diffusion has this surface's prices.
+
+        It jumps at the surface's maturities, and there it is the limit from before.
+        """
+        strike, maturity, _ = _checked_for_vols(strike, maturity)
+        return as_result(self._model.dupire_vol(strike, maturity))
+
+    def forward(self, maturity: Numbers) -> Array:
+        """It drops on ex-dates. Otherwise it is log-linear between maturities, and keeps the last
+        one's rate of carry after them.
+        """
+        return as_result(self._model.forward(_checked_coordinate("maturity", maturity)))
+
+    def discount(self, maturity: Numbers) -> Array:
+        """Log-linear between maturities, and at the last one's zero rate after them."""
+        return as_result(self._model.discount(_checked_coordinate("maturity", maturity)))
+
+    def __repr__(self) -> str:
+        spot, maturities = self._model.parameters[:2]
+        parts = [counted(len(self._model.counts), "maturity")]
+        # As a pytree it may hold tracers, a batch, or no arrays at all.
+        concrete = isinstance(maturities, np.ndarray | Array) and not is_traced(spot, maturities)
+        if concrete and maturities.ndim == 1:
+            parts = [maturities_text(maturities.tolist()), f"spot {float(spot):g}"]
+        parts += [counted(sum(self._model.counts), "knot")]
+        parts += [counted(len(self._model.drops), "dividend")] * bool(self._model.drops)
+        return f"Surface({', '.join(parts)}, carry={self._model.carry!r})"
+
+    def tree_flatten(self) -> tuple[tuple[Model], None]:
+        return (self._model,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Sequence[Model]) -> Self:
+        return cls(*children)
+
+
+def model_of(surface: object) -> Model:
+    """The record behind a user's argument."""
+    require_runtime()
+    if not isinstance(surface, Surface):
+        raise InputError(
+            f"surface is a {type(surface).__name__}: pass a Surface, as in fit.surface"
+        )
+    return surface._model  # noqa: SLF001
+
+
+def exportable_model(surface: Surface) -> Model:
+    if is_traced((model := model_of(surface)).parameters):
+        raise InputError("a traced surface cannot be exported: do it outside jit, vmap and grad")
+    return model
+
+
+@program("none", points=1)
+def _within_the_limit(maturity: Array) -> Array:
+    return maturity + jnp.where(maturity > MAX_QUERY_YEARS, jnp.nan, 0.0)
+
+
+def _checked_coordinate(name: str, value: Numbers) -> AnyArray:
+    require_runtime()
+    if is_traced(value):
+        traced = jnp.asarray(value, float)
+        return _within_the_limit(traced) if name == "maturity" else traced
+    array = as_floats(name, value)
+    require(name, array, np.isfinite(array) & (array >= 0), "it must be finite and not negative")
+    if name == "maturity":
+        require(name, array, array <= MAX_QUERY_YEARS, "give years from today, not days or a date")
+    return array
+
+
+def checked_point(
+    strike: Numbers, maturity: Numbers, call: Numbers = True
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """A bad entry raises `InputError`, or becomes NaN where it is traced."""
+    strikes = _checked_coordinate("strike", strike)
+    maturities = _checked_coordinate("maturity", maturity)
+    calls = jnp.asarray(call) if is_traced(call) else as_flags("call", call)
+    require_broadcast(strike=strikes, maturity=maturities, call=calls)
+    if calls.dtype != bool:
+        # Else a -1 that was meant for a put would count as true.
+        strikes = strikes + jnp.where((calls == 0) | (calls == 1), 0.0, jnp.nan)
+        calls = calls == 1
+    return strikes, maturities, calls
+
+
+def _checked_for_vols(
+    strike: Numbers, maturity: Numbers, call: Numbers = True
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    point = checked_point(strike, maturity, call)
+    if isinstance(point[0], np.ndarray):
+        require_positive("strike", point[0])
+    return point

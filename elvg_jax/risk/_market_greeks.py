@@ -1,0 +1,234 @@
+"""Delta, gamma, theta, rho and parallel vega: forward derivatives of a surface whose market moves.
+
+Under a `Move` of s in the spot, r in the rates and t in time, the curves become
+
+    F(T) (1 + s) exp(r T) S / F(t)    and    D(T) exp(-r T) / D(t),
+
+while either the implied vols or the local variance is held. Maturities stay counted from the
+original today, so that they name the same dates.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from elvg_jax._arrays import AnyArray, array_module, as_result
+from elvg_jax._errors import InputError
+from elvg_jax.model.surface._curves import SurfaceCurves
+from elvg_jax.model.surface._model import Model
+from elvg_jax.model.surface._queries import Quantity, query
+from elvg_jax.pricing._surface import Surface
+from elvg_jax.risk._greeks import Value, concrete_model, require_finite, require_worth, scalar_of
+from elvg_jax.runtime._programs import program
+from elvg_jax.special import _black as black
+
+Hold: TypeAlias = Literal["strike", "moneyness", "local_variance"]
+
+# A knot at the spot shares its cells' edge, and could not move apart from it under `jvp`.
+_OFF_THE_KNOT = 1e-8
+_GAMMA_BUMP = 0.005  # of the spot, each way
+_NO_MOVE = np.float64(0)
+
+
+class Move(NamedTuple):
+    spot: AnyArray  # as a share of the spot; dividend yields stay
+    rate: AnyArray  # of every zero rate
+    vol: AnyArray  # of every implied vol
+    time: AnyArray  # years pass, while the spot and each date's forward rates stay
+
+
+class RoughInSpotError(Exception):
+    """Densities and Dupire's vols have corners, whose part in a second derivative JAX misses."""
+
+
+@program(points=1)
+def _forward(curves: SurfaceCurves, move: Move, maturity: AnyArray) -> Array:
+    growth = (1 + move.spot) * curves.spot / curves.forward(move.time)
+    return jnp.asarray(curves.forward(maturity) * growth * jnp.exp(move.rate * maturity))
+
+
+@program(points=1)
+def _discount(curves: SurfaceCurves, move: Move, maturity: AnyArray) -> Array:
+    discount = curves.discount(maturity) / curves.discount(move.time)
+    return jnp.asarray(discount * jnp.exp(-move.rate * maturity))
+
+
+@program(points=4)
+def _black_price(
+    curves: SurfaceCurves, move: Move, vol: Array, strike: Array, maturity: Array, call: Array
+) -> Array:
+    """`vol` is that before the move."""
+    forward, left = _forward(curves, move, maturity), maturity - move.time
+    alive = (strike > 0) & (left > 0)
+    total_vol = (vol + move.vol) * jnp.sqrt(jnp.where(alive, left, 1.0))
+    price = black.price(forward, jnp.where(alive, strike, forward), total_vol, call)
+    intrinsic = jnp.where(
+        call == (strike > forward), 0.0, jnp.where(call, 1, -1) * (forward - strike)
+    )
+    return _discount(curves, move, maturity) * jnp.where(alive, price, intrinsic)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _MovedModel(Model):
+    """Its own parameters are the moved ones if the local variance is held, and else the base's."""
+
+    base: Model
+    move: Move
+    hold: Hold
+    smooth_only: bool  # whether to raise `RoughInSpotError`
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        leaves = self.parameters, self.presolved, self.base, self.move
+        return leaves, (self.counts, self.carry, self.hold, self.smooth_only)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> Model:
+        (counts, carry, hold, smooth_only), (parameters, solved, base, move) = static, leaves
+        own = parameters, counts, carry, base.drops, base.inherited_capacity, solved
+        return cls(*own, base=base, move=move, hold=hold, smooth_only=smooth_only)
+
+    @property
+    def spot(self) -> AnyArray:
+        return self.base.spot * (1 + self.move.spot)
+
+    @property
+    def maturities(self) -> AnyArray:
+        return self.base.maturities
+
+    @property
+    def today(self) -> AnyArray:
+        return self.move.time
+
+    def forward(self, maturity: AnyArray) -> AnyArray:
+        return _forward(self.base.curves(), self.move, maturity)
+
+    def discount(self, maturity: AnyArray) -> AnyArray:
+        return _discount(self.base.curves(), self.move, maturity)
+
+    def local_variance(self, strike: AnyArray, maturity: AnyArray) -> AnyArray:
+        raise InputError("σ² has no market Greeks: let value read prices, vols or densities")
+
+    def query(
+        self, quantity: Quantity, strike: AnyArray, maturity: AnyArray, call: AnyArray = np.True_
+    ) -> Array:
+        if self.smooth_only and quantity in ("density", "dupire_vol"):
+            raise RoughInSpotError
+        point = strike, maturity, call
+        if self.hold == "local_variance":
+            return query(quantity, self.solution(), self.maturities, point, self.today)
+        strike, maturity, call = array_module(point).broadcast_arrays(*point)
+        if quantity == "implied_vol":
+            return self._vol(strike, maturity)
+        if quantity == "price":
+            vol = self._held_vol(strike + (strike == 0), maturity)
+            return as_result(
+                _black_price(self.base.curves(), self.move, vol, strike, maturity, call)
+            )
+        return self._from_smile(quantity, strike, maturity)
+
+    def _held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
+        if self.hold == "moneyness":
+            strike = strike * self.base.forward(maturity) / self.forward(maturity)
+        return self.base.query("implied_vol", strike, maturity)
+
+    def _vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
+        return self._held_vol(strike, maturity) + self.move.vol
+
+    def _from_smile(self, quantity: Quantity, strike: AnyArray, maturity: AnyArray) -> Array:
+        """The density or Dupire's vol, from the derivatives of the total variance w in log K."""
+
+        def variance(log_strike: Array, time: AnyArray = maturity) -> Array:
+            return self._vol(jnp.exp(log_strike), time) ** 2 * jnp.asarray(time - self.today)
+
+        log_strike, ones = jnp.log(strike), jnp.ones(strike.shape)
+        (w, slope), (_, bend) = jax.jvp(
+            lambda y: jax.jvp(variance, (y,), (ones,)), (log_strike,), (ones,)
+        )
+        log_k = log_strike - jnp.log(self.forward(maturity))
+        ratio = (1 - log_k * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 1 / 4) / 4 + bend / 2
+        if quantity == "density":
+            normal = jnp.exp(black.log_normal_density((log_k + w / 2) / jnp.sqrt(w)))
+            return jnp.asarray(ratio * normal / (strike * jnp.sqrt(w)))
+        time = jnp.asarray(maturity)
+        _, ageing = jax.jvp(lambda time: variance(log_strike, time), (time,), (ones,))
+        forward, growth = jax.jvp(self.forward, (time,), (ones,))
+        return jnp.sqrt((ageing + slope * growth / forward) / ratio)
+
+
+def _moved(base: Model, move: Move, hold: Hold, smooth_only: bool = False) -> Model:
+    """`move.vol` needs vols to be held. `move.time` must be zero: only its derivative counts."""
+    own = base
+    if hold == "local_variance":
+        parameters = base.parameters._replace(
+            spot=base.spot * (1 + move.spot),
+            maturities=base.maturities - move.time,
+            forwards=_forward(base.curves(), move, base.maturities),
+            discounts=_discount(base.curves(), move, base.maturities),
+        )
+        own = base.with_parameters(parameters)
+    leaves = own.parameters, own.presolved, base, move
+    return _MovedModel.tree_unflatten((own.counts, own.carry, hold, smooth_only), leaves)
+
+
+class MarketGreeks(NamedTuple):
+    """Each is per unit: of spot, of a year, of a continuous rate and of vol."""
+
+    value: float
+    delta: float
+    gamma: float
+    theta: float
+    rho: float
+    vega: float
+    hold: Hold
+
+
+def _slope(function: Callable[[Move], Array], name: str, spot: Any = _NO_MOVE) -> Array:
+    """Every part of the move has a tangent, so that one program serves all directions."""
+    direction = Move(*np.equal(Move._fields, name).astype(float))
+    slope: Array = jax.jvp(function, (Move(spot, *np.zeros(3)),), (direction,))[1]
+    return slope
+
+
+def market_greeks(surface: Surface, value: Value, hold: Hold = "strike") -> MarketGreeks:
+    """The sensitivities of `value(surface)` to the spot, time, rates and the level of vol.
+
+    Args:
+        surface: The market today.
+        value: A function from a `Surface` to one number.
+        hold: What stays fixed in delta, gamma, theta and rho: each date's implied vols by
+            `"strike"`, which gives Black's Greeks; those by forward `"moneyness"`; or the
+            model's `"local_variance"` by strike. Vega adds to every implied vol.
+    """
+    model = concrete_model(surface, "market_greeks")
+    if hold not in get_args(Hold):
+        raise InputError(f"hold is {hold!r}: it must be 'strike', 'moneyness' or 'local_variance'")
+
+    def holding(held: Hold, smooth_only: bool = False) -> Callable[[Move], Array]:
+        return lambda move: scalar_of(value, _moved(model, move, held, smooth_only))
+
+    worth, spot = float(scalar_of(value, model)), float(model.spot)
+    require_worth(worth)
+    start = np.float64(_OFF_THE_KNOT if hold == "local_variance" else 0.0)
+    try:
+        smooth = partial(_slope, holding(hold, smooth_only=True), "spot")
+        delta, gamma = map(float, jax.jvp(smooth, (start,), (np.float64(1),)))
+    except RoughInSpotError:
+        down, delta, up = (
+            float(_slope(holding(hold), "spot", start + n * _GAMMA_BUMP)) for n in (-1, 0, 1)
+        )
+        gamma = (up - down) / (2 * _GAMMA_BUMP)
+    others = (
+        _slope(holding(hold), "time"),
+        _slope(holding(hold), "rate"),
+        _slope(holding("strike"), "vol"),
+    )
+    greeks = require_finite(np.array([delta / spot, gamma / spot**2, *others]))
+    delta, gamma, theta, rho, vega = greeks.tolist()
+    return MarketGreeks(worth, delta, gamma, theta, rho, vega, hold)

@@ -1,0 +1,231 @@
+"""`elvg batch`, and both kinds of work on a Dask cluster."""
+
+import io
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+
+import distributed
+import numpy as np
+import pandas as pd
+import pytest
+from made_up import GRID, TABLE, table_frame, table_quotes
+from support import ROOT, shared_file
+
+import elvg_jax as elvg
+from elvg_jax.cli.batch import _run
+from elvg_jax.runtime import _workers
+
+VOL = TABLE[2]
+
+
+def history(path, days, start="2024-01-01"):
+    """Each day's vols are a little above the last's."""
+    dates = pd.date_range(start, periods=days).strftime("%Y-%m-%d")
+    frames = [table_frame(VOL + 1e-4 * day, date=date) for day, date in enumerate(dates)]
+    pd.concat(frames).to_csv(path, index=False)
+    return path
+
+
+def surfaces(folder):
+    return {path.name: path.read_text() for path in folder.glob("*.json")}
+
+
+def counts(run, *arguments):
+    report = json.loads(run("batch", *arguments, "--json")[1])
+    return report["fitted"], report["unchanged"], report["failed"]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def test_a_bad_file_stops_no_other(run, tmp_path):
+    for name, shift in [("a/x.csv", 0.0), ("b/x.csv", 0.01)]:
+        (tmp_path / name).parent.mkdir()
+        table_frame(VOL + shift).to_csv(tmp_path / name, index=False)
+    (tmp_path / "a" / "=bad.csv").write_text("nothing,here\n")
+    out = tmp_path / "out"
+    status, text, err = run("batch", tmp_path / "a", tmp_path / "b", "missing.csv", "--out", out)
+    assert (status, err) == (1, "elvg: 2 of 4 surfaces failed\n")
+    assert "Failed: =bad.csv: it holds no options" in text
+
+    summary = pd.read_csv(out / "summary.csv")
+    assert summary.status.tolist() == ["failed", "failed", "exact", "exact"]
+    for name, shift in zip(summary.surface[2:], (0.0, 0.01), strict=True):
+        vols = elvg.Surface.load(out / name).implied_vol(TABLE[1], TABLE[0])
+        np.testing.assert_allclose(vols, VOL + shift, rtol=0, atol=1e-8)
+    assert "their own folder" in run("batch", tmp_path / "a", "--out", tmp_path / "a")[2]
+
+
+def test_a_rerun_does_only_what_is_missing_or_changed(run, tmp_path):
+    file, out = history(tmp_path / "h.csv", 3), tmp_path / "out"
+    assert counts(run, file, "--out", out) == (3, 0, 0)
+    elvg.calibrate(elvg.read_quotes(file, date="2024-01-02")).surface.save(tmp_path / "own")
+    first = surfaces(out)
+    assert first["h_2024-01-02.json"] == (tmp_path / "own").read_text()
+    assert counts(run, file, "--out", out) == (0, 3, 0)
+
+    (out / "h_2024-01-01.json").unlink()
+    (out / "h_2024-01-02.json").write_text("{")
+    with (out / ".elvg-batch.jsonl").open("a") as journal:
+        journal.write('[["h", "2024')
+    assert counts(run, history(file, 4), "--out", out) == (3, 1, 0)
+    assert first.items() < surfaces(out).items()
+
+    file.write_text(file.read_text().replace("2024-01-03,0.25,", "2024-01-03,0.26,"))
+    assert counts(run, file, "--out", out) == (1, 3, 0)
+    assert counts(run, file, "--out", out, "--rate", 0.02) == (4, 0, 0)
+    assert len(pd.read_csv(out / "summary.csv")) == 4
+
+
+def test_dates_may_come_from_the_files_names(run, tmp_path):
+    file = tmp_path / "abc_2024-01-16.csv"
+    file.write_text("expiry,strike,iv,spot\n2025-01-15,100,0.2,100\n")
+    assert counts(run, file, "--out", tmp_path / "out") == (0, 0, 1)
+    assert counts(run, file, "--out", tmp_path / "out", "--date-from-name") == (1, 0, 0)
+    assert elvg.Surface.load(tmp_path / "out" / "abc_2024-01-16.json").maturities.tolist() == [1]
+
+
+def test_a_killed_batch_resumes_with_nothing_lost(run, tmp_path):
+    file, out = history(tmp_path / "h.csv", 40), tmp_path / "out"
+    assert counts(run, file, "--out", tmp_path / "whole") == (40, 0, 0)
+    command = [sys.executable, "-m", "elvg_jax", "batch", file, "--out", out]
+    with subprocess.Popen(command) as process:
+        wait_for(lambda: len(list(out.glob("*.json"))) >= 4 or process.poll() is not None)
+        process.kill()
+    saved = len(surfaces(out))
+    fitted, unchanged, _ = counts(run, file, "--out", out)
+    # The kill may fall between a surface and its line in the journal.
+    assert saved - 1 <= unchanged < fitted + unchanged == 40
+    assert surfaces(out) == surfaces(tmp_path / "whole")
+
+
+def test_an_absent_scheduler_is_named(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(_workers, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unheard.getsockname()[1]}"
+        file = history(tmp_path / "h.csv", 1)
+        status, _, err = run("batch", file, "--out", tmp_path / "out", "--scheduler", address)
+    assert status == 1
+    assert f"cannot reach a Dask scheduler at {address}" in err
+
+
+@pytest.fixture(scope="module")
+def client():
+    """Two worker processes, each of which has three CPU devices."""
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, env={"JAX_NUM_CPU_DEVICES": "3"}, **settings) as own,
+        distributed.Client(own, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.mark.slow
+def test_scenarios_on_a_cluster_of_several_devices_equal_the_local_ones(client):
+    assert set(client.run(lambda: len(__import__("jax").devices())).values()) == {3}
+    fit = elvg.calibrate(table_quotes())
+    vols = elvg.shocked_vols(fit, parallel=[*np.linspace(-0.02, 0.05, 10), np.nan])
+
+    def smiles(surface):
+        return surface.implied_vol(*GRID)
+
+    local = elvg.calibrate_scenarios(fit, vols, smiles)
+    far = elvg.calibrate_scenarios(fit, vols, smiles, client=client, chunk_size=4)
+    assert far.status.tolist() == ["exact"] * 10 + ["invalid"]
+    np.testing.assert_allclose(far.values, local.values, rtol=0, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_rows_sharded_over_devices_come_back_in_their_order(client):
+    def sharded():
+        import jax
+
+        from elvg_jax.runtime._devices import Placement, map_rows
+
+        return map_rows(jax.numpy.cumsum, Placement(tuple(jax.devices()), 3), np.eye(7))
+
+    np.testing.assert_array_equal(client.submit(sharded).result(), np.tri(7).T)
+
+
+@pytest.mark.slow
+def test_a_cluster_gives_the_local_surfaces_though_a_worker_is_killed(run, client, tmp_path):
+    file, out = history(tmp_path / "h.csv", 60), tmp_path / "far"
+    victim, survivors = next(iter(client.run(os.getpid).values())), []
+
+    def kill():
+        wait_for(lambda: len(list(out.glob("*.json"))) >= 4)
+        os.kill(victim, signal.SIGKILL)
+        survivors.extend(out.glob("*.json"))
+
+    killer = threading.Thread(target=kill)
+    killer.start()
+    assert counts(run, file, "--out", out, "--scheduler", client.scheduler.address) == (60, 0, 0)
+    killer.join()
+    assert 4 <= len(survivors) < 60
+    counts(run, file, "--out", tmp_path / "near")
+    assert surfaces(out) == surfaces(tmp_path / "near")
+
+
+def test_the_five_ivolatility_dates_give_five_surfaces(run, tmp_path):
+    file = shared_file("chains", "ivolatility_spx_2011-01.csv")
+    assert counts(run, file, "--out", tmp_path) == (5, 0, 0)
+    summary = pd.read_csv(tmp_path / "summary.csv")
+    assert summary.date.tolist() == [f"2011-01-0{day}" for day in range(3, 8)]
+    assert (summary.inside > 0.95).all()
+    elvg.calibrate(elvg.read_quotes(file, date="2011-01-06")).surface.save(tmp_path / "own")
+    assert (tmp_path / summary.surface[3]).read_text() == (tmp_path / "own").read_text()
+
+
+def test_no_file_is_overwritten_that_a_batch_did_not_write(run, tmp_path):
+    quotes, out = history(tmp_path / "day.csv", 1), tmp_path / "out"
+    out.mkdir()
+    curve = '[{"maturity": 1, "rate": 0.03}]'
+    (out / "day.json").write_text(curve)
+    for flags, message in ((["--curve", out / "day.json"], "an input"), ([], "no batch wrote it")):
+        status, printed, _ = run("batch", quotes, "--out", out, *flags)
+        assert (status, (out / "day.json").read_text()) == (1, curve)
+        assert message in printed
+    (out / "summary.csv").write_text("mine\n")
+    assert "is not a batch's summary" in run("batch", quotes, "--out", out)[2]
+    assert (out / "summary.csv").read_text() == "mine\n"
+
+
+def test_a_rerun_goes_by_the_code_and_replaces_its_own_files(run, tmp_path, monkeypatch):
+    quotes, out = history(tmp_path / "day.csv", 1), tmp_path / "out"
+    assert counts(run, quotes, "--out", out) == (1, 0, 0)
+    monkeypatch.setattr(_run, "release", lambda: "other")
+    assert counts(run, quotes, "--out", out) == (1, 0, 0)
+    quotes.write_text("nonsense")
+    assert counts(run, quotes, "--out", out) == (0, 0, 1)
+    table_frame(VOL + 0.01).to_csv(quotes, index=False)
+    assert counts(run, quotes, "--out", out) == (1, 0, 0)
+
+
+def test_a_journal_without_its_list_of_files_still_serves(run, tmp_path):
+    quotes, out = history(tmp_path / "day.csv", 1), tmp_path / "out"
+    shutil.copytree(ROOT / "tests" / "fixtures" / "batch_v1", out)
+    before = (out / "day.json").read_text()
+    table_frame(VOL + 0.01).to_csv(quotes, index=False)
+    assert counts(run, quotes, "--out", out) == (1, 0, 0)
+    assert (out / "day.json").read_text() != before
+
+
+def test_names_stay_text_on_any_terminal(run, tmp_path, monkeypatch):
+    files = [history(tmp_path / name, 1) for name in (":+1:.csv", "日経.csv")]
+    terminal = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", terminal)
+    assert run("batch", *files, "--out", tmp_path / "out")[0] == 0
+    assert b":+1:.json" in terminal.buffer.getvalue()
+    assert rb"\u65e5\u7d4c.json" in terminal.buffer.getvalue()
