@@ -1,7 +1,6 @@
-"""Host helpers for arrays: types, conversion with clear errors, and size buckets."""
+"""Host helpers for arrays: their types, and conversion with clear errors."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -9,8 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
@@ -23,12 +20,6 @@ Bools: TypeAlias = NDArray[np.bool_]
 AnyArray: TypeAlias = Any
 # What a user may pass for an array.
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
-
-# Gives a tracer only while its caller is being compiled, and compiles nothing to find that out.
-_probe = Primitive("elvg_probe")
-_probe.def_impl(lambda: np.False_)
-_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
-mlir.register_lowering(_probe, mlir.lower_fun(lambda: np.False_, multiple_results=False))
 
 
 @cache
@@ -44,19 +35,6 @@ def is_traced(*trees: object) -> bool:
 def array_module(*arrays: object) -> AnyArray:
     """NumPy where it will do: JAX would compile each small operation for each new shape."""
     return jnp if is_traced(arrays) else np
-
-
-def is_staging() -> bool:
-    """Whether the caller is being compiled, as under `jit`, and not merely differentiated."""
-    return is_traced(_probe.bind())
-
-
-def eagerly() -> AbstractContextManager[object]:
-    """Compute on concrete arrays at once, even while the caller is being traced.
-
-    JAX's own switch for that slows every trace inside it, so it is thrown only when needed.
-    """
-    return jax.ensure_compile_time_eval() if is_staging() else nullcontext()
 
 
 def as_result(array: AnyArray) -> Array:

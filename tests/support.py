@@ -148,3 +148,7 @@ def vols_at_the_money(quotes):
     book, forwards = quotes._market.book, quotes._market.curves.forwards
     smiles = ((book.strike[book.term == j], book.vol[book.term == j]) for j in range(len(forwards)))
     return np.array([np.interp(f, *own) for f, own in zip(forwards, smiles, strict=True)])
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)

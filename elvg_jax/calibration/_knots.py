@@ -29,8 +29,7 @@ from elvg_jax.market._book import Book, Curves
 from elvg_jax.model.surface._parameters import maturity_bucket, units_of
 from elvg_jax.runtime._blocks import bucket, padded_rows, pick
 
-# Of a table.
-# Extra knots lie at x = 1 and at ± these in log x, alike for all maturities, which share cells.
+# A table's extra knots lie at x = 1 and at ± these in log x.
 _OCTAVES = 2.0 ** np.arange(-10, 6)
 # A wing takes those between too, since v bends there with no quote to hold it.
 _RUNGS = np.union1d(_OCTAVES, [*(1.5 * _OCTAVES[_OCTAVES < 4]), 5, 6, 7])
@@ -41,8 +40,7 @@ _LOWEST_RUNG, _HIGHEST_RUNG = 0.03, 5.0  # times the square root of the maturity
 _CEILING_ROOM = 0.5
 _WANDER, _SMOOTH_WANDER = 7.0, 4.0  # see `TableProblem`
 
-# Of a chain.
-_KNOTS, _CEILINGS = 64, 96
+_KNOTS, _CEILINGS = 64, 96  # the most that a maturity of a chain has
 _RUNGS_AN_OCTAVE = 4
 _LEAST_REACH = 6.0  # scales, either side of the forward
 _LOWEST, _HIGHEST = -8.0, 16.0  # log x
@@ -63,9 +61,9 @@ class Plan(NamedTuple):
     def pulled_back(self, vols: Floats, weights: list[Floats]) -> Floats:
         """From sensitivities to what `laid_out` gives, to those to the book's vols."""
         sides = [np.bincount(self.quote.ravel(), own.ravel(), len(vols)) for own in weights]
-        return np.asarray(
-            sides[0] if self.widths is None else self.widths.pulled_back(vols, *sides)
-        )
+        if self.widths is None:
+            return sides[0].astype(float)
+        return self.widths.pulled_back(vols, *sides)
 
     def search(self, vols: AnyArray, start: AnyArray, capacity: int) -> Outcome:
         return fit_surface(self.problem, self.laid_out(vols), start, capacity=capacity)
@@ -81,6 +79,7 @@ class Layout(NamedTuple):
 
 
 def plan_of(book: Book, curves: Curves, settings: Settings) -> tuple[Plan, Layout]:
+    """The settings choose where the knots go, and with that the kind of `Problem`."""
     count, units = len(curves.maturities), units_of(curves.spot, curves.forwards, settings.carry)
     slopes = np.full((count, 2), np.nan) if settings.wing_slopes is None else settings.wing_slopes
     place_knots = _knots_at_quotes if settings.widths is None else _knots_on_ladder

@@ -1,9 +1,8 @@
 """The options that several commands share, such as how to read quotes and how to fit them."""
 
-import functools
-import inspect
 from collections.abc import Callable
-from inspect import Parameter, Signature
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, get_args
 
@@ -129,41 +128,37 @@ def takes_quotes(command: Callable[..., None], **annotations: Any) -> Callable[.
     Its first parameter is a `QuoteFile`, or a list of them, which may be optional. It may also have
     a parameter `fitting`.
     """
-    first, *own = inspect.signature(command).parameters.values()
+    first, *own = signature(command).parameters.values()
     several, fits = first.annotation is not QuoteFile, any(p.name == "fitting" for p in own)
 
-    @functools.wraps(command)
+    @wraps(command)
     def wrapper(file: Any, **given: Any) -> None:
         options = {name: given.pop(name, None) for name in _READING}
         if fits:
-            given["fitting"] = Fitting(
-                **{name: given.pop(name) for name in _FITTING & given.keys()}
-            )
-        files = (
-            [QuoteFile(one, options) for one in file or []] if several else QuoteFile(file, options)
-        )
-        command(files, **given)
+            chosen = {name: given.pop(name) for name in _FITTING if name in given}
+            given["fitting"] = Fitting(**chosen)
+        if several:
+            command([QuoteFile(one, options) for one in file or []], **given)
+        else:
+            command(QuoteFile(file, options), **given)
 
     file = Annotated[Path, typer.Argument(help="An option chain or a table of vols.")]
     files: Any = Annotated[list[Path], typer.Argument(help="Files of quotes, or folders of them.")]
     if first.default is None:
         files = Annotated[list[Path] | None, typer.Argument(help="Files of quotes.")]
-    parameters = [("file", files if several else file, first.default)]
-    parameters += [(p.name, p.annotation, p.default) for p in own if p.name != "fitting"]
+    parameters = [_keyword("file", files if several else file, first.default)]
+    parameters += [_keyword(p.name, p.annotation, p.default) for p in own if p.name != "fitting"]
     for name, (kind, option) in _FITTING.items() if fits else ():
-        parameters += [
-            (name, annotations.get(name, Annotated[kind, option]), getattr(Fitting(), name))
-        ]
-    parameters += [
-        (name, Annotated[kind | None, option], None) for name, (kind, option) in _READING.items()
-    ]
+        annotation = annotations.get(name, Annotated[kind, option])
+        parameters.append(_keyword(name, annotation, getattr(Fitting(), name)))
+    for name, (kind, option) in _READING.items():
+        parameters.append(_keyword(name, Annotated[kind | None, option], None))
 
     # Typer reads a command's options from these.
-    wrapper.__annotations__ = {name: kind for name, kind, _ in parameters}
-    wrapper.__signature__ = Signature(  # type: ignore[attr-defined]
-        [
-            Parameter(name, Parameter.KEYWORD_ONLY, annotation=kind, default=default)
-            for name, kind, default in parameters
-        ]
-    )
+    wrapper.__annotations__ = {p.name: p.annotation for p in parameters}
+    wrapper.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     return wrapper
+
+
+def _keyword(name: str, annotation: Any, default: Any) -> Parameter:
+    return Parameter(name, Parameter.KEYWORD_ONLY, annotation=annotation, default=default)

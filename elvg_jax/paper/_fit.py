@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from elvg_jax._arrays import Floats, Numbers, eagerly
+from elvg_jax._arrays import Floats, Numbers
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax._text import counted
 from elvg_jax.calibration._diagnosis import MaturityReport
@@ -21,6 +21,7 @@ from elvg_jax.model.surface._parameters import Parameters, checked_parameters
 from elvg_jax.paper._queries import FittedTerms, prices_of
 from elvg_jax.paper._report import Effort, FittedTerm, effort_of, model_vols, step_reports
 from elvg_jax.pricing._surface import Surface, checked_point
+from elvg_jax.runtime._compiler import eagerly
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,11 +94,10 @@ class PaperFit:
     @property
     def notes(self) -> tuple[str, ...]:
         """Sentences on what was assumed, and on what was missed."""
-        if self.exact:
-            return self._calibration.market.notes
-        count = f"{self._calibration.rootless} of {len(self._calibration.steps)}"
+        own = self._calibration
+        count = f"{own.rootless} of {len(own.steps)}"
         note = f"No root was found on {count} maturities, which hold their closest point instead."
-        return (*self._calibration.market.notes, note)
+        return own.market.notes if self.exact else (*own.market.notes, note)
 
     def price(self, strike: Numbers, maturity: Numbers, call: Numbers = True) -> Array:
         """The discounted price of a European call, or of a put where `call` is false.
@@ -106,11 +106,9 @@ class PaperFit:
         first maturity, prices between strikes can hold arbitrage and even be negative.
         """
         strike, maturity, call = checked_point(strike, maturity, call)
-        spot = self._calibration.market.curves.spot
-        prices = prices_of(self._calibration.stacked, strike / spot, maturity, call)
-        return spot * jnp.multiply(
-            *jnp.broadcast_arrays(prices, self._calibration.model.discount(maturity))
-        )
+        own, spot = self._calibration, self._calibration.market.curves.spot
+        prices = prices_of(own.stacked, strike / spot, maturity, call)
+        return spot * jnp.multiply(*jnp.broadcast_arrays(prices, own.model.discount(maturity)))
 
     def local_variance(self, strike: Numbers, maturity: Numbers) -> Array:
         """The fitted σ², as in `Surface.local_variance`."""
@@ -131,24 +129,20 @@ class PaperFit:
 
     def table(self) -> "pd.DataFrame":
         """A row a quote, as in `Fit.table`. `model_vol` is NaN at or below intrinsic value."""
-        return quote_table(
-            self._calibration.market, self._calibration.vols, self._calibration.prices
-        )
+        own = self._calibration
+        return quote_table(own.market, own.vols, own.prices)
 
     def summary(self) -> "pd.DataFrame":
         """A row a maturity, as in `Fit.summary`, with the further columns of docs/paper.md."""
         import pandas as pd
 
-        return pd.DataFrame(self._calibration.reports()).join(
-            pd.DataFrame(self._calibration.efforts())
-        )
+        own = self._calibration
+        return pd.DataFrame(own.reports()).join(pd.DataFrame(own.efforts()))
 
     def __repr__(self) -> str:
-        verdict = "exact" if self.exact else f"no root found on {self._calibration.rootless}"
-        size = (
-            counted(len(self._calibration.market.book.vol), "quote"),
-            counted(len(self._calibration.steps), "maturity"),
-        )
+        own = self._calibration
+        verdict = "exact" if self.exact else f"no root found on {own.rootless}"
+        size = counted(len(own.market.book.vol), "quote"), counted(len(own.steps), "maturity")
         return f"PaperFit({', '.join(size)}, {verdict})"
 
 

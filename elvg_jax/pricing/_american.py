@@ -27,10 +27,10 @@ from jax.scipy.special import erf
 from elvg_jax._arrays import AnyArray, Floats, array_module, is_traced
 from elvg_jax.model.surface._curves import Dividends
 from elvg_jax.model.surface._model import Model
+from elvg_jax.runtime._log import softplus
 from elvg_jax.runtime._programs import program
 from elvg_jax.runtime._workers import on_all_cores
 from elvg_jax.special import _black as black
-from elvg_jax.special._log import softplus
 
 _STEPS, _COARSER = 512, 4
 _SMOOTH_STEPS, _STAGES = 192, 4  # each stage, going back in time, has steps a quarter as long

@@ -16,7 +16,6 @@ from elvg_jax._arrays import (
     as_flags,
     as_floats,
     as_result,
-    eagerly,
     is_traced,
     require,
     require_broadcast,
@@ -41,6 +40,7 @@ from elvg_jax.model.surface._parameters import (
 from elvg_jax.model.surface._storage import from_json, to_json
 from elvg_jax.pricing._american import american_price
 from elvg_jax.pricing.quantlib._structures import QuantLibSurface, to_quantlib
+from elvg_jax.runtime._compiler import eagerly
 from elvg_jax.runtime._process import require_runtime
 from elvg_jax.runtime._programs import program
 

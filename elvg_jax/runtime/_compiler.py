@@ -24,7 +24,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
+from elvg_jax._arrays import is_traced
 from elvg_jax.runtime import _cache
 from elvg_jax.runtime._packing import Packing
 from elvg_jax.runtime._workers import local_threads
@@ -48,6 +51,25 @@ _HEAD_START = 0.2  # of a program that is needed now, over one that is needed ne
 _tracing = threading.Lock()  # it holds the GIL anyway, and so the first in line finishes first
 _state = threading.local()
 _begun: set[Hashable] = set()
+
+# Gives a tracer only while its caller is being compiled, and compiles nothing to find that out.
+_probe = Primitive("elvg_probe")
+_probe.def_impl(lambda: np.False_)
+_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
+mlir.register_lowering(_probe, mlir.lower_fun(lambda: np.False_, multiple_results=False))
+
+
+def is_staging() -> bool:
+    """Whether the caller is being compiled, as under `jit`, and not merely differentiated."""
+    return is_traced(_probe.bind())
+
+
+def eagerly() -> AbstractContextManager[object]:
+    """Compute on concrete arrays at once, even while the caller is being traced.
+
+    JAX's own switch for that slows every trace inside it, so it is thrown only when needed.
+    """
+    return jax.ensure_compile_time_eval() if is_staging() else nullcontext()
 
 
 def is_compiling() -> bool:

@@ -20,9 +20,9 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from elvg_jax._arrays import AnyArray, array_module, is_staging, is_traced
+from elvg_jax._arrays import AnyArray, array_module, is_traced
 from elvg_jax.runtime._chunks import Role, in_chunks, over_chunk
-from elvg_jax.runtime._compiler import Effort, Executables, Function, Job, is_compiling
+from elvg_jax.runtime._compiler import Effort, Executables, Function, Job, is_compiling, is_staging
 from elvg_jax.runtime._packing import merged
 from elvg_jax.runtime._process import require_threads
 

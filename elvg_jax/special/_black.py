@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from elvg_jax.special._log import log
+from elvg_jax.runtime._log import log
 from elvg_jax.special._mills import mills, mills_slope
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)

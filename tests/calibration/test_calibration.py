@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import BP, assert_no_arbitrage, black, smile, vol_errors
+from support import BP, assert_no_arbitrage, black, slow, smile, vol_errors
 
 import elvg_jax as elvg
 
@@ -43,7 +43,11 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("case", AWKWARD)
+# These two need more cells than any other test, and so a program of their own.
+_LARGE = "vol of 1%", "prices that underflow"
+
+
+@pytest.mark.parametrize("case", [slow(case) if case in _LARGE else case for case in AWKWARD])
 def test_awkward_quotes_fit_exactly(case):
     fit = elvg.calibrate(AWKWARD[case], "exact")
     assert fit.exact

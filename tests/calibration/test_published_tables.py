@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import BP, assert_no_arbitrage, density_moments, published_table, vol_errors
+from support import BP, assert_no_arbitrage, density_moments, published_table, slow, vol_errors
 
 import elvg_jax as elvg
 
@@ -63,9 +63,9 @@ def test_sx5e_is_exact_up_to_its_arbitrage():
 @pytest.mark.parametrize(
     "name",
     [
-        "sp500_balaraman",
+        slow("sp500_balaraman"),
         "spx_lefloch_1m",
-        "spx_lefloch_1w",
+        slow("spx_lefloch_1w"),
         "synthetic_quantlib_arbitrage",
         "tsla_lefloch_1m",
         "tsla_lefloch_jan2020",

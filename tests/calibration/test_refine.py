@@ -3,7 +3,7 @@
 import numpy as np
 import optax
 import pytest
-from support import assert_no_arbitrage
+from support import assert_no_arbitrage, slow
 
 import elvg_jax as elvg
 
@@ -20,7 +20,7 @@ def weighted_loss(fit):
 
 @pytest.mark.parametrize(
     "optimizer",
-    [pytest.param(None, marks=pytest.mark.slow), optax.adam(0.05)],
+    [slow(None), optax.adam(0.05)],
     ids=["lbfgs", "adam"],
 )
 def test_it_lowers_a_weighted_loss_and_keeps_out_arbitrage(xlf_fit, optimizer):

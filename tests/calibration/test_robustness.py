@@ -18,6 +18,7 @@ from support import (
     density_ripple,
     published_table,
     shared_file,
+    slow,
     smile,
     vol_errors,
 )
@@ -77,7 +78,7 @@ def test_a_typo_in_kahale_leaves_five_years_alone():
     assert fit.surface.implied_vol(590, 5.0) == pytest.approx(0.154, abs=1e-8)
 
 
-@pytest.mark.parametrize("factor", [10, 1 / 3])
+@pytest.mark.parametrize("factor", [10, slow(1 / 3)])
 def test_kahale_survives_any_one_wild_quote(factor):
     table = published_table("kahale_spx")
     for row in range(100):

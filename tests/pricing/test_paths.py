@@ -80,6 +80,7 @@ def test_paths_cross_the_peaks_of_a_closest_fit(xlf_fit):
     assert np.all(error < 3 * noise + 25 * BP)
 
 
+@pytest.mark.slow
 def test_a_geometric_asian_on_flat_quotes_has_its_closed_form(flat):
     times = np.arange(1, 13) / 12
 

@@ -191,7 +191,7 @@ def mutated(text, random):
 def fuzz(name, text, tmp_path, count, seed=0):
     none = checked_options(dict.fromkeys(Options._fields))
     readers = {
-        "positions": lambda path: read_positions(path, none, reference()),
+        "positions": lambda path: read_positions(path, none, reference()._market),
         "shocks": lambda path: read_shocks(path, None),
         "curve": lambda path: elvg.read_quotes(plain(), curve=path),
         "dividends": lambda path: elvg.read_quotes(plain(), dividends=path),

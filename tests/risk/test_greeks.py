@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from made_up import reference
 from scipy.stats import norm
-from support import shared_file, smile
+from support import shared_file, slow, smile
 
 import elvg_jax as elvg
 from elvg_jax.market._market import Market
@@ -104,7 +104,7 @@ def test_a_quote_moves_with_its_spread(spread_fit):
     assert_close(book(spread_fit.recalibrate(vols + 0.01)), value(vols + 0.01), 1e-9)
 
 
-@pytest.mark.parametrize("name", ["kahale_fit", "xlf_fit"])
+@pytest.mark.parametrize("name", ["kahale_fit", slow("xlf_fit")])
 def test_knot_greeks_match_differences(name, request):
     fit = request.getfixturevalue(name)
     surface, book = fit.surface, book_on(fit)

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 
+from elvg_jax.runtime._log import log
 from elvg_jax.special import _black as black
-from elvg_jax.special._log import log
 from elvg_jax.special._mills import mills
 
 RNG = np.random.default_rng(1)

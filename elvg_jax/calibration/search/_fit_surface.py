@@ -40,8 +40,8 @@ from elvg_jax.model.equation._mesh import Mesh, MeshRule, tail_rates, used_cells
 from elvg_jax.model.equation._step import Layer, Solution, Step, layer_of, payoff_layer
 from elvg_jax.runtime._blocks import chosen, interpolate, pick, row_of, scan_blocks, with_row_of
 from elvg_jax.runtime._compiler import routine
+from elvg_jax.runtime._log import log
 from elvg_jax.runtime._programs import program
-from elvg_jax.special._log import log
 
 # Only prices at the quotes matter here, so the cells are fewer than a surface's.
 _STIFFNESS, _TILT, _DAMPING, _LEAST_DAMPING = 3.1, 0.47, 20.0, 16.0

@@ -18,7 +18,7 @@ from elvg_jax.calibration.search._problem import MAX_TRUNCATION, Equation
 from elvg_jax.model.equation._differentiable_step import Stepped
 from elvg_jax.model.equation._step import Pins
 from elvg_jax.runtime._blocks import pick
-from elvg_jax.special._log import log
+from elvg_jax.runtime._log import log
 
 _MAX_STEPS = 40
 _LAST_STEP, _ROUGH_STEP = 2e-5, 3e-2  # in log v; what a step leaves is about its square

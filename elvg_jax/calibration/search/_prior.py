@@ -21,11 +21,10 @@ from elvg_jax.calibration.search._jacobian import Unknowns
 from elvg_jax.calibration.search._problem import Prior, Problem
 from elvg_jax.calibration.search._targets import Smile
 from elvg_jax.runtime._blocks import interpolate, pick
-from elvg_jax.special._log import log, softplus
+from elvg_jax.runtime._log import log, softplus
 from elvg_jax.special._mills import mills, mills_slope
 
-# Of `smile_prior`.
-# In standard deviations. Beyond this and the outer quote, tails are no longer Gaussian.
+# For `smile_prior`. Tails are Gaussian to this many deviations, or to the outer quote.
 _GAUSSIAN_REACH = 4.5
 _LOGNORMAL_REACH = 6.5  # to here v falls with x², so that next to no mass reaches zero
 # The least forward variance assumed, as a share of the step's part of the total variance.
@@ -36,8 +35,7 @@ _CHORD, _STEEPEST = 0.2, 1.0
 _ROOM = 0.6  # the share that it may take of the rise to a quote of the next maturity
 _INWARDS = np.array([1.0, -1.0])
 
-# Of `level_prior`.
-# The least forward variance assumed, as a share of the step's part of the total variance.
+# For `level_prior`. The least forward variance assumed, as above.
 _LEVEL_LEAST_FORWARD_VARIANCE = 0.25
 # The tails are Gaussian to this many deviations, and then fall like this power of the distance.
 _LEVEL_GAUSSIAN_REACH, _TAIL_POWER = 3.0, 10.0
@@ -76,7 +74,7 @@ def _variance_share(variance: Array, earlier: Smile, maturity: Array) -> Array:
     return jnp.minimum(least * (1 + jnp.logaddexp(0.0, share / least - 1)), 1 - 1e-8)
 
 
-def _continued(
+def _with_linear_wings(
     log_k: Array, total_vols: Array, quoted: Unknowns, later: Smile, shift: Array
 ) -> Array:
     """Beyond the outer quotes, the total variance goes on in a line, as it was going."""
@@ -106,7 +104,7 @@ def smile_prior(
     root_ratio = jnp.sqrt(1 - _variance_share(at_the_money**2, earlier, problem.maturity))
 
     log_x = log(x / earlier.forward)
-    total_vols = _continued(
+    total_vols = _with_linear_wings(
         log_x, total_vols, quoted, later, log(problem.forward / earlier.forward)
     )
     z = jnp.abs(log_x) / total_vols
@@ -132,7 +130,9 @@ def smile_prior(
     return Prior(log_v, slopes, at_the_money)
 
 
-def _at_the_money(problem: Problem, scale: Array, bid_vols: Array, ask_vols: Array) -> Array:
+def _total_vol_at_the_money(
+    problem: Problem, scale: Array, bid_vols: Array, ask_vols: Array
+) -> Array:
     """The total vol: a mean of those nearest the forward, in which wide spreads count little."""
     z = log(problem.x / problem.forward[:, None]) / scale[:, None]
     vols = (bid_vols + ask_vols) / 2
@@ -141,17 +141,17 @@ def _at_the_money(problem: Problem, scale: Array, bid_vols: Array, ask_vols: Arr
     return jnp.exp(jnp.average(log(vols), axis=1, weights=weights)) * jnp.sqrt(problem.maturity)
 
 
-def _before(values: Array, today: float) -> Array:
+def _of_maturity_before(values: Array, today: float) -> Array:
     return jnp.append(today, values[:-1])[:, None]
 
 
 def level_prior(problem: Problem, scale: Array, bid_vols: Array, ask_vols: Array) -> Prior:
     """For all maturities. `scale` is a rough total vol of each, which weighs the quotes."""
-    total_vol = _at_the_money(problem, scale, bid_vols, ask_vols)
-    vol, forward = total_vol[:, None], _before(problem.forward, 1.0)
-    time_share = 1 - _before(problem.maturity, 0.0) / problem.maturity[:, None]
+    total_vol = _total_vol_at_the_money(problem, scale, bid_vols, ask_vols)
+    vol, forward = total_vol[:, None], _of_maturity_before(problem.forward, 1.0)
+    time_share = 1 - _of_maturity_before(problem.maturity, 0.0) / problem.maturity[:, None]
     least = _LEVEL_LEAST_FORWARD_VARIANCE * jnp.where(time_share > 0, time_share, 1.0)
-    share = 1 - (_before(total_vol, 0.0) / vol) ** 2
+    share = 1 - (_of_maturity_before(total_vol, 0.0) / vol) ** 2
     share = jnp.minimum(least * (1 + jnp.logaddexp(0.0, 4 * (share / least - 1)) / 4), 1 - 1e-8)
 
     log_x, distance = log(problem.knots / forward), jnp.abs(problem.knots - forward)

@@ -31,7 +31,7 @@ from elvg_jax.model.equation._mesh import cell_at
 from elvg_jax.model.equation._series import series_at
 from elvg_jax.model.equation._step import Layer
 from elvg_jax.runtime._blocks import BLOCK, map_blocks, pick, row, row_of, scan_blocks, with_row
-from elvg_jax.special._log import log, softplus
+from elvg_jax.runtime._log import log, softplus
 
 # Outside a maturity's own quotes, a later total variance bounds it times (T / T_later) to this.
 _ROOM = 0.15

@@ -43,7 +43,7 @@ from elvg_jax.model.equation._sweep import (
 )
 from elvg_jax.model.equation._wing import Wing
 from elvg_jax.runtime._blocks import map_blocks, pick, row, scan_blocks, side_by_side, with_row
-from elvg_jax.special._log import log
+from elvg_jax.runtime._log import log
 
 
 class Layer(NamedTuple):

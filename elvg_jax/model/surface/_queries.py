@@ -1,7 +1,7 @@
 """Prices, implied vols, densities and Dupire's vols at any strikes and maturities.
 
 Each point goes to the rule for its stretch of time. All rules share one search for roots and one
-answer of the slices, which are most of the compiled code, so a few programs serve every query.
+reading of the slices, which are most of the compiled code, so a few programs serve every query.
 Inside a program the points are flat, [point].
 """
 
@@ -29,9 +29,9 @@ from elvg_jax.model.surface._time_rules import (
 )
 from elvg_jax.runtime._blocks import chosen, where_wanted
 from elvg_jax.runtime._chunks import POINTS_AT_ONCE
+from elvg_jax.runtime._log import log
 from elvg_jax.runtime._programs import is_inlined, program
 from elvg_jax.special import _black as black
-from elvg_jax.special._log import log
 
 Quantity: TypeAlias = Literal["price", "implied_vol", "density", "dupire_vol"]
 

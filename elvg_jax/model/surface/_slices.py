@@ -32,8 +32,8 @@ from elvg_jax.model.equation._wing import Tail, Tails, Wing, read_tail, tail_of,
 from elvg_jax.model.surface._parameters import Knots
 from elvg_jax.runtime._blocks import largest, pick, row_of, where_wanted, with_row, with_row_of
 from elvg_jax.runtime._compiler import routine
+from elvg_jax.runtime._log import log
 from elvg_jax.runtime._programs import program
-from elvg_jax.special._log import log
 
 # Prices fall to rounding within the cells, unless a positive drift makes their tail a power.
 _RULE = MeshRule(stiffness=2.25, tilt=0.3, damping=28.0, decay=36.0, most_effort=720.0)

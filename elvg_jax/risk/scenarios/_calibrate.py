@@ -8,7 +8,7 @@ from typing import Any, get_args
 import jax
 import numpy as np
 
-from elvg_jax._arrays import Bools, Floats, Numbers, as_floats, checked_count, is_staging, is_traced
+from elvg_jax._arrays import Bools, Floats, Numbers, as_floats, checked_count, is_traced
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_SCENARIO_ENTRIES, MAX_SCENARIOS
 from elvg_jax._progress import progress_bar
@@ -19,6 +19,7 @@ from elvg_jax.risk.scenarios._fitting import fit_batch
 from elvg_jax.risk.scenarios._result import Record, Scenarios, blank_record
 from elvg_jax.risk.scenarios._shocks import Predictor, Shocked, Sticky, one_a_scenario, predictor_of
 from elvg_jax.risk.scenarios._valuing import Valuer
+from elvg_jax.runtime._compiler import is_staging
 from elvg_jax.runtime._devices import accelerators, placement_of
 from elvg_jax.runtime._workers import Task, finished_tasks, local_threads
 

@@ -24,13 +24,13 @@ from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._convention import Convention
 from elvg_jax.model.surface._curves import Carry
 
+# What each vol keeps as the forwards move.
+Sticky: TypeAlias = Literal["strike", "moneyness"]
+
 _SKEW_SPAN = np.log(1.1 / 0.9)
 _BUMP = 1e-3  # of vol
 _PAIRS = np.triu_indices(3)
 _LEAST_TO_PREDICT = 64  # scenarios, which repay the nine searches
-
-Sticky: TypeAlias = Literal["strike", "moneyness"]
-
 _HIGHEST_SPOT_SHOCK = 10.0
 
 
