@@ -106,7 +106,7 @@ def test_the_spread_fits_jacobian_is_jacfwd_of_its_prices():
     trial, coupling, plain = least_squares_jacobians(equation, log_v)
     problem = equation.setup.problem
     size, points = problem.knot_count, problem.quote_count + problem.ceiling_count
-    piece = np.searchsorted(problem.knots[:size], equation.setup.x[:points])
+    piece = equation.pieces[np.searchsorted(equation.edges[1:], equation.setup.x[:points])]
     # A point's price follows θ and the log price at the knot on each side of it.
     follows = np.eye(size), at_the_unknowns(coupling, size)
     sides = [np.pad(rows, [(1, 1), (0, 0)])[piece + side] for rows in follows for side in (0, 1)]
