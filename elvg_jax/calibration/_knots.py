@@ -12,7 +12,7 @@ import math
 import statistics
 from collections.abc import Callable
 from functools import lru_cache, partial
-from operator import itemgetter
+from operator import methodcaller
 from typing import NamedTuple
 
 import jax
@@ -92,7 +92,7 @@ def plan_of(book: Book, curves: Curves, settings: Settings) -> tuple[Plan, Layou
         wing_slopes=slopes,
     )
     rows = np.minimum(np.arange(maturity_bucket(count)), count - 1)
-    problem, quote = jax.tree.map(itemgetter(rows), (problem, quote))
+    problem, quote = jax.tree.map(methodcaller("take", rows, 0), (problem, quote))
     problem.knot_count[count:] = 0
     layout = Layout(book.column, strikes, problem.knot_count[:count], units)
     return Plan(problem, quote, settings.widths), layout

@@ -73,6 +73,8 @@ class Settings(NamedTuple):
 
     def only(self, book: Book, kept: Bools) -> "Settings":
         """For some of the quotes of a table."""
+        if kept.all():
+            return self
         terms = np.unique(book.term[kept])
         return self._replace(
             wing_slopes=None if self.wing_slopes is None else self.wing_slopes[terms],

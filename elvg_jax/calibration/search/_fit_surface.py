@@ -83,7 +83,15 @@ class _Iterate(NamedTuple):
     newton: Newton
     least_squares: LevenbergMarquardt
     solution: Solution  # the last one
-    finished: Array  # whether that is the answer's
+    is_trial: Array  # whether that was for least squares
+    is_final: Array  # or was for no search, but for the answer's own prices
+
+    @property
+    def has_answer(self) -> Array:
+        """Least squares mostly ends on its best trial, and then needs no final solve."""
+        search = self.least_squares
+        ends_on_best = self.is_trial & search.accepted & ~search.goes_on & ~self.newton.goes_on
+        return self.is_final | ends_on_best
 
 
 def _fit_maturity(
@@ -133,17 +141,16 @@ def _fit_maturity(
         newton, search = lax.cond(
             goes_on, improve, lambda *same: same[:2], newton, search, log_v, step
         )
-        # Unless least squares ends on its best trial, the answer's prices take one more solve.
-        ends_on_best = ~is_newtons & search.accepted & ~search.goes_on & ~newton.goes_on
-        return _Iterate(newton, search, step.solution, ~goes_on | ends_on_best)
+        return _Iterate(newton, search, step.solution, ~is_newtons, ~goes_on)
 
     first = _Iterate(
         newton_from(start, may_be_exact & newton_suffices, steps),
         levenberg_marquardt_from(loss, start, len(setup.x)),
         jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, start, may_be_exact).solution),
-        jnp.array(False),
+        is_trial=jnp.array(False),
+        is_final=jnp.array(False),
     )
-    newton, search, solution, _ = lax.while_loop(lambda last: ~last.finished, iterate, first)
+    newton, search, solution, *_ = lax.while_loop(lambda last: ~last.has_answer, iterate, first)
 
     layer, truncated = layer_of(
         solution, setup.drift, equation.previous, used_cells(equation.edges)

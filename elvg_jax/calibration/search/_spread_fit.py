@@ -208,7 +208,7 @@ class _PartMove(NamedTuple):
     move: Array
     errors: Array  # linearised, after that move
     gain: Array
-    goes_on: Array
+    was_large: Array
 
 
 class SpreadLoss(Loss):
@@ -272,16 +272,16 @@ class SpreadLoss(Loss):
                 values = self._along_line(theta[None] + moves, last.errors, change, lengths)
                 return lengths[jnp.argmin(values + damping * jnp.sum(moves**2, axis=1) / 2)]
 
-            is_large, count = gain > _SMALL_GAIN, last.steps + 1
+            is_large = gain > _SMALL_GAIN
             length = lax.cond(is_large, best_length, lambda: jnp.ones(()))
             move, errors = last.move + length * step, last.errors + length * change
-            return _PartMove(
-                count, move, errors, last.gain + gain, is_large & (count < _NEWTON_STEPS)
-            )
+            return _PartMove(last.steps + 1, move, errors, last.gain + gain, is_large)
 
         errors, zero = self.bands.errors(trial.log_prices), jnp.zeros(())
         start = _PartMove(jnp.zeros((), int), jnp.zeros_like(theta), errors, zero, jnp.array(True))
-        found = lax.while_loop(lambda last: last.goes_on, extend, start)
+        found = lax.while_loop(
+            lambda last: last.was_large & (last.steps < _NEWTON_STEPS), extend, start
+        )
         return found.move / jnp.maximum(1.0, jnp.max(jnp.abs(found.move)) / _MAX_MOVE), found.gain
 
     def _along_line(self, thetas: Array, errors: Array, change: Array, lengths: Array) -> Array:
