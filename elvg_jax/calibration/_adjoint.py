@@ -158,10 +158,8 @@ class PullBack:
         fitted.require_settled()
         self._setup = fitted.outcome.setup._replace(problem=self._plan.problem)
         self._slices, count = fitted.model.solution().slices, len(fitted.curves.maturities)
-        edges, stages = (
-            np.asarray(self._slices.edges),
-            stages_of(self._plan.problem, fitted.outcome.fits),
-        )
+        edges = np.asarray(self._slices.edges)
+        stages = stages_of(self._plan.problem, fitted.outcome.fits)
         earlier = [payoff_slice(edges), *_rows(self._slices.rows, count - 1)]
         self._visits: list[_Visit] = []
         for term, setup in enumerate(_rows(self._setup, count)):
@@ -196,11 +194,8 @@ class PullBack:
 
     def __call__(self, weights: Weights) -> Floats:
         """The sensitivities to the quoted vols."""
-        fitted, outcome, (count, width) = (
-            self._fitted,
-            self._fitted.outcome,
-            weights.variances.shape,
-        )
+        fitted, outcome = self._fitted, self._fitted.outcome
+        count, width = weights.variances.shape
         on_setup = _zeros(self._setup.moving)
         on_prior, totals = on_setup[0], jax.tree.leaves(on_setup)
         # σ² and its wing slopes are v and its own, times a factor for each maturity.

@@ -98,10 +98,12 @@ def findings_of(fit: Fitted) -> Findings:
     # The search for calendar arbitrage is not cheap, and an exact fit has none.
     calendar = fit.calendar if fit.missed.any() else none
     prices = fit.model_prices if fit.book.has_spreads else None
-    method = "closest" if settings.widths is None else "spread"
-    method = (
-        "refined" if fit.plan is None else method if settings.tolerance is None else "tolerance"
-    )
+    if fit.plan is None:
+        method = "refined"
+    elif settings.tolerance is not None:
+        method = "tolerance"
+    else:
+        method = "closest" if settings.widths is None else "spread"
     return Findings(
         fit.errors, fit.missed, fit.butterfly, calendar, fit.overshot, none, prices, method
     )

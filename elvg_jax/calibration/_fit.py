@@ -175,11 +175,8 @@ class Fit:
 
     def __repr__(self) -> str:
         own = self._calibration
-        book, maturities, dropped = (
-            own.market.book,
-            own.market.curves.maturities,
-            len(own.market.faulty),
-        )
+        book, maturities = own.market.book, own.market.curves.maturities
+        dropped = len(own.market.faulty)
         parts = [counted(len(book.vol), "quote"), maturities_text(maturities.tolist())]
         if book.has_spreads:
             parts += [f"{percent_inside(own.reports())} inside the spread"]

@@ -40,11 +40,9 @@ class Fitted:
     @cached_property
     def model(self) -> Model:
         parameters = self.parameters_with(self.outcome.variances, self.outcome.wing_slopes)
-        counts, drops = (
-            self.layout.knot_counts.tolist(),
-            self.settings.convention.drops(self.curves),
-        )
-        return Model(parameters, tuple(counts), self.settings.carry, drops)
+        counts = tuple(self.layout.knot_counts.tolist())
+        drops = self.settings.convention.drops(self.curves)
+        return Model(parameters, counts, self.settings.carry, drops)
 
     def parameters_with(self, variances: AnyArray, wing_slopes: AnyArray) -> Parameters:
         """From those of an `Outcome`."""

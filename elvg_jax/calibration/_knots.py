@@ -12,7 +12,6 @@ import math
 import statistics
 from collections.abc import Callable
 from functools import lru_cache, partial
-from operator import methodcaller
 from typing import NamedTuple
 
 import jax
@@ -91,8 +90,8 @@ def plan_of(book: Book, curves: Curves, settings: Settings) -> tuple[Plan, Layou
         quote_count=np.bincount(book.term),
         wing_slopes=slopes,
     )
-    rows = np.minimum(np.arange(maturity_bucket(count)), count - 1)
-    problem, quote = jax.tree.map(methodcaller("take", rows, 0), (problem, quote))
+    padded = partial(padded_rows, rows=maturity_bucket(count))
+    problem, quote = jax.tree.map(padded, (problem, quote))
     problem.knot_count[count:] = 0
     layout = Layout(book.column, strikes, problem.knot_count[:count], units)
     return Plan(problem, quote, settings.widths), layout
@@ -290,10 +289,8 @@ def _knots_on_ladder(book: Book, curves: Curves, settings: Settings, units: Floa
         _ladder_knots(log_x[own], scale, core, ends if settings.wing_slopes is None else None)
         for own, scale, core in zip(book.smiles, scales, cores, strict=True)
     ]
-    x, knot_count = (
-        np.stack([padded_rows(row, _KNOTS) for row in knots]),
-        np.array([*map(len, knots)]),
-    )
+    x = np.stack([padded_rows(row, _KNOTS) for row in knots])
+    knot_count = np.array([*map(len, knots)])
 
     lowest, highest = log_k[book.firsts], log_k[book.firsts + counts - 1]
     ceilings = [_ceiling_points(scales[j], lowest[j + 1 :], highest[j + 1 :]) for j in range(count)]

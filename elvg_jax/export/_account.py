@@ -7,10 +7,10 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax.calibration._diagnosis import MaturityReport, outside_spread, search_warnings
-from elvg_jax.calibration._fit import Fit, calibration_of
+from elvg_jax.calibration._fit import Calibration, Fit, calibration_of
 from elvg_jax.market._arbitrage import spread_arbitrage
 from elvg_jax.market._market import Market
-from elvg_jax.paper._fit import PaperFit, paper_calibration_of
+from elvg_jax.paper._fit import PaperCalibration, PaperFit, paper_calibration_of
 from elvg_jax.pricing._surface import Surface
 
 
@@ -33,9 +33,7 @@ class Miss(NamedTuple):
 class Account(NamedTuple):
     """The terminal, the JSON and the report all read it."""
 
-    market: Market
-    vols: Floats  # the model's, at the quotes
-    prices: Floats
+    calibration: Calibration | PaperCalibration
     exact: bool
     carry: str
     reports: list[MaturityReport]
@@ -44,6 +42,10 @@ class Account(NamedTuple):
     misses: list[Miss]
     warnings: tuple[str, ...]
     knows_arbitrage: bool  # whether the reports name that in the quotes
+
+    @property
+    def market(self) -> Market:
+        return self.calibration.market
 
 
 def _misses(market: Market, prices: Floats) -> list[Miss]:
@@ -62,9 +64,7 @@ def account_of(fit: Fit | PaperFit) -> Account:
     own = calibration_of(fit)
     market, reports, has_spreads = own.market, own.reports(), own.market.book.has_spreads
     return Account(
-        market,
-        own.vols,
-        own.prices,
+        own,
         fit.exact,
         fit.surface.carry,
         reports,
@@ -85,9 +85,7 @@ def _paper_account(fit: PaperFit) -> Account:
     notes.append("This is the paper's method, whose prices can hold arbitrage between strikes.")
     unfinished = search_warnings(market.curves, np.array([r.converged for r in reports]))
     return Account(
-        market,
-        own.vols,
-        own.prices,
+        own,
         fit.exact,
         "clock",
         reports,
@@ -103,7 +101,7 @@ def with_stand_in(account: Account, surface: Surface, role: str) -> Account:
     """The paper's method has no surface of its own. Say how far the one in its `role` is off."""
     market = account.market
     prices = surface.price(market.book.strike, market.quote_maturities, market.book.call)
-    gap = np.abs(np.asarray(prices) - account.prices).max()
+    gap = np.abs(np.asarray(prices) - account.calibration.prices).max()
     notes = (
         f"The {role} surface has the same local variance, solved without interpolation.",
         f"It is free of arbitrage, but its prices at the quotes differ by up to {gap:.3g}.",
@@ -117,7 +115,7 @@ def with_arbitrage(account: Account) -> Account:
         return account
     book = account.market.book
     butterfly, calendar = spread_arbitrage(book, account.market.curves)
-    inside = outside_spread(book, account.prices) <= 0
+    inside = outside_spread(book, account.calibration.prices) <= 0
 
     def completed(term: int, report: MaturityReport) -> MaturityReport:
         own = book.term == term
@@ -128,4 +126,6 @@ def with_arbitrage(account: Account) -> Account:
         )
 
     reports = list(starmap(completed, enumerate(account.reports)))
-    return account._replace(reports=reports, misses=_misses(account.market, account.prices))
+    return account._replace(
+        reports=reports, misses=_misses(account.market, account.calibration.prices)
+    )

@@ -98,10 +98,8 @@ class Quotes:
         return len(self._market.book.vol)
 
     def __repr__(self) -> str:
-        market, size = (
-            self._market,
-            counted(len(self), "American quote" if self.american else "quote"),
-        )
+        market = self._market
+        size = counted(len(self), "American quote" if self.american else "quote")
         maturities = maturities_text(market.curves.maturities.tolist())
         return (
             f"Quotes({size} as {market.kind}, {maturities}, "

@@ -50,10 +50,8 @@ def plot(
         raise InputError(f"maturity is {maturity!r}: give one number of years")
     objects = optional("plotly.graph_objects", "a picture")
     subject = Subject.of(fit)
-    figure, chosen = (
-        PICTURES[picture].draw(subject),
-        int(np.abs(subject.maturities - years).argmin()),
-    )
+    figure = PICTURES[picture].draw(subject)
+    chosen = int(np.abs(subject.maturities - years).argmin())
     shown = zip(figure.data, figure.showing(chosen), strict=True)
     layout = figure.layout
     if any("meta" in trace for trace in figure.data):
