@@ -2,6 +2,8 @@
 
 from datetime import UTC, datetime, time, timedelta
 
+from elvg_jax._errors import InputError
+
 DAYS_A_YEAR = 365
 
 
@@ -20,3 +22,20 @@ def years_between(start: datetime, end: datetime) -> float:
 
 def moment_text(moment: datetime | None) -> str | None:
     return None if moment is None else moment.isoformat(" ", "minutes").removesuffix(" 00:00")
+
+
+def as_moment(value: object) -> datetime | None:
+    """From a date, a datetime, NumPy's or pandas' kind of either, or ISO text."""
+    try:
+        moment = datetime.fromisoformat(str(value).strip())
+    except ValueError:
+        return None
+    return moment if 1900 < moment.year < 2400 else None
+
+
+def checked_moment(name: str, value: object) -> datetime:
+    if (moment := as_moment(value)) is None:
+        raise InputError(
+            f"{name} is {str(value)[:40]!r}: write it as YYYY-MM-DD, with HH:MM if the time matters"
+        )
+    return moment

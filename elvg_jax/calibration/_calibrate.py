@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._outliers import wild_quotes
 from elvg_jax.calibration._pipeline import best_fit, no_exact_fit
 from elvg_jax.calibration._settings import Settings, drift_is_too_strong, widths_of
+from elvg_jax.calibration._trading_time import Timekeeping, calendar_hint, clock_of
 from elvg_jax.market._arbitrage import plain_butterflies
 from elvg_jax.market._book import Book, Curves, only_quotes, require_few_strikes
 from elvg_jax.market._chain import Kind
@@ -45,6 +46,10 @@ def calibrate(
     smoothness: float = 1.0,
     start: Fit | None = None,
     tolerance: Numbers | None = None,
+    calendar: str | None = None,
+    events: Any = None,
+    closed_weight: float | None = None,
+    night_weight: float | None = None,
 ) -> Fit:
     """Fit an arbitrage-free surface to the quotes.
 
@@ -67,9 +72,16 @@ def calibrate(
             strikes, maturities and spot may differ. It sets nothing else.
         tolerance: Gives the smoothest surface within this distance of each quoted vol: one
             number, or one for each row of `Fit.table()`. 0.0005 suits vols rounded to 0.1%.
+        calendar: An exchange's code, such as `"XNYS"`. Between maturities, variance then flows in
+            its trading time. See docs/time.md.
+        events: Moments such as `["2025-10-30 16:30"]`, whose moves are implied; a mapping from
+            moments to moves, as 0.07; or a table of them.
+        closed_weight: A closed day's variance over an open day's. By default it is estimated.
+        night_weight: The share of an open day's variance that precedes its open. Likewise.
     """
     earlier = None if start is None else calibration_of(start, "start").fitted
-    arguments = method, wing_slopes, carry, smoothness, tolerance, earlier
+    timekeeping = Timekeeping.of(calendar, events, closed_weight, night_weight)
+    arguments = method, wing_slopes, carry, smoothness, tolerance, timekeeping, earlier
     calibration = calibrate_market(market_of(quotes), *arguments)
     warn_of(calibration.warnings)
     return Fit(calibration)
@@ -82,6 +94,7 @@ def calibrate_market(
     carry: str,
     smoothness: float,
     tolerance: Numbers | None,
+    timekeeping: Timekeeping,
     earlier: Fitted | None = None,
 ) -> Calibration:
     """`calibrate`, for callers that show the warnings themselves."""
@@ -90,6 +103,7 @@ def calibrate_market(
     if not isinstance(method, str) or method not in ("auto", "exact", "smooth"):
         raise InputError(f"method is {method!r}: it must be 'auto', 'exact' or 'smooth'")
     is_exact, free_carry = method == "exact", carry == "auto"
+    clock, clock_notes = clock_of(market, timekeeping)
     settings = Settings(
         carry="clock" if free_carry else checked_carry(carry),
         free_carry=free_carry,
@@ -100,8 +114,10 @@ def calibrate_market(
         must_be_exact=is_exact,
         smooth=method == "smooth",
         tolerance=None if tolerance is None else checked_tolerance(tolerance, method, book.vol),
+        dates=clock.dates if clock else market.dates,
+        clock=clock,
     )
-    prepare_surface(market)
+    prepare_surface(market, everywhere=clock is not None)
 
     kept = np.ones(len(book.vol), bool)
     is_chain = book.has_spreads or _is_noisy_chain(book, curves, market.kind)
@@ -130,6 +146,7 @@ def calibrate_market(
 
     best = best_fit(book, curves, settings, earlier)
     notes += (_TOO_MUCH_DRIFT,) * (settings.free_carry and best.settings.carry == "forward")
+    notes += clock_notes + (() if timekeeping.calendar else calendar_hint(market))
     return Calibration(market, best, kept, notes)
 
 

@@ -23,6 +23,7 @@ from elvg_jax.calibration._diagnosis import (
 )
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._recalibrate import recalibrated
+from elvg_jax.calibration._trading_time import clock_notes, clock_warnings
 from elvg_jax.market._arbitrage import plain_butterflies
 from elvg_jax.market._book import only_quotes
 from elvg_jax.market._market import Market
@@ -76,7 +77,7 @@ class Calibration:
             found += warnings(fit.book, fit.curves, beyond)
             if fit.plan is not None:  # a refinement stops where it is told to
                 found += search_warnings(fit.curves, fit.settled | ~fit.by_maturity(fit.missed))
-        return tuple(found)
+        return (*found, *clock_warnings(fit.model))
 
     def reports(self) -> list[MaturityReport]:
         fit, book, curves = self.fitted, self.market.book, self.market.curves
@@ -136,7 +137,8 @@ class Fit:
     def notes(self) -> tuple[str, ...]:
         """Sentences on the choices that were made on the user's behalf, and on better ones."""
         fitted = self._calibration.fitted
-        return self._calibration.notes + (() if fitted.missed.any() else ripple_notes(fitted))
+        ripples = () if fitted.missed.any() else ripple_notes(fitted)
+        return self._calibration.notes + ripples + clock_notes(fitted.model)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -161,7 +163,10 @@ class Fit:
         """
         import pandas as pd
 
-        return pd.DataFrame(self._calibration.reports(), columns=list(MaturityReport._fields))
+        table = pd.DataFrame(self._calibration.reports(), columns=list(MaturityReport._fields))
+        if dates := self._calibration.fitted.settings.dates:
+            table["expiry"] = list(map(dates.expiry_of, table["maturity"]))
+        return table
 
     def recalibrate(self, vols: Numbers) -> Surface:
         """The surface for other quoted vols, one for each row of `table()`.

@@ -41,8 +41,9 @@ class Fitted:
     def model(self) -> Model:
         parameters = self.parameters_with(self.outcome.variances, self.outcome.wing_slopes)
         counts = tuple(self.layout.knot_counts.tolist())
-        drops = self.settings.convention.drops(self.curves)
-        return Model(parameters, counts, self.settings.carry, drops)
+        own = self.settings
+        drops = own.convention.drops(self.curves)
+        return Model(parameters, counts, own.carry, drops, own.dates, own.clock)
 
     def parameters_with(self, variances: AnyArray, wing_slopes: AnyArray) -> Parameters:
         """From those of an `Outcome`."""

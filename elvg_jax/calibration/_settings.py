@@ -9,7 +9,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from elvg_jax._arrays import AnyArray, Bools, Floats, Ints, array_module
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._convention import Convention
+from elvg_jax.model.surface._clock import TradingClock
 from elvg_jax.model.surface._curves import Carry
+from elvg_jax.model.surface._dates import Dates
 from elvg_jax.runtime._programs import program
 
 # Half a stand-in spread is this many typical wobbles among this many neighbours each side.
@@ -70,6 +72,8 @@ class Settings(NamedTuple):
     ceilings: Bools | None = None  # the quotes that earlier maturities must stay under
     widths: Spreads | Noise | None = None
     tolerance: Floats | None = None  # [quote], in vol
+    dates: Dates | None = None  # like the convention, these two are only for the surface
+    clock: TradingClock | None = None
 
     def only(self, book: Book, kept: Bools) -> "Settings":
         """For some of the quotes of a table."""

@@ -2,7 +2,9 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
+from elvg_jax._dates import moment_text
 from elvg_jax._text import basis_points
 from elvg_jax.calibration._diagnosis import (
     MaturityReport,
@@ -12,10 +14,19 @@ from elvg_jax.calibration._diagnosis import (
     share_inside,
 )
 from elvg_jax.cli._inspect import print_dropped, print_notes, print_warnings, reading_document
-from elvg_jax.cli._terminal import print_json, print_table, say
+from elvg_jax.cli._terminal import print_by_maturity, print_json, say, with_expiries
 from elvg_jax.export._account import Account, Miss
+from elvg_jax.model.surface._dates import Dates
+from elvg_jax.model.surface._model import Model
 
 _MOST_MISSES_LISTED = 10
+
+
+def clock_document(model: Model) -> dict[str, Any] | None:
+    if (clock := model.held.clock) is None:
+        return None
+    events = [event._asdict() | {"moment": moment_text(event.moment)} for event in clock.events]
+    return clock.report()._asdict() | {"events": events}
 
 
 def print_fit_json(fit: Account, out: Path | None, page: Path | None) -> None:
@@ -24,7 +35,7 @@ def print_fit_json(fit: Account, out: Path | None, page: Path | None) -> None:
         report._asdict() | more | {"forward_source": source}
         for report, more, source in zip(reports, fit.details, sources, strict=True)
     ]
-    rms_error, max_error = overall_errors(reports)
+    (rms_error, max_error), dates = overall_errors(reports), fit.model.dates
     print_json(
         {
             "warnings": fit.warnings,
@@ -33,8 +44,9 @@ def print_fit_json(fit: Account, out: Path | None, page: Path | None) -> None:
             "rms_error": rms_error,
             "max_error": max_error,
             "carry": fit.carry,
-            "maturities": rows,
-            "misses": [miss._asdict() for miss in fit.misses],
+            "maturities": with_expiries(dates, rows),
+            "misses": with_expiries(dates, (miss._asdict() for miss in fit.misses)),
+            "clock": clock_document(fit.model),
             **reading_document(fit.market),
             "notes": fit.notes,
             "out": None if out is None else str(out),
@@ -45,7 +57,6 @@ def print_fit_json(fit: Account, out: Path | None, page: Path | None) -> None:
 
 def _maturity_row(report: MaturityReport) -> list[str]:
     return [
-        f"{report.maturity:.4f}",
         f"{report.forward:.6g}",
         str(report.quotes),
         report.method,
@@ -57,10 +68,9 @@ def _maturity_row(report: MaturityReport) -> list[str]:
 
 
 def _spread_row(report: MaturityReport) -> list[str]:
-    maturity, forward, count, *_ = _maturity_row(report)
+    forward, count, *_ = _maturity_row(report)
     inside = percent_inside([report])
     return [
-        maturity,
         forward,
         f"{report.discount:.4f}",
         count,
@@ -69,26 +79,26 @@ def _spread_row(report: MaturityReport) -> list[str]:
     ]
 
 
-def _print_misses(misses: list[Miss]) -> None:
+def _print_misses(misses: list[Miss], dates: Dates | None) -> None:
     worst = misses[:_MOST_MISSES_LISTED]
     say(
         f"Outside the spread: {len(misses)}"
         + f", of which the worst {len(worst)}" * (worst != misses)
     )
-    rows = ([f"{miss.maturity:.4f}", *miss.cells()] for miss in worst)
-    print_table(["Maturity", "Strike", "Type", "Bid", "Ask", "Model"], rows)
+    rows = ((miss.maturity, miss.cells()) for miss in worst)
+    print_by_maturity(dates, ["Strike", "Type", "Bid", "Ask", "Model"], rows)
     say()
 
 
 def print_fit(fit: Account, out: Path | None, page: Path | None) -> None:
-    reports, market = fit.reports, fit.market
+    reports, market, dates = fit.reports, fit.market, fit.model.dates
     rms_error, max_error = overall_errors(reports)
     verdict = f"vol error {basis_points(rms_error)} bp RMS, {basis_points(max_error)} bp at most"
-    headers = ["Maturity", "Forward", "Quotes", "Fit", "Steps", "RMS bp", "Max bp", "at strike"]
+    headers = ["Forward", "Quotes", "Fit", "Steps", "RMS bp", "Max bp", "at strike"]
     rows = map(_maturity_row, reports)
     if not math.isnan(share_inside(reports)):
         verdict = f"{percent_inside(reports)} inside the spread"
-        headers = ["Maturity", "Forward", "Discount", "Quotes", "Inside", "RMS bp from mid"]
+        headers = ["Forward", "Discount", "Quotes", "Inside", "RMS bp from mid"]
         rows = map(_spread_row, reports)
     elif math.isnan(max_error):
         verdict = "some priced where no implied vol exists"
@@ -96,12 +106,13 @@ def print_fit(fit: Account, out: Path | None, page: Path | None) -> None:
     size = f"Quotes: {len(market.book.vol)}, maturities: {len(reports)}"
     say(f"{size}, {'every quote reproduced' if fit.exact else verdict}.")
     say()
-    print_table(headers, rows)
+    print_by_maturity(dates, headers, zip(market.curves.maturities, rows, strict=True))
     say()
     if fit.misses:
-        _print_misses(fit.misses)
+        _print_misses(fit.misses, dates)
 
-    obstacles = [f"  {r.maturity:.4f}: {cause}" for r in reports for cause in causes(r)]
+    name = dates.label if dates else "{:.4f}".format
+    obstacles = [f"  {name(r.maturity)}: {cause}" for r in reports for cause in causes(r)]
     if obstacles:
         for line in ["In the way of an exact fit, by maturity:", *obstacles]:
             say(line)

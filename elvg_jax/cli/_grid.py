@@ -2,23 +2,28 @@
 
 import io
 import re
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from elvg_jax import InputError, Surface, grid
+from elvg_jax._dates import as_moment
 from elvg_jax._extras import optional
 from elvg_jax._files import write_atomically
 from elvg_jax._limits import MAX_GRID_POINTS
 from elvg_jax.cli._files import write_csv
-from elvg_jax.cli._terminal import print_table, say
+from elvg_jax.cli._terminal import print_by_maturity, say
+from elvg_jax.model.surface._dates import Dates
+from elvg_jax.pricing._surface import model_of
 from elvg_jax.readers.cells._dates import parse_tenor
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _KEYWORDS = {"strike": "strikes", "delta": "deltas"}
+_MATURITIES = "years, tenors such as 3m, dates as YYYY-MM-DD"
 _MOST_ROWS_SHOWN, _MOST_COLUMNS_SHOWN = 256, 15
 
 
@@ -31,12 +36,13 @@ def _number(flag: str, text: str) -> float:
         is_percent = text.endswith("%") and flag not in ("--strike", "--maturity")
         return float(text[:-1]) / 100 if is_percent else float(text)
     except ValueError:
-        raise InputError(
-            f"{flag} has {text!r}: give numbers, as in 0.9,1,1.1, or a range FROM:TO:STEP"
-        ) from None
+        kinds = _MATURITIES if flag == "--maturity" else "numbers, as in 0.9,1,1.1"
+        raise InputError(f"{flag} has {text!r}: give {kinds}, or a range FROM:TO:STEP") from None
 
 
-def _range(flag: str, text: str) -> list[float]:
+def _range(flag: str, text: str) -> list[Any]:
+    if flag == "--maturity" and (moment := as_moment(text)):
+        return [moment]
     parts = [_number(flag, part.strip()) for part in text.split(":")]
     if len(parts) == 1:
         return parts
@@ -48,8 +54,8 @@ def _range(flag: str, text: str) -> list[float]:
     return [float(f"{first + step * index:.15g}") for index in range(int(steps + 1e-9) + 1)]
 
 
-def _numbers(flag: str, given: list[str] | None) -> list[float] | None:
-    """From the repeats of a flag, each a list of numbers and ranges."""
+def numbers_of(flag: str, given: list[str] | None) -> list[Any] | None:
+    """From the repeats of a flag, each a list of numbers and ranges. Maturities may be dates."""
     if not given:
         return None
     return [number for text in ",".join(given).split(",") for number in _range(flag, text)]
@@ -57,14 +63,19 @@ def _numbers(flag: str, given: list[str] | None) -> list[float] | None:
 
 def grid_of(
     surface: Path, maturities: list[str] | None, axes: dict[str, list[str] | None]
-) -> tuple[str, "pd.DataFrame"]:
-    """The name of the one axis that is given, and the grid on it."""
+) -> tuple[str, "pd.DataFrame", Dates | None]:
+    """The name of the one axis that is given, the grid on it, and the surface's dates."""
     flags = {axis: "--" + axis.replace("_", "-") for axis, given in axes.items() if given}
     if len(flags) > 1:
         raise InputError(f"give only one of {' and '.join(flags.values())}")
-    points = {_KEYWORDS.get(axis, axis): _numbers(flag, axes[axis]) for axis, flag in flags.items()}
-    times = _numbers("--maturity", maturities)
-    return next(iter(flags), "delta"), grid(Surface.load(surface), times, **points)
+    points = {
+        _KEYWORDS.get(axis, axis): numbers_of(flag, axes[axis]) for axis, flag in flags.items()
+    }
+    times, loaded = numbers_of("--maturity", maturities), Surface.load(surface)
+    table, dates = grid(loaded, times, **points), model_of(loaded).dates
+    if dates and "expiry" in table:
+        table["expiry"] = table["maturity"].map(cache(dates.label))
+    return next(iter(flags), "delta"), table, dates
 
 
 def check_format(out: Path | None) -> None:
@@ -85,15 +96,15 @@ def write_grid(table: "pd.DataFrame", out: Path) -> None:
     write_atomically(out, content.getvalue())
 
 
-def print_grid(table: "pd.DataFrame", axis: str, out: Path | None) -> None:
+def print_grid(table: "pd.DataFrame", axis: str, dates: Dates | None, out: Path | None) -> None:
     vols = table.pivot_table("implied_vol", "maturity", axis, sort=False, dropna=False)
     if len(vols) <= _MOST_ROWS_SHOWN and len(vols.columns) <= _MOST_COLUMNS_SHOWN:
         say(f"Implied vol by {axis.replace('_', ' ')}:")
         rows = (
-            [f"{maturity:.4f}", *("no vol" if np.isnan(vol) else f"{vol:.2%}" for vol in row)]
+            (maturity, ["no vol" if np.isnan(vol) else f"{vol:.2%}" for vol in row])
             for maturity, row in zip(vols.index, vols.to_numpy(), strict=True)
         )
-        print_table(["Maturity", *(f"{point:.8g}" for point in vols.columns)], rows)
+        print_by_maturity(dates, [f"{point:.8g}" for point in vols.columns], rows)
         say()
     else:
         say(f"The grid is {len(vols)} by {len(vols.columns)}, which is too large to show.")

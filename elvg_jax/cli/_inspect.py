@@ -18,7 +18,8 @@ def _maturities(market: Market) -> list[dict[str, Any]]:
     def describe(term: int) -> dict[str, Any]:
         strikes, forward = book.strike[book.term == term], curves.forwards[term]
         return {
-            "expiry": moment_text(market.origin.expiries[term]),
+            "expiry": moment_text(market.origin.expiries[term])
+            or (market.dates and market.dates.label(curves.maturities[term])),
             "maturity": float(curves.maturities[term]),
             "forward": float(forward),
             "forward_source": market.origin.forward_sources[term],

@@ -33,6 +33,7 @@ from elvg_jax.cli._options import (
 from elvg_jax.cli.batch import _run as _batch
 from elvg_jax.cli.batch._summary import print_batch, print_batch_json
 from elvg_jax.export._account import account_of, with_stand_in
+from elvg_jax.export._grid import in_years
 from elvg_jax.export.report._page import plotly, write_report
 from elvg_jax.readers._shocks import read_shocks
 from elvg_jax.risk._market_greeks import Hold
@@ -77,11 +78,13 @@ def calibrate(
     check_destination("--report", report, source.inputs | {"surface": out})
     if report is not None:
         plotly()
-    method, wing_slopes, carry, _, tolerance, strict = fitting
+    method, wing_slopes, carry, _, tolerance, strict, timekeeping = fitting
     if tolerance is not None:
         checked_tolerance(tolerance, method)
     if method == "paper" and carry == "forward":
         raise elvg.InputError("the paper's method runs the drift on the clock: drop --carry")
+    if method == "paper" and (timekeeping.calendar or timekeeping.events):
+        raise elvg.InputError("the paper's method has no trading time: drop --calendar and --event")
     market = source.read()
     if report is not None:
         prepare_surface(market, everywhere=True)
@@ -112,11 +115,15 @@ def inspect(source: QuoteFile, strict: Strict = False, as_json: AsJson = False) 
     require_no_warning(market.warnings, strict)
 
 
+def _maturities(meaning: str) -> Any:
+    return typer.Option("--maturity", "--expiry", metavar="WHEN", help=meaning)
+
+
 @app.command()
 def price(
     surface: SavedSurface,
     strike: Annotated[list[float], typer.Option(help="Repeat it for several.")],
-    maturity: Annotated[list[float], typer.Option(help="In years. Repeat it for several.")],
+    maturity: Annotated[list[str], _maturities("Years, a tenor or a date. Repeat it for several.")],
     call: Annotated[bool, typer.Option("--call/--put", help="Which option.")] = True,
     american: Annotated[bool, typer.Option("--american", help="Allow early exercise.")] = False,
     as_json: AsJson = False,
@@ -126,7 +133,9 @@ def price(
     It prices every strike at every maturity. The vol and density are always European.
     """
     with _terminal.working("Pricing"):
-        rows = _price.price_rows(elvg.Surface.load(surface), strike, maturity, call, american)
+        loaded = elvg.Surface.load(surface)
+        years = in_years(loaded, _grid.numbers_of("--maturity", maturity))[0]
+        rows = _price.price_rows(loaded, strike, years, call, american)
     (_terminal.print_json if as_json else _price.print_prices)(rows)
 
 
@@ -137,7 +146,7 @@ def _listed(meaning: str) -> Any:
 @app.command()
 def grid(
     surface: SavedSurface,
-    maturity: Annotated[list[str] | None, _listed("Years, or tenors: 1w,3m,1.5.")] = None,
+    maturity: Annotated[list[str] | None, _maturities("As in 1w,3m,1.5 or 2025-11-21.")] = None,
     strike: Annotated[list[str] | None, _listed("As in 90,100,110 or 80:120:5.")] = None,
     moneyness: Annotated[list[str] | None, _listed("Strike over spot: 0.9 or 90%.")] = None,
     forward_moneyness: Annotated[list[str] | None, _listed("Strike over forward.")] = None,
@@ -153,13 +162,13 @@ def grid(
     _grid.check_format(out)
     axes = {"strike": strike, "moneyness": moneyness, "forward_moneyness": forward_moneyness}
     with _terminal.working("Tabulating"):
-        axis, table = _grid.grid_of(surface, maturity, axes | {"delta": delta})
+        axis, table, dates = _grid.grid_of(surface, maturity, axes | {"delta": delta})
     if out is not None:
         _grid.write_grid(table, out)
     if as_json:
-        _terminal.print_json(table.to_dict("records"))
+        _terminal.print_json(_terminal.with_expiries(dates, table.to_dict("records")))
     else:
-        _grid.print_grid(table, axis, out)
+        _grid.print_grid(table, axis, dates, out)
 
 
 @app.command()

@@ -10,7 +10,9 @@ import typer
 
 from elvg_jax import Fit, InputError
 from elvg_jax.calibration._calibrate import calibrate_market
+from elvg_jax.calibration._trading_time import Timekeeping
 from elvg_jax.market._market import Market
+from elvg_jax.readers._events import is_file
 from elvg_jax.readers._options import checked_options
 from elvg_jax.readers._positions import Positions, read_positions
 from elvg_jax.readers.quotes._read import read
@@ -72,12 +74,28 @@ _FITTING: dict[str, tuple[Any, Any]] = {
     ),
     "strict": get_args(Strict),
 }
+# The arguments of `Timekeeping.of`.
+_TIMEKEEPING: dict[str, tuple[Any, Any]] = {
+    "calendar": (str, typer.Option(metavar="CODE", help="Use its trading time, as in XNYS.")),
+    "events": (
+        list[str],
+        typer.Option(
+            "--event",
+            "--events",
+            metavar="WHEN",
+            help="As in '2025-10-30 16:30', with =7% to give its move; or a file. Repeatable.",
+        ),
+    ),
+    "closed_weight": (float, typer.Option(help="A closed day over an open one. Else estimated.")),
+    "night_weight": (float, typer.Option(help="A night's share of a day's variance. Likewise.")),
+}
 SIDE_FILES = ("curve", "dividends")
 
 
 class QuoteFile(NamedTuple):
     file: Path
     options: dict[str, Any]
+    event_files: tuple[Path, ...] = ()
 
     def keywords(self) -> dict[str, Any]:
         pairs = [text.partition("=") for text in self.options["columns"] or []]
@@ -89,8 +107,9 @@ class QuoteFile(NamedTuple):
 
     @property
     def inputs(self) -> dict[str, Path | None]:
-        """Every file that reading it opens."""
-        return {"quotes": self.file} | {name: self.options[name] for name in SIDE_FILES}
+        """Every file that reading and fitting it open."""
+        events = {f"events in {file.name}": file for file in self.event_files}
+        return {"quotes": self.file} | {name: self.options[name] for name in SIDE_FILES} | events
 
     def read(self) -> Market:
         return read(self.file, self.keywords())
@@ -113,6 +132,7 @@ class Fitting(NamedTuple):
     smoothness: float = 1.0
     tolerance: float | None = None
     strict: bool = False
+    timekeeping: Timekeeping = Timekeeping()
 
     def fit(self, market: Market) -> Fit:
         require_no_warning(market.warnings, self.strict)
@@ -134,13 +154,15 @@ def takes_quotes(command: Callable[..., None], **annotations: Any) -> Callable[.
     @wraps(command)
     def wrapper(file: Any, **given: Any) -> None:
         options = {name: given.pop(name, None) for name in _READING}
+        timing = {name: given.pop(name, None) for name in _TIMEKEEPING}
+        event_files = tuple(map(Path, filter(is_file, timing["events"] or ())))
         if fits:
             chosen = {name: given.pop(name) for name in _FITTING if name in given}
-            given["fitting"] = Fitting(**chosen)
+            given["fitting"] = Fitting(**chosen, timekeeping=Timekeeping.of(**timing))
         if several:
-            command([QuoteFile(one, options) for one in file or []], **given)
+            command([QuoteFile(one, options, event_files) for one in file or []], **given)
         else:
-            command(QuoteFile(file, options), **given)
+            command(QuoteFile(file, options, event_files), **given)
 
     file = Annotated[Path, typer.Argument(help="An option chain or a table of vols.")]
     files: Any = Annotated[list[Path], typer.Argument(help="Files of quotes, or folders of them.")]
@@ -151,7 +173,7 @@ def takes_quotes(command: Callable[..., None], **annotations: Any) -> Callable[.
     for name, (kind, option) in _FITTING.items() if fits else ():
         annotation = annotations.get(name, Annotated[kind, option])
         parameters.append(_keyword(name, annotation, getattr(Fitting(), name)))
-    for name, (kind, option) in _READING.items():
+    for name, (kind, option) in (_TIMEKEEPING | _READING if fits else _READING).items():
         parameters.append(_keyword(name, Annotated[kind | None, option], None))
 
     # Typer reads a command's options from these.

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from elvg_jax import Surface
-from elvg_jax.cli._terminal import print_table
+from elvg_jax.cli._terminal import print_table, with_expiries
+from elvg_jax.pricing._surface import model_of
 
 
 def price_rows(
@@ -23,21 +24,16 @@ def price_rows(
         "discount": surface.discount(maturity),
     }
     values = [np.asarray(column).tolist() for column in columns.values()]
-    return [dict(zip(columns, row, strict=True)) for row in zip(*values, strict=True)]
+    rows = (dict(zip(columns, row, strict=True)) for row in zip(*values, strict=True))
+    return with_expiries(model_of(surface).dates, rows)
 
 
 def print_prices(rows: list[dict[str, Any]]) -> None:
-    def cell(name: str, value: float) -> str:
-        return ("call" if value else "put") if name == "call" else f"{value:.7g}"
+    def cell(name: str, value: Any) -> str:
+        if name == "call":
+            return "call" if value else "put"
+        return value if name == "expiry" else f"{value:.7g}"
 
-    headers = [
-        "Maturity",
-        "Strike",
-        "Type",
-        "Price",
-        "Implied vol",
-        "Density",
-        "Forward",
-        "Discount",
-    ]
-    print_table(headers, ([cell(*item) for item in row.items()] for row in rows))
+    names = sorted(rows[0], key=lambda name: name != "expiry")
+    headers = ["Type" if name == "call" else name.replace("_", " ").capitalize() for name in names]
+    print_table(headers, ([cell(name, row[name]) for name in names] for row in rows))

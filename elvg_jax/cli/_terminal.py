@@ -3,8 +3,9 @@
 import json
 import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any
 
 from rich import box
@@ -12,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 
 from elvg_jax._text import one_line
+from elvg_jax.model.surface._dates import Dates
 
 
 def working(message: str) -> AbstractContextManager[object]:
@@ -41,6 +43,25 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         table.add_row(*map(_printable, row))
     # Wide enough never to cut a number short, whatever the terminal.
     Console(markup=False, emoji=False, highlight=False, width=200).print(table)
+
+
+def print_by_maturity(
+    dates: Dates | None,
+    headers: Sequence[str],
+    rows: Iterable[tuple[float, Sequence[str]]],
+    total: Sequence[str] = (),
+) -> None:
+    """Each row opens with its maturity, after its expiry if that is known."""
+    expiry = cache(lambda years: [dates.label(years)] if dates else [])
+    cells = [[*expiry(years), f"{years:.4f}", *rest] for years, rest in rows]
+    cells += [[""] * bool(dates) + ["All", *total]] * bool(total)
+    print_table(["Expiry"] * bool(dates) + ["Maturity", *headers], cells)
+
+
+def with_expiries(dates: Dates | None, rows: Iterable[Mapping[Any, Any]]) -> list[dict[str, Any]]:
+    """Each row gains the `expiry` of its `maturity`, if that is known."""
+    expiry = cache(lambda years: {"expiry": dates.label(years)} if dates else {})
+    return [{**row, **expiry(row["maturity"])} for row in rows]
 
 
 def print_json(document: object) -> None:

@@ -10,6 +10,7 @@ from elvg_jax.calibration._diagnosis import MaturityReport, outside_spread, sear
 from elvg_jax.calibration._fit import Calibration, Fit, calibration_of
 from elvg_jax.market._arbitrage import spread_arbitrage
 from elvg_jax.market._market import Market
+from elvg_jax.model.surface._model import Model
 from elvg_jax.paper._fit import PaperCalibration, PaperFit, paper_calibration_of
 from elvg_jax.pricing._surface import Surface
 
@@ -46,6 +47,11 @@ class Account(NamedTuple):
     @property
     def market(self) -> Market:
         return self.calibration.market
+
+    @property
+    def model(self) -> Model:
+        own = self.calibration
+        return own.fitted.model if isinstance(own, Calibration) else own.model
 
 
 def _misses(market: Market, prices: Floats) -> list[Miss]:

@@ -1,10 +1,12 @@
 """`grid`: a surface as a table, by strike, moneyness or delta."""
 
-from typing import TYPE_CHECKING
+from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from elvg_jax._arrays import Floats, Numbers, as_floats, require, require_positive
+from elvg_jax._dates import as_moment
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_GRID_POINTS
 from elvg_jax.calibration._fit import Fit
@@ -20,7 +22,7 @@ _MOST_LOG_MONEYNESS = 200.0
 
 def grid(
     surface: Surface | Fit,
-    maturities: Numbers | None = None,
+    maturities: Any = None,
     *,
     strikes: Numbers | None = None,
     moneyness: Numbers | None = None,
@@ -35,7 +37,8 @@ def grid(
 
     Args:
         surface: A `Surface`, or a `Fit` for its surface.
-        maturities: In years. By default, the surface's own.
+        maturities: In years or as dates, which add the column `expiry`.
+            By default, the surface's own.
         strikes: In price units.
         moneyness: Strikes over the spot, as 0.9 for 90%.
         forward_moneyness: Strikes over each maturity's forward.
@@ -48,6 +51,7 @@ def grid(
     name, points = _axis(
         strikes=strikes, moneyness=moneyness, forward_moneyness=forward_moneyness, deltas=deltas
     )
+    maturities, has_dates = in_years(surface, maturities)
     times = _checked_list("maturities", surface.maturities if maturities is None else maturities)
     if len(times) * len(points) > MAX_GRID_POINTS:
         raise InputError(
@@ -77,7 +81,22 @@ def grid(
         "call_price": surface.price(strike, maturity, True),
         "put_price": surface.price(strike, maturity, False),
     }
+    if has_dates:
+        columns["expiry"] = surface.expiry_of(maturity)
     return pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
+
+
+def in_years(surface: Surface, maturities: Any) -> tuple[Any, bool]:
+    """With any dates among them as years, and whether there were some."""
+    array = np.asarray(maturities, None if hasattr(maturities, "dtype") else object)
+    if array.dtype.kind not in "OUM" or array.ndim > 1:
+        return maturities, False
+    entries = list(array.flat)
+    dated = [not isinstance(one, Real) and as_moment(one) is not None for one in entries]
+    if not any(dated):
+        return maturities, False
+    pairs = zip(entries, dated, strict=True)
+    return [surface.maturity_of(one) if is_date else one for one, is_date in pairs], True
 
 
 def _checked_list(name: str, values: object) -> Floats:

@@ -6,12 +6,16 @@ Zones, hours and holidays are those of `exchange_calendars`, whose codes name th
 import datetime as dt
 import json
 import re
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
+from difflib import get_close_matches
 from functools import cache
 from importlib.metadata import version
+from statistics import mode
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+from elvg_jax._errors import InputError
+from elvg_jax.model.surface._dates import MINUTE, MINUTES_A_DAY, Sessions
 from elvg_jax.runtime import _cache
 
 US, CRYPTO = "XNYS", "crypto"
@@ -64,8 +68,9 @@ class Calendar(NamedTuple):
 
     zone: dt.tzinfo | None
     days: list[int]  # the sessions, as ordinals
-    hours: list[tuple[int, int]]  # the minutes at which each opens and closes
+    hours: list[tuple[int, int]]  # the minutes after its midnight at which each opens and closes
     usual: tuple[int, int]
+    code: str = ""
 
     def session(self, day: dt.date) -> Session:
         """That of the day, or else the last before it."""
@@ -82,21 +87,58 @@ class Calendar(NamedTuple):
         session = self.session(moment.date())
         return session if session.open <= moment else self.session(moment.date() - _DAY)
 
+    @property
+    def never_sleeps(self) -> bool:
+        return self.usual[1] - self.usual[0] >= MINUTES_A_DAY
+
+    def knows(self, day: dt.date) -> bool:
+        return self.days[0] <= day.toordinal() <= self.days[-1] + _WEEKDAYS
+
+    def sessions(self, first: dt.date, last: dt.date) -> Sessions:
+        """The usual week is that of the year from `first`, or of the nearest year that is known."""
+        year = 52 * 7
+        start = max(min(first.toordinal(), self.days[-1] - year), self.days[0])
+        low, high = (bisect_left(self.days, day) for day in (start, last.toordinal() + 1))
+        known = dict(zip(self.days[low : max(high, low + year)], self.hours[low:], strict=False))
+        weeks = [
+            [known.get(day) for day in range(d, start + year, 7)] for d in range(start, start + 7)
+        ]
+        week = {(start + n - 1) % 7: mode(own) for n, own in enumerate(weeks)}
+        days = range(max(first.toordinal(), self.days[0]), min(last.toordinal(), self.days[-1]) + 1)
+        special = [(d, known.get(d)) for d in days if known.get(d) != week[(d - 1) % 7]]
+        return Sessions(
+            self.code,
+            str(self.zone),
+            tuple(week[weekday] for weekday in range(7)),
+            tuple((dt.date.fromordinal(day), hours) for day, hours in special),
+            last,
+        )
+
 
 # For an exchange that is not known, which may be open at any hour of a weekday.
 WEEKDAYS = Calendar(None, [], [], (0, 16 * 60))
 
 
-def _schedule(exchange: str, last_year: int) -> str:
+def _schedule(name: str, last_year: int) -> str:
     import exchange_calendars
 
-    kind = type(exchange_calendars.get_calendar(exchange, "2024-01-02", "2024-01-10"))
+    names = {own.upper(): own for own in exchange_calendars.get_calendar_names()}
+    if name.upper() not in names:
+        near = " or ".join(names[own] for own in get_close_matches(name.upper()[:20], names))
+        raise InputError(
+            f"there is no calendar {name[:40]!r}{f' (is it {near}?)' * bool(near)}: give a code of "
+            "the exchange_calendars library, such as XNYS, XLON, XETR, XTKS, CMES or 24/5"
+        )
+    code = exchange_calendars.resolve_alias(names[name.upper()])
+    kind = type(exchange_calendars.get_calendar(code, "2024-01-02", "2024-01-10"))
     first, last = f"{_FIRST_YEAR}-01-01", f"{last_year}-12-31"
     start, end = (f"{b:%Y-%m-%d}" if b else "" for b in (kind.bound_min(), kind.bound_max()))
-    own = exchange_calendars.get_calendar(exchange, max(first, start), min(last, end or last))
-    moments = (times.dt.tz_convert(own.tz).dt for times in (own.opens, own.closes))
-    minutes = [(60 * times.hour + times.minute).tolist() for times in moments]
-    return json.dumps([str(own.tz), [day.toordinal() for day in own.sessions], *minutes])
+    own = exchange_calendars.get_calendar(code, max(first, start), min(last, end or last))
+    moments = (
+        times.dt.tz_convert(own.tz).dt.tz_localize(None) for times in (own.opens, own.closes)
+    )
+    minutes = [((times - own.sessions) // MINUTE).tolist() for times in moments]
+    return json.dumps([code, str(own.tz), [day.toordinal() for day in own.sessions], *minutes])
 
 
 @cache
@@ -105,9 +147,9 @@ def calendar_of(exchange: str) -> Calendar:
     if exchange in ("", CRYPTO):
         return WEEKDAYS._replace(zone=dt.UTC if exchange else None)
     last_year = dt.date.today().year + _YEARS_AHEAD
-    key = repr(("calendar", exchange, last_year, version("exchange_calendars")))
+    key = repr(("sessions", exchange, last_year, version("exchange_calendars")))
     if (kept := _cache.load(key)) is None:
         _cache.store(key, kept := _schedule(exchange, last_year).encode())
-    zone, days, opens, closes = json.loads(kept)
+    code, zone, days, opens, closes = json.loads(kept)
     hours = list(zip(opens, closes, strict=True))
-    return Calendar(ZoneInfo(zone), days, hours, max(set(hours[-20:]), key=hours[-20:].count))
+    return Calendar(ZoneInfo(zone), days, hours, mode(hours[-20:]), code)

@@ -4,17 +4,21 @@ import datetime as dt
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from elvg_jax._arrays import Floats
+from elvg_jax._dates import DAYS_A_YEAR, has_time
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._chain import UNUSED_SIDE, Kind
 from elvg_jax.market._convention import Convention
+from elvg_jax.market._exchanges import Calendar, calendar_of
+from elvg_jax.model.surface._dates import MINUTE, MINUTES_A_DAY, Dates
 
+_NOON, _ROUNDED = 12, 0.02  # the latter in days, as of years that are written to four places
 _SOURCES = {
     "given": "as given",
     "parity": "from put-call parity",
@@ -87,6 +91,38 @@ class Market:
     @property
     def quote_maturities(self) -> Floats:
         return self.curves.maturities[self.book.term]
+
+    @cached_property
+    def dates(self) -> Dates | None:
+        return self.dates_on(calendar_of(self.origin.exchange)) if self.origin.start else None
+
+    def dates_on(self, calendar: Calendar) -> Dates:
+        """For quotes that have a date. Options expire at this calendar's close, unless the quoted
+        ones show another hour.
+        """
+        start, maturities = self.origin.start, self.curves.maturities
+        assert start is not None
+        ends = [end for end in self.origin.expiries if end]
+        ends *= len(ends) == len(maturities)
+        days = DAYS_A_YEAR * maturities
+        has_hours = (
+            all(map(has_time, ends)) if ends else np.abs(days - days.round()).max() > _ROUNDED
+        )
+        timed = bool(has_time(start) and has_hours)
+        offset = start.utcoffset() if timed else None
+        start = start.replace(tzinfo=None if offset is None else dt.timezone(offset))
+        hour = (dt.datetime.min + min(calendar.usual[1], MINUTES_A_DAY - 1) * MINUTE).time()
+        dates = Dates(start, str(calendar.zone or "") * (offset is None), hour, timed, ())
+        if timed and ends:
+            ends = list(map(dates.wall, ends))
+            latest = max(end.time() for end in ends)
+            # An index's morning settlements say nothing of its other options.
+            if not calendar.days or latest.hour >= _NOON:
+                dates = replace(dates, hour=latest)
+        else:
+            ends = [dt.datetime.combine(end, dt.time()) for end in ends]
+        listed = replace(dates, expiries=tuple(zip(ends, maturities.tolist(), strict=False)))
+        return listed if listed.are_in_order else dates
 
     def by_expiry(self) -> dict[str, Floats]:
         curves, firsts = self.curves, self.book.firsts

@@ -1,5 +1,6 @@
 """`Quotes`: the public face of a `Market`."""
 
+import datetime as dt
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elvg_jax._arrays import Floats, as_flags, as_floats
+from elvg_jax._dates import checked_moment
 from elvg_jax._errors import InputError, warn_of
 from elvg_jax._text import counted, maturities_text
 from elvg_jax.market._book import Curves, terms_of
@@ -34,12 +36,14 @@ class Quotes:
         dividend: ArrayLike = 0.0,
         *,
         call: ArrayLike | None = None,
+        date: str | dt.date | None = None,
     ) -> Self:
         """Quotes from Black vols, one entry a quote and in any order.
 
         Maturities are in years. Vols, and the continuous zero `rate` and `dividend` yield to each
         quote's maturity, are decimals. One number stands for every quote. A call and a put at
-        one strike, told apart by `call`, merge with weights 1 - |delta|.
+        one strike, told apart by `call`, merge with weights 1 - |delta|. `date` is when they were
+        quoted, as YYYY-MM-DD with HH:MM if it is known.
         """
         given = {
             "maturity": maturity,
@@ -65,7 +69,10 @@ class Quotes:
         dropped = dropped_rows(reasons, range(len(term)), rows.maturity, rows.strike, rows.call)
         doubts = *rate_warnings("rate", rows.rate), *rate_warnings("dividend", rows.dividend)
         warn_of(doubts)
-        return cls(Market(book, curves, dropped, (*doubts, *notes), origin=Origin(warnings=doubts)))
+        origin = Origin(
+            start=None if date is None else checked_moment("date", date), warnings=doubts
+        )
+        return cls(Market(book, curves, dropped, (*doubts, *notes), origin=origin))
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -77,7 +77,8 @@ class PaperCalibration:
             [row[:count] for row, count in rows],
             terms.wing_slopes * scale / curves.spot,
         )
-        return Model(*checked_parameters(parameters), "clock", self.market.convention.drops(curves))
+        drops = self.market.convention.drops(curves)
+        return Model(*checked_parameters(parameters), "clock", drops, self.market.dates)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -33,6 +33,7 @@ from elvg_jax._arrays import (
 )
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_PATH_ENTRIES, MAX_STEPS
+from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._root import increasing_root
 from elvg_jax.pricing._surface import Surface, model_of
 from elvg_jax.runtime._programs import program
@@ -141,18 +142,32 @@ def _walk(steps: _StepTable, wanted: Array, key: Array, *, batches: int) -> Arra
     return walked.reshape(-1, len(wanted))
 
 
-def _ends(surface: Surface, times: Floats, steps: int) -> AnyArray:
-    """Even in √t, and cut at the times and at the maturities, where the vol jumps."""
-    maturities = surface.maturities
-    cuts = np.union1d(times[-1] * (np.arange(1, steps + 1) / steps) ** 2, times)
+def _ends(model: Model, times: Floats, steps: int) -> AnyArray:
+    """Even in √t on the clock, and cut at the times and where the vol jumps for good."""
+    shares, maturities = (np.arange(1, steps + 1) / steps) ** 2, model.maturities
+    if model.clock is None:
+        cuts = np.union1d(times[-1] * shares, times)
+    else:
+        edges, rough = model.clock.rough_time(times[-1])
+        even, events = np.interp(rough[-1] * shares[:-1], rough, edges), model.clock.event_edges
+        cuts = np.unique([*even, *times, *events[(events > 0) & (events < times[-1])]])
     if is_traced(maturities):
         return jnp.sort(jnp.append(cuts, jnp.minimum(lax.stop_gradient(maturities), times[-1])))
     return np.union1d(cuts, np.minimum(np.asarray(maturities), times[-1]))
 
 
-def _steps(surface: Surface, ends: AnyArray) -> _StepTable:
-    starts = array_module(ends).append(0.0, ends[:-1])
-    middles = (starts + ends) / 2
+def _middles(model: Model, ends: AnyArray, last: float) -> AnyArray:
+    xp = array_module(ends)
+    if model.clock is None:
+        return (xp.append(0.0, ends[:-1]) + ends) / 2
+    edges, rough = model.clock.rough_time(last)
+    times = xp.append(0.0, xp.interp(ends, edges, rough))
+    return xp.interp((times[:-1] + times[1:]) / 2, rough, edges)
+
+
+def _steps(surface: Surface, ends: AnyArray, last: float) -> _StepTable:
+    model = model_of(surface)
+    middles = _middles(model, ends, last)
     forwards = surface.forward(middles)
     # The columns' strikes have no derivative. Rounding the unit keeps them still under a bump too.
     still = jax.tree.map(lax.stop_gradient, surface) if is_traced(surface) else surface
@@ -160,9 +175,11 @@ def _steps(surface: Surface, ends: AnyArray) -> _StepTable:
     deviation = still.implied_vol(centres, middles) * jnp.sqrt(middles)
     deviation = 2 ** (jnp.round(4 * jnp.log2(lax.stop_gradient(deviation))) / 4)
     strikes = centres[:, None] * jnp.exp(deviation[:, None] * _COLUMNS[None])
-    lengths = jnp.asarray(ends - starts).at[0].add(-model_of(surface).today)[:, None]
+    lengths = jnp.diff(jnp.append(model.time_spent, model.time(ends)))[:, None]
     idle, unit = lengths <= 0, deviation[:, None]
-    euler = surface.dupire_vol(strikes, middles[:, None]) * jnp.sqrt(jnp.where(idle, 1.0, lengths))
+    euler = model.dupire_vol_in_time(strikes, middles[:, None]) * jnp.sqrt(
+        jnp.where(idle, 1.0, lengths)
+    )
     a, c = jnp.where(idle[None], 0.0, jnp.swapaxes(_strides_of(euler / unit), 0, 1) * unit[None])
     strides = jnp.stack([a, _MOST_SKEW * jnp.tanh(c / _MOST_SKEW)], axis=1)
     return _StepTable(deviation, jnp.log(forwards / centres), strides)
@@ -200,13 +217,15 @@ def simulate(
         paths: How many.
         steps: How many up to the last time, before the times and the maturities cut them.
     """
-    model_of(surface)
+    model = model_of(surface)
     times = _checked_times(times)
     _require_key(key)
     paths = checked_count("paths", paths, 2, MAX_PATH_ENTRIES // len(times))
-    ends = _ends(surface, times, checked_count("steps", steps, 1, MAX_STEPS))
+    ends = _ends(model, times, checked_count("steps", steps, 1, MAX_STEPS))
     wanted = array_module(ends).searchsorted(ends, times)
-    log_k = _walk(_steps(surface, ends), wanted, key, batches=-(-paths // _PATHS_AT_ONCE))[:paths]
+    log_k = _walk(
+        _steps(surface, ends, times[-1]), wanted, key, batches=-(-paths // _PATHS_AT_ONCE)
+    )[:paths]
     return surface.forward(times)[None] * jnp.exp(log_k)
 
 

@@ -1,8 +1,9 @@
 """`Surface`: the public face of a `Model`. It checks the arguments of each query."""
 
+import datetime as dt
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +22,18 @@ from elvg_jax._arrays import (
     require_broadcast,
     require_positive,
 )
+from elvg_jax._dates import checked_moment, moment_text
 from elvg_jax._errors import InputError
 from elvg_jax._files import PathLike, read_bytes, write_atomically
 from elvg_jax._limits import MAX_QUERY_YEARS
 from elvg_jax._text import counted, maturities_text
 from elvg_jax.model.equation._coefficients import drift_of, mean_clock
+from elvg_jax.model.surface._clock import ClockReport
 from elvg_jax.model.surface._curves import (
     Carry,
     checked_carry,
 )
+from elvg_jax.model.surface._dates import Dates
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._parameters import (
     Parameters,
@@ -105,12 +109,12 @@ class Surface:
         """Write the surface as JSON, atomically. Loading it gives back the same numbers."""
         write_atomically(path, to_json(self._model))
 
-    def to_quantlib(self, date: object, *, horizon: float | None = None) -> QuantLibSurface:
+    def to_quantlib(self, date: object = None, *, horizon: float | None = None) -> QuantLibSurface:
         """QuantLib's `spot`, `discount_curve`, `dividend_curve`, `black_vol` and `local_vol`
         handles, and a `process` of them for its engines. See docs/export.md.
 
-        `date` is the day of the quotes: make it QuantLib's evaluation date as well. The structures
-        end after `horizon` years, by default twice the last maturity.
+        `date` is that of the quotes, by default the surface's own: make it QuantLib's evaluation
+        date as well. The structures end after `horizon` years, by default twice the last maturity.
         """
         return to_quantlib(exportable_model(self), date, horizon)
 
@@ -127,6 +131,44 @@ class Surface:
     def carry(self) -> Carry:
         """Whether the drift runs on the random `"clock"` or is carried by the `"forward"`."""
         return self._model.carry
+
+    @property
+    def date(self) -> dt.datetime | None:
+        """When it was quoted, on the exchange's wall clock. Midnight stands for no time."""
+        return self._model.dates.start if self._model.dates else None
+
+    @property
+    def clock(self) -> ClockReport | None:
+        """The `calendar`, `closed_weight`, `night_weight` and `events` of its trading time."""
+        clock = exportable_model(self).held.clock if self._model.clock else None
+        return clock.report() if clock else None
+
+    def maturity_of(self, expiry: Any) -> Any:
+        """The years to a date, or an array of them for a list of dates.
+
+        A date with no time is that day's last quoted expiry, or else its close.
+        """
+        dates, expiries = self._dates(), np.asarray(expiry)
+        years = [dates.maturity_of(checked_moment("expiry", one)) for one in expiries.flat]
+        return np.reshape(years, expiries.shape) if expiries.ndim else years[0]
+
+    def expiry_of(self, maturity: Numbers) -> Any:
+        """The inverse of `maturity_of`: a datetime, or an array of NumPy's."""
+        if is_traced(maturity):
+            raise InputError("a traced maturity has no date: ask outside jit, vmap and grad")
+        dates, years = self._dates(), _checked_coordinate("maturity", maturity)
+        if not years.ndim:
+            return dates.expiry_of(float(years))
+        distinct, which = np.unique(years, return_inverse=True)
+        return np.array(list(map(dates.expiry_of, distinct)), "datetime64[s]")[which]
+
+    def _dates(self) -> Dates:
+        if self._model.dates is None:
+            raise InputError(
+                "this surface has no date: give --date or date= where its quotes are read. One "
+                "with no calendar or event also loses its date in jit, vmap and tree.map"
+            )
+        return self._model.dates
 
     def price(self, strike: Numbers, maturity: Numbers, call: Numbers = True) -> Array:
         """The discounted price of a European call, or of a put where `call` is false."""
@@ -182,6 +224,10 @@ class Surface:
             parts = [maturities_text(maturities.tolist()), f"spot {float(spot):g}"]
         parts += [counted(sum(self._model.counts), "knot")]
         parts += [counted(len(self._model.drops), "dividend")] * bool(self._model.drops)
+        parts += [f"quoted {moment_text(self.date)}"] * bool(self.date)
+        if clock := self._model.clock:
+            parts += [f"calendar {clock.sessions.name}"] if clock.sessions else []
+            parts += [counted(len(clock.events), "event")] * bool(clock.events)
         return f"Surface({', '.join(parts)}, carry={self._model.carry!r})"
 
     def tree_flatten(self) -> tuple[tuple[Model], None]:

@@ -17,7 +17,7 @@ from elvg_jax.readers.cells._numbers import decimal_mark, parse_numbers
 from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid, Verdict, text_of
 from elvg_jax.readers.formats._sources import Loaded, only_grid, opened
 from elvg_jax.readers.layouts._table import cells_at
-from elvg_jax.readers.layouts._vocabulary import says_percent, squashed
+from elvg_jax.readers.layouts._vocabulary import columns_named, says_percent
 
 # Of several columns with one meaning, the earlier name here is taken.
 _NAMES = {
@@ -33,15 +33,9 @@ _SAME_DAY = 0.5 / DAYS_A_YEAR
 _LARGEST_PROPORTION = 0.5  # from which a bare number is more likely a percentage
 
 
-def _columns(names: list[str]) -> dict[str, int]:
-    words = [squashed(name[:100].partition("(")[0]) for name in names]
-    found = {m: [words.index(n) for n in own.split() if n in words] for m, own in _NAMES.items()}
-    return {meaning: places[0] for meaning, places in found.items() if places}
-
-
 def _header_row(rows: list[list[str]]) -> int | None:
     for index, row in enumerate(rows[:MOST_TITLE_ROWS]):
-        meanings = _columns(row).keys()
+        meanings = columns_named(row, _NAMES).keys()
         if meanings & {"when", "days"} and meanings & {"cash", "proportional"}:
             return index
     return None
@@ -73,7 +67,7 @@ class _Schedule:
     def __init__(self, grid: Grid, options: Options) -> None:
         header = _header_row(grid.rows) or 0
         self.names, self.options = grid.rows[header], options
-        self.columns = _columns(self.names)
+        self.columns = columns_named(self.names, _NAMES)
         body = [i for i in range(header + 1, len(grid.rows)) if grid.rows[i] != self.names]
         if len(body) > MAX_DIVIDENDS:
             raise InputError(f"{len(body):,} rows are over the limit of {MAX_DIVIDENDS:,}")

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from elvg_jax._arrays import Bools, Floats
-from elvg_jax._dates import years_between
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_POSITIONS, MAX_YEARS
 from elvg_jax.market._exchanges import CRYPTO, WEEKDAYS, calendar_of
@@ -104,7 +103,7 @@ def _quantities(reader: TableReader) -> Floats:
 
 def _years_to(end: dt.datetime, symbol: Symbol | None, quoted: Market) -> float:
     """An option that expires on a quoted day takes that maturity, to the hour."""
-    if quoted.origin.start is None:
+    if quoted.dates is None:
         raise InputError("it has dates, but the quotes have none: give it a maturity in years")
     settled = settlement_of(end, symbol.root if symbol else "", False, WEEKDAYS)
     days = end.date(), settled.date()
@@ -114,7 +113,7 @@ def _years_to(end: dt.datetime, symbol: Symbol | None, quoted: Market) -> float:
         session = calendar_of(quoted.origin.exchange).session(end.date()).open.date()
         terms = [j for j, own in enumerate(quoted.origin.expiries) if own and own.date() == session]
     if not terms:
-        return years_between(quoted.origin.start, end)
+        return float(quoted.dates.years(quoted.dates.wall(settled if settled.hour < 12 else end)))
     return float(quoted.curves.maturities[terms[0 if settled.hour < 12 else -1]])
 
 
@@ -124,7 +123,7 @@ def _maturities(reader: TableReader, symbols: list[Symbol | None], quoted: Marke
         (m for m in present if m != "days" and mostly(dates.is_date, reader.sample(m))), None
     )
     counted = [meaning for meaning in present if meaning != dated]
-    if counted and not (quoted.origin.start and (dated or any(symbols))):
+    if counted and not (any(quoted.origin.expiries) and (dated or any(symbols))):
         return years_in(reader, counted[0])
     if not dated and not any(symbols):
         raise InputError("it needs a column of expiry, maturity, days or tenor")

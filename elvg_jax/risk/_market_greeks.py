@@ -6,10 +6,13 @@ Under a `Move` of s in the spot, r in the rates and t in time, the curves become
 
 while either the implied vols or the local variance is held. Maturities stay counted from the
 original today, so that they name the same dates.
+
+On a trading clock, time passes at its mean pace up to the next close, and the vols that are held
+are those in trading time.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
@@ -20,9 +23,10 @@ from jax import Array
 
 from elvg_jax._arrays import AnyArray, array_module, as_result
 from elvg_jax._errors import InputError
+from elvg_jax.model.surface._clock import Pace
 from elvg_jax.model.surface._curves import SurfaceCurves
 from elvg_jax.model.surface._model import Model
-from elvg_jax.model.surface._queries import Quantity, query
+from elvg_jax.model.surface._queries import Quantity, Solved, query
 from elvg_jax.pricing._surface import Surface
 from elvg_jax.risk._greeks import Value, concrete_model, require_finite, require_worth, scalar_of
 from elvg_jax.runtime._programs import program
@@ -74,6 +78,21 @@ def _black_price(
     return _discount(curves, move, maturity) * jnp.where(alive, price, intrinsic)
 
 
+@program(points=2)
+def _aged(pace: Pace, close: AnyArray, years: AnyArray, vol: Array, maturity: Array) -> Array:
+    """The vol that is left when so many of the years to the next `close` have passed."""
+    alive = maturity > years
+    kept = 1 - years / close * pace.share_spent(close, maturity)
+    left = jnp.where(alive, kept * maturity, 1.0) / jnp.where(alive, maturity - years, 1.0)
+    return vol * jnp.sqrt(left)
+
+
+def _spent(base: Model, move: Move) -> AnyArray:
+    if base.clock is None:
+        return move.time
+    return move.time * (base.time(np.float64(base.clock.next_close)) / base.clock.next_close)
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _MovedModel(Model):
@@ -91,7 +110,8 @@ class _MovedModel(Model):
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> Model:
         (counts, carry, hold, smooth_only), (parameters, solved, base, move) = static, leaves
-        own = parameters, counts, carry, base.drops, base.inherited_capacity, solved
+        dated = base.drops, base.dates, base.clock
+        own = parameters, counts, carry, *dated, base.inherited_capacity, solved
         return cls(*own, base=base, move=move, hold=hold, smooth_only=smooth_only)
 
     @property
@@ -105,6 +125,14 @@ class _MovedModel(Model):
     @property
     def today(self) -> AnyArray:
         return self.move.time
+
+    @property
+    def time_spent(self) -> AnyArray:
+        # Vols that are held on a clock have lost that time's variance already.
+        return 0.0 if self.clock and self.hold != "local_variance" else _spent(self.base, self.move)
+
+    def pace(self) -> Pace:
+        return self.base.pace()
 
     def forward(self, maturity: AnyArray) -> AnyArray:
         return _forward(self.base.curves(), self.move, maturity)
@@ -122,7 +150,8 @@ class _MovedModel(Model):
             raise RoughInSpotError
         point = strike, maturity, call
         if self.hold == "local_variance":
-            return query(quantity, self.solution(), self.maturities, point, self.today)
+            clock, elapsed = self.time if self.clock else None, (self.today, self.time_spent)
+            return query(quantity, self.solution(), self.maturities, point, clock, elapsed)
         strike, maturity, call = array_module(point).broadcast_arrays(*point)
         if quantity == "implied_vol":
             return self._vol(strike, maturity)
@@ -136,7 +165,10 @@ class _MovedModel(Model):
     def _held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
         if self.hold == "moneyness":
             strike = strike * self.base.forward(maturity) / self.forward(maturity)
-        return self.base.query("implied_vol", strike, maturity)
+        vol = self.base.query("implied_vol", strike, maturity)
+        if self.clock is None:
+            return vol
+        return _aged(self.pace(), np.float64(self.clock.next_close), self.today, vol, maturity)
 
     def _vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
         return self._held_vol(strike, maturity) + self.move.vol
@@ -159,11 +191,12 @@ class _MovedModel(Model):
         time = jnp.asarray(maturity)
         _, ageing = jax.jvp(lambda time: variance(log_strike, time), (time,), (ones,))
         forward, growth = jax.jvp(self.forward, (time,), (ones,))
-        return jnp.sqrt((ageing + slope * growth / forward) / ratio)
+        speed = self.pace().at(time)[1] if self.clock else 1.0
+        return jnp.sqrt((ageing + slope * growth / forward) / (ratio * speed))
 
 
 def _moved(base: Model, move: Move, hold: Hold, smooth_only: bool = False) -> Model:
-    """`move.vol` needs vols to be held. `move.time` must be zero: only its derivative counts."""
+    """`move.vol` needs vols to be held, and so does a `move.time` that is not zero."""
     own = base
     if hold == "local_variance":
         parameters = base.parameters._replace(
@@ -172,7 +205,11 @@ def _moved(base: Model, move: Move, hold: Hold, smooth_only: bool = False) -> Mo
             forwards=_forward(base.curves(), move, base.maturities),
             discounts=_discount(base.curves(), move, base.maturities),
         )
-        own = base.with_parameters(parameters)
+        # The first step loses the variance of the clock's time, where the curves lose years.
+        sooner = parameters._replace(maturities=base.maturities - _spent(base, move))
+        own = replace(base, parameters=parameters, inherited_capacity=base.traced_capacity)
+        slices = replace(own, parameters=sooner).solution().slices
+        own = replace(own, presolved=Solved(own.curves(), slices))
     leaves = own.parameters, own.presolved, base, move
     return _MovedModel.tree_unflatten((own.counts, own.carry, hold, smooth_only), leaves)
 
@@ -232,3 +269,18 @@ def market_greeks(surface: Surface, value: Value, hold: Hold = "strike") -> Mark
     greeks = require_finite(np.array([delta / spot, gamma / spot**2, *others]))
     delta, gamma, theta, rho, vega = greeks.tolist()
     return MarketGreeks(worth, delta, gamma, theta, rho, vega, hold)
+
+
+def decay_of(model: Model, value: Value, greeks: MarketGreeks) -> float:
+    """The gain from now to the next close of the model's clock, if the spot moves only by its
+    dividends. Where the local variance is held, it is theta's share.
+    """
+    assert model.clock is not None
+    years = model.clock.next_close
+    if greeks.hold == "local_variance":
+        return greeks.theta * years
+    kept = np.prod(
+        [1 - drop.cash - drop.proportional for drop in model.drops if drop.time <= years]
+    )
+    move = Move(*np.array([kept - 1, 0.0, 0.0, years]))
+    return float(scalar_of(value, _moved(model, move, greeks.hold))) - greeks.value

@@ -374,6 +374,19 @@ def program(
     return decorate
 
 
+def on_host(points: int = 0) -> Callable[[Decorated], Decorated]:
+    """`program`, for a function that also takes NumPy's arrays, which need no compiling."""
+
+    def decorate(function: Decorated) -> Decorated:
+        def shortcut(*arguments: Any) -> Any:
+            with np.errstate(all="ignore"):
+                return jax.tree.map(np.asarray, function(*jax.tree.map(np.asarray, arguments)))
+
+        return program(points=points, shortcut=shortcut)(function)
+
+    return decorate
+
+
 def in_turn(function: Function, *arguments: Any, **static: Any) -> Any:
     """A program's results for each row of its NumPy arguments, stacked. It is `vmap` with the
     executable of a single call, and with little work on the host.

@@ -134,11 +134,13 @@ def run_batch(
     paths = {name: keywords[name] for name in SIDE_FILES if keywords[name]}
     loaded = {name: Loaded(str(path), read_bytes(path)) for name, path in paths.items()}
     chosen = keywords | {name: file.content for name, file in loaded.items()}
+    fitting = fitting._replace(timekeeping=fitting.timekeeping._replace(is_history=True))
     settings = digest(release(), fitting, date_from_name, chosen)
     files = _files([source.file for source in sources], out)
 
     with connected(scheduler) as client:
-        run = _Run(files, Folder(out, paths.values()), keywords | loaded, settings, date_from_name)
+        folder = Folder(out, [*paths.values(), *sources[0].event_files])
+        run = _Run(files, folder, keywords | loaded, settings, date_from_name)
         try:
             _work_through(run, Worker(fitting), client)
         except (KeyboardInterrupt, ConnectionError) as stop:

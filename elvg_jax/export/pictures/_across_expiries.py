@@ -1,17 +1,95 @@
-"""The pictures of all expiries at once: the forward curve, and the implied and local vols."""
+"""The pictures of all expiries at once: the term structure, the forwards, and the vol surfaces."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from elvg_jax.export.pictures._figures import MARKET, Figure, axis, layout, line, log_axis, points
+from elvg_jax._arrays import Floats
+from elvg_jax._dates import DAYS_A_YEAR, moment_text
+from elvg_jax.export.pictures._figures import (
+    FAINT,
+    FORWARD,
+    MARKET,
+    MISSED,
+    Figure,
+    Trace,
+    axis,
+    layout,
+    line,
+    log_axis,
+    points,
+)
 from elvg_jax.export.pictures._subject import Subject
-from elvg_jax.pricing._surface import model_of
+from elvg_jax.model.surface._clock import TradingClock
+from elvg_jax.pricing._surface import Surface, model_of
 
 _DEVIATIONS, _TIMES = np.linspace(-3, 3, 61), 50
 # A peak this many times the usual high would flatten the rest of the picture.
 _USUAL_HIGH, _MOST_OVER_USUAL = 0.95, 1.5
+_CLOSED_DAYS_SHOWN = 120  # after which they are too narrow to see
+
+
+def _clock_marks(clock: TradingClock, first: float, last: float) -> list[Trace]:
+    """Over the whole height, on an axis of their own."""
+    spans = DAYS_A_YEAR * clock.closed_spans().clip(first, last)
+    spans = spans[(spans[:, 0] < spans[:, 1]) & (spans[:, 0] < _CLOSED_DAYS_SHOWN)]
+    shaded = {"fill": "toself", "fillcolor": FAINT, "line": {"width": 0}, "hoverinfo": "skip"}
+    heights = np.tile([0, 1, 1, 0], len(spans))
+    marks = [line("Closed", np.repeat(spans, 2), heights, "", **shaded)] * bool(len(spans))
+    shown = [
+        (e, t) for e, t in zip(clock.events, clock.event_edges[:, 1], strict=True) if t <= last
+    ]
+    if shown:
+        days = np.repeat([DAYS_A_YEAR * max(time, first) for _, time in shown], 4)
+        texts = np.repeat([f"{moment_text(e.moment)}<br>Move {e.move:.2%}" for e, _ in shown], 4)
+        style = {"line": {"color": MISSED, "width": 1.5, "dash": "dot"}, "text": texts}
+        heights = np.tile([0, 0.9, 1, np.nan], len(shown))
+        marks.append(line("Event", days, heights, "%{text}", **style))
+    return marks
+
+
+def term_structure(subject: Subject) -> Figure:
+    model, maturities = model_of(subject.surface).held, subject.maturities
+    first, last = maturities[0] / 3, maturities[-1]
+    times = np.concatenate([np.geomspace(first, last, 200), maturities])
+    if model.clock:
+        corners = np.append(model.clock.stretches.edges[:200], model.clock.event_edges)
+        times = np.append(times, corners[(corners > first) & (corners < last)])
+    times = np.unique(times)
+    variances = model.deviations_at(times) ** 2
+    quoted = variances[np.searchsorted(times, maturities)]
+    forward = np.sqrt(np.diff(quoted, prepend=0.0).clip(0) / np.diff(maturities, prepend=0.0))
+    days, labels = DAYS_A_YEAR * maturities, subject.labels
+    steps = {"line": {"color": FORWARD, "width": 1.5, "shape": "vh"}, "text": [labels[0], *labels]}
+    data = [
+        line(
+            "Forward vol",
+            np.append(DAYS_A_YEAR * first, days),
+            np.append(forward[0], forward),
+            "Up to %{text}<br>%{y:.2%}",
+            **steps,
+        ),
+        line("Vol", DAYS_A_YEAR * times, np.sqrt(variances / times), "%{x:.4~g} days<br>%{y:.2%}"),
+        points(
+            "Expiries",
+            days,
+            np.sqrt(quoted / maturities),
+            "%{text}<br>%{y:.2%}",
+            {"color": MARKET, "size": 6},
+            text=labels,
+        ),
+    ]
+    marks = _clock_marks(model.clock, first, last) if model.clock else []
+    reach = DAYS_A_YEAR * np.array([first, 1.05 * last])
+    axes = {
+        "xaxis": log_axis("Days", reach) | {"range": np.log10(reach).tolist()},
+        "yaxis": {"visible": False, "range": [0, 1], "fixedrange": True},
+        "yaxis2": axis("Vol", tickformat=".1~%", overlaying="y"),
+    }
+    data = [trace | {"yaxis": "y2"} for trace in data]
+    return Figure([*marks, *data], layout("Term structure at the money", **axes))
 
 
 def forwards(subject: Subject) -> Figure:
@@ -36,17 +114,23 @@ def forwards(subject: Subject) -> Figure:
 
 
 def implied_vol(subject: Subject) -> Figure:
-    return _landscape(subject, "Implied vol", subject.surface.implied_vol)
+    return _landscape(
+        subject.surface, subject.maturities, "Implied vol", subject.surface.implied_vol
+    )
 
 
 def local_vol(subject: Subject) -> Figure:
-    return _landscape(subject, "Local vol (Dupire)", subject.surface.dupire_vol)
+    """The pace of a trading clock would stripe it, so that is left to the term structure."""
+    model = model_of(subject.surface)
+    even = Surface(replace(model, clock=None)) if model.clock else subject.surface
+    title = "Local vol (Dupire)" + ", with the clock evened out" * bool(model.clock)
+    return _landscape(even, subject.maturities, title, even.dupire_vol)
 
 
-def _landscape(subject: Subject, title: str, query: Callable[..., Any]) -> Figure:
-    first, last = subject.maturities[[0, -1]]
+def _landscape(own: Surface, maturities: Floats, title: str, query: Callable[..., Any]) -> Figure:
+    first, last = maturities[[0, -1]]
     times = np.geomspace(min(first, last / 4), last, _TIMES)
-    strikes = model_of(subject.surface).strikes_at(times, _DEVIATIONS)
+    strikes = model_of(own).strikes_at(times, _DEVIATIONS)
     vols = np.asarray(query(strikes, times[:, None]))
     low, high = np.nanmin(vols), np.nanmax(vols)
     if high > (shown := _MOST_OVER_USUAL * np.nanquantile(vols, _USUAL_HIGH)):

@@ -7,7 +7,7 @@ import numpy as np
 Trace: TypeAlias = dict[str, Any]
 
 # Told apart with any common kind of colour blindness.
-MODEL, MARKET, MISSED, FAINT = "#0072b2", "#4d4d4d", "#d55e00", "#dde2e8"
+MODEL, MARKET, MISSED, FORWARD, FAINT = "#0072b2", "#4d4d4d", "#d55e00", "#009e73", "#dde2e8"
 
 
 class Figure(NamedTuple):

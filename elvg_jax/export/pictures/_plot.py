@@ -26,9 +26,10 @@ PICTURES: dict[str, Drawing] = {
     "smiles": Drawing(_by_expiry.smiles, "expiry", 0),
     "densities": Drawing(_by_expiry.densities, "expiry", 1),
     "total_variance": Drawing(_by_expiry.total_variance, "expiry", 1),
-    "forwards": Drawing(_across_expiries.forwards, "", 2),
-    "implied_vol": Drawing(_across_expiries.implied_vol, "view", 3),
-    "local_vol": Drawing(_across_expiries.local_vol, "view", 3),
+    "term_structure": Drawing(_across_expiries.term_structure, "", 2),
+    "forwards": Drawing(_across_expiries.forwards, "", 3),
+    "implied_vol": Drawing(_across_expiries.implied_vol, "view", 4),
+    "local_vol": Drawing(_across_expiries.local_vol, "view", 4),
 }
 
 
@@ -40,7 +41,8 @@ def plot(
     Args:
         fit: A `Fit`, or a `Surface`, whose smiles have no quotes.
         picture: `"smiles"`, `"densities"` and `"total_variance"` have a chooser of the expiry.
-            The others are `"forwards"`, `"implied_vol"` and `"local_vol"`, which is Dupire's.
+            The others are `"term_structure"`, `"forwards"`, `"implied_vol"` and `"local_vol"`,
+            which is Dupire's.
         maturity: In years. The chooser starts at the expiry nearest to it, or else the first.
     """
     if not isinstance(picture, str) or picture not in PICTURES:

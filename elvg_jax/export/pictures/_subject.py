@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from elvg_jax._arrays import Floats
-from elvg_jax._dates import DAYS_A_YEAR, moment_text
+from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax.calibration._fit import Fit, calibration_of
 from elvg_jax.export._grid import surface_of
 from elvg_jax.market._market import Market
@@ -43,14 +43,14 @@ class Subject:
     @cached_property
     def labels(self) -> list[str]:
         """Of the expiries. They hold none of the user's text, which Plotly would take for HTML."""
-        dates = self.market.origin.expiries if self.market else ()
+        dates = model_of(self.surface).dates
 
-        def label(term: int, years: float) -> str:
+        def label(years: float) -> str:
             count, unit = (years * DAYS_A_YEAR, "day") if years < 0.9 else (years, "year")
             left = f"{count:.4g} {unit}" + "s" * (f"{count:.4g}" != "1")
-            return f"{moment_text(dates[term])} ({left})" if dates and dates[term] else left
+            return f"{dates.label(years)} ({left})" if dates else left
 
-        return [label(*item) for item in enumerate(self.maturities)]
+        return list(map(label, self.maturities))
 
     @cached_property
     def smile_strikes(self) -> Floats:

@@ -2,6 +2,7 @@
 
 from xml.etree.ElementTree import Element
 
+from elvg_jax._dates import moment_text
 from elvg_jax._text import basis_points
 from elvg_jax.calibration._diagnosis import causes, percent_inside
 from elvg_jax.export._account import Account
@@ -37,6 +38,18 @@ def _expiries(account: Account, labels: list[str], has_spreads: bool) -> Element
         for label, report in zip(labels, account.reports, strict=True)
     )
     return _section("By expiry", table(headers, rows))
+
+
+def _events(account: Account) -> list[Element]:
+    clock = account.model.held.clock
+    words = {"given": "given", "estimated": "implied", "assumed": "the quotes cannot show it"}
+    rows = [
+        [str(moment_text(event.moment)), event.name, f"{event.move:.2%}", words[event.source]]
+        for event in (clock.events if clock else ())
+    ]
+    return [_section("Events", table(["When", "Name", "Move", "Source"], rows, "words"))] * bool(
+        rows
+    )
 
 
 def _obstacles(account: Account, labels: list[str]) -> list[Element]:
@@ -78,6 +91,7 @@ def tables(account: Account, labels: list[str]) -> list[Element]:
     market = account.market
     return [
         _expiries(account, labels, market.book.has_spreads),
+        *_events(account),
         *_obstacles(account, labels),
         *_misses(account, labels),
         *_dropped(market),

@@ -8,16 +8,14 @@ ex-date the underlying goes from S to
 and an option that expires at that moment sees the drop. The functions take NumPy's arrays or JAX's.
 """
 
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
 from elvg_jax._arrays import AnyArray, Floats, array_module
 from elvg_jax._errors import InputError
 from elvg_jax.runtime._blocks import bucket, count_below, pick
-from elvg_jax.runtime._programs import program
+from elvg_jax.runtime._programs import on_host
 
 # What carries the drift: the model's random clock, or the forward with x = K / F.
 Carry: TypeAlias = Literal["clock", "forward"]
@@ -155,14 +153,4 @@ class SurfaceCurves(NamedTuple):
         return curve_at(1.0, self.maturities, self.discounts, maturity)
 
 
-def _on_host(curve: Callable[[SurfaceCurves, AnyArray], AnyArray]) -> Callable[..., AnyArray]:
-    """NumPy for concrete arrays, and otherwise a program."""
-
-    def shortcut(*arguments: Any) -> AnyArray:
-        with np.errstate(all="ignore"):
-            return np.asarray(curve(*jax.tree.map(np.asarray, arguments)))
-
-    return program(points=1, shortcut=shortcut)(curve)
-
-
-forward_at, discount_at = _on_host(SurfaceCurves.forward), _on_host(SurfaceCurves.discount)
+forward_at, discount_at = map(on_host(points=1), (SurfaceCurves.forward, SurfaceCurves.discount))

@@ -1,6 +1,7 @@
 """`Model`: the record behind a `Surface`. It holds the knots, and solves them when first asked."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,6 +14,7 @@ from jax import Array
 from elvg_jax._arrays import AnyArray, Bools, Floats, is_traced
 from elvg_jax._errors import InputError
 from elvg_jax.model.equation._mesh import SPARE_CELLS, capacity_for
+from elvg_jax.model.surface._clock import Pace, TradingClock, pace_of, time_at
 from elvg_jax.model.surface._curves import (
     Carry,
     Dividends,
@@ -22,6 +24,7 @@ from elvg_jax.model.surface._curves import (
     forward_at,
     shares_of,
 )
+from elvg_jax.model.surface._dates import Dates
 from elvg_jax.model.surface._parameters import (
     Knots,
     Parameters,
@@ -31,8 +34,9 @@ from elvg_jax.model.surface._parameters import (
 )
 from elvg_jax.model.surface._queries import Quantity, Solved, query
 from elvg_jax.model.surface._slices import Slices, solve_in_enough_room, solve_slices
+from elvg_jax.model.surface._time_rules import at_the_money
 from elvg_jax.runtime._blocks import padded_rows
-from elvg_jax.runtime._programs import program
+from elvg_jax.runtime._programs import on_host, program
 
 # The room for cells when the knots are tracers, so that nobody can count what they need.
 _TRACED_CELLS = 4096
@@ -44,6 +48,11 @@ def _or_step_vol(knots: Knots, vol: Array, strike: Array, maturity: Array) -> Ar
     return jnp.where(vol == 0, jnp.sqrt(local_variance_at(knots, strike, maturity)) / strike, vol)
 
 
+@on_host(points=2)
+def _in_years(pace: Pace, vol: AnyArray, maturity: AnyArray) -> AnyArray:
+    return vol * pace.at(maturity)[1] ** 0.5
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -53,11 +62,18 @@ class Model:
     counts: tuple[int, ...]  # of each maturity's knots
     carry: Carry
     drops: tuple[Drop, ...] = ()
+    dates: Dates | None = None
+    clock: TradingClock | None = None
     inherited_capacity: int | None = None
     presolved: Solved | None = None  # traced knots are otherwise solved at every query
+    prepaced: Pace | None = None  # likewise
 
     def tree_flatten(self) -> tuple[Any, tuple[Any, ...]]:
-        return self.parameters, (self.counts, self.carry, self.drops, self.traced_capacity)
+        """Dates that no clock needs are left behind. Else each day's surface would compile a
+        user's `jit` anew, and those of several days could not be stacked.
+        """
+        dated = self.dates if self.clock else None, self.clock
+        return self.parameters, (self.counts, self.carry, self.drops, *dated, self.traced_capacity)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[AnyArray]) -> "Model":
@@ -74,6 +90,11 @@ class Model:
     @property
     def today(self) -> AnyArray:
         """Where paths start. It moves for theta."""
+        return 0.0
+
+    @property
+    def time_spent(self) -> AnyArray:
+        """Likewise, on the clock of `time`."""
         return 0.0
 
     @property
@@ -111,13 +132,44 @@ class Model:
     def query(
         self, quantity: Quantity, strike: AnyArray, maturity: AnyArray, call: AnyArray = np.True_
     ) -> Array:
-        return query(quantity, self.solution(), self.maturities, (strike, maturity, call))
+        """Dupire's vol is here per unit of `time`."""
+        point, clock = (strike, maturity, call), self.time if self.clock else None
+        return query(quantity, self.solution(), self.maturities, point, clock)
 
-    def dupire_vol(self, strike: AnyArray, maturity: AnyArray) -> AnyArray:
+    def dupire_vol_in_time(self, strike: AnyArray, maturity: AnyArray) -> AnyArray:
         vol = self.query("dupire_vol", strike, maturity)
         if not is_traced(vol) and np.asarray(vol).all():
             return vol
         return _or_step_vol(self.knots(), vol, strike, maturity)
+
+    def dupire_vol(self, strike: AnyArray, maturity: AnyArray) -> AnyArray:
+        vol = self.dupire_vol_in_time(strike, maturity)
+        return _in_years(self.pace(), vol, maturity) if self.clock else vol
+
+    def time(self, maturity: AnyArray) -> AnyArray:
+        """Where a surface with no trading clock has the prices that this has at the maturity."""
+        return time_at(self.pace(), maturity) if self.clock else maturity
+
+    def pace(self) -> Pace:
+        """For a model that has a clock."""
+        if self.prepaced is not None:
+            return self.prepaced
+        return self.pace_on(self.solution()) if is_traced(self.parameters) else self._pace
+
+    def pace_on(self, solved: Solved) -> Pace:
+        assert self.clock is not None
+        return pace_of(self.clock.schedule, solved.curves.maturities, at_the_money(solved.slices))
+
+    @cached_property
+    def held(self) -> "Model":
+        """Of concrete knots. Its clock keeps the weights and moves that it has now."""
+        if not (self.clock and self.clock.follows):
+            return self
+        maturities, variances, _ = self._pace.variance
+        clock = self.clock.held_at(maturities[1:], variances[1:])
+        model = copy(self)  # with all that has been solved
+        object.__setattr__(model, "clock", clock)
+        return model
 
     def deviations_at(self, maturity: Floats) -> Floats:
         """One standard deviation of the log price: vol × √maturity at the forward."""
@@ -168,10 +220,18 @@ class Model:
 
     def with_parameters(self, parameters: Parameters, solved: Solved | None = None) -> "Model":
         """The same knots with other values. If those are traced, they are solved once, here."""
+        model = Model(parameters, self.counts, self.carry, self.drops, self.dates, self.clock)
         if not is_traced(parameters):
-            return Model(parameters, self.counts, self.carry, self.drops)
-        model = Model(parameters, self.counts, self.carry, self.drops, self.traced_capacity)
-        return replace(model, presolved=solved or model.solution())
+            return model
+        model = replace(model, inherited_capacity=self.traced_capacity)
+        solved = solved or model.solution()
+        return replace(
+            model, presolved=solved, prepaced=self.pace_on(solved) if self.clock else None
+        )
+
+    @cached_property
+    def _pace(self) -> Pace:
+        return self.pace_on(self.solution())
 
     @cached_property
     def _slices(self) -> Slices:

@@ -41,9 +41,9 @@ _RULES: dict[str, Any] = {
     "between": Between,
     "after_last": AfterLast,
 }
-_CLOCKED = {"between", "after_last"}  # these read `AtTheMoney`, and search for a root
+_ROOTED = {"between", "after_last"}  # these read `AtTheMoney`, and search for a root
 _FIELDS = {"price": "log_value", "implied_vol": "log_value", "density": "log_density"}
-_SOONEST = 1e-24  # years; stands in for maturity zero, where only limits exist
+SOONEST = 1e-24  # years; stands in for maturity zero, where only limits exist
 _SMALLEST_MONEYNESS = 1e-100
 # What a rule sees in place of another rule's points, so that its derivatives there are finite.
 _HARMLESS = PricePoint(1.0, False, -2.5, 0.0, 0.7)  # type: ignore[arg-type]
@@ -61,6 +61,7 @@ class Solved(NamedTuple):
 class QueryPoints(NamedTuple):
     strike: AnyArray
     maturity: AnyArray
+    time: AnyArray  # at which the rules are read: the maturity, unless a trading clock moves it
     call: AnyArray
     quoted: AnyArray  # whether the maturity is one of the surface's, and is not differentiated
 
@@ -109,7 +110,7 @@ def _read(
         return found
 
     y = zero
-    if searching := [name for name in rules if name in _CLOCKED]:
+    if searching := [name for name in rules if name in _ROOTED]:
 
         def gap(y: Array) -> tuple[Array, Array]:
             value, slope = by_rule(lambda rule, *given: list(rule.gap(*given)), searching, y, 2)
@@ -137,7 +138,7 @@ def _finish(
     found: Array,
 ) -> Array:
     """From the quantity's field of an `Answer`."""
-    (strike, maturity, call, _), expired = points, points.maturity == 0
+    (strike, maturity, _, call, _), expired = points, points.maturity == 0
     if quantity == "price":
         value = jnp.where(expired | (strike == 0), 0.0, forward * jnp.exp(found))
         intrinsic = jnp.where(call, forward - strike, strike - forward)
@@ -148,7 +149,7 @@ def _finish(
         return jnp.where(expired, jnp.where(strike == forward, jnp.inf, 0.0), density)
     if quantity == "implied_vol":
         total_vol = black.implied_total_vol(log(k), found, k > 1)
-        vol = total_vol / jnp.sqrt(jnp.where(maturity > _SOONEST, maturity, _SOONEST))
+        vol = total_vol / jnp.sqrt(jnp.where(maturity > SOONEST, maturity, SOONEST))
     else:
         vol = jnp.exp(found / 2)
     return jnp.where(strike > 0, vol, jnp.nan)
@@ -163,12 +164,12 @@ def _evaluate(
     which: Array | int = 0,
 ) -> Array:
     """One of the `quantities`, at points that these `rules` serve."""
-    (curves, slices), (strike, maturity, _, quoted) = solved, points
+    (curves, slices), (strike, maturity, time, _, quoted) = solved, points
     forward = curves.forward(maturity)
     k = jnp.where(strike > forward * _SMALLEST_MONEYNESS, strike / forward, _SMALLEST_MONEYNESS)
-    served = _stretches(slices.maturities, maturity, quoted)
+    served = _stretches(slices.maturities, time, quoted)
     needed = [_FIELDS.get(quantity, "log_variance") for quantity in quantities]
-    fields, time = list(dict.fromkeys(needed)), jnp.where(maturity > _SOONEST, maturity, _SOONEST)
+    fields, time = list(dict.fromkeys(needed)), jnp.where(maturity > SOONEST, time, SOONEST)
     found = _read(slices, atm, k, time, {name: served[name] for name in rules}, fields)
     finishes = [
         partial(_finish, quantity, curves, points, forward, k, found[fields.index(field)])
@@ -178,35 +179,35 @@ def _evaluate(
     return jnp.where(valid, lax.switch(which, finishes), jnp.nan)
 
 
-@program("native", points=4)
+@program("native", points=5)
 def _on_maturities(solved: Solved, *points: Array, quantity: Quantity) -> Array:
     """A small program, so that a first price comes soon."""
     return _evaluate(solved, None, QueryPoints(*points), ("on_maturity",), (quantity,))
 
 
-@program("native", points=4)
+@program("native", points=5)
 def _anywhere(solved: Solved, atm: AtTheMoney, which: AnyArray, *points: AnyArray) -> Array:
     return _evaluate(solved, atm, QueryPoints(*points), tuple(_RULES), _QUANTITIES, which)
 
 
 def _concrete_query(solved: Solved, *points: AnyArray, quantity: Quantity, **_: object) -> AnyArray:
-    strike, maturity, _call, quoted = points = tuple(map(np.asarray, points))
+    strike, _maturity, time, _call, quoted = points = tuple(map(np.asarray, points))
     if quoted.all():
         return _on_maturities(solved, *points, quantity=quantity)
     shared = solved, at_the_money(solved.slices), np.int64(_QUANTITIES.index(quantity))
     if strike.size <= POINTS_AT_ONCE:
         return _anywhere(*shared, *points)
     # Each block of points pays for every rule that it needs, so put like with like.
-    served = _stretches(np.asarray(solved.slices.maturities), maturity, quoted).values()
+    served = _stretches(np.asarray(solved.slices.maturities), time, quoted).values()
     order = np.concatenate([np.flatnonzero(own) for own in served])
     result = np.empty(strike.size)
     result[order] = _anywhere(*shared, *(field.ravel()[order] for field in points))
     return result.reshape(strike.shape)
 
 
-@program(points=4, shortcut=_concrete_query)
+@program(points=5, shortcut=_concrete_query)
 def _query(solved: Solved, *points: AnyArray, quantity: Quantity, rules: tuple[str, ...]) -> Array:
-    atm = at_the_money(solved.slices) if _CLOCKED.intersection(rules) else None
+    atm = at_the_money(solved.slices) if _ROOTED.intersection(rules) else None
     return _evaluate(solved, atm, QueryPoints(*points), rules, (quantity,))
 
 
@@ -215,11 +216,13 @@ def query(
     solved: Solved,
     maturities: AnyArray,
     point: tuple[AnyArray, AnyArray, AnyArray],
-    elapsed: AnyArray = None,
+    clock: Callable[[AnyArray], AnyArray] | None = None,
+    elapsed: tuple[AnyArray, AnyArray] | None = None,
 ) -> Array:
     """The quantity at every `point`: strikes, maturities and call flags, which broadcast.
 
-    `elapsed` is a zero whose derivative moves today, and has already moved `solved`.
+    `clock` gives the `time` of maturities. `elapsed` has two zeros, whose derivatives move today
+    in years and on that clock, and have already moved `solved`.
     """
     (strike, maturity, call), quoted, rules = point, np.False_, tuple(_RULES)
     if 0 in (shape := np.broadcast_shapes(*map(np.shape, point))):
@@ -232,6 +235,11 @@ def query(
             # The caller compiles it, so leave out the rules that are idle.
             served = _stretches(maturities, maturity, quoted)
             rules = tuple(name for name, own in served.items() if own.any())
+    time = maturity
+    if clock is not None and not quoted.all():
+        # A vol at maturity zero is the limit at the clock's first speed.
+        time = clock(maturity := maturity + 2 * SOONEST if quantity == "implied_vol" else maturity)
     if elapsed is not None:
-        maturity = maturity - elapsed
-    return as_result(_query(solved, strike, maturity, call, quoted, quantity=quantity, rules=rules))
+        maturity, time = maturity - elapsed[0], time - elapsed[1]
+    points = strike, maturity, time, call, quoted
+    return as_result(_query(solved, *points, quantity=quantity, rules=rules))

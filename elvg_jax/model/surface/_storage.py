@@ -1,21 +1,65 @@
 """The saved form of a surface: versioned JSON. docs/format.md describes it."""
 
 import json
-from typing import Any
+import re
+from functools import partial
+from typing import Any, get_args
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from elvg_jax._arrays import as_floats, require
+from elvg_jax._dates import DAYS_A_YEAR, checked_moment
 from elvg_jax._errors import InputError
-from elvg_jax._limits import MAX_DIVIDENDS, MAX_YEARS
+from elvg_jax._limits import (
+    MAX_CALENDAR_YEARS,
+    MAX_DIVIDENDS,
+    MAX_EVENTS,
+    MAX_MATURITIES,
+    MAX_TOTAL_VOL,
+    MAX_YEARS,
+)
+from elvg_jax.model.surface._clock import Event, Source, TradingClock, Weight
 from elvg_jax.model.surface._curves import Drop, checked_carry
+from elvg_jax.model.surface._dates import MINUTES_A_DAY, Dates, Hours, Sessions
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._parameters import Parameters, checked_parameters
 
 _FORMAT = "elvg_jax.surface"
-_VERSION = 2
+_VERSION = 3
 _SLICE_KEYS = ("maturity", "forward", "discount", "strikes", "variances", "wing_slopes")
 _DROP_KEYS = ("time", "cash_share", "proportional_share")
+
+
+def _dates_document(dates: Dates) -> dict[str, Any]:
+    return {
+        "quoted": dates.start.isoformat(),
+        "zone": dates.zone,
+        "expiry_time": dates.hour.isoformat(),
+        "timed": dates.timed,
+        "expiries": {expiry.isoformat(): maturity for expiry, maturity in dates.expiries},
+    }
+
+
+def _clock_document(clock: TradingClock) -> dict[str, Any]:
+    sessions = clock.sessions
+    calendar = sessions and {
+        "name": sessions.name,
+        "zone": sessions.zone,
+        "week": list(map(_hours_text, sessions.week)),
+        "special": {str(day): _hours_text(hours) for day, hours in sessions.special},
+        "last_day": str(sessions.last_day),
+    }
+    return {
+        "calendar": calendar,
+        "closed_weight": clock.closed._asdict(),
+        "night_weight": clock.night._asdict(),
+        "events": [e._asdict() | {"moment": e.moment.isoformat()} for e in clock.events],
+    }
+
+
+def _hours_text(hours: Hours) -> str:
+    return "closed" if hours is None else "{} to {}".format(*hours)
 
 
 def to_json(model: Model) -> str:
@@ -24,18 +68,103 @@ def to_json(model: Model) -> str:
     slices = [dict(zip(_SLICE_KEYS, row, strict=True)) for row in zip(*columns, strict=True)]
     for one, count in zip(slices, model.counts, strict=True):
         one.update(strikes=one["strikes"][:count], variances=one["variances"][:count])
-    # Without dividends it is a file of the first version, which earlier releases open too.
-    version = _VERSION if model.drops else 1
+    # The first version that can hold it, so that as many releases open it as can.
+    version = 3 if model.dates else 2 if model.drops else 1
     document = {"format": _FORMAT, "version": version, "carry": model.carry, "spot": spot}
-    if model.drops:
+    if model.dates:
+        document["dates"] = _dates_document(model.dates)
+        document["clock"] = model.held.clock and _clock_document(model.held.clock)
+    if version > 1:
         document["dividends"] = [dict(zip(_DROP_KEYS, drop, strict=True)) for drop in model.drops]
     return json.dumps({**document, "slices": slices}, indent=1, allow_nan=False) + "\n"
 
 
-def _field(mapping: Any, key: str, place: str) -> Any:
+def _field(mapping: Any, key: str, place: str, kind: Any = object) -> Any:
     if not isinstance(mapping, dict) or key not in mapping:
         raise InputError(f"{place} has no {key!r}")
+    if not isinstance(mapping[key], kind):
+        raise InputError(f"{place} has a {type(mapping[key]).__name__} for {key!r}")
     return mapping[key]
+
+
+_moment = partial(checked_moment, "a date")
+
+
+def _zone(mapping: Any, place: str) -> str:
+    zone: str = _field(mapping, "zone", place, str)
+    try:
+        return zone and ZoneInfo(zone).key
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"the time zone {zone[:40]!r} is not known here") from None
+
+
+def _dates(saved: Any) -> Dates:
+    listed = _field(saved, "expiries", "dates", dict)
+    maturities = as_floats("the maturities of dates", list(listed.values()))
+    if maturities.ndim != 1 or len(listed) > MAX_MATURITIES:
+        raise InputError(f"its dates must have up to {MAX_MATURITIES} expiries, with a number each")
+    dates = Dates(
+        _moment(_field(saved, "quoted", "dates")),
+        _zone(saved, "dates"),
+        _moment(f"2000-01-01 {_field(saved, 'expiry_time', 'dates')}").time(),
+        _field(saved, "timed", "dates", bool),
+        tuple(zip(map(_moment, listed), maturities.tolist(), strict=True)),
+    )
+    if not dates.are_in_order:
+        raise InputError("its expiries and their maturities must rise from the quotes' date")
+    return dates
+
+
+def _hours(text: Any) -> Hours:
+    if text == "closed":
+        return None
+    match = re.fullmatch(r"(-?\d{1,4}) to (\d{1,4})", str(text))
+    if not (match and 0 < int(match[2]) - int(match[1]) <= MINUTES_A_DAY):
+        raise InputError(f"{str(text)[:40]!r} is not the hours of a session")
+    return int(match[1]), int(match[2])
+
+
+def _sessions(saved: Any, dates: Dates) -> Sessions:
+    week = tuple(map(_hours, _field(saved, "week", "calendar", list)))
+    special = _field(saved, "special", "calendar", dict).items()
+    last_day = _moment(_field(saved, "last_day", "calendar")).date()
+    years = (last_day - dates.start.date()).days / DAYS_A_YEAR
+    if len(week) != 7 or not any(week) or not 1 <= years <= MAX_CALENDAR_YEARS:
+        raise InputError(f"its calendar must have a week, and last 1 to {MAX_CALENDAR_YEARS} years")
+    if not (zone := _zone(saved, "calendar")):
+        raise InputError("its calendar has no time zone")
+    days = tuple((_moment(day).date(), _hours(hours)) for day, hours in special)
+    return Sessions(_field(saved, "name", "calendar", str), zone, week, days, last_day)
+
+
+def _sourced(saved: Any, key: str, place: str, most: float) -> tuple[float, Source]:
+    value, source = _field(saved, key, place, int | float), _field(saved, "source", place)
+    if not 0 <= value <= most or source not in get_args(Source):
+        raise InputError(f"{place} must have a {key} from 0 to {most:g}, and a known source")
+    return float(value), source
+
+
+def _clock(saved: Any, dates: Dates) -> TradingClock:
+    calendar, listed = _field(saved, "calendar", "clock"), _field(saved, "events", "clock", list)
+    closed, night = (
+        Weight(*_sourced(_field(saved, name, "clock"), "value", name, most))
+        for name, most in (("closed_weight", 1e300), ("night_weight", 1.0))
+    )
+    if len(listed) > MAX_EVENTS:
+        raise InputError(f"its {len(listed):,} events are over the limit of {MAX_EVENTS:,}")
+    events = tuple(
+        Event(
+            _moment(_field(one, "moment", "an event")).replace(tzinfo=None),
+            *_sourced(one, "move", "an event", MAX_TOTAL_VOL),
+            _field(one, "name", "an event", str),
+        )
+        for one in listed
+    )
+    sessions = None if calendar is None else _sessions(calendar, dates)
+    clock = TradingClock(dates, sessions, closed, night, events)
+    if (np.diff(clock.event_edges.ravel(), prepend=0.0) < 0).any():
+        raise InputError("its events must be in order, and not before the quotes")
+    return clock
 
 
 def _drops(listed: Any) -> tuple[Drop, ...]:
@@ -82,4 +211,7 @@ def from_json(content: bytes) -> Model:
     parameters = Parameters(_field(document, "spot", "it"), *columns)
     drops = _drops(_field(document, "dividends", "it")) if version > 1 else ()
     carry = checked_carry(_field(document, "carry", "it"))
-    return Model(*checked_parameters(parameters), carry, drops)
+    dates = _dates(_field(document, "dates", "it")) if version > 2 else None
+    clock = dates and _field(document, "clock", "it")
+    clock = None if dates is None or clock is None else _clock(clock, dates)
+    return Model(*checked_parameters(parameters), carry, drops, dates, clock)

@@ -45,7 +45,7 @@ class Answer(NamedTuple):
 
 
 class AtTheMoney(NamedTuple):
-    """Each maturity at its forward. This sets the clock."""
+    """Each maturity at its forward. It sets the pace between them."""
 
     total_vol: Array
     below: Array  # the chance of ending there

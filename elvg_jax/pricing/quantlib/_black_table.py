@@ -17,7 +17,9 @@ _FIRST_DAYS, _FIRST_STRIKES = 24, 101
 def _first_days(daily: DailySurface, last_day: int) -> Floats:
     """With the days on either side of each corner in time."""
     around = np.ceil(daily.jumps - 1e-6) + np.array([[-1], [0]])
-    days = np.concatenate([*around, daily.days, np.round(np.geomspace(1, last_day, _FIRST_DAYS))])
+    days = np.concatenate(
+        [*around, daily.corners, np.round(np.geomspace(1, last_day, _FIRST_DAYS))]
+    )
     return np.unique(days[(days >= 1) & (days <= last_day)])
 
 

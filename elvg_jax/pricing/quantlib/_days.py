@@ -1,5 +1,6 @@
 """A surface on a clock of whole days, which is all that QuantLib's dates can tell."""
 
+import datetime as dt
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -7,9 +8,13 @@ import numpy as np
 from elvg_jax._arrays import Floats
 from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax._errors import InputError
+from elvg_jax.model.surface._dates import DAY, Dates
 from elvg_jax.model.surface._model import Model
 
-_FAR = 1e6  # days
+_FAR, _FRIDAY = 1e6, 4  # the first in days
+# Later on a clock's local vol is even over each week, or an engine's long steps might all land on
+# one weekday.
+_DAYS_TOLD_APART = 91
 
 
 class VolTable(NamedTuple):
@@ -27,17 +32,30 @@ class VolTable(NamedTuple):
         return self
 
 
+def _bends(days: Floats, times: Floats) -> Floats:
+    """The ends, and the days at which the line through them turns."""
+    slopes = np.diff(times) / np.diff(days)
+    return days[np.concatenate([[True], np.abs(np.diff(slopes)) > 1e-6 * slopes[1:], [True]])]
+
+
 class DailySurface(NamedTuple):
     """Each maturity is moved to its day, and the time between is stretched to suit.
 
     With `keeps_prices` that is a change of clock, and nothing else. Without, only the implied
-    vols move, so that a vol quoted for 0.175 years is that of day 64.
+    vols move, so that a vol quoted for 0.175 years is that of day 64. On a trading clock every
+    day ends at its own close.
     """
 
     model: Model
     days: Floats
     own_days: Floats  # the surface's time on each of those
     keeps_prices: bool
+
+    @classmethod
+    def on_clock(cls, model: Model, dates: Dates, last_day: int) -> Self:
+        today, days = dt.datetime.combine(dates.origin, dt.time()), np.arange(last_day + 2.0)
+        own = [0.0, *(dates.maturity_of(today + day * DAY) for day in days[1:])]
+        return cls(model, days, DAYS_A_YEAR * np.array(own), keeps_prices=True)
 
     @classmethod
     def of(cls, model: Model, part_day: float | None) -> Self:
@@ -59,17 +77,30 @@ class DailySurface(NamedTuple):
         own = DAYS_A_YEAR * np.append(self.model.maturities, self.model.ex_dates)
         return np.interp(own, self.own_days, self.days) if self.keeps_prices else own
 
+    @property
+    def corners(self) -> Floats:
+        """The days of the maturities, and those after which a trading clock changes its pace."""
+        if self.model.clock is None:
+            return self.days
+        return _bends(self.days, np.asarray(self.model.time(self.own_days / DAYS_A_YEAR)))
+
+    def pace(self) -> tuple[Floats, Floats]:
+        """Days, and the surface's `time` on each, which the local vol takes as linear between."""
+        if self.model.clock is None:
+            return self.days, self.years(self.days)
+        clock, days = self.model.clock, self.days
+        events = np.searchsorted(self.own_days, DAYS_A_YEAR * clock.event_edges[:, 1])
+        marked = np.concatenate([np.round(self.jumps), events - 1, events, days[-1:]])
+        ends_week = (days + clock.dates.origin.weekday()) % 7 == _FRIDAY
+        days = days[(days <= _DAYS_TOLD_APART) | ends_week | np.isin(days, marked)]
+        days = _bends(days, np.asarray(self.model.time(self.years(days))))
+        return days, np.asarray(self.model.time(self.years(days)))
+
     def implied_vols(self, days: Floats, strikes: Floats) -> Floats:
         """[day, strike]"""
         moved = self._moved(days)[:, None]
         vols = np.asarray(self.model.query("implied_vol", strikes, moved / DAYS_A_YEAR))
         return vols * np.sqrt(moved / days[:, None]) if self.keeps_prices else vols
-
-    def local_vols(self, days: Floats, levels: Floats) -> Floats:
-        """[day, level]"""
-        vols = np.asarray(self.model.dupire_vol(levels, self.years(days)[:, None]))
-        pace = (np.diff(self.own_days) / np.diff(self.days))[np.searchsorted(self.days, days) - 1]
-        return vols * np.sqrt(pace)[:, None] if self.keeps_prices else vols
 
     def _moved(self, days: Floats) -> Floats:
         return np.asarray(np.interp(days, self.days, self.own_days))

@@ -7,6 +7,7 @@ of 1e20. So the table is averaged over short distances, bounded, and level in th
 """
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -24,13 +25,16 @@ _MOST_OVER_ATM, _MATTERS = 11.0, 4.0  # the latter in standard deviations
 _TIMES, _LEAST_TIMES_A_STEP = 200, 8
 
 
-def _days_of(daily: DailySurface, last_day: int) -> Floats:
-    """Each jump in time has a row on either side."""
+def _days_of(daily: DailySurface, last_day: int, turns: Floats) -> Floats:
+    """Each jump in time has a row on either side, as has each of the `turns` of its pace."""
     jumps = np.unique(np.append(daily.jumps[daily.jumps < last_day - 1e-3], [0.0, last_day]))
     count = max(_TIMES // (len(jumps) - 1), _LEAST_TIMES_A_STEP)
     shares = np.clip((1 - np.cos(np.linspace(0, np.pi, count))) / 2, 1e-6, 1 - 1e-6)
     wide = np.diff(jumps) > 1e-3
-    return np.append(jumps[:-1][wide, None] + np.outer(np.diff(jumps)[wide], shares), last_day)
+    days = np.append(jumps[:-1][wide, None] + np.outer(np.diff(jumps)[wide], shares), last_day)
+    turns = turns[(turns < last_day) & (np.abs(turns[:, None] - jumps).min(axis=1) > 1e-3)]
+    days = np.union1d(days, turns[:, None] + [-1e-6, 1e-6])
+    return days[np.diff(days, prepend=0.0) > 1e-10]
 
 
 def _averaged(vols: Floats) -> Floats:
@@ -41,15 +45,21 @@ def _averaged(vols: Floats) -> Floats:
 
 def local_table(daily: DailySurface, last_day: int) -> VolTable:
     """At levels of each time's own. A wing keeps its least vol."""
-    days = _days_of(daily, last_day)
-    years, core = daily.years(days), np.linspace(-_REACH, _REACH, round(2 * _REACH / _STEP) + 1)
-    levels = daily.model.strikes_at(years, np.concatenate([-_WINGS[::-1], core, _WINGS]))
-    exact, wing = VolTable(days, levels, daily.local_vols(days, levels)).checked().vols, len(_WINGS)
+    turns, times = daily.pace()
+    days = _days_of(daily, last_day, turns)
+    speed = DAYS_A_YEAR * (np.diff(times) / np.diff(turns))[np.searchsorted(turns, days) - 1]
+    even, time = replace(daily.model, clock=None), np.interp(days, turns, times)
+    core = np.linspace(-_REACH, _REACH, round(2 * _REACH / _STEP) + 1)
+    levels = even.strikes_at(time, np.concatenate([-_WINGS[::-1], core, _WINGS]))
+    exact = np.asarray(even.dupire_vol(levels, time[:, None]))
+    exact, wing = VolTable(days, levels, exact).checked().vols, len(_WINGS)
+    if daily.model.clock:
+        levels *= (even.forward(daily.years(days)) / even.forward(time))[:, None]
 
     # Each twice, since QuantLib extends the outer two in a line.
     left, right = exact[:, : wing + 1].min(axis=1), exact[:, -wing - 1 :].min(axis=1)
     vols = np.column_stack([left, left, _averaged(exact[:, wing:-wing]), right, right])
-    bound = (_MOST_OVER_ATM * daily.model.deviations_at(years) / np.sqrt(years))[:, None]
+    bound = (_MOST_OVER_ATM * even.deviations_at(time) / np.sqrt(time))[:, None]
     if (over := (vols > bound)[:, 2:-2][:, np.abs(core) < _MATTERS].any(axis=1)).any():
         warnings.warn(
             f"Dupire's vol peaks at over {_MOST_OVER_ATM:g} times the vol at the money, first at "
@@ -58,4 +68,6 @@ def local_table(daily: DailySurface, last_day: int) -> VolTable:
             DataWarning,
             stacklevel=4,
         )
-    return VolTable(days, levels[:, wing - 2 : 2 - wing], np.minimum(vols, bound))
+    return VolTable(
+        days, levels[:, wing - 2 : 2 - wing], np.minimum(vols, bound) * np.sqrt(speed)[:, None]
+    )

@@ -52,11 +52,20 @@ def _last_day(model: Model, horizon: object) -> int:
 
 def to_quantlib(model: Model, date: object, horizon: object) -> QuantLibSurface:
     ql = optional("QuantLib", "to_quantlib")
+    if date is None and model.dates is None:
+        raise InputError("this surface has no date: give to_quantlib the day of its quotes")
+    if date is None and model.dates:
+        date = model.dates.start if model.dates.timed else model.dates.start.date()
     (today, part_day), last_day = _checked_date(ql, date), _last_day(model, horizon)
     if last_day > ql.Date.maxDate() - today:
         raise InputError("QuantLib's dates end in 2199: give a shorter horizon")
 
-    daily = DailySurface.of(model, part_day)
+    if model.clock is None:
+        daily = DailySurface.of(model, part_day)
+    elif today.ISO() == (own := f"{model.clock.dates.start:%Y-%m-%d}"):
+        daily = DailySurface.on_clock(model, model.clock.dates, last_day)
+    else:
+        raise InputError(f"date is {today.ISO()}, but the surface's clock starts on {own}")
     days, strikes, vols = black_table(daily, last_day)
     dates, day_count = [today + int(day) for day in days], ql.Actual365Fixed()
     black = ql.BlackVarianceSurface(

@@ -225,3 +225,10 @@ def side_named(text: str) -> str:
         if word in SIDES and (len(words) == 1 or word not in ("c", "p", "ce", "pe"))
     }
     return sides.pop() if len(sides) == 1 else ""
+
+
+def columns_named(names: list[str], known: dict[str, str]) -> dict[str, int]:
+    """The place of each meaning in a header. `known` lists each one's names, the best first."""
+    words = [squashed(name[:100].partition("(")[0]) for name in names]
+    found = {m: [words.index(n) for n in own.split() if n in words] for m, own in known.items()}
+    return {meaning: places[0] for meaning, places in found.items() if places}

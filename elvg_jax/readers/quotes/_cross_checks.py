@@ -228,7 +228,7 @@ def _vendors_vols(reading: Reading) -> str | None:
 def _wrong_clock(reading: Reading) -> str | None:
     """Later forward variances do not depend on the quotes' time, and so tell the first maturity."""
     start, years, vols = reading.timing.start, reading.market.curves.maturities, reading.vols
-    if not start or len(years) < 2 or years[0] > 480 * _HOURS:
+    if not start or reading.timing.is_counted or len(years) < 2 or years[0] > 480 * _HOURS:
         return None
     later = (np.diff(vols**2 * years) / np.diff(years))[:3]
     if later.min() <= 0:

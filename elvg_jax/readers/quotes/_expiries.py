@@ -41,6 +41,7 @@ class Timing(NamedTuple):
     ends: list[dt.datetime | None] | None = None
     day_first: bool = False
     is_timed: bool = False  # whether the quotes gave their time of day
+    is_counted: bool = False  # whether the input gave the maturities, which the dates only name
 
 
 def _settles_in_the_morning(root: str, flagged: bool, day: dt.datetime) -> bool:
@@ -239,18 +240,31 @@ def _no_quote_date(
 
 
 def _from_durations(
-    reader: TableReader, contracts: Contracts, column: str, is_chain: bool
+    reader: TableReader, contracts: Contracts, column: str, title: Title, is_chain: bool
 ) -> Timing:
     if reader.options.expiry:
         raise InputError(
             f"its maturities come from {reader.table.names[column]!r}, so --expiry cannot pick "
             f"one. To give every row that expiry, add --column {column}="
         )
-    # Quote dates serve only to pick the rows, so the order in a single one does not matter.
-    several = len(set(reader.table.columns.get("date", []))) > 1
-    day_first = _day_first(reader, contracts, _quote_stamps(reader) if several else [], None)
-    quote_time(reader, _clock(contracts, day_first, ""), "", is_chain)
-    return Timing(years_in(reader, column))
+    dated, quoted = _dated_column(reader), _quote_stamps(reader)
+    try:
+        cells = [*quoted, title.stamp, *reader.table.cells(dated or "")]
+        day_first, is_clear = _day_first(reader, contracts, cells, None), True
+    except InputError:
+        # The maturities need no dates, so only those that pick the rows are worth a refusal.
+        several = len(set(reader.table.columns.get("date", []))) > 1
+        day_first, is_clear = _day_first(reader, contracts, quoted * several, None), False
+    clock = _clock(contracts, day_first, title.stamp)
+    start = quote_time(reader, clock, title.stamp, is_chain)
+    if not is_clear:
+        start, dated = clock.local(reader.options.date), None
+    years = years_in(reader, column)
+    if not (start and dated and mostly(dates.is_date, reader.sample(dated))):
+        return Timing(years, start, None, day_first, is_counted=True)
+    cells = reader.table.cells(dated)
+    ends = {cell: clock.read(cell) for cell in set(compress(cells, reader.alive.tolist()))}
+    return Timing(years, start, list(map(ends.get, cells)), day_first, is_counted=True)
 
 
 def _from_dates(
@@ -319,7 +333,7 @@ def timing_of(
     """Also leaves out the rows of other moments, and those that have expired."""
     dated = _dated_column(reader)
     if counted := _duration_column(reader, contracts, title, dated):
-        timing = _from_durations(reader, contracts, counted, is_chain)
+        timing = _from_durations(reader, contracts, counted, title, is_chain)
     else:
         timing = _from_dates(reader, contracts, dated, title, file_name, is_chain)
     reader.drop(timing.maturity > MAX_YEARS, f"is over {MAX_YEARS:g} years away", counted or dated)

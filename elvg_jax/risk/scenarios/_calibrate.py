@@ -103,7 +103,7 @@ def run_scenarios(
 
     record, done = blank_record(count, job.shapes()), 0
     scenarios = Scenarios(
-        record, not base.missed.any(), value is None, calibration.fitted.model.drops
+        record, not base.missed.any(), value is None, replace(calibration.fitted.model)
     )
     tasks = (Task(first, shocks(slice(first, first + size))) for first in range(0, count, size))
     try:

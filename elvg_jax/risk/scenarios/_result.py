@@ -1,7 +1,7 @@
 """`Scenarios`: what became of each scenario."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from elvg_jax._arrays import Bools, Floats, Ints, checked_count
 from elvg_jax._errors import CalibrationError, InputError
-from elvg_jax.model.surface._curves import Carry, Drop
+from elvg_jax.model.surface._curves import Carry
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._parameters import Parameters, knot_columns, knot_counts
 from elvg_jax.pricing._surface import Surface
@@ -69,7 +69,7 @@ class Scenarios:
     _record: Record
     _base_is_exact: bool
     _has_surfaces: bool
-    _drops: tuple[Drop, ...]
+    _base: Model
 
     @property
     def values(self) -> Any:
@@ -127,7 +127,8 @@ class Scenarios:
                 columns = knot_columns(counts)
                 strikes, variances = (np.take_along_axis(a, columns, 1) for a in own[4:6])
                 own = own._replace(strikes=strikes, variances=variances)
-                return Surface(Model(own, tuple(counts.tolist()), some.carry, self._drops))
+                counts, carry = tuple(counts.tolist()), some.carry
+                return Surface(replace(self._base, parameters=own, counts=counts, carry=carry))
         reason = self._record.reasons.get(row, "the run was stopped before it")
         raise CalibrationError(f"scenario {row} has no surface: {reason}")
 

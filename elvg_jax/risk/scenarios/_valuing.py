@@ -11,6 +11,7 @@ import numpy as np
 
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_CELLS
+from elvg_jax.model.surface._clock import Pace
 from elvg_jax.model.surface._curves import Carry
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._parameters import Parameters
@@ -34,16 +35,17 @@ class _Valuation(NamedTuple):
     replay: Replay
 
     def __call__(self, row: Parameters) -> list[Any]:
-        solved = _solved(self.like, row)
-        return [solved.slices.accurate, *self.replay((row, solved))]
+        solved, pace = _solved(self.like, row)
+        return [solved.slices.accurate, *self.replay((row, solved, pace))]
 
     def each(self, rows: Parameters) -> list[Any]:
         found = [list(map(np.asarray, self(Parameters(*row)))) for row in zip(*rows, strict=True)]
         return list(map(np.array, zip(*found, strict=True)))
 
 
-def _solved(like: Model, row: Parameters) -> Solved:
-    return replace(like, parameters=row).solved_in_fixed_room()
+def _solved(like: Model, row: Parameters) -> tuple[Solved, Pace | None]:
+    solved = replace(like, parameters=row).solved_in_fixed_room()
+    return solved, like.pace_on(solved) if like.clock else None
 
 
 @dataclass(frozen=True)
@@ -61,17 +63,22 @@ class Valuer:
         own, count = self.base.parameters, len(self.base.counts)
         columns = np.minimum(np.arange(knots), own.strikes.shape[1] - 1)
         example = own._replace(strikes=own.strikes[:, columns], variances=own.variances[:, columns])
-        like = Model(example, (knots,) * count, carry, self.base.drops, capacity)
+        like = replace(
+            self.base,
+            parameters=example,
+            counts=(knots,) * count,
+            carry=carry,
+            inherited_capacity=capacity,
+        )
 
-        def valued(given: tuple[Parameters, Solved]) -> Any:
+        def valued(given: tuple[Parameters, Solved, Pace | None]) -> Any:
             # Known maturities let a query tell which points lie on them.
             row = given[0]._replace(maturities=own.maturities)
-            return jax.tree.map(
-                _real, self.value(Surface(replace(like, parameters=row, presolved=given[1])))
-            )
+            model = replace(like, parameters=row, presolved=given[1], prepaced=given[2])
+            return jax.tree.map(_real, self.value(Surface(model)))
 
         try:
-            replay = Replay(valued, (example, _solved(like, example)))
+            replay = Replay(valued, (example, *_solved(like, example)))
         except jax.errors.JAXTypeError as error:
             raise InputError(
                 "value runs in compiled code, so it must use jax.numpy and may not turn the "

@@ -1,0 +1,312 @@
+"""The trading clock: how the variance between two maturities is spread over the time between.
+
+Trading time τ(T) counts sessions, nights and closed days by their weights, and E(T) is the
+variance of the events so far. On a step whose variance at the money rises by Δw,
+
+    share(T) = (1 - f) (τ(T) - τ₀) / Δτ + f (E(T) - E₀) / ΔE,    f = ΔE / Δw,
+
+and the rules in time are read at `time` = T₀ + share (T₁ - T₀). That rises with T and keeps every
+maturity, so it adds no arbitrage and moves no quote. After the last maturity, τ goes on at the mean
+variance of all before it.
+"""
+
+import datetime as dt
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from jax import lax
+
+from elvg_jax._arrays import AnyArray, Floats, array_module
+from elvg_jax._dates import DAYS_A_YEAR
+from elvg_jax.model.surface._dates import CLOSED, DAY, MINUTE, SESSION, Dates, Sessions, Stretches
+from elvg_jax.model.surface._time_rules import AtTheMoney
+from elvg_jax.model.surface._weights import (
+    USUAL_CLOSED_WEIGHT,
+    Steps,
+    by_kind,
+    estimated_weights,
+    implied_variances,
+    usual_night_weight,
+)
+from elvg_jax.runtime._blocks import bucket, count_below, padded_rows, pick
+from elvg_jax.runtime._programs import on_host
+
+Source: TypeAlias = Literal["given", "estimated", "assumed"]
+
+# Dupire's vol needs an event to take some time. No moment that is given to the minute falls inside.
+EVENT_LENGTH = MINUTE
+MOST_FOR_EVENTS = 0.999  # of a step's variance
+_EVENT_DAYS = 20.0  # the trading time that an event is worth, where paths place their steps
+_NEVER = 1e6  # years
+
+
+class Weight(NamedTuple):
+    value: float
+    source: Source
+
+
+class Event(NamedTuple):
+    moment: dt.datetime
+    move: float  # the standard deviation that it adds to the log price
+    source: Source  # "assumed" where no quotes could show it
+    name: str = ""
+
+
+class ClockReport(NamedTuple):
+    """What `Surface.clock` gives. The weights are None where there is no calendar."""
+
+    calendar: str | None
+    closed_weight: float | None
+    night_weight: float | None
+    events: tuple[Event, ...]
+
+
+class Line(NamedTuple):
+    """Piecewise linear, and straight on after the last edge."""
+
+    edges: AnyArray
+    levels: AnyArray
+    slopes: AnyArray
+
+    def at(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The level, and the slope just before."""
+        piece = count_below(self.edges[1:], x)
+        edge, level, slope = (pick(field, piece) for field in self)
+        return level + slope * (x - edge), slope
+
+
+class Schedule(NamedTuple):
+    """A `TradingClock` as padded arrays."""
+
+    edges: AnyArray  # of the stretches
+    sizes: AnyArray  # [edge, kind]: the sessions, nights and closed days so far
+    slopes: AnyArray  # theirs, after each edge
+    weights: AnyArray  # closed, night
+    free: AnyArray | None  # whether each is to be estimated
+    event_edges: AnyArray  # [event, 2], its start and end
+    variances: AnyArray  # zero for those to be implied
+    unknown: AnyArray | None
+
+    def sizes_at(self, times: AnyArray) -> AnyArray:
+        """[time, kind]"""
+        piece = count_below(self.edges[1:], times)
+        edge, sizes, slopes = (pick(field, piece) for field in self[:3])
+        return sizes + slopes * (times - edge)[:, None]
+
+    def events(self, variances: AnyArray) -> Line:
+        """E, if the events have these variances."""
+        xp = array_module(self, variances)
+        edges = xp.append(0.0, self.event_edges)
+        gains = xp.append(0.0, xp.stack([variances, 0 * variances], axis=1))
+        lengths = xp.append(xp.maximum(xp.diff(edges), 1e-12), 1.0)
+        return Line(edges, xp.append(0.0, gains.cumsum()[:-1]), gains / lengths)
+
+    def steps(self, maturities: AnyArray, variances: AnyArray) -> tuple[Steps, AnyArray]:
+        """Also the step of each event. `variances` are the total ones at the money."""
+        xp = array_module(self, maturities, variances)
+        times = xp.append(0.0, maturities)
+        step = count_below(maturities, self.event_edges.mean(axis=1))
+        holds = 1.0 * (step[None] == np.arange(len(maturities))[:, None])
+        rises = xp.diff(xp.append(0.0, variances)) - holds @ self.variances
+        sizes = xp.diff(self.sizes_at(times), axis=0)
+        unknowns = np.zeros(len(maturities)) if self.unknown is None else holds @ self.unknown
+        return Steps(times[:-1], maturities, sizes, rises, unknowns), step
+
+    def completed(self, maturities: AnyArray, variances: AnyArray) -> "Schedule":
+        """With what the variances say of its free weights and unknown events."""
+        found, (steps, step) = self, self.steps(maturities, variances)
+        if self.free is not None:
+            found = found._replace(weights=estimated_weights(steps, self.weights, self.free))
+        if self.unknown is not None:
+            implied = implied_variances(steps, found.weights)
+            implied = pick(array_module(implied).append(implied, 0.0), step)
+            found = found._replace(variances=self.variances + self.unknown * implied)
+        return found
+
+
+class Pace(NamedTuple):
+    """A clock as it runs on one surface. The last four have an entry at each step's start."""
+
+    trading: Line  # τ
+    events: Line  # E
+    variance: Line  # at the money, by `time`; its edges are zero and the maturities
+    trading_starts: AnyArray
+    event_starts: AnyArray
+    per_trading: AnyArray  # of `time`
+    per_event: AnyArray
+
+    def at(self, maturity: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """`time`, its slope, and the step."""
+        (trading, trading_slope), (events, event_slope) = (line.at(maturity) for line in self[:2])
+        step = count_below(self.variance.edges[1:], maturity)
+        start, first_trading, first_events, a, b = (
+            pick(field, step) for field in (self.variance.edges, *self[3:])
+        )
+        time = start + a * (trading - first_trading) + b * (events - first_events)
+        return time, a * trading_slope + b * event_slope, step
+
+    def share_spent(self, until: AnyArray, maturity: AnyArray) -> AnyArray:
+        """Of an option's variance, if its vol in trading time is held and events take their own."""
+        xp, events = array_module(self, until, maturity), self.events.at(maturity)[0]
+        variance, lasts = self.variance.at(self.at(maturity)[0])[0], maturity > until
+        variance, trading = (
+            xp.where(lasts, x, 1.0) for x in (variance, self.trading.at(maturity)[0])
+        )
+        quiet, sudden = self.trading.at(until)[0] / trading, self.events.at(until)[0]
+        return xp.where(lasts, ((variance - events) * quiet + sudden) / variance, 1.0)
+
+
+@on_host()
+def pace_of(schedule: Schedule, maturities: AnyArray, atm: AtTheMoney) -> Pace:
+    """The maturities are padded with the last."""
+    xp, variances = array_module(schedule, maturities, atm), atm.total_vol**2
+    schedule = schedule.completed(maturities, variances)
+    weights = by_kind(schedule.weights)
+    trading = Line(schedule.edges, schedule.sizes @ weights, schedule.slopes @ weights)
+    times, levels = xp.append(0.0, maturities), xp.append(0.0, variances)
+    spans, tradings = xp.diff(times), trading.at(times)[0]
+    live = spans > 0
+    rises = xp.where(live, xp.maximum(xp.diff(levels), 1e-30), 1.0)
+
+    # Events that ask for more than their step's variance get less.
+    asked = xp.diff(schedule.events(schedule.variances).at(times)[0])
+    granted = rises / xp.maximum(rises, asked / MOST_FOR_EVENTS)
+    step = count_below(maturities, schedule.event_edges.mean(axis=1))
+    events = schedule.events(schedule.variances * pick(xp.append(granted, 1.0), step))
+    totals = events.at(times)[0]
+    taken = xp.diff(totals)
+    rises = xp.maximum(rises, taken / MOST_FOR_EVENTS)
+    per_trading = spans * (1 - taken / rises) / xp.where(live, xp.diff(tradings), 1.0)
+
+    # After the last maturity, as on one long step from today.
+    mean, quiet = variances[-1] / times[-1], 1 - totals[-1] / variances[-1]
+    return Pace(
+        trading,
+        events,
+        Line(times, levels, xp.append(xp.diff(levels) / xp.where(live, spans, 1.0), mean)),
+        tradings,
+        totals,
+        xp.append(per_trading, times[-1] * quiet / tradings[-1]),
+        xp.append(spans / rises, 1 / mean),
+    )
+
+
+@on_host(points=1)
+def time_at(pace: Pace, maturity: AnyArray) -> AnyArray:
+    """Where the rules in time are read. Rounding never takes it out of the maturity's own step."""
+    xp, (time, _, step) = array_module(pace, maturity), pace.at(maturity)
+    times = xp.append(pace.variance.edges, np.inf)
+    start, end = pick(times, step), pick(times, step + 1)
+    inside = xp.where(maturity == end, end, xp.clip(time, start * (1 + 4e-16), end))
+    return inside if xp is np else lax.stop_gradient(inside) + (time - lax.stop_gradient(time))
+
+
+@dataclass(frozen=True)
+class TradingClock:
+    """While it `follows`, what is "estimated" is read off the surface anew, whatever its value."""
+
+    dates: Dates
+    sessions: Sessions | None
+    closed: Weight  # a closed day's variance, as a share of an open day's from close to close
+    night: Weight  # the share of an open day's variance that comes before it opens
+    events: tuple[Event, ...]  # in order
+    follows: bool = False
+
+    @property
+    def weights(self) -> tuple[Weight, Weight]:
+        return self.closed, self.night
+
+    def report(self) -> ClockReport:
+        if self.sessions is None:
+            return ClockReport(None, None, None, self.events)
+        return ClockReport(self.sessions.name, self.closed.value, self.night.value, self.events)
+
+    def held_at(self, maturities: Floats, variances: Floats) -> "TradingClock":
+        """With the values that it takes on the surface that has these variances at the money."""
+        found = self.schedule.completed(maturities, variances)
+        closed, night = (
+            own._replace(value=float(value)) if own.source == "estimated" else own
+            for own, value in zip(self.weights, found.weights, strict=True)
+        )
+        events = tuple(
+            event._replace(move=float(variance) ** 0.5) if event.source == "estimated" else event
+            for event, variance in zip(self.events, found.variances, strict=False)
+        )
+        return replace(self, closed=closed, night=night, events=events, follows=False)
+
+    @cached_property
+    def stretches(self) -> Stretches:
+        if self.sessions is None:
+            return Stretches(np.array([0.0, 1.0]), np.array([SESSION]), np.array([DAYS_A_YEAR]))
+        return self.sessions.stretches(self.dates)
+
+    @cached_property
+    def event_edges(self) -> Floats:
+        moments = [(event.moment, event.moment + EVENT_LENGTH) for event in self.events]
+        return self.dates.years(moments).reshape(-1, 2)
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        edges, kinds, sizes = self.stretches
+        sizes = sizes * (kinds == np.arange(3)[:, None])
+        levels = np.pad(sizes.cumsum(axis=1), [(0, 0), (1, 0)])
+        # Beyond the calendar, time passes evenly at the mean pace of its last 52 weeks.
+        earlier = max(edges[-1] - 364 / DAYS_A_YEAR, 0.0)
+        mean = [
+            (row[-1] - np.interp(earlier, edges, row)) / (edges[-1] - earlier) for row in levels
+        ]
+        slopes = np.column_stack([sizes / np.diff(edges), mean])
+        rows, spare = bucket(len(edges), 4096, growth=4), bucket(len(self.events), 16, growth=8)
+
+        free = np.array([w.source == "estimated" for w in self.weights]) & self.follows
+        unknown = np.array([e.source == "estimated" and self.follows for e in self.events], bool)
+        variances, extra = np.array([e.move**2 for e in self.events]), (0, spare - len(self.events))
+        return Schedule(
+            padded_rows(edges, rows),
+            padded_rows(levels.T, rows),
+            padded_rows(slopes.T, rows),
+            self._steady_weights if self.follows else np.array([w.value for w in self.weights]),
+            free if free.any() else None,
+            np.pad(self.event_edges, [extra, (0, 0)], constant_values=_NEVER),
+            np.pad(variances * ~unknown, extra),
+            np.pad(1.0 * unknown, extra) if unknown.any() else None,
+        )
+
+    @cached_property
+    def next_close(self) -> float:
+        """In years. Quotes from the last hour of a session count as that day's close."""
+        soon = 1 / (24 * DAYS_A_YEAR)
+        if self.sessions is None:
+            today = dt.datetime.combine(self.dates.origin, self.dates.hour)
+            closes = self.dates.years([today + n * DAY for n in range(3)])
+        else:
+            closes = self.stretches.edges[1:][self.stretches.kinds == SESSION]
+        return float(closes[closes > soon][0])
+
+    def closed_spans(self) -> Floats:
+        """[span, 2]: the start and end of each run of closed days."""
+        edges, kinds, _ = self.stretches
+        return np.asarray(
+            edges[np.diff(kinds == CLOSED, prepend=False, append=False)].reshape(-1, 2)
+        )
+
+    def rough_time(self, last: float) -> tuple[Floats, Floats]:
+        """Maturities up to `last`, and a measure of variance that is linear between them and that
+        no bump of the quotes moves.
+        """
+        edges = np.unique([*self.stretches.edges, *self.event_edges.ravel(), last])
+        edges = edges[edges <= last]
+        trading = self.schedule.sizes_at(edges) @ by_kind(self._steady_weights)
+        ramps = np.repeat(np.arange(len(self.events) + 1), 2)[:-1]
+        events = np.interp(edges, np.append(0.0, self.event_edges), ramps)
+        return edges, trading + _EVENT_DAYS * events
+
+    @property
+    def _steady_weights(self) -> Floats:
+        """With the usual values in place of those that are estimated."""
+        night_hours = self.sessions.night_minutes / 60 if self.sessions else 0.0
+        usual = USUAL_CLOSED_WEIGHT, usual_night_weight(night_hours)
+        own = zip(self.weights, usual, strict=True)
+        return np.array([usual if w.source == "estimated" else w.value for w, usual in own])

@@ -1,0 +1,151 @@
+"""When a surface was quoted, the dates that its maturities stand for, and an exchange's hours.
+
+Moments are on the quotes' own wall clock, and have no zone.
+"""
+
+import datetime as dt
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from elvg_jax._arrays import Floats, Ints
+from elvg_jax._dates import DAYS_A_YEAR, has_time, moment_text
+from elvg_jax._errors import InputError
+
+# The minutes after a day's midnight at which a session opens and closes. None if there is none.
+Hours: TypeAlias = tuple[int, int] | None
+
+MINUTE, DAY = dt.timedelta(minutes=1), dt.timedelta(days=1)
+MINUTES_A_DAY = DAY // MINUTE
+SESSION, NIGHT, CLOSED = range(3)
+_YEAR = np.timedelta64(DAYS_A_YEAR * DAY)
+
+
+@dataclass(frozen=True)
+class Dates:
+    start: dt.datetime  # as the quotes gave it, so perhaps with an offset or with no time
+    zone: str  # of the wall clock; empty if it is not known
+    hour: dt.time  # at which an option expires, unless a quoted one says otherwise
+    timed: bool  # whether maturities count hours, and not whole days
+    expiries: tuple[tuple[dt.datetime, float], ...]  # the quoted ones, with their maturities
+
+    @property
+    def tzinfo(self) -> dt.tzinfo | None:
+        return self.start.tzinfo or (ZoneInfo(self.zone) if self.zone else None)
+
+    @property
+    def origin(self) -> dt.datetime:
+        """Maturity zero."""
+        if self.timed:
+            return self.start.replace(tzinfo=None)
+        return dt.datetime.combine(self.start, self.hour)
+
+    @property
+    def are_in_order(self) -> bool:
+        known, maturities = self._knots
+        return bool((np.diff(known) > 0).all() and (np.diff(maturities) > 0).all())
+
+    def wall(self, moment: dt.datetime) -> dt.datetime:
+        """A date with no time stands for its hour of expiry."""
+        if not has_time(moment):
+            return dt.datetime.combine(moment, self.hour)
+        if moment.tzinfo and self.tzinfo:
+            moment = moment.astimezone(self.tzinfo)
+        return moment.replace(tzinfo=None)
+
+    def years(self, moments: Any) -> Floats:
+        """ACT/365F, but stretched to meet quoted maturities that were counted in another way."""
+        plain, (known, maturities) = self._plain_years(moments), self._knots
+        return np.asarray(plain + np.interp(plain, known, maturities - known))
+
+    def maturity_of(self, moment: dt.datetime) -> float:
+        """A day on which quoted options expire stands for the last of them."""
+        if not has_time(moment) and moment.date() in self._last_of_day:
+            return self._last_of_day[moment.date()]
+        if (years := float(self.years(self.wall(moment)))) < 0:
+            raise InputError(
+                f"{moment_text(moment)} is before the quotes, which are of "
+                f"{moment_text(self.start)}"
+            )
+        return years
+
+    def expiry_of(self, maturity: float) -> dt.datetime:
+        """To the minute, or to the day where maturities count whole days."""
+        known, maturities = self._knots
+        plain = maturity + np.interp(maturity, maturities, known - maturities)
+        moment = self.origin + float(plain) * DAYS_A_YEAR * DAY
+        if self.timed:
+            return (moment + MINUTE / 2).replace(second=0, microsecond=0)
+        return (
+            dt.datetime.combine(self.start, dt.time()) + round((moment - self.origin) / DAY) * DAY
+        )
+
+    def label(self, maturity: float) -> str:
+        return str(moment_text(self.expiry_of(maturity)))
+
+    def _plain_years(self, moments: Any) -> Floats:
+        return np.asarray(
+            (np.array(moments, "datetime64[us]") - np.datetime64(self.origin)) / _YEAR
+        )
+
+    @cached_property
+    def _knots(self) -> tuple[Floats, Floats]:
+        moments = [self.origin, *(self.wall(expiry) for expiry, _ in self.expiries)]
+        return self._plain_years(moments), np.array([0.0, *(years for _, years in self.expiries)])
+
+    @cached_property
+    def _last_of_day(self) -> dict[dt.date, float]:
+        return {expiry.date(): maturity for expiry, maturity in self.expiries}
+
+
+class Stretches(NamedTuple):
+    """Each is a `SESSION`, a `NIGHT` or a `CLOSED` day, or a part of one."""
+
+    edges: Floats  # in years, from zero; one more than there are stretches
+    kinds: Ints
+    sizes: Floats  # as a share of a whole one of its kind
+
+
+class Sessions(NamedTuple):
+    """All of an exchange's calendar that one surface needs."""
+
+    name: str
+    zone: str
+    week: tuple[Hours, ...]  # from Monday
+    special: tuple[tuple[dt.date, Hours], ...]  # holidays, and days with other hours
+    last_day: dt.date
+
+    @property
+    def usual(self) -> tuple[int, int]:
+        return max(filter(None, self.week), key=self.week.count)
+
+    @property
+    def night_minutes(self) -> int:
+        return max(MINUTES_A_DAY + self.usual[0] - self.usual[1], 0)
+
+    def stretches(self, dates: Dates) -> Stretches:
+        """Each day runs from one usual close to the next, so the night ends a weekend."""
+        first, (opening, close) = dates.origin.date() - 2 * DAY, self.usual
+        days = [first + n * DAY for n in range((self.last_day - first).days + 1)]
+        special = dict(self.special)
+        hours = [special.get(day, self.week[day.weekday()]) for day in days]
+        minutes = np.array([(*(own or (close, close)), close) for own in hours])
+        minutes += MINUTES_A_DAY * np.arange(len(days))[:, None]
+        ends = np.maximum.accumulate(minutes.ravel())
+        kinds = np.array([(NIGHT if own else CLOSED, SESSION, NIGHT) for own in hours]).ravel()[1:]
+        whole = np.array([close - opening, self.night_minutes or np.inf, MINUTES_A_DAY])
+        sizes = np.diff(ends) / whole[kinds]
+
+        moments = (np.datetime64(first) + ends.astype("timedelta64[m]")).astype("datetime64[us]")
+        if dates.tzinfo and self.zone != dates.zone:
+            zone, theirs = ZoneInfo(self.zone), moments.tolist()
+            moments = [m.replace(tzinfo=zone).astimezone(dates.tzinfo) for m in theirs]
+            moments = [moment.replace(tzinfo=None) for moment in moments]
+        edges = np.maximum.accumulate(dates.years(moments))
+        ahead = np.diff(np.maximum(edges, 0.0))
+        kept = ahead > 0
+        sizes = sizes[kept] * ahead[kept] / np.diff(edges)[kept]
+        return Stretches(np.append(0.0, edges[1:][kept]), kinds[kept], sizes)

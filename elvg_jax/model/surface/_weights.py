@@ -1,0 +1,141 @@
+"""Read a trading clock's weights and events off the variances at the money.
+
+Between two maturities the total variance at the money rises by
+
+    Δw = v (sessions (1 - night) + nights night + closed days closed) + the events' variances.
+
+The weights are those under which the rate v changes least from one step to the next. An event's
+variance is what is left of its step's Δw at the rate of the nearest steps that have none.
+
+The functions take NumPy's arrays or JAX's, so the clock has derivatives in the quotes. Arrays have
+an entry a step, and padding has no length.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import lax
+
+from elvg_jax._arrays import AnyArray, Bools, Floats, array_module
+from elvg_jax._dates import DAYS_A_YEAR
+
+USUAL_CLOSED_WEIGHT = 0.12
+_USUAL_NIGHT_PACE = 0.12  # of the variance in an hour of a session
+# The standard deviations of log(closed) and logit(night) about their usual values.
+_PRIOR = np.array([1.5, 1.0])
+# Those of a change in log v: at any step, for each e-fold of time, and from an error in w.
+_ROUGHNESS, _TREND, _QUOTE_NOISE = 0.1, 0.3, 0.01
+_FREEDOM = 3.0  # of Student's t, since a day with an event that nobody named is an outlier
+_ITERATIONS = 40
+_TELLING = 0.5  # the share of its prior's deviation to which the quotes must narrow a weight
+_REACH = 1 / DAYS_A_YEAR  # over which neighbouring steps are pooled
+_FAINTEST = 0.01  # of its step's variance; an event counts in full from twice that
+_TINY = 1e-30
+
+
+class Steps(NamedTuple):
+    starts: AnyArray
+    ends: AnyArray
+    sizes: AnyArray  # [step, kind]: its sessions, nights and closed days
+    rises: AnyArray  # Δw, less the variances of events that were given
+    unknowns: AnyArray  # how many of its events are to be implied
+
+    @property
+    def quiet(self) -> AnyArray:
+        return (self.ends > self.starts) & (self.unknowns == 0)
+
+
+def usual_night_weight(night_hours: float) -> float:
+    night = _USUAL_NIGHT_PACE * night_hours
+    return night / (night + 24 - night_hours)
+
+
+def by_kind(weights: AnyArray) -> AnyArray:
+    """From (closed, night), the time in a whole session, night and closed day.
+
+    None is quite zero, or a step that is all closed would have no time for its variance.
+    """
+    closed, night = weights
+    return array_module(weights).stack([1 - night, night, closed]) + 1e-6
+
+
+def _changes(steps: Steps, weights: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Those of log v in their own deviations, and their slopes in log(closed) and logit(night)."""
+    xp, (closed, night) = array_module(steps, weights), weights
+    sessions, nights, days = steps.sizes.T
+    time = xp.where(steps.quiet, steps.sizes @ by_kind(weights), 1.0)
+    log_rate = xp.log(xp.maximum(steps.rises, _TINY) / time)
+    slopes = xp.stack([closed * days, night * (1 - night) * (nights - sessions)]) / time[None]
+
+    length = xp.where(steps.quiet, steps.ends - steps.starts, 1.0)
+    noise = (_QUOTE_NOISE * steps.ends / length) ** 2
+    trend = _TREND * xp.diff(xp.log(steps.starts + steps.ends))
+    deviation = xp.sqrt(_ROUGHNESS**2 + trend**2 + noise[1:] + noise[:-1])
+    scale = (steps.quiet[1:] & steps.quiet[:-1]) / deviation
+    return xp.diff(log_rate) * scale, -xp.diff(slopes) * scale[None]
+
+
+def can_tell(steps: Steps, weights: Floats) -> Bools:
+    """Whether these expiries fix each weight. Their vols have no say, so no bump changes it."""
+    _, slopes = _changes(steps, weights)
+    variances = np.diag(np.linalg.inv(slopes @ slopes.T + np.diag(_PRIOR**-2)))
+    return np.asarray(variances < (_TELLING * _PRIOR) ** 2)
+
+
+def estimated_weights(steps: Steps, usual: AnyArray, free: AnyArray) -> AnyArray:
+    """Gauss-Newton on the `free` weights, reweighted for outliers. The others stay."""
+    xp = array_module(steps, usual, free)
+    count = xp.sum(steps.quiet[1:] & steps.quiet[:-1])
+
+    def weights_at(shift: AnyArray) -> AnyArray:
+        grown = usual * xp.exp(shift)
+        return grown / (1 + np.array([0.0, 1.0]) * (grown - usual))
+
+    def improve(
+        state: tuple[AnyArray, AnyArray], _: None
+    ) -> tuple[tuple[AnyArray, AnyArray], None]:
+        shift, scatter = state
+        changes, slopes = _changes(steps, weights_at(shift))
+        trust, slopes = (_FREEDOM + 1) / (_FREEDOM * scatter + changes**2), slopes * free[:, None]
+        (a, b), (_b, d) = (slopes * trust[None]) @ slopes.T + np.diag(_PRIOR**-2)
+        first, second = slopes @ (trust * changes) + shift / _PRIOR**2
+        move = xp.stack([d * first - b * second, a * second - b * first]) / (a * d - b * b)
+        # The expected scatter counts as one more change, so that few cannot claim to be exact.
+        return (shift - xp.tanh(move), (1 + scatter * trust @ changes**2) / (1 + count)), None
+
+    state = xp.zeros(2), xp.ones(())
+    if xp is not np:
+        return weights_at(lax.scan(improve, state, length=_ITERATIONS)[0][0])
+    for _ in range(_ITERATIONS):
+        state, _ = improve(state, None)
+    return weights_at(state[0])
+
+
+def implied_variances(steps: Steps, weights: AnyArray) -> AnyArray:
+    """Of each unknown event in each step. Zero where no step is quiet."""
+    xp = array_module(steps, weights)
+    time, middles = steps.sizes @ by_kind(weights), (steps.starts + steps.ends) / 2
+    order = np.arange(len(time))
+
+    def beside(side: Bools, gaps: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The rate of the quiet steps on one side, and how near they are."""
+        gaps = xp.where(side & steps.quiet[None], gaps, 1e6)
+        pooled = (
+            xp.exp((gaps.min(axis=1, keepdims=True) - gaps) / _REACH) * (gaps < 1e6) * time[None]
+        )
+        total = pooled.sum(axis=1)
+        found = total > 0
+        rates = steps.rises / xp.where(steps.quiet, time, 1.0)
+        distance = xp.sum(pooled * xp.abs(middles[None] - middles[:, None]), axis=1)
+        return pooled @ rates / xp.where(found, total, 1.0), total / xp.where(found, distance, 1.0)
+
+    early, near_early = beside(
+        order[None] < order[:, None], steps.starts[:, None] - steps.ends[None]
+    )
+    late, near_late = beside(order[None] > order[:, None], steps.starts[None] - steps.ends[:, None])
+    has_rate = (near_early + near_late > 0) & (steps.rises > _TINY)
+    rate = (early * near_early + late * near_late) / xp.where(has_rate, near_early + near_late, 1.0)
+    excess = xp.where(has_rate, steps.rises - xp.maximum(rate, 0.0) * time, 0.0)
+    # A faint one fades out, so that quotes with no event have no corner in their Greeks.
+    fade = xp.clip(excess / (_FAINTEST * xp.where(has_rate, steps.rises, 1.0)) - 1, 0.0, 1.0)
+    return xp.abs(excess) * fade**2 * (3 - 2 * fade) / xp.maximum(steps.unknowns, 1)
