@@ -32,6 +32,10 @@ _HELD = {
     "moneyness": "implied vols by forward moneyness",
     "local_variance": "the local variance by strike",
 }
+_MOVING_WEIGHTS = (
+    "Estimated weights move with the quotes, so a position between expiries has some vega to every "
+    "short one. --closed-weight and --night-weight hold them."
+)
 
 
 class Risk(NamedTuple):
@@ -52,7 +56,10 @@ class Risk(NamedTuple):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return self.fit.notes + self.positions.notes_on(self.fit.surface)
+        clock, notes = self.model.clock, self.fit.notes + self.positions.notes_on(self.fit.surface)
+        moving = clock and any(weight.source == "estimated" for weight in clock.weights)
+        is_between = not np.isin(self.positions.maturity, self.model.maturities).all()
+        return notes + (_MOVING_WEIGHTS,) * bool(moving and is_between)
 
 
 def risk_of(fit: Fit, positions: Positions, hold: Hold) -> Risk:

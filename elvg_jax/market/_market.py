@@ -105,10 +105,8 @@ class Market:
         ends = [end for end in self.origin.expiries if end]
         ends *= len(ends) == len(maturities)
         days = DAYS_A_YEAR * maturities
-        has_hours = (
-            all(map(has_time, ends)) if ends else np.abs(days - days.round()).max() > _ROUNDED
-        )
-        timed = bool(has_time(start) and has_hours)
+        has_hours = bool(ends) and all(map(has_time, ends))
+        timed = has_time(start) and bool(has_hours or np.abs(days - days.round()).max() > _ROUNDED)
         offset = start.utcoffset() if timed else None
         start = start.replace(tzinfo=None if offset is None else dt.timezone(offset))
         hour = (dt.datetime.min + min(calendar.usual[1], MINUTES_A_DAY - 1) * MINUTE).time()

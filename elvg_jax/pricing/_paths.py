@@ -149,8 +149,10 @@ def _ends(model: Model, times: Floats, steps: int) -> AnyArray:
         cuts = np.union1d(times[-1] * shares, times)
     else:
         edges, rough = model.clock.rough_time(times[-1])
-        even, events = np.interp(rough[-1] * shares[:-1], rough, edges), model.clock.event_edges
-        cuts = np.unique([*even, *times, *events[(events > 0) & (events < times[-1])]])
+        even = np.interp(rough[-1] * shares[:-1], rough, edges)
+        # Theta takes its variance from the time up to the next close.
+        marks = np.append(model.clock.event_edges, model.clock.next_close)
+        cuts = np.unique([*even, *times, *marks[(marks > 0) & (marks < times[-1])]])
     if is_traced(maturities):
         return jnp.sort(jnp.append(cuts, jnp.minimum(lax.stop_gradient(maturities), times[-1])))
     return np.union1d(cuts, np.minimum(np.asarray(maturities), times[-1]))

@@ -113,7 +113,8 @@ def _years_to(end: dt.datetime, symbol: Symbol | None, quoted: Market) -> float:
         session = calendar_of(quoted.origin.exchange).session(end.date()).open.date()
         terms = [j for j, own in enumerate(quoted.origin.expiries) if own and own.date() == session]
     if not terms:
-        return float(quoted.dates.years(quoted.dates.wall(settled if settled.hour < 12 else end)))
+        is_morning = quoted.dates.timed and settled.hour < 12
+        return float(quoted.dates.years(quoted.dates.wall(settled if is_morning else end)))
     return float(quoted.curves.maturities[terms[0 if settled.hour < 12 else -1]])
 
 

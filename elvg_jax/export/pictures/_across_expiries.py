@@ -86,7 +86,7 @@ def term_structure(subject: Subject) -> Figure:
     axes = {
         "xaxis": log_axis("Days", reach) | {"range": np.log10(reach).tolist()},
         "yaxis": {"visible": False, "range": [0, 1], "fixedrange": True},
-        "yaxis2": axis("Vol", tickformat=".1~%", overlaying="y"),
+        "yaxis2": axis("Vol", tickformat=".1~%", overlaying="y", tickmode="auto"),
     }
     data = [trace | {"yaxis": "y2"} for trace in data]
     return Figure([*marks, *data], layout("Term structure at the money", **axes))

@@ -25,6 +25,7 @@ _USUAL_NIGHT_PACE = 0.12  # of the variance in an hour of a session
 _PRIOR = np.array([1.5, 1.0])
 # Those of a change in log v: at any step, for each e-fold of time, and from an error in w.
 _ROUGHNESS, _TREND, _QUOTE_NOISE = 0.1, 0.3, 0.01
+_FARTHEST = 100 / DAYS_A_YEAR  # later steps tell nothing, and would only gain a little vega
 _FREEDOM = 3.0  # of Student's t, since a day with an event that nobody named is an outlier
 _ITERATIONS = 40
 _TELLING = 0.5  # the share of its prior's deviation to which the quotes must narrow a weight
@@ -43,6 +44,11 @@ class Steps(NamedTuple):
     @property
     def quiet(self) -> AnyArray:
         return (self.ends > self.starts) & (self.unknowns == 0)
+
+    @property
+    def compared(self) -> AnyArray:
+        """Whether each step but the first tells of the weights, beside the one before it."""
+        return self.quiet[1:] & self.quiet[:-1] & (self.ends[1:] < _FARTHEST)
 
 
 def usual_night_weight(night_hours: float) -> float:
@@ -71,7 +77,7 @@ def _changes(steps: Steps, weights: AnyArray) -> tuple[AnyArray, AnyArray]:
     noise = (_QUOTE_NOISE * steps.ends / length) ** 2
     trend = _TREND * xp.diff(xp.log(steps.starts + steps.ends))
     deviation = xp.sqrt(_ROUGHNESS**2 + trend**2 + noise[1:] + noise[:-1])
-    scale = (steps.quiet[1:] & steps.quiet[:-1]) / deviation
+    scale = steps.compared / deviation
     return xp.diff(log_rate) * scale, -xp.diff(slopes) * scale[None]
 
 
@@ -85,7 +91,7 @@ def can_tell(steps: Steps, weights: Floats) -> Bools:
 def estimated_weights(steps: Steps, usual: AnyArray, free: AnyArray) -> AnyArray:
     """Gauss-Newton on the `free` weights, reweighted for outliers. The others stay."""
     xp = array_module(steps, usual, free)
-    count = xp.sum(steps.quiet[1:] & steps.quiet[:-1])
+    count = xp.sum(steps.compared)
 
     def weights_at(shift: AnyArray) -> AnyArray:
         grown = usual * xp.exp(shift)
