@@ -32,7 +32,7 @@ _SLACK_DAYS, _SLACK_SHARE = 3.0, 0.05
 _SOURCES = {
     "given": "as given",
     "estimated": "estimated",
-    "assumed": "assumed: the expiries do not tell",
+    "assumed": "assumed: the expiries cannot tell",
 }
 
 
@@ -77,7 +77,7 @@ def _named(events: list[Event]) -> str:
 
 
 def _moment(event: Announced, dates: Dates, calendar: Calendar) -> dt.datetime:
-    """To the minute. One with no time is at the open, so that day's expiries hold it."""
+    """To the minute. One with no time is at the open, so that day's close holds it."""
     if has_time(event.moment):
         return dates.wall(event.moment).replace(second=0, microsecond=0)
     day = event.moment.date()
@@ -86,7 +86,7 @@ def _moment(event: Announced, dates: Dates, calendar: Calendar) -> dt.datetime:
         opening = dates.wall(timed(session.open.replace(tzinfo=calendar.zone)))
     opening = min(opening, close - _OUTSIDE_HOURS).replace(microsecond=0)
     sides = {"before": opening - _OUTSIDE_HOURS, "after": close + _OUTSIDE_HOURS}
-    return sides.get(event.side, opening - MINUTE)
+    return sides.get(event.side, opening)
 
 
 def _of_this_underlying(events: tuple[Announced, ...], market: Market) -> list[Announced]:
@@ -136,14 +136,14 @@ def _sessions(calendar: Calendar, dates: Dates, last: float) -> tuple[Sessions, 
 
 
 def _steps(clock: TradingClock, maturities: Floats, variances: Floats) -> tuple[Steps, Any]:
-    steps, step = clock.schedule.steps(maturities, variances)
+    steps, step = clock.timetable.steps(maturities, variances)
     return steps, step[: len(clock.events)]
 
 
 def _with_assumptions(clock: TradingClock, maturities: Floats) -> TradingClock:
     """Assume what these maturities cannot tell, whatever their quotes."""
     steps, step = _steps(clock, maturities, maturities)
-    usual = clock.schedule.weights
+    usual = clock.timetable.weights
     closed, night = (
         Weight(float(value), "assumed") if own.source == "estimated" and not told else own
         for own, value, told in zip(clock.weights, usual, can_tell(steps, usual), strict=True)
@@ -203,11 +203,8 @@ def calendar_hint(market: Market) -> tuple[str, ...]:
     exchange, short = market.origin.exchange, np.sum(market.curves.maturities <= _SHORT)
     if market.origin.start is None or exchange == CRYPTO or short < (1 if exchange else 3):
         return ()
-    code = exchange or "XNYS"
-    return (
-        "Between expiries, weekends count as much as trading days. For trading time give "
-        f"--calendar {code} or calendar={code!r}{', or another exchange' * (not exchange)}.",
-    )
+    code = exchange or "CODE, as in XNYS"
+    return (f"Between expiries, weekends count as open. See calendar= or --calendar {code}.",)
 
 
 def clock_notes(model: Model) -> tuple[str, ...]:
@@ -216,14 +213,12 @@ def clock_notes(model: Model) -> tuple[str, ...]:
         return ()
     notes = []
     if clock.sessions:
-        value, source = clock.night
-        night = f" A night holds {value:.2f} of an open day's variance ({_SOURCES[source]})."
-        notes.append(
-            f"On the calendar {one_line(clock.sessions.name)}, a closed day counts as "
-            f"{clock.closed.value:.2f} of an open one ({_SOURCES[clock.closed.source]})."
-            + night
-            * bool(clock.sessions.night_minutes)
+        closed, night = (
+            f"{own.value:.2f} of an open day's variance ({_SOURCES[own.source]})"
+            for own in clock.weights
         )
+        notes.append(f"On {one_line(clock.sessions.name)}, a closed day has {closed}.")
+        notes += [f"A night has {night}."] * bool(clock.sessions.night_minutes)
     shown = [event for event in clock.events if event.move or event.source == "given"]
     words = {"given": "a given", "estimated": "an implied"}
     notes += [

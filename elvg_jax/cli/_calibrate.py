@@ -111,8 +111,11 @@ def print_fit(fit: Account, out: Path | None, page: Path | None) -> None:
     if fit.misses:
         _print_misses(fit.misses, dates)
 
-    name = dates.label if dates else "{:.4f}".format
-    obstacles = [f"  {name(r.maturity)}: {cause}" for r in reports for cause in causes(r)]
+    obstacles = [
+        f"  {f'{dates.label(r.maturity)}, ' if dates else ''}{r.maturity:.4f}: {cause}"
+        for r in reports
+        for cause in causes(r)
+    ]
     if obstacles:
         for line in ["In the way of an exact fit, by maturity:", *obstacles]:
             say(line)

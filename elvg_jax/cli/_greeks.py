@@ -103,7 +103,8 @@ def _print_greeks(risk: Risk) -> None:
     greeks, move = risk.greeks, _POINT * float(risk.fit.surface.spot)
     decay, period = greeks.theta / DAYS_A_YEAR, "a day passes"
     if risk.decay is not None:
-        decay, period = risk.decay, f"to the next close, {risk.next_close}"
+        has_closes = risk.model.clock and risk.model.clock.sessions
+        decay, period = risk.decay, f"to {'the next close, ' * bool(has_closes)}{risk.next_close}"
     rows = [
         ("Delta", greeks.delta, greeks.delta * move, "spot up 1%"),
         ("Gamma", greeks.gamma, greeks.gamma * move**2 / 2, "spot up or down 1%"),

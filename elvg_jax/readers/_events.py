@@ -4,7 +4,6 @@ import datetime as dt
 import os
 import re
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from elvg_jax._dates import has_time
@@ -110,7 +109,7 @@ def is_file(entry: object) -> bool:
     """Text names a file if there is one, or if it ends as a file's name does."""
     if not isinstance(entry, str):
         return isinstance(entry, os.PathLike | Loaded)
-    return bool(re.search(r"\.[A-Za-z]{2,8}$", entry)) or os.path.isfile(Path(entry).expanduser())  # noqa: PTH113
+    return bool(re.search(r"\.[A-Za-z]{2,8}$", entry)) or os.path.isfile(entry)  # noqa: PTH113
 
 
 def _pair(entry: Any) -> tuple[str, str]:

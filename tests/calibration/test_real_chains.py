@@ -9,6 +9,7 @@ import pytest
 from support import BP, assert_no_arbitrage, density_ripple, inside_spread, shared_file
 
 import elvg_jax as elvg
+from elvg_jax.market._book import only_quotes
 
 CBOE_2011, CBOE_2020 = "cboe_spx_2011-01-24.csv", "cboe_spx_2020-03-20_quotedata.dat"
 CBOE_2022, GATHERAL = "cboe_spx_2022-06-10_quotedata.csv", "gatheral_spx_ivols_2023-02-15.csv"
@@ -185,3 +186,37 @@ def assert_is_plausible(quotes, maturities, spot, vol):
     assert curves.spot == pytest.approx(spot, rel=3e-3)
     near = np.abs(book.strike / curves.forwards[book.term] - 1) < 0.015
     assert np.median(book.vol[near]) == pytest.approx(vol, rel=0.2)
+
+
+@pytest.mark.slow
+def test_aapls_earnings_move():
+    fit = elvg.calibrate(quotes_of(AAPL), calendar="XNYS", events=["2025-10-30 16:30"])
+    years = np.array([11, 18, 25, 32]) / 365
+    vols = np.asarray(fit.surface.implied_vol(fit.surface.forward(years), years))
+    before, holding, after = np.diff(vols**2 * years)
+    expected = np.sqrt(holding - (before + after) / 2)
+    assert fit.surface.clock.events[0].move == pytest.approx(expected, rel=0.01)
+    assert_no_arbitrage(fit.surface)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [CBOE_2020, CBOE_2022])
+def test_a_calendar_predicts_left_out_expiries(name):
+    fit, market = fit_of(name), quotes_of(name)._market
+    table, summary, errors, inside = fit.table(), fit.summary(), [], []
+    for term in summary.index[(summary.maturity <= 70 / 365) & (summary.expiry.dt.hour == 16)][1:]:
+        own, (years, forward) = market.book.term == term, summary.loc[term, ["maturity", "forward"]]
+        book, curves = only_quotes(market.book, market.curves, ~own)
+        origin = market.origin._replace(expiries=tuple(np.delete(market.origin.expiries, term)))
+        rest = elvg.Quotes(dataclasses.replace(market, book=book, curves=curves, origin=origin))
+        timed = elvg.calibrate(rest, calendar="XNYS").surface
+        both = timed, elvg.Surface(dataclasses.replace(timed._model, clock=None))
+        errors.append(
+            [s.implied_vol(forward, years) - fit.surface.implied_vol(forward, years) for s in both]
+        )
+        inside.append([inside_spread(surface, table[own]).mean() for surface in both])
+    (timed, plain), shares = np.median(np.abs(errors), axis=0), np.mean(inside, axis=0)
+    print(f"{timed / BP:.1f} bp against {plain / BP:.1f}; inside the spread {shares.round(3)}")
+    assert_no_arbitrage(both[0])
+    assert timed <= 0.4 * plain
+    assert shares[0] > shares[1]

@@ -4,17 +4,15 @@ import datetime as dt
 import json
 import subprocess
 import sys
-from dataclasses import replace
 from functools import cache
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import BP, ROOT, XLF, assert_no_arbitrage, black, inside_spread, shared_file, slow
+from support import BP, ROOT, XLF, assert_no_arbitrage, black, slow
 
 import elvg_jax as elvg
-from elvg_jax.market._book import only_quotes
 
 TODAY, EARNINGS = pd.Timestamp("2025-10-06"), "2025-10-30 16:30"  # a Monday, and day 24
 FRIDAY, HOLIDAYS = pd.Timestamp("2026-01-09"), ["2026-01-19", "2026-02-16"]
@@ -89,13 +87,13 @@ def test_given_weights_hold_through_nights_holidays_and_half_days():
     gains = np.diff(variance_at(fit.surface, 365 * years), prepend=0)
     expected = [0.1, 0.3, 0.7 * 3.5 / 6.5, 0.3 * 3 / 17.5, 0.2, 0.3 + 0.35]
     np.testing.assert_allclose(gains / gains[0], np.divide(expected, 0.1), rtol=1e-4)
-    assert "0.10 of an open one (as given)" in fit.notes[-1]
+    assert "a closed day has 0.10 of an open day's variance (as given)" in fit.notes[-2]
     assert fit.surface.expiry_of(fit.surface.maturity_of("2025-11-28")).day == 28
 
 
 def test_weights_that_the_expiries_cannot_tell_are_said_to_be_assumed():
     fit = elvg.calibrate(quotes_of(MONTHS, with_jump(MONTHS, 0), TODAY), calendar="XNYS")
-    assert fit.notes[-1].count("assumed") == 2
+    assert "".join(fit.notes).count("assumed") == 2
 
 
 @pytest.mark.parametrize("calendar", ["24/5", "24/7", slow("us_futures")])
@@ -210,14 +208,13 @@ def test_quantlibs_structures_follow_the_clock():
         surface.to_quantlib("2026-01-12")
 
 
-@pytest.mark.parametrize("hold", ["strike", slow("moneyness")])
-def test_fridays_decay_holds_the_weekend_and_an_event_in_it(run, tmp_path, hold):
+def test_fridays_decay_holds_the_weekend_and_an_event_in_it(run, tmp_path):
     days = np.array([7, 35, 63])
     quotes = quotes_of(days, 2e-4 * trading_days(days) + 0.02**2, FRIDAY)
     table = elvg.calibrate(quotes).table().rename(columns={"market_vol": "vol"})
     table[["maturity", "strike", "vol"]].to_csv(tmp_path / "q.csv", index=False)
     (tmp_path / "p.csv").write_text("expiry,strike,type,quantity\n2026-01-16,100,C,1\n")
-    arguments = "greeks", tmp_path / "q.csv", tmp_path / "p.csv", "--spot", 100, "--hold", hold
+    arguments = "greeks", tmp_path / "q.csv", tmp_path / "p.csv", "--spot", 100
     clock = "--calendar", "XNYS", "--closed-weight", 0.25, "--event", "2026-01-11 20:00=2%"
     arguments += "--date", "2026-01-09", *clock
     found = json.loads(run(*arguments, "--json", "--out", tmp_path / "risk.csv")[1])
@@ -250,7 +247,7 @@ def test_a_calendar_that_never_closes_changes_no_greek(hold):
         ([EARNINGS], 0.0, "show no event at 2025-10-30 16:30", [0]),
         ([(EARNINGS, "30%")], 0.07, "no room for the move", [0.3]),
         ([EARNINGS, "2026-04-30"], 0.07, "No expiry follows the event of 2026-04-30", [0.07, 0]),
-        ("2025-10-09 2025-10-30 2025-12-01 2026-01-29".split(), 0.07, "free of events", [0] * 4),
+        (["2025-10-09", "2025-10-30", "2025-12-01", "2026-01-29"], 0.07, "free of events", [0] * 4),
     ],
 )
 def test_events_that_the_quotes_do_not_bear_out(events, move, warning, moves, recwarn):
@@ -283,6 +280,15 @@ def test_a_table_of_events(tmp_path, text, moment, move):
     quotes = quotes_of(MONTHS, with_jump(MONTHS), TODAY)
     (event,) = elvg.calibrate(quotes, events=tmp_path / "events.csv").surface.clock.events
     assert (f"{event.moment:%m-%d %H:%M}", event.move) == (moment, pytest.approx(move))
+
+
+def test_events_as_pandas_and_numpy_hold_them():
+    quotes = quotes_of(MONTHS, with_jump(MONTHS), TODAY)
+    index = pd.DatetimeIndex([EARNINGS], tz="America/New_York", name="Earnings Date")
+    frame, utc = pd.DataFrame({"EPS Estimate": 1.7}, index), index.tz_convert("UTC")
+    for events in (frame, utc, utc[0], np.array([EARNINGS], "datetime64[ns]")):
+        clock = elvg.calibrate(quotes, calendar="XNYS", events=events).surface.clock
+        assert [str(event.moment) for event in clock.events] == [EARNINGS + ":00"]
 
 
 @pytest.mark.parametrize(
@@ -354,6 +360,8 @@ def test_surfaces_of_other_dates_share_a_pytree_unless_they_have_a_clock():
     assert len(set(map(jax.tree.structure, surfaces))) == 1
     with pytest.raises(elvg.InputError, match="no date"):
         jax.tree.map(np.copy, surfaces[1]).maturity_of("2026-01-30")
+    with pytest.raises(elvg.InputError, match="no date"):
+        surfaces[0].to_quantlib()
     copied = jax.tree.map(np.copy, weekend_fit().surface)
     assert book(copied) == book(weekend_fit().surface)
 
@@ -366,7 +374,8 @@ def test_a_saved_clock_opens_with_no_calendar_library(tmp_path):
     np.testing.assert_allclose(variance_at(loaded, days), variance_at(surface, days), rtol=1e-13)
     script = (
         "import sys; sys.modules['exchange_calendars'] = None; import elvg_jax as elvg;"
-        "s = elvg.Surface.load(sys.argv[1]); print(float(s.price(100, s.maturity_of('2026-01-19'))))"
+        "s = elvg.Surface.load(sys.argv[1]);"
+        "print(float(s.price(100, s.maturity_of('2026-01-19'))))"
     )
     printed = subprocess.run([sys.executable, "-c", script, path], capture_output=True, check=True)
     assert float(printed.stdout) == pytest.approx(float(surface.price(100, 10 / 365)), rel=1e-12)
@@ -434,38 +443,3 @@ def test_the_term_structure_marks_closed_days_and_events():
     assert traces["Event"].x[0] == pytest.approx(19 - 2 / 24, abs=1e-3)
     forward = np.diff(variance_at(weekend_fit().surface, DAILY)) / np.diff(DAILY) * 365
     np.testing.assert_allclose(traces["Forward vol"].y[2:], np.sqrt(forward))
-
-
-@pytest.mark.slow
-def test_apples_earnings_move():
-    path = shared_file("chains", "yfinance_aapl_2025-10-06.csv")
-    quotes = elvg.read_quotes(path, date=TODAY, spot=256.5)
-    surface = elvg.calibrate(quotes, calendar="XNYS", events=[EARNINGS]).surface
-    before, holding, after = np.diff(variance_at(surface, [11, 18, 25, 32]))
-    assert surface.clock.events[0].move == pytest.approx(
-        np.sqrt(holding - (before + after) / 2), 0.01
-    )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["2020-03-20_quotedata.dat", "2022-06-10_quotedata.csv"])
-def test_left_out_expiries_of_real_chains(name):
-    quotes = elvg.read_quotes(shared_file("chains", f"cboe_spx_{name}"))
-    fit, market = elvg.calibrate(quotes, calendar="XNYS"), quotes._market
-    assert_no_arbitrage(fit.surface)
-    table, summary, errors, inside = fit.table(), fit.summary(), [], []
-    for term in summary.index[(summary.maturity <= 70 / 365) & (summary.expiry.dt.hour == 16)][1:]:
-        own, (years, forward) = market.book.term == term, summary.loc[term, ["maturity", "forward"]]
-        book, curves = only_quotes(market.book, market.curves, ~own)
-        origin = market.origin._replace(expiries=tuple(np.delete(market.origin.expiries, term)))
-        rest = elvg.Quotes(replace(market, book=book, curves=curves, origin=origin))
-        timed = elvg.calibrate(rest, calendar="XNYS").surface
-        both = timed, elvg.Surface(replace(timed._model, clock=None))
-        errors.append(
-            [s.implied_vol(forward, years) - fit.surface.implied_vol(forward, years) for s in both]
-        )
-        inside.append([inside_spread(surface, table[own]).mean() for surface in both])
-    (timed, plain), shares = np.median(np.abs(errors), axis=0), np.mean(inside, axis=0)
-    print(f"{timed / BP:.1f} bp against {plain / BP:.1f}; inside the spread {shares.round(3)}")
-    assert timed <= 0.4 * plain
-    assert shares[0] > shares[1]

@@ -67,7 +67,7 @@ def test_calibrate_reports_the_share_inside_the_spread_and_the_misses(run, chain
     assert status == 0
     assert out.startswith("Warning: 1 quote cannot be squared with the rest")
     assert "\nQuotes: 93, maturities: 3, 98.92% inside the spread." in out
-    assert re.search(r"Outside the spread: 1\n.*\n.*\n +0.4301 +4500 +put", out)
+    assert re.search(r"Outside the spread: 1\n.*\n.*\n2024-06-21 16:00 +0.4301 +4500 +put", out)
     report = json.loads(run("calibrate", *chain_file, "--json")[1])
     assert report["inside"] == pytest.approx(92 / 93)
     assert [miss["strike"] for miss in report["misses"]] == [4500]

@@ -14,7 +14,15 @@ from support import ROOT, XLF, shared_file
 import elvg_jax as elvg
 
 SCRIPT = "<script>window.ran = 1</script><img src=x onerror='window.ran = 1'>"
-PICTURES = ["smiles", "densities", "total_variance", "forwards", "implied_vol", "local_vol"]
+PICTURES = [
+    "smiles",
+    "densities",
+    "total_variance",
+    "term_structure",
+    "forwards",
+    "implied_vol",
+    "local_vol",
+]
 _QUIET = ["background-networking", "component-update", "sync", "quic"]
 
 

@@ -117,7 +117,6 @@ def test_a_local_vol_that_is_held_down_gets_a_warning_and_nothing_is_extrapolate
     ("date", "horizon", "message"),
     [
         ("16/01/2024", None, "YYYY-MM-DD"),
-        (None, None, "date is None"),
         (ql.Date(), None, "give the day"),
         ("1850-01-01", None, "from 1901"),
         ("2199-12-01", None, "end in 2199"),

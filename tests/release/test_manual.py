@@ -15,6 +15,7 @@ _PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 _HOLDS = {
     "README": lambda names: f"# {names['fit']}" in _PAGES[0].read_text(),
     "first-fit": lambda names: 0.20 < names["fit"].surface.implied_vol(100, 0.75) < 0.21,
+    "time": lambda names: names["surface"].clock.events[0].move == pytest.approx(0.07),
     "special": lambda names: "slopes" in names,
     "paper": lambda names: "fit" in names,
     "scenarios": lambda names: names["found"].converged.all(),
@@ -64,7 +65,13 @@ def _files(tmp_path, monkeypatch):
     history = pd.concat([chain_on("2024-03-06"), chain_on("2024-03-07")])
     history.to_csv("history.csv", index=False)
     history.rename(columns={"strike": "Basis"}).to_excel("chain.xlsx", index=False)
-    for name, page in [("positions", "greeks"), ("shocks", "scenarios"), ("dividends", "american")]:
+    pages = {
+        "positions": "greeks",
+        "shocks": "scenarios",
+        "dividends": "american",
+        "events": "time",
+    }
+    for name, page in pages.items():
         Path(f"{name}.csv").write_text(samples_of(f"{page}.md")[0])
 
 

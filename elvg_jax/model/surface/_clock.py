@@ -63,7 +63,7 @@ class ClockReport(NamedTuple):
     events: tuple[Event, ...]
 
 
-class Line(NamedTuple):
+class Polyline(NamedTuple):
     """Piecewise linear, and straight on after the last edge."""
 
     edges: AnyArray
@@ -77,7 +77,7 @@ class Line(NamedTuple):
         return level + slope * (x - edge), slope
 
 
-class Schedule(NamedTuple):
+class Timetable(NamedTuple):
     """A `TradingClock` as padded arrays."""
 
     edges: AnyArray  # of the stretches
@@ -95,13 +95,13 @@ class Schedule(NamedTuple):
         edge, sizes, slopes = (pick(field, piece) for field in self[:3])
         return sizes + slopes * (times - edge)[:, None]
 
-    def events(self, variances: AnyArray) -> Line:
+    def events(self, variances: AnyArray) -> Polyline:
         """E, if the events have these variances."""
         xp = array_module(self, variances)
         edges = xp.append(0.0, self.event_edges)
         gains = xp.append(0.0, xp.stack([variances, 0 * variances], axis=1))
         lengths = xp.append(xp.maximum(xp.diff(edges), 1e-12), 1.0)
-        return Line(edges, xp.append(0.0, gains.cumsum()[:-1]), gains / lengths)
+        return Polyline(edges, xp.append(0.0, gains.cumsum()[:-1]), gains / lengths)
 
     def steps(self, maturities: AnyArray, variances: AnyArray) -> tuple[Steps, AnyArray]:
         """Also the step of each event. `variances` are the total ones at the money."""
@@ -114,7 +114,7 @@ class Schedule(NamedTuple):
         unknowns = np.zeros(len(maturities)) if self.unknown is None else holds @ self.unknown
         return Steps(times[:-1], maturities, sizes, rises, unknowns), step
 
-    def completed(self, maturities: AnyArray, variances: AnyArray) -> "Schedule":
+    def completed(self, maturities: AnyArray, variances: AnyArray) -> "Timetable":
         """With what the variances say of its free weights and unknown events."""
         found, (steps, step) = self, self.steps(maturities, variances)
         if self.free is not None:
@@ -129,9 +129,9 @@ class Schedule(NamedTuple):
 class Pace(NamedTuple):
     """A clock as it runs on one surface. The last four have an entry at each step's start."""
 
-    trading: Line  # τ
-    events: Line  # E
-    variance: Line  # at the money, by `time`; its edges are zero and the maturities
+    trading: Polyline  # τ
+    events: Polyline  # E
+    variance: Polyline  # at the money, by `time`; its edges are zero and the maturities
     trading_starts: AnyArray
     event_starts: AnyArray
     per_trading: AnyArray  # of `time`
@@ -159,22 +159,22 @@ class Pace(NamedTuple):
 
 
 @on_host()
-def pace_of(schedule: Schedule, maturities: AnyArray, atm: AtTheMoney) -> Pace:
+def pace_of(timetable: Timetable, maturities: AnyArray, atm: AtTheMoney) -> Pace:
     """The maturities are padded with the last."""
-    xp, variances = array_module(schedule, maturities, atm), atm.total_vol**2
-    schedule = schedule.completed(maturities, variances)
-    weights = by_kind(schedule.weights)
-    trading = Line(schedule.edges, schedule.sizes @ weights, schedule.slopes @ weights)
+    xp, variances = array_module(timetable, maturities, atm), atm.total_vol**2
+    timetable = timetable.completed(maturities, variances)
+    weights = by_kind(timetable.weights)
+    trading = Polyline(timetable.edges, timetable.sizes @ weights, timetable.slopes @ weights)
     times, levels = xp.append(0.0, maturities), xp.append(0.0, variances)
     spans, tradings = xp.diff(times), trading.at(times)[0]
     live = spans > 0
     rises = xp.where(live, xp.maximum(xp.diff(levels), 1e-30), 1.0)
 
     # Events that ask for more than their step's variance get less.
-    asked = xp.diff(schedule.events(schedule.variances).at(times)[0])
+    asked = xp.diff(timetable.events(timetable.variances).at(times)[0])
     granted = rises / xp.maximum(rises, asked / MOST_FOR_EVENTS)
-    step = count_below(maturities, schedule.event_edges.mean(axis=1))
-    events = schedule.events(schedule.variances * pick(xp.append(granted, 1.0), step))
+    step = count_below(maturities, timetable.event_edges.mean(axis=1))
+    events = timetable.events(timetable.variances * pick(xp.append(granted, 1.0), step))
     totals = events.at(times)[0]
     taken = xp.diff(totals)
     rises = xp.maximum(rises, taken / MOST_FOR_EVENTS)
@@ -185,7 +185,7 @@ def pace_of(schedule: Schedule, maturities: AnyArray, atm: AtTheMoney) -> Pace:
     return Pace(
         trading,
         events,
-        Line(times, levels, xp.append(xp.diff(levels) / xp.where(live, spans, 1.0), mean)),
+        Polyline(times, levels, xp.append(xp.diff(levels) / xp.where(live, spans, 1.0), mean)),
         tradings,
         totals,
         xp.append(per_trading, times[-1] * quiet / tradings[-1]),
@@ -225,7 +225,7 @@ class TradingClock:
 
     def held_at(self, maturities: Floats, variances: Floats) -> "TradingClock":
         """With the values that it takes on the surface that has these variances at the money."""
-        found = self.schedule.completed(maturities, variances)
+        found = self.timetable.completed(maturities, variances)
         closed, night = (
             own._replace(value=float(value)) if own.source == "estimated" else own
             for own, value in zip(self.weights, found.weights, strict=True)
@@ -248,7 +248,7 @@ class TradingClock:
         return self.dates.years(moments).reshape(-1, 2)
 
     @cached_property
-    def schedule(self) -> Schedule:
+    def timetable(self) -> Timetable:
         edges, kinds, sizes = self.stretches
         sizes = sizes * (kinds == np.arange(3)[:, None])
         levels = np.pad(sizes.cumsum(axis=1), [(0, 0), (1, 0)])
@@ -263,7 +263,7 @@ class TradingClock:
         free = np.array([w.source == "estimated" for w in self.weights]) & self.follows
         unknown = np.array([e.source == "estimated" and self.follows for e in self.events], bool)
         variances, extra = np.array([e.move**2 for e in self.events]), (0, spare - len(self.events))
-        return Schedule(
+        return Timetable(
             padded_rows(edges, rows),
             padded_rows(levels.T, rows),
             padded_rows(slopes.T, rows),
@@ -276,7 +276,9 @@ class TradingClock:
 
     @cached_property
     def next_close(self) -> float:
-        """In years. Quotes from the last hour of a session count as that day's close."""
+        """In years. Quotes from a session's last hour count as its close. With no calendar, every
+        day has one.
+        """
         soon = 1 / (24 * DAYS_A_YEAR)
         if self.sessions is None:
             today = dt.datetime.combine(self.dates.origin, self.dates.hour)
@@ -298,7 +300,7 @@ class TradingClock:
         """
         edges = np.unique([*self.stretches.edges, *self.event_edges.ravel(), last])
         edges = edges[edges <= last]
-        trading = self.schedule.sizes_at(edges) @ by_kind(self._steady_weights)
+        trading = self.timetable.sizes_at(edges) @ by_kind(self._steady_weights)
         ramps = np.repeat(np.arange(len(self.events) + 1), 2)[:-1]
         events = np.interp(edges, np.append(0.0, self.event_edges), ramps)
         return edges, trading + _EVENT_DAYS * events

@@ -158,7 +158,7 @@ class Model:
 
     def pace_on(self, solved: Solved) -> Pace:
         assert self.clock is not None
-        return pace_of(self.clock.schedule, solved.curves.maturities, at_the_money(solved.slices))
+        return pace_of(self.clock.timetable, solved.curves.maturities, at_the_money(solved.slices))
 
     @cached_property
     def held(self) -> "Model":
