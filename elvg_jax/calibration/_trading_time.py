@@ -159,10 +159,8 @@ def _with_assumptions(clock: TradingClock, maturities: Floats) -> TradingClock:
 def _require_true_date(dates: Dates, market: Market) -> None:
     """The input may give maturities in years beside its expiries, which then check the date."""
     for end, maturity in zip(market.origin.expiries, market.curves.maturities, strict=False):
-        days, counted = (
-            (end.date() - dates.start.date()).days if end else np.nan,
-            DAYS_A_YEAR * maturity,
-        )
+        days = (end.date() - dates.start.date()).days if end else np.nan
+        counted = DAYS_A_YEAR * maturity
         if abs(days - counted) > _SLACK_DAYS + _SLACK_SHARE * counted:
             raise InputError(
                 f"the expiry {moment_text(end)} is {days} days after the quotes' date, but its "

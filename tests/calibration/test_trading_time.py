@@ -354,6 +354,15 @@ def test_a_vendors_own_years_keep_their_dates():
         elvg.calibrate(elvg.read_quotes(frame, spot=100, date="2025-12-09"), calendar="XNYS")
 
 
+@pytest.mark.parametrize(("today", "days"), [(0, (3, 4, 5, 6)), (17, (4, 11, 18))])
+def test_a_quiet_weekend_is_not_taken_for_a_wrong_date(today, days):
+    variances = 2e-4 * (trading_days(np.add(days, today), 0.1) - trading_days(today, 0.1))
+    date, book = FRIDAY + pd.Timedelta(days=today), quotes_of(days, variances, None)._market.book
+    expiries = date + pd.to_timedelta(np.take(days, book.term), "D")
+    frame = pd.DataFrame({"expiry": expiries, "strike": book.strike, "vol": book.vol})
+    assert not elvg.read_quotes(frame, spot=100, date=date).warnings
+
+
 def test_surfaces_of_other_dates_share_a_pytree_unless_they_have_a_clock():
     dated = [quotes_of(MONTHS, with_jump(MONTHS), date) for date in (None, TODAY, FRIDAY)]
     surfaces = [elvg.calibrate(quotes).surface for quotes in dated]

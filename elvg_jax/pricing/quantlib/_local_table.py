@@ -68,6 +68,5 @@ def local_table(daily: DailySurface, last_day: int) -> VolTable:
             DataWarning,
             stacklevel=4,
         )
-    return VolTable(
-        days, levels[:, wing - 2 : 2 - wing], np.minimum(vols, bound) * np.sqrt(speed)[:, None]
-    )
+    vols = np.minimum(vols, bound) * np.sqrt(speed)[:, None]
+    return VolTable(days, levels[:, wing - 2 : 2 - wing], vols)

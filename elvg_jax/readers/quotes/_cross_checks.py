@@ -1,5 +1,6 @@
 """Signs that the input was misread. Each check gives a sentence with the likely cause, or none."""
 
+import datetime as dt
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -225,6 +226,18 @@ def _vendors_vols(reading: Reading) -> str | None:
     )
 
 
+def _weekend_errors(start: dt.datetime, years: Floats) -> Floats:
+    """The least and most hours by which quiet weekends would make the first maturity look off."""
+    days = (
+        np.datetime64(start.date())
+        + 1
+        + np.rint(DAYS_A_YEAR * np.append(0.0, years[:2])).astype(int)
+    )
+    closed = 1 - np.busday_count(days[:-1], days[1:]) / np.maximum(np.diff(days).astype(int), 1)
+    first, second = 1 - np.outer(closed, [1.0, 0.6])  # with closed days at 0 and 0.4 of open ones
+    return np.sort(years[0] / _HOURS * (first / np.maximum(second, 0.1) - 1))
+
+
 def _wrong_clock(reading: Reading) -> str | None:
     """Later forward variances do not depend on the quotes' time, and so tell the first maturity."""
     start, years, vols = reading.timing.start, reading.market.curves.maturities, reading.vols
@@ -239,7 +252,10 @@ def _wrong_clock(reading: Reading) -> str | None:
     is_steady, is_lone = scatter < 0.06, len(later) == 1
     is_a_day = abs(abs(error) - 24) < 4 and not (is_lone and first > 170)
     is_a_zone = 3.5 < abs(error) < 9.5 and first < 100 and reading.timing.is_timed
-    lines_up = not is_lone and scatter < 0.02 and abs(error) < 80
+    least, most = _weekend_errors(start, years)
+    lines_up = (
+        not is_lone and scatter < 0.02 and abs(error) < 80 and not least - 1 < error < most + 1
+    )
     is_exact = "unix_time" in reading.reader.used and not reading.reader.options.date
     is_likely = is_steady and (is_a_day or is_a_zone or lines_up) and not is_exact
     is_gross = first < 72 and not 0.3 < vols[0] / np.median(vols[1:4]) < 2.5
