@@ -206,8 +206,11 @@ def test_a_calendar_predicts_left_out_expiries(name):
     table, summary, errors, inside = fit.table(), fit.summary(), [], []
     for term in summary.index[(summary.maturity <= 70 / 365) & (summary.expiry.dt.hour == 16)][1:]:
         own, (years, forward) = market.book.term == term, summary.loc[term, ["maturity", "forward"]]
-        book, curves = only_quotes(market.book, market.curves, ~own)
-        origin = market.origin._replace(expiries=tuple(np.delete(market.origin.expiries, term)))
+        kept = ~own & (market.quote_maturities < 0.3)  # later ones would only cost time
+        book, curves = only_quotes(market.book, market.curves, kept)
+        origin = market.origin._replace(
+            expiries=tuple(summary.expiry[np.unique(market.book.term[kept])])
+        )
         rest = elvg.Quotes(dataclasses.replace(market, book=book, curves=curves, origin=origin))
         timed = elvg.calibrate(rest, calendar="XNYS").surface
         both = timed, elvg.Surface(dataclasses.replace(timed._model, clock=None))

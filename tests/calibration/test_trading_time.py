@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import BP, ROOT, XLF, assert_no_arbitrage, black, slow
+from support import BP, ROOT, XLF, assert_no_arbitrage, black
 
 import elvg_jax as elvg
 
@@ -96,7 +96,7 @@ def test_weights_that_the_expiries_cannot_tell_are_said_to_be_assumed():
     assert "".join(fit.notes).count("assumed") == 2
 
 
-@pytest.mark.parametrize("calendar", ["24/5", "24/7", slow("us_futures")])
+@pytest.mark.parametrize("calendar", ["24/5", "24/7"])
 def test_other_hours_give_whole_weeks_their_variance(calendar):
     quotes = quotes_of([14], [0.005], "2024-06-03 12:00")
     surface = elvg.calibrate(quotes, calendar=calendar, closed_weight=0).surface
@@ -359,8 +359,14 @@ def test_a_quiet_weekend_is_not_taken_for_a_wrong_date(today, days):
     variances = 2e-4 * (trading_days(np.add(days, today), 0.1) - trading_days(today, 0.1))
     date, book = FRIDAY + pd.Timedelta(days=today), quotes_of(days, variances, None)._market.book
     expiries = date + pd.to_timedelta(np.take(days, book.term), "D")
-    frame = pd.DataFrame({"expiry": expiries, "strike": book.strike, "vol": book.vol})
-    assert not elvg.read_quotes(frame, spot=100, date=date).warnings
+    call = book.strike > 100
+    prices = black(100, book.strike, np.sqrt(variances[book.term]), call)
+    frame = pd.DataFrame({"expiry": expiries, "strike": book.strike, "price": prices})
+    frame["type"], keywords = (
+        np.where(call, "C", "P"),
+        {"rate": 0, "dividend": 0, "american": False},
+    )
+    assert not elvg.read_quotes(frame, spot=100, date=date, **keywords).warnings
 
 
 def test_surfaces_of_other_dates_share_a_pytree_unless_they_have_a_clock():

@@ -228,12 +228,9 @@ def _vendors_vols(reading: Reading) -> str | None:
 
 def _weekend_errors(start: dt.datetime, years: Floats) -> Floats:
     """The least and most hours by which quiet weekends would make the first maturity look off."""
-    days = (
-        np.datetime64(start.date())
-        + 1
-        + np.rint(DAYS_A_YEAR * np.append(0.0, years[:2])).astype(int)
-    )
-    closed = 1 - np.busday_count(days[:-1], days[1:]) / np.maximum(np.diff(days).astype(int), 1)
+    days = np.rint(DAYS_A_YEAR * np.append(0.0, years[:2])).astype(int)
+    dates = np.datetime64(start.date()) + 1 + days
+    closed = 1 - np.busday_count(dates[:-1], dates[1:]) / np.maximum(np.diff(days), 1)
     first, second = 1 - np.outer(closed, [1.0, 0.6])  # with closed days at 0 and 0.4 of open ones
     return np.sort(years[0] / _HOURS * (first / np.maximum(second, 0.1) - 1))
 
