@@ -207,7 +207,7 @@ def calendar_hint(market: Market) -> tuple[str, ...]:
 
 def clock_notes(model: Model) -> tuple[str, ...]:
     """Its weights and moves."""
-    if (clock := model.held.clock) is None:
+    if (clock := model.held_clock) is None:
         return ()
     notes = []
     if clock.sessions:
@@ -230,9 +230,8 @@ def clock_notes(model: Model) -> tuple[str, ...]:
 
 def clock_warnings(model: Model) -> list[str]:
     """On the events that the quotes do not bear out."""
-    if model.clock is None or not model.clock.events:
+    if not (model.clock and model.clock.events and (clock := model.held_clock)):
         return []
-    clock = model.held.clock or model.clock
     times, variances, _ = model.pace().variance
     steps, step = _steps(model.clock, times[1:], variances[1:])
     sharing = Counter(step[[event.source == "estimated" for event in clock.events]].tolist())

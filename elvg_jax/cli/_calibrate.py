@@ -23,7 +23,7 @@ _MOST_MISSES_LISTED = 10
 
 
 def clock_document(model: Model) -> dict[str, Any] | None:
-    if (clock := model.held.clock) is None:
+    if (clock := model.held_clock) is None:
         return None
     events = [event._asdict() | {"moment": moment_text(event.moment)} for event in clock.events]
     return clock.report()._asdict() | {"events": events}

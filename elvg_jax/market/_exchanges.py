@@ -15,7 +15,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from elvg_jax._errors import InputError
-from elvg_jax.model.surface._dates import MINUTE, MINUTES_A_DAY, Sessions
+from elvg_jax.model.surface._dates import DAY, MINUTE, MINUTES_A_DAY, Sessions
 from elvg_jax.runtime import _cache
 
 US, CRYPTO = "XNYS", "crypto"
@@ -48,7 +48,7 @@ _OF_INDEX, OF_COUNTRY = (
     for n in range(2)
 )
 _FIRST_YEAR, _YEARS_AHEAD = 1990, 15
-_WEEKDAYS, _DAY = 5, dt.timedelta(days=1)
+_WEEKDAYS = 5
 
 
 def exchange_of_index(name: str) -> str:
@@ -78,14 +78,14 @@ class Calendar(NamedTuple):
         if at >= 0 and day.toordinal() <= self.days[-1]:
             day, hours = dt.date.fromordinal(self.days[at]), self.hours[at]
         else:
-            day, hours = day - max(day.weekday() + 1 - _WEEKDAYS, 0) * _DAY, self.usual
+            day, hours = day - max(day.weekday() + 1 - _WEEKDAYS, 0) * DAY, self.usual
         midnight = dt.datetime.combine(day, dt.time())
         return Session(*(midnight + dt.timedelta(minutes=minutes) for minutes in hours))
 
     def last_session(self, moment: dt.datetime) -> Session:
         """The last that had opened by then."""
         session = self.session(moment.date())
-        return session if session.open <= moment else self.session(moment.date() - _DAY)
+        return session if session.open <= moment else self.session(moment.date() - DAY)
 
     @property
     def never_sleeps(self) -> bool:

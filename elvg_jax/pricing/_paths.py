@@ -142,34 +142,31 @@ def _walk(steps: _StepTable, wanted: Array, key: Array, *, batches: int) -> Arra
     return walked.reshape(-1, len(wanted))
 
 
-def _ends(model: Model, times: Floats, steps: int) -> AnyArray:
-    """Even in √t on the clock, and cut at the times and where the vol jumps for good."""
-    shares, maturities = (np.arange(1, steps + 1) / steps) ** 2, model.maturities
+def _cut_at_maturities(model: Model, cuts: Floats) -> AnyArray:
+    """Where the vol jumps."""
+    if is_traced(maturities := model.maturities):
+        return jnp.sort(jnp.append(cuts, jnp.minimum(lax.stop_gradient(maturities), cuts[-1])))
+    return np.union1d(cuts, np.minimum(np.asarray(maturities), cuts[-1]))
+
+
+def _ends_and_middles(model: Model, times: Floats, steps: int) -> tuple[AnyArray, AnyArray]:
+    """Of steps that are even in √t on the clock, and cut at the times."""
+    shares = (np.arange(1, steps + 1) / steps) ** 2
     if model.clock is None:
-        cuts = np.union1d(times[-1] * shares, times)
-    else:
-        edges, rough = model.clock.rough_time(times[-1])
-        even = np.interp(rough[-1] * shares[:-1], rough, edges)
-        # Theta takes its variance from the time up to the next close.
-        marks = np.append(model.clock.event_edges, model.clock.next_close)
-        cuts = np.unique([*even, *times, *marks[(marks > 0) & (marks < times[-1])]])
-    if is_traced(maturities):
-        return jnp.sort(jnp.append(cuts, jnp.minimum(lax.stop_gradient(maturities), times[-1])))
-    return np.union1d(cuts, np.minimum(np.asarray(maturities), times[-1]))
+        ends = _cut_at_maturities(model, np.union1d(times[-1] * shares, times))
+        return ends, (array_module(ends).append(0.0, ends[:-1]) + ends) / 2
+    edges, rough = model.clock.rough_time(times[-1])
+    even = np.interp(rough[-1] * shares[:-1], rough, edges)
+    # Theta takes its variance from the time up to the next close.
+    marks = np.append(model.clock.event_edges, model.clock.next_close)
+    cuts = np.unique([*even, *times, *marks[(marks > 0) & (marks < times[-1])]])
+    xp = array_module(ends := _cut_at_maturities(model, cuts))
+    on_clock = xp.append(0.0, xp.interp(ends, edges, rough))
+    return ends, xp.interp((on_clock[:-1] + on_clock[1:]) / 2, rough, edges)
 
 
-def _middles(model: Model, ends: AnyArray, last: float) -> AnyArray:
-    xp = array_module(ends)
-    if model.clock is None:
-        return (xp.append(0.0, ends[:-1]) + ends) / 2
-    edges, rough = model.clock.rough_time(last)
-    times = xp.append(0.0, xp.interp(ends, edges, rough))
-    return xp.interp((times[:-1] + times[1:]) / 2, rough, edges)
-
-
-def _steps(surface: Surface, ends: AnyArray, last: float) -> _StepTable:
+def _steps(surface: Surface, ends: AnyArray, middles: AnyArray) -> _StepTable:
     model = model_of(surface)
-    middles = _middles(model, ends, last)
     forwards = surface.forward(middles)
     # The columns' strikes have no derivative. Rounding the unit keeps them still under a bump too.
     still = jax.tree.map(lax.stop_gradient, surface) if is_traced(surface) else surface
@@ -223,11 +220,10 @@ def simulate(
     times = _checked_times(times)
     _require_key(key)
     paths = checked_count("paths", paths, 2, MAX_PATH_ENTRIES // len(times))
-    ends = _ends(model, times, checked_count("steps", steps, 1, MAX_STEPS))
+    ends, middles = _ends_and_middles(model, times, checked_count("steps", steps, 1, MAX_STEPS))
     wanted = array_module(ends).searchsorted(ends, times)
-    log_k = _walk(
-        _steps(surface, ends, times[-1]), wanted, key, batches=-(-paths // _PATHS_AT_ONCE)
-    )[:paths]
+    table = _steps(surface, ends, middles)
+    log_k = _walk(table, wanted, key, batches=-(-paths // _PATHS_AT_ONCE))[:paths]
     return surface.forward(times)[None] * jnp.exp(log_k)
 
 

@@ -140,7 +140,7 @@ class Surface:
     @property
     def clock(self) -> ClockReport | None:
         """The `calendar`, `closed_weight`, `night_weight` and `events` of its trading time."""
-        clock = exportable_model(self).held.clock if self._model.clock else None
+        clock = exportable_model(self).held_clock if self._model.clock else None
         return clock.report() if clock else None
 
     def maturity_of(self, expiry: Any) -> Any:

@@ -12,7 +12,7 @@ from elvg_jax._limits import MAX_EVENTS
 from elvg_jax.readers.cells._dates import day_comes_first, parse_date, timed
 from elvg_jax.readers.cells._numbers import decimal_mark, parse_numbers
 from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Verdict, text_of
-from elvg_jax.readers.formats._sources import Loaded, only_grid, opened
+from elvg_jax.readers.formats._sources import only_grid, opened
 from elvg_jax.readers.layouts._table import cells_at
 from elvg_jax.readers.layouts._vocabulary import columns_named, says_percent
 
@@ -108,7 +108,7 @@ def _is_bare(rows: list[list[str]]) -> bool:
 def is_file(entry: object) -> bool:
     """Text names a file if there is one, or if it ends as a file's name does."""
     if not isinstance(entry, str):
-        return isinstance(entry, os.PathLike | Loaded)
+        return isinstance(entry, os.PathLike)
     return bool(re.search(r"\.[A-Za-z]{2,8}$", entry)) or os.path.isfile(entry)  # noqa: PTH113
 
 

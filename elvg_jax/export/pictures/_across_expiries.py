@@ -51,7 +51,7 @@ def _clock_marks(clock: TradingClock, first: float, last: float) -> list[Trace]:
 
 
 def term_structure(subject: Subject) -> Figure:
-    model, maturities = model_of(subject.surface).held, subject.maturities
+    model, maturities = model_of(subject.surface), subject.maturities
     first, last = maturities[0] / 3, maturities[-1]
     times = np.concatenate([np.geomspace(first, last, 200), maturities])
     if model.clock:
@@ -81,7 +81,7 @@ def term_structure(subject: Subject) -> Figure:
             text=labels,
         ),
     ]
-    marks = _clock_marks(model.clock, first, last) if model.clock else []
+    marks = _clock_marks(model.held_clock, first, last) if model.held_clock else []
     reach = DAYS_A_YEAR * np.array([first, 1.05 * last])
     axes = {
         "xaxis": log_axis("Days", reach) | {"range": np.log10(reach).tolist()},

@@ -41,7 +41,7 @@ def _expiries(account: Account, labels: list[str], has_spreads: bool) -> Element
 
 
 def _events(account: Account) -> list[Element]:
-    clock = account.model.held.clock
+    clock = account.model.held_clock
     words = {"given": "given", "estimated": "implied", "assumed": "the quotes cannot show it"}
     rows = [
         [str(moment_text(event.moment)), event.name, f"{event.move:.2%}", words[event.source]]

@@ -1,7 +1,6 @@
 """`Model`: the record behind a `Surface`. It holds the knots, and solves them when first asked."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -161,15 +160,12 @@ class Model:
         return pace_of(self.clock.timetable, solved.curves.maturities, at_the_money(solved.slices))
 
     @cached_property
-    def held(self) -> "Model":
-        """Of concrete knots. Its clock keeps the weights and moves that it has now."""
+    def held_clock(self) -> TradingClock | None:
+        """The clock, with the weights and moves that it has on these concrete knots."""
         if not (self.clock and self.clock.follows):
-            return self
+            return self.clock
         maturities, variances, _ = self._pace.variance
-        clock = self.clock.held_at(maturities[1:], variances[1:])
-        model = copy(self)  # with all that has been solved
-        object.__setattr__(model, "clock", clock)
-        return model
+        return self.clock.held_at(maturities[1:], variances[1:])
 
     def deviations_at(self, maturity: Floats) -> Floats:
         """One standard deviation of the log price: vol × √maturity at the forward."""

@@ -43,7 +43,7 @@ _RULES: dict[str, Any] = {
 }
 _ROOTED = {"between", "after_last"}  # these read `AtTheMoney`, and search for a root
 _FIELDS = {"price": "log_value", "implied_vol": "log_value", "density": "log_density"}
-SOONEST = 1e-24  # years; stands in for maturity zero, where only limits exist
+_SOONEST = 1e-24  # years; stands in for maturity zero, where only limits exist
 _SMALLEST_MONEYNESS = 1e-100
 # What a rule sees in place of another rule's points, so that its derivatives there are finite.
 _HARMLESS = PricePoint(1.0, False, -2.5, 0.0, 0.7)  # type: ignore[arg-type]
@@ -149,7 +149,7 @@ def _finish(
         return jnp.where(expired, jnp.where(strike == forward, jnp.inf, 0.0), density)
     if quantity == "implied_vol":
         total_vol = black.implied_total_vol(log(k), found, k > 1)
-        vol = total_vol / jnp.sqrt(jnp.where(maturity > SOONEST, maturity, SOONEST))
+        vol = total_vol / jnp.sqrt(jnp.where(maturity > _SOONEST, maturity, _SOONEST))
     else:
         vol = jnp.exp(found / 2)
     return jnp.where(strike > 0, vol, jnp.nan)
@@ -169,7 +169,7 @@ def _evaluate(
     k = jnp.where(strike > forward * _SMALLEST_MONEYNESS, strike / forward, _SMALLEST_MONEYNESS)
     served = _stretches(slices.maturities, time, quoted)
     needed = [_FIELDS.get(quantity, "log_variance") for quantity in quantities]
-    fields, time = list(dict.fromkeys(needed)), jnp.where(maturity > SOONEST, time, SOONEST)
+    fields, time = list(dict.fromkeys(needed)), jnp.where(maturity > _SOONEST, time, _SOONEST)
     found = _read(slices, atm, k, time, {name: served[name] for name in rules}, fields)
     finishes = [
         partial(_finish, quantity, curves, points, forward, k, found[fields.index(field)])
@@ -238,7 +238,7 @@ def query(
     time = maturity
     if clock is not None and not quoted.all():
         # A vol at maturity zero is the limit at the clock's first speed.
-        time = clock(maturity := maturity + 2 * SOONEST if quantity == "implied_vol" else maturity)
+        time = clock(maturity := maturity + 2 * _SOONEST if quantity == "implied_vol" else maturity)
     if elapsed is not None:
         maturity, time = maturity - elapsed[0], time - elapsed[1]
     points = strike, maturity, time, call, quoted

@@ -73,7 +73,7 @@ def to_json(model: Model) -> str:
     document = {"format": _FORMAT, "version": version, "carry": model.carry, "spot": spot}
     if model.dates:
         document["dates"] = _dates_document(model.dates)
-        document["clock"] = model.held.clock and _clock_document(model.held.clock)
+        document["clock"] = model.held_clock and _clock_document(model.held_clock)
     if version > 1:
         document["dividends"] = [dict(zip(_DROP_KEYS, drop, strict=True)) for drop in model.drops]
     return json.dumps({**document, "slices": slices}, indent=1, allow_nan=False) + "\n"
@@ -211,7 +211,8 @@ def from_json(content: bytes) -> Model:
     parameters = Parameters(_field(document, "spot", "it"), *columns)
     drops = _drops(_field(document, "dividends", "it")) if version > 1 else ()
     carry = checked_carry(_field(document, "carry", "it"))
-    dates = _dates(_field(document, "dates", "it")) if version > 2 else None
-    clock = dates and _field(document, "clock", "it")
-    clock = None if dates is None or clock is None else _clock(clock, dates)
+    dates, clock = None, None
+    if version > 2:
+        dates, saved = _dates(_field(document, "dates", "it")), _field(document, "clock", "it")
+        clock = None if saved is None else _clock(saved, dates)
     return Model(*checked_parameters(parameters), carry, drops, dates, clock)
