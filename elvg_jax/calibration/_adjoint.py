@@ -7,10 +7,13 @@ It runs from the last maturity to the first, on the surface's own cells. At each
 
 The rows of ∂F/∂θ and both right sides are all one linear map, at other weights. So one small
 program, with a loop over those, serves every maturity, and the host goes through the maturities.
+
+The strikes of quotes by delta move too, with their knots. The cells need not: v is continuous, so
+the sliver between a knot and its old edge counts only to second order.
 """
 
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any, NamedTuple, Self
 
@@ -37,6 +40,14 @@ class Weights(NamedTuple):
     variances: Floats
     wing_slopes: Floats
     slices: Any = None  # to the `moving` part of its solved rows
+    strikes: Floats | None = None  # of the knots, where those move
+
+
+class OnQuotes(NamedTuple):
+    """Sensitivities, with an entry a quote."""
+
+    vols: Floats
+    log_strikes: Floats | None
 
 
 class _Place(NamedTuple):
@@ -66,8 +77,12 @@ def _solve_hessian(matrix: Array, right: Array, size: Array) -> Array:
     return lax.fori_loop(0, size, eliminate, jnp.column_stack([matrix.T, right]))[:, -1]
 
 
+def _inputs(setup: Setup, by_strike: bool) -> tuple[Any, Any]:
+    return setup.moving, setup.places if by_strike else None
+
+
 def _adjoint(
-    is_newton: bool, place: _Place, weights: Any, matrix: Array, parts: Array
+    is_newton: bool, by_strike: bool, place: _Place, weights: Any, matrix: Array, parts: Array
 ) -> tuple[Any, Array]:
     """From weights on the stage's slice and log v, to those on the setup, the slice before and the
     start. Also gives ∂F/∂θ. `parts` says whether to work that out, and whether to do the rest.
@@ -78,13 +93,17 @@ def _adjoint(
     pieces = jnp.minimum(count_below(problem.knots, centres), problem.knot_count)
 
     def equations(theta: Array, given: Any) -> tuple[Array, Any]:
-        own, earlier, start = setup.moved_to(given[0]), previous.moved_to(given[1]), given[2]
+        (moving, places), earlier, start = given[0], previous.moved_to(given[1]), given[2]
+        own = (setup.placed_at(places) if by_strike else setup).moved_to(moving)
         equation = Equation(own, edges, pieces, earlier.as_source())
         value, stepped = residual(is_newton, theta, equation, start)
         solved = slice_of(stepped.layer, stepped.wing, earlier.tail)
-        return value, (solved.moving, start + unknowns.interpolate(theta))
+        return value, (
+            solved.moving,
+            start + unknowns_of(own.problem, is_newton).interpolate(theta),
+        )
 
-    given = setup.moving, previous.moving, start
+    given = _inputs(setup, by_strike), previous.moving, start
     _, linear = jax.vjp(equations, unknowns.taken_from(found - start), given)
     probes, index = COLOURS if is_newton else unknowns.size, np.arange(matrix.shape[1])
     solve = _solve_tridiagonal if is_newton else partial(_solve_hessian, size=unknowns.size)
@@ -105,15 +124,20 @@ def _adjoint(
 
 
 @program("native")
-def _pull_stage(*arguments: Any, is_newton: bool) -> tuple[Any, Array]:
-    stage = partial(_adjoint, is_newton)
+def _pull_stage(*arguments: Any, is_newton: bool, by_strike: bool) -> tuple[Any, Array]:
+    stage = partial(_adjoint, is_newton, by_strike)
     # A routine is a third faster, but takes twice as long to compile: too long for a Hessian.
     return (routine(stage, scatters=True) if is_newton else stage)(*arguments)
 
 
 @program()
-def _pull_setup(problem: Problem, vols: list[Array], weights: Any) -> Any:
-    return jax.vjp(lambda vols: problem.set_up(vols).moving, vols)[1](weights)[0]
+def _pull_setup(problem: Problem, vols: list[Array], weights: Any, *, by_strike: bool) -> Any:
+    def inputs(vols: list[Array], factors: Any) -> Any:
+        return _inputs(
+            (problem.stretched(factors) if by_strike else problem).set_up(vols), by_strike
+        )
+
+    return jax.vjp(inputs, vols, jnp.ones_like(problem.x) if by_strike else None)[1](weights)
 
 
 def _zeros(tree: Any) -> Any:
@@ -133,6 +157,7 @@ def _rows(tree: Any, count: int) -> list[Any]:
 class _Visit(NamedTuple):
     term: int
     is_newton: bool
+    by_strike: bool
     place: _Place
 
     def find_matrix(self) -> AnyArray:
@@ -145,7 +170,8 @@ class _Visit(NamedTuple):
             width = len(unknowns_of(self.place.setup.problem, self.is_newton).knot)
             matrix = np.eye(COLOURS if self.is_newton else width, width)
         weights = weights or (self.place.previous.moving, self.place.start)  # which are not read
-        return _pull_stage(self.place, weights, matrix, parts, is_newton=self.is_newton)
+        kind = {"is_newton": self.is_newton, "by_strike": self.by_strike}
+        return _pull_stage(self.place, weights, matrix, parts, **kind)
 
 
 class PullBack:
@@ -153,21 +179,22 @@ class PullBack:
     the weights, and compile what is needed.
     """
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted, self._plan = fitted, fitted.checked_plan()
+    def __init__(self, fitted: Fitted, by_strike: bool = False) -> None:
+        self._fitted, self._plan, self._by_strike = fitted, fitted.checked_plan(), by_strike
         fitted.require_settled()
         self._setup = fitted.outcome.setup._replace(problem=self._plan.problem)
         self._slices, count = fitted.model.solution().slices, len(fitted.curves.maturities)
         edges = np.asarray(self._slices.edges)
         stages = stages_of(self._plan.problem, fitted.outcome.fits)
-        earlier = [payoff_slice(edges), *_rows(self._slices.rows, count - 1)]
+        payoff = payoff_slice(edges)
+        earlier = [payoff, *_rows(self._slices.rows, count - 1)]
         self._visits: list[_Visit] = []
         for term, setup in enumerate(_rows(self._setup, count)):
-            start = setup.prior.log_v
+            start, source = setup.prior.log_v, payoff if setup.problem.rolls else earlier[term]
             for is_newton, taken, log_v in stages:
                 if taken[term]:
-                    place = _Place(setup, edges, earlier[term], start, log_v[term])
-                    self._visits.append(_Visit(term, is_newton, place))
+                    place = _Place(setup, edges, source, start, log_v[term])
+                    self._visits.append(_Visit(term, is_newton, by_strike, place))
                     start = log_v[term]
         self._visits.reverse()
 
@@ -177,27 +204,41 @@ class PullBack:
             None if visit.is_newton else self._pool.submit(visit.find_matrix)
             for visit in self._visits
         ]
+        by_strike = self._by_strike
         shapes = tuple(map(np.shape, (*jax.tree.leaves(self._plan.problem), self._slices.edges)))
         for is_newton, visit in {visit.is_newton: visit for visit in self._visits}.items():
-            ahead((is_newton, shapes), visit.find_matrix)
-        ahead(shapes, lambda: self._to_vols(self._setup.moving))
+            ahead((is_newton, by_strike, shapes), visit.find_matrix)
+        ahead((by_strike, shapes), lambda: self._to_quotes(_inputs(self._setup, by_strike)))
         return self
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def _to_vols(self, on_setup: Any) -> Floats:
+    def _to_quotes(self, on_setup: Any) -> OnQuotes:
         plan, vols = self._plan, self._fitted.book.vol
-        return plan.pulled_back(
-            vols, _on_host(_pull_setup(plan.problem, plan.laid_out(vols), on_setup))
+        on_vols, on_factors = _on_host(
+            _pull_setup(plan.problem, plan.laid_out(vols), on_setup, by_strike=self._by_strike)
         )
+        on_strikes = plan.by_quote(on_factors) if self._by_strike else None
+        return OnQuotes(plan.pulled_back(vols, on_vols), on_strikes)
 
-    def __call__(self, weights: Weights) -> Floats:
-        """The sensitivities to the quoted vols."""
+    @cached_property
+    def _elasticities(self) -> Floats:
+        """Of the price that Newton's method pins, in each quote's strike."""
+        fitted, book = self._fitted, self._fitted.book
+        is_call = book.strike > fitted.layout.units[book.term]
+        price, slope = fitted.model.price_and_slope(
+            book.strike, fitted.curves.maturities[book.term], is_call
+        )
+        return book.strike * slope / price
+
+    def __call__(self, weights: Weights) -> OnQuotes:
         fitted, outcome = self._fitted, self._fitted.outcome
         count, width = weights.variances.shape
-        on_setup = _zeros(self._setup.moving)
-        on_prior, totals = on_setup[0], jax.tree.leaves(on_setup)
+        on_setup = _zeros(_inputs(self._setup, self._by_strike))
+        (on_prior, on_pins, _), totals = on_setup[0], jax.tree.leaves(on_setup)
+        if weights.strikes is not None:
+            on_setup[1][1][:count, :width] = weights.strikes * fitted.layout.units[:, None]
         # σ² and its wing slopes are v and its own, times a factor for each maturity.
         factors = outcome.variances[:count, :1] * np.exp(-outcome.fits.log_v[:count, :1])
         on_prior.wing_slopes[:count] = weights.wing_slopes * factors * fitted.layout.units[:, None]
@@ -215,7 +256,11 @@ class PullBack:
             for total, part in zip(totals, jax.tree.leaves(moved), strict=True):
                 total[term] += part
             on_slices[term] = _zeros(on_slice)  # an earlier stage only sets the start
-            if term:
+            if term and not visit.place.setup.problem.rolls:
                 on_slices[term - 1] = list(map(np.add, on_slices[term - 1], on_previous))
         on_prior.log_v[:] += on_log_v
-        return self._to_vols(on_setup)
+        on_vols, on_strikes = self._to_quotes(on_setup)
+        if on_strikes is None:
+            return OnQuotes(on_vols, None)
+        # A pin stays on its edge, so the price that it holds is that much short of the quote's.
+        return OnQuotes(on_vols, on_strikes - self._plan.by_quote(on_pins) * self._elasticities)

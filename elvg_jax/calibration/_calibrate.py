@@ -1,7 +1,8 @@
 """`calibrate`: check the arguments, choose the kind of fit, and run the pipeline."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -20,14 +21,16 @@ from elvg_jax.market._book import Book, Curves, only_quotes, require_few_strikes
 from elvg_jax.market._chain import Kind
 from elvg_jax.market._market import Market
 from elvg_jax.market._quotes import Quotes, market_of
-from elvg_jax.model.surface._curves import Drop, checked_carry
+from elvg_jax.model.surface._curves import Carry, Drop, checked_carry
 from elvg_jax.model.surface._parameters import checked_wing_slopes, maturity_bucket
 from elvg_jax.pricing._surface import Surface, model_of
 from elvg_jax.runtime._compiler import ahead
 from elvg_jax.runtime._process import require_runtime
+from elvg_jax.special._fixed_point import fixed_point
 
 # The share of quotes with butterfly arbitrage that makes a chain noisy: of few, and of many.
 _MANY_QUOTES, _ROUGH_SHARE = 500, (0.1, 0.01)
+_STRANGLE_TOLERANCE = 2e-10  # in vol
 
 _CARRIED = "The forward is carried deterministically"
 _TOO_MUCH_DRIFT = (
@@ -99,28 +102,53 @@ def calibrate_market(
 ) -> Calibration:
     """`calibrate`, for callers that show the warnings themselves."""
     require_runtime()
-    book, curves, notes = market.book, market.curves, market.notes
+    book, curves, deltas = market.book, market.curves, market.deltas
     if not isinstance(method, str) or method not in ("auto", "exact", "smooth"):
         raise InputError(f"method is {method!r}: it must be 'auto', 'exact' or 'smooth'")
-    is_exact, free_carry = method == "exact", carry == "auto"
     clock, clock_notes = clock_of(market, timekeeping)
     settings = Settings(
-        carry="clock" if free_carry else checked_carry(carry),
-        free_carry=free_carry,
+        *_carry_of(market, carry),
         convention=market.convention,
         wing_slopes=None if wing_slopes is None else checked_slopes(wing_slopes, curves),
         smoothness=checked_smoothness(smoothness),
         try_exact=np.full(len(curves.maturities), method != "smooth"),
-        must_be_exact=is_exact,
+        must_be_exact=method == "exact",
         smooth=method == "smooth",
         tolerance=None if tolerance is None else checked_tolerance(tolerance, method, book.vol),
         dates=clock.dates if clock else market.dates,
         clock=clock,
+        deltas=deltas and deltas.conventions,
     )
     prepare_surface(market, everywhere=clock is not None)
+    found = (_calibrated_by_delta if deltas else _calibrated)(market, settings, earlier)
+    hint = () if timekeeping.calendar else calendar_hint(market)
+    return replace(found, notes=found.notes + clock_notes + hint)
 
+
+def _carry_of(market: Market, carry: str) -> tuple[Carry, bool]:
+    """The first to try, and whether another may be."""
+    if carry == "auto":
+        # Futures have no drift, and on the random clock it puts a jump in the first density.
+        return ("forward", False) if market.curves.contracts or market.deltas else ("clock", True)
+    if checked_carry(carry) == "clock" and market.curves.rolls.any():
+        raise InputError(
+            "the expiries are on different futures, so there is no drift to run on the clock: "
+            "leave out the carry, or read them with --no-futures or futures=False"
+        )
+    return "forward" if market.curves.contracts else checked_carry(carry), False
+
+
+def _calibrated(
+    market: Market, settings: Settings, earlier: Fitted | None, to_mids: bool = False
+) -> Calibration:
+    book, curves, notes = market.book, market.curves, market.notes
+    is_exact, free_carry, tolerance = (
+        settings.must_be_exact,
+        settings.free_carry,
+        settings.tolerance,
+    )
     kept = np.ones(len(book.vol), bool)
-    is_chain = book.has_spreads or _is_noisy_chain(book, curves, market.kind)
+    is_chain = not to_mids and (book.has_spreads or _is_noisy_chain(book, curves, market.kind))
     # A fit inside spreads lets go of quotes by itself, given enough others.
     if not (is_exact or book.has_spreads or (is_chain and len(kept) > _MANY_QUOTES)):
         kept = ~wild_quotes(book, curves)
@@ -146,8 +174,42 @@ def calibrate_market(
 
     best = best_fit(book, curves, settings, earlier)
     notes += (_TOO_MUCH_DRIFT,) * (settings.free_carry and best.settings.carry == "forward")
-    notes += clock_notes + (() if timekeeping.calendar else calendar_hint(market))
     return Calibration(market, best, kept, notes)
+
+
+def _calibrated_by_delta(market: Market, settings: Settings, earlier: Fitted | None) -> Calibration:
+    """Mids come before spreads: only they keep each risk reversal and butterfly inside its own."""
+    if market.book.has_spreads and not (settings.smooth or settings.tolerance is not None):
+        found = _repricing_strangles(
+            market, partial(_calibrated, settings=settings, to_mids=True), earlier
+        )
+        if not found.fitted.missed.any():
+            return found
+    return _repricing_strangles(market, partial(_calibrated, settings=settings), earlier)
+
+
+def _repricing_strangles(
+    market: Market, calibrated: Callable[..., Calibration], earlier: Fitted | None
+) -> Calibration:
+    """Find the smile's butterflies. Each moves its market strangle about one for one."""
+    deltas, curves = market.deltas, market.curves
+    assert deltas is not None
+    if not deltas.is_strangle.any():
+        return calibrated(market, earlier=earlier)
+    tried: list[Calibration] = []
+
+    def step(butterflies: Floats) -> tuple[Floats, Calibration]:
+        try:
+            own = deltas.with_smile_butterflies(butterflies)
+            moved = replace(market, book=own.book(curves), deltas=own)
+            tried.append(calibrated(moved, earlier=tried[-1].fitted if tried else earlier))
+        except InputError:
+            if not tried:
+                raise
+            return np.nan * butterflies, tried[-1]
+        return butterflies - tried[-1].strangle_errors, tried[-1]
+
+    return fixed_point(step, deltas.smile[deltas.is_strangle], _STRANGLE_TOLERANCE)[0]
 
 
 def prepare_surface(market: Market, everywhere: bool = False) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from elvg_jax._arrays import AnyArray, Bools, Floats
 from elvg_jax._text import basis_points, counted, first_few
-from elvg_jax.calibration._fitted import Fitted
+from elvg_jax.calibration._fitted import EXACT_TOLERANCE, Fitted
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.model.surface._model import Model
 
@@ -206,6 +206,15 @@ def search_warnings(curves: Curves, converged: Bools) -> list[str]:
     if converged.all():
         return []
     return [f"The search did not converge {_at(curves.maturities[~converged])}."]
+
+
+def strangle_warnings(errors: Floats) -> list[str]:
+    if not (missed := ~(np.abs(errors) <= EXACT_TOLERANCE)).any():
+        return []
+    return [
+        f"No smile was found that reprices {counted(missed.sum(), 'market strangle')}: the surface "
+        f"is up to {basis_points(np.abs(errors).max())} bp of vol off."
+    ]
 
 
 def _ripple(model: Model) -> float:

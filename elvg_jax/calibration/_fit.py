@@ -19,6 +19,7 @@ from elvg_jax.calibration._diagnosis import (
     ripple_notes,
     search_warnings,
     stale_quotes,
+    strangle_warnings,
     tolerance_warnings,
 )
 from elvg_jax.calibration._fitted import Fitted
@@ -66,6 +67,16 @@ class Calibration:
         return self.for_all(self.fitted.model_prices, prices)
 
     @cached_property
+    def strangle_errors(self) -> Floats:
+        """In vol, of each market strangle."""
+        deltas = self.market.deltas
+        if deltas is None or not deltas.is_strangle.any():
+            return np.zeros(0)
+        strangles = deltas.strangles(self.market.curves)
+        prices = np.asarray(self.fitted.model.query("price", *strangles.point))
+        return strangles.in_vol(prices - strangles.price)
+
+    @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Without those of the quotes."""
         fit, widths = self.fitted, self._half_widths
@@ -77,7 +88,7 @@ class Calibration:
             found += warnings(fit.book, fit.curves, beyond)
             if fit.plan is not None:  # a refinement stops where it is told to
                 found += search_warnings(fit.curves, fit.settled | ~fit.by_maturity(fit.missed))
-        return (*found, *clock_warnings(fit.model))
+        return (*found, *strangle_warnings(self.strangle_errors), *clock_warnings(fit.model))
 
     def reports(self) -> list[MaturityReport]:
         fit, book, curves = self.fitted, self.market.book, self.market.curves

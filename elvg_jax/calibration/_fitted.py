@@ -43,7 +43,8 @@ class Fitted:
         counts = tuple(self.layout.knot_counts.tolist())
         own = self.settings
         drops = own.convention.drops(self.curves)
-        return Model(parameters, counts, own.carry, drops, own.dates, own.clock)
+        terms = drops, own.dates, own.clock, self.curves.contracts, own.deltas
+        return Model(parameters, counts, own.carry, *terms)
 
     def parameters_with(self, variances: AnyArray, wing_slopes: AnyArray) -> Parameters:
         """From those of an `Outcome`."""
@@ -51,7 +52,7 @@ class Fitted:
         rows, columns = np.arange(len(counts))[:, None], knot_columns(counts)
         return Parameters(
             np.float64(self.curves.spot),
-            *self.curves[1:],
+            *self.curves[1:4],
             self.layout.strikes[rows, columns],
             variances[rows, columns] * units**2,
             wing_slopes[: len(counts)] * units,
@@ -109,7 +110,9 @@ class Fitted:
         forwards, log_prices = self.curves.forwards[self.book.term], self.outcome.setup.log_prices
         puts, calls = (self._undiscounted(log_prices, side) / forwards for side in (False, True))
         k = self.book.strike / forwards
-        return calendar_arbitrage(self.book.term, k, puts, calls, self.butterfly)
+        return calendar_arbitrage(
+            self.book.term, self.curves.underlyings, k, puts, calls, self.butterfly
+        )
 
     def by_maturity(self, flags: Bools) -> Bools:
         """Which maturities have a flagged quote."""

@@ -29,7 +29,7 @@ from elvg_jax.calibration.search._newton import slope_mismatch
 from elvg_jax.calibration.search._problem import Equation, Problem, Setup
 from elvg_jax.model.equation._differentiable_step import Stepped
 from elvg_jax.model.equation._mesh import MeshRule, capacity_for
-from elvg_jax.model.equation._step import Layer, payoff_layer
+from elvg_jax.model.equation._step import Layer, payoff_layer, source_of
 from elvg_jax.runtime._programs import program
 
 # A series converges more slowly in its derivatives, so the cells are finer than the search's.
@@ -117,6 +117,7 @@ def _followed(setup: Setup, log_v: Array, stages: Sequence[Stage], capacity: int
 
     def advance(previous: Layer, given: Any) -> tuple[Layer, Array]:
         own, pieces, rows = given
+        previous = source_of(previous, mesh.edges, own.problem.rolls)
         equation = Equation(own, mesh.edges, pieces, previous)
 
         def settle(is_newton: bool, found: Array, last: Any) -> tuple[Layer, Array]:

@@ -1,8 +1,8 @@
 """Place the knots, and lay the quotes out as the padded arrays of a compiled search.
 
 A table gets a knot at every quote, as in the paper, and more where no quote is near. A chain gets
-up to 64 knots a maturity from one ladder in log x. Either way the maturities have most knots in
-common, and so share their cells.
+up to 64 knots a maturity from one ladder in log x. Quotes by delta get that ladder and a knot at
+every quote. Either way the maturities have most knots in common, and so share their cells.
 
 The vols choose knots only through a scale that is rounded to a power of two, so the surface is
 smooth in them.
@@ -57,11 +57,15 @@ class Plan(NamedTuple):
         sides = [vols] if self.widths is None else self.widths.around(vols)
         return [pick(side, self.quote) for side in sides]
 
+    def by_quote(self, weights: Floats) -> Floats:
+        """From sensitivities to a padded array, [maturity, quote], to those to the book's."""
+        return np.bincount(self.quote.ravel(), weights.ravel()).astype(float)
+
     def pulled_back(self, vols: Floats, weights: list[Floats]) -> Floats:
         """From sensitivities to what `laid_out` gives, to those to the book's vols."""
-        sides = [np.bincount(self.quote.ravel(), own.ravel(), len(vols)) for own in weights]
+        sides = list(map(self.by_quote, weights))
         if self.widths is None:
-            return sides[0].astype(float)
+            return sides[0]
         return self.widths.pulled_back(vols, *sides)
 
     def search(self, vols: AnyArray, start: AnyArray, capacity: int) -> Outcome:
@@ -88,6 +92,7 @@ def plan_of(book: Book, curves: Curves, settings: Settings) -> tuple[Plan, Layou
         forward=curves.forwards / units,
         x=book.strike[quote] / units[:, None],
         quote_count=np.bincount(book.term),
+        rolls=curves.rolls,
         wing_slopes=slopes,
     )
     padded = partial(padded_rows, rows=maturity_bucket(count))
@@ -109,9 +114,7 @@ def _unknowns(x: Floats, chosen: Bools, width: int) -> Unknowns:
     last = count[:, None] - 1
     knot = np.argsort(~chosen, axis=1, kind="stable")[rows, np.minimum(np.arange(width), last)]
     lower = np.maximum(np.cumsum(chosen, axis=1) - 1, 0)
-    below, above = x[rows, knot[rows, lower]], x[rows, knot[rows, np.minimum(lower + 1, last)]]
-    weight = np.maximum(x - below, 0.0) / np.where(above > below, above - below, np.inf)
-    return Unknowns(knot, count, lower, weight)
+    return Unknowns(knot, count, lower, None).on_knots(x)
 
 
 class _Candidates(NamedTuple):
@@ -148,6 +151,7 @@ def _ceilings(book: Book, curves: Curves, later: Ints, aim: Ints, taken: Floats)
     time_share = curves.maturities[:, None] / curves.maturities[book.term[later]]
     variance_share = 1 - _CEILING_ROOM * (1 - time_share)
     wanted = (time_share < 1) & (_nearest_gap(np.log(strike), np.log(taken)) > 1e-6)
+    wanted &= curves.underlyings[:, None] == curves.underlyings[book.term[later]]
     # Of later quotes at one moneyness, the earliest is the one that binds.
     same = np.triu(np.abs(np.log(moneyness[:, None] / moneyness)) < 1e-6, 1)
     wanted &= ~(wanted @ same)
@@ -165,16 +169,21 @@ def _candidates(
     """`quote` is [maturity, quote], padded with the last. Aims are indices into the book."""
     strikes = book.strike[quote]
     repeated = np.diff(quote, axis=1, prepend=-1) == 0
-    rungs = _extra_knots(
-        np.log(strikes / units), curves.maturities, settings.wing_slopes is not None
-    )
-    extra = np.where(rungs, units * np.exp(_LADDER), np.inf)
+    log_x = np.log(strikes / units)
+    if settings.deltas is None:
+        ladder = _LADDER
+        rungs = _extra_knots(log_x, curves.maturities, settings.wing_slopes is not None)
+    else:
+        x, count, _ = _ladder(book, curves, settings, units[:, 0])
+        ladder = np.log(x)
+        rungs = (np.arange(_KNOTS) < count[:, None]) & (_nearest_gap(ladder, log_x) > 1e-9)
+    extra = np.where(rungs, units * np.exp(ladder), np.inf)
     own = np.where(repeated, np.inf, strikes)
     parts = [_Candidates(own, np.full(quote.shape, QUOTE), quote, np.ones(quote.shape))]
     if settings.ceilings is not None:
         later = np.flatnonzero(settings.ceilings)
         parts.append(_ceilings(book, curves, later, np.arange(len(book.vol)), strikes))
-        extra[_nearest_gap(np.log(units) + _LADDER, np.log(parts[-1].strike)) < 1e-6] = np.inf
+        extra[_nearest_gap(np.log(units) + ladder, np.log(parts[-1].strike)) < 1e-6] = np.inf
     first = np.broadcast_to(quote[:, :1], extra.shape)
     parts.append(_Candidates(extra, np.full(extra.shape, NO_ROLE), first, np.ones(extra.shape)))
     return _Candidates(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
@@ -187,7 +196,8 @@ def _knots_at_quotes(book: Book, curves: Curves, settings: Settings, units: Floa
     taken = np.isfinite(candidates.strike)
     knot_count = taken.sum(axis=1)
     # Under a ceiling every knot is free to move, so that the prices can bend away from it.
-    guarded = (taken & (candidates.role == CEILING)).any(axis=1)
+    # Between quotes by delta they are too, so that v need have no corner at each.
+    guarded = (taken & (candidates.role == CEILING)).any(axis=1) | (settings.deltas is not None)
     width = bucket(np.where(guarded, knot_count, counts).max(), 24, growth=4)
     slots = np.arange(bucket(knot_count.max(), width + 24))
     order = np.argsort(candidates.strike, axis=1)[rows, np.minimum(slots, knot_count[:, None] - 1)]
@@ -274,15 +284,17 @@ def _ceiling_points(scale: float, lowest: Floats, highest: Floats) -> Floats:
     return points[np.linspace(0, len(points) - 1, _CEILINGS).round().astype(int)]
 
 
-def _knots_on_ladder(book: Book, curves: Curves, settings: Settings, units: Floats) -> _Placed:
-    counts, count = np.bincount(book.term), len(units)
+def _ladder(
+    book: Book, curves: Curves, settings: Settings, units: Floats
+) -> tuple[Floats, Ints, Floats]:
+    """The knots' x, [maturity, knot], and each maturity's count of them and its scale."""
     log_x = np.log(book.strike / units[book.term])
     log_k = np.log(book.strike / curves.forwards[book.term])
     total_vol = book.vol * np.sqrt(curves.maturities[book.term])
     scales = np.array([_scale(log_k[own], total_vol[own]) for own in book.smiles])
 
     # The first density shows every corner of v, where later ones are smoothed by the step.
-    cores = [2 * _RUNGS_AN_OCTAVE] + [_RUNGS_AN_OCTAVE] * (count - 1)
+    cores = (_RUNGS_AN_OCTAVE * (1 + np.append(True, curves.rolls[1:]))).tolist()
     reach = _LEAST_REACH * scales.max()
     ends = (min(log_x.min(), -reach), max(log_x.max(), reach))
     knots = [
@@ -290,10 +302,20 @@ def _knots_on_ladder(book: Book, curves: Curves, settings: Settings, units: Floa
         for own, scale, core in zip(book.smiles, scales, cores, strict=True)
     ]
     x = np.stack([padded_rows(row, _KNOTS) for row in knots])
-    knot_count = np.array([*map(len, knots)])
+    return x, np.array([*map(len, knots)]), scales
 
+
+def _knots_on_ladder(book: Book, curves: Curves, settings: Settings, units: Floats) -> _Placed:
+    counts, count = np.bincount(book.term), len(units)
+    x, knot_count, scales = _ladder(book, curves, settings, units)
+    log_k = np.log(book.strike / curves.forwards[book.term])
     lowest, highest = log_k[book.firsts], log_k[book.firsts + counts - 1]
-    ceilings = [_ceiling_points(scales[j], lowest[j + 1 :], highest[j + 1 :]) for j in range(count)]
+    stops = np.searchsorted(curves.underlyings, curves.underlyings, side="right")
+    later = map(slice, range(1, count + 1), stops)
+    ceilings = [
+        _ceiling_points(scale, lowest[own], highest[own])
+        for scale, own in zip(scales, later, strict=True)
+    ]
     ladder = np.unique(np.concatenate(ceilings))
     ladder = padded_rows(ladder, bucket(len(ladder), 256))
     kind = partial(

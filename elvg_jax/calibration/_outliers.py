@@ -1,8 +1,9 @@
 """Find the quotes that cannot be squared with the rest, whatever the model.
 
 A conflict is a quote that is worth more than the chord of two others: its neighbours, or those
-around its forward moneyness at a later maturity. One of the three is at fault if the conflict is
-gross, or if that one lies far off its smile. The other conflicts are noise, for the closest fit.
+around its forward moneyness at a later maturity on its underlying. One of the three is at fault if
+the conflict is gross, or if that one lies far off its smile. The other conflicts are noise, for the
+closest fit.
 An outer quote that is much too low has no conflict, but is found by the cliff that it makes.
 
 This comes before the search, since the prior and the cells follow the quotes, and since a search
@@ -34,10 +35,11 @@ class _QuotePoints(NamedTuple):
     log_k: Floats  # of the strike over the forward
     log_vol: Floats
     root_time: Floats
+    underlying: Ints
 
     def only(self, kept: Bools) -> "_QuotePoints":
         term = np.unique(self.term[kept], return_inverse=True)[1]
-        return _QuotePoints(term, *(field[kept] for field in self[1:]))
+        return _QuotePoints._make(field[kept] for field in self)._replace(term=term)
 
     def values(self, factor: float = 1.0) -> Floats:
         """Out of the money, over the forward, at so many times the vols."""
@@ -51,7 +53,13 @@ class _QuotePoints(NamedTuple):
         key, term = _APART * self.term + self.log_k, self.term[:, None] + steps
         above = np.searchsorted(key, key[:, None] + _APART * steps)
         below, above, terms = above - 1, above + (steps == 0), np.append(self.term, -np.inf)
-        return np.where(terms[below] == term, below, -1), np.where(terms[above] == term, above, -1)
+        underlyings = np.append(self.underlying, -1)
+
+        def checked(found: Ints) -> Ints:
+            alike = (terms[found] == term) & (underlyings[found] == self.underlying[:, None])
+            return np.where(alike, found, -1)
+
+        return checked(below), checked(above)
 
 
 class _Conflicts(NamedTuple):
@@ -89,7 +97,7 @@ def _conflicts(points: _QuotePoints) -> _Conflicts:
 
 def _off_the_smile(points: _QuotePoints) -> tuple[Floats, float]:
     """Each log vol's distance from the nearest line of its neighbours, and the typical noise."""
-    term, log_k, log_vol, _ = points
+    term, log_k, log_vol, *_ = points
     own = np.arange(len(term))[:, None]
     ends = own + _LINES.T[:, None]
     one, other = known = ends.clip(0, len(term) - 1)
@@ -104,7 +112,7 @@ def _off_the_smile(points: _QuotePoints) -> tuple[Floats, float]:
 
 def _off_other_smiles(points: _QuotePoints) -> Floats:
     """Likewise from the nearest of the maturities around it, at the same moneyness."""
-    (below, above), (_, log_k, log_vol, _) = points.around(_OTHER_TERMS), points
+    (below, above), (_, log_k, log_vol, *_) = points.around(_OTHER_TERMS), points
     below, above = np.where(below < 0, above, below), np.where(above < 0, below, above)
     width = np.where(above > below, log_k[above] - log_k[below], np.inf)
     share = (log_k[:, None] - log_k[below]) / width
@@ -154,7 +162,8 @@ def _suspicion(points: _QuotePoints) -> tuple[Floats, Ints]:
 def wild_quotes(book: Book, curves: Curves) -> Bools:
     """Few quotes, without which no conflict is gross or has a quote that is far off its smile."""
     log_k = np.log(book.strike / curves.forwards[book.term])
-    points = _QuotePoints(book.term, log_k, np.log(book.vol), np.sqrt(curves.maturities[book.term]))
+    root_time, underlying = np.sqrt(curves.maturities)[book.term], curves.underlyings[book.term]
+    points = _QuotePoints(book.term, log_k, np.log(book.vol), root_time, underlying)
     kept, scores = np.ones(len(log_k), bool), np.zeros(len(log_k))
     while True:
         score, conflicts = _suspicion(points.only(kept))

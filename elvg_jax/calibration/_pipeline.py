@@ -80,7 +80,8 @@ def _within_tolerance(
 def _blocked(fit: Fitted) -> Bools:
     """The quotes of missed maturities that have no arbitrage, own or inherited, to blame."""
     missed = fit.by_maturity(fit.missed)
-    blocked = missed & ~np.append(False, missed[:-1]) & ~fit.by_maturity(fit.butterfly)
+    inherited = np.append(False, missed[:-1]) & ~fit.curves.rolls
+    blocked = missed & ~inherited & ~fit.by_maturity(fit.butterfly)
     if blocked.any():
         blocked &= ~fit.by_maturity(fit.calendar)
     return blocked[fit.book.term]
@@ -93,7 +94,7 @@ def _remedy(fit: Fitted) -> Settings | None:
         return None
     known = np.zeros_like(blocked) if settings.ceilings is None else settings.ceilings
     suspects = fit.by_maturity(blocked | (fit.overshot & ~fit.calendar))[fit.book.term]
-    ceilings = known | (suspects & (fit.book.term > 0))
+    ceilings = known | (suspects & np.append(False, ~curves.rolls[1:])[fit.book.term])
     if ceilings.sum() > _MAX_CEILINGS:
         ceilings = known | (fit.overshot & blocked)
     can_bound = known.sum() < ceilings.sum() <= _MAX_CEILINGS
@@ -133,9 +134,9 @@ def _with_holes(fit: Fitted) -> Bools:
     if strained.any():
         return np.asarray(np.arange(len(tried)) == strained.argmax())
     has_hole = tried & ~missed & (fit.outcome.theta[: len(tried)].max(axis=1) > HIGHEST)
-    doomed = fit.by_maturity(fit.butterfly)
+    doomed, rolls = fit.by_maturity(fit.butterfly), fit.curves.rolls
     for term in range(len(tried) - 2, -1, -1):
-        doomed[term] |= has_hole[term] & doomed[term + 1]
+        doomed[term] |= has_hole[term] & doomed[term + 1] & ~rolls[term + 1]
     return np.asarray(doomed & has_hole)
 
 

@@ -12,6 +12,7 @@ from elvg_jax.market._convention import Convention
 from elvg_jax.model.surface._clock import TradingClock
 from elvg_jax.model.surface._curves import Carry
 from elvg_jax.model.surface._dates import Dates
+from elvg_jax.model.surface._deltas import DeltaConventions
 from elvg_jax.runtime._programs import program
 
 # Half a stand-in spread is this many typical wobbles among this many neighbours each side.
@@ -58,7 +59,8 @@ class Noise(NamedTuple):
 
 class Settings(NamedTuple):
     """With `widths` the knots are on a ladder, and the fit is inside those. Without, they are at
-    the quotes, and the fit is exact or the closest.
+    the quotes, and the fit is exact or the closest. Quotes by delta are too few for a smooth
+    density, so they get both.
     """
 
     carry: Carry
@@ -74,6 +76,7 @@ class Settings(NamedTuple):
     tolerance: Floats | None = None  # [quote], in vol
     dates: Dates | None = None  # like the convention, these two are only for the surface
     clock: TradingClock | None = None
+    deltas: DeltaConventions | None = None
 
     def only(self, book: Book, kept: Bools) -> "Settings":
         """For some of the quotes of a table."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from elvg_jax._arrays import Floats, as_floats
+from elvg_jax._arrays import Bools, Floats, as_floats
 from elvg_jax._dates import DAYS_A_YEAR, has_time, moment_text
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_CALENDAR_YEARS, MAX_EVENTS
@@ -135,20 +135,22 @@ def _sessions(calendar: Calendar, dates: Dates, last: float) -> tuple[Sessions, 
     return sessions, [f"The holidays of {calendar.code} are known only from {first} to {final}."]
 
 
-def _steps(clock: TradingClock, maturities: Floats, variances: Floats) -> tuple[Steps, Any]:
-    steps, step = clock.timetable.steps(maturities, variances)
+def _steps(
+    clock: TradingClock, maturities: Floats, variances: Floats, rolls: Bools
+) -> tuple[Steps, Any]:
+    steps, step = clock.timetable.steps(maturities, variances, rolls)
     return steps, step[: len(clock.events)]
 
 
-def _with_assumptions(clock: TradingClock, maturities: Floats) -> TradingClock:
+def _with_assumptions(clock: TradingClock, maturities: Floats, rolls: Bools) -> TradingClock:
     """Assume what these maturities cannot tell, whatever their quotes."""
-    steps, step = _steps(clock, maturities, maturities)
+    steps, step = _steps(clock, maturities, maturities, rolls)
     usual = clock.timetable.weights
     closed, night = (
         Weight(float(value), "assumed") if own.source == "estimated" and not told else own
         for own, value, told in zip(clock.weights, usual, can_tell(steps, usual), strict=True)
     )
-    hidden = (step == len(maturities)) | ~steps.quiet.any()
+    hidden = np.append(rolls, True)[step] | ~steps.quiet.any()
     events = tuple(
         event._replace(source="assumed") if event.source == "estimated" and is_hidden else event
         for event, is_hidden in zip(clock.events, hidden, strict=True)
@@ -193,7 +195,7 @@ def clock_of(market: Market, given: Timekeeping) -> tuple[TradingClock | None, t
     elif not events:
         return None, tuple(notes)
     clock = TradingClock(dates, sessions, closed, night, tuple(events), follows=True)
-    return _with_assumptions(clock, maturities), tuple(notes)
+    return _with_assumptions(clock, maturities, market.curves.rolls), tuple(notes)
 
 
 def calendar_hint(market: Market) -> tuple[str, ...]:
@@ -233,12 +235,14 @@ def clock_warnings(model: Model) -> list[str]:
     if not (model.clock and model.clock.events and (clock := model.held_clock)):
         return []
     times, variances, _ = model.pace().variance
-    steps, step = _steps(model.clock, times[1:], variances[1:])
+    steps, step = _steps(model.clock, times[1:], variances[1:], model.knots().rolls)
     sharing = Counter(step[[event.source == "estimated" for event in clock.events]].tolist())
     least = (1 - MOST_FOR_EVENTS) * np.diff(variances)
 
     def doubt(event: Event, step: int) -> str:
         is_late = step == len(least)
+        if event.source == "assumed" and not is_late and steps.rolls[step]:
+            return "The event of {} lies between the expiries of two futures, so none is added."
         if event.source == "assumed":
             cause = (
                 "No expiry follows" if is_late else "No expiry is free of events to compare with"

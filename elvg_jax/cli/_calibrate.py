@@ -119,7 +119,7 @@ def print_fit(fit: Account, out: Path | None, page: Path | None) -> None:
     if obstacles:
         for line in ["In the way of an exact fit, by maturity:", *obstacles]:
             say(line)
-    if market.kind != "vols":
+    if market.kind != "vols" or market.deltas or market.curves.contracts:
         say(market.origin.curves_source)
     print_dropped(market)
     print_notes(market, fit.notes)

@@ -1,7 +1,6 @@
 """The lists that `elvg grid` takes, and what it prints and writes."""
 
 import io
-import re
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +14,8 @@ from elvg_jax._files import write_atomically
 from elvg_jax._limits import MAX_GRID_POINTS
 from elvg_jax.cli._files import write_csv
 from elvg_jax.cli._terminal import print_by_maturity, say
-from elvg_jax.model.surface._dates import Dates
+from elvg_jax.export._grid import delta_named
+from elvg_jax.model.surface._model import ONLY_INTERPOLATED, Model
 from elvg_jax.pricing._surface import model_of
 from elvg_jax.readers.cells._dates import parse_tenor
 
@@ -30,8 +30,8 @@ _MOST_ROWS_SHOWN, _MOST_COLUMNS_SHOWN = 256, 15
 def _number(flag: str, text: str) -> float:
     if flag == "--maturity" and (years := parse_tenor(text)) is not None:
         return years
-    if flag == "--delta" and (quoted := re.fullmatch(r"(\d{1,2})D?([CP])", text.upper())):
-        return int(quoted[1]) / (100 if quoted[2] == "C" else -100)
+    if flag == "--delta" and (delta := delta_named(text)):
+        return delta
     try:
         is_percent = text.endswith("%") and flag not in ("--strike", "--maturity")
         return float(text[:-1]) / 100 if is_percent else float(text)
@@ -63,8 +63,8 @@ def numbers_of(flag: str, given: list[str] | None) -> list[Any] | None:
 
 def grid_of(
     surface: Path, maturities: list[str] | None, axes: dict[str, list[str] | None]
-) -> tuple[str, "pd.DataFrame", Dates | None]:
-    """The name of the one axis that is given, the grid on it, and the surface's dates."""
+) -> tuple[str, "pd.DataFrame", Model]:
+    """The name of the one axis that is given, the grid on it, and the surface."""
     flags = {axis: "--" + axis.replace("_", "-") for axis, given in axes.items() if given}
     if len(flags) > 1:
         raise InputError(f"give only one of {' and '.join(flags.values())}")
@@ -75,7 +75,7 @@ def grid_of(
     table, dates = grid(loaded, times, **points), model_of(loaded).dates
     if dates and "expiry" in table:
         table["expiry"] = table["maturity"].map(cache(dates.label))
-    return next(iter(flags), "delta"), table, dates
+    return next(iter(flags), "delta"), table, model_of(loaded)
 
 
 def check_format(out: Path | None) -> None:
@@ -96,17 +96,32 @@ def write_grid(table: "pd.DataFrame", out: Path) -> None:
     write_atomically(out, content.getvalue())
 
 
-def print_grid(table: "pd.DataFrame", axis: str, dates: Dates | None, out: Path | None) -> None:
-    vols = table.pivot_table("implied_vol", "maturity", axis, sort=False, dropna=False)
-    if len(vols) <= _MOST_ROWS_SHOWN and len(vols.columns) <= _MOST_COLUMNS_SHOWN:
-        say(f"Implied vol by {axis.replace('_', ' ')}:")
-        rows = (
-            (maturity, ["no vol" if np.isnan(vol) else f"{vol:.2%}" for vol in row])
-            for maturity, row in zip(vols.index, vols.to_numpy(), strict=True)
-        )
-        print_by_maturity(dates, [f"{point:.8g}" for point in vols.columns], rows)
-        say()
+def _print_matrix(table: "pd.DataFrame", column: str, axis: str, model: Model) -> None:
+    def shown(value: float) -> str:
+        if column == "strike":
+            return f"{value:.6g}"
+        return "no vol" if np.isnan(value) else f"{value:.3%}" if model.deltas else f"{value:.2%}"
+
+    matrix = table.pivot_table(column, "maturity", axis, sort=False, dropna=False)
+    has_atm = axis == "delta" and model.deltas and model.deltas.has_atm
+    headers = ["ATM" if has_atm and point == 0.5 else f"{point:.8g}" for point in matrix.columns]
+    say(f"{column.capitalize()} by {axis}:".replace("_", " "))
+    rows = zip(matrix.index, matrix.to_numpy(), strict=True)
+    print_by_maturity(model.dates, headers, ((years, list(map(shown, row))) for years, row in rows))
+    say()
+
+
+def print_grid(table: "pd.DataFrame", axis: str, model: Model, out: Path | None) -> None:
+    rows, columns = (table[name].nunique() for name in ("maturity", axis))
+    if rows <= _MOST_ROWS_SHOWN and columns <= _MOST_COLUMNS_SHOWN:
+        _print_matrix(table, "implied_vol", axis, model)
+        if model.deltas and axis == "delta":
+            _print_matrix(table, "strike", axis, model)
     else:
-        say(f"The grid is {len(vols)} by {len(vols.columns)}, which is too large to show.")
+        say(f"The grid is {rows} by {columns}, which is too large to show.")
+    if model.deltas:
+        say(model.deltas.text)
+    if model.is_interpolated(table["maturity"].to_numpy()).any():
+        say(ONLY_INTERPOLATED)
     more = "Add --out GRID.csv to save it, with strikes, prices, local vols and densities."
     say(more if out is None else f"Saved {out}")

@@ -1,5 +1,6 @@
 """What `elvg inspect` prints: how a file was understood."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ def _maturities(market: Market) -> list[dict[str, Any]]:
             or (market.dates and market.dates.label(curves.maturities[term])),
             "maturity": float(curves.maturities[term]),
             "forward": float(forward),
+            "contract": curves.contracts[term] if curves.contracts else None,
             "forward_source": market.origin.forward_sources[term],
             "discount": float(curves.discounts[term]),
             **{name: float(by_expiry[name][term]) for name in ("borrow", "premium", "premium_vol")},
@@ -41,6 +43,7 @@ def reading_document(market: Market) -> dict[str, Any]:
         "quote_time": moment_text(market.origin.start),
         "spot": market.curves.spot,
         "american": market.convention.american,
+        "futures": bool(market.curves.contracts),
         "discount_source": market.origin.discount_source,
         "dropped": [row._asdict() for row in market.dropped],
     }
@@ -106,10 +109,16 @@ def print_reading(market: Market) -> None:
         ]
         for row in rows
     ]
-    if market.convention.american or len(market.convention.dividends.time):
-        headers += ["Borrow", "Premium bp"]
-        for own, row in zip(cells, rows, strict=True):
-            own += [f"{row['borrow']:.2%}", f"{1e4 * row['premium_vol']:.0f}"]
+    has_premia = market.convention.american or len(market.convention.dividends.time)
+    extras: list[tuple[str, object, Callable[[dict[str, Any]], str]]] = [
+        ("Future", any(market.curves.contracts), "{contract}".format_map),
+        ("Borrow", has_premia and not market.curves.contracts, "{borrow:.2%}".format_map),
+        ("Premium bp", has_premia, lambda row: f"{1e4 * row['premium_vol']:.0f}"),
+    ]
+    for header, is_shown, cell in extras:
+        if is_shown:
+            headers.append(header)
+            cells = [[*own, cell(row)] for own, row in zip(cells, rows, strict=True)]
     first = 0 if origin.start else 1
     print_table(headers[first:], (row[first:] for row in cells))
     say()

@@ -8,6 +8,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import elvg_jax as elvg
@@ -35,6 +36,8 @@ from elvg_jax.cli.batch._summary import print_batch, print_batch_json
 from elvg_jax.export._account import account_of, with_stand_in
 from elvg_jax.export._grid import in_years
 from elvg_jax.export.report._page import plotly, write_report
+from elvg_jax.model.surface._model import ONLY_INTERPOLATED
+from elvg_jax.pricing._surface import model_of
 from elvg_jax.readers._shocks import read_shocks
 from elvg_jax.risk._market_greeks import Hold
 from elvg_jax.risk.scenarios._shocks import Sticky
@@ -137,6 +140,8 @@ def price(
         years = in_years(loaded, _grid.numbers_of("--maturity", maturity))[0]
         rows = _price.price_rows(loaded, strike, years, call, american)
     (_terminal.print_json if as_json else _price.print_prices)(rows)
+    if not as_json and model_of(loaded).is_interpolated(np.array(years)).any():
+        _terminal.say(ONLY_INTERPOLATED)
 
 
 def _listed(meaning: str) -> Any:
@@ -150,7 +155,7 @@ def grid(
     strike: Annotated[list[str] | None, _listed("As in 90,100,110 or 80:120:5.")] = None,
     moneyness: Annotated[list[str] | None, _listed("Strike over spot: 0.9 or 90%.")] = None,
     forward_moneyness: Annotated[list[str] | None, _listed("Strike over forward.")] = None,
-    delta: Annotated[list[str] | None, _listed("Forward deltas: -0.25,0.25 or 25P,25C.")] = None,
+    delta: Annotated[list[str] | None, _listed("As in -0.25,0.25 or 25P,ATM,25C.")] = None,
     out: Annotated[Path | None, typer.Option(help="Write it here, as .csv or .parquet.")] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -162,13 +167,13 @@ def grid(
     _grid.check_format(out)
     axes = {"strike": strike, "moneyness": moneyness, "forward_moneyness": forward_moneyness}
     with _terminal.working("Tabulating"):
-        axis, table, dates = _grid.grid_of(surface, maturity, axes | {"delta": delta})
+        axis, table, model = _grid.grid_of(surface, maturity, axes | {"delta": delta})
     if out is not None:
         _grid.write_grid(table, out)
     if as_json:
-        _terminal.print_json(_terminal.with_expiries(dates, table.to_dict("records")))
+        _terminal.print_json(_terminal.with_expiries(model.dates, table.to_dict("records")))
     else:
-        _grid.print_grid(table, axis, dates, out)
+        _grid.print_grid(table, axis, model, out)
 
 
 @app.command()

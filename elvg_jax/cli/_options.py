@@ -41,6 +41,12 @@ _READING: dict[str, tuple[Any, Any]] = {
     "dividend": (float, typer.Option(help="Continuous yield, likewise.")),
     "dividends": (Path, typer.Option(help="A table of ex_date, and cash or proportional.")),
     "american": (bool, typer.Option("--american/--european", help="Where the file does not say.")),
+    "futures": (bool, typer.Option("--futures/--no-futures", help="Options on futures.")),
+    "delta": (str, typer.Option(metavar="KIND", help="spot, forward, or spot,2Y:forward.")),
+    "premium_adjusted": (bool, typer.Option(help="Whether deltas are.")),
+    "atm_type": (str, typer.Option(metavar="KIND", help="delta-neutral or forward.")),
+    "butterfly": (str, typer.Option(metavar="KIND", help="smile, or market for strangles.")),
+    "pip": (float, typer.Option(help="The size of a forward point, as 0.0001.")),
     "curve": (
         Path,
         typer.Option(help="A table of forward, discount, rate or dividend by maturity."),

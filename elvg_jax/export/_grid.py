@@ -10,13 +10,17 @@ from elvg_jax._dates import as_moment
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_GRID_POINTS
 from elvg_jax.calibration._fit import Fit
+from elvg_jax.market._delta_quotes import ATM, OPTION
+from elvg_jax.model.surface._deltas import AT_THE_MONEY, DeltaConventions, DeltaRule
+from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._surface import Surface, exportable_model, model_of
-from elvg_jax.special._host_black import normal_cdf
+from elvg_jax.readers.cells._deltas import parse_label
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_USUAL_DELTAS = (-0.1, -0.25, 0.5, 0.25, 0.1)
+_FIFTY = 0.5
+_USUAL_DELTAS = (-0.1, -0.25, _FIFTY, 0.25, 0.1)
 _MOST_LOG_MONEYNESS = 200.0
 
 
@@ -27,13 +31,14 @@ def grid(
     strikes: Numbers | None = None,
     moneyness: Numbers | None = None,
     forward_moneyness: Numbers | None = None,
-    deltas: Numbers | None = None,
+    deltas: Any = None,
 ) -> "pd.DataFrame":
     """A row for each maturity and each point of one axis, in the order given.
 
     The columns are `maturity`, `strike`, `moneyness`, `forward_moneyness`, `delta`, `forward`,
     `discount`, `implied_vol`, `dupire_vol`, `density`, and the European `call_price` and
-    `put_price`. `delta` is the one asked for, or else the call's.
+    `put_price`. `delta` is the one asked for, or else the call's. `dupire_vol` is NaN across
+    futures.
 
     Args:
         surface: A `Surface`, or a `Fit` for its surface.
@@ -42,8 +47,10 @@ def grid(
         strikes: In price units.
         moneyness: Strikes over the spot, as 0.9 for 90%.
         forward_moneyness: Strikes over each maturity's forward.
-        deltas: Black's forward deltas at the smile's own vol: 0.25 for a call and -0.25 for a
-            put. Without an axis, these are -0.1, -0.25, 0.5, 0.25 and 0.1.
+        deltas: Black's, at the smile's own vol: 0.25 or "25C" for a call, and -0.25 or "25P" for
+            a put. They are forward deltas, unless the quotes were by delta. Then they follow those
+            quotes' conventions, and 0.5 or "ATM" is their quote at the money. Without an axis,
+            these are -0.1, -0.25, 0.5, 0.25 and 0.1.
     """
     import pandas as pd
 
@@ -60,13 +67,19 @@ def grid(
         )
     maturity, point = (mesh.ravel() for mesh in np.meshgrid(times, points, indexing="ij"))
     forward, spot = np.asarray(surface.forward(maturity)), float(surface.spot)
+    model = model_of(surface)
+    rule = delta_rule(model, maturity)
     if name == "deltas":
-        strike = _strikes_at_deltas(surface, maturity, forward, point)
+        has_atm = model.deltas and model.deltas.has_atm
+        wanted = np.where((point == _FIFTY) & bool(has_atm), AT_THE_MONEY, point)
+        strike = _strikes_at_deltas(surface, maturity, forward, wanted, rule)
     else:
         units: dict[str, Floats | float] = {"moneyness": spot, "forward_moneyness": forward}
         strike = point * units.get(name, 1.0)
     vol = np.asarray(surface.implied_vol(strike, maturity))
-    call_delta = normal_cdf(_d1(np.log(strike / forward), vol, maturity))
+    call_delta = rule.delta(np.log(strike / forward), vol * np.sqrt(maturity))
+    across = np.asarray(model.is_across_contracts(maturity))
+    dupire_vol = surface.dupire_vol(strike, np.where(across, model.maturities[0], maturity))
     columns = {
         "maturity": maturity,
         "strike": strike,
@@ -76,7 +89,7 @@ def grid(
         "forward": forward,
         "discount": surface.discount(maturity),
         "implied_vol": vol,
-        "dupire_vol": surface.dupire_vol(strike, maturity),
+        "dupire_vol": np.where(across, np.nan, dupire_vol),
         "density": surface.density(strike, maturity),
         "call_price": surface.price(strike, maturity, True),
         "put_price": surface.price(strike, maturity, False),
@@ -116,42 +129,71 @@ def _axis(**axes: object) -> tuple[str, Floats]:
     if len(given) > 1:
         raise InputError(f"a grid has one axis besides maturity, but got {' and '.join(given)}")
     name, values = given.popitem() if given else ("deltas", _USUAL_DELTAS)
+    if name == "deltas" and isinstance(values, str | list | tuple):
+        each = [values] if isinstance(values, str) else values
+        values = [(delta_named(one) or one) if isinstance(one, str) else one for one in each]
     points = _checked_list(name, values)
     if "moneyness" in name and points.min() > 10:
         raise InputError(f"{name} starts at {points.min():g}: write 90% as 0.9, or give strikes")
     return name, points
 
 
-def _d1(log_k: Floats, vol: Floats, maturity: Floats) -> Floats:
-    total_vol = vol * np.sqrt(maturity)
-    return total_vol / 2 - log_k / total_vol
+def delta_named(text: str) -> float | None:
+    """As in 25P or ATM."""
+    label = parse_label(text)
+    if label is None or label.is_bare or label.kind not in (ATM, OPTION):
+        return None
+    return _FIFTY if label.kind == ATM else label.delta
+
+
+def delta_rule(model: Model, maturity: Floats) -> DeltaRule:
+    growth = 1.0 if model.contracts else model.forward(maturity) / model.spot
+    foreign_discount = np.asarray(growth * model.discount(maturity))
+    return (model.deltas or DeltaConventions()).rule(maturity, foreign_discount)
 
 
 def _strikes_at_deltas(
-    surface: Surface, maturity: Floats, forward: Floats, delta: Floats
+    surface: Surface, maturity: Floats, forward: Floats, delta: Floats, rule: DeltaRule
 ) -> Floats:
-    """On a smile without arbitrage d1 falls as the strike rises, so each has one root."""
+    """On a smile without arbitrage d1 and d2 fall as the strike rises, so each has one root."""
     from scipy.optimize import elementwise
-    from scipy.special import ndtri
 
-    def gap(log_k: Floats, maturity: Floats, forward: Floats, target: Floats) -> Floats:
-        log_k = np.clip(np.nan_to_num(log_k), -_MOST_LOG_MONEYNESS, _MOST_LOG_MONEYNESS)
+    def total_vol(log_k: Floats, maturity: Floats, forward: Floats) -> Floats:
         vol = np.asarray(surface.implied_vol(forward * np.exp(log_k), maturity))
-        return _d1(log_k, vol, maturity) - target
+        return vol * np.sqrt(maturity)
 
-    target = np.sign(delta) * ndtri(np.abs(delta))
-    deviation = model_of(surface).deviations_at(maturity)
-    flat, fixed = deviation * (deviation / 2 - target), (maturity, forward, target)
-    ends = flat - deviation / 2, flat + deviation / 2
-    bracket = elementwise.bracket_root(gap, *ends, args=fixed, maxiter=20).bracket
-    root = elementwise.find_root(gap, bracket, args=fixed, tolerances={"xatol": 1e-14})
-    if not (found := np.abs(root.f_x) < 1e-6).all():
+    def gap(
+        log_k: Floats, maturity: Floats, forward: Floats, delta: Floats, *fields: Any
+    ) -> Floats:
+        log_k = np.clip(np.nan_to_num(log_k), -_MOST_LOG_MONEYNESS, _MOST_LOG_MONEYNESS)
+        own, rule = (
+            total_vol(log_k, maturity, forward),
+            DeltaRule(fields[0], *map(np.bool_, fields[1:])),
+        )
+        return np.asarray((rule.log_moneyness(delta, own) - log_k) / own)
+
+    deviation, fixed = model_of(surface).deviations_at(maturity), (maturity, forward, delta, *rule)
+    with np.errstate(invalid="ignore"):
+        flat = np.nan_to_num(rule.log_moneyness(delta, deviation), posinf=0, neginf=0)
+        ends = flat - deviation / 2, flat + deviation / 2
+        bracket = elementwise.bracket_root(gap, *ends, args=fixed, maxiter=20).bracket
+        root = elementwise.find_root(gap, bracket, args=fixed, tolerances={"xatol": 1e-14})
+    found, log_k = np.abs(root.f_x) < 1e-6, np.nan_to_num(root.x)
+    if model_of(surface).deltas:
+        reach = rule.reach(delta, total_vol(log_k, maturity, forward))
+        if (beyond := np.abs(delta) >= reach).any():
+            first = beyond.argmax()
+            raise InputError(
+                f"no strike has a delta of {delta[first]:g} at maturity {maturity[first]:g}: in "
+                f"the quotes' conventions its size stays below {reach[first]:.3f}"
+            )
+    if not found.all():
         first = np.argmin(found)
         raise InputError(
             f"no strike was found with a delta of {delta[first]:g} at maturity "
             f"{maturity[first]:g}: ask for one nearer the money"
         )
-    return np.asarray(forward * np.exp(root.x))
+    return np.asarray(forward * np.exp(log_k))
 
 
 def surface_of(source: object) -> Surface:

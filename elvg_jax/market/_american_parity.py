@@ -12,9 +12,9 @@ from elvg_jax.market._forwards import Given, Settled, settled_curves
 from elvg_jax.market._parity import Pairs
 from elvg_jax.model.surface._curves import Dividends
 from elvg_jax.pricing._american import american_prices
+from elvg_jax.special._fixed_point import fixed_point
 
 _FEWEST_PAIRS, _MOST_PAIRS, _LEAST_TIME_VALUE = 3, 20, 0.35  # the last as a share of the best
-_MAX_ROUNDS, _MEMORY = 30, 5
 _SETTLED, _WORTH_A_NOTE = 1e-6, 2e-4  # changes of a log forward or log discount
 
 
@@ -32,7 +32,7 @@ def without_premia(pairs: list[Pairs], curves: Curves, dividends: Dividends) -> 
     """A call and a put share their European vol, which the one out of the money tells best."""
     term = np.repeat(np.arange(len(pairs)), [len(own.strike) for own in pairs])
     joined = Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
-    call = joined.strike >= curves.spot
+    call = joined.strike >= curves.spots[term]
     cheap, dear = (options_of(curves, term, joined.strike, side) for side in (call, ~call))
     price = joined.put + call * joined.gap
     vols = european_vols(cheap, dividends, price)
@@ -47,31 +47,25 @@ def _logs(curves: Curves) -> Floats:
     return np.log(np.concatenate([[curves.spot], curves.forwards, curves.discounts]))
 
 
-def _curves_at(logs: Floats, maturities: Floats) -> Curves:
-    return Curves(float(np.exp(logs[0])), maturities, *np.exp(logs[1:]).reshape(2, -1))
+def _curves_at(logs: Floats, like: Curves) -> Curves:
+    forwards, discounts = np.exp(logs[1:]).reshape(2, -1)
+    return like._replace(spot=float(np.exp(logs[0])), forwards=forwards, discounts=discounts)
 
 
 def settled_american_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Settled:
-    """Anderson's acceleration, since plain repetition takes off only a third of a rate's error."""
+    """Plain repetition would take off only a third of a rate's error in each round."""
     best = settled_curves(maturities, given, pairs)
     if not any(len(own.strike) for own in pairs):
         return best
-    pairs = [_telling(own, best.curves.spot) for own in pairs]
-    guess, least = _logs(best.curves), np.inf
-    history: list[tuple[Floats, Floats]] = []
-    for _ in range(_MAX_ROUNDS):
-        european = without_premia(pairs, _curves_at(guess, maturities), given.schedule)
+    like = best.curves
+    pairs = list(map(_telling, pairs, like.spots))
+
+    def step(logs: Floats) -> tuple[Floats, Settled]:
+        european = without_premia(pairs, _curves_at(logs, like), given.schedule)
         settled = settled_curves(maturities, given, european)
-        answer = _logs(settled.curves)
-        if (change := np.abs(answer - guess).max()) < least:
-            best, least = settled, change
-        elif change > 2 * least:
-            history.clear()
-        if least < _SETTLED:
-            break
-        history = [*history[-_MEMORY:], (answer, answer - guess)]
-        answers, changes = np.diff(history, axis=0).transpose(1, 2, 0)
-        guess = answer - answers @ np.linalg.lstsq(changes, answer - guess, rcond=1e-6)[0]
+        return _logs(settled.curves), settled
+
+    best, least = fixed_point(step, _logs(like), _SETTLED)
     if least > _WORTH_A_NOTE:
         best.notes.append(
             f"The forwards and the early exercise premia agree only to {1e4 * least:.0f} bp: "

@@ -1,7 +1,8 @@
 """Arbitrage in the quotes themselves, whatever the model.
 
 At one forward moneyness k, undiscounted prices over the forward must be convex in k (or there is a
-butterfly) and must rise with maturity (or there is a calendar spread). All of it runs in NumPy.
+butterfly) and, on one underlying, must rise with maturity (or there is a calendar spread). All of
+it runs in NumPy.
 """
 
 import numpy as np
@@ -51,23 +52,24 @@ def _lines_below(k: Floats, puts: Floats, calls: Floats, at: Floats) -> Floats:
 
 
 def calendar_arbitrage(
-    term: Ints, k: Floats, puts: Floats, calls: Floats, butterfly: Bools
+    term: Ints, underlyings: Ints, k: Floats, puts: Floats, calls: Floats, butterfly: Bools
 ) -> Bools:
     """Which quotes are too cheap for an earlier maturity's, at the same forward moneyness k.
 
     Prices are undiscounted and in units of the forward. Quotes marked in `butterfly` are
-    already known to be too dear, so they accuse no others.
+    already known to be too dear, so they accuse no others. `underlyings` has an entry a maturity.
     """
     value = np.where(k > 1, calls, puts)
     flagged = np.zeros(len(k), bool)
     for index in range(term[-1] + 1):
-        own, later = np.flatnonzero(term == index), term > index
+        alike = underlyings[term] == underlyings[index]
+        own, later = np.flatnonzero(term == index), alike & (term > index)
         sound = own[~butterfly[own]]
         if len(sound):
             floor = _lines_below(k[sound], puts[sound], calls[sound], k[later])
             flagged[later] |= (floor > 0) & (value[later] <= floor)
 
-        earlier = (term < index) & ~butterfly & (value > 0)
+        earlier = alike & (term < index) & ~butterfly & (value > 0)
         dear = k[earlier][value[earlier] >= _chord_above(k[own], puts[own], calls[own], k[earlier])]
         flagged[own[np.abs(dear[:, None] - k[own]).argmin(axis=1)]] = True
     return flagged
@@ -98,7 +100,8 @@ def spread_arbitrage(book: Book, curves: Curves) -> tuple[Bools, Bools]:
     bids, asks = (intrinsic + black.price(np.log(k), vol * root_time) for vol in sides)
 
     butterfly, calendar = np.zeros((2, len(k)), bool)
-    later = np.zeros(0), np.zeros(0)
+    rolls = curves.rolls
+    later = nothing = np.zeros(0), np.zeros(0)
     for term in reversed(range(len(curves.maturities))):
         own = book.term == term
         offered = own & np.isfinite(asks)
@@ -106,4 +109,5 @@ def spread_arbitrage(book: Book, curves: Curves) -> tuple[Bools, Bools]:
         later = _cheapest_cover(np.append(later[0], cover[0]), np.append(later[1], cover[1]))
         butterfly[own] = bids[own] > np.interp(k[own], *cover) + _ROUNDING
         calendar[own] = bids[own] > np.interp(k[own], *later) + _ROUNDING
+        later = nothing if rolls[term] else later
     return butterfly, calendar & ~butterfly

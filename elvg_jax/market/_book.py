@@ -8,6 +8,7 @@ import numpy as np
 from elvg_jax._arrays import AnyArray, Bools, Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_DEVIATIONS, MAX_MATURITIES, MAX_TOTAL_VOL
+from elvg_jax.model.surface._curves import rolls_of
 
 # Maturities or strikes this close differ by rounding alone.
 _SAME = 1e-10
@@ -20,6 +21,21 @@ class Curves(NamedTuple):
     maturities: Floats
     forwards: Floats
     discounts: Floats
+    contracts: tuple[str, ...] = ()  # see `rolls_of`
+
+    @property
+    def rolls(self) -> Bools:
+        return rolls_of(self.contracts, len(self.maturities))
+
+    @property
+    def underlyings(self) -> Ints:
+        """A number that is the same for maturities that bound each other."""
+        return np.cumsum(self.rolls)
+
+    @property
+    def spots(self) -> Floats:
+        """The price today of each maturity's underlying."""
+        return self.forwards if self.contracts else np.full(len(self.maturities), self.spot)
 
     @property
     def log_growth(self) -> Floats:
@@ -27,7 +43,17 @@ class Curves(NamedTuple):
         return np.diff(np.log(self.forwards), prepend=np.log(self.spot))
 
     def only(self, terms: Ints) -> "Curves":
-        return Curves(self.spot, *(field[terms] for field in self[1:]))
+        levels = self.maturities[terms], self.forwards[terms], self.discounts[terms]
+        if not self.contracts:
+            return Curves(self.spot, *levels)
+        return curves_of_futures(*levels, tuple(self.contracts[term] for term in terms))
+
+
+def curves_of_futures(
+    maturities: Floats, prices: Floats, discounts: Floats, contracts: tuple[str, ...]
+) -> Curves:
+    """The first future stands as the spot."""
+    return Curves(float(prices[0]), maturities, prices, discounts, contracts)
 
 
 class Book(NamedTuple):

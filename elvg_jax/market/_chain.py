@@ -138,7 +138,7 @@ def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Conventi
     log_k = np.log(chain.strike / curves.forwards[chain.term])
     root_time = np.sqrt(curves.maturities[chain.term])
     # What makes an American option a poor guide is its exercise value, which the spot sets.
-    above = chain.strike >= curves.spot if convention.american else log_k >= 0
+    above = chain.strike >= curves.spots[chain.term] if convention.american else log_k >= 0
     call = np.where(np.isnan(chain.call), above, chain.call == 1)
     valued = _valued(chain, call, curves, kind == "bid and ask vols")
     faults = _faults(chain, valued, kind) | out_of_range(log_k, valued.vols[1] * root_time)

@@ -17,8 +17,8 @@ _CLEAR_OF_EXERCISE = 1.0001  # any low vol gives the exercise value, to within r
 
 
 def options_of(curves: Curves, term: Ints, strike: Floats, call: Bools) -> Vanillas:
-    own = curves.only(term)
-    return Vanillas(np.full(len(term), own.spot), strike, *own[1:], call)
+    levels = curves.maturities[term], curves.forwards[term], curves.discounts[term]
+    return Vanillas(curves.spots[term], strike, *levels, call)
 
 
 def european_prices(options: Vanillas, vols: Floats) -> Floats:
@@ -82,7 +82,7 @@ class Convention(NamedTuple):
 
     def borrow_rates(self, curves: Curves) -> Floats:
         """The continuous yield that each forward implies, on top of the dividends."""
-        carry = self.dividends.carry(curves.spot, curves.forwards, curves.maturities)
+        carry = self.dividends.carry(curves.spots, curves.forwards, curves.maturities)
         return np.asarray(-np.log(curves.discounts) / curves.maturities - carry)
 
     def premia(self, book: Book, curves: Curves) -> tuple[Floats, Floats]:

@@ -24,6 +24,8 @@ US, CRYPTO = "XNYS", "crypto"
 US_INDEX = re.compile(
     r"(SPX|NDX|RUT|VIX|XSP|XND|MRUT|DJX|XEO|MNX|NQX|RUI|MXEA|MXEF|SPESG|NANOS|CBTX|MBTX)(W|PM?|Q)?"
 )
+# They cannot be held, so each expiry's options are on a future of its own.
+VOLATILITY_INDICES = "VIX", "VSTOXX", "V2X", "V2TX", "OVS", "OVS2", "SPIKE"
 # By exchange: its indices under their usual names, and Bloomberg's codes for its country.
 _LISTINGS = {
     US: ("GSPC", "US"),

@@ -6,7 +6,7 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax._errors import InputError
-from elvg_jax.market._book import Curves
+from elvg_jax.market._book import Curves, curves_of_futures
 from elvg_jax.market._parity import Pairs, forward_of, zero_rates
 from elvg_jax.model.surface._curves import NO_DIVIDENDS, Dividends
 
@@ -26,6 +26,7 @@ class Given(NamedTuple):
     dividend: Floats
     future: Floats  # quoted apart from the options and maybe stale, so that parity comes first
     schedule: Dividends = NO_DIVIDENDS  # `dividend` is then the yield on top of it
+    contracts: tuple[str, ...] = ()  # as in `Curves`
 
 
 class Settled(NamedTuple):
@@ -109,13 +110,69 @@ def _positive(forwards: Floats, spot: float) -> Floats:
     return forwards
 
 
-def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Settled:
-    """`pairs` has one entry a maturity, or none if the quotes are not prices."""
-    rates, discount_source = _rates(given, pairs, maturities)
-    discounts = np.exp(-rates * maturities)
-    notes = ["No rate was given, so it is taken as zero."] * (discount_source == "assumed")
+def _parity_notes(forwards: Floats, implied: Floats, doubts: Floats) -> list[str]:
+    if not (apart := np.abs(forwards - implied) > doubts).any():
+        return []
+    worst = np.abs(forwards / implied - 1)[apart].max()
+    return [
+        f"At {apart.sum()} maturities the given forward is outside what put-call parity "
+        f"allows, by up to {1e4 * worst:.0f} bp. Without it, parity would be used."
+    ]
 
-    forwards, spot = given.forward, given.spot
+
+def _no_level() -> InputError:
+    return InputError(
+        "it has no forwards, no calls and puts to imply them from, and no spot column: "
+        "give --spot or spot="
+    )
+
+
+def _of_futures(
+    maturities: Floats, given: Given, pairs: list[Pairs], rates: Floats
+) -> tuple[Curves, list[str], list[str]]:
+    """Also the forwards' sources, and notes. All the expiries on a contract tell its one price."""
+    names, discounts = np.array(given.contracts), np.exp(-rates * maturities)
+    alike = ((names[:, None] == names) & (names != "")) | np.eye(len(names), dtype=bool)
+
+    def pooled(levels: Floats, weights: Floats | float = 1.0) -> Floats:
+        shares = alike * np.where(levels > 0, weights, 0.0)
+        totals = shares.sum(axis=1)
+        return np.asarray(shares @ np.nan_to_num(levels) / np.where(totals > 0, totals, np.nan))
+
+    implied, doubts = _implied_forwards(pairs, discounts)
+    notes = _parity_notes(given.forward, implied, doubts)
+    implied, future = pooled(implied, doubts**-2), pooled(given.future)
+    # A future's quote may be stale, and a spot may be none of their prices.
+    quoted = np.where(future > 0, future, given.spot)
+    is_borne_out = np.abs(quoted - implied) < np.fmin.reduce(np.where(alike, doubts, np.nan), 1) / 2
+    candidates = [given.forward, np.where(is_borne_out, quoted, np.nan), implied, future]
+    present = [levels > 0 for levels in candidates]
+    sources = np.select(present, ["given", "future", "parity", "future"], "interpolated")
+    prices = np.select(present, candidates, np.nan)
+    if np.isnan(prices).all():
+        if np.isnan(given.spot):
+            raise _no_level()
+        prices = np.full(len(names), given.spot)
+        sources = np.full(len(names), "future" if alike.all() and names[0] else "assumed")
+    sources = np.where(np.isnan(prices) & (pooled(prices) > 0), "future", sources)
+    prices = _filled(np.where(prices > 0, prices, pooled(prices)), maturities)
+    if abs(given.spot / prices[0] - 1) > _STALE_SPOT:
+        notes.append(
+            f"The first future's price, {prices[0]:.6g}, stands as the spot in place of "
+            f"{given.spot:.6g}."
+        )
+    notes += ["A future pays no dividend, so that is not used."] * bool(
+        np.isfinite(given.dividend).any()
+    )
+    curves = curves_of_futures(maturities, prices, discounts, given.contracts)
+    return curves, sources.tolist(), notes
+
+
+def _of_spot(
+    maturities: Floats, given: Given, pairs: list[Pairs], rates: Floats
+) -> tuple[Curves, list[str], list[str]]:
+    """Likewise, for one underlying."""
+    forwards, spot, discounts, notes = given.forward, given.spot, np.exp(-rates * maturities), []
     if np.isfinite(given.dividend).any() and np.isnan(forwards).all():
         forwards = _forwards_from(
             spot, given, rates - _filled(given.dividend, maturities), maturities
@@ -123,12 +180,7 @@ def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Sett
     if np.isfinite(given.dividend).any() and np.isnan(spot):
         notes.append("The dividend is not used, since it needs a spot.")
     implied, doubts = _implied_forwards(pairs, discounts)
-    if (apart := np.abs(forwards - implied) > doubts).any():
-        worst = np.abs(forwards / implied - 1)[apart].max()
-        notes.append(
-            f"At {apart.sum()} maturities the given forward is outside what put-call parity "
-            f"allows, by up to {1e4 * worst:.0f} bp. Without it, parity would be used."
-        )
+    notes += _parity_notes(forwards, implied, doubts)
     candidates = [forwards, implied, given.future]
     present = [levels > 0 for levels in candidates]
     sources = np.select(present, ["given", "parity", "future"], "interpolated")
@@ -142,10 +194,7 @@ def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Sett
         forwards = np.where(known, forwards, _positive(kept * whole - owed, spot))
         notes += _spot_notes(given, Curves(spot, maturities, whole, discounts))
     elif np.isnan(spot):
-        raise InputError(
-            "it has no forwards, no calls and puts to imply them from, and no spot column: "
-            "give --spot or spot="
-        )
+        raise _no_level()
     else:
         forwards = _forwards_from(spot, given, rates, maturities)
         sources, what = (
@@ -153,7 +202,16 @@ def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Sett
             "borrow rate" if len(given.schedule.time) else "dividend",
         )
         notes.append(f"No {what} was given, so it is taken as zero.")
-    curves = Curves(spot, maturities, forwards, discounts)
-    if not all(np.all((levels > 0) & (levels < np.inf)) for levels in curves):
+    return Curves(spot, maturities, forwards, discounts), sources.tolist(), notes
+
+
+def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Settled:
+    """`pairs` has one entry a maturity, or none if the quotes are not prices."""
+    rates, discount_source = _rates(given, pairs, maturities)
+    assumed = ["No rate was given, so it is taken as zero."] * (discount_source == "assumed")
+    curves, sources, notes = (_of_futures if given.contracts else _of_spot)(
+        maturities, given, pairs, rates
+    )
+    if not all(np.all((levels > 0) & (levels < np.inf)) for levels in curves[:4]):
         raise InputError("its forwards or rates are out of all proportion: check their columns")
-    return Settled(curves, sources.tolist(), discount_source, notes, pairs)
+    return Settled(curves, sources, discount_source, assumed + notes, pairs)

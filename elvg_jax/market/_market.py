@@ -15,6 +15,7 @@ from elvg_jax._dates import DAYS_A_YEAR, has_time
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._chain import UNUSED_SIDE, Kind
 from elvg_jax.market._convention import Convention
+from elvg_jax.market._delta_quotes import DeltaQuotes
 from elvg_jax.market._exchanges import Calendar, calendar_of
 from elvg_jax.model.surface._dates import MINUTE, MINUTES_A_DAY, Dates
 
@@ -23,6 +24,8 @@ _SOURCES = {
     "given": "as given",
     "parity": "from put-call parity",
     "future": "from each expiry's underlying price",
+    "points": "from forward points",
+    "deltas": "from the strikes and their deltas",
     "interpolated": "between those of other expiries",
     "assumed": "assumed",
 }
@@ -83,6 +86,7 @@ class Market:
     kind: Kind = "vols"
     convention: Convention = field(default=Convention())
     origin: Origin = field(default=Origin())
+    deltas: DeltaQuotes | None = None  # if so, the book holds their pillars
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -129,7 +133,7 @@ class Market:
             "maturity": curves.maturities,
             "forward": curves.forwards,
             "discount": curves.discounts,
-            "borrow": self.convention.borrow_rates(curves),
+            "borrow": self.convention.borrow_rates(curves) * (np.nan if curves.contracts else 1),
             "premium": premium,
             "premium_vol": premium_vol,
         }

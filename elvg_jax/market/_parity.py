@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elvg_jax._arrays import Bools, Floats, Ints
+from elvg_jax.market._book import Curves
 from elvg_jax.market._chain import Chain
 
 # The pairs nearest the money are the freshest, so they start the fit and set its noise level.
@@ -143,13 +144,13 @@ def zero_rates(pairs: list[Pairs], maturities: Floats) -> Floats | None:
     return rates
 
 
-def misses_of(pairs: list[Pairs], forwards: Floats, discounts: Floats) -> list[Floats]:
+def misses_of(pairs: list[Pairs], curves: Curves) -> list[Floats]:
     """How far each pair is from parity on these curves, in doubts."""
-    terms = zip(pairs, forwards, discounts, strict=True)
+    terms = zip(pairs, curves.forwards, curves.discounts, strict=True)
     return [(own.gap - d * (forward - own.strike)) / own.doubt for own, forward, d in terms]
 
 
-def misfit(pairs: list[Pairs], forwards: Floats, discounts: Floats) -> float:
+def misfit(pairs: list[Pairs], curves: Curves) -> float:
     """About the mean square of those, in which a wild one counts little. NaN with no pairs."""
-    misses = np.concatenate(misses_of(pairs, forwards, discounts)) if pairs else np.zeros(0)
+    misses = np.concatenate(misses_of(pairs, curves)) if pairs else np.zeros(0)
     return float(np.mean(np.log1p(np.square(misses)))) if len(misses) else np.nan

@@ -1,19 +1,23 @@
 """`Quotes`: the public face of a `Market`."""
 
 import datetime as dt
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elvg_jax._arrays import Floats, as_flags, as_floats
+from elvg_jax._arrays import Floats, Ints, as_flags, as_floats, require
 from elvg_jax._dates import checked_moment
 from elvg_jax._errors import InputError, warn_of
 from elvg_jax._text import counted, maturities_text
 from elvg_jax.market._book import Curves, terms_of
+from elvg_jax.market._delta_quotes import ATM, DeltaQuotes, by_maturity, checked_wings
 from elvg_jax.market._market import Dropped, Market, Origin, dropped_rows
 from elvg_jax.market._vol_table import Rows, Vols, check_rows, merged_vols, rate_warnings
+from elvg_jax.model.surface._deltas import AT_THE_MONEY, CHOICES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +25,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quotes:
-    """One quote a maturity and strike. Get them from `read_quotes` or `Quotes.from_vols`."""
+    """One quote a maturity and strike. Get them from `read_quotes`, or from arrays."""
 
     _market: Market
 
@@ -56,23 +60,80 @@ class Quotes:
         columns = {name: as_floats(name, value) for name, value in given.items()}
         columns["call"] = np.array(np.nan) if call is None else as_flags("call", call).astype(float)
         rows = Rows(*_same_length(columns))
-        check_rows(rows, lambda name, row: f"{name}[{row}]" if columns[name].ndim else name)
+        check_rows(rows, partial(_place, columns))
 
         term, maturities = terms_of(rows.maturity)
-        first = np.unique(term, return_index=True)[1]
-        rates, spot = rows.rate[first], float(rows.spot[0])
-        forwards = spot * np.exp((rates - rows.dividend[first]) * maturities)
-        curves = Curves(spot, maturities, forwards, np.exp(-rates * maturities))
         book, curves, reasons, notes = merged_vols(
-            Vols(term, rows.strike, rows.call, rows.vol), curves
+            Vols(term, rows.strike, rows.call, rows.vol), _curves_of(rows, term, maturities)
         )
         dropped = dropped_rows(reasons, range(len(term)), rows.maturity, rows.strike, rows.call)
-        doubts = *rate_warnings("rate", rows.rate), *rate_warnings("dividend", rows.dividend)
-        warn_of(doubts)
-        origin = Origin(
-            start=None if date is None else checked_moment("date", date), warnings=doubts
-        )
-        return cls(Market(book, curves, dropped, (*doubts, *notes), origin=origin))
+        origin = _origin_of(rows, date)
+        return cls(Market(book, curves, dropped, (*origin.warnings, *notes), origin=origin))
+
+    @classmethod
+    def from_deltas(
+        cls,
+        maturity: ArrayLike,
+        atm: ArrayLike,
+        risk_reversals: Mapping[float, ArrayLike],
+        butterflies: Mapping[float, ArrayLike],
+        spot: float,
+        rate: ArrayLike = 0.0,
+        dividend: ArrayLike = 0.0,
+        *,
+        delta: str | Sequence[str] = "spot",
+        premium_adjusted: bool | Sequence[bool] = False,
+        atm_type: str | Sequence[str] = "delta_neutral",
+        butterfly: str | Sequence[str] = "smile",
+        date: str | dt.date | None = None,
+    ) -> Self:
+        """Quotes from vols by delta, as in FX. See docs/fx.md.
+
+        Every argument but the spot and the date has one entry a maturity, or one for all.
+
+        Args:
+            maturity: In years, in any order.
+            atm: The vols at the money, as decimals.
+            risk_reversals: The call's vol less the put's, by delta: `{0.25: ..., 0.1: ...}`.
+            butterflies: At the same deltas. Where both are NaN, that delta is not quoted.
+            spot: Units of the domestic currency for one of the foreign.
+            rate: The domestic zero rate, continuous.
+            dividend: The foreign one.
+            delta: `"spot"` or `"forward"`.
+            premium_adjusted: Whether the premium, paid in the foreign currency, is taken off it.
+            atm_type: `"delta_neutral"` or `"forward"`.
+            butterfly: `"smile"` is the mean of the call's and the put's vols, less that at the
+                money. `"market"` is the market strangle, which the surface reprices.
+            date: As in `from_vols`.
+        """
+        wings = checked_wings(risk_reversals, butterflies)
+        given = {"maturity": maturity, "atm": atm, "spot": spot, "rate": rate, "dividend": dividend}
+        given |= {name: quotes for name, (*_, quotes) in wings.items()}
+        columns = {name: as_floats(name, value) for name, value in given.items()}
+        years, vols, spots, rates, yields, *rest = _same_length(columns, "a maturity")
+        rows = Rows(years, np.ones(len(years)), vols, spots, rates, yields, np.nan * years)
+        check_rows(rows, lambda name, row: _place(columns, name.replace("vol", "atm"), row))
+        term, maturities = terms_of(years)
+        if len(maturities) < len(years):
+            twice = maturities[np.bincount(term).argmax()]
+            raise InputError(f"maturity {twice:g} is given twice: give one entry a maturity")
+
+        kind, size = np.array([(ATM, AT_THE_MONEY), *(wing[:2] for wing in wings.values())]).T
+        quoted = np.array([vols, *rest])
+        unquoted = np.array([np.isnan(quoted[size == own]).all(axis=0) for own in size])
+        for name, own, absent in zip(wings, quoted[1:], unquoted[1:], strict=True):
+            rule = "give a decimal, or NaN for both the risk reversal and the butterfly"
+            require(name, own, (np.abs(own) < 1) | absent, rule)
+        which, entry = np.nonzero(~unquoted)
+        fields = term[entry], kind[which].astype(int), size[which], quoted[which, entry]
+
+        given = dict(zip(CHOICES, (delta, premium_adjusted, atm_type, butterfly), strict=True))
+        each = {name: by_maturity(name, own, len(years)) for name, own in given.items()}
+        choices = {name: [own[row] for row in np.argsort(term)] for name, own in each.items()}
+        deltas = DeltaQuotes.of((*fields, np.zeros(len(entry))), maturities, choices)
+        curves = _curves_of(rows, term, maturities)
+        book, origin = deltas.book(curves), _origin_of(rows, date, deltas.warnings(curves))
+        return cls(Market(book, curves, notes=origin.warnings, origin=origin, deltas=deltas))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -90,6 +151,13 @@ class Quotes:
     def american(self) -> bool:
         """Whether the options are taken to be American. The vols are European either way."""
         return self._market.convention.american
+
+    @property
+    def futures(self) -> bool:
+        """Whether the options are taken to be on futures, so that only those on one contract
+        bound each other.
+        """
+        return bool(self._market.curves.contracts)
 
     def expiries(self) -> "pd.DataFrame":
         """A row a maturity: `maturity`, `forward`, `discount`, `borrow`, `premium`, `premium_vol`.
@@ -124,11 +192,29 @@ def market_of(quotes: object) -> Market:
     return quotes._market  # noqa: SLF001
 
 
-def _same_length(columns: dict[str, Floats]) -> list[Floats]:
+def _place(columns: dict[str, Floats], name: str, row: int) -> str:
+    return f"{name}[{row}]" if columns[name].ndim else name
+
+
+def _curves_of(rows: Rows, term: Ints, maturities: Floats) -> Curves:
+    first = np.unique(term, return_index=True)[1]
+    rates, spot = rows.rate[first], float(rows.spot[0])
+    forwards = spot * np.exp((rates - rows.dividend[first]) * maturities)
+    return Curves(spot, maturities, forwards, np.exp(-rates * maturities))
+
+
+def _origin_of(rows: Rows, date: object, others: Sequence[str] = ()) -> Origin:
+    """It also gives the warnings, on behalf of its caller."""
+    doubts = *rate_warnings("rate", rows.rate), *rate_warnings("dividend", rows.dividend), *others
+    warn_of(doubts, depth=2)
+    return Origin(start=None if date is None else checked_moment("date", date), warnings=doubts)
+
+
+def _same_length(columns: dict[str, Floats], each: str = "a quote") -> list[Floats]:
     shapes = {name: column.shape for name, column in columns.items() if column.ndim}
     if len(set(shapes.values())) > 1:
         sizes = ", ".join(f"{name} has {'×'.join(map(str, s))}" for name, s in shapes.items())
-        raise InputError(f"lengths differ ({sizes}): give one entry a quote, or a single number")
+        raise InputError(f"lengths differ ({sizes}): give one entry {each}, or a single number")
     shape = next(iter(shapes.values()), (1,))
     if 0 in shape:
         raise InputError(f"there are no quotes: {', '.join(shapes)} are empty")

@@ -53,6 +53,11 @@ def calibrate(
     require_few_strikes(book, curves, MAX_STRIKES)
     if not isinstance(solver, str) or solver not in _SOLVERS:
         raise InputError(f"solver is {solver!r}: it must be 'system' or 'least_squares'")
+    if curves.rolls.any():
+        raise InputError(
+            "the paper's method has one underlying, and these expiries are on different futures: "
+            "use the default method, or read them with --no-futures or futures=False"
+        )
     slopes = checked_slopes(wing_slopes, curves)
     _check_drift(curves)
     smiles = _smiles(book, curves)

@@ -72,7 +72,7 @@ class PaperCalibration:
         scale = (2 * curves.spot**2 / clock)[:, None]
         rows = zip(terms.variances * scale, terms.knot_count, strict=True)
         parameters = Parameters(
-            *curves,
+            *curves[:4],
             np.split(book.strike, np.cumsum(terms.knot_count)[:-1]),
             [row[:count] for row, count in rows],
             terms.wing_slopes * scale / curves.spot,

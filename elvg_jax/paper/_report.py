@@ -104,7 +104,7 @@ def step_reports(book: Book, curves: Curves, steps: Sequence[FittedTerm]) -> lis
         model_vols(steps) - book.vol,
         np.concatenate([step.missed for step in steps]),
         butterfly,
-        calendar_arbitrage(book.term, k, puts, calls, butterfly),
+        calendar_arbitrage(book.term, curves.underlyings, k, puts, calls, butterfly),
         np.concatenate(list(map(_overshot, steps, [None, *steps]))),
         np.zeros_like(butterfly),
     )

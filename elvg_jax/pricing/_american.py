@@ -272,7 +272,8 @@ def american_price(model: Model, strike: AnyArray, maturity: AnyArray, call: Any
     """At the surface's own implied vols. The arguments broadcast."""
     curves = model.forward(maturity), model.discount(maturity)
     vol = model.query("implied_vol", strike, maturity)
-    fields = model.spot, strike, maturity - model.today, *curves, call, vol
+    underlying = curves[0] if model.contracts else model.spot
+    fields = underlying, strike, maturity - model.today, *curves, call, vol
     module = array_module(fields)
     *arrays, vols = module.broadcast_arrays(*fields)
     options = Vanillas(*(array.ravel() for array in arrays))

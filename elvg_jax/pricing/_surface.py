@@ -133,6 +133,14 @@ class Surface:
         return self._model.carry
 
     @property
+    def contracts(self) -> tuple[str, ...]:
+        """The future that each maturity is on, with "" for one of its own that has no name.
+
+        It is empty unless the options are on futures.
+        """
+        return self._model.contracts
+
+    @property
     def date(self) -> dt.datetime | None:
         """When it was quoted, on the exchange's wall clock. Midnight stands for no time."""
         return self._model.dates.start if self._model.dates else None
@@ -200,14 +208,15 @@ class Surface:
     def dupire_vol(self, strike: Numbers, maturity: Numbers) -> Array:
         """The local vol of dS / S under which a diffusion has this surface's prices.
 
-        It jumps at the surface's maturities, and there it is the limit from before.
+        It jumps at the surface's maturities, and there it is the limit from before. There is none
+        between the expiries of different futures.
         """
         strike, maturity, _ = _checked_for_vols(strike, maturity)
         return as_result(self._model.dupire_vol(strike, maturity))
 
     def forward(self, maturity: Numbers) -> Array:
         """It drops on ex-dates. Otherwise it is log-linear between maturities, and keeps the last
-        one's rate of carry after them.
+        one's rate of carry after them, or the last future's price.
         """
         return as_result(self._model.forward(_checked_coordinate("maturity", maturity)))
 
@@ -224,6 +233,7 @@ class Surface:
             parts = [maturities_text(maturities.tolist()), f"spot {float(spot):g}"]
         parts += [counted(sum(self._model.counts), "knot")]
         parts += [counted(len(self._model.drops), "dividend")] * bool(self._model.drops)
+        parts += [counted(1 + self._model.rolls.sum(), "future")] * bool(self.contracts)
         parts += [f"quoted {moment_text(self.date)}"] * bool(self.date)
         if clock := self._model.clock:
             parts += [f"calendar {clock.sessions.name}"] if clock.sessions else []

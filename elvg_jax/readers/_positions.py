@@ -9,14 +9,15 @@ from jax import Array
 from elvg_jax._arrays import Bools, Floats
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_POSITIONS, MAX_YEARS
+from elvg_jax.market._book import Curves
 from elvg_jax.market._exchanges import CRYPTO, WEEKDAYS, calendar_of
 from elvg_jax.market._market import Market
-from elvg_jax.pricing._surface import Surface
+from elvg_jax.pricing._surface import Surface, model_of
 from elvg_jax.readers._durations import years_in
 from elvg_jax.readers._options import Options
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.cells import _dates as dates
-from elvg_jax.readers.cells._symbols import Symbol, parse_symbol
+from elvg_jax.readers.cells._symbols import Symbol, is_future, parse_symbol
 from elvg_jax.readers.formats._grid import Grid, Verdict
 from elvg_jax.readers.formats._sources import only_grid, opened
 from elvg_jax.readers.layouts._columns import Choice, Column, mostly
@@ -33,7 +34,7 @@ _DIRECTIONS = {
     **dict.fromkeys(["long", "buy", "bought", "l", "b"], 1.0),
     **dict.fromkeys(["short", "sell", "sold", "s"], -1.0),
 }
-_READ = {"strike", "symbol", "type", "is_call", "is_put", "size", "underlying", *TERMS}
+_READ = {"strike", "symbol", "type", "is_call", "is_put", "size", "underlying", "contract", *TERMS}
 _LARGEST = 1e15
 
 
@@ -46,13 +47,24 @@ class Positions(NamedTuple):
     quantity: Floats  # in units of the underlying; negative if short
     notes: tuple[str, ...]
 
+    def prices(self, surface: Surface) -> Array:
+        return surface.price(self.strike, self.maturity, self.call)
+
     def value(self, surface: Surface) -> Array:
-        return surface.price(self.strike, self.maturity, self.call) @ self.quantity
+        return self.prices(surface) @ self.quantity
 
     def notes_on(self, surface: Surface) -> tuple[str, ...]:
-        later = int(np.sum(self.maturity > float(surface.maturities[-1])))
-        beyond = f"Positions that expire after the last quotes, on extrapolated vols: {later}."
-        return self.notes + (beyond,) * bool(later)
+        counts = {
+            "after the last quotes, on extrapolated vols": self.maturity
+            > float(surface.maturities[-1]),
+            "on no quoted future, at interpolated prices": model_of(surface).is_interpolated(
+                self.maturity
+            ),
+        }
+        more = (
+            f"Positions that expire {how}: {own.sum()}." for how, own in counts.items() if own.any()
+        )
+        return *self.notes, *more
 
 
 def _judged(rows: list[list[str]]) -> Verdict:
@@ -152,9 +164,28 @@ def _strikes(reader: TableReader, symbols: list[Symbol | None]) -> Floats:
     return strike
 
 
-def _require_one_underlying(reader: TableReader, symbols: list[Symbol | None], quoted: str) -> None:
-    names = {family_of(symbol.root) for symbol in symbols if symbol}
+def _drop_other_futures(reader: TableReader, maturity: Floats, curves: Curves) -> None:
+    """A row that names its future must expire where the surface is on that one."""
+    meaning = "contract" if reader.has("contract") else "underlying"
+    names, contracts = np.array(reader.parsed(meaning, str.upper)), np.array(curves.contracts)
+    later = np.searchsorted(curves.maturities, maturity * (1 - 1e-9)).clip(max=len(contracts) - 1)
+    is_quoted = np.isclose(maturity, curves.maturities[later], rtol=1e-9, atol=0)
+    is_across = curves.rolls[later] | ((maturity > curves.maturities[-1]) & curves.rolls.any())
+    is_other = (names != contracts[later]) | (is_across & ~is_quoted)
+    is_named = np.isin(names, contracts) | reader.parsed(meaning, is_future)
+    reader.drop(is_named & is_other & (names != ""), "has no quotes for that expiry", meaning)
+
+
+def _require_one_underlying(
+    reader: TableReader, symbols: list[Symbol | None], market: Market
+) -> None:
+    names, quoted = (
+        {family_of(symbol.root) for symbol in symbols if symbol},
+        market.origin.underlying,
+    )
     names = (names or {family_of(cell.upper()) for cell in reader.cells("underlying")}) - {""}
+    if any(market.curves.contracts):
+        names = {name for name in names - {*market.curves.contracts} if not is_future(name)}
     if len(names) > 1:
         listed = ", ".join(name[:20] for name in sorted(names)[:12])
         raise InputError(f"it has options on {len(names)} underlyings ({listed}): split it")
@@ -168,11 +199,13 @@ def _positions(reader: TableReader, quoted: Market) -> Positions:
         raise InputError(f"it has {len(reader.alive)} rows, and must have 1 to {MAX_POSITIONS}")
     reader.drop(reader.table.misshapen, "has more cells than the header")
     symbols = reader.parsed("symbol", parse_symbol)
-    _require_one_underlying(reader, symbols, quoted.origin.underlying)
+    _require_one_underlying(reader, symbols, quoted)
     call = types_of(reader, symbols)
     reader.drop(np.isnan(call), "no type says whether it is a call or a put")
     strike, maturity = _strikes(reader, symbols), _maturities(reader, symbols, quoted)
     reader.drop(maturity > MAX_YEARS, f"it is over {MAX_YEARS:g} years away")
+    if any(quoted.curves.contracts):
+        _drop_other_futures(reader, maturity, quoted.curves)
     quantity = _quantities(reader)
     if reader.reasons:
         row, others = min(reader.reasons), len(reader.reasons) - 1

@@ -17,7 +17,7 @@ from elvg_jax.readers.layouts._vocabulary import STRIKES, VALUES, says_percent
 
 T = TypeVar("T")
 
-_LEVELS = ("spot", "underlying_price", "forward", "discount", "rate", "dividend")
+_LEVELS = ("spot", "underlying_price", "forward", "forward_points", "discount", "rate", "dividend")
 _NUMERIC = (*STRIKES, *VALUES, *_LEVELS, "maturity", "days")
 _SAMPLE = 300
 
@@ -108,12 +108,13 @@ class TableReader:
             row = self._largest[1]
             raise InputError(f"no row is usable. On {self.place(row)}, {self.reasons[row]}")
 
-    def main_fault(self, share: float) -> str | None:
+    def main_fault(self, share: float, most_rows: int = 2) -> str | None:
         """A sentence, if one fault took over this share of the rows that were wanted."""
         count, row = self._largest
-        if count <= max(share * (count + self.alive.sum()), 2):
+        if count <= max(share * (count + self.alive.sum()), most_rows):
             return None
-        return f"{count} rows are left out, such as {self.place(row)}: {self.reasons[row]}"
+        which = f"{count} rows are left out, such as" if count > 1 else "One is left out, on"
+        return f"{which} {self.place(row)}: {self.reasons[row]}"
 
     def place(self, row: int) -> str:
         return f"{self.table.label_word} {self.table.labels[row]}"

@@ -4,6 +4,9 @@
 
 JAX gives the first factor, with σ² and the solved prices taken as independent. `PullBack` takes it
 through the calibration to the quotes.
+
+With market strangles the smile's butterflies b follow from the quotes q, by making the strangles'
+errors R zero. Then the derivative in q is that of V - λ·R, with the λ that leaves none in b.
 """
 
 from collections.abc import Callable
@@ -15,18 +18,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from elvg_jax._arrays import Floats, is_traced, scalar_result
-from elvg_jax._errors import InputError
+from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax._limits import MAX_TABLE_ENTRIES
 from elvg_jax.calibration._adjoint import PullBack, Weights
-from elvg_jax.calibration._fit import Fit, calibration_of
+from elvg_jax.calibration._diagnosis import strangle_warnings
+from elvg_jax.calibration._fit import Calibration, Fit, calibration_of
+from elvg_jax.market._delta_quotes import DeltaQuotes
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._queries import Solved
 from elvg_jax.pricing._surface import Surface, model_of
+from elvg_jax.special._fixed_point import fixed_point
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Value: TypeAlias = Callable[[Surface], ArrayLike]
+
+_NOTHING_LEFT, _TOO_MUCH_LEFT = 1e-9, 1e-6  # in b, as a share of the largest sensitivity
 
 
 class KnotJacobian(NamedTuple):
@@ -47,16 +55,59 @@ def _gradient(function: Callable[..., Array], *arguments: Any) -> Any:
     return jax.tree.map(lambda leaf: require_finite(np.asarray(leaf)), pull_back(weights))
 
 
-def _weights(model: Model, value: Value) -> Weights:
+def _weights(model: Model, value: Value, by_strike: bool = False) -> Weights:
     """With σ² and the solved prices taken as independent."""
     parameters, (curves, slices) = model.parameters, model.solution()
 
-    def valued(variances: Array, wing_slopes: Array, moving: Any) -> Array:
+    def valued(variances: Array, wing_slopes: Array, moving: Any, strikes: Any) -> Array:
         solved = Solved(curves, slices._replace(rows=slices.rows.moved_to(moving)))
         moved = parameters._replace(variances=variances, wing_slopes=wing_slopes)
+        moved = moved._replace(strikes=strikes) if by_strike else moved
         return scalar_of(value, model.with_parameters(moved, solved))
 
-    return Weights(*_gradient(valued, *parameters[-2:], slices.rows.moving))
+    strikes = parameters.strikes if by_strike else None
+    return Weights(*_gradient(valued, *parameters[-2:], slices.rows.moving, strikes))
+
+
+def _to_delta_quotes(calibration: Calibration, deltas: DeltaQuotes, value: Value) -> Floats:
+    model, curves, is_strangle = (
+        calibration.fitted.model,
+        calibration.market.curves,
+        deltas.is_strangle,
+    )
+    for warning in strangle_warnings(calibration.strangle_errors):
+        raise CalibrationError(f"{warning} So it has no Greeks to those quotes: see by_strike=True")
+    with PullBack(calibration.fitted, by_strike=True) as pull_back:
+
+        def to_smile(value: Value) -> Floats:
+            on_book = pull_back(_weights(model, value, by_strike=True))
+            return deltas.pulled_back(curves, *map(calibration.for_all, on_book))
+
+        direct = to_smile(value)
+        if not is_strangle.any():
+            return direct
+        strangles, size = deltas.strangles(curves), np.abs(direct).max() or 1.0
+
+        def step(multipliers: Floats) -> tuple[Floats, tuple[Floats, Floats]]:
+            amounts = np.tile(multipliers, 2) / strangles.scale
+            rest = direct / size - to_smile(
+                lambda surface: surface.price(*strangles.point) @ amounts
+            )
+            return multipliers + rest[is_strangle], (rest, multipliers)
+
+        (rest, multipliers), left = fixed_point(step, direct[is_strangle] / size, _NOTHING_LEFT)
+    if not left < _TOO_MUCH_LEFT:
+        raise CalibrationError(
+            "the market strangles hardly fix the smile, so it has no Greeks to them"
+        )
+    # A strangle's own vol, which is the ATM's plus its quote, sets its price and its strikes.
+    slopes = model.price_and_slope(*strangles.point)[1] - strangles.strike_slope
+    on_own_vol = multipliers * (
+        1 - strangles.in_vol(slopes * strangles.strike * strangles.legs.slope)
+    )
+    rest[is_strangle] = on_own_vol
+    np.add.at(rest, deltas.own_atm[is_strangle], on_own_vol)
+    return np.asarray(size * rest)
 
 
 def _table(maturity: Floats, strike: Floats, sensitivity: Floats) -> "pd.DataFrame":
@@ -80,17 +131,25 @@ def knot_greeks(surface: Surface, value: Value) -> "pd.DataFrame":
     return _table(maturities, strikes, _gradient(valued, parameters.variances)[0][real])
 
 
-def quote_greeks(fit: Fit, value: Value) -> "pd.DataFrame":
+def quote_greeks(fit: Fit, value: Value, *, by_strike: bool = False) -> "pd.DataFrame":
     """The derivative of `value(fit.surface)` in each quoted vol, through the calibration.
 
     The columns are `maturity`, `strike` and `sensitivity`, and the rows those of `fit.table()`.
     Sensitivities are per unit of vol: divide by 100 for a vol point. A bid and an ask move with
     their quote.
+
+    Quotes by delta have a row each instead, which the column `quote` names, as in "ATM" or "25RR".
+    Their strikes move with them, and an RR or BF has none of its own. `by_strike` gives the rows
+    of `fit.table()` for these too, with the strikes held.
     """
     calibration = calibration_of(fit)
     market, fitted = calibration.market, calibration.fitted
+    if (deltas := market.deltas) and not by_strike:
+        sensitivities = require_finite(_to_delta_quotes(calibration, deltas, value))
+        maturity, strike = market.curves.maturities[deltas.term], deltas.strikes(market.curves)
+        return _table(maturity, strike, sensitivities).assign(quote=deltas.names)
     with PullBack(fitted) as pull_back:
-        sensitivities = pull_back(_weights(fitted.model, value))
+        sensitivities = pull_back(_weights(fitted.model, value)).vols
     return _table(
         market.quote_maturities,
         market.book.strike,
@@ -116,7 +175,7 @@ def knot_jacobian(fit: Fit) -> KnotJacobian:
         )
     every, no_slopes = np.arange(real.size).reshape(real.shape), np.zeros((len(real), 2))
     with PullBack(fitted) as pull_back:
-        rows = [pull_back(Weights(1.0 * (every == knot), no_slopes)) for knot in knots]
+        rows = [pull_back(Weights(1.0 * (every == knot), no_slopes)).vols for knot in knots]
     matrix = require_finite(np.array(rows))
     variances = fitted.model.parameters.variances[real]
     singular_values = np.linalg.svd(matrix / variances[:, None], compute_uv=False)

@@ -4,8 +4,8 @@ Under a `Move` of s in the spot, r in the rates and t in time, the curves become
 
     F(T) (1 + s) exp(r T) S / F(t)    and    D(T) exp(-r T) / D(t),
 
-while either the implied vols or the local variance is held. Maturities stay counted from the
-original today, so that they name the same dates.
+while either the implied vols or the local variance is held. Futures have no carry, so their prices
+move by s alone. Maturities stay counted from the original today, so that they name the same dates.
 
 On a trading clock, time passes at its mean pace up to the next close, and the vols that are held
 are those in trading time.
@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from elvg_jax._arrays import AnyArray, array_module, as_result
+from elvg_jax._arrays import AnyArray, Floats, array_module, as_result
 from elvg_jax._errors import InputError
 from elvg_jax.model.surface._clock import Pace
 from elvg_jax.model.surface._curves import SurfaceCurves
@@ -53,8 +53,9 @@ class RoughInSpotError(Exception):
 
 @program(points=1)
 def _forward(curves: SurfaceCurves, move: Move, maturity: AnyArray) -> Array:
-    growth = (1 + move.spot) * curves.spot / curves.forward(move.time)
-    return jnp.asarray(curves.forward(maturity) * growth * jnp.exp(move.rate * maturity))
+    time, rate = (jnp.where(curves.are_futures, 0.0, own) for own in (move.time, move.rate))
+    growth = (1 + move.spot) * curves.spot / curves.forward(time)
+    return jnp.asarray(curves.forward(maturity) * growth * jnp.exp(rate * maturity))
 
 
 @program(points=1)
@@ -110,8 +111,7 @@ class _MovedModel(Model):
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> Model:
         (counts, carry, hold, smooth_only), (parameters, solved, base, move) = static, leaves
-        dated = base.drops, base.dates, base.clock
-        own = parameters, counts, carry, *dated, base.inherited_capacity, solved
+        own = parameters, counts, carry, *base.terms, base.inherited_capacity, solved
         return cls(*own, base=base, move=move, hold=hold, smooth_only=smooth_only)
 
     @property
@@ -244,21 +244,29 @@ def market_greeks(surface: Surface, value: Value, hold: Hold = "strike") -> Mark
             model's `"local_variance"` by strike. Vega adds to every implied vol.
     """
     model = concrete_model(surface, "market_greeks")
+    worth, delta, gamma, theta, rho, vega = greeks_of(
+        model, partial(scalar_of, value), hold
+    ).tolist()
+    return MarketGreeks(worth, delta, gamma, theta, rho, vega, hold)
+
+
+def greeks_of(model: Model, values: Callable[[Model], Array], hold: Hold) -> Floats:
+    """The numbers of `MarketGreeks` down the first axis, for any array of values."""
     if hold not in get_args(Hold):
         raise InputError(f"hold is {hold!r}: it must be 'strike', 'moneyness' or 'local_variance'")
 
     def holding(held: Hold, smooth_only: bool = False) -> Callable[[Move], Array]:
-        return lambda move: scalar_of(value, _moved(model, move, held, smooth_only))
+        return lambda move: values(_moved(model, move, held, smooth_only))
 
-    worth, spot = float(scalar_of(value, model)), float(model.spot)
-    require_worth(worth)
+    worth, spot = np.asarray(values(model)), float(model.spot)
+    require_worth(worth.sum())
     start = np.float64(_OFF_THE_KNOT if hold == "local_variance" else 0.0)
     try:
         smooth = partial(_slope, holding(hold, smooth_only=True), "spot")
-        delta, gamma = map(float, jax.jvp(smooth, (start,), (np.float64(1),)))
+        delta, gamma = map(np.asarray, jax.jvp(smooth, (start,), (np.float64(1),)))
     except RoughInSpotError:
         down, delta, up = (
-            float(_slope(holding(hold), "spot", start + n * _GAMMA_BUMP)) for n in (-1, 0, 1)
+            np.asarray(_slope(holding(hold), "spot", start + n * _GAMMA_BUMP)) for n in (-1, 0, 1)
         )
         gamma = (up - down) / (2 * _GAMMA_BUMP)
     others = (
@@ -266,9 +274,7 @@ def market_greeks(surface: Surface, value: Value, hold: Hold = "strike") -> Mark
         _slope(holding(hold), "rate"),
         _slope(holding("strike"), "vol"),
     )
-    greeks = require_finite(np.array([delta / spot, gamma / spot**2, *others]))
-    delta, gamma, theta, rho, vega = greeks.tolist()
-    return MarketGreeks(worth, delta, gamma, theta, rho, vega, hold)
+    return require_finite(np.array([worth, delta / spot, gamma / spot**2, *others]))
 
 
 def decay_of(model: Model, value: Value, greeks: MarketGreeks) -> float:

@@ -204,7 +204,7 @@ def fuzz(name, text, tmp_path, count, seed=0):
             result = readers.get(name, elvg.read_quotes)(path)
             if isinstance(result, elvg.Quotes):
                 numbers = [
-                    *result._market.curves,
+                    *result._market.curves[:4],
                     result._market.book.strike,
                     result._market.book.vol,
                 ]

@@ -37,7 +37,7 @@ from elvg_jax.calibration.search._problem import MAX_TRUNCATION, Equation, Probl
 from elvg_jax.calibration.search._targets import vols_of
 from elvg_jax.model.equation._coefficients import Segments
 from elvg_jax.model.equation._mesh import Mesh, MeshRule, tail_rates, used_cells
-from elvg_jax.model.equation._step import Layer, Solution, Step, layer_of, payoff_layer
+from elvg_jax.model.equation._step import Layer, Solution, Step, layer_of, payoff_layer, source_of
 from elvg_jax.runtime._blocks import chosen, interpolate, pick, row_of, scan_blocks, with_row_of
 from elvg_jax.runtime._compiler import routine
 from elvg_jax.runtime._log import log
@@ -192,7 +192,9 @@ def _fit_maturities(setup: Setup, is_fresh: Array, mesh: Mesh, fits: MaturityFit
             start = jnp.where(
                 is_fresh & (steps == 0), _like_the_last(setup, fits.log_v, index), start
             )
-        equation = Equation(own, mesh.edges, pieces, previous)
+        equation = Equation(
+            own, mesh.edges, pieces, source_of(previous, mesh.edges, own.problem.rolls)
+        )
         layer, fit = _fit_maturity(equation, start, steps, truncated)
         return layer, fit.truncation, with_row_of(fits, index, fit)
 

@@ -17,9 +17,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from elvg_jax._arrays import AnyArray, after, before
+from elvg_jax._arrays import AnyArray, after, array_module, before
 from elvg_jax.calibration.search._banded import Coupling, Tridiagonal
 from elvg_jax.model.equation._mesh import used_cells
 from elvg_jax.model.equation._series import (
@@ -62,6 +63,14 @@ class Unknowns(NamedTuple):
         """W θ: from one value an unknown to one a knot."""
         upper = jnp.minimum(self.lower + 1, self.size - 1)
         return (1 - self.weight) * pick(theta, self.lower) + self.weight * pick(theta, upper)
+
+    def on_knots(self, x: AnyArray) -> "Unknowns":
+        """With the weights for knots at x. Here the arrays have a row a maturity."""
+        xp, rows = array_module(self, x), np.arange(len(x))[:, None]
+        upper = xp.minimum(self.lower + 1, self.size[:, None] - 1)
+        below, above = (pick(x, (rows, pick(self.knot, (rows, n)))) for n in (self.lower, upper))
+        inner = (x > below) & (above > below)
+        return self._replace(weight=inner * (x - below) / xp.where(inner, above - below, 1.0))
 
     def taken_from(self, at_knots: Array) -> Array:
         """From one value a knot to one an unknown, with zeros for padding."""

@@ -141,17 +141,13 @@ def _total_vol_at_the_money(
     return jnp.exp(jnp.average(log(vols), axis=1, weights=weights)) * jnp.sqrt(problem.maturity)
 
 
-def _of_maturity_before(values: Array, today: float) -> Array:
-    return jnp.append(today, values[:-1])[:, None]
-
-
 def level_prior(problem: Problem, scale: Array, bid_vols: Array, ask_vols: Array) -> Prior:
     """For all maturities. `scale` is a rough total vol of each, which weighs the quotes."""
     total_vol = _total_vol_at_the_money(problem, scale, bid_vols, ask_vols)
-    vol, forward = total_vol[:, None], _of_maturity_before(problem.forward, 1.0)
-    time_share = 1 - _of_maturity_before(problem.maturity, 0.0) / problem.maturity[:, None]
+    vol, forward = total_vol[:, None], problem.of_source(problem.forward, 1.0)[:, None]
+    time_share = 1 - (problem.of_source(problem.maturity, 0.0) / problem.maturity)[:, None]
     least = _LEVEL_LEAST_FORWARD_VARIANCE * jnp.where(time_share > 0, time_share, 1.0)
-    share = 1 - (_of_maturity_before(total_vol, 0.0) / vol) ** 2
+    share = 1 - (problem.of_source(total_vol, 0.0)[:, None] / vol) ** 2
     share = jnp.minimum(least * (1 + jnp.logaddexp(0.0, 4 * (share / least - 1)) / 4), 1 - 1e-8)
 
     log_x, distance = log(problem.knots / forward), jnp.abs(problem.knots - forward)

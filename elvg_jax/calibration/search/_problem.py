@@ -12,7 +12,7 @@ Arrays are padded. They have a row a maturity, and inside one maturity's fit the
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -50,11 +50,16 @@ class Problem(ABC):
     forward: AnyArray  # f, in units of x
     x: AnyArray  # [quote], padded with the last
     quote_count: AnyArray
+    rolls: AnyArray  # whether it is on another future than the one before, and so starts afresh
     wing_slopes: AnyArray  # of v in x, or NaN to leave them to the prior
     knots: AnyArray  # x, padded with the last
     knot_count: AnyArray  # zero in a row of padding
     unknowns: Unknowns  # of the least-squares search
     quoted: Unknowns | None  # of Newton's method, one a quote. None where no fit is exact
+
+    def of_source(self, values: Array, today: float) -> Array:
+        """Each step's value at its start: that of the maturity before, or else `today`."""
+        return jnp.where(self.rolls, today, jnp.append(today, values[:-1]))
 
     @abstractmethod
     def set_up(self, vols: Sequence[Array]) -> "Setup":
@@ -63,6 +68,13 @@ class Problem(ABC):
     @abstractmethod
     def loss(self, equation: "Equation") -> "Loss":
         """For one maturity."""
+
+    @abstractmethod
+    def stretched(self, factors: Array) -> "Problem":
+        """With each quote's strike, and what is placed by it, times its factor: [maturity, quote].
+
+        It is for derivatives at factors of one, so nothing changes its order.
+        """
 
 
 class Setup(NamedTuple):
@@ -89,6 +101,20 @@ class Setup(NamedTuple):
         prior, log_prices, targets = moving
         return self._replace(prior=prior, log_prices=log_prices, targets=targets)
 
+    @property
+    def places(self) -> tuple[Array, Array, list[Array]]:
+        """What it follows besides as the strikes move."""
+        problem = self.problem
+        weights = [own.weight for own in (problem.unknowns, problem.quoted) if own is not None]
+        return self.x, problem.knots, weights
+
+    def placed_at(self, places: tuple[Array, Array, list[Array]]) -> "Setup":
+        (x, knots, weights), problem = places, self.problem
+        unknowns = problem.unknowns._replace(weight=weights[0])
+        quoted = problem.quoted and problem.quoted._replace(weight=weights[-1])
+        problem = replace(problem, knots=knots, unknowns=unknowns, quoted=quoted)
+        return self._replace(problem=problem, x=x)
+
     def segments(self, log_v: Array) -> Segments:
         """One maturity's v."""
         knots, count = self.problem.knots, jnp.maximum(self.problem.knot_count, 1)
@@ -102,7 +128,7 @@ class Setup(NamedTuple):
 
     def variances(self, log_v: Array) -> tuple[Array, Array]:
         """Every maturity's σ² = 2 v / Δ and its wing slopes, in units of x."""
-        clock = mean_clock(self.problem.maturity, self.drift)
+        clock = mean_clock(self.problem.maturity, self.drift, self.problem.rolls)
         factor = 2 / jnp.where(self.problem.knot_count > 0, clock, 1.0)[:, None]
         return jnp.exp(log_v) * factor, self.prior.wing_slopes * factor
 

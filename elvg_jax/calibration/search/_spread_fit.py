@@ -12,7 +12,7 @@ The loss's points are the quotes, then the ceilings, then padding. Every knot is
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -107,6 +107,14 @@ class SpreadProblem(Problem):
     def loss(self, equation: Equation) -> Loss:
         return SpreadLoss(self, equation)
 
+    def stretched(self, factors: Array) -> Problem:
+        # The rungs that lie on a maturity's outer quotes go with them.
+        ends = jnp.log(self.x[:, [0, -1]] / self.forward[:, None]).ravel()
+        gaps = jnp.abs(self.ladder[0][:, None] - ends[None])
+        moves = pick(jnp.log(factors[:, [0, -1]]).ravel(), gaps.argmin(axis=1))
+        ladder = self.ladder + jnp.where(gaps.min(axis=1) < 1e-12, moves, 0.0)[None]
+        return replace(self, x=self.x * factors, ladder=ladder)
+
     def _ceilings(self, bid_vols: Array, ask_vols: Array) -> tuple[Array, Array, Array]:
         """Their x, the highest vols that later quotes at that moneyness allow, and which exist."""
         log_k, at = log(self.x / self.forward[:, None]), self.ladder
@@ -115,12 +123,14 @@ class SpreadProblem(Problem):
         variances = jax.vmap(jnp.interp)(at, log_k, vols**2 * maturity)
         binds = (at > log_k[:, :1] - 1e-9) & (at < log_k[:, -1:] + 1e-9) & live
 
-        def lower(later: Array, own: Array) -> tuple[Array, Array]:
-            return jnp.where(own < later, own, later), later
+        def lower(later: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+            own, rolls = given
+            return jnp.where(rolls, _FAR_OVER, jnp.where(own < later, own, later)), later
 
         bounds = jnp.stack([variances, variances * maturity**-_ROOM], axis=1)
         bounds = jnp.where(binds[:, None], bounds, _FAR_OVER)
-        _, least = lax.scan(lower, jnp.full_like(bounds[0], _FAR_OVER), bounds, reverse=True)
+        none = jnp.full_like(bounds[0], _FAR_OVER)
+        _, least = lax.scan(lower, none, (bounds, self.rolls), reverse=True)
         beyond_own = (at < log_k[:, :1]) | (at > log_k[:, -1:])
         allowed = jnp.where(beyond_own, least[:, 1] * maturity**_ROOM, least[:, 0])
 

@@ -11,12 +11,12 @@ which counts only above the price that a later quote allows. The loss's points a
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray
 from elvg_jax.calibration.search._banded import Coupling, Curvature, Tridiagonal, symmetric
@@ -59,13 +59,13 @@ class TableProblem(Problem):
     def set_up(self, vols: Sequence[Array]) -> Setup:
         (mids,), x, maturity, forward = vols, self.x, self.maturity, self.forward
         earlier = Smile(
-            jnp.append(0.0, maturity[:-1]),
-            jnp.append(1.0, forward[:-1]),
+            self.of_source(maturity, 0.0),
+            self.of_source(forward, 1.0),
             jnp.roll(x, 1, axis=0),
             jnp.roll(mids, 1, axis=0),
         )
         later = Smile(
-            jnp.append(maturity[1:] * (self.knot_count[1:] > 0), 0.0),
+            jnp.append(maturity[1:] * ((self.knot_count > 0) & ~self.rolls)[1:], 0.0),
             *(jnp.roll(field, -1, axis=0) for field in (forward, x, mids)),
         )
         prior = jax.vmap(smile_prior)(self, self.quoted, mids, earlier, later)
@@ -103,21 +103,33 @@ class TableProblem(Problem):
     def loss(self, equation: Equation) -> Loss:
         return ClosestLoss(self, equation)
 
+    def stretched(self, factors: Array) -> Problem:
+        rows, slots = jnp.indices(self.knots.shape)
+        slots = jnp.minimum(slots, jnp.maximum(self.knot_count[:, None], 1) - 1)
+        own = rows, pick(self.unknowns.lower, (rows, slots))
+        has_aim = (pick(self.unknowns.knot, own) == slots) & (pick(self.role, own) != NO_ROLE)
+        knots = self.knots * jnp.where(has_aim, pick(factors.ravel(), pick(self.aim, own)), 1.0)
+        unknowns, quoted = self.unknowns.on_knots(knots), self.quoted.on_knots(knots)
+        return replace(self, x=self.x * factors, knots=knots, unknowns=unknowns, quoted=quoted)
+
 
 class ClosestLoss(Loss):
     """Where Newton's method is to follow, it gives up smoothness to come near a root.
 
-    Under ceilings it keeps its floor. A lower one would make them hard walls, whose push is lost
-    in rounding, with the Greeks.
+    With more unknowns than quotes it keeps its floor. A lower one would make the quotes and the
+    ceilings hard walls, whose push is lost in rounding, with the Greeks.
     """
 
     least_damping, rough_gain, last_gain = 1e-2, 1e-2, 1e-9
 
     def __init__(self, problem: TableProblem, equation: Equation) -> None:
         self.problem, self.setup, self.pieces = problem, equation.setup, equation.pieces
-        near_root, has_ceilings = self.setup.may_be_exact, (problem.role == CEILING).any()
-        self.floor = jnp.where(near_root & ~has_ceilings, _FLOOR_NEAR_ROOT, _NOISE_FLOOR)
-        self.polished_gain = jnp.where(has_ceilings, _POLISHED_GAIN, self.last_gain)
+        near_root, has_freedom = (
+            self.setup.may_be_exact,
+            problem.unknowns.size > problem.quote_count,
+        )
+        self.floor = jnp.where(near_root & ~has_freedom, _FLOOR_NEAR_ROOT, _NOISE_FLOOR)
+        self.polished_gain = jnp.where(has_freedom, _POLISHED_GAIN, self.last_gain)
         x, total_vol = self.setup.x, self.setup.prior.total_vol
         wander = problem.wander * jnp.where(near_root, _LOOSER_NEAR_ROOT, 1.0)
         self.roughness = _random_walk(problem.unknowns, jnp.diff(jnp.log(x)) / total_vol, wander)
@@ -132,8 +144,10 @@ class ClosestLoss(Loss):
         return self.problem.unknowns.taken_from(log_v - self.setup.prior.log_v)
 
     def log_prices(self, layer: Layer) -> Array:
-        cell = self.problem.unknowns.cell_before(self.pieces)
-        return jnp.log(pick(layer.edge_value, cell)) - pick(layer.depth, cell + 1)
+        cell, x = self.problem.unknowns.cell_before(self.pieces), self.setup.x
+        # The cells stay where they are if a knot moves off its edge.
+        shift = pick(layer.edge_slope, cell) * (x - lax.stop_gradient(x))
+        return jnp.log(pick(layer.edge_value, cell) + shift) - pick(layer.depth, cell + 1)
 
     def value(self, theta: Array, log_prices: Array) -> Array:
         noise = self._noise(self._errors(log_prices)[0])

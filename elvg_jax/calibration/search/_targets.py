@@ -25,7 +25,7 @@ class Targets(NamedTuple):
 
 
 class Smile(NamedTuple):
-    """A neighbouring maturity, as quoted. Before the first and after the last, its time is zero."""
+    """A neighbouring maturity, as quoted. Where its underlying has none, its time is zero."""
 
     maturity: Array
     forward: Array

@@ -23,6 +23,7 @@ from elvg_jax.export.pictures._figures import (
 )
 from elvg_jax.export.pictures._subject import Subject
 from elvg_jax.model.surface._clock import TradingClock
+from elvg_jax.model.surface._model import across_contracts
 from elvg_jax.pricing._surface import Surface, model_of
 
 _DEVIATIONS, _TIMES = np.linspace(-3, 3, 61), 50
@@ -62,6 +63,7 @@ def term_structure(subject: Subject) -> Figure:
     quoted = variances[np.searchsorted(times, maturities)]
     forward = np.sqrt(np.diff(quoted, prepend=0.0).clip(0) / np.diff(maturities, prepend=0.0))
     days, labels = DAYS_A_YEAR * maturities, subject.labels
+    forward = np.where(model.is_across_contracts(maturities), np.nan, forward)
     steps = {"line": {"color": FORWARD, "width": 1.5, "shape": "vh"}, "text": [labels[0], *labels]}
     data = [
         line(
@@ -122,6 +124,8 @@ def implied_vol(subject: Subject) -> Figure:
 def local_vol(subject: Subject) -> Figure:
     """The pace of a trading clock would stripe it, so that is left to the term structure."""
     model = model_of(subject.surface)
+    if model.rolls.any():
+        raise across_contracts("local vol")
     even = Surface(replace(model, clock=None)) if model.clock else subject.surface
     title = "Local vol (Dupire)" + ", with the clock evened out" * bool(model.clock)
     return _landscape(even, subject.maturities, title, even.dupire_vol)

@@ -37,13 +37,15 @@ def write_report(fit: Fit | PaperFit, account: Account, path: PathLike) -> None:
     if isinstance(fit, PaperFit):
         account = with_stand_in(account, subject.surface, "drawn")
     title = f"Fit of {account.market.origin.name or 'the quotes'}"
-    parts = verdict(account, title), *_pictures(subject.labels), *tables(account, subject.labels)
+    names = [name for name in PICTURES if name != "local_vol" or not account.model.rolls.any()]
+    pictures = _pictures(names, subject.labels)
+    parts = verdict(account, title), *pictures, *tables(account, subject.labels)
     body = tag("main", *parts)
     page = Template(_asset("page.html")).substitute(
         title=html_of(tag("title", title)),
         style=_asset("page.css"),
         body=html_of(body),
-        figures=_figures_json(library, subject),
+        figures=_figures_json(library, names, subject),
         plotly=library.offline.get_plotlyjs(),
         script=_asset("page.js"),
     )
@@ -54,7 +56,7 @@ def _asset(name: str) -> str:
     return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
-def _pictures(labels: list[str]) -> list[Element]:
+def _pictures(shown: list[str], labels: list[str]) -> list[Element]:
     expiries = (tag("option", label, value=str(term)) for term, label in enumerate(labels))
     expiry = tag(
         "nav",
@@ -66,7 +68,7 @@ def _pictures(labels: list[str]) -> list[Element]:
     views = tag("option", "in 3D", value="surface"), tag("option", "as maps", value="heatmap")
     view = tag("nav", tag("label", "Surfaces", for_="view"), tag("select", *views, id="view"))
     sections = {"expiry": [expiry], "": [], "view": [view]}
-    for (control, _), names in groupby(PICTURES, lambda name: PICTURES[name][1:]):
+    for (control, _), names in groupby(shown, lambda name: PICTURES[name][1:]):
         places = (tag("div", id=name, **{"data-control": control}) for name in names)
         sections[control].append(tag("div", *places, class_="pictures"))
     return [
@@ -82,10 +84,10 @@ def _shortened(value: object) -> object:
     return value
 
 
-def _figures_json(library: Any, subject: Subject) -> str:
+def _figures_json(library: Any, names: list[str], subject: Subject) -> str:
     figures = {}
-    for name, drawing in PICTURES.items():
-        data, layout = drawing.draw(subject)
+    for name in names:
+        data, layout = PICTURES[name].draw(subject)
         data = [{key: _shortened(value) for key, value in trace.items()} for trace in data]
         figures[name] = library.graph_objects.Figure(data, layout).to_dict()
     return library.io.json.to_json_plotly(figures).replace("<", "\\u003c")

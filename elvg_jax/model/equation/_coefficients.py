@@ -35,13 +35,17 @@ def drift_of(forward: Array) -> Drift:
     return Drift(jnp.concatenate([jnp.ones(1), forward[:-1]]) / forward, forward)
 
 
-def mean_clock(maturities: Array, drift: Drift) -> Array:
-    """Δ = (1 - exp(-μ δ)) / μ, the mean of each step's exponential time."""
+def mean_clock(maturities: Array, drift: Drift, rolls: Array | bool = False) -> Array:
+    """Δ = (1 - exp(-μ δ)) / μ, the mean of each step's exponential time.
+
+    A step that `rolls` to another future starts from the payoff, and so from today.
+    """
     growth = -jnp.log(drift.b0)
     small = jnp.abs(growth) < 1e-4
     safe = jnp.where(small, 1.0, growth)
     series = 1 - growth / 2 + growth**2 / 6 - growth**3 / 24
-    return jnp.diff(maturities, prepend=0.0) * jnp.where(small, series, -jnp.expm1(-safe) / safe)
+    years = jnp.where(rolls, maturities, jnp.diff(maturities, prepend=0.0))
+    return years * jnp.where(small, series, -jnp.expm1(-safe) / safe)
 
 
 def local_rates(x: Array, v: Array, b0: Array, b1: Array) -> tuple[Array, Array]:

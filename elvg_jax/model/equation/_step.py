@@ -42,7 +42,15 @@ from elvg_jax.model.equation._sweep import (
     transfer_of,
 )
 from elvg_jax.model.equation._wing import Wing
-from elvg_jax.runtime._blocks import map_blocks, pick, row, scan_blocks, side_by_side, with_row
+from elvg_jax.runtime._blocks import (
+    chosen,
+    map_blocks,
+    pick,
+    row,
+    scan_blocks,
+    side_by_side,
+    with_row,
+)
 from elvg_jax.runtime._log import log
 
 
@@ -120,6 +128,11 @@ def payoff_layer(edges: Array) -> Layer:
         zero,
         zero,
     )
+
+
+def source_of(previous: Layer, edges: Array, rolls: Array) -> Layer:
+    """The maturity before, or the payoff if the step `rolls` to another future."""
+    return chosen(rolls, payoff_layer(edges), previous)
 
 
 def fall_across(cells: Cells, drift: Drift) -> Array:

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray
 from elvg_jax.model.equation._coefficients import local_rates
-from elvg_jax.runtime._blocks import chosen, pick, row_of
+from elvg_jax.runtime._blocks import chosen, pick, row, row_of
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
@@ -70,7 +70,8 @@ class Tails(NamedTuple):
 
     own: Tail
     forwards: Array
-    heaviest: Array  # [maturity, node]: which maturity, of those up to this one
+    heaviest: Array  # [maturity, node]: which maturity, of those up to this one on its underlying
+    rolls: Array  # whether it is on another future than the one before
 
 
 def tail_of(wing: Wing, log_value: Array, rate: Array, previous: Tail) -> Tail:
@@ -93,7 +94,7 @@ def _first_node(own: Tail, forwards: Array) -> Array:
     return own.wing.start[0] / jnp.max(forwards)
 
 
-def tails_of(own: Tail, forwards: Array, count: Array) -> Tails:
+def tails_of(own: Tail, forwards: Array, rolls: Array, count: Array) -> Tails:
     """Maturities past `count` are padding."""
     frozen = lax.stop_gradient((own, forwards))
     k = _first_node(*frozen) * np.exp(_SPACING * np.arange(_NODES))
@@ -101,11 +102,12 @@ def tails_of(own: Tail, forwards: Array, count: Array) -> Tails:
     def compare(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         tail, forward = row_of(frozen, index)
         log_call, _ = _log_call(tail, forward, k)
-        leads = (log_call > state[0])[None] & (np.arange(len(forwards))[:, None] >= index)
-        return jnp.maximum(state[0], log_call), jnp.where(leads, index, state[1])
+        most = jnp.where(afresh := row(rolls, index), -jnp.inf, state[0])
+        leads = ((log_call > most) | afresh)[None] & (np.arange(len(forwards))[:, None] >= index)
+        return jnp.maximum(most, log_call), jnp.where(leads, index, state[1])
 
     start = jnp.full(_NODES, -jnp.inf, float), jnp.zeros((len(forwards), _NODES), int)
-    return Tails(own, forwards, lax.fori_loop(0, count, compare, start)[1])
+    return Tails(own, forwards, lax.fori_loop(0, count, compare, start)[1], rolls)
 
 
 def read_tail(tails: Tails, index: Array, x: Array) -> tuple[Array, Array, Array]:
@@ -120,7 +122,8 @@ def read_tail(tails: Tails, index: Array, x: Array) -> tuple[Array, Array, Array
     node = jnp.log(k / _first_node(*tails[:2])) / _SPACING
     node = jnp.clip(node, 0, _NODES - 2).astype(int)
     heaviest = (pick(tails.heaviest, (index, node + side)) for side in range(2))
-    rivals = jnp.stack([index, jnp.maximum(index - 1, 0), *heaviest])
+    earlier = jnp.where(pick(tails.rolls, index), index, jnp.maximum(index - 1, 0))
+    rivals = jnp.stack([index, earlier, *heaviest])
     log_calls, _ = _log_call(*lax.stop_gradient((*of(rivals), k[None])))
     best, most = index, log_calls[0]
     for rival, log_call in zip(rivals[1:], log_calls[1:], strict=True):

@@ -18,7 +18,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from jax import lax
 
-from elvg_jax._arrays import AnyArray, Floats, array_module
+from elvg_jax._arrays import AnyArray, Bools, Floats, array_module
 from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax.model.surface._dates import CLOSED, DAY, MINUTE, SESSION, Dates, Sessions, Stretches
 from elvg_jax.model.surface._time_rules import AtTheMoney
@@ -103,7 +103,9 @@ class Timetable(NamedTuple):
         lengths = xp.append(xp.maximum(xp.diff(edges), 1e-12), 1.0)
         return Polyline(edges, xp.append(0.0, gains.cumsum()[:-1]), gains / lengths)
 
-    def steps(self, maturities: AnyArray, variances: AnyArray) -> tuple[Steps, AnyArray]:
+    def steps(
+        self, maturities: AnyArray, variances: AnyArray, rolls: AnyArray
+    ) -> tuple[Steps, AnyArray]:
         """Also the step of each event. `variances` are the total ones at the money."""
         xp = array_module(self, maturities, variances)
         times = xp.append(0.0, maturities)
@@ -112,11 +114,11 @@ class Timetable(NamedTuple):
         rises = xp.diff(xp.append(0.0, variances)) - holds @ self.variances
         sizes = xp.diff(self.sizes_at(times), axis=0)
         unknowns = np.zeros(len(maturities)) if self.unknown is None else holds @ self.unknown
-        return Steps(times[:-1], maturities, sizes, rises, unknowns), step
+        return Steps(times[:-1], maturities, sizes, rises, unknowns, rolls), step
 
-    def completed(self, maturities: AnyArray, variances: AnyArray) -> "Timetable":
+    def completed(self, maturities: AnyArray, variances: AnyArray, rolls: AnyArray) -> "Timetable":
         """With what the variances say of its free weights and unknown events."""
-        found, (steps, step) = self, self.steps(maturities, variances)
+        found, (steps, step) = self, self.steps(maturities, variances, rolls)
         if self.free is not None:
             found = found._replace(weights=estimated_weights(steps, self.weights, self.free))
         if self.unknown is not None:
@@ -162,7 +164,7 @@ class Pace(NamedTuple):
 def pace_of(timetable: Timetable, maturities: AnyArray, atm: AtTheMoney) -> Pace:
     """The maturities are padded with the last."""
     xp, variances = array_module(timetable, maturities, atm), atm.total_vol**2
-    timetable = timetable.completed(maturities, variances)
+    timetable = timetable.completed(maturities, variances, atm.rolls)
     weights = by_kind(timetable.weights)
     trading = Polyline(timetable.edges, timetable.sizes @ weights, timetable.slopes @ weights)
     times, levels = xp.append(0.0, maturities), xp.append(0.0, variances)
@@ -172,7 +174,7 @@ def pace_of(timetable: Timetable, maturities: AnyArray, atm: AtTheMoney) -> Pace
 
     # Events that ask for more than their step's variance get less.
     asked = xp.diff(timetable.events(timetable.variances).at(times)[0])
-    granted = rises / xp.maximum(rises, asked / MOST_FOR_EVENTS)
+    granted = (xp.diff(levels) > 0) * rises / xp.maximum(rises, asked / MOST_FOR_EVENTS)
     step = count_below(maturities, timetable.event_edges.mean(axis=1))
     events = timetable.events(timetable.variances * pick(xp.append(granted, 1.0), step))
     totals = events.at(times)[0]
@@ -223,9 +225,9 @@ class TradingClock:
             return ClockReport(None, None, None, self.events)
         return ClockReport(self.sessions.name, self.closed.value, self.night.value, self.events)
 
-    def held_at(self, maturities: Floats, variances: Floats) -> "TradingClock":
+    def held_at(self, maturities: Floats, variances: Floats, rolls: Bools) -> "TradingClock":
         """With the values that it takes on the surface that has these variances at the money."""
-        found = self.timetable.completed(maturities, variances)
+        found = self.timetable.completed(maturities, variances, rolls)
         closed, night = (
             own._replace(value=float(value)) if own.source == "estimated" else own
             for own, value in zip(self.weights, found.weights, strict=True)

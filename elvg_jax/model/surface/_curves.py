@@ -6,13 +6,17 @@ ex-date the underlying goes from S to
     S (1 - proportional) - cash,
 
 and an option that expires at that moment sees the drop. The functions take NumPy's arrays or JAX's.
+
+Options on futures have a contract for each maturity, whose price is that forward. The spot is then
+the first contract's price, and the last one's holds after the last maturity.
 """
 
+from itertools import pairwise
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from elvg_jax._arrays import AnyArray, Floats, array_module
+from elvg_jax._arrays import AnyArray, Bools, Floats, array_module
 from elvg_jax._errors import InputError
 from elvg_jax.runtime._blocks import bucket, count_below, pick
 from elvg_jax.runtime._programs import on_host
@@ -29,6 +33,17 @@ def checked_carry(carry: object) -> Carry:
     if carry not in ("clock", "forward"):
         raise InputError(f"carry is {carry!r}: it must be 'clock' or 'forward'")
     return "clock" if carry == "clock" else "forward"
+
+
+def rolls_of(contracts: tuple[str, ...], count: int) -> Bools:
+    """Which maturities are on another future than the one before, and so are not bounded by it.
+
+    There are no contracts unless the options are on futures. One with no name has one maturity.
+    """
+    rolls = np.zeros(count, bool)
+    if contracts:
+        rolls[1:] = [not name or name != earlier for earlier, name in pairwise(contracts)]
+    return rolls
 
 
 def curve_at(
@@ -133,13 +148,15 @@ class SurfaceCurves(NamedTuple):
     forwards: AnyArray
     discounts: AnyArray
     shares: Dividends | None  # of the forward
+    are_futures: AnyArray
 
     def forward(self, maturity: AnyArray) -> AnyArray:
         """As `curve_at`, but for the drops."""
-        spot, maturities, forwards, _, shares = self
-        if shares is None:
-            return curve_at(spot, maturities, forwards, maturity)
+        spot, maturities, forwards, _, shares, are_futures = self
         xp = array_module(self, maturity)
+        if shares is None:
+            held = xp.where(are_futures & (maturity > maturities[-1]), maturities[-1], maturity)
+            return curve_at(spot, maturities, forwards, held)
         kept = xp.cumprod(xp.append(1.0, 1 - shares.cash - shares.proportional))
 
         def kept_at(time: AnyArray) -> AnyArray:

@@ -21,9 +21,11 @@ from elvg_jax.model.surface._curves import (
     SurfaceCurves,
     discount_at,
     forward_at,
+    rolls_of,
     shares_of,
 )
 from elvg_jax.model.surface._dates import Dates
+from elvg_jax.model.surface._deltas import DeltaConventions
 from elvg_jax.model.surface._parameters import (
     Knots,
     Parameters,
@@ -34,11 +36,22 @@ from elvg_jax.model.surface._parameters import (
 from elvg_jax.model.surface._queries import Quantity, Solved, query
 from elvg_jax.model.surface._slices import Slices, solve_in_enough_room, solve_slices
 from elvg_jax.model.surface._time_rules import at_the_money
-from elvg_jax.runtime._blocks import padded_rows
+from elvg_jax.runtime._blocks import count_below, padded_rows, pick
 from elvg_jax.runtime._programs import on_host, program
 
 # The room for cells when the knots are tracers, so that nobody can count what they need.
 _TRACED_CELLS = 4096
+ONLY_INTERPOLATED = (
+    "Expiries on different futures do not bound each other. Between them, prices are an "
+    "interpolation and no more."
+)
+
+
+def across_contracts(missing: str) -> InputError:
+    return InputError(
+        f"there is no {missing}: the expiries are on different futures, and no one process has "
+        "all their prices. Read one future's options, with --underlying or --expiry"
+    )
 
 
 @program(points=3)
@@ -63,6 +76,8 @@ class Model:
     drops: tuple[Drop, ...] = ()
     dates: Dates | None = None
     clock: TradingClock | None = None
+    contracts: tuple[str, ...] = ()  # see `rolls_of`
+    deltas: DeltaConventions | None = None  # of quotes by delta
     inherited_capacity: int | None = None
     presolved: Solved | None = None  # traced knots are otherwise solved at every query
     prepaced: Pace | None = None  # likewise
@@ -71,12 +86,21 @@ class Model:
         """Dates that no clock needs are left behind. Else each day's surface would compile a
         user's `jit` anew, and those of several days could not be stacked.
         """
-        dated = self.dates if self.clock else None, self.clock
-        return self.parameters, (self.counts, self.carry, self.drops, *dated, self.traced_capacity)
+        terms = self.drops, self.dates if self.clock else None, *self.terms[2:]
+        return self.parameters, (self.counts, self.carry, *terms, self.traced_capacity)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[AnyArray]) -> "Model":
         return cls(Parameters(*leaves), *static)
+
+    @property
+    def terms(self) -> tuple[Any, ...]:
+        """The fields after `carry` that no move of the knots or the market changes."""
+        return self.drops, self.dates, self.clock, self.contracts, self.deltas
+
+    @property
+    def rolls(self) -> Bools:
+        return rolls_of(self.contracts, len(self.counts))
 
     @property
     def spot(self) -> AnyArray:
@@ -106,10 +130,12 @@ class Model:
         (spot, *curves), rows = self.parameters[:4], maturity_bucket(len(self.counts))
         shares = shares_of(self.drops).padded() if self.drops else None
         maturities, forwards, discounts = (padded_rows(curve, rows) for curve in curves)
-        return SurfaceCurves(spot, maturities, forwards, discounts, shares)
+        return SurfaceCurves(
+            spot, maturities, forwards, discounts, shares, np.bool_(bool(self.contracts))
+        )
 
     def knots(self) -> Knots:
-        return padded_knots(self.parameters, self.counts, self.carry)
+        return padded_knots(self.parameters, self.counts, self.carry, self.rolls)
 
     def dividends(self) -> Dividends:
         """In cash again, and counted from today."""
@@ -135,7 +161,30 @@ class Model:
         point, clock = (strike, maturity, call), self.time if self.clock else None
         return query(quantity, self.solution(), self.maturities, point, clock)
 
+    def price_and_slope(
+        self, strike: Floats, maturity: Floats, call: Bools
+    ) -> tuple[Floats, Floats]:
+        """On the host. The slope is in the strike."""
+        price, pull_back = jax.vjp(lambda own: self.query("price", own, maturity, call), strike)
+        return np.asarray(price), np.asarray(pull_back(np.ones(len(strike)))[0])
+
+    def is_across_contracts(self, maturity: AnyArray) -> AnyArray:
+        """Whether it lies between the expiries of two futures, or after those of several."""
+        rolls = self.rolls
+        return pick(np.append(rolls, rolls.any()), count_below(self.maturities, maturity))
+
+    def is_interpolated(self, maturity: Floats) -> Bools:
+        """Whether no one future is its underlying."""
+        return np.asarray(self.is_across_contracts(maturity)) & ~np.isin(maturity, self.maturities)
+
     def dupire_vol_in_time(self, strike: AnyArray, maturity: AnyArray) -> AnyArray:
+        if self.rolls.any():
+            across = self.is_across_contracts(maturity)
+            if is_traced(across):
+                strike = strike + jnp.where(across, jnp.nan, 0.0)
+            elif across.any():
+                years = np.asarray(maturity)[across].min()
+                raise across_contracts(f"Dupire's vol or path at {years:.4g} years")
         vol = self.query("dupire_vol", strike, maturity)
         if not is_traced(vol) and np.asarray(vol).all():
             return vol
@@ -165,7 +214,7 @@ class Model:
         if not (self.clock and self.clock.follows):
             return self.clock
         maturities, variances, _ = self._pace.variance
-        return self.clock.held_at(maturities[1:], variances[1:])
+        return self.clock.held_at(maturities[1:], variances[1:], self.knots().rolls)
 
     def deviations_at(self, maturity: Floats) -> Floats:
         """One standard deviation of the log price: vol × √maturity at the forward."""
@@ -216,7 +265,7 @@ class Model:
 
     def with_parameters(self, parameters: Parameters, solved: Solved | None = None) -> "Model":
         """The same knots with other values. If those are traced, they are solved once, here."""
-        model = Model(parameters, self.counts, self.carry, self.drops, self.dates, self.clock)
+        model = Model(parameters, self.counts, self.carry, *self.terms)
         if not is_traced(parameters):
             return model
         model = replace(model, inherited_capacity=self.traced_capacity)

@@ -10,6 +10,7 @@ from jax import Array
 
 from elvg_jax._arrays import (
     AnyArray,
+    Bools,
     Ints,
     array_module,
     as_floats,
@@ -48,6 +49,7 @@ class Knots(NamedTuple):
     variances: AnyArray
     wing_slopes: AnyArray  # of σ² in K
     counts: AnyArray  # of knots; zero in a row of padding
+    rolls: AnyArray  # see `rolls_of`
 
 
 def maturity_bucket(count: int) -> int:
@@ -70,7 +72,9 @@ def knot_columns(counts: Ints) -> Ints:
     return np.minimum(np.arange(counts.max()), counts[:, None] - 1)
 
 
-def padded_knots(parameters: Parameters, counts: tuple[int, ...], carry: Carry) -> Knots:
+def padded_knots(
+    parameters: Parameters, counts: tuple[int, ...], carry: Carry, rolls: Bools
+) -> Knots:
     """The strikes may have fewer knots than `counts`, as one scenario has beside another."""
     rows, strikes = maturity_bucket(len(counts)), parameters.strikes
     xp = array_module(strikes)
@@ -84,6 +88,7 @@ def padded_knots(parameters: Parameters, counts: tuple[int, ...], carry: Carry) 
         padded_rows(parameters.variances.T, width).T,
         parameters.wing_slopes,
         real,
+        rolls,
     )
     knots = Knots(*(padded_rows(field, rows) for field in fields))
     return knots._replace(counts=knots.counts * (np.arange(rows) < len(counts)))

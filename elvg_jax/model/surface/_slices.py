@@ -1,8 +1,9 @@
 """Solve every maturity from its knots, and read a solved maturity, a slice, at any strike.
 
 The steps run in order of maturity from the payoff, each the source of the next (the paper's
-`finDupPutI`). A slice holds each cell's series, [cell, term], and the tail beyond them. It is read
-at the forward moneyness k = K / F, in logarithms, so that far wings keep their digits.
+`finDupPutI`). One that rolls to another future starts from the payoff again. A slice holds each
+cell's series, [cell, term], and the tail beyond them. It is read at the forward moneyness
+k = K / F, in logarithms, so that far wings keep their digits.
 """
 
 from collections.abc import Sequence
@@ -27,10 +28,18 @@ from elvg_jax.model.equation._mesh import (
     follow_knots,
 )
 from elvg_jax.model.equation._series import TERMS, series_at, truncation
-from elvg_jax.model.equation._step import Layer, layer_of, payoff_layer, solve_step
+from elvg_jax.model.equation._step import Layer, layer_of, payoff_layer, solve_step, source_of
 from elvg_jax.model.equation._wing import Tail, Tails, Wing, read_tail, tail_of, tails_of
 from elvg_jax.model.surface._parameters import Knots
-from elvg_jax.runtime._blocks import largest, pick, row_of, where_wanted, with_row, with_row_of
+from elvg_jax.runtime._blocks import (
+    chosen,
+    largest,
+    pick,
+    row_of,
+    where_wanted,
+    with_row,
+    with_row_of,
+)
 from elvg_jax.runtime._compiler import routine
 from elvg_jax.runtime._log import log
 from elvg_jax.runtime._programs import program
@@ -101,6 +110,7 @@ class Slices(NamedTuple):
     edges: Array
     rows: Slice  # those of padding must not be read
     heaviest: Array  # see `Tails`
+    rolls: Array  # likewise
     cells: Array  # that are needed, which may be more than there is room for
     accurate: Array
 
@@ -128,7 +138,7 @@ def _equations(knots: Knots) -> tuple[Segments, Drift, Array]:
     """From market units to each step's v and drift, and which rows are not padding."""
     live = knots.counts > 0
     drift = drift_of(knots.forwards / knots.units)
-    clock = jnp.where(live, mean_clock(knots.maturities, drift), 1.0)
+    clock = jnp.where(live, mean_clock(knots.maturities, drift, knots.rolls), 1.0)
     units, scale = knots.units[:, None], (clock / (2 * knots.units**2))[:, None]
     segments = jax.vmap(segments_of)(
         knots.strikes / units,
@@ -141,9 +151,18 @@ def _equations(knots: Knots) -> tuple[Segments, Drift, Array]:
 
 def _slices_of(knots: Knots, drift: Drift, mesh: Mesh, rows: Slice, truncated: Array) -> Slices:
     accurate = mesh.fits & (truncated < _MAX_TRUNCATION)
-    heaviest = tails_of(rows.tail, drift.forward, jnp.sum(knots.counts > 0)).heaviest
+    tails = tails_of(rows.tail, drift.forward, knots.rolls, jnp.sum(knots.counts > 0))
     forwards = drift.forward * jnp.where(accurate, 1.0, jnp.nan)
-    return Slices(knots.maturities, forwards, mesh.edges, rows, heaviest, mesh.cells, accurate)
+    return Slices(
+        knots.maturities,
+        forwards,
+        mesh.edges,
+        rows,
+        tails.heaviest,
+        knots.rolls,
+        mesh.cells,
+        accurate,
+    )
 
 
 def _mesh(segments: Segments, drift: Drift, live: Array, capacity: int) -> Mesh:
@@ -159,8 +178,12 @@ def _solve_quickly(knots: Knots, *, capacity: int) -> Slices:
         mesh = _mesh(segments, drift, live, capacity)
 
         def advance(index: Array, state: tuple[Layer, Tail, Slice, Array]) -> Any:
+            pieces, own, rates, rolls = row_of((mesh.pieces, segments, drift, knots.rolls), index)
             previous, tail, rows, worst = state
-            pieces, own, rates = row_of((mesh.pieces, segments, drift), index)
+            previous, tail = (
+                source_of(previous, mesh.edges, rolls),
+                chosen(rolls, payoff.tail, tail),
+            )
             step = solve_step(mesh.edges, pieces, own, rates, previous)
             layer, truncated = layer_of(step.solution, rates, previous, step.used)
             solved = slice_of(layer, step.wing, tail)
@@ -187,8 +210,11 @@ def solve_slices(knots: Knots, *, capacity: int) -> Slices:
     segments, drift, live = _equations(knots)
     mesh = follow_knots(_mesh(segments, drift, live, capacity), segments, live)
 
-    def advance(previous: Slice, given: tuple[Array, Segments, Drift]) -> tuple[Slice, Array]:
-        layer, wing, _ = differentiable_step(mesh.edges, *given, previous.as_source())
+    def advance(
+        previous: Slice, given: tuple[Array, Segments, Drift, Array]
+    ) -> tuple[Slice, Array]:
+        previous = chosen(given[3], payoff_slice(mesh.edges), previous)
+        layer, wing, _ = differentiable_step(mesh.edges, *given[:3], previous.as_source())
         terms = layer.coefficients
         return slice_of(layer, wing, previous.tail), truncation(*terms[1:3], *terms[-2:])
 
@@ -196,7 +222,7 @@ def solve_slices(knots: Knots, *, capacity: int) -> Slices:
         solved = lax.cond(given[0], advance, lambda same, _: (same, 0.0), previous, given[1])
         return solved[0], solved
 
-    given = live, (mesh.pieces, segments, drift)
+    given = live, (mesh.pieces, segments, drift, knots.rolls)
     solved: tuple[Slice, Array] = lax.scan(advance_if_live, payoff_slice(mesh.edges), given)[1]
     rows, truncations = solved
     return _slices_of(knots, drift, mesh, rows, largest(truncations))
@@ -234,7 +260,7 @@ def read_slice(slices: Slices, index: Array, k: Array, tails: bool = True) -> Pr
     x = k * forward
     found = _in_cells(slices, index, x)
     if tails:
-        all_tails = Tails(slices.rows.tail, slices.forwards, slices.heaviest)
+        all_tails = Tails(slices.rows.tail, slices.forwards, slices.heaviest, slices.rolls)
         found = where_wanted(x > slices.edges[-1], partial(read_tail, all_tails, index, x), found)
     log_value, rate, convexity = found
     log_in_the_money = log_value + log(rate)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from functools import partial
 from typing import Any, get_args
 from zoneinfo import ZoneInfo
@@ -22,11 +23,12 @@ from elvg_jax._limits import (
 from elvg_jax.model.surface._clock import Event, Source, TradingClock, Weight
 from elvg_jax.model.surface._curves import Drop, checked_carry
 from elvg_jax.model.surface._dates import MINUTES_A_DAY, Dates, Hours, Sessions
+from elvg_jax.model.surface._deltas import DeltaConvention, DeltaConventions, checked_convention
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._parameters import Parameters, checked_parameters
 
 _FORMAT = "elvg_jax.surface"
-_VERSION = 3
+_VERSION = 4
 _SLICE_KEYS = ("maturity", "forward", "discount", "strikes", "variances", "wing_slopes")
 _DROP_KEYS = ("time", "cash_share", "proportional_share")
 
@@ -58,6 +60,10 @@ def _clock_document(clock: TradingClock) -> dict[str, Any]:
     }
 
 
+def _deltas_document(deltas: DeltaConventions) -> dict[str, Any]:
+    return {"until": deltas.until, "conventions": [own._asdict() for own in deltas.spans]}
+
+
 def _hours_text(hours: Hours) -> str:
     return "closed" if hours is None else "{} to {}".format(*hours)
 
@@ -69,10 +75,14 @@ def to_json(model: Model) -> str:
     for one, count in zip(slices, model.counts, strict=True):
         one.update(strikes=one["strikes"][:count], variances=one["variances"][:count])
     # The first version that can hold it, so that as many releases open it as can.
-    version = 3 if model.dates else 2 if model.drops else 1
+    has_terms = model.contracts or model.deltas
+    version = 4 if has_terms else 3 if model.dates else 2 if model.drops else 1
     document = {"format": _FORMAT, "version": version, "carry": model.carry, "spot": spot}
-    if model.dates:
-        document["dates"] = _dates_document(model.dates)
+    if version > 3:
+        document["contracts"] = list(model.contracts)
+        document["deltas"] = model.deltas and _deltas_document(model.deltas)
+    if version > 2:
+        document["dates"] = model.dates and _dates_document(model.dates)
         document["clock"] = model.held_clock and _clock_document(model.held_clock)
     if version > 1:
         document["dividends"] = [dict(zip(_DROP_KEYS, drop, strict=True)) for drop in model.drops]
@@ -184,6 +194,23 @@ def _drops(listed: Any) -> tuple[Drop, ...]:
     return tuple(map(Drop, time.tolist(), cash.tolist(), proportional.tolist()))
 
 
+def _contracts(listed: list[Any], model: Model) -> tuple[str, ...]:
+    if len(listed) not in (0, len(model.counts)) or not all(isinstance(n, str) for n in listed):
+        raise InputError("its 'contracts' must be empty, or have a name for each slice")
+    if listed and (model.carry != "forward" or model.drops):
+        raise InputError("a surface on futures must have the carry 'forward', and no dividends")
+    return tuple(listed)
+
+
+def _deltas(saved: Any) -> DeltaConventions:
+    until = as_floats("until", _field(saved, "until", "deltas", list))
+    listed = _field(saved, "conventions", "deltas", list)
+    if until.shape != (len(listed) - 1,) or not (np.diff(until, prepend=0.0) > 0).all():
+        raise InputError("its deltas must have a rising maturity for each convention but the last")
+    spans = ({key: _field(own, key, "deltas") for key in DeltaConvention._fields} for own in listed)
+    return DeltaConventions(tuple(map(checked_convention, spans)), tuple(until.tolist()))
+
+
 def from_json(content: bytes) -> Model:
     """Its knots are checked, but not yet solved."""
     try:
@@ -212,7 +239,12 @@ def from_json(content: bytes) -> Model:
     drops = _drops(_field(document, "dividends", "it")) if version > 1 else ()
     carry = checked_carry(_field(document, "carry", "it"))
     dates, clock = None, None
-    if version > 2:
+    if version == 3 or (version > 3 and _field(document, "dates", "it") is not None):
         dates, saved = _dates(_field(document, "dates", "it")), _field(document, "clock", "it")
         clock = None if saved is None else _clock(saved, dates)
-    return Model(*checked_parameters(parameters), carry, drops, dates, clock)
+    model = Model(*checked_parameters(parameters), carry, drops, dates, clock)
+    if version < 4:
+        return model
+    contracts = _contracts(_field(document, "contracts", "it", list), model)
+    deltas = _field(document, "deltas", "it")
+    return replace(model, contracts=contracts, deltas=None if deltas is None else _deltas(deltas))

@@ -7,9 +7,9 @@ With p the price over the forward, and p0 and p1 the maturities either side:
     after the last      min of p0(η) + η Black(k / η)     over  η
 
 The paper solves a part of a step instead. These rules need no further solve, and keep prices convex
-in k and rising in time by construction: docs/model.md derives them. A rule names the one or two
-points of the slices that it reads, [side, point], which may depend on a root y, and then makes its
-`Answer` of them.
+in k and rising in time by construction: docs/model.md derives them. Between two futures prices need
+not rise, and the rule is an interpolation and no more. A rule names the one or two points of the
+slices that it reads, [side, point], which may depend on a root y, and then makes its `Answer`.
 
 Dupire's variance is 2 ∂p/∂T / (k² ∂²p/∂k²). In logarithms the ratio survives where both its parts
 underflow.
@@ -50,6 +50,7 @@ class AtTheMoney(NamedTuple):
     total_vol: Array
     below: Array  # the chance of ending there
     density: Array
+    rolls: Array  # whether it is on another future than the one before
 
 
 def _total_vol(point: PricePoint) -> Array:
@@ -60,7 +61,8 @@ def _total_vol(point: PricePoint) -> Array:
 def at_the_money(slices: Slices) -> AtTheMoney:
     index = step_at(slices.maturities, slices.maturities)  # padding reads the last
     point = read_slice(slices, index, jnp.ones_like(slices.maturities), tails=False)
-    return AtTheMoney(_total_vol(point), jax.nn.sigmoid(point.log_odds), jnp.exp(point.log_density))
+    below, density = jax.nn.sigmoid(point.log_odds), jnp.exp(point.log_density)
+    return AtTheMoney(_total_vol(point), below, density, slices.rolls)
 
 
 def _first(points: PricePoint) -> PricePoint:
@@ -129,7 +131,7 @@ def _blend_weight(pair: AtTheMoney, share: Array) -> tuple[Array, Array]:
 
     Also its derivative in the share of the step.
     """
-    vols, below, density = pair
+    vols, below, density, (_, rolls) = pair
     vol = jnp.sqrt((1 - share) * vols[0] ** 2 + share * vols[1] ** 2)
     early, late, price = erf(jnp.stack([vols[0], vols[1], vol]) / 8**0.5)
     rises = late > early * (1 + 1e-10)
@@ -143,6 +145,8 @@ def _blend_weight(pair: AtTheMoney, share: Array) -> tuple[Array, Array]:
     lift = sag / (sag + rise)
     pace *= 1 + (1 - 2 * weight) * lift
     weight += weight * (1 - weight) * lift
+    # Between futures the variance may rise or fall. Blending total vols is smooth through both.
+    weight = jnp.where(rolls, share * (vols[0] + vols[1]) / (vols[0] + vol), weight)
     return jnp.where(weight > 1e-18, weight, 1e-18), pace
 
 

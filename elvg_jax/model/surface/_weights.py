@@ -40,10 +40,11 @@ class Steps(NamedTuple):
     sizes: AnyArray  # [step, kind]: its sessions, nights and closed days
     rises: AnyArray  # Δw, less the variances of events that were given
     unknowns: AnyArray  # how many of its events are to be implied
+    rolls: AnyArray  # whether it ends on another future, so that its Δw tells nothing
 
     @property
     def quiet(self) -> AnyArray:
-        return (self.ends > self.starts) & (self.unknowns == 0)
+        return (self.ends > self.starts) & (self.unknowns == 0) & ~self.rolls
 
     @property
     def compared(self) -> AnyArray:

@@ -10,7 +10,7 @@ from elvg_jax._dates import DAYS_A_YEAR, has_time
 from elvg_jax._errors import InputError
 from elvg_jax._extras import optional
 from elvg_jax._limits import MAX_YEARS
-from elvg_jax.model.surface._model import Model
+from elvg_jax.model.surface._model import Model, across_contracts
 from elvg_jax.pricing.quantlib._black_table import black_table
 from elvg_jax.pricing.quantlib._days import DailySurface
 from elvg_jax.pricing.quantlib._local_table import local_table
@@ -51,6 +51,8 @@ def _last_day(model: Model, horizon: object) -> int:
 
 
 def to_quantlib(model: Model, date: object, horizon: object) -> QuantLibSurface:
+    if model.rolls.any():
+        raise across_contracts("local vol or process for QuantLib")
     ql = optional("QuantLib", "to_quantlib")
     if date is None and model.dates is None:
         raise InputError("this surface has no date: give to_quantlib the day of its quotes")

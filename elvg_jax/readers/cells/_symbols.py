@@ -37,6 +37,8 @@ _SCHEMES = [
 ]
 _PATTERNS = [(scheme, re.compile(pattern)) for scheme, pattern in _SCHEMES]
 _LONGEST = 60
+# A product, a month's letter and a year: NGF5, /6EH25, SR3Z4, CLZ4 Comdty.
+_FUTURE = re.compile(r"[/@]?\d?[A-Z]{1,3}[\d ]?[FGHJKMNQUVXZ]\d\d?(?: (?:COMDTY|CURNCY|INDEX))?")
 
 
 class Symbol(NamedTuple):
@@ -68,6 +70,10 @@ def _symbol_of(scheme: str, parts: dict[str, str]) -> Symbol:
         strike = float(parts["strike"].replace("D", "."))
     listing = (parts.get(name) or "" for name in ("country", "sector"))
     return Symbol(scheme, parts.get("root", ""), expiry, not put, strike, *listing)
+
+
+def is_future(name: str) -> bool:
+    return bool(_FUTURE.fullmatch(name.upper()))
 
 
 def parse_symbol(text: str) -> Symbol | None:

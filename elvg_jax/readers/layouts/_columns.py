@@ -17,7 +17,7 @@ from elvg_jax.readers.cells._dates import (
     parse_time,
 )
 from elvg_jax.readers.cells._numbers import is_number
-from elvg_jax.readers.cells._symbols import parse_symbol
+from elvg_jax.readers.cells._symbols import is_future, parse_symbol
 from elvg_jax.readers.layouts._vocabulary import (
     BY_WORDS,
     MEANINGS,
@@ -61,6 +61,10 @@ class Choice(NamedTuple):
     side: str
     in_percent: bool
     name: str  # empty to ignore all columns of that meaning
+
+
+# Among the choices, it says that bare numbers on an axis may be deltas.
+BY_DELTA = Choice("by delta", "", False, "")
 
 
 def choices_of(columns: Mapping[str, str | None]) -> tuple[Choice, ...]:
@@ -110,6 +114,10 @@ def _by_content(name: Name, sample: Sequence[str]) -> Name:
         return Name("type", _LAST_RANK)
     if name.meaning != "days" and mostly(parse_tenor, sample):
         return Name("tenor")
+    if name.meaning in ("", "forward") and mostly(is_future, sample):
+        return Name("contract", _LAST_RANK)
+    if name.meaning == "contract" and mostly(lambda cell: "." in cell and is_number(cell), sample):
+        return Name("forward", _LAST_RANK)
     if name == Name("underlying") and mostly(is_number, sample):
         return Name("underlying_price", _LAST_RANK)
     if name.meaning == "time" and mostly(is_unix_time, sample):

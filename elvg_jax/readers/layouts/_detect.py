@@ -8,7 +8,8 @@ from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_COLUMNS, MAX_MATRIX_CELLS, MAX_TABLE_ENTRIES
 from elvg_jax.readers.cells._numbers import is_number
 from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid, Verdict, require_small
-from elvg_jax.readers.layouts._columns import Choice, Column, columns_of, positions_named
+from elvg_jax.readers.layouts._by_delta import DeltaLayout, delta_layout, table_by_delta
+from elvg_jax.readers.layouts._columns import GUESSED, Choice, Column, columns_of, positions_named
 from elvg_jax.readers.layouts._matrix import Matrix, matrix_of, table_of_matrix
 from elvg_jax.readers.layouts._sections import expiry_named, without_sections
 from elvg_jax.readers.layouts._table import Table, stacked, table_of_columns
@@ -33,6 +34,7 @@ class Header(NamedTuple):
     columns: list[Column]
     matrix: Matrix | None = None
     names: list[str] | None = None  # where they span this row and the one above
+    by_delta: DeltaLayout | None = None
 
     @property
     def usable(self) -> bool:
@@ -88,8 +90,19 @@ def header_of(rows: list[list[str]], choices: Sequence[Choice]) -> Header:
     return best
 
 
-def judged(rows: list[list[str]], choices: Sequence[Choice]) -> Verdict:
+def _header_of_quotes(rows: list[list[str]], choices: Sequence[Choice]) -> Header:
+    """Quotes are by delta only where no column is surely one of strikes."""
     header = header_of(rows, choices)
+    is_complete = header.score >= _COMPLETE
+    if is_complete and not any(c.meaning in STRIKES and c.rank == GUESSED for c in header.columns):
+        return header
+    if (layout := delta_layout(rows, choices, is_complete)) is None:
+        return header
+    return Header(_COMPLETE + len(layout.quoted + layout.others), layout.row, [], by_delta=layout)
+
+
+def judged(rows: list[list[str]], choices: Sequence[Choice]) -> Verdict:
+    header = _header_of_quotes(rows, choices)
     return Verdict(
         header.usable, header.score, MAX_MATRIX_CELLS if header.matrix else MAX_TABLE_ENTRIES
     )
@@ -104,13 +117,16 @@ def _table_of(grid: Grid, header: Header, choices: Sequence[Choice], alone: bool
         rows = [*grid.rows[: header.row], header.names, *(grid.rows[at] for at in body)]
         labels = [*grid.labels[: header.row + 1], *(grid.labels[at] for at in body)]
         grid = grid._replace(rows=rows, labels=labels)
-    names = grid.rows[header.row]
+    names = header.by_delta.names if header.by_delta else grid.rows[header.row]
     require_small(len(grid.rows) - header.row - 1, len(names))
     shown = ", ".join(repr(name[:30]) for name in names[:_MOST_NAMES_SHOWN] if name)
     shown += ", ..." * (len(names) > _MOST_NAMES_SHOWN)
     for choice in choices:
-        if choice.name and not positions_named(names, choice.name):
+        is_quotes = header.by_delta and choice.meaning == "vol" and choice.in_percent
+        if choice.name and not (is_quotes or positions_named(names, choice.name)):
             raise InputError(f"it has no column {choice.name!r}. Its header reads {shown}")
+    if header.by_delta:
+        return table_by_delta(grid, header.by_delta, choices)
     if header.matrix:
         return table_of_matrix(grid, header.row, header.matrix)
     if lacks := _lacks(header.columns):
@@ -160,7 +176,7 @@ def table_of(
     grids: list[Grid], choices: Sequence[Choice], sheets: Sequence[str]
 ) -> tuple[Table, list[str]]:
     """The table, and a note if sheets of options were passed over unasked."""
-    found = {grid.name: (grid, header_of(grid.rows, choices)) for grid in grids}
+    found = {grid.name: (grid, _header_of_quotes(grid.rows, choices)) for grid in grids}
     usable = [name for name, (_, header) in found.items() if header.usable]
     chosen = _chosen_sheets(usable, list(found), sheets)
     tables = [_table_of(*found[name], choices, len(usable) < 2) for name in chosen]

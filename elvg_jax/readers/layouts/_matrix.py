@@ -20,7 +20,7 @@ class Matrix(NamedTuple):
     others: list[Column]
 
 
-def _is_term(cell: str) -> bool:
+def is_term(cell: str) -> bool:
     """A number of five digits is more often a strike than a spreadsheet's date."""
     if is_number(cell):
         return len(cell) == 8 and is_date(cell)
@@ -28,7 +28,7 @@ def _is_term(cell: str) -> bool:
 
 
 def _on_axis(cell: str) -> bool:
-    return is_number(cell) or _is_term(cell) or cell.lower() in _AT_THE_MONEY
+    return is_number(cell) or is_term(cell) or cell.lower() in _AT_THE_MONEY
 
 
 def matrix_of(
@@ -66,12 +66,12 @@ def _meanings(across: list[str], down: list[str], corner: str, named: str) -> tu
             "tenor"
             if mostly(parse_tenor, cells)
             else "expiry"
-            if mostly(_is_term, cells)
+            if mostly(is_term, cells)
             else "maturity"
         )
 
-    strikes_across = mostly(says_percent, across) or mostly(_is_term, down)
-    strikes_down = mostly(says_percent, down) or mostly(_is_term, across)
+    strikes_across = mostly(says_percent, across) or mostly(is_term, down)
+    strikes_down = mostly(says_percent, down) or mostly(is_term, across)
     if named in TERMS or (not named and strikes_across):
         return named or term(down), "strike"
     if named or strikes_down:

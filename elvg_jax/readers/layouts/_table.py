@@ -10,7 +10,7 @@ from elvg_jax.readers.formats._grid import SAMPLE_ROWS, Grid, require_small
 from elvg_jax.readers.layouts._columns import GUESSED, Column
 from elvg_jax.readers.layouts._vocabulary import VALUES, side_named
 
-_ANY_ONE = "symbol", "type", "volume"  # of several such columns
+_ANY_ONE = "symbol", "type", "volume", "contract"  # of several such columns
 
 
 class Table(NamedTuple):
@@ -28,6 +28,10 @@ class Table(NamedTuple):
     @property
     def is_matrix(self) -> bool:
         return "matrix" in self.layout
+
+    @property
+    def is_by_delta(self) -> bool:
+        return "by delta" in self.layout
 
     def only(self, rows: Sequence[int]) -> "Table":
         return self._replace(

@@ -12,6 +12,7 @@ _NAMES = {
     "moneyness": "moneyness spotmoneyness relativestrike ks",
     "forward_moneyness": "forwardmoneyness fwdmoneyness kf",
     "log_moneyness": "logmoneyness logstrike logk",
+    "delta": "",
     "bid": "bid bidprice bidpx pxbid bestbid bestbidprice closebid geld | bideod",
     "ask": "ask askprice askpx pxask bestask bestaskprice closeask offer offerprice "
     "bestoffer brief | askeod",
@@ -45,12 +46,15 @@ _NAMES = {
     "root": "root optionroot tradingclass",
     "underlying": "underlying underlyingsymbol underlyingticker | ticker actsymbol tckrsymb "
     "basecurrency | symbol secid",
+    "contract": "underlyingcontract underlyingfuture underlyingfutures underlyingmonth "
+    "futurecontract futurescontract futuresymbol futuressymbol futuremonth futuresmonth",
     "spot": "spot spotprice s s0 | indexprice indexlevel estimateddeliveryprice",
     "underlying_price": "underlyingprice | underlyinglast underlyingmid underlyingclose "
     "underlyingvalue activeunderlyingprice undrlygpric stockprice stockpriceclose currentprice "
     "regularmarketprice stkpx",
     "forward": "forward fwd forwardprice impliedforward impfwd f | future futures futureprice "
-    "futuresprice",
+    "futuresprice futprice futpx futuresettle futuressettle",
+    "forward_points": "",
     "discount": "discount discountfactor df",
     "rate": "rate interestrate riskfreerate zerorate r",
     "dividend": "dividend dividendyield divyield q",

@@ -7,16 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elvg_jax._arrays import Floats
+from elvg_jax._arrays import Floats, Ints
 from elvg_jax._errors import InputError
-from elvg_jax.market._exchanges import CRYPTO, OF_COUNTRY, US, US_INDEX, exchange_of_index
+from elvg_jax.market._exchanges import (
+    CRYPTO,
+    OF_COUNTRY,
+    US,
+    US_INDEX,
+    VOLATILITY_INDICES,
+    exchange_of_index,
+)
 from elvg_jax.readers._table_reader import TableReader
-from elvg_jax.readers.cells._symbols import Symbol, parse_symbol
+from elvg_jax.readers.cells._symbols import Symbol, is_future, parse_symbol
 from elvg_jax.readers.layouts._title import Title
-from elvg_jax.readers.layouts._vocabulary import SIDES, TERMS
+from elvg_jax.readers.layouts._vocabulary import SIDES, TERMS, meaning_of
 
 _ADJUSTED_ROOT = re.compile(r"(?<=[A-Z])\d$")
-_FUTURE = re.compile(r"[A-Z]{1,3}[FGHJKMNQUVXZ]\d\d?")
+_LONGEST_NAME = 40
 _US_FUNDS = "SPY", "QQQ", "IWM", "DIA"
 _YES = ("1", "1.0", "true", "yes", "y")
 _FLAGS = {**dict.fromkeys(_YES, 1.0), **dict.fromkeys(("0", "0.0", "false", "no", "n"), 0.0)}
@@ -31,9 +38,8 @@ class Contracts(NamedTuple):
     exchange: str  # empty if it is not known
     american: bool | None  # as such options are listed
     underlyings: tuple[str, ...]  # several only for futures
-    is_labelled: bool = (
-        True  # else `call` only tells two kinds apart, and the prices must name them
-    )
+    futures: list[str]  # what may be the name of its future, or nothing
+    is_labelled: bool  # else `call` only tells two kinds apart, and the prices must name them
 
 
 def is_yes(cell: str) -> bool:
@@ -80,7 +86,7 @@ def family_of(root: str) -> str:
     root = re.sub(
         r"(?: [A-Z]{2})? (?:INDEX|EQUITY)$|\.X$", "", root.removeprefix("I:").lstrip("^$_.")
     )
-    if not exchange_of_index(root) and not _FUTURE.fullmatch(root):
+    if not exchange_of_index(root) and not is_future(root):
         root = _ADJUSTED_ROOT.sub("", root)
     return index[1] if (index := US_INDEX.fullmatch(root)) else root
 
@@ -104,6 +110,8 @@ def _pick_underlying(
         chosen = [wanted.upper() in pair for pair in zip(names, roots, strict=True)]
         if stated and not any(chosen):
             chosen = [wanted.upper() == name for name in stated]
+        if not any(chosen):
+            chosen = [wanted.upper() == cell.upper() for cell in reader.table.cells("contract")]
         if not any(chosen):
             has = ", ".join(sorted(set(names) - {""})[:12]) or "no column of underlyings"
             raise InputError(f"it has no options on {wanted!r}. It has {has}")
@@ -187,4 +195,56 @@ def contracts_of(reader: TableReader, title: Title) -> Contracts:
     listing = _listing(symbol, name, title)
     kinds = _unknown_kinds(reader) if symbol is None else None
     call = types_of(reader, symbols) if kinds is None else kinds
-    return Contracts(symbols, roots, call, *listing, tuple(named), is_labelled=kinds is None)
+    futures = named_futures(reader, names, bool(stated))
+    return Contracts(symbols, roots, call, *listing, tuple(named), futures, kinds is None)
+
+
+def named_futures(reader: TableReader, underlyings: list[str], are_stated: bool) -> list[str]:
+    """Each row's. The roots of options, as ES and EW, may differ where the future does not."""
+    column = [cell.upper() for cell in reader.table.columns.get("contract", [])]
+    if any(column) and (2 * len(set(column)) <= len(column) or reader.options.maps("contract")):
+        return column
+    names = set(underlyings) - {""}
+    are_several = are_stated and len(names) > 1 and not any(map(exchange_of_index, names))
+    return underlyings if are_several or all(map(is_future, names)) else [""] * len(underlyings)
+
+
+def futures_of(reader: TableReader, contracts: Contracts, term: Ints) -> tuple[str, ...]:
+    """Each maturity's future, as `Curves` has them: none, unless the options are on futures."""
+    wanted, rows = reader.options.futures, np.flatnonzero(reader.alive)
+    if wanted is False:
+        return ()
+    named = [Counter[str]() for _ in range(term.max() + 1)]
+    if any(contracts.futures):
+        pairs = Counter(
+            zip(term[rows].tolist(), map(contracts.futures.__getitem__, rows), strict=True)
+        )
+        for (own, name), count in pairs.items():
+            named[own][name] += count * bool(name)
+    for counts in named:
+        if len(rivals := sorted(name for name, count in counts.items() if count > 1)) > 1:
+            if not (wanted or meaning_of(reader.table.names.get("contract", "")).meaning):
+                return ()  # some other code, which only looks like a future's
+            raise InputError(
+                f"options of one expiry are on {len(rivals)} futures ({', '.join(rivals[:12])}): "
+                "pick one with --underlying, or ignore their names with --no-futures"
+            )
+    names = tuple(
+        max(+counts, key=counts.__getitem__, default="")[:_LONGEST_NAME] for counts in named
+    )
+    several = list(dict.fromkeys(filter(None, names)))
+    index = next((name for name in contracts.underlyings if name in VOLATILITY_INDICES), None)
+    if not (wanted or index or len(several) > 1):
+        return ()
+    if reader.options.dividends is not None:
+        raise InputError("futures pay no dividends: leave those out, or give --no-futures")
+    if several and reader.has("contract"):
+        reader.used["contract"] = reader.table.names["contract"]
+    if not wanted:
+        listed = ", ".join(several[:3]) + ", ..." * (len(several) > 3)
+        why = f"those on the {index} are" if index else f"it names {len(several)} ({listed})"
+        reader.notes.append(
+            f"The options are taken to be on futures, {'as' if index else 'since'} {why}; "
+            "--no-futures says otherwise."
+        )
+    return names

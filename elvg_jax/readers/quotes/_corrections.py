@@ -61,7 +61,7 @@ def with_true_rates(
         try:
             if not any(len(own.strike) for own in pairs):
                 return vendor_gap(trial)
-            return misfit(pairs, *settled_curves(levels.maturities, trial, pairs).curves[2:])
+            return misfit(pairs, settled_curves(levels.maturities, trial, pairs).curves)
         except InputError:
             return np.inf
 
@@ -78,7 +78,7 @@ def with_true_rates(
 
 def contradicts(pairs: list[Pairs], curves: Curves, implied: Curves) -> bool:
     """Whether parity holds far better on the `implied` curves."""
-    return misfit(pairs, *curves[2:]) > _CLEARLY_BETTER * misfit(pairs, *implied[2:]) + 0.1
+    return misfit(pairs, curves) > _CLEARLY_BETTER * misfit(pairs, implied) + 0.1
 
 
 def without_vendors_forwards(reader: TableReader, levels: Levels, pairs: list[Pairs]) -> Given:

@@ -9,6 +9,7 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax._dates import DAYS_A_YEAR
+from elvg_jax._text import counted
 from elvg_jax.market._book import Curves
 from elvg_jax.market._chain import UNUSED_SIDE
 from elvg_jax.market._exchanges import CRYPTO
@@ -55,15 +56,30 @@ class Reading:
         return np.array([np.interp(f, book.strike[own], book.vol[own]) for f, own in smiles])
 
 
+def unknown_futures(market: Market, is_stated: bool) -> str | None:
+    """Unlike a forward, a future's price does not follow from the spot, or from its neighbours."""
+    sources, years = market.origin.forward_sources, market.curves.maturities
+    unknown = np.isin(sources, ("assumed", "interpolated"))
+    if not (market.curves.contracts and unknown.any()) or (len(years) == 1 and is_stated):
+        return None
+    return (
+        f"Nothing gives the future's price at {counted(unknown.sum(), 'maturity')}, the first "
+        f"being {years[unknown][0]:.4g}, so it is {sources[unknown.argmax()]}: add a column of "
+        "forwards, or see --curve."
+    )
+
+
 def _futures(reading: Reading) -> str | None:
     names, curves = reading.contracts.underlyings, reading.market.curves
+    if curves.contracts:
+        return unknown_futures(reading.market, bool(reading.reader.options.futures))
     variances = reading.vols**2 * curves.maturities
     falls = np.any(variances < 0.95 * np.maximum.accumulate(variances))
     if not falls or not (len(names) > 1 or names == ("VIX",) or _kinks(curves).any()):
         return None
     return (
         "Total variance falls with time, and each expiry seems to be on a future of its own, as "
-        "for the VIX and commodities. One surface cannot hold that: fit each with --expiry."
+        "for the VIX and commodities. One underlying cannot do that: give --futures."
     )
 
 
@@ -139,6 +155,8 @@ def _unlikely_borrow(reading: Reading) -> str | None:
             f"The forward, {curves.forwards[0]:.6g}, is far from every strike: check their units, "
             "and --spot."
         )
+    if curves.contracts:
+        return None
     borrow = market.convention.borrow_rates(curves)
     most = _CRYPTO_BORROW if reading.contracts.exchange == CRYPTO else _BORROW
     beyond = (np.abs(borrow) - most) * curves.maturities > _STALE_SPOT
@@ -148,12 +166,12 @@ def _unlikely_borrow(reading: Reading) -> str | None:
     if np.isnan(reading.given.spot):
         return (
             f"The forwards imply a borrow rate of {borrow[term]:.0%}. The options may be on "
-            "futures, or a large dividend due: see --expiry and --dividends."
+            "futures, or a large dividend due: see --futures and --dividends."
         )
     return (
         f"The forward at maturity {curves.maturities[term]:.4g} is {curves.forwards[term]:.6g} on "
         f"a spot of {curves.spot:.6g}, a borrow rate of {borrow[term]:.0%}. The spot may be stale "
-        "or in other units, or the options on futures: see --spot and --dividends."
+        "or in other units, or the options on futures: see --spot, --futures and --dividends."
     )
 
 
@@ -166,7 +184,9 @@ def _stray_forward(reading: Reading) -> str | None:
         )
     curves, has_dividends = reading.market.curves, len(reading.given.schedule.time)
     kinks = _kinks(curves)
-    if has_dividends or len(reading.contracts.underlyings) > 1 or not kinks.any():
+    if has_dividends or curves.contracts or len(reading.contracts.underlyings) > 1:
+        return None
+    if not kinks.any():
         return None
     term = int(kinks.argmax()) + 1
     return (
@@ -178,7 +198,7 @@ def _stray_forward(reading: Reading) -> str | None:
 def _stale_pairs(reading: Reading) -> str | None:
     curves, *_, pairs = reading.settled
     pairs = [own.only(own.fresh) if own.fresh.sum() > 1 else own for own in pairs]
-    near = [np.abs(misses[:10]) > 4 for misses in misses_of(pairs, *curves[2:])]
+    near = [np.abs(misses[:10]) > 4 for misses in misses_of(pairs, curves)]
     counts = np.array([own.sum() for own in near])
     is_widespread = counts.sum() > max(_STALE_SHARE * sum(map(len, near)), 2)
     # Last prices are never all of one moment, so one such maturity among many is no news.
@@ -241,7 +261,7 @@ def _wrong_clock(reading: Reading) -> str | None:
     if not start or reading.timing.is_counted or len(years) < 2 or years[0] > 480 * _HOURS:
         return None
     later = (np.diff(vols**2 * years) / np.diff(years))[:3]
-    if later.min() <= 0:
+    if later.min() <= 0 or reading.market.curves.rolls[:4].any():
         return None
     first = years[0] / _HOURS
     error, scatter = first * (vols[0] ** 2 / later[0] - 1), np.ptp(np.log(later))

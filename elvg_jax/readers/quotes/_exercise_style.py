@@ -58,13 +58,17 @@ def style_of(reader: TableReader, contracts: Contracts) -> Style:
 
 
 def _puts_are_dear(pairs: list[Pairs], curves: Curves) -> bool:
-    """Whether C - P bends down with the strike, as early exercise makes it. This costs little."""
+    """Whether C - P bends down with the strike, as early exercise makes it. This costs little.
+
+    On a future the calls are exercised as the puts are, so below it the bend is upwards.
+    """
     bends, misses = [], []
     for own, forward in zip(pairs, curves.forwards, strict=True):
         if len(own.strike) > 3:
             distance = own.strike - forward
             line = np.stack([1 / own.doubt, distance / own.doubt], axis=1)
-            both = np.stack([np.abs(distance), own.gap], axis=1) / own.doubt[:, None]
+            shape = np.abs(distance) * (distance if curves.contracts else 1.0)
+            both = np.stack([shape, own.gap], axis=1) / own.doubt[:, None]
             both -= line @ np.linalg.lstsq(line, both)[0]
             bends.append(both[:, 0] / (np.linalg.norm(both[:, 0]) + 1e-300))
             misses.append(both[:, 1])
@@ -79,7 +83,7 @@ def _puts_are_dear(pairs: list[Pairs], curves: Curves) -> bool:
 
 def _american_misfit(pairs: list[Pairs], curves: Curves, given: Given) -> float:
     european = without_premia(pairs, curves, given.schedule)
-    return misfit(european, curves.forwards, curves.discounts)
+    return misfit(european, curves)
 
 
 def _long_dated_sample(pairs: list[Pairs]) -> list[Pairs]:
@@ -101,7 +105,7 @@ def settled_by_style(
     american = settled_american_curves(maturities, given, pairs)
     own, other = (american, european) if style.american else (european, american)
     sample = _long_dated_sample(pairs)
-    as_european = misfit(sample, *european.curves[2:])
+    as_european = misfit(sample, european.curves)
     if np.isnan(as_european) or (style.american and as_european > _GOOD_FIT):
         return style, own
     both = as_european, _american_misfit(sample, american.curves, given)

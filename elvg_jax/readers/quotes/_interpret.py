@@ -6,22 +6,31 @@ import numpy as np
 
 from elvg_jax._arrays import Floats, Ints
 from elvg_jax._errors import InputError
-from elvg_jax.market._book import Cleaned, terms_of
+from elvg_jax.market._book import Cleaned, Curves, terms_of
 from elvg_jax.market._chain import Chain, Kind, cleaned_chain
 from elvg_jax.market._convention import Convention
+from elvg_jax.market._delta_quotes import OPTION
 from elvg_jax.market._forwards import Given, Settled, settled_curves
 from elvg_jax.market._market import Market, Origin, dropped_rows
 from elvg_jax.market._parity import pairs_of
-from elvg_jax.market._vol_table import Vols, merged_vols, mostly_in_percent
+from elvg_jax.market._vol_table import Vols, merged_vols, mostly_in_percent, rate_warnings
+from elvg_jax.model.surface._model import ONLY_INTERPOLATED
 from elvg_jax.readers._curve import with_curve
 from elvg_jax.readers._dividends import dividends_of
 from elvg_jax.readers._table_reader import TableReader
+from elvg_jax.readers.cells._deltas import pair_in
 from elvg_jax.readers.cells._numbers import parse_numbers
-from elvg_jax.readers.layouts._title import title_of
+from elvg_jax.readers.layouts._title import Title, title_of
 from elvg_jax.readers.layouts._vocabulary import says_percent, squashed
-from elvg_jax.readers.quotes._contracts import contracts_of
+from elvg_jax.readers.quotes._by_delta import (
+    delta_quotes_of,
+    given_by_delta,
+    mark_percent_rates,
+    written_deltas,
+)
+from elvg_jax.readers.quotes._contracts import Contracts, contracts_of, futures_of
 from elvg_jax.readers.quotes._corrections import rescaled, with_true_rates, without_vendors_forwards
-from elvg_jax.readers.quotes._cross_checks import Reading, doubts_of
+from elvg_jax.readers.quotes._cross_checks import Reading, doubts_of, unknown_futures
 from elvg_jax.readers.quotes._exercise_style import (
     Style,
     dividend_notes,
@@ -29,7 +38,7 @@ from elvg_jax.readers.quotes._exercise_style import (
     style_notes,
     style_of,
 )
-from elvg_jax.readers.quotes._expiries import timing_of
+from elvg_jax.readers.quotes._expiries import Timing, timing_of
 from elvg_jax.readers.quotes._prices import (
     drop_untraded,
     is_placeholder,
@@ -38,8 +47,7 @@ from elvg_jax.readers.quotes._prices import (
 )
 from elvg_jax.readers.quotes._quote_time import fresh_rows
 from elvg_jax.readers.quotes._spot_and_rates import Levels, levels_of, medians_by_term
-from elvg_jax.readers.quotes._strike_patterns import Shape, shape_of
-from elvg_jax.readers.quotes._strikes import strikes_of, written_strikes
+from elvg_jax.readers.quotes._strikes import Shape, shape_of, strikes_of, written_strikes
 
 
 def _terms(reader: TableReader, maturity: Floats) -> tuple[Ints, Floats]:
@@ -90,32 +98,117 @@ def _settled(
 def interpreted(reader: TableReader, file_name: str) -> Market:
     try:
         with np.errstate(all="ignore"):  # nonsense may overflow, and then fails a check
-            return _interpreted(reader, file_name)
+            title = title_of(reader.table.title)
+            reader.drop(reader.table.misshapen, "has more cells than the header")
+            read = _by_delta if reader.table.is_by_delta else _by_strike
+            return read(reader, contracts_of(reader, title), title, file_name)
     except InputError as error:
         if reader.alive.any() and (fault := reader.main_fault(0.5)):
             raise InputError(f"{fault}. Of the rest, {error}") from None
         raise
 
 
-def _interpreted(reader: TableReader, file_name: str) -> Market:
+def _levels(
+    reader: TableReader, contracts: Contracts, title: Title, timing: Timing, is_chain: bool
+) -> Levels:
+    options, (term, maturities) = reader.options, _terms(reader, timing.maturity)
+    futures = futures_of(reader, contracts, term)
+    levels = levels_of(reader, title.spot, term, maturities, is_chain, futures)
+    given = levels.given
+    if options.curve is not None:
+        given = with_curve(given, options, maturities, timing.start)
+    if options.dividends is not None:
+        given = given._replace(schedule=dividends_of(options, maturities, timing.start))
+    return levels._replace(given=given)
+
+
+def _origin(
+    reader: TableReader,
+    file_name: str,
+    contracts: Contracts,
+    timing: Timing,
+    levels: Levels,
+    settled: Settled,
+    curves: Curves,
+) -> Origin:
+    """`curves` lacks the maturities that lost all their quotes."""
+    kept = np.searchsorted(levels.maturities, curves.maturities).tolist()
+    ends = timing.ends or [None] * len(reader.alive)
+    expiries = {levels.term[row]: ends[row] for row in np.flatnonzero(reader.alive).tolist()}
+    return Origin(
+        file_name,
+        reader.table.layout,
+        tuple(reader.used.items()),
+        reader.table.label_word,
+        timing.start,
+        tuple(expiries[term] for term in kept),
+        tuple(settled.forward_sources[term] for term in kept),
+        settled.discount_source,
+        underlying=contracts.underlyings[0] if len(contracts.underlyings) == 1 else "",
+        exchange=contracts.exchange,
+    )
+
+
+def _with_notes(
+    market: Market, reader: TableReader, style: Style, doubts: list[str], others: list[str]
+) -> Market:
+    table = reader.table
+    if guessed := [f"{reader.used[m]!r} as the {m}" for m in table.guessed if m in reader.used]:
+        reader.notes.append(f"By what they hold, it reads {', '.join(guessed)}; see --column.")
+    if (reader.options.conventions or reader.options.pip) and market.deltas is None:
+        reader.notes.append("The quotes have strikes, so the conventions of deltas are not used.")
+    warnings = *reader.warnings, *filter(None, [style.warning]), *doubts
+    notes = [*warnings, *reader.notes, *others, *style_notes(style, market)]
+    notes += [ONLY_INTERPOLATED] * bool(market.curves.rolls.any())
+    notes += dividend_notes(market) if reader.options.dividends is not None else []
+    return replace(market, notes=tuple(notes), origin=market.origin._replace(warnings=warnings))
+
+
+def _by_delta(reader: TableReader, contracts: Contracts, title: Title, file_name: str) -> Market:
+    table = reader.table
+    pair = pair_in(" ".join([*contracts.underlyings, *map(" ".join, table.title), file_name]))
+    timing = timing_of(reader, contracts, title, file_name, is_chain=False)
+    style = style_of(reader, contracts)
+    own = written_deltas(reader, timing.maturity, pair)
+    mark_percent_rates(reader)
+    levels = _levels(reader, contracts, title, timing, is_chain=False)
+    given, source = given_by_delta(reader, own, levels, pair)
+    settled = settled_curves(levels.maturities, given, [])
+    sources = [source if own == "given" else own for own in settled.forward_sources]
+    settled, rows = settled._replace(forward_sources=sources), np.flatnonzero(reader.alive)
+    call = np.where(own.kind == OPTION, own.delta > 0, np.nan)
+    if reader.has("strike"):  # which are the vendor's own, whatever its conventions
+        vols = Vols(levels.term[rows], own.strike[rows], call[rows], own.mid[rows])
+        deltas, cleaned = None, merged_vols(vols, settled.curves)
+    else:
+        deltas = delta_quotes_of(reader, own, levels, settled.curves, pair)
+        cleaned = Cleaned(deltas.book(settled.curves), settled.curves, {}, ())
+    book, curves = cleaned.book, cleaned.curves
+    convention = Convention(style.american and not book.has_spreads, given.schedule)
+    convention.drops(curves)
+
+    reasons = reader.reasons | {int(rows[i]): reason for i, reason in cleaned.reasons.items()}
+    dropped = dropped_rows(reasons, table.labels, timing.maturity, own.strike, call)
+    origin = _origin(reader, file_name, contracts, timing, levels, settled, curves)
+    kind: Kind = "bid and ask vols" if book.has_spreads else "vols"
+    market = Market(book, curves, dropped, (), kind, convention, origin, deltas)
+    doubts = [*rate_warnings("rate", given.rate), *rate_warnings("dividend", given.dividend)]
+    doubts += filter(None, [unknown_futures(market, bool(reader.options.futures))])
+    # There are so few that each shapes its smile.
+    doubts += [f"{fault}." for fault in [reader.main_fault(0.0, 0)] if fault]
+    style = style._replace(american=convention.american)
+    return _with_notes(market, reader, style, doubts, [*settled.notes, *cleaned.notes])
+
+
+def _by_strike(reader: TableReader, contracts: Contracts, title: Title, file_name: str) -> Market:
     table, options = reader.table, reader.options
-    title = title_of(table.title)
-    reader.drop(table.misshapen, "has more cells than the header")
-    contracts = contracts_of(reader, title)
     written = written_strikes(reader, contracts)
     has_level = bool(options.spot or title.spot or options.curve is not None)
     has_level |= reader.has("spot", "underlying_price", "forward")
     values = written_values(reader, has_level, written[0])
     is_chain = values.kind != "vols"
     timing = timing_of(reader, contracts, title, file_name, is_chain)
-    levels = levels_of(reader, title.spot, *_terms(reader, timing.maturity), is_chain)
-    if options.curve is not None:
-        levels = levels._replace(
-            given=with_curve(levels.given, options, levels.maturities, timing.start)
-        )
-    if options.dividends is not None:
-        schedule = dividends_of(options, levels.maturities, timing.start)
-        levels = levels._replace(given=levels.given._replace(schedule=schedule))
+    levels = _levels(reader, contracts, title, timing, is_chain)
     style = style_of(reader, contracts)
 
     def shape(strike: Floats) -> Shape:
@@ -143,27 +236,8 @@ def _interpreted(reader: TableReader, file_name: str) -> Market:
 
     reasons = reader.reasons | {int(rows[i]): reason for i, reason in cleaned.reasons.items()}
     dropped = dropped_rows(reasons, table.labels, timing.maturity, chain.strike, call)
-    kept = np.searchsorted(levels.maturities, cleaned.curves.maturities).tolist()
-    ends = timing.ends or [None] * len(strike)
-    expiries = {levels.term[row]: ends[row] for row in rows.tolist()}
-    origin = Origin(
-        file_name,
-        table.layout,
-        tuple(reader.used.items()),
-        table.label_word,
-        timing.start,
-        tuple(expiries[term] for term in kept),
-        tuple(settled.forward_sources[term] for term in kept),
-        settled.discount_source,
-        underlying=contracts.underlyings[0] if len(contracts.underlyings) == 1 else "",
-        exchange=contracts.exchange,
-    )
+    origin = _origin(reader, file_name, contracts, timing, levels, settled, cleaned.curves)
     market = Market(cleaned.book, cleaned.curves, dropped, (), values.kind, convention, origin)
     ratios = _vendor_ratios(reader, rows, own, cleaned) if "prices" in values.kind else np.zeros(0)
     doubts = doubts_of(Reading(reader, contracts, timing, given, settled, market, ratios))
-    if guessed := [f"{reader.used[m]!r} as the {m}" for m in table.guessed if m in reader.used]:
-        reader.notes.append(f"By what they hold, it reads {', '.join(guessed)}; see --column.")
-    warnings = *reader.warnings, *filter(None, [style.warning]), *doubts
-    notes = [*warnings, *reader.notes, *settled.notes, *cleaned.notes, *style_notes(style, market)]
-    notes += dividend_notes(market) if options.dividends is not None else []
-    return replace(market, notes=tuple(notes), origin=origin._replace(warnings=warnings))
+    return _with_notes(market, reader, style, doubts, [*settled.notes, *cleaned.notes])

@@ -16,7 +16,7 @@ from elvg_jax.readers.cells._numbers import parse_numbers
 from elvg_jax.readers.layouts._vocabulary import VALUES, says_percent
 from elvg_jax.readers.quotes._contracts import Contracts
 from elvg_jax.readers.quotes._spot_and_rates import Levels
-from elvg_jax.readers.quotes._strike_patterns import Shape
+from elvg_jax.readers.quotes._strikes import Shape
 
 _SOURCES: dict[Kind, tuple[str, str]] = {
     "bid and ask prices": ("bid", "ask"),

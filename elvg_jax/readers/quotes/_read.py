@@ -37,6 +37,12 @@ def read_quotes(
     decimal: Literal[".", ","] | None = None,
     american: bool | None = None,
     dividends: "PathLike | pd.DataFrame | Sequence[Sequence[Any]] | None" = None,
+    futures: bool | None = None,
+    delta: str | Sequence[str] | None = None,
+    premium_adjusted: bool | Sequence[bool] | None = None,
+    atm_type: str | Sequence[str] | None = None,
+    butterfly: str | Sequence[str] | None = None,
+    pip: float | None = None,
 ) -> Quotes:
     """Read an option chain or a table of vols: CSV, TSV, xlsx, Parquet, JSON or a DataFrame.
 
@@ -61,6 +67,15 @@ def read_quotes(
             with the symbol of a US stock are. See docs/american.md.
         dividends: A table of `ex_date` and `cash` or `proportional`, or (ex-date, cash) pairs.
             `dividend` is then the borrow rate on top of them.
+        futures: Whether the options are on futures, so that only expiries on one contract bound
+            each other. By default the VIX's are, and those of an input that names several
+            contracts. See docs/futures.md.
+        delta: For quotes by delta, as in `Quotes.from_deltas`. `"spot,2Y:forward"` changes at
+            two years. See docs/fx.md.
+        premium_adjusted: Likewise.
+        atm_type: Likewise.
+        butterfly: Likewise.
+        pip: The size of a forward point, as 0.0001.
     """
     quotes = Quotes(read(source, locals()))
     warn_of(quotes.warnings)

@@ -32,7 +32,7 @@ class Levels(NamedTuple):
     def forwards(self) -> Floats:
         """As far as they are known before the prices are read."""
         carry = np.nan_to_num(self.given.rate) - np.nan_to_num(self.given.dividend)
-        from_spot = self.spot * np.exp(carry * self.maturities)
+        from_spot = self.spot * np.exp(carry * self.maturities * (not self.given.contracts))
         known = [self.given.forward, self.given.future]
         return np.select([levels > 0 for levels in known], known, from_spot)
 
@@ -100,9 +100,12 @@ def _are_futures(prices: Floats, by_term: Floats, term: Ints, spots: Floats) -> 
 
 
 def _spot_and_futures(
-    reader: TableReader, title: str, term: Ints, count: int, is_chain: bool
+    reader: TableReader, title: str, term: Ints, count: int, is_chain: bool, on_futures: bool
 ) -> tuple[float, Floats]:
     prices, spots = _column(reader, "underlying_price"), _column(reader, "spot")
+    is_alone = on_futures and np.isnan(prices).all()
+    if is_alone and _are_futures(spots, medians_by_term(spots, term, count), term, prices):
+        prices, spots = spots, prices
     futures = medians_by_term(prices, term, count)
     if not _are_futures(prices, futures, term, spots):
         spots, futures = (spots if np.isfinite(spots).any() else prices), np.full(count, np.nan)
@@ -118,17 +121,24 @@ def _spot_and_futures(
 
 
 def levels_of(
-    reader: TableReader, title_spot: str, term: Ints, maturities: Floats, is_chain: bool
+    reader: TableReader,
+    title_spot: str,
+    term: Ints,
+    maturities: Floats,
+    is_chain: bool,
+    contracts: tuple[str, ...] = (),
 ) -> Levels:
     """The user's keywords override the columns."""
     count, options = len(maturities), reader.options
-    spot, futures = _spot_and_futures(reader, title_spot, term, count, is_chain)
+    spot, futures = _spot_and_futures(reader, title_spot, term, count, is_chain, bool(contracts))
     forward = medians_by_term(_column(reader, "forward"), term, count)
-    if options.dividend is not None and spot > 0:
+    if options.dividend is not None and spot > 0 and not contracts:
         forward = np.full(count, np.nan)
     rate = _yields(reader, "rate", term, count, is_chain)
     if options.rate is None and reader.has("discount"):
         discount = medians_by_term(_column(reader, "discount"), term, count)
         rate = np.where(discount > 0, -np.log(discount) / maturities, rate)
     dividend = _yields(reader, "dividend", term, count, is_chain)
-    return Levels(Given(spot, forward, rate, dividend, futures), maturities, term)
+    return Levels(
+        Given(spot, forward, rate, dividend, futures, contracts=contracts), maturities, term
+    )

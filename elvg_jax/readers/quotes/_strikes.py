@@ -1,4 +1,6 @@
-"""Strikes in the underlying's currency, from symbols, thousandths or moneyness."""
+"""Strikes, from symbols, thousandths or moneyness; and what numbers along them are."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +11,79 @@ from elvg_jax.readers.layouts._columns import mostly
 from elvg_jax.readers.layouts._vocabulary import STRIKES, says_percent
 from elvg_jax.readers.quotes._contracts import Contracts
 from elvg_jax.readers.quotes._spot_and_rates import Levels
-from elvg_jax.readers.quotes._strike_patterns import Shape
 
 # Of the middle strike to the spot: strikes as they should be, and in thousandths.
 _NEAR, _THOUSANDFOLD = (0.2, 5.0), (200.0, 5000.0)
 _THOUSANDTH_SLOPES = 3e-4, 1.5e-3
+# Near the money a price moves by about half as much as the strike, and it spans a far wider
+# range than a vol ever does.
+_PRICE_SLOPE, _PRICE_RANGE = 0.35, 20.0
+_MONOTONE = 0.7
+_FEWEST_STEPS = 3
+
+
+class Shape(NamedTuple):
+    """Medians over the ladders of strikes: one for each maturity and type."""
+
+    steps: int  # between neighbouring strikes, in all
+    as_labelled: float  # from 1, where calls all fall and puts all rise, to -1
+    rising: float  # from 1 to -1
+    peaked: float  # 1 where all rise to one peak and then fall
+    slope: float  # among the steepest
+    span: float  # the largest value over the smallest
+
+    @property
+    def like_prices(self) -> bool:
+        return self.slope >= _PRICE_SLOPE or self.spans_like_prices
+
+    @property
+    def spans_like_prices(self) -> bool:
+        return self.span >= _PRICE_RANGE
+
+    @property
+    def telling(self) -> bool:
+        return self.steps >= _FEWEST_STEPS
+
+    @property
+    def side(self) -> str | None:
+        """Which options these are, if they are prices with no label."""
+        if abs(self.rising) >= _MONOTONE and (abs(self.rising) >= self.peaked - 0.1):
+            return "puts" if self.rising > 0 else "calls"
+        return "options out of the money" if self.peaked >= _MONOTONE else None
+
+
+def _ninth_decile(values: Floats) -> float:
+    """As `np.quantile`, in a tenth of the time."""
+    return float(np.interp(0.9 * (len(values) - 1), np.arange(len(values)), np.sort(values)))
+
+
+def shape_of(maturity: Floats, strike: Floats, call: Floats, value: Floats) -> Shape:
+    """Of the positive values."""
+    rows = np.flatnonzero(value > 0)
+    side = np.nan_to_num(1 - 2 * call)
+    rows = rows[np.lexsort((strike[rows], side[rows], maturity[rows]))]
+    breaks = np.flatnonzero((np.diff(maturity[rows]) != 0) | (np.diff(side[rows]) != 0)) + 1
+    ladders, steps = [], 0
+    for ladder in np.split(rows, breaks)[:1000]:
+        rise, run = np.diff(value[ladder]), np.diff(strike[ladder])
+        moves = (rise != 0) & (run > 0)
+        if moves.any():
+            signs, steps = np.sign(rise[moves]), steps + int(moves.sum())
+            before_peak = np.flatnonzero(moves) < value[ladder].argmax()
+            ladders.append(
+                [
+                    signs.mean() * side[ladder[0]],
+                    signs.mean(),
+                    np.where(before_peak, signs, -signs).mean(),
+                    _ninth_decile(np.abs(rise[moves] / run[moves])),
+                    value[ladder].max() / value[ladder].min(),
+                ]
+            )
+    if not ladders:
+        return Shape(0, 0.0, 0.0, 0.0, 0.0, 1.0)
+    return Shape(
+        steps, float(np.mean(ladders, axis=0)[0]), *np.median(ladders, axis=0)[1:].tolist()
+    )
 
 
 def _within(value: float, bounds: tuple[float, float]) -> bool:
@@ -41,7 +111,7 @@ def written_strikes(reader: TableReader, contracts: Contracts) -> tuple[Floats, 
 
 
 def _from_moneyness(reader: TableReader, moneyness: Floats, meaning: str, levels: Levels) -> Floats:
-    of_forward = meaning == "forward_moneyness" or np.isnan(levels.spot)
+    of_forward = meaning == "forward_moneyness" or np.isnan(levels.spot) or levels.given.contracts
     base = levels.forwards()[levels.term] if of_forward else levels.spot
     if np.isnan(base).all():
         raise InputError(

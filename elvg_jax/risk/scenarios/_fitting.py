@@ -128,7 +128,7 @@ def _surfaces(
     slopes: Floats,
 ) -> Surfaces:
     """From those of an `Outcome`, with a row a scenario."""
-    fields = [(*own.curves, own.layout.strikes, own.layout.units) for own in markets]
+    fields = [(*own.curves[:4], own.layout.strikes, own.layout.units) for own in markets]
     *curves, strikes, units = _stacked(fields, which)
     count, units = units.shape[1], units[:, :, None]
     scaled = variances[:, :count] * units**2, slopes[:, :count] * units

@@ -3,7 +3,7 @@
 With k the strike over the forward and T the maturity, a scenario moves
 
     each vol        by  parallel + skew log(1 / k) / log(1.1 / 0.9) + term exp(-T),
-    each forward    by the factor  (1 + spot) exp(rate T).
+    each forward    by the factor  (1 + spot) exp(rate T),    or a future by  1 + spot.
 
 Arrays have a row a scenario.
 """
@@ -138,7 +138,8 @@ class ShockedMarket(NamedTuple):
 
 def _log_growth(curves: Curves, spot: Floats, rate: Floats) -> Floats:
     """Of the forwards, [..., maturity]."""
-    return np.log1p(spot)[..., None] + rate[..., None] * curves.maturities
+    carried = curves.maturities * (not curves.contracts)
+    return np.log1p(spot)[..., None] + rate[..., None] * carried
 
 
 def refusals(base: Fitted, shocked: Shocked, hold: Sticky) -> dict[int, str]:
@@ -167,12 +168,12 @@ def refusals(base: Fitted, shocked: Shocked, hold: Sticky) -> dict[int, str]:
 
 def _moved(base: Fitted, spot: Floats, rate: Floats, hold: Sticky) -> tuple[Book, Curves, Floats]:
     """With the shocks' leading axis, if they have one. Also the factors on the strikes."""
-    book, (level, maturities, forwards, discounts) = base.book, base.curves
+    book, (level, maturities, forwards, discounts, contracts) = base.book, base.curves
     growth = np.exp(_log_growth(base.curves, spot, rate))
     stretch = growth if hold == "moneyness" else np.ones_like(growth)
     levels: AnyArray = level * (1 + spot[:, None]) if spot.ndim else float(level * (1 + spot))
     discounts = discounts * np.exp(-rate[..., None] * maturities)
-    curves = Curves(levels, maturities, forwards * growth, discounts)
+    curves = Curves(levels, maturities, forwards * growth, discounts, contracts)
     return book._replace(strike=book.strike * stretch[..., book.term]), curves, stretch
 
 
