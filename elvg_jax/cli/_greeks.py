@@ -69,7 +69,7 @@ class Risk(NamedTuple):
 def _by_future(
     model: Model, maturity: Floats, delta: Floats, gamma: Floats
 ) -> list[dict[str, Any]]:
-    """Per unit of each future's own price. Positions between two count to both, by their nearness."""
+    """Per unit of each future's own price. A position between two counts to both."""
     if not model.rolls.any():
         return []
     years, prices = np.asarray(model.maturities), np.asarray(model.parameters.forwards)

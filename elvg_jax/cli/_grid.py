@@ -104,7 +104,9 @@ def _print_matrix(table: "pd.DataFrame", column: str, axis: str, model: Model) -
 
     matrix = table.pivot_table(column, "maturity", axis, sort=False, dropna=False)
     has_atm = axis == "delta" and model.deltas and model.deltas.has_atm
-    headers = ["ATM" if has_atm and point == 0.5 else f"{point:.8g}" for point in matrix.columns]
+    headers = [
+        "ATM" if has_atm and point == 0.5 else f"{point:.8g}" for point in matrix.columns.to_numpy()
+    ]
     say(f"{column.capitalize()} by {axis}:".replace("_", " "))
     rows = zip(matrix.index, matrix.to_numpy(), strict=True)
     print_by_maturity(model.dates, headers, ((years, list(map(shown, row))) for years, row in rows))

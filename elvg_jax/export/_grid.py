@@ -168,7 +168,7 @@ def _strikes_at_deltas(
         log_k = np.clip(np.nan_to_num(log_k), -_MOST_LOG_MONEYNESS, _MOST_LOG_MONEYNESS)
         own, rule = (
             total_vol(log_k, maturity, forward),
-            DeltaRule(fields[0], *map(np.bool_, fields[1:])),
+            DeltaRule(fields[0], fields[1] > 0, fields[2] > 0),
         )
         return np.asarray((rule.log_moneyness(delta, own) - log_k) / own)
 

@@ -24,7 +24,7 @@ SIDED = ["call_bid", "put_bid", "call_ask", "put_ask"]
 
 
 @pytest.mark.filterwarnings("ignore::elvg_jax.DataWarning")
-@pytest.mark.parametrize("name", sorted(set(TRUTH.file) - set(ON_FUTURES)))
+@pytest.mark.parametrize("name", sorted(set(TRUTH.file)))
 def test_each_file_gives_its_true_terms(name):
     truth = TRUTH[TRUTH.file == name]
     quotes = elvg.read_quotes(FIELD / name, **json.loads(truth.keywords.iloc[0]))
@@ -32,14 +32,9 @@ def test_each_file_gives_its_true_terms(name):
     np.testing.assert_allclose(quotes.expiries().maturity, truth.maturity, rtol=0.03)
     np.testing.assert_allclose(quotes.expiries().forward, truth.forward, rtol=0.003)
     np.testing.assert_allclose(vols_at_the_money(quotes), truth.atm_vol, rtol=0.03)
+    assert quotes.futures == (name in ON_FUTURES)
     # That file's forwards grow by 65% a year.
     assert bool(quotes.warnings) == (name == "puts_labelled_only.csv")
-
-
-@pytest.mark.parametrize("name", ON_FUTURES)
-def test_options_on_futures_of_their_own_are_warned_of(name):
-    with pytest.warns(elvg.DataWarning, match="on a future of its own"):
-        elvg.read_quotes(FIELD / name)
 
 
 def test_bybits_bids_and_asks_are_what_is_fitted():

@@ -16,6 +16,8 @@ _HOLDS = {
     "README": lambda names: f"# {names['fit']}" in _PAGES[0].read_text(),
     "first-fit": lambda names: 0.20 < names["fit"].surface.implied_vol(100, 0.75) < 0.21,
     "time": lambda names: names["surface"].clock.events[0].move == pytest.approx(0.07),
+    "fx": lambda names: names["fit"].table().strike[1] == pytest.approx(1.362010, abs=1e-6),
+    "futures": lambda names: names["fit"].exact,
     "special": lambda names: "slopes" in names,
     "paper": lambda names: "fit" in names,
     "scenarios": lambda names: names["found"].converged.all(),
@@ -70,6 +72,8 @@ def _files(tmp_path, monkeypatch):
         "shocks": "scenarios",
         "dividends": "american",
         "events": "time",
+        "eurusd": "fx",
+        "natgas": "futures",
     }
     for name, page in pages.items():
         Path(f"{name}.csv").write_text(samples_of(f"{page}.md")[0])

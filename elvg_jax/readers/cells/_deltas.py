@@ -63,7 +63,7 @@ _WORDS = {
     "ask": "ask offer",
     "mid": "mid",
     "spread": "spread",
-    "": f"vol vols volatility iv implied sigma quote market smile pct {' '.join(CURRENCIES).lower()}",
+    "": "vol vols volatility iv implied sigma quote market smile " + " ".join(CURRENCIES).lower(),
 }
 _IDEA_OF = {word: idea for idea, words in _WORDS.items() for word in words.split()}
 _NUMBER = r"\d*\.\d+|\d+"
@@ -100,7 +100,8 @@ class Label(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def parse_label(text: str) -> Label | None:
-    text = re.sub(r"(?<=[a-z])\.1$", "", text[:60].lower().replace("−", "-").replace(",", "."))
+    text = text[:60].lower().replace("−", "-").replace(",", ".")
+    text = re.sub(r"(?<=[a-z])\.1$", "", text)  # as pandas marks a repeated name
     parts = re.findall(r"(?:[^\W_]|\.(?=\d))+", text)
     tokens = [token for part in parts for token in _TOKEN.findall(part)]
     if "".join(tokens) != "".join(parts):
