@@ -97,7 +97,7 @@ def checked_options(given: Mapping[str, Any]) -> Options:
     expiry_time = None if given["expiry_time"] is None else parse_time(str(given["expiry_time"]))
     if expiry_time is None and given["expiry_time"] is not None:
         raise InputError(f"expiry_time is {given['expiry_time']!r}: write it as HH:MM")
-    conventions = {name: given[name] for name in CHOICES if given[name] is not None}
+    conventions = {name: given[name] for name in CHOICES if given.get(name) is not None}
     for name, value in conventions.items():
         if isinstance(value, str) or not np.iterable(value):
             scheduled(name, value, np.ones(1))

@@ -200,7 +200,7 @@ def edited(**changes):
         (lambda text: "[1]", "not a surface"),
         (lambda text: text.replace("700.0", "null"), r"variances\[0\]\[0\] is nan"),
         (lambda text: text.replace('"discount"', '"df"'), r"slices\[0\] has no 'discount'"),
-        (edited(version=4), "newer than this release"),
+        (edited(version=5), "newer than this release"),
         (edited(version="1"), "not a format version"),
         (edited(slices=[]), "maturities must be a list"),
     ],

@@ -94,7 +94,8 @@ def family_of(root: str) -> str:
 def _stated_underlyings(reader: TableReader) -> list[str]:
     """A column that differs on most rows holds the options' own names, and counts for nothing."""
     stated = [cell.upper() for cell in reader.table.columns.get("underlying", [])]
-    repeats = 4 * len(set(stated)) <= max(len(stated), 4)
+    repeats = reader.table.is_by_delta or 4 * len(set(stated)) <= max(len(stated), 4)
+    repeats = repeats or all(map(is_future, set(stated)))
     return stated if any(stated) and (reader.options.underlying or repeats) else []
 
 
