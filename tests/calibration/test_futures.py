@@ -193,7 +193,8 @@ def test_a_saved_surface_keeps_its_contracts(fit, tmp_path):
 def test_three_quotes_by_delta_are_enough_to_name_a_future():
     smiles = {"25P": VOLS - 0.01, "ATM": VOLS, "25C": VOLS + 0.03}
     frame = pd.DataFrame({"maturity": YEARS, "underlying": NAMES, "forward": PRICES} | smiles)
-    assert elvg.read_quotes(frame, rate=0.04, delta="forward", atm_type="forward").futures
+    conventions = {"delta": "forward", "atm_type": "forward", "premium_adjusted": False}
+    assert elvg.read_quotes(frame, rate=0.04, **conventions).futures
 
 
 def test_a_file_of_version_4_opens():
