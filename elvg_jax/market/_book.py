@@ -38,6 +38,11 @@ class Curves(NamedTuple):
         return self.forwards if self.contracts else np.full(len(self.maturities), self.spot)
 
     @property
+    def dividend_discounts(self) -> Floats:
+        """In FX, the foreign discounts."""
+        return self.forwards * self.discounts / self.spots
+
+    @property
     def log_growth(self) -> Floats:
         """Of the forward, over the step to each maturity."""
         return np.diff(np.log(self.forwards), prepend=np.log(self.spot))

@@ -126,8 +126,7 @@ class DeltaQuotes(NamedTuple):
         return parts, np.array([np.ones(len(row)), is_wing * np.sign(self.delta) / 2, is_wing])
 
     def rule(self, curves: Curves, term: Ints) -> DeltaRule:
-        foreign = curves.forwards * curves.discounts / curves.spots
-        return self.conventions.rule(curves.maturities[term], foreign[term])
+        return self.conventions.rule(curves.maturities[term], curves.dividend_discounts[term])
 
     def _placed(self, curves: Curves, rows: Ints, vol: Floats) -> Pillars:
         """Options with the maturities and deltas of these rows' pillars."""
@@ -211,7 +210,7 @@ class DeltaQuotes(NamedTuple):
         options = options_of(curves, legs.term, strike, sign > 0)
         root_time = np.sqrt(options.maturity)
         d2 = -legs.log_k / (vol * root_time) - vol * root_time / 2
-        vega = options.discount * strike * root_time * np.exp(-(d2**2) / 2) / np.sqrt(2 * np.pi)
+        vega = options.discount * strike * root_time * np.exp(black.log_normal_density(d2))
         return Strangles(
             legs,
             strike,

@@ -90,8 +90,7 @@ class Vols(NamedTuple):
 def _merge_weights(rows: Vols, curves: Curves, log_k: Floats, total_vol: Floats) -> Floats:
     """The paper's 1 - |delta|, or equal weights for rows that are not marked call or put."""
     signed_d1 = (2 * rows.call - 1) * (total_vol / 2 - log_k / total_vol)
-    after_dividends = (curves.forwards * curves.discounts / curves.spots)[rows.term]
-    delta = np.minimum(after_dividends, 1.0) * normal_cdf(signed_d1)
+    delta = np.minimum(curves.dividend_discounts[rows.term], 1.0) * normal_cdf(signed_d1)
     return np.where(np.isnan(rows.call), 0.5, np.maximum(1 - delta, 1e-16))
 
 

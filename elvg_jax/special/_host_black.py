@@ -19,6 +19,10 @@ def normal_cdf(z: Floats) -> Floats:
     return np.fromiter(map(math.erfc, (-z / math.sqrt(2)).tolist()), float, len(z)) / 2
 
 
+def log_normal_density(z: Floats) -> Floats:
+    return -(z**2) / 2 - _LOG_SQRT_2PI
+
+
 def intrinsic(k: Floats, call: Bools) -> Floats:
     """What a call or a put is worth above the option out of the money. k is K / F."""
     return np.maximum(np.where(call, 1 - k, k - 1), 0.0)

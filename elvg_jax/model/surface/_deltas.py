@@ -8,7 +8,6 @@ q is the foreign discount for a spot delta, and one for a forward delta. At the 
 or for a delta-neutral straddle ±s²/2, with the minus where the premium is taken off.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +15,7 @@ import numpy as np
 
 from elvg_jax._arrays import Bools, Floats
 from elvg_jax._errors import InputError
+from elvg_jax.special._host_black import log_normal_density
 
 AT_THE_MONEY = 0.0  # in the place of a delta
 CHOICES: dict[str, tuple[Any, ...]] = {
@@ -25,7 +25,6 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "butterfly": ("smile", "market"),
 }
 
-_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _MAX_STEPS, _LAST_STEP = 100, 1e-13
 _SAME_MATURITY = 1 + 1e-9
 
@@ -64,7 +63,7 @@ def _hazard(z: Floats) -> tuple[Floats, Floats]:
     from scipy.special import log_ndtr
 
     log_cdf = log_ndtr(z)
-    return log_cdf, np.exp(-(z**2) / 2 - _LOG_SQRT_2PI - log_cdf)
+    return log_cdf, np.exp(log_normal_density(z) - log_cdf)
 
 
 def _peak(total_vol: Floats) -> Floats:
