@@ -13,6 +13,7 @@ from elvg_jax.export._grid import grid
 from elvg_jax.export.pictures._plot import plot
 from elvg_jax.export.report._page import report
 from elvg_jax.market._quotes import Quotes
+from elvg_jax.pricing._local_vol import local_vol_price
 from elvg_jax.pricing._paths import monte_carlo, simulate
 from elvg_jax.pricing._surface import Surface
 from elvg_jax.readers.quotes._read import read_quotes
@@ -36,6 +37,7 @@ __all__ = [
     "grid",
     "knot_greeks",
     "knot_jacobian",
+    "local_vol_price",
     "market_greeks",
     "monte_carlo",
     "paper",

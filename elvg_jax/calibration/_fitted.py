@@ -44,7 +44,11 @@ class Fitted:
         own = self.settings
         drops = own.convention.drops(self.curves)
         terms = drops, own.dates, own.clock, self.curves.contracts, own.deltas
-        return Model(parameters, counts, own.carry, *terms)
+        ends = (
+            f.reduceat(self.book.strike, self.book.firsts).tolist()
+            for f in (np.minimum, np.maximum)
+        )
+        return Model(parameters, counts, own.carry, *terms, quoted=tuple(zip(*ends, strict=True)))
 
     def parameters_with(self, variances: AnyArray, wing_slopes: AnyArray) -> Parameters:
         """From those of an `Outcome`."""

@@ -17,13 +17,14 @@ from elvg_jax._arrays import (
     as_flags,
     as_floats,
     as_result,
+    as_traceable_floats,
     is_traced,
     require,
     require_broadcast,
     require_positive,
 )
 from elvg_jax._dates import checked_moment, moment_text
-from elvg_jax._errors import InputError
+from elvg_jax._errors import InputError, warn_of
 from elvg_jax._files import PathLike, read_bytes, write_atomically
 from elvg_jax._limits import MAX_QUERY_YEARS
 from elvg_jax._text import counted, maturities_text
@@ -43,6 +44,7 @@ from elvg_jax.model.surface._parameters import (
 )
 from elvg_jax.model.surface._storage import from_json, to_json
 from elvg_jax.pricing._american import american_price
+from elvg_jax.pricing._variance_swap import fair_variance, wing_warnings, with_share_of_wings
 from elvg_jax.pricing.quantlib._structures import QuantLibSurface, to_quantlib
 from elvg_jax.runtime._compiler import eagerly
 from elvg_jax.runtime._process import require_runtime
@@ -187,15 +189,44 @@ class Surface:
 
         That is the convention by which American quotes are read: see docs/american.md.
         """
-        return as_result(american_price(self._model, *_checked_for_vols(strike, maturity, call)))
+        return as_result(american_price(self._model, *checked_for_vols(strike, maturity, call)))
 
     def implied_vol(self, strike: Numbers, maturity: Numbers) -> Array:
         """Black's vol. At maturity zero it is the limit from above."""
-        return self._model.query("implied_vol", *_checked_for_vols(strike, maturity))
+        return self._model.query("implied_vol", *checked_for_vols(strike, maturity))
 
     def density(self, strike: Numbers, maturity: Numbers) -> Array:
         """The underlying's risk-neutral density, without the mass absorbed at zero."""
         return self._model.query("density", *checked_point(strike, maturity))
+
+    def cdf(self, strike: Numbers, maturity: Numbers) -> Array:
+        """The risk-neutral chance of ending at or below the strike, with the mass at zero.
+
+        A digital put is worth `discount(maturity)` times this.
+        """
+        return self._model.query("chance", *checked_point(strike, maturity, False))
+
+    def quantile(self, probability: Numbers, maturity: Numbers) -> Array:
+        """The inverse of `cdf`. It is zero for a probability within the mass at zero."""
+        years, chance = (
+            _checked_coordinate("maturity", maturity),
+            as_traceable_floats("probability", probability),
+        )
+        if not is_traced(chance):
+            require("probability", chance, (chance >= 0) & (chance <= 1), "it must be from 0 to 1")
+        require_broadcast(probability=chance, maturity=years)
+        return as_result(self._model.quantile(chance, years))
+
+    def variance_swap(self, maturity: Numbers) -> Array:
+        """The fair variance a year, not its root, from the strip of options above 0.1% of the
+        forward. Outside a trace, it warns if over a tenth comes from strikes beyond the quotes.
+        """
+        years = _checked_coordinate("maturity", maturity)
+        if is_traced(self, years):
+            return as_result(fair_variance(self._model, years))
+        variance, share = with_share_of_wings(self._model, years)
+        warn_of(wing_warnings(years, share))
+        return as_result(variance)
 
     def local_variance(self, strike: Numbers, maturity: Numbers) -> Array:
         """The model's σ², in price units squared a year. It is not Dupire's local variance.
@@ -211,7 +242,7 @@ class Surface:
         It jumps at the surface's maturities, and there it is the limit from before. There is none
         between the expiries of different futures.
         """
-        strike, maturity, _ = _checked_for_vols(strike, maturity)
+        strike, maturity, _ = checked_for_vols(strike, maturity)
         return as_result(self._model.dupire_vol(strike, maturity))
 
     def forward(self, maturity: Numbers) -> Array:
@@ -296,7 +327,7 @@ def checked_point(
     return strikes, maturities, calls
 
 
-def _checked_for_vols(
+def checked_for_vols(
     strike: Numbers, maturity: Numbers, call: Numbers = True
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     point = checked_point(strike, maturity, call)

@@ -26,10 +26,11 @@ from elvg_jax._errors import InputError
 from elvg_jax.model.surface._clock import Pace
 from elvg_jax.model.surface._curves import SurfaceCurves
 from elvg_jax.model.surface._model import Model
+from elvg_jax.model.surface._quantiles import quantile_of
 from elvg_jax.model.surface._queries import Quantity, Solved, query
 from elvg_jax.pricing._surface import Surface
 from elvg_jax.risk._greeks import Value, concrete_model, require_finite, require_worth, scalar_of
-from elvg_jax.runtime._programs import program
+from elvg_jax.runtime._programs import on_host, program
 from elvg_jax.special import _black as black
 
 Hold: TypeAlias = Literal["strike", "moneyness", "local_variance"]
@@ -77,6 +78,12 @@ def _black_price(
         call == (strike > forward), 0.0, jnp.where(call, 1, -1) * (forward - strike)
     )
     return _discount(curves, move, maturity) * jnp.where(alive, price, intrinsic)
+
+
+@on_host(points=3)
+def _chance(slope: AnyArray, discount: AnyArray, call: AnyArray) -> AnyArray:
+    """From a price's slope in the strike."""
+    return (1 - 2.0 * call) * slope / discount
 
 
 @program(points=2)
@@ -160,7 +167,14 @@ class _MovedModel(Model):
             return as_result(
                 _black_price(self.base.curves(), self.move, vol, strike, maturity, call)
             )
+        if quantity == "chance":
+            price = partial(self.query, "price", maturity=maturity, call=call)
+            slope = jax.jvp(price, (strike,), (np.ones(strike.shape),))[1]
+            return as_result(_chance(slope, self.discount(maturity), call))
         return self._from_smile(quantity, strike, maturity)
+
+    def quantile(self, probability: AnyArray, maturity: AnyArray) -> AnyArray:
+        return quantile_of(self.query, self.forward(maturity), probability, maturity)
 
     def _held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
         if self.hold == "moneyness":

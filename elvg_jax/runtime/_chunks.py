@@ -1,8 +1,8 @@
-"""Run a pointwise function on any number of points with one executable, on all cores."""
+"""Run a function on any number of points, or of rows, with one executable and on all cores."""
 
 from collections.abc import Callable, Sequence
 from itertools import compress
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -82,3 +82,23 @@ def in_chunks(
 
     on_all_cores(evaluate, firsts)
     return list(map(joined, zip(*(found[first] for first in firsts), strict=True), result_roles))
+
+
+def over_rows(function: Function, arguments: Any) -> Array:
+    """`lax.map`. A reverse pass computes each row again, to spare memory."""
+    if len(jax.tree.leaves(arguments)[0]) == 1:
+        return jnp.asarray(function(*jax.tree.map(lambda leaf: leaf[0], arguments)))[None]
+    return jnp.asarray(jax.lax.map(jax.checkpoint(lambda row: function(*row)), arguments))
+
+
+def row_by_row(
+    executable: Callable[[list[AnyArray]], Any], arrays: Sequence[AnyArray]
+) -> list[AnyArray]:
+    """Each argument and each result has a first axis of rows."""
+    given, rows, found = list(map(np.asarray, arrays)), range(len(arrays[0])), {}
+
+    def evaluate(row: int) -> None:
+        found[row] = list(map(np.asarray, executable([own[row : row + 1] for own in given])))
+
+    on_all_cores(evaluate, rows)
+    return list(map(np.concatenate, zip(*(found[row] for row in rows), strict=True)))

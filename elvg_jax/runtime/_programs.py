@@ -21,7 +21,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from elvg_jax._arrays import AnyArray, array_module, is_traced
-from elvg_jax.runtime._chunks import Role, in_chunks, over_chunk
+from elvg_jax.runtime._chunks import Role, in_chunks, over_chunk, over_rows, row_by_row
 from elvg_jax.runtime._compiler import Effort, Executables, Function, Job, is_compiling, is_staging
 from elvg_jax.runtime._packing import merged
 from elvg_jax.runtime._process import require_threads
@@ -65,6 +65,8 @@ def _has_several_devices() -> bool:
 class Program:
     """A function from arrays to a list of arrays. It is pointwise if it has `roles`."""
 
+    by_row = False  # see `program`
+
     def __init__(
         self, name: str, effort: Effort, roles: Sequence[Role], result_roles: Sequence[Role]
     ) -> None:
@@ -99,7 +101,7 @@ class Program:
             arrays = list(map(_on_first_device, arrays))
         if self.roles:
             return in_chunks(self.executables, self.roles, self.result_roles, arrays)
-        return self.executables(arrays)
+        return row_by_row(self.executables, arrays) if self.by_row else self.executables(arrays)
 
     @cached_property
     def whole(self) -> Function:
@@ -113,6 +115,7 @@ class _Definition:
     effort: Effort
     points: int
     shortcut: Function | None
+    by_row: bool
 
 
 _DEFINITIONS: dict[Function, _Definition] = {}
@@ -130,8 +133,12 @@ class _Primal(Program):
         roles = whole + ["point"] * points if points else []
         super().__init__(name, definition.effort, roles, ["point"] * bool(points))
         self.definition, self.static, self.tree = definition, dict(static), tree
+        self.by_row = definition.by_row
 
     def traced(self, *arrays: AnyArray) -> Any:
+        if self.by_row:
+            function = partial(self.definition.function, **self.static)
+            return [over_rows(function, self.tree.unflatten(arrays))]
         if not self.roles:
             return self._noted(
                 self.definition.function(*self.tree.unflatten(arrays), **self.static)
@@ -141,7 +148,7 @@ class _Primal(Program):
         return [result.reshape(arrays[-1].shape)]
 
     def shapes(self, arrays: Sequence[Any]) -> list[Any]:
-        if self.roles:
+        if self.roles or self.by_row:
             return [jax.ShapeDtypeStruct(arrays[-1].shape, np.float64)]
         return super().shapes(arrays)
 
@@ -179,7 +186,7 @@ class _Tangent(Program):
             [*base.roles, *_linear_roles(base.roles, free)],
             list(compress(base.result_roles, kept)),
         )
-        self.base, self.free, self.kept = base, free, kept
+        self.base, self.free, self.kept, self.by_row = base, free, kept, base.by_row
 
     def traced(self, *arrays: AnyArray) -> Any:
         primals, tangents = arrays[: len(self.free)], arrays[len(self.free) :]
@@ -200,7 +207,7 @@ class _Cotangent(Program):
             [*base.roles, *_linear_roles(base.result_roles, kept)],
             list(compress(base.roles, free)),
         )
-        self.base, self.free, self.kept = base, free, kept
+        self.base, self.free, self.kept, self.by_row = base, free, kept, base.by_row
 
     def traced(self, *arrays: AnyArray) -> Any:
         primals, weights = arrays[: len(self.free)], arrays[len(self.free) :]
@@ -336,6 +343,7 @@ def program(
     effort: Effort = "small",
     *,
     points: int = 0,
+    by_row: bool = False,
     shortcut: Function | None = None,
 ) -> Callable[[Decorated], Decorated]:
     """Decorate a function of pytrees of arrays. Its keywords are static, and are named
@@ -345,12 +353,16 @@ def program(
         effort: How hard to optimise it.
         points: How many of its last arguments have an entry a point. They broadcast, and the
             function sees them flat. It must give one float a point, which depends on no other
-            point. Any number of points then share one executable,
+            point. Any number of points then share one executable.
+        by_row: Whether every argument gains a first axis, whose rows the function sees one at a
+            time. It must give floats in the shape of its last array. Any number of rows then
+            share one executable, and all cores.
         shortcut: Gives the same results faster, for concrete arrays only.
     """
 
     def decorate(function: Decorated) -> Decorated:
-        definition = _Definition(function, effort, points, shortcut)
+        definition = _Definition(function, effort, points, shortcut, by_row)
+        is_opaque = bool(points) or by_row  # its result's shape is known without tracing
 
         @wraps(function)
         def call(*arguments: Any, **static: Any) -> Any:
@@ -359,14 +371,14 @@ def program(
             traced, arrays = is_traced(leaves), list(map(_as_array, leaves))
             if points:
                 arrays[-points:] = _broadcast(arrays[-points:])
-            if is_compiling() or (traced and (is_inlined() if points else is_staging())):
+            if is_compiling() or (traced and (is_inlined() if is_opaque else is_staging())):
                 results = source.whole(*arrays)
             elif traced:
                 flat = program_p.bind(*arrays, program=source)
-                results = flat if points else source.results.unflatten(flat)
+                results = flat if is_opaque else source.results.unflatten(flat)
             else:
                 results = source.run(arrays)
-            return results[0] if points else results
+            return results[0] if is_opaque else results
 
         _DEFINITIONS[call] = definition
         return cast(Decorated, call)

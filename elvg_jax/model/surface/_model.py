@@ -33,6 +33,7 @@ from elvg_jax.model.surface._parameters import (
     maturity_bucket,
     padded_knots,
 )
+from elvg_jax.model.surface._quantiles import quantile_of, traced_quantile
 from elvg_jax.model.surface._queries import Quantity, Solved, query
 from elvg_jax.model.surface._slices import Slices, solve_in_enough_room, solve_slices
 from elvg_jax.model.surface._time_rules import at_the_money
@@ -81,6 +82,8 @@ class Model:
     inherited_capacity: int | None = None
     presolved: Solved | None = None  # traced knots are otherwise solved at every query
     prepaced: Pace | None = None  # likewise
+    # Each maturity's lowest and highest quoted strike, if known. A pytree leaves them behind.
+    quoted: tuple[tuple[float, float], ...] = ()
 
     def tree_flatten(self) -> tuple[Any, tuple[Any, ...]]:
         """Dates that no clock needs are left behind. Else each day's surface would compile a
@@ -161,6 +164,11 @@ class Model:
         point, clock = (strike, maturity, call), self.time if self.clock else None
         return query(quantity, self.solution(), self.maturities, point, clock)
 
+    def quantile(self, probability: AnyArray, maturity: AnyArray) -> AnyArray:
+        if is_traced(self.solution(), probability, maturity):
+            return traced_quantile(self.solution(), probability, maturity, self.time(maturity))
+        return quantile_of(self.query, self.forward(maturity), probability, maturity)
+
     def price_and_slope(
         self, strike: Floats, maturity: Floats, call: Bools
     ) -> tuple[Floats, Floats]:
@@ -232,6 +240,13 @@ class Model:
         real = np.arange(strikes.shape[1]) < counts[:, None]
         return real, np.repeat(np.asarray(self.maturities), counts), strikes[real]
 
+    def quoted_strikes(self) -> Floats:
+        """[maturity, 2]. Where the quotes are not known, the outermost knots stand for them."""
+        if self.quoted:
+            return np.array(self.quoted)
+        strikes, last = np.asarray(self.parameters.strikes), np.array(self.counts) - 1
+        return np.column_stack([strikes[:, 0], strikes[np.arange(len(last)), last]])
+
     def capacity_for(self, cells: float) -> int:
         return capacity_for(cells, maturity_bucket(len(self.counts)))
 
@@ -265,7 +280,7 @@ class Model:
 
     def with_parameters(self, parameters: Parameters, solved: Solved | None = None) -> "Model":
         """The same knots with other values. If those are traced, they are solved once, here."""
-        model = Model(parameters, self.counts, self.carry, *self.terms)
+        model = replace(Model(parameters, self.counts, self.carry, *self.terms), quoted=self.quoted)
         if not is_traced(parameters):
             return model
         model = replace(model, inherited_capacity=self.traced_capacity)

@@ -1,4 +1,4 @@
-"""Prices, implied vols, densities and Dupire's vols at any strikes and maturities.
+"""Prices, implied vols, chances, densities and Dupire's vols at any strikes and maturities.
 
 Each point goes to the rule for its stretch of time. All rules share one search for roots and one
 reading of the slices, which are most of the compiled code, so a few programs serve every query.
@@ -29,11 +29,12 @@ from elvg_jax.model.surface._time_rules import (
 )
 from elvg_jax.runtime._blocks import chosen, where_wanted
 from elvg_jax.runtime._chunks import POINTS_AT_ONCE
-from elvg_jax.runtime._log import log
+from elvg_jax.runtime._log import log, softplus
 from elvg_jax.runtime._programs import is_inlined, program
 from elvg_jax.special import _black as black
 
-Quantity: TypeAlias = Literal["price", "implied_vol", "density", "dupire_vol"]
+# A "chance" is that of ending above the strike for a call, and else at or below it.
+Quantity: TypeAlias = Literal["price", "implied_vol", "chance", "density", "dupire_vol"]
 
 _RULES: dict[str, Any] = {
     "on_maturity": OnMaturity,
@@ -42,7 +43,12 @@ _RULES: dict[str, Any] = {
     "after_last": AfterLast,
 }
 _ROOTED = {"between", "after_last"}  # these read `AtTheMoney`, and search for a root
-_FIELDS = {"price": "log_value", "implied_vol": "log_value", "density": "log_density"}
+_FIELDS = {
+    "price": "log_value",
+    "implied_vol": "log_value",
+    "chance": "log_odds",
+    "density": "log_density",
+}
 _SOONEST = 1e-24  # years; stands in for maturity zero, where only limits exist
 _SMALLEST_MONEYNESS = 1e-100
 # What a rule sees in place of another rule's points, so that its derivatives there are finite.
@@ -144,6 +150,9 @@ def _finish(
         intrinsic = jnp.where(call, forward - strike, strike - forward)
         value += jnp.where(call == (k > 1), 0.0, jnp.where(intrinsic < 0, 0.0, intrinsic))
         return jnp.asarray(value * curves.discount(maturity))
+    if quantity == "chance":
+        chance = jnp.exp(-softplus(jnp.where(call, found, -found)))
+        return jnp.where(expired, call == (forward > strike), chance)
     if quantity == "density":
         density = jnp.where(strike == 0, 0.0, jnp.exp(found) / forward)
         return jnp.where(expired, jnp.where(strike == forward, jnp.inf, 0.0), density)

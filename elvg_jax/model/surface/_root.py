@@ -1,30 +1,63 @@
 """Roots of many increasing functions at once, differentiable to any order."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from elvg_jax._arrays import AnyArray, array_module
+
+Function: TypeAlias = Callable[[AnyArray], tuple[AnyArray, AnyArray]]
 
 # A Newton step leaves about its square, so it may be the last sooner than a bisection.
 _TOLERANCE, _NEWTON_TOLERANCE = 1e-10, 1e-7
+_MOST_STEPS = 200
 
 
 class _Bracket(NamedTuple):
     steps: int
-    root: Array
-    low: Array
-    high: Array
-    last_move: Array
-    done: Array
+    root: AnyArray
+    low: AnyArray
+    high: AnyArray
+    last_move: AnyArray
+    done: AnyArray
+
+
+def _improved(function: Function, bound: AnyArray, search: _Bracket) -> _Bracket:
+    here = search.root
+    value, slope = function(here)
+    xp = array_module(here, value)
+    low, high = xp.where(value < 0, here, search.low), xp.where(value < 0, search.high, here)
+    newton, bracketed = here - value / slope, xp.isfinite(high - low)
+    stride = 3 * xp.abs(here) + 0.25
+    allowed = xp.where(bracketed | (search.steps > 12), search.last_move / 2, stride)
+    trusted = (newton >= low) & (newton <= high) & (xp.abs(newton - here) <= allowed)
+    fallback = xp.where(bracketed, (low + high) / 2, here - xp.sign(value) * stride)
+    root = xp.clip(xp.where(trusted, newton, fallback), -bound, bound)
+    root = xp.where(search.done, here, root)
+    move = xp.abs(root - here)
+    moving = move > xp.where(trusted, _NEWTON_TOLERANCE, _TOLERANCE) * (1 + xp.abs(root))
+    return _Bracket(search.steps + 1, root, low, high, move, ~moving)
+
+
+def root_on_host(
+    function: Function, bound: AnyArray, wanted: AnyArray, guess: AnyArray
+) -> AnyArray:
+    """`increasing_root` for NumPy's arrays, which compiles nothing."""
+    far = np.full(wanted.shape, np.inf)
+    search = _Bracket(0, guess, -far, far, far, ~wanted)
+    with np.errstate(all="ignore"):
+        while search.steps < _MOST_STEPS and not search.done.all():
+            search = _improved(function, bound, search)
+    return np.where(search.done, search.root, np.nan)
 
 
 def increasing_root(
-    function: Callable[[Array], tuple[Array, Array]],
-    bound: Array | float,
-    wanted: Array,
-    guess: Array | float = 0.0,
+    function: Function, bound: Array | float, wanted: Array, guess: Array | float = 0.0
 ) -> Array:
     """Where `function`, which gives a value and a slope, is zero in [-bound, bound].
 
@@ -33,26 +66,11 @@ def increasing_root(
     `wanted` stay at the guess.
     """
 
-    def improve(search: _Bracket) -> _Bracket:
-        here = search.root
-        value, slope = function(here)
-        low, high = jnp.where(value < 0, here, search.low), jnp.where(value < 0, search.high, here)
-        newton, bracketed = here - value / slope, jnp.isfinite(high - low)
-        stride = 3 * jnp.abs(here) + 0.25
-        allowed = jnp.where(bracketed | (search.steps > 12), search.last_move / 2, stride)
-        trusted = (newton >= low) & (newton <= high) & (jnp.abs(newton - here) <= allowed)
-        fallback = jnp.where(bracketed, (low + high) / 2, here - jnp.sign(value) * stride)
-        root = jnp.clip(jnp.where(trusted, newton, fallback), -bound, bound)
-        root = jnp.where(search.done, here, root)
-        move = jnp.abs(root - here)
-        moving = move > jnp.where(trusted, _NEWTON_TOLERANCE, _TOLERANCE) * (1 + jnp.abs(root))
-        return _Bracket(search.steps + 1, root, low, high, move, ~moving)
-
     def solve(_: object, start: Array) -> Array:
         far = jnp.full_like(start, jnp.inf)
         search = lax.while_loop(
-            lambda search: (search.steps < 200) & ~jnp.all(search.done),
-            improve,
+            lambda search: (search.steps < _MOST_STEPS) & ~jnp.all(search.done),
+            partial(_improved, function, bound),
             _Bracket(0, start, -far, far, far, ~wanted),
         )
         return jnp.where(search.done, search.root, jnp.nan)

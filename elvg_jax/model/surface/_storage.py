@@ -74,6 +74,8 @@ def to_json(model: Model) -> str:
     slices = [dict(zip(_SLICE_KEYS, row, strict=True)) for row in zip(*columns, strict=True)]
     for one, count in zip(slices, model.counts, strict=True):
         one.update(strikes=one["strikes"][:count], variances=one["variances"][:count])
+    for one, ends in zip(slices, model.quoted, strict=False):
+        one["quoted"] = ends
     # The first version that can hold it, so that as many releases open it as can.
     has_terms = model.contracts or model.deltas
     version = 4 if has_terms else 3 if model.dates else 2 if model.drops else 1
@@ -211,6 +213,16 @@ def _deltas(saved: Any) -> DeltaConventions:
     return DeltaConventions(tuple(map(checked_convention, spans)), tuple(until.tolist()))
 
 
+def _quoted(slices: list[Any]) -> tuple[tuple[float, float], ...]:
+    """Any version may have them, since they change no price."""
+    if not all("quoted" in one for one in slices):
+        return ()
+    ends = as_floats("quoted", [one["quoted"] for one in slices])
+    if ends.shape != (len(slices), 2) or not ((ends > 0) & (ends < np.inf)).all():
+        raise InputError("each 'quoted' must hold the lowest and the highest strike")
+    return tuple(map(tuple, ends.tolist()))
+
+
 def from_json(content: bytes) -> Model:
     """Its knots are checked, but not yet solved."""
     try:
@@ -242,7 +254,9 @@ def from_json(content: bytes) -> Model:
     if version == 3 or (version > 3 and _field(document, "dates", "it") is not None):
         dates, saved = _dates(_field(document, "dates", "it")), _field(document, "clock", "it")
         clock = None if saved is None else _clock(saved, dates)
-    model = Model(*checked_parameters(parameters), carry, drops, dates, clock)
+    model = Model(
+        *checked_parameters(parameters), carry, drops, dates, clock, quoted=_quoted(slices)
+    )
     if version < 4:
         return model
     contracts = _contracts(_field(document, "contracts", "it", list), model)

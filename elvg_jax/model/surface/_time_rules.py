@@ -40,6 +40,7 @@ class Answer(NamedTuple):
     """What a rule gives, in logarithms and in units of the forward."""
 
     log_value: Array  # of the option out of the money
+    log_odds: Array  # of ending at or below the strike
     log_density: Array
     log_variance: Array  # Dupire's
 
@@ -83,7 +84,7 @@ class OnMaturity(NamedTuple):
         return self.k[None]
 
     def answer(self, points: PricePoint, _: Array) -> Answer:
-        return Answer(points.log_value[0], points.log_density[0], jnp.full_like(self.k, jnp.nan))
+        return Answer(*_first(points)[2:], jnp.full_like(self.k, jnp.nan))
 
 
 class BeforeFirst(NamedTuple):
@@ -118,9 +119,12 @@ class BeforeFirst(NamedTuple):
         ratio = share * at_first + (1 - share) * (at_zero + share * (vol * skew) ** 2 / 4)
 
         scaled = vol * jnp.sqrt(share)
-        log_normal = black.log_normal_density(log_k / scaled + scaled / 2)
+        d2 = -log_k / scaled - scaled / 2
+        log_normal = black.log_normal_density(d2)
+        log_in_the_money = log_normal + log(mills(sign * d2) - sign * skew * jnp.sqrt(share))
         return Answer(
             black.log_price(log_k, scaled, self.k > 1),
+            sign * (log(-jnp.expm1(log_in_the_money)) - log_in_the_money),
             log_normal + jnp.log(ratio / scaled) - log_k,
             jnp.log(vol**2 / (self.first_maturity * ratio)),
         )
@@ -218,7 +222,8 @@ class Between(NamedTuple):
         gain = jnp.where(lost, points.k[0] ** 2 / 3, gain)
         log_variance = log(2 * self.pace * gain / self.k**2) + log_gain - log_density
         log_variance = jnp.where(lost & ~absorbed, -jnp.inf, log_variance)
-        return Answer(_log_mix(self.weight, points.log_value), log_density, log_variance)
+        log_value = _log_mix(self.weight, points.log_value)
+        return Answer(log_value, points.log_odds[0], log_density, log_variance)
 
 
 class AfterLast(NamedTuple):
@@ -268,8 +273,10 @@ class AfterLast(NamedTuple):
         log_stretch = log_k + jnp.logaddexp(jnp.log(vol), log_phi - log_eta - point.log_density)
         log_density = black.log_normal_density(y + vol) - log_stretch
         added = PricePoint(jnp.exp(shift), shift > 0, black.log_price(shift, vol, shift > 0), y, y)
+        below, above = black.log_normal_cdf(jnp.stack([y + vol, -y - vol]))
         return Answer(
             jnp.logaddexp(point.on_side(call).log_value, log_eta + added.on_side(call).log_value),
+            below - above,
             log_density,
             jnp.log(2 * self.pace) - 2 * log_k + log_eta + log_phi - log_density,
         )

@@ -1,0 +1,58 @@
+"""Quantiles: the roots in the strike of the chance of ending below it."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from elvg_jax._arrays import AnyArray, array_module
+from elvg_jax.model.surface._queries import Quantity, Solved, query
+from elvg_jax.model.surface._root import increasing_root, root_on_host
+from elvg_jax.runtime._programs import program
+
+Query: TypeAlias = Callable[[Quantity, AnyArray, AnyArray, AnyArray], AnyArray]
+
+_MOST_LOG_MONEYNESS = 200.0
+_USUAL_VOL = 0.25  # which only scales the search
+
+
+def quantile_of(
+    read: Query, forward: AnyArray, probability: AnyArray, maturity: AnyArray
+) -> AnyArray:
+    """Each tail is matched in its logarithm. A probability within the mass at zero gives zero."""
+    xp = array_module(forward, probability, maturity)
+    forward, probability, maturity = xp.broadcast_arrays(forward, probability, maturity)
+    call = probability > 0.5
+    tail, sign = xp.where(call, 1 - probability, probability), xp.where(call, -1.0, 1.0)
+    wanted = (tail > 0) & (maturity > 0) & (forward > 0)
+    log_tail, years = xp.log(xp.where(wanted, tail, 0.5)), xp.where(wanted, maturity, 1.0)
+    scale = _USUAL_VOL * xp.sqrt(years)
+
+    def gap(y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        strike = forward * xp.exp(scale * y)
+        chance, density = (
+            xp.asarray(read(own, strike, years, call)) for own in ("chance", "density")
+        )
+        return sign * (xp.log(chance) - log_tail), scale * strike * density / chance
+
+    search, bound = root_on_host if xp is np else increasing_root, _MOST_LOG_MONEYNESS / scale
+    y = search(gap, bound, wanted, xp.zeros(wanted.shape))
+    strike = xp.where(y <= -bound, 0.0, forward * xp.exp(scale * y))
+    strike = xp.where(wanted, strike, xp.where(maturity == 0, forward, xp.where(call, np.inf, 0.0)))
+    return xp.where((tail >= 0) & (forward > 0), strike, np.nan)
+
+
+@program(points=3)
+def traced_quantile(solved: Solved, probability: Array, maturity: Array, time: Array) -> Array:
+    """`time` is the maturity on the trading clock."""
+
+    def read(quantity: Quantity, *point: Array) -> Array:
+        strike, years, call = point
+        clock = jnp.where(maturity == years, time, years)
+        return query(
+            quantity, solved, solved.curves.maturities, (strike, years, call), lambda _: clock
+        )
+
+    return jnp.asarray(quantile_of(read, solved.curves.forward(maturity), probability, maturity))

@@ -1,0 +1,85 @@
+"""The fair variance of a swap, from the strip of options out of the money:
+
+    total variance = 2 ∫ p(k) / k² dk,    with k = K / F and p the price over the forward.
+
+A mass at zero would make that infinite, so the strip starts at k = 0.001. The integral is by Gauss
+and Legendre on each side of the forward, with nodes that are close together near it.
+"""
+
+import numpy as np
+
+from elvg_jax._arrays import AnyArray, Floats, array_module
+from elvg_jax.model.surface._model import Model
+from elvg_jax.runtime._programs import on_host
+
+MOST_FROM_WINGS = 0.1  # of the variance, before a warning
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+_PLACES, _WEIGHTS = np.tile((_NODES + 1) / 2, 2), np.tile(_WEIGHTS / 2, 2)
+_ENDS = np.repeat([np.log(1e-3), 20.0], len(_NODES))  # in log k
+_SOONEST = 1e-14  # years; stands in for maturity zero, where only the limit exists
+
+
+def _log_moneyness(
+    vol: AnyArray, years: AnyArray, place: AnyArray, end: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """Also the size of its derivative in `place`."""
+    xp = array_module(vol, years)
+    deviation = vol * xp.sqrt(years) + 1e-12
+    reach = xp.arcsinh(end / deviation)
+    return deviation * xp.sinh(place * reach), deviation * xp.abs(reach) * xp.cosh(place * reach)
+
+
+@on_host(points=5)
+def _strike(forward: AnyArray, *node: AnyArray) -> AnyArray:
+    return forward * array_module(node).exp(_log_moneyness(*node)[0])
+
+
+@on_host(points=8)
+def _part(
+    price: AnyArray, strike: AnyArray, discount: AnyArray, weight: AnyArray, *node: AnyArray
+) -> AnyArray:
+    return 2 * weight * _log_moneyness(*node)[1] * price / (discount * strike)
+
+
+def _strip(model: Model, maturity: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The strikes and their parts of the variance a year, on a further axis."""
+    years = maturity[..., None] + _SOONEST * (maturity[..., None] == 0)
+    place, weight, end = (
+        own.reshape(*[1] * maturity.ndim, -1) for own in (_PLACES, _WEIGHTS, _ENDS)
+    )
+    forward = model.forward(years)
+    node = model.query("implied_vol", forward, years), years, place, end
+    strike = _strike(forward, *node)
+    price = model.query("price", strike, years, end > 0)
+    return strike, _part(price, strike, model.discount(years), weight / years, *node)
+
+
+def fair_variance(model: Model, maturity: AnyArray) -> AnyArray:
+    """A year. Where today has moved, it is what remains, over the whole maturity."""
+    return _strip(model, maturity)[1].sum(axis=-1)
+
+
+def with_share_of_wings(model: Model, maturity: Floats) -> tuple[Floats, Floats]:
+    """`fair_variance` on the host, and the share of it from strikes beyond the quotes."""
+    distinct, which = np.unique(maturity, return_inverse=True)
+    strike, parts = map(np.asarray, _strip(model, distinct))
+    known, forward = np.asarray(model.maturities), np.asarray(model.forward(distinct))
+    ends = np.log(model.quoted_strikes() / np.asarray(model.parameters.forwards)[:, None])
+    low, high = (forward * np.exp(np.interp(distinct**0.5, known**0.5, own)) for own in ends.T)
+    variance = parts.sum(axis=1)
+    beyond = (parts * ((strike < low[:, None]) | (strike > high[:, None]))).sum(axis=1)
+    share = beyond / np.where(variance > 0, variance, 1.0)
+    return variance[which].reshape(maturity.shape), share[which].reshape(maturity.shape)
+
+
+def wing_warnings(maturity: Floats, share: Floats) -> list[str]:
+    if not (doubtful := share > MOST_FROM_WINGS).any():
+        return []
+    worst, others = np.nanargmax(share), len(np.unique(maturity[doubtful])) - 1
+    return [
+        f"The variance swap at {maturity.flat[worst]:.4g} years rests on the wings: "
+        f"{share.flat[worst]:.0%} of it comes from strikes beyond the quotes"
+        + f", as does over {MOST_FROM_WINGS:.0%} at {others} more" * bool(others)
+        + "."
+    ]
