@@ -19,6 +19,7 @@ from elvg_jax.pricing._surface import Surface
 from elvg_jax.readers.quotes._read import read_quotes
 from elvg_jax.risk._greeks import knot_greeks, knot_jacobian, quote_greeks
 from elvg_jax.risk._market_greeks import market_greeks
+from elvg_jax.risk._positions import Positions, read_positions
 from elvg_jax.risk.scenarios._calibrate import calibrate_scenarios
 from elvg_jax.risk.scenarios._result import Scenarios
 from elvg_jax.risk.scenarios._shocks import shocked_vols
@@ -29,6 +30,7 @@ __all__ = [
     "DataWarning",
     "Fit",
     "InputError",
+    "Positions",
     "Quotes",
     "Scenarios",
     "Surface",
@@ -43,6 +45,7 @@ __all__ = [
     "paper",
     "plot",
     "quote_greeks",
+    "read_positions",
     "read_quotes",
     "refine",
     "report",

@@ -6,7 +6,13 @@ from collections.abc import Sequence
 
 def one_line(text: str) -> str:
     """Users' text stays text: no line break or terminal escape gets through."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else " " if c.isspace() else repr(c)[1:-1] for c in text)
+
+
+def figure(number: float) -> str:
+    return f"{number:,.0f}" if 1e5 <= abs(number) < 1e15 else f"{number + 0.0:,.6g}"
 
 
 def counted(count: int, noun: str) -> str:

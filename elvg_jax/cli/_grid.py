@@ -17,6 +17,7 @@ from elvg_jax.cli._terminal import print_by_maturity, say
 from elvg_jax.export._grid import delta_named
 from elvg_jax.model.surface._model import ONLY_INTERPOLATED, Model
 from elvg_jax.pricing._surface import model_of
+from elvg_jax.pricing._variance_swap import MOST_FROM_WINGS
 from elvg_jax.readers.cells._dates import parse_tenor
 
 if TYPE_CHECKING:
@@ -100,6 +101,8 @@ def _print_matrix(table: "pd.DataFrame", column: str, axis: str, model: Model) -
     def shown(value: float) -> str:
         if column == "strike":
             return f"{value:.6g}"
+        if column == "probability":
+            return f"{value:.2%}"
         return "no vol" if np.isnan(value) else f"{value:.3%}" if model.deltas else f"{value:.2%}"
 
     matrix = table.pivot_table(column, "maturity", axis, sort=False, dropna=False)
@@ -107,9 +110,20 @@ def _print_matrix(table: "pd.DataFrame", column: str, axis: str, model: Model) -
     headers = [
         "ATM" if has_atm and point == 0.5 else f"{point:.8g}" for point in matrix.columns.to_numpy()
     ]
-    say(f"{column.capitalize()} by {axis}:".replace("_", " "))
-    rows = zip(matrix.index, matrix.to_numpy(), strict=True)
-    print_by_maturity(model.dates, headers, ((years, list(map(shown, row))) for years, row in rows))
+    rows = {
+        years: list(map(shown, row))
+        for years, row in zip(matrix.index, matrix.to_numpy(), strict=True)
+    }
+    if column == "implied_vol":
+        headers.append("Var swap")
+        swaps = table.drop_duplicates("maturity")[["maturity", "variance_swap_vol", "wing_share"]]
+        for years, vol, share in swaps.to_numpy():
+            rows[years].append(shown(vol) + ("*" if share > MOST_FROM_WINGS else " "))
+    name = "Probability of ending below," if column == "probability" else column.capitalize()
+    say(f"{name} by {axis}:".replace("_", " "))
+    print_by_maturity(model.dates, headers, rows.items())
+    if column == "implied_vol" and (table["wing_share"] > MOST_FROM_WINGS).any():
+        say(f"* Over {MOST_FROM_WINGS:.0%} of this variance comes from strikes beyond the quotes.")
     say()
 
 
@@ -119,6 +133,7 @@ def print_grid(table: "pd.DataFrame", axis: str, model: Model, out: Path | None)
         _print_matrix(table, "implied_vol", axis, model)
         if model.deltas and axis == "delta":
             _print_matrix(table, "strike", axis, model)
+        _print_matrix(table, "probability", axis, model)
     else:
         say(f"The grid is {rows} by {columns}, which is too large to show.")
     if model.deltas:

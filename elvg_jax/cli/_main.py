@@ -19,6 +19,7 @@ from elvg_jax.cli._files import check_destination
 from elvg_jax.cli._inspect import print_reading, print_reading_json
 from elvg_jax.cli._options import (
     AnyMethod,
+    AsEuropean,
     AsJson,
     Fitting,
     Out,
@@ -36,10 +37,12 @@ from elvg_jax.cli.batch._summary import print_batch, print_batch_json
 from elvg_jax.export._account import account_of, with_stand_in
 from elvg_jax.export._grid import in_years
 from elvg_jax.export.report._page import plotly, write_report
+from elvg_jax.export.report._risk import write_risk_report
 from elvg_jax.model.surface._model import ONLY_INTERPOLATED
 from elvg_jax.pricing._surface import model_of
 from elvg_jax.readers._shocks import read_shocks
 from elvg_jax.risk._market_greeks import Hold
+from elvg_jax.risk._risk import Axis, risk_of
 from elvg_jax.risk.scenarios._shocks import Sticky
 from elvg_jax.runtime._workers import connected
 
@@ -186,22 +189,28 @@ def greeks(
         Hold,
         typer.Option(help="Held fixed: vols by strike or by moneyness, or the local variance."),
     ] = "strike",
+    vega_by: Annotated[Axis | None, typer.Option(help="The columns of the vega matrix.")] = None,
+    as_european: AsEuropean = False,
+    report: Annotated[Path | None, typer.Option(help="Write a page with a heat map here.")] = None,
     as_json: AsJson = False,
     *,
     fitting: Fitting,
 ) -> None:
-    """Value a book of options, with its Greeks and its vega to each quote."""
-    check_destination("--out", out, source.inputs | {"positions": positions})
+    """Value a book, with its Greeks and its vega to each quote."""
+    inputs = source.inputs | {"positions": positions}
+    check_destination("--out", out, inputs)
+    check_destination("--report", report, inputs | {"figures": out})
     market = source.read()
-    book = source.read_positions(positions, market)
+    held = source.read_positions(positions, market, as_european)
     # Also for positions of other expiries than today's.
     prepare_surface(market, everywhere=True)
     with _terminal.working("Calibrating and differentiating"):
-        fit = fitting.fit(market)
-        risk = _greeks.risk_of(fit, book, hold)
+        risk = risk_of(fitting.book(market, held), hold, vega_by)
     if out is not None:
         _greeks.write_risk(risk, out)
-    (_greeks.print_risk_json if as_json else _greeks.print_risk)(risk, market, out)
+    if report is not None:
+        write_risk_report(risk, positions.name, report)
+    (_greeks.print_risk_json if as_json else _greeks.print_risk)(risk, market, out, report)
 
 
 @app.command()
@@ -220,6 +229,7 @@ def scenarios(
         Sticky,
         typer.Option(help="What each vol keeps as the spot and rates move."),
     ] = "strike",
+    as_european: AsEuropean = False,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
     *,
@@ -229,11 +239,11 @@ def scenarios(
     check_destination("--out", out, source.inputs | {"shocks": shocks, "positions": positions})
     levels = _scenarios.checked_levels(quantile)
     market, listed = source.read(), read_shocks(shocks, source.options["decimal"])
-    book = source.read_positions(positions, market)
+    held = source.read_positions(positions, market, as_european)
     with connected(scheduler) as client:
         with _terminal.working("Calibrating"):
-            fit = fitting.fit(market)
-        profits = _scenarios.profits_of(fit, book, listed, hold, client)
+            book = fitting.book(market, held)
+        profits = _scenarios.profits_of(book, listed, hold, client)
     out = out if len(profits.valued) else None  # earlier results are worth more than none
     if out is not None:
         _scenarios.write_profits(profits, out)

@@ -14,8 +14,9 @@ from elvg_jax.calibration._trading_time import Timekeeping
 from elvg_jax.market._market import Market
 from elvg_jax.readers._events import is_file
 from elvg_jax.readers._options import checked_options
-from elvg_jax.readers._positions import Positions, read_positions
+from elvg_jax.readers.positions._read import PositionTable, position_table
 from elvg_jax.readers.quotes._read import read
+from elvg_jax.risk._risk import FittedBook
 
 AnyMethod = Annotated[
     Literal["auto", "exact", "smooth", "paper"],
@@ -23,6 +24,9 @@ AnyMethod = Annotated[
 ]
 PositionsFile = Annotated[
     Path, typer.Argument(help="A table of quantity, strike, type, and expiry or maturity.")
+]
+AsEuropean = Annotated[
+    bool, typer.Option("--as-european", help="Value American positions as European.")
 ]
 Scheduler = Annotated[
     str | None,
@@ -120,8 +124,8 @@ class QuoteFile(NamedTuple):
     def read(self) -> Market:
         return read(self.file, self.keywords())
 
-    def read_positions(self, file: Path, quoted: Market) -> Positions:
-        return read_positions(file, checked_options(self.keywords()), quoted)
+    def read_positions(self, file: Path, quoted: Market, as_european: bool) -> PositionTable:
+        return position_table(file, checked_options(self.keywords()), quoted, as_european)
 
 
 def require_no_warning(warnings: tuple[str, ...], strict: bool) -> None:
@@ -146,6 +150,11 @@ class Fitting(NamedTuple):
         fit = Fit(calibrate_market(market, **arguments))
         require_no_warning(fit.warnings, self.strict)
         return fit
+
+    def book(self, market: Market, positions: PositionTable) -> FittedBook:
+        book = FittedBook.of(self.fit(market), positions)
+        require_no_warning(book.warnings, self.strict)
+        return book
 
 
 def takes_quotes(command: Callable[..., None], **annotations: Any) -> Callable[..., None]:

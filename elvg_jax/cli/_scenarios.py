@@ -1,20 +1,24 @@
 """What `elvg scenarios` works out, prints and writes."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from elvg_jax import Fit, InputError, shocked_vols
+from elvg_jax import Fit, InputError, Surface, shocked_vols
 from elvg_jax._arrays import Floats
+from elvg_jax._text import figure
 from elvg_jax.calibration._fit import calibration_of
 from elvg_jax.cli._files import write_csv
 from elvg_jax.cli._greeks import print_book
 from elvg_jax.cli._inspect import print_notes, reading_document
-from elvg_jax.cli._terminal import figure, print_json, print_table, say
+from elvg_jax.cli._terminal import print_json, print_table, say
 from elvg_jax.market._market import Market
-from elvg_jax.readers._positions import Positions
+from elvg_jax.pricing._holdings import Holdings
+from elvg_jax.pricing._surface import model_of
 from elvg_jax.readers._shocks import Shocks, VolShocks
+from elvg_jax.risk._risk import FittedBook, cleared
 from elvg_jax.risk.scenarios._calibrate import run_scenarios
 from elvg_jax.risk.scenarios._shocks import Shocked, Sticky
 
@@ -27,8 +31,7 @@ _UNITS = {"spot": (100, "%"), "rate": (1e4, " bp")}
 
 
 class Profits(NamedTuple):
-    fit: Fit
-    positions: Positions
+    book: FittedBook
     shocks: Shocks
     hold: Sticky
     base_value: float
@@ -45,13 +48,20 @@ class Profits(NamedTuple):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return self.fit.notes + self.positions.notes_on(self.fit.surface) + self.shocks.notes
+        return self.book.notes + self.shocks.notes
 
     def quantiles(self, levels: list[float]) -> dict[float, float]:
         """None of a run that was stopped, whose scenarios are no fair sample."""
         if self.stop or self.valued.empty:
             return {}
         return dict(zip(levels, np.quantile(self.valued["pnl"], levels).tolist(), strict=True))
+
+    def has_too_few(self, level: float) -> bool:
+        """Whether less than one scenario lies in its tail."""
+        return 0 < len(self.valued) * min(level, 1 - level) < 1 - 1e-9
+
+    def shown(self, pnl: float) -> str:
+        return figure(cleared(pnl, self.book.size))
 
     def require_whole(self) -> None:
         if self.stop:
@@ -98,17 +108,20 @@ def _shocked(fit: Fit, shocks: Shocks, rows: slice) -> Shocked:
     return Shocked(vols, spot, rate)
 
 
-def profits_of(
-    fit: Fit, positions: Positions, shocks: Shocks, hold: Sticky, client: Any
-) -> Profits:
-    base_value, stop = float(positions.value(fit.surface)), None
+def _value(holdings: Holdings, surface: Surface) -> Any:
+    """Only this travels to a cluster, and not the fit."""
+    return holdings.value(model_of(surface))
+
+
+def profits_of(book: FittedBook, shocks: Shocks, hold: Sticky, client: Any) -> Profits:
+    fit, holdings = book.fit, book.positions.holdings
+    base_value, stop = float(holdings.value(book.model)), None
     try:
-        count, value = len(shocks.names), positions.value
         found = run_scenarios(
             calibration_of(fit),
-            count,
+            len(shocks.names),
             lambda rows: _shocked(fit, shocks, rows),
-            value,
+            partial(_value, holdings),
             hold,
             client=client,
         )
@@ -120,7 +133,7 @@ def profits_of(
     table.loc[list(shocks.faults), "reason"] = list(shocks.faults.values())
     table.insert(0, "pnl", table["value"] - base_value)
     table.insert(0, "scenario", shocks.names)
-    return Profits(fit, positions, shocks, hold, base_value, table, stop)
+    return Profits(book, shocks, hold, base_value, table, stop)
 
 
 def write_profits(profits: Profits, out: Path) -> None:
@@ -130,11 +143,14 @@ def write_profits(profits: Profits, out: Path) -> None:
 def print_profits_json(
     profits: Profits, levels: list[float], market: Market, out: Path | None
 ) -> None:
-    quantiles = [{"level": level, "pnl": pnl} for level, pnl in profits.quantiles(levels).items()]
-    book = {"positions": len(profits.positions.strike), "value": profits.base_value}
+    quantiles = [
+        {"level": level, "pnl": pnl, "too_few": profits.has_too_few(level)}
+        for level, pnl in profits.quantiles(levels).items()
+    ]
+    book = {"positions": len(profits.book.positions.rows), "value": profits.base_value}
     found = {"quantiles": quantiles, "scenarios": profits.table.to_dict("records")}
     rest = {"hold": profits.hold, "notes": profits.notes, "out": None if out is None else str(out)}
-    print_json({"warnings": profits.fit.warnings} | book | found | reading_document(market) | rest)
+    print_json({"warnings": profits.book.warnings} | book | found | reading_document(market) | rest)
 
 
 def _print_shocks(shocks: Shocks, hold: Sticky) -> None:
@@ -159,18 +175,24 @@ def _print_reasons(title: str, rows: "pd.DataFrame") -> None:
 
 def print_profits(profits: Profits, levels: list[float], market: Market, out: Path | None) -> None:
     table, valued = profits.table, profits.valued
-    print_book(profits.fit, profits.positions, profits.base_value)
+    print_book(profits.book, profits.base_value)
     counts = ", ".join(f"{n} {status}" for status, n in table["status"].value_counts().items())
     say(f"Scenarios: {len(table)}, of which {counts}")
     _print_shocks(profits.shocks, profits.hold)
     say()
     if quantiles := profits.quantiles(levels):
-        rows = [[f"{100 * level:g}%", figure(pnl)] for level, pnl in quantiles.items()]
-        print_table(["Quantile", "Profit"], [*rows, ["Mean", figure(valued["pnl"].mean())]])
+        rows = [
+            [f"{100 * level:g}%", profits.shown(pnl)]
+            for level, pnl in quantiles.items()
+            if not profits.has_too_few(level)
+        ]
+        print_table(["Quantile", "Profit"], [*rows, ["Mean", profits.shown(valued["pnl"].mean())]])
+        if len(rows) < len(quantiles):
+            say("A quantile is left out unless a scenario lies beyond it: that at 1% needs 100.")
         say()
     if len(valued):
         worst = valued.nsmallest(_MOST_LISTED, "pnl")[["scenario", "pnl", "status", "rms_error"]]
-        cells = ([n[:40], figure(p), s, f"{1e4 * e:.2f}"] for n, p, s, e in worst.to_numpy())
+        cells = ([n[:40], profits.shown(p), s, f"{1e4 * e:.2f}"] for n, p, s, e in worst.to_numpy())
         print_table(["Worst scenarios", "Profit", "Fit", "RMS bp"], cells)
         say()
     _print_reasons("Valued on a fit that did not converge", valued[~valued["converged"]])

@@ -15,6 +15,8 @@ from rich.table import Table
 from elvg_jax._text import one_line
 from elvg_jax.model.surface._dates import Dates
 
+_ENCODER = json.JSONEncoder(allow_nan=False)
+
 
 def working(message: str) -> AbstractContextManager[object]:
     """A spinner on a terminal, and nothing elsewhere."""
@@ -29,10 +31,6 @@ def _printable(text: str) -> str:
 
 def say(text: str = "") -> None:
     print(_printable(text))
-
-
-def figure(number: float) -> str:
-    return f"{number:,.0f}" if 1e5 <= abs(number) < 1e15 else f"{number + 0.0:,.6g}"
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -60,12 +58,30 @@ def print_by_maturity(
 
 def with_expiries(dates: Dates | None, rows: Iterable[Mapping[Any, Any]]) -> list[dict[str, Any]]:
     """Each row gains the `expiry` of its `maturity`, if that is known."""
-    expiry = cache(lambda years: {"expiry": dates.label(years)} if dates else {})
+    expiry = cache(lambda years: {"expiry": dates.label(years)} if dates and years > 0 else {})
     return [{**row, **expiry(row["maturity"])} for row in rows]
 
 
 def print_json(document: object) -> None:
-    print(json.dumps(_strict(document), indent=1, allow_nan=False))
+    print(_json(document))
+
+
+def _json(value: Any, indent: str = "\n") -> str:
+    """A list's entries take a line each. Python's own indenting is five times as slow."""
+    inner = indent + " "
+    if isinstance(value, dict) and value:
+        entries = (f"{json.dumps(key)}: {_json(entry, inner)}" for key, entry in value.items())
+        return "{" + inner + f",{inner}".join(entries) + indent + "}"
+    if isinstance(value, list | tuple) and value:
+        return "[" + inner + f",{inner}".join(map(_json_line, value)) + indent + "]"
+    return _json_line(value)
+
+
+def _json_line(value: Any) -> str:
+    try:
+        return _ENCODER.encode(value)
+    except ValueError:
+        return _ENCODER.encode(_strict(value))
 
 
 def _strict(value: Any) -> Any:

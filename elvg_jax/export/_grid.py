@@ -14,6 +14,7 @@ from elvg_jax.market._delta_quotes import ATM, OPTION
 from elvg_jax.model.surface._deltas import AT_THE_MONEY, DeltaConventions, DeltaRule
 from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._surface import Surface, exportable_model, model_of
+from elvg_jax.pricing._variance_swap import with_share_of_wings
 from elvg_jax.readers.cells._deltas import parse_label
 
 if TYPE_CHECKING:
@@ -37,8 +38,9 @@ def grid(
 
     The columns are `maturity`, `strike`, `moneyness`, `forward_moneyness`, `delta`, `forward`,
     `discount`, `implied_vol`, `dupire_vol`, `density`, and the European `call_price` and
-    `put_price`. `delta` is the one asked for, or else the call's. `dupire_vol` is NaN across
-    futures.
+    `put_price`; then the `probability` of ending at or below the strike, the `variance_swap_vol`,
+    and its `wing_share` from beyond the quotes. `delta` is the one asked for, or else the call's.
+    `dupire_vol` is NaN across futures.
 
     Args:
         surface: A `Surface`, or a `Fit` for its surface.
@@ -96,6 +98,12 @@ def grid(
     }
     if has_dates:
         columns["expiry"] = surface.expiry_of(maturity)
+    variance, share = with_share_of_wings(model, maturity)
+    columns |= {
+        "probability": surface.cdf(strike, maturity),
+        "variance_swap_vol": np.sqrt(variance),
+        "wing_share": share,
+    }
     return pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
 
 

@@ -17,6 +17,7 @@ from elvg_jax.market._chain import UNUSED_SIDE, Kind
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._delta_quotes import DeltaQuotes
 from elvg_jax.market._exchanges import Calendar, calendar_of
+from elvg_jax.model.surface._curves import SurfaceCurves, forward_at, shares_of
 from elvg_jax.model.surface._dates import MINUTE, MINUTES_A_DAY, Dates
 
 _NOON, _ROUNDED = 12, 0.02  # the latter in days, as of years that are written to four places
@@ -125,6 +126,17 @@ class Market:
             ends = [dt.datetime.combine(end, dt.time()) for end in ends]
         listed = replace(dates, expiries=tuple(zip(ends, maturities.tolist(), strict=False)))
         return listed if listed.are_in_order else dates
+
+    def forward(self, maturity: Floats) -> Floats:
+        """As a fitted surface will have it."""
+        drops = self.convention.drops(self.curves)
+        shares, are_futures = (
+            shares_of(drops) if drops else None,
+            np.bool_(bool(self.curves.contracts)),
+        )
+        return np.asarray(
+            forward_at(SurfaceCurves(*self.curves[:4], shares, are_futures), maturity)
+        )
 
     def by_expiry(self) -> dict[str, Floats]:
         curves, firsts = self.curves, self.book.firsts

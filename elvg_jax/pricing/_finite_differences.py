@@ -25,11 +25,13 @@ from jax import Array, lax
 from elvg_jax._arrays import AnyArray
 from elvg_jax.runtime._blocks import count_below, interpolate, pick
 from elvg_jax.runtime._programs import program
+from elvg_jax.special import _black as black
 
 FIRST_OF_PAIR = 0.5**0.5  # its share of the pair's time
 _THETAS = np.array([2**0.5 - 1, 1.0])
 _LAST_NODE = 1e6  # times the one before: it holds the mean of all that ends beyond the others
 _LEAST_CHANCE = 1e-13  # below which a chance is rounding, or too small to matter
+_LEAST_PRICE = 1e-100
 _TIE = 1e-12  # of the strike
 
 
@@ -37,7 +39,6 @@ class PriceTable(NamedTuple):
     """The surface on a grid. The middle node is the spot's."""
 
     x: AnyArray  # [node]
-    first_deviations: AnyArray  # [node]: implied vol × √time, on the first row
     time: AnyArray  # [row], on the trading clock
     forward: AnyArray  # [row]
     discount: AnyArray  # [row]
@@ -149,12 +150,17 @@ def _after_first_touches(
     table: PriceTable, spot: Array, payoff: Payoff, schedule: Schedule, value: Array
 ) -> Array:
     """Take out the paths that touch a barrier before the first row, by the Brownian bridge."""
-    z = jnp.log(table.x / spot) / table.first_deviations
+    log_k, price = jnp.log(table.x / spot), table.prices[0] / (table.discount * table.forward)[0]
+    is_call = np.arange(len(log_k)) > len(log_k) // 2
+    # Where a price underflows, any deviation that leaves its node out of reach will do.
+    price = jnp.where(price > _LEAST_PRICE, price, _LEAST_PRICE)
+    deviations = black.implied_total_vol(log_k, jnp.log(price), is_call)
+    z = log_k / deviations
     for barrier in (payoff.lower, payoff.upper):
         level = barrier * spot / schedule.forward[0]
         is_near = (level > table.x[0]) & (level < table.x[-1])
         level, now = (jnp.where(is_near, own, spot) for own in (level, barrier))
-        deviation = interpolate(level, table.x, table.first_deviations)
+        deviation = interpolate(level, table.x, deviations)
         exponent = 2 * jnp.log(now / spot) / deviation * (jnp.log(level / spot) / deviation - z)
         touched = jnp.pad(jnp.where(is_near, jnp.exp(-_positive_part(exponent)), 0.0), 1)
         value += touched * (

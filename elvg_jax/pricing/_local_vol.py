@@ -44,6 +44,7 @@ from elvg_jax.pricing._finite_differences import (
 from elvg_jax.pricing._surface import Surface, checked_for_vols, model_of
 from elvg_jax.runtime._blocks import bucket, pick
 from elvg_jax.runtime._programs import on_host
+from elvg_jax.special._host_black import rough_deviation
 
 
 class _Spacing(NamedTuple):
@@ -51,15 +52,18 @@ class _Spacing(NamedTuple):
 
     side: int  # nodes either side of the spot
     core: float  # within this they are even, and beyond it their spacing grows with the distance
+    reach: float
     first: float  # the deviation on the first row
     pairs: int  # of steps
     batch: int  # options that are stepped together
     alone: int  # up to so many a table are stepped one by one
 
 
-_PLAIN = _Spacing(side=64, core=0.8, first=0.05, pairs=32, batch=16, alone=1)
-_FOR_BARRIERS = _Spacing(side=192, core=0.25, first=0.02, pairs=32, batch=8, alone=8)
-_REACH, _MOST_LOG_MONEYNESS, _LEAST_DEVIATION = 8.0, 30.0, 1e-7
+_PLAIN = _Spacing(side=64, core=0.8, reach=8, first=0.05, pairs=32, batch=16, alone=1)
+_FOR_BARRIERS = _Spacing(side=256, core=0.25, reach=30, first=0.02, pairs=32, batch=8, alone=8)
+_MOST_LOG_MONEYNESS, _LEAST_DEVIATION = 30.0, 1e-7
+# Years. Beyond them, the moves of the exercise boundary are over a hundredth of gamma.
+ROUGH_AFTER = 0.1
 _SHARED_ROWS = 40
 _JUST_BEFORE = 1 - 1e-9
 NO_UPPER = 1e100  # infinity would spoil the derivatives
@@ -126,41 +130,38 @@ def _shared_rows(model: Model, line: _Timeline, horizon: AnyArray) -> AnyArray:
     return xp.minimum(rows, maturities[model.rolls.argmax() - 1]) if model.rolls.any() else rows
 
 
-@on_host(points=4)
+@on_host(points=6)
 def _node(
-    spot: AnyArray, vol: AnyArray, years: AnyArray, core: AnyArray, place: AnyArray
+    spot: AnyArray,
+    price: AnyArray,
+    unit: AnyArray,
+    core: AnyArray,
+    reach: AnyArray,
+    place: AnyArray,
 ) -> AnyArray:
-    """`place` runs from -1 to 1. Rounding the deviation keeps the nodes still under a bump too."""
-    xp = array_module(spot, vol, years)
+    """`place` runs from -1 to 1. Rounding the deviation keeps the nodes' spacing under a bump."""
+    xp = array_module(spot, price, unit)
     if xp is jnp:
-        spot, vol, years = lax.stop_gradient((spot, vol, years))
-    deviation = 2 ** (xp.round(4 * xp.log2(vol * xp.sqrt(years) + _LEAST_DEVIATION)) / 4)
-    reach = xp.minimum(_REACH + deviation / 2, _MOST_LOG_MONEYNESS / deviation)
+        spot, price, unit = lax.stop_gradient((spot, price, unit))
+    deviation = 2 ** (xp.round(4 * xp.log2(rough_deviation(price / unit) + _LEAST_DEVIATION)) / 4)
+    reach = xp.minimum(reach + deviation / 2, _MOST_LOG_MONEYNESS / deviation)
     return spot * xp.exp(deviation * core * xp.sinh(place * xp.arcsinh(reach / core)))
 
 
-@on_host(points=2)
-def _strike(spot: AnyArray, x: AnyArray, forward: AnyArray) -> AnyArray:
-    return x * (forward / spot)
-
-
-@on_host(points=2)
-def _deviation(today: AnyArray, vol: AnyArray, years: AnyArray) -> AnyArray:
-    return vol * (years - today) ** 0.5
+@on_host(points=3)
+def _scaled(x: AnyArray, factor: AnyArray, divisor: AnyArray) -> AnyArray:
+    return x * (factor / divisor)
 
 
 def _tables(model: Model, rows: AnyArray, spacing: _Spacing) -> PriceTable:
-    """With a first axis of tables."""
-    spot, first, last = model.spot, rows[:, :1], rows[:, -1:]
-    places = np.linspace(-1, 1, 2 * spacing.side + 1)[None]
-    vol = model.query("implied_vol", model.forward(last), last)
-    x, forward = _node(spot, vol, last, spacing.core, places), model.forward(rows)
-    first_vols = model.query("implied_vol", _strike(spot, x, model.forward(first)), first)
-    years = rows[:, :, None]
-    strikes = _strike(spot, x[:, None], model.forward(years))
+    """With a first axis of tables. Only prices are read, since each quantity compiles apart."""
+    spot, last, years = model.spot, rows[:, -1:], rows[:, :, None]
+    places, forward = np.linspace(-1, 1, 2 * spacing.side + 1)[None], model.forward(last)
+    at_the_money = model.query("price", forward, last), _scaled(forward, model.discount(last), 1.0)
+    x = _node(spot, *at_the_money, spacing.core, float(spacing.reach), places)
+    strikes = _scaled(x[:, None], model.forward(years), spot)
     prices = model.query("price", strikes, years, places[None] > 1e-9)
-    deviations = _deviation(model.today, first_vols, first)
-    return PriceTable(x, deviations, model.time(rows), forward, model.discount(rows), prices)
+    return PriceTable(x, model.time(rows), model.forward(rows), model.discount(rows), prices)
 
 
 def _batches(table: Ints, size: int) -> tuple[Ints, Ints]:
@@ -258,6 +259,8 @@ def local_vol_prices(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyA
         return array_module(array).broadcast_to(array, shape).ravel()
 
     strike, call, american, lower, upper = map(flat, terms)
+    if is_traced(american, maturity) or (american & (flat(maturity) > ROUGH_AFTER)).any():
+        model.note_corners()
     european = model.query("price", strike, flat(maturity), call)
     payoffs = Payoff(strike, call, american, lower, upper, european)
     line, xp = _Timeline.of(model), array_module(maturity)

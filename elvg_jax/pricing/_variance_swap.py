@@ -11,6 +11,7 @@ import numpy as np
 from elvg_jax._arrays import AnyArray, Floats, array_module
 from elvg_jax.model.surface._model import Model
 from elvg_jax.runtime._programs import on_host
+from elvg_jax.special._host_black import rough_deviation
 
 MOST_FROM_WINGS = 0.1  # of the variance, before a warning
 
@@ -21,25 +22,33 @@ _SOONEST = 1e-14  # years; stands in for maturity zero, where only the limit exi
 
 
 def _log_moneyness(
-    vol: AnyArray, years: AnyArray, place: AnyArray, end: AnyArray
+    price: AnyArray, unit: AnyArray, place: AnyArray, end: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """Also the size of its derivative in `place`."""
-    xp = array_module(vol, years)
-    deviation = vol * xp.sqrt(years) + 1e-12
+    """Also the size of its derivative in `place`. The price is at the money."""
+    xp, deviation = array_module(price, unit), rough_deviation(price / unit) + 1e-12
     reach = xp.arcsinh(end / deviation)
     return deviation * xp.sinh(place * reach), deviation * xp.abs(reach) * xp.cosh(place * reach)
 
 
 @on_host(points=5)
-def _strike(forward: AnyArray, *node: AnyArray) -> AnyArray:
-    return forward * array_module(node).exp(_log_moneyness(*node)[0])
-
-
-@on_host(points=8)
-def _part(
-    price: AnyArray, strike: AnyArray, discount: AnyArray, weight: AnyArray, *node: AnyArray
+def _strike(
+    forward: AnyArray, discount: AnyArray, at_the_money: AnyArray, *node: AnyArray
 ) -> AnyArray:
-    return 2 * weight * _log_moneyness(*node)[1] * price / (discount * strike)
+    log_k, _ = _log_moneyness(at_the_money, forward * discount, *node)
+    return forward * array_module(log_k).exp(log_k)
+
+
+@on_host(points=7)
+def _part(
+    price: AnyArray,
+    weight: AnyArray,
+    forward: AnyArray,
+    discount: AnyArray,
+    at_the_money: AnyArray,
+    *node: AnyArray,
+) -> AnyArray:
+    log_k, width = _log_moneyness(at_the_money, forward * discount, *node)
+    return 2 * weight * width * price / (forward * discount * array_module(log_k).exp(log_k))
 
 
 def _strip(model: Model, maturity: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -49,10 +58,9 @@ def _strip(model: Model, maturity: AnyArray) -> tuple[AnyArray, AnyArray]:
         own.reshape(*[1] * maturity.ndim, -1) for own in (_PLACES, _WEIGHTS, _ENDS)
     )
     forward = model.forward(years)
-    node = model.query("implied_vol", forward, years), years, place, end
-    strike = _strike(forward, *node)
-    price = model.query("price", strike, years, end > 0)
-    return strike, _part(price, strike, model.discount(years), weight / years, *node)
+    node = forward, model.discount(years), model.query("price", forward, years), place, end
+    strike = _strike(*node)
+    return strike, _part(model.query("price", strike, years, end > 0), weight / years, *node)
 
 
 def fair_variance(model: Model, maturity: AnyArray) -> AnyArray:

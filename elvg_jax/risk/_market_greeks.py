@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from elvg_jax._arrays import AnyArray, Floats, array_module, as_result
+from elvg_jax._arrays import AnyArray, Floats, array_module, as_result, is_traced
 from elvg_jax._errors import InputError
 from elvg_jax.model.surface._clock import Pace
 from elvg_jax.model.surface._curves import SurfaceCurves
@@ -49,7 +49,7 @@ class Move(NamedTuple):
 
 
 class RoughInSpotError(Exception):
-    """Densities and Dupire's vols have corners, whose part in a second derivative JAX misses."""
+    """Densities, Dupire's vols and exercise have corners, which a second derivative misses."""
 
 
 @program(points=1)
@@ -153,8 +153,8 @@ class _MovedModel(Model):
     def query(
         self, quantity: Quantity, strike: AnyArray, maturity: AnyArray, call: AnyArray = np.True_
     ) -> Array:
-        if self.smooth_only and quantity in ("density", "dupire_vol"):
-            raise RoughInSpotError
+        if quantity in ("density", "dupire_vol"):
+            self.note_corners()
         point = strike, maturity, call
         if self.hold == "local_variance":
             clock, elapsed = self.time if self.clock else None, (self.today, self.time_spent)
@@ -174,7 +174,18 @@ class _MovedModel(Model):
         return self._from_smile(quantity, strike, maturity)
 
     def quantile(self, probability: AnyArray, maturity: AnyArray) -> AnyArray:
-        return quantile_of(self.query, self.forward(maturity), probability, maturity)
+        if not is_traced(self.move, probability, maturity):
+            return quantile_of(self.query, self.forward(maturity), probability, maturity)
+        strike = self.base.quantile(probability, maturity)
+        density = self.base.query("density", strike, maturity)
+        # From the unmoved root, each step makes one more derivative exact.
+        for _ in range(3):
+            strike -= (self.query("chance", strike, maturity, np.False_) - probability) / density
+        return strike
+
+    def note_corners(self) -> None:
+        if self.smooth_only:
+            raise RoughInSpotError
 
     def _held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
         if self.hold == "moneyness":

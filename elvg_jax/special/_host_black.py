@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from elvg_jax._arrays import Bools, Floats
+from elvg_jax._arrays import AnyArray, Bools, Floats, array_module
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _MAX_STEPS = 100
@@ -60,3 +60,12 @@ def implied_total_vol(log_k: Floats, value: Floats) -> Floats:
                 break
     vol[moving] = np.nan
     return vol
+
+
+def rough_deviation(price: AnyArray) -> AnyArray:
+    """Pólya's estimate of the total vol, from the price at the money over the forward.
+
+    It is within a few percent, and takes JAX's arrays too.
+    """
+    xp = array_module(price)
+    return xp.sqrt(-2 * np.pi * xp.log1p(-(1 - 1e-12) * price**2) + 1e-60)

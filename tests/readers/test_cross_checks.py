@@ -15,8 +15,8 @@ import elvg_jax as elvg
 from elvg_jax.model.surface._curves import NO_DIVIDENDS
 from elvg_jax.pricing._american import Vanillas, american_prices
 from elvg_jax.readers._options import Options, checked_options
-from elvg_jax.readers._positions import read_positions
 from elvg_jax.readers._shocks import read_shocks
+from elvg_jax.readers.positions._read import read_positions
 
 NOW = pd.Timestamp("2024-03-05 11:00")
 

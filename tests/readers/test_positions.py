@@ -10,7 +10,7 @@ from support import XLF
 
 import elvg_jax as elvg
 from elvg_jax.readers._options import Options
-from elvg_jax.readers._positions import read_positions
+from elvg_jax.readers.positions._read import read_positions
 from elvg_jax.readers.quotes._read import read
 
 SILENT = dict.fromkeys(Options._fields)

@@ -13,6 +13,7 @@ from elvg_jax.cli.batch._folder import SUMMARY, Entry, Folder
 _COLUMNS = (
     *("file", "date", "surface", "status", "converged", "spot", "maturities", "quotes"),
     *("dropped", "inside", "rms_error", "max_error", "reason", "notes", "warnings", "unused"),
+    *("atm_vol_30d", "variance_swap_vol_30d", "wing_share_30d"),
 )
 _MOST_LISTED = 20
 

@@ -4,11 +4,16 @@ import hashlib
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax.calibration._diagnosis import overall_errors, share_inside
 from elvg_jax.calibration._fit import calibration_of
 from elvg_jax.cli._options import Fitting
+from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._storage import to_json
 from elvg_jax.pricing._surface import model_of
+from elvg_jax.pricing._variance_swap import with_share_of_wings
 from elvg_jax.readers._options import Options
 from elvg_jax.readers.quotes._history import Day, days_of
 
@@ -50,6 +55,17 @@ def day_digest(day: Day) -> str:
     )
 
 
+def _thirty_days(model: Model) -> dict[str, float]:
+    """At a constant maturity, so that a history's rows make a time series."""
+    years = np.asarray(30 / DAYS_A_YEAR)
+    variance, share = with_share_of_wings(model, years)
+    return {
+        "atm_vol_30d": float(model.deviations_at(years) / years**0.5),
+        "variance_swap_vol_30d": float(variance**0.5),
+        "wing_share_30d": float(share),
+    }
+
+
 @dataclass(frozen=True)
 class Worker:
     fitting: Fitting
@@ -76,7 +92,7 @@ class Worker:
             "max_error": max_error,
             "warning": " ".join(fit.warnings),
             "notes": " ".join(fit.notes),
-        }
+        } | _thirty_days(model_of(fit.surface))
         if start := market.origin.start:
             figures["date"] = f"{start:%Y-%m-%d}"
         return Done(figures, to_json(model_of(fit.surface)))

@@ -1,4 +1,4 @@
-"""The pictures of all expiries at once: the term structure, the forwards, and the vol surfaces."""
+"""The pictures of all expiries at once: term structure, forwards, quantiles and vol surfaces."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -29,6 +29,7 @@ from elvg_jax.pricing._surface import Surface, model_of
 _DEVIATIONS, _TIMES = np.linspace(-3, 3, 61), 50
 # A peak this many times the usual high would flatten the rest of the picture.
 _USUAL_HIGH, _MOST_OVER_USUAL = 0.95, 1.5
+_TAILS = np.array([0.01, 0.05, 0.25])
 _CLOSED_DAYS_SHOWN = 120  # after which they are too narrow to see
 
 
@@ -113,6 +114,26 @@ def forwards(subject: Subject) -> Figure:
     ]
     axes = {"xaxis": axis("Years"), "yaxis": axis("Forward")}
     return Figure(data, layout("Forward curve", **axes, showlegend=False, height=320))
+
+
+def quantiles(subject: Subject) -> Figure:
+    surface, maturities = subject.surface, subject.maturities
+    times = np.unique([*np.linspace(0, 1, 41) ** 2 * maturities[-1], *maturities])
+    levels = np.array([*_TAILS, 0.5, *(1 - _TAILS)])
+    found = np.asarray(surface.quantile(levels[:, None], times[None]))
+
+    def curve(row: int, name: str, **settings: Any) -> Trace:
+        hover = f"%{{x:.4~g}} years<br>{levels[row]:.0%} end below %{{y:.6~g}}<extra></extra>"
+        return line(name, times, found[row], hover, legendgroup=name, **settings)
+
+    data, edge = [], {"line": {"width": 0}}
+    for row, tail in enumerate(_TAILS):
+        name, fill = f"{tail:.0%} to {1 - tail:.0%}", f"rgba(0, 114, 178, {0.1 + 0.06 * row:.2f})"
+        data.append(curve(row, name, showlegend=False, **edge))
+        data.append(curve(row + len(_TAILS) + 1, name, fill="tonexty", fillcolor=fill, **edge))
+    data.append(curve(len(_TAILS), "Median"))
+    axes = {"xaxis": axis("Years"), "yaxis": axis("Underlying")}
+    return Figure(data, layout("Risk-neutral quantiles", **axes))
 
 
 def implied_vol(subject: Subject) -> Figure:

@@ -28,8 +28,9 @@ PICTURES: dict[str, Drawing] = {
     "total_variance": Drawing(_by_expiry.total_variance, "expiry", 1),
     "term_structure": Drawing(_across_expiries.term_structure, "", 2),
     "forwards": Drawing(_across_expiries.forwards, "", 3),
-    "implied_vol": Drawing(_across_expiries.implied_vol, "view", 4),
-    "local_vol": Drawing(_across_expiries.local_vol, "view", 4),
+    "quantiles": Drawing(_across_expiries.quantiles, "", 4),
+    "implied_vol": Drawing(_across_expiries.implied_vol, "view", 5),
+    "local_vol": Drawing(_across_expiries.local_vol, "view", 5),
 }
 
 
@@ -41,8 +42,8 @@ def plot(
     Args:
         fit: A `Fit`, or a `Surface`, whose smiles have no quotes.
         picture: `"smiles"`, `"densities"` and `"total_variance"` have a chooser of the expiry.
-            The others are `"term_structure"`, `"forwards"`, `"implied_vol"` and `"local_vol"`,
-            which is Dupire's.
+            The others are `"term_structure"`, `"forwards"`, `"quantiles"`, `"implied_vol"` and
+            `"local_vol"`, which is Dupire's.
         maturity: In years. The chooser starts at the expiry nearest to it, or else the first.
     """
     if not isinstance(picture, str) or picture not in PICTURES:

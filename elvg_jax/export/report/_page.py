@@ -40,16 +40,22 @@ def write_report(fit: Fit | PaperFit, account: Account, path: PathLike) -> None:
     names = [name for name in PICTURES if name != "local_vol" or not account.model.rolls.any()]
     pictures = _pictures(names, subject.labels)
     parts = verdict(account, title), *pictures, *tables(account, subject.labels)
-    body = tag("main", *parts)
-    page = Template(_asset("page.html")).substitute(
-        title=html_of(tag("title", title)),
-        style=_asset("page.css"),
-        body=html_of(body),
-        figures=_figures_json(library, names, subject),
-        plotly=library.offline.get_plotlyjs(),
-        script=_asset("page.js"),
+    figures, codes = (
+        _figures_json(library, names, subject),
+        (library.offline.get_plotlyjs(), _asset("page.js")),
     )
-    write_atomically(path, page)
+    scripts = [f'<script type="application/json" id="figures">{figures}</script>']
+    scripts += [f"<script>{code}</script>" for code in codes]
+    write_page(path, title, tag("main", *parts), "\n".join(scripts))
+
+
+def write_page(path: PathLike, title: str, body: Element, scripts: str = "") -> None:
+    parts = {
+        "title": html_of(tag("title", title)),
+        "style": _asset("page.css"),
+        "body": html_of(body),
+    }
+    write_atomically(path, Template(_asset("page.html")).substitute(parts, scripts=scripts))
 
 
 def _asset(name: str) -> str:

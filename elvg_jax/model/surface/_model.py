@@ -164,6 +164,9 @@ class Model:
         point, clock = (strike, maturity, call), self.time if self.clock else None
         return query(quantity, self.solution(), self.maturities, point, clock)
 
+    def note_corners(self) -> None:
+        """Hears that what is being read has corners, which a second derivative would miss."""
+
     def quantile(self, probability: AnyArray, maturity: AnyArray) -> AnyArray:
         if is_traced(self.solution(), probability, maturity):
             return traced_quantile(self.solution(), probability, maturity, self.time(maturity))

@@ -26,7 +26,7 @@ _ADJUSTED_ROOT = re.compile(r"(?<=[A-Z])\d$")
 _LONGEST_NAME = 40
 _US_FUNDS = "SPY", "QQQ", "IWM", "DIA"
 _YES = ("1", "1.0", "true", "yes", "y")
-_FLAGS = {**dict.fromkeys(_YES, 1.0), **dict.fromkeys(("0", "0.0", "false", "no", "n"), 0.0)}
+FLAGS = {**dict.fromkeys(_YES, 1.0), **dict.fromkeys(("0", "0.0", "false", "no", "n"), 0.0)}
 
 
 class Contracts(NamedTuple):
@@ -46,7 +46,7 @@ def is_yes(cell: str) -> bool:
     return cell.lower() in _YES
 
 
-def _side_of(cell: str) -> float:
+def side_of(cell: str) -> float:
     if cell in ("1", "-1"):
         return float(cell == "1")
     word = cell.lower().rstrip(".").removesuffix(" option")
@@ -59,9 +59,9 @@ def types_of(reader: TableReader, symbols: list[Symbol | None]) -> Floats:
     if meaning is None:
         return call
     if meaning == "type":
-        said = np.array(reader.parsed("type", _side_of))
+        said = np.array(reader.parsed("type", side_of))
     else:
-        said = np.array(reader.parsed(meaning, lambda cell: _FLAGS.get(cell.lower(), np.nan)))
+        said = np.array(reader.parsed(meaning, lambda cell: FLAGS.get(cell.lower(), np.nan)))
         said = said if meaning == "is_call" else 1 - said
     call = np.where(np.isnan(call), said, call)
     filled = np.array(reader.parsed(meaning, bool))
@@ -74,7 +74,7 @@ def _unknown_kinds(reader: TableReader) -> Floats | None:
     counts = Counter(filter(None, reader.table.columns.get("type", [])))
     if len(counts) != 2 or 4 * min(counts.values()) < max(counts.values()):
         return None
-    if np.isfinite(list(map(_side_of, counts))).all():
+    if np.isfinite(list(map(side_of, counts))).all():
         return None
     codes = dict(zip(counts, (1.0, 0.0), strict=True))
     return np.array(reader.parsed("type", lambda cell: codes.get(cell, np.nan)))

@@ -1,0 +1,1 @@
+"""A table of positions, to `Holdings`."""

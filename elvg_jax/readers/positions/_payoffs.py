@@ -1,0 +1,277 @@
+"""What each position pays, from the columns that describe it. None of those is passed over."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from elvg_jax._arrays import Bools, Floats
+from elvg_jax.pricing._local_vol import NO_UPPER
+from elvg_jax.readers._table_reader import TableReader
+from elvg_jax.readers.cells._numbers import is_number
+from elvg_jax.readers.layouts._vocabulary import SIDES, squashed, words_of
+from elvg_jax.readers.quotes._contracts import FLAGS, side_of
+
+# How a column may bear on the payoff, in the order that they are read: it has a term that cannot be
+# valued; words that must all be known; words that may be; yes and no; a barrier's level.
+ROLES = ("refused", "terms", "hint", "flag", "level")
+# The traits that words stand for.
+_WORDS = {
+    "american": "american amer",
+    "european": "european euro",
+    "share": "share shares stock stocks stk equity etf spot underlying",
+    "future": "future futures fut",
+    "forward": "forward fwd outright",
+    "variance": "variance var varswap varianceswap",
+    "digital": "digital digi binary nothing",
+    "barrier": "barrier barriers knock trigger double",
+    "barrier out": "knockout ko dko",
+    "barrier in": "knockin ki dki",
+    "out": "out",
+    "in": "in",
+    "up": "up upper high",
+    "down": "down lower low",
+    "unknown": "asian bermudan bermuda lookback cliquet autocall autocallable quanto basket touch "
+    "onetouch notouch chooser compound corridor parisian straddle strangle spread window discrete "
+    "volswap capped",
+    "": "option options opt vanilla plain swap and or cash index listed otc style exercise common "
+    "continuous",
+}
+_TRAITS = {word: {*traits.split()} for traits, words in _WORDS.items() for word in words.split()}
+_TRAITS |= {word: {side} for word, side in SIDES.items()}
+_TRAITS |= {
+    way[0] + link + knock[0] + side[:1]: {"barrier", way, knock, side} - {""}
+    for way in ("up", "down")
+    for link in ("", "a")
+    for knock in ("in", "out")
+    for side in ("", "call", "put")
+}
+_INITIALS = {"a": {"american"}, "e": {"european"}, "s": {"share"}, "f": {"future"}}
+# These tell of the payoff in any column. The others, only where the column is known to.
+_TELLING = {"american", "european", "variance", "digital", "barrier", "unknown"}
+_UNDERLYINGS = ("share", "future", "forward")
+_OF_BARRIERS = {"barrier", "in", "out", "up", "down"}
+_BLANK = {"", "-", "--", "n/a", "na", "nan", "none", "null"}
+
+_KIND_COLUMNS = {
+    *("instrument", "instrumenttype", "kind", "product", "producttype", "assetclass", "assettype"),
+    *("sectype", "securitytype", "payoff", "payofftype", "structure", "category", "optionstyle"),
+}
+_AMOUNTS = {
+    "payout": "payout payoutamount cashpayout digitalpayout payoff payoffamount cash cashamount",
+    "entry": "entry entryprice tradeprice openprice",
+    "vega": "veganotional",
+    "variance": "variancenotional varnotional",
+    "variance_strike": "variancestrike varstrike",
+    "vol_strike": "volstrike volatilitystrike",
+    "start": "start startdate effectivedate firstobservation observationstart",
+}
+AMOUNT_OF = {name: meaning for meaning, names in _AMOUNTS.items() for name in names.split()}
+_NOT_VALUED = {
+    *("rebate", "cap", "floor", "averaging", "fixing", "fixings", "participation", "gearing"),
+    *("coupon", "reset", "quanto", "asian", "bermudan", "lookback", "touch", "window", "corridor"),
+}
+_SEASONED = {"realised", "realized", "accrued"}
+_ABOUT_BARRIERS = {"level", "price", "type", "kind", "direction", "is", "flag", "1", "2"}
+
+
+def _traits_of(words: Iterable[str]) -> set[str]:
+    return {trait for word in words for trait in _TRAITS.get(word, {"?"})}
+
+
+def _said(cell: str) -> set[str]:
+    """With "?" for a word that is not known."""
+    if cell.lower() in _BLANK:
+        return set()
+    if not np.isnan(call := side_of(cell)):
+        return {"call" if call else "put"}
+    return _INITIALS.get(cell.lower()) or _traits_of(words_of(cell) or "?")
+
+
+def _overheard(cell: str) -> set[str]:
+    """In a column that may hold anything, a short word is as likely a ticker."""
+    said, words = _said(cell), [word for word in words_of(cell) if len(word) > 3]
+    if "?" not in said and (words or cell.lower() in ("put", "stk", "fut", "fwd", "etf")):
+        return said
+    return (_traits_of(words) & _TELLING) | ({"unknown"} if "nothing" in words else set())
+
+
+def _named(name: str) -> set[str]:
+    return _traits_of(word for word in words_of(name) if word not in _ABOUT_BARRIERS)
+
+
+def role_of(name: str, meaning: str, cells: set[str]) -> str:
+    """How a column bears on the payoff, or nothing. `meaning` is that which it has in quotes."""
+    words, named = set(words_of(name)), _named(name)
+    cells = {cell for cell in cells if cell.lower() not in _BLANK}
+    if meaning in ("type", "style") or words & {"monitoring", "monitored"}:
+        return "terms"
+    if (words & _NOT_VALUED and "market" not in words) or (
+        words & _SEASONED and words <= _SEASONED | {"variance", "var", "vol", "volatility"}
+    ):
+        return "refused"
+    if named & _TELLING and "?" not in named and all(cell.lower() in FLAGS for cell in cells):
+        return "flag"
+    if (
+        "barrier" in named
+        or named == {"in", "out"}
+        or ("?" not in named and words & {"lower", "upper"})
+        or len(named & _OF_BARRIERS) == len(named) > 1
+    ):
+        return "terms" if not any(map(is_number, cells)) else "refused" if "?" in named else "level"
+    if squashed(name) in _KIND_COLUMNS:
+        return "hint"
+    if meaning or len(cells) > 50:
+        return ""
+    said = list(map(_said, cells))
+    return "hint" * (
+        all("?" not in own for own in said)
+        and any(_overheard(c) & {*_TELLING, *_UNDERLYINGS} for c in cells)
+    )
+
+
+class Payoffs(NamedTuple):
+    """One entry a row."""
+
+    kind: NDArray[np.str_]  # as in `Holdings`
+    call: Floats  # 1, 0 or NaN
+    american: Floats  # likewise
+    lower: Floats
+    upper: Floats
+
+
+class _Description:
+    """The traits that each row has, and its barriers."""
+
+    def __init__(self, reader: TableReader, spot: float) -> None:
+        self.reader, self.spot, count = reader, spot, len(reader.alive)
+        self.has: dict[str, Bools] = defaultdict(lambda: np.zeros(count, bool))
+        self.lower, self.upper = np.zeros(count), np.full(count, NO_UPPER)
+        for role in ROLES:
+            for meaning in (own for own in reader.table.columns if own.startswith(role + " ")):
+                getattr(self, f"_{role}")(meaning)
+
+    def _add(self, meaning: str, traits: dict[str, set[str]]) -> None:
+        """`traits` has those of each distinct cell."""
+        numbers = {cell: number for number, cell in enumerate(traits)}
+        which = np.array(self.reader.parsed(meaning, numbers.__getitem__))
+        for trait in set().union(*traits.values()):
+            self.has[trait] |= np.array([trait in own for own in traits.values()])[which]
+        self.reader.drop(self.has["unknown"], "is a payoff that cannot be valued here", meaning)
+        is_type = not _named(self.reader.table.names[meaning]) & _OF_BARRIERS
+        known = "neither call nor put, nor another known term" if is_type else "neither in nor out"
+        self.reader.drop(self.has["?"], f"is {known}", meaning)
+
+    def _refused(self, meaning: str) -> None:
+        def is_set(cell: str) -> bool:
+            return (
+                cell.lower() not in _BLANK
+                and FLAGS.get(cell.lower(), 1.0) > 0
+                and bool(cell.strip("0.,% "))
+            )
+
+        reason = "would change the payoff in a way that cannot be valued here"
+        self.reader.drop(self.reader.parsed(meaning, is_set), reason, meaning)
+
+    def _terms(self, meaning: str) -> None:
+        said = {cell: _said(cell) for cell in set(self.reader.cells(meaning))}
+        self._add(
+            meaning,
+            {
+                cell: own | ({"barrier"} if own & _OF_BARRIERS else set())
+                for cell, own in said.items()
+            },
+        )
+
+    def _hint(self, meaning: str) -> None:
+        self._add(meaning, {cell: _overheard(cell) for cell in set(self.reader.cells(meaning))})
+
+    def _flag(self, meaning: str) -> None:
+        named = _named(self.reader.table.names[meaning])
+        opposite = {"american": "european", "european": "american", "in": "out", "out": "in"}
+        meant = {1.0: named, 0.0: {opposite[trait] for trait in named & opposite.keys()}}
+        cells = set(self.reader.cells(meaning))
+        self._add(meaning, {cell: meant.get(FLAGS.get(cell.lower(), -1), set()) for cell in cells})
+
+    def _level(self, meaning: str) -> None:
+        reader, named = self.reader, _named(self.reader.table.names[meaning])
+        level, cells = reader.numbers(meaning), reader.cells(meaning)
+        reader.drop(
+            ["%" in cell + reader.table.names[meaning] and cell != "" for cell in cells],
+            "must be a price, and no percentage",
+            meaning,
+        )
+        is_set = np.array([cell.lower() not in _BLANK for cell in cells]) & (level != 0)
+        reader.drop(is_set & ~(level > 0), "is not a positive number", meaning)
+        said_up, said_down = (
+            self.has[own] & ~self.has[other] for own, other in (("up", "down"), ("down", "up"))
+        )
+        is_up = said_up | (~said_down & (level > self.spot))
+        if named & {"up", "down"}:
+            is_up = np.full(len(level), "up" in named)
+            reader.drop(
+                is_set & np.where(is_up, said_down, said_up),
+                "is on the other side than the row says",
+                meaning,
+            )
+        is_taken = np.where(is_up, self.upper < NO_UPPER, self.lower > 0)
+        reader.drop(is_set & is_taken, "is a second barrier on one side", meaning)
+        self.lower = np.where(is_set & ~is_up, level, self.lower)
+        self.upper = np.where(is_set & is_up, level, self.upper)
+        self.has["level"] |= is_set
+        self.has["bare"] |= is_set & (not named & {"up", "down"})
+        for knock in named & {"in", "out"}:
+            self.has[knock] |= is_set
+
+    def either(self, first: str, second: str) -> Floats:
+        """1, 0, or NaN for neither."""
+        self.reader.drop(
+            self.has[first] & self.has[second], f"it says both {first!r} and {second!r}"
+        )
+        return np.where(self.has[first], 1.0, np.where(self.has[second], 0.0, np.nan))
+
+
+def payoffs_of(
+    reader: TableReader, call: Floats, implied: dict[str, Bools], spot: float
+) -> Payoffs:
+    """`call` is what the symbols say. `implied` has the kinds of rows that name none."""
+    said = _Description(reader, spot)
+    has = said.has
+    has["call"] |= call == 1
+    has["put"] |= call == 0
+    call, american, is_in = (
+        said.either("call", "put"),
+        said.either("american", "european"),
+        said.either("in", "out"),
+    )
+    reader.drop(has["barrier"] & ~has["level"], "it has a barrier, but no column gives its level")
+    reader.drop(
+        has["bare"] & np.isnan(is_in),
+        "it has a barrier, but no barrier_type says whether it knocks in or out",
+    )
+    reader.drop(said.lower >= said.upper, "its lower barrier is not below its upper one")
+    if (assumed := has["level"] & np.isnan(is_in)).any():
+        reader.notes.append(
+            f"Barriers that are taken to knock out, since nothing says: {assumed.sum()}."
+        )
+    # With a side it is an option, whatever it is on.
+    is_option = ~np.isnan(call) | has["level"] | has["digital"]
+    linear = {kind: has[kind] & ~is_option for kind in _UNDERLYINGS}
+    kinds = {
+        "variance swap": has["variance"],
+        "digital": has["digital"],
+        "knock-in": has["level"] & (is_in == 1),
+        "knock-out": has["level"],
+        "vanilla": is_option,
+        "future": linear["future"],
+        "forward": linear["forward"],
+        "share": linear["share"],
+    }
+    kind = np.select([*kinds.values(), *implied.values()], [*kinds, *implied], "vanilla")
+    reader.drop(has["variance"] & is_option, "an option on variance cannot be valued here")
+    reader.drop(has["digital"] & has["level"], "a digital with a barrier cannot be valued here")
+    for name in ("digital", "knock-in"):
+        reader.drop((kind == name) & (american == 1), f"an American {name} cannot be valued here")
+    return Payoffs(kind, call, american, said.lower, said.upper)

@@ -1,0 +1,115 @@
+"""`Positions`: a book from a table, as a `value` function with Greeks for each row."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from jax import Array
+
+from elvg_jax._arrays import Floats, as_result, is_traced
+from elvg_jax._errors import InputError, warn_of
+from elvg_jax._files import PathLike
+from elvg_jax.calibration._fit import Fit, calibration_of
+from elvg_jax.market._quotes import Quotes, market_of
+from elvg_jax.model.surface._model import Model
+from elvg_jax.pricing._holdings import Holdings
+from elvg_jax.pricing._local_vol import ROUGH_AFTER
+from elvg_jax.pricing._surface import Surface, model_of
+from elvg_jax.readers._options import Options, checked_options
+from elvg_jax.readers.positions._read import PositionTable, position_table
+from elvg_jax.risk._greeks import concrete_model
+from elvg_jax.risk._market_greeks import Hold, MarketGreeks, greeks_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FIGURES = MarketGreeks._fields[:-1]
+
+
+def greeks_by_position(holdings: Holdings, model: Model, hold: Hold) -> Floats:
+    """[figure, position]. Those whose gamma is by differences go apart, so the rest stay exact."""
+    each, is_rough = (
+        np.empty((len(FIGURES), len(holdings.kind))),
+        holdings.american & (holdings.maturity > ROUGH_AFTER),
+    )
+    for rows in filter(np.any, (~is_rough, is_rough)):
+        each[:, rows] = greeks_of(model, holdings.only(rows).prices, hold)
+    return each * holdings.quantity + 0.0
+
+
+def position_columns(table: PositionTable, each: Floats) -> dict[str, Any]:
+    own = table.holdings
+    is_share = own.kind == "share"
+    terms = {"maturity": np.where(is_share, np.nan, own.maturity), "strike": own.strike}
+    named = {"row": table.rows, "position": own.names(), **terms, "quantity": own.quantity}
+    return named | dict(zip(FIGURES, each, strict=True))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Positions:
+    """A book, from `read_positions`. Called on a `Surface` it gives the whole book's value, so it
+    serves as the `value` of `quote_greeks`, `market_greeks` and `calibrate_scenarios`.
+    """
+
+    _table: PositionTable
+
+    def __call__(self, surface: Surface) -> Array:
+        return as_result(self._table.holdings.value(self._checked(surface)))
+
+    def values(self, surface: Surface) -> Array:
+        """Of each position, in the order of the rows. It can be traced too."""
+        holdings = self._table.holdings
+        return as_result(holdings.prices(self._checked(surface)) * holdings.quantity)
+
+    def greeks(self, surface: Surface, hold: Hold = "strike") -> "pd.DataFrame":
+        """A row a position: `row`, `position`, `maturity`, `strike`, `quantity`, and then the
+        `value`, `delta`, `gamma`, `theta`, `rho` and `vega` of `market_greeks`.
+        """
+        import pandas as pd
+
+        concrete_model(surface, "greeks")
+        each = greeks_by_position(self._table.holdings, self._checked(surface), hold)
+        return pd.DataFrame(position_columns(self._table, each))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed in reading them."""
+        return self._table.notes
+
+    def _checked(self, surface: Surface) -> Model:
+        if not is_traced(model := model_of(surface)) and type(model) is Model:
+            warn_of(self._table.holdings.warnings_on(model), depth=2)
+        return model
+
+    def __len__(self) -> int:
+        return len(self._table.rows)
+
+    def __repr__(self) -> str:
+        return f"Positions({self._table.holdings.summary()})"
+
+
+def read_positions(
+    source: "PathLike | pd.DataFrame",
+    quotes: Quotes | Fit,
+    *,
+    as_european: bool = False,
+    day_first: bool | None = None,
+    decimal: Literal[".", ","] | None = None,
+) -> Positions:
+    """Read a book of options, shares, futures and variance swaps. See docs/positions.md.
+
+    One row that cannot be valued raises `InputError`.
+
+    Args:
+        source: A path or a DataFrame.
+        quotes: Those that it will be valued on, or their `Fit`. They give its dates their
+            maturities, and the style of the options that state none.
+        as_european: Value American options as if they were European.
+        day_first: As in `read_quotes`.
+        decimal: Likewise.
+    """
+    if as_european not in (True, False):
+        raise InputError(f"as_european is {as_european!r}: it must be True or False")
+    market = calibration_of(quotes).market if isinstance(quotes, Fit) else market_of(quotes)
+    given = dict.fromkeys(Options._fields) | {"day_first": day_first, "decimal": decimal}
+    return Positions(position_table(source, checked_options(given), market, as_european))
