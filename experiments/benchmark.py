@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import american
+import exotics
 import jax
 import numpy as np
 import pandas as pd
@@ -185,6 +186,10 @@ def results(tables: dict[str, pd.DataFrame], chain: Path | None, rounds: int) ->
         yield from chain_results(pd.read_csv(chain))
     if exact := next((name for name, table in tables.items() if our_job(table)().exact), None):
         yield scenario_result(tables[exact], own[exact])
+        seconds = exotics.barrier_greeks(tables[exact], our_job(tables[exact]), own[exact].note)
+        yield own[exact]._replace(
+            work="All quote Greeks of a barrier", ours=seconds[0], theirs=seconds[1], note=exact
+        )
     yield from query_results(tables[exact or "XLF"], own[exact or "XLF"])
     yield Result("An American chain to European vols", *american.compare())
 

@@ -45,6 +45,15 @@ def calibration(table: pd.DataFrame, interpolation: str) -> Callable[[], PEER]:
     return calibrate
 
 
+def process(table: pd.DataFrame, peer: PEER) -> ql.GeneralizedBlackScholesProcess:
+    vols = ql.AndreasenHugeVolatilityAdapter(peer), ql.AndreasenHugeLocalVolAdapter(peer)
+    handles = ql.BlackVolTermStructureHandle(vols[0]), ql.LocalVolTermStructureHandle(vols[1])
+    for own in vols:
+        own.enableExtrapolation()
+    spot = ql.QuoteHandle(ql.SimpleQuote(table.spot.iloc[0]))
+    return ql.GeneralizedBlackScholesProcess(spot, *_curves(table)[::-1], *handles)
+
+
 def black_vols(peer: PEER, strikes: list[float], times: list[float]) -> list[float]:
     black_vol = ql.AndreasenHugeVolatilityAdapter(peer).blackVol
     return [black_vol(time, strike, True) for time, strike in zip(times, strikes, strict=True)]

@@ -144,7 +144,7 @@ def print_profits_json(
     profits: Profits, levels: list[float], market: Market, out: Path | None
 ) -> None:
     quantiles = [
-        {"level": level, "pnl": pnl, "too_few": profits.has_too_few(level)}
+        {"level": level, "pnl": pnl} | ({"too_few": True} if profits.has_too_few(level) else {})
         for level, pnl in profits.quantiles(levels).items()
     ]
     book = {"positions": len(profits.book.positions.rows), "value": profits.base_value}

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,7 @@ from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._american import american_price
 from elvg_jax.pricing._local_vol import NO_UPPER, local_vol_prices
 from elvg_jax.pricing._variance_swap import fair_variance, wing_warnings, with_share_of_wings
-from elvg_jax.runtime._blocks import pick
+from elvg_jax.runtime._gather import placed, taken
 from elvg_jax.runtime._programs import on_host
 
 OPTIONS = ("vanilla", "knock-out", "knock-in", "digital")
@@ -35,14 +35,14 @@ class Holdings(NamedTuple):
     quantity: Floats  # negative if short
 
     def only(self, rows: Ints | Bools) -> "Holdings":
-        return self._make(field[rows] for field in self)
+        return Holdings(*cast(Any, (field[rows] for field in self)))
 
     def prices(self, model: Model) -> AnyArray:
         """Of a unit of each."""
         methods = self._methods(model)
         rows = [np.flatnonzero(own) for own in methods.values() if own.any()]
         parts = [price(model, self.only(own)) for price, own in methods.items() if own.any()]
-        return parts[0] if len(parts) == 1 else _joined(parts, np.argsort(np.concatenate(rows)))
+        return placed(parts, rows)
 
     def _methods(self, model: Model) -> dict[Callable[[Model, "Holdings"], AnyArray], Bools]:
         vanilla, at_own_vol = self.kind == "vanilla", self._has_no_local_vol(model)
@@ -135,11 +135,6 @@ def _name(kind: str, call: bool, american: bool, lower: float, upper: float) -> 
     return f"{style}{kind.replace('knock', way)} {side} at {' and '.join(levels)}"
 
 
-@on_host()
-def _joined(parts: list[AnyArray], order: Ints) -> AnyArray:
-    return pick(array_module(parts).concatenate(parts), order)
-
-
 def _european(model: Model, own: Holdings) -> AnyArray:
     return model.query("price", own.strike, own.maturity, own.call)
 
@@ -154,7 +149,7 @@ def _under_local_vol(model: Model, own: Holdings) -> AnyArray:
     prices = local_vol_prices(
         model, own.maturity, own.strike, own.call, own.american, own.lower, own.upper
     )
-    return _joined([prices], which.ravel())
+    return taken(prices, which.ravel())
 
 
 def _at_implied_vol(model: Model, own: Holdings) -> AnyArray:

@@ -6,9 +6,8 @@ interpolate in time. No price depends on which other options are asked for.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -42,8 +41,9 @@ from elvg_jax.pricing._finite_differences import (
     lattice_prices,
 )
 from elvg_jax.pricing._surface import Surface, checked_for_vols, model_of
-from elvg_jax.runtime._blocks import bucket, pick
-from elvg_jax.runtime._programs import on_host
+from elvg_jax.runtime._blocks import bucket
+from elvg_jax.runtime._gather import broadcast_to, placed, reshaped, taken
+from elvg_jax.runtime._programs import on_host, scaled
 from elvg_jax.special._host_black import rough_deviation
 
 
@@ -148,18 +148,13 @@ def _node(
     return spot * xp.exp(deviation * core * xp.sinh(place * xp.arcsinh(reach / core)))
 
 
-@on_host(points=3)
-def _scaled(x: AnyArray, factor: AnyArray, divisor: AnyArray) -> AnyArray:
-    return x * (factor / divisor)
-
-
 def _tables(model: Model, rows: AnyArray, spacing: _Spacing) -> PriceTable:
     """With a first axis of tables. Only prices are read, since each quantity compiles apart."""
     spot, last, years = model.spot, rows[:, -1:], rows[:, :, None]
     places, forward = np.linspace(-1, 1, 2 * spacing.side + 1)[None], model.forward(last)
-    at_the_money = model.query("price", forward, last), _scaled(forward, model.discount(last), 1.0)
+    at_the_money = model.query("price", forward, last), scaled(forward, model.discount(last), 1.0)
     x = _node(spot, *at_the_money, spacing.core, float(spacing.reach), places)
-    strikes = _scaled(x[:, None], model.forward(years), spot)
+    strikes = scaled(reshaped(x, (len(rows), 1, -1)), model.forward(years), spot)
     prices = model.query("price", strikes, years, places[None] > 1e-9)
     return PriceTable(x, model.time(rows), model.forward(rows), model.discount(rows), prices)
 
@@ -179,19 +174,6 @@ def _batches(table: Ints, size: int) -> tuple[Ints, Ints]:
     return order[np.repeat(firsts, room) + within].reshape(-1, size), place
 
 
-def _taken(tree: Any, indices: Ints) -> Any:
-    return jax.tree.map(lambda leaf: pick(leaf, indices), tree)
-
-
-@on_host()
-def _in_batches(
-    spot: AnyArray, tables: PriceTable, schedules: Schedule, payoffs: Payoff, *rows: Ints
-) -> tuple[Any, ...]:
-    """`rows` picks from each of the three. As one program, it is compiled at one go."""
-    spots = array_module(spot).broadcast_to(spot, rows[0].shape)
-    return spots, *map(_taken, (tables, schedules, payoffs), rows)
-
-
 def _on_lattices(
     model: Model,
     line: _Timeline,
@@ -204,7 +186,7 @@ def _on_lattices(
     """The `wanted` options. Each has the maturity that its `term` points to."""
     spacing, xp = _FOR_BARRIERS if barriers else _PLAIN, array_module(maturities)
     used, term = np.unique(term[wanted], return_inverse=True)
-    maturities = pick(maturities, used)
+    maturities = taken(maturities, used)
     horizon, table_of = line.variance_at(maturities), np.arange(len(used))
     if barriers:
         _require_few(len(term), MAX_BARRIERS, "barrier options")
@@ -219,9 +201,10 @@ def _on_lattices(
     is_shared = len(term) > spacing.alone * len(rows)
     options, place = _batches(table_of[term], spacing.batch if is_shared else 1)
     schedules = Schedule(ends, model.time(ends), model.forward(ends), model.discount(ends))
-    picks = table_of[term[options[:, 0]]], term[options], wanted[options]
-    batches = _in_batches(model.spot, _tables(model, rows, spacing), schedules, payoffs, *picks)
-    return pick(lattice_prices(*batches, barriers=barriers).ravel(), place)
+    tables = taken(_tables(model, rows, spacing), table_of[term[options[:, 0]]])
+    spots, own = broadcast_to(model.spot, (len(options),)), taken(payoffs, wanted[options])
+    prices = lattice_prices(spots, tables, taken(schedules, term[options]), own, barriers=barriers)
+    return taken(reshaped(prices), place)
 
 
 def _require_few(count: int, limit: int, what: str) -> None:
@@ -256,7 +239,7 @@ def local_vol_prices(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyA
             raise across_contracts(f"local vol at {np.asarray(maturity)[across].min():.4g} years")
 
     def flat(array: AnyArray) -> AnyArray:
-        return array_module(array).broadcast_to(array, shape).ravel()
+        return reshaped(broadcast_to(array, shape))
 
     strike, call, american, lower, upper = map(flat, terms)
     if is_traced(american, maturity) or (american & (flat(maturity) > ROUGH_AFTER)).any():
@@ -276,19 +259,10 @@ def local_vol_prices(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyA
     has_barrier = (
         np.full(count, True) if is_traced(lower, upper) else (lower > 0) | (upper < NO_UPPER)
     )
-    parts = [
-        _on_lattices(
-            model, line, payoffs, maturities, term, np.flatnonzero(has_barrier == kind), kind
-        )
-        for kind in np.unique(has_barrier).tolist()
-    ]
-    held = parts[0]
-    if len(parts) > 1:
-        held = pick(
-            array_module(parts).concatenate(parts),
-            np.argsort(np.argsort(has_barrier, kind="stable")),
-        )
-    return _from_today(model.spot, held, pick(has_time, term), *payoffs).reshape(shape)
+    kinds = {kind: np.flatnonzero(has_barrier == kind) for kind in np.unique(has_barrier).tolist()}
+    parts = [_on_lattices(model, line, payoffs, maturities, term, kinds[own], own) for own in kinds]
+    held = placed(parts, list(kinds.values()))
+    return reshaped(_from_today(model.spot, held, taken(has_time, term), *payoffs), shape)
 
 
 def _checked_barrier(name: str, value: Numbers | None, none: float) -> AnyArray:

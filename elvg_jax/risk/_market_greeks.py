@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from elvg_jax._arrays import AnyArray, Floats, array_module, as_result, is_traced
+from elvg_jax._arrays import AnyArray, Floats, as_result, is_traced
 from elvg_jax._errors import InputError
 from elvg_jax.model.surface._clock import Pace
 from elvg_jax.model.surface._curves import SurfaceCurves
@@ -30,7 +30,8 @@ from elvg_jax.model.surface._quantiles import quantile_of
 from elvg_jax.model.surface._queries import Quantity, Solved, query
 from elvg_jax.pricing._surface import Surface
 from elvg_jax.risk._greeks import Value, concrete_model, require_finite, require_worth, scalar_of
-from elvg_jax.runtime._programs import on_host, program
+from elvg_jax.runtime._gather import broadcast
+from elvg_jax.runtime._programs import on_host, program, scaled
 from elvg_jax.special import _black as black
 
 Hold: TypeAlias = Literal["strike", "moneyness", "local_variance"]
@@ -78,6 +79,12 @@ def _black_price(
         call == (strike > forward), 0.0, jnp.where(call, 1, -1) * (forward - strike)
     )
     return _discount(curves, move, maturity) * jnp.where(alive, price, intrinsic)
+
+
+@on_host(points=1)
+def _positive(strike: AnyArray) -> AnyArray:
+    """A strike of zero has no vol, and needs none."""
+    return strike + (strike == 0)
 
 
 @on_host(points=3)
@@ -159,11 +166,11 @@ class _MovedModel(Model):
         if self.hold == "local_variance":
             clock, elapsed = self.time if self.clock else None, (self.today, self.time_spent)
             return query(quantity, self.solution(), self.maturities, point, clock, elapsed)
-        strike, maturity, call = array_module(point).broadcast_arrays(*point)
+        strike, maturity, call = broadcast(*point)
         if quantity == "implied_vol":
             return self._vol(strike, maturity)
         if quantity == "price":
-            vol = self._held_vol(strike + (strike == 0), maturity)
+            vol = self._held_vol(_positive(strike), maturity)
             return as_result(
                 _black_price(self.base.curves(), self.move, vol, strike, maturity, call)
             )
@@ -189,7 +196,7 @@ class _MovedModel(Model):
 
     def _held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
         if self.hold == "moneyness":
-            strike = strike * self.base.forward(maturity) / self.forward(maturity)
+            strike = scaled(strike, self.base.forward(maturity), self.forward(maturity))
         vol = self.base.query("implied_vol", strike, maturity)
         if self.clock is None:
             return vol

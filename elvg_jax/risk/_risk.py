@@ -1,5 +1,6 @@
 """`Risk`: all that `elvg greeks` tells of a book, and its vega summed to a matrix."""
 
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ from elvg_jax.readers.positions._read import PositionTable
 from elvg_jax.risk._greeks import quote_greeks
 from elvg_jax.risk._market_greeks import Hold, MarketGreeks, decay_of
 from elvg_jax.risk._positions import greeks_by_position, position_columns
+from elvg_jax.runtime._workers import together
 
 Axis: TypeAlias = Literal["delta", "moneyness"]
 Lines: TypeAlias = tuple[list[str], list[list[str]]]  # headers and rows
@@ -241,14 +243,17 @@ def _by_future(
 def risk_of(book: FittedBook, hold: Hold, axis: Axis | None) -> Risk:
     """Without an `axis`, quotes by delta are their own, and others go by delta."""
     model, holdings, market = book.model, book.positions.holdings, calibration_of(book.fit).market
-    buckets = quote_greeks(book.fit, book.value)
+    # Side by side, since much of each is loading or compiling programs on one core.
+    each, buckets = together(
+        partial(greeks_by_position, holdings, model, hold),
+        partial(quote_greeks, book.fit, book.value),
+    )
     if market.deltas and axis is None:
         band, names = buckets["quote"].factorize()
         matrix = _matrix("quote", list(names), band, buckets["maturity"], buckets["sensitivity"])
     else:
         by_strike = quote_greeks(book.fit, book.value, by_strike=True) if market.deltas else buckets
         matrix = _banded(market, axis or "delta", by_strike["sensitivity"].to_numpy())
-    each = greeks_by_position(holdings, model, hold)
     worth, delta, gamma, theta, rho, vega = each.sum(axis=1).tolist()
     greeks = MarketGreeks(worth, delta, gamma, theta, rho, vega, hold)
     decay = decay_of(model, book.value, greeks) if model.clock else None

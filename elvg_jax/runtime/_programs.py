@@ -14,7 +14,6 @@ from itertools import compress
 from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
@@ -23,6 +22,7 @@ from jax.interpreters import ad, batching, mlir
 from elvg_jax._arrays import AnyArray, array_module, is_traced
 from elvg_jax.runtime._chunks import Role, in_chunks, over_chunk, over_rows, row_by_row
 from elvg_jax.runtime._compiler import Effort, Executables, Function, Job, is_compiling, is_staging
+from elvg_jax.runtime._gather import broadcast
 from elvg_jax.runtime._packing import merged
 from elvg_jax.runtime._process import require_threads
 
@@ -370,7 +370,7 @@ def program(
             source = _derived(_Primal, definition, tuple(static.items()), tree)
             traced, arrays = is_traced(leaves), list(map(_as_array, leaves))
             if points:
-                arrays[-points:] = _broadcast(arrays[-points:])
+                arrays[-points:] = broadcast(*arrays[-points:])
             if is_compiling() or (traced and (is_inlined() if is_opaque else is_staging())):
                 results = source.whole(*arrays)
             elif traced:
@@ -412,9 +412,7 @@ def in_turn(function: Function, *arguments: Any, **static: Any) -> Any:
     return jax.tree.map(lambda *rows: np.array(rows), *results)
 
 
-def _broadcast(arrays: Sequence[AnyArray]) -> list[AnyArray]:
-    shapes = {array.shape for array in arrays}
-    if len(shapes) == 1:
-        return list(arrays)
-    shape = np.broadcast_shapes(*shapes)
-    return [(jnp if is_traced(a) else np).broadcast_to(a, shape) for a in arrays]
+@on_host(points=3)
+def scaled(x: AnyArray, factor: AnyArray, divisor: AnyArray) -> AnyArray:
+    """Under `grad` or `jvp`, plain arithmetic would compile anew for each shape."""
+    return x * (factor / divisor)

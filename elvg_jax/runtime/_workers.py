@@ -42,6 +42,16 @@ def on_all_cores(work: Callable[[Any], None], tasks: Sequence[Any]) -> None:
             list(pool.map(work, tasks[1:]))
 
 
+def together(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Any, Any]:
+    """The results of both. The second has a thread of its own, if there is a core for it."""
+    if local_threads() == 1:
+        return first(), second()
+    pool = ThreadPoolExecutor(1)
+    other = pool.submit(second)
+    pool.shutdown(wait=False)
+    return first(), other.result()
+
+
 def _distributed() -> Any:
     return optional("distributed", "a cluster")
 

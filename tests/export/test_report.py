@@ -20,6 +20,7 @@ PICTURES = [
     "total_variance",
     "term_structure",
     "forwards",
+    "quantiles",
     "implied_vol",
     "local_vol",
 ]

@@ -16,7 +16,7 @@ from elvg_jax.model.surface._curves import NO_DIVIDENDS
 from elvg_jax.pricing._american import Vanillas, american_prices
 from elvg_jax.readers._options import Options, checked_options
 from elvg_jax.readers._shocks import read_shocks
-from elvg_jax.readers.positions._read import read_positions
+from elvg_jax.readers.positions._read import position_table
 
 NOW = pd.Timestamp("2024-03-05 11:00")
 
@@ -161,7 +161,8 @@ NONSENSE = [
     *("1705449600", "45000", "SPX240216C04750000", "[", "{}", "null", "strike", "bid", "date"),
 ]
 SIDE_FILES = {
-    "positions": "strike,type,expiry,quantity\n4700,C,2024-06-21,3\n4500,P,2024-12-20,-2\n",
+    "positions": "strike,type,expiry,quantity,knock_out\n4700,C,2024-06-21,3,5200\n"
+    "4500,P,2024-12-20,-2,\n,stock,,5,\n20,variance swap,2024-12-20,1,\n",
     "shocks": "scenario,spot,parallel,rate\nup,0.05,-0.01,0\ndown,-5%,0.02,0.001\n",
     "curve": "expiry,forward,rate\n2024-02-16,4764,0.05\n2024-12-20,4907,0.05\n",
     "dividends": "ex_date,cash,proportional\n2024-03-01,10,\n2024-06-01,,0.1%\n",
@@ -191,7 +192,7 @@ def mutated(text, random):
 def fuzz(name, text, tmp_path, count, seed=0):
     none = checked_options(dict.fromkeys(Options._fields))
     readers = {
-        "positions": lambda path: read_positions(path, none, reference()._market),
+        "positions": lambda path: position_table(path, none, reference()._market),
         "shocks": lambda path: read_shocks(path, None),
         "curve": lambda path: elvg.read_quotes(plain(), curve=path),
         "dividends": lambda path: elvg.read_quotes(plain(), dividends=path),

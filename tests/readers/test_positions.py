@@ -10,7 +10,7 @@ from support import XLF
 
 import elvg_jax as elvg
 from elvg_jax.readers._options import Options
-from elvg_jax.readers.positions._read import read_positions
+from elvg_jax.readers.positions._read import position_table
 from elvg_jax.readers.quotes._read import read
 
 SILENT = dict.fromkeys(Options._fields)
@@ -26,7 +26,7 @@ def quoted():
 def positions(tmp_path, quoted):
     def positions(text):
         (tmp_path / "book.csv").write_text(text)
-        return read_positions(tmp_path / "book.csv", Options(**SILENT), quoted)
+        return position_table(tmp_path / "book.csv", Options(**SILENT), quoted).holdings
 
     return positions
 
@@ -56,7 +56,7 @@ def test_every_layout_gives_the_same_book(positions, text):
     ("rows", "message"),
     [
         ("1,4500,put,1\n1,4500,put,", "on line 3, quantity '' is not a number"),
-        ("1,4500,put,1\n1,4500,put,1\n1,4500,swap,1", "on line 4, type 'swap' is neither"),
+        ("1,4500,put,1\n1,4500,put,1\n1,4500,bond,1", "on line 4, type 'bond' is neither"),
         ("1,4500,put,1\n1,-3,put,1", "on line 3, strike '-3'"),
         ("1,4500,put,1\n1,4,500,put,1", "on line 3, has more cells"),
         ("2001-01-19,4500,put,1", "has expired"),
@@ -83,6 +83,85 @@ def test_what_a_book_lacks_is_named(positions, text, message):
         positions(text)
 
 
+@pytest.mark.parametrize(
+    ("columns", "cells", "name"),
+    [
+        ("type,style", "P,A", "American put"),
+        ("type,Exercise Type", "put,american", "American put"),
+        ("type,is_american", "put,TRUE", "American put"),
+        ("type,remarks", "put,American", "American put"),
+        ("type,instrument", "put,Equity Option", "put"),
+        ("type,barrier,rebate", "put,,0", "put"),
+        ("type,barrier,barrier_type", "call,5200,UpOut", "up-and-out call at 5200"),
+        ("type,Barrier Level,Knock", "call,4000,in", "down-and-in call at 4000"),
+        ("type,barrier,knock_in", "call,4000,no", "down-and-out call at 4000"),
+        ("type,barrier", "down-and-out put,4900", "down-and-out put at 4900"),
+        ("type,barrier", "UIC,5200", "up-and-in call at 5200"),
+        ("type,KO", "call,5200", "up-and-out call at 5200"),
+        ("type,knock_in_level", "put,4000", "down-and-in put at 4000"),
+        ("type,lower,upper", "call,4000,5200", "double knock-out call at 4000 and 5200"),
+        ("type,product", "call,Binary", "digital call"),
+        ("type,digital", "put,1", "digital put"),
+        ("type,payoff", "cash-or-nothing put,100", "digital put"),
+        ("kind", "FX Forward", "forward"),
+    ],
+)
+def test_a_payoff_is_read_from_any_column(positions, columns, cells, name):
+    assert positions(f"maturity,strike,quantity,{columns}\n1,4500,1,{cells}\n").names() == [name]
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "message"),
+    [
+        ("type,barrier", "call,5200", "knocks in or out"),
+        ("type,barrier_type", "call,out", "no column gives its level"),
+        ("type,barrier,barrier_type", "call,5200,soft", "neither in nor out"),
+        ("type,barrier,barrier_type", "call,110%,out", "no percentage"),
+        ("type,knock_out,rebate", "call,5200,5", "rebate '5' would change the payoff"),
+        ("type,knock_out,monitoring", "call,5200,daily", "monitoring 'daily'"),
+        ("type,knock_out,barrier_shift", "call,5200,10", "barrier_shift '10'"),
+        ("type,knock_out,knock_in", "call,5200,4000", "both 'in' and 'out'"),
+        ("type,knock_in,style", "call,5200,American", "American knock-in"),
+        ("type,style", "call,Bermudan", "cannot be valued"),
+        ("type,product", "call,Asian option", "cannot be valued"),
+        ("type,product", "call,asset-or-nothing", "cannot be valued"),
+        ("type,payout", "call,100", "only for a digital"),
+        ("type", "stock", "the row is of shares"),
+    ],
+)
+def test_no_term_of_a_payoff_is_ignored(positions, columns, cells, message):
+    with pytest.raises(elvg.InputError, match=message):
+        positions(f"maturity,strike,quantity,{columns}\n1,4500,1,{cells}\n")
+
+
+def test_a_brokers_list_mixes_tickers_and_symbols(tmp_path):
+    quotes = elvg.read_quotes(plain().assign(underlying="XYZ", style="A"), rate=0.0)
+    symbols = ["XYZ", "XYZ", f"XYZ{LAST:%y%m%d}P04500000"]
+    frame = pd.DataFrame(
+        {"Symbol": symbols, "Qty": [300, -100, 2], "Multiplier": [None, 1, 100], "Avg Cost": 3}
+    )
+    book = elvg.read_positions(frame, quotes)
+    assert repr(book) == "Positions(2 share holdings, 1 American option)"
+    assert book._table.holdings.quantity.tolist() == [300, -100, 200]
+    assert "not read: 'Avg Cost'" in book.notes[-1]
+    with pytest.raises(elvg.InputError, match="2 underlyings"):
+        elvg.read_positions(frame.replace("XYZ", "ABC"), quotes)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        "strike,quantity\n20,25",
+        "strike,quantity\n0.2,250000",
+        "strike,vega_notional\n20%,1000",
+        "variance_strike,variance_notional\n400,25",
+    ],
+)
+def test_a_swap_is_the_same_in_any_units(positions, columns):
+    swap = positions("type,maturity," + columns.replace("\n", "\nvariance swap,1,"))
+    assert (swap.strike[0], swap.quantity[0] * swap.payout[0]) == pytest.approx((0.2, 250_000))
+
+
 def test_the_command_prints_and_writes_the_librarys_greeks(run, tmp_path, xlf_fit):
     years = np.asarray(xlf_fit.surface.maturities)[[4, 6]]
     book, out = tmp_path / "book.csv", tmp_path / "risk.csv"
@@ -98,7 +177,7 @@ def test_the_command_prints_and_writes_the_librarys_greeks(run, tmp_path, xlf_fi
     assert status == 0
     assert f"Value:     {greeks.value:.6g}" in text
     assert "hold implied vols by strike fixed" in text
-    written = pd.read_csv(out)
+    written = pd.read_csv(out)[: 6 + len(buckets)]
     assert written.measure[:7].tolist() == [*greeks._fields[:6], "bucket_vega"]
     np.testing.assert_allclose(written.value, [*greeks[:6], *buckets], rtol=1e-9, atol=1e-12)
     assert json.loads(run("greeks", XLF, book, "--json")[1])["gamma"] == pytest.approx(greeks.gamma)
@@ -108,7 +187,7 @@ def test_the_command_prints_and_writes_the_librarys_greeks(run, tmp_path, xlf_fi
 def test_positions_on_another_underlying_are_refused(tmp_path):
     quoted, book = read(plain().assign(underlying="^SPX"), SILENT), tmp_path / "book.csv"
     book.write_text("symbol,quantity\nSPXW240621C04700000,1\n")
-    assert read_positions(book, Options(**SILENT), quoted).strike.tolist() == [4700]
+    assert position_table(book, Options(**SILENT), quoted).holdings.strike.tolist() == [4700]
     book.write_text("symbol,quantity\nNDX240621C04700000,1\n")
     with pytest.raises(elvg.InputError, match="options on NDX, but the quotes are on SPX"):
-        read_positions(book, Options(**SILENT), quoted)
+        position_table(book, Options(**SILENT), quoted)

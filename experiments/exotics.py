@@ -1,0 +1,92 @@
+"""QuantLib's prices of barriers and Americans, and a barrier's quote Greeks by bumping there."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import peer
+import QuantLib as ql
+from timing import median_seconds
+
+import elvg_jax as elvg
+
+BUMP, STEPS, NODES = 1e-4, 100, 100  # the last two are the engine's defaults
+_DOUGLAS = ql.FdmSchemeDesc.Douglas()
+
+
+def _payoff(strike: float, call: bool) -> ql.PlainVanillaPayoff:
+    return ql.PlainVanillaPayoff(ql.Option.Call if call else ql.Option.Put, float(strike))
+
+
+def knock_out(
+    process: ql.GeneralizedBlackScholesProcess,
+    terms: tuple[float, int, bool],
+    lower: float = 0.0,
+    upper: float = np.inf,
+    grid: tuple[int, int] | None = None,
+) -> float:
+    """`terms` are the strike, the days and whether it is a call. A `grid` takes the local vol."""
+    strike, days, call = terms
+    rest = (
+        0.0,
+        _payoff(strike, call),
+        ql.EuropeanExercise(process.riskFreeRate().referenceDate() + int(days)),
+    )
+    if lower and upper < np.inf:
+        option = ql.DoubleBarrierOption(
+            ql.DoubleBarrier.KnockOut, float(lower), float(upper), *rest
+        )
+        option.setPricingEngine(ql.AnalyticDoubleBarrierEngine(process, 20))
+        return option.NPV()
+    kind = ql.Barrier.DownOut if lower else ql.Barrier.UpOut
+    option = ql.BarrierOption(kind, float(lower or upper), *rest)
+    option.setPricingEngine(
+        ql.FdBlackScholesBarrierEngine(process, *grid, 2, _DOUGLAS, True)
+        if grid
+        else ql.AnalyticBarrierEngine(process)
+    )
+    return option.NPV()
+
+
+def american(
+    process: ql.GeneralizedBlackScholesProcess,
+    terms: tuple[float, int, bool],
+    grid: tuple[int, int] | None = None,
+) -> float:
+    (strike, days, call), today = terms, process.riskFreeRate().referenceDate()
+    option = ql.VanillaOption(_payoff(strike, call), ql.AmericanExercise(today, today + int(days)))
+    option.setPricingEngine(
+        ql.FdBlackScholesVanillaEngine(process, *grid, 2, _DOUGLAS, True)
+        if grid
+        else ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.accurateScheme())
+    )
+    return option.NPV()
+
+
+def barrier_greeks(
+    table: pd.DataFrame, calibrate: Callable[[], elvg.Fit], kind: str
+) -> tuple[float, float]:
+    """Our seconds and the peer's for every quote Greek of a year's up-and-out call.
+
+    Ours leave out the one calibration, as do the peer's, which bumps each quote once.
+    """
+    spot = float(table.spot.iloc[0])
+    fits = [calibrate() for _ in range(8)]
+
+    def ours() -> pd.DataFrame:
+        return elvg.quote_greeks(
+            fits.pop(), lambda s: elvg.local_vol_price(s, spot, 1.0, upper=1.25 * spot)
+        )
+
+    def reprice(row: int) -> float:
+        bumped = table.assign(implied_vol=table.implied_vol + BUMP * (np.arange(len(table)) == row))
+        fit = peer.calibration(bumped, kind)
+        start = time.perf_counter()
+        knock_out(
+            peer.process(table, fit()), (spot, 365, True), upper=1.25 * spot, grid=(STEPS, NODES)
+        )
+        return time.perf_counter() - start
+
+    ours()  # this compiles
+    return median_seconds({"ours": ours}, 7)["ours"], sum(map(reprice, range(len(table))))
