@@ -62,8 +62,7 @@ class _Spacing(NamedTuple):
 _PLAIN = _Spacing(side=64, core=0.8, reach=8, first=0.05, pairs=32, batch=16, alone=1)
 _FOR_BARRIERS = _Spacing(side=256, core=0.25, reach=30, first=0.02, pairs=32, batch=8, alone=8)
 _MOST_LOG_MONEYNESS, _LEAST_DEVIATION = 30.0, 1e-7
-# Years. Beyond them, the moves of the exercise boundary are over a hundredth of gamma.
-ROUGH_AFTER = 0.1
+SHORT_DATED = 0.1  # years; an American's gamma then needs a smaller bump
 _SHARED_ROWS = 40
 _JUST_BEFORE = 1 - 1e-9
 NO_UPPER = 1e100  # infinity would spoil the derivatives
@@ -242,8 +241,10 @@ def local_vol_prices(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyA
         return reshaped(broadcast_to(array, shape))
 
     strike, call, american, lower, upper = map(flat, terms)
-    if is_traced(american, maturity) or (american & (flat(maturity) > ROUGH_AFTER)).any():
+    if is_traced(american, maturity):
         model.note_corners()
+    elif american.any():
+        model.note_corners(flat(maturity)[american].max() <= SHORT_DATED)
     european = model.query("price", strike, flat(maturity), call)
     payoffs = Payoff(strike, call, american, lower, upper, european)
     line, xp = _Timeline.of(model), array_module(maturity)

@@ -21,12 +21,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from elvg_jax._arrays import AnyArray, Floats, as_result, is_traced
+from elvg_jax._arrays import AnyArray, Floats, as_result
 from elvg_jax._errors import InputError
 from elvg_jax.model.surface._clock import Pace
 from elvg_jax.model.surface._curves import SurfaceCurves
 from elvg_jax.model.surface._model import Model
-from elvg_jax.model.surface._quantiles import quantile_of
 from elvg_jax.model.surface._queries import Quantity, Solved, query
 from elvg_jax.pricing._surface import Surface
 from elvg_jax.risk._greeks import Value, concrete_model, require_finite, require_worth, scalar_of
@@ -38,7 +37,7 @@ Hold: TypeAlias = Literal["strike", "moneyness", "local_variance"]
 
 # A knot at the spot shares its cells' edge, and could not move apart from it under `jvp`.
 _OFF_THE_KNOT = 1e-8
-_GAMMA_BUMP = 0.005  # of the spot, each way
+_GAMMA_BUMP, _SHORT_BUMP = 0.005, 0.001  # of the spot, each way
 _NO_MOVE = np.float64(0)
 
 
@@ -145,6 +144,10 @@ class _MovedModel(Model):
         # Vols that are held on a clock have lost that time's variance already.
         return 0.0 if self.clock and self.hold != "local_variance" else _spent(self.base, self.move)
 
+    @property
+    def unmoved(self) -> Model:
+        return self.base
+
     def pace(self) -> Pace:
         return self.base.pace()
 
@@ -180,19 +183,9 @@ class _MovedModel(Model):
             return as_result(_chance(slope, self.discount(maturity), call))
         return self._from_smile(quantity, strike, maturity)
 
-    def quantile(self, probability: AnyArray, maturity: AnyArray) -> AnyArray:
-        if not is_traced(self.move, probability, maturity):
-            return quantile_of(self.query, self.forward(maturity), probability, maturity)
-        strike = self.base.quantile(probability, maturity)
-        density = self.base.query("density", strike, maturity)
-        # From the unmoved root, each step makes one more derivative exact.
-        for _ in range(3):
-            strike -= (self.query("chance", strike, maturity, np.False_) - probability) / density
-        return strike
-
-    def note_corners(self) -> None:
+    def note_corners(self, is_short_dated: bool = False) -> None:
         if self.smooth_only:
-            raise RoughInSpotError
+            raise RoughInSpotError(_SHORT_BUMP if is_short_dated else _GAMMA_BUMP)
 
     def _held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
         if self.hold == "moneyness":
@@ -296,11 +289,12 @@ def greeks_of(model: Model, values: Callable[[Model], Array], hold: Hold) -> Flo
     try:
         smooth = partial(_slope, holding(hold, smooth_only=True), "spot")
         delta, gamma = map(np.asarray, jax.jvp(smooth, (start,), (np.float64(1),)))
-    except RoughInSpotError:
-        down, delta, up = (
-            np.asarray(_slope(holding(hold), "spot", start + n * _GAMMA_BUMP)) for n in (-1, 0, 1)
+    except RoughInSpotError as rough:
+        (bump,) = rough.args
+        down, up, delta = (
+            np.asarray(_slope(holding(hold), "spot", start + n * bump)) for n in (-1, 1, 0)
         )
-        gamma = (up - down) / (2 * _GAMMA_BUMP)
+        gamma = (up - down) / (2 * bump)
     others = (
         _slope(holding(hold), "time"),
         _slope(holding(hold), "rate"),

@@ -13,7 +13,7 @@ from elvg_jax.calibration._fit import Fit, calibration_of
 from elvg_jax.market._quotes import Quotes, market_of
 from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._holdings import Holdings
-from elvg_jax.pricing._local_vol import ROUGH_AFTER
+from elvg_jax.pricing._local_vol import SHORT_DATED
 from elvg_jax.pricing._surface import Surface, model_of
 from elvg_jax.readers._options import Options, checked_options
 from elvg_jax.readers.positions._read import PositionTable, position_table
@@ -27,12 +27,10 @@ FIGURES = MarketGreeks._fields[:-1]
 
 
 def greeks_by_position(holdings: Holdings, model: Model, hold: Hold) -> Floats:
-    """[figure, position]. Those whose gamma is by differences go apart, so the rest stay exact."""
-    each, is_rough = (
-        np.empty((len(FIGURES), len(holdings.kind))),
-        holdings.american & (holdings.maturity > ROUGH_AFTER),
-    )
-    for rows in filter(np.any, (~is_rough, is_rough)):
+    """[figure, position]. Americans go apart, since their gamma is by differences."""
+    each, is_short = np.empty((len(FIGURES), len(holdings.kind))), holdings.maturity <= SHORT_DATED
+    american = holdings.american
+    for rows in filter(np.any, (~american, american & is_short, american & ~is_short)):
         each[:, rows] = greeks_of(model, holdings.only(rows).prices, hold)
     return each * holdings.quantity + 0.0
 

@@ -5,6 +5,7 @@ A call on concrete arrays runs the executable, and gives NumPy's arrays where th
 `jit`, and on other devices than a CPU, it is the plain function.
 """
 
+import hashlib
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -125,6 +126,7 @@ class _Primal(Program):
     """A decorated function, with its keywords and the structure of its arguments fixed."""
 
     results: Any  # their structure, once it has been run or traced
+    _last: tuple[bytes, Any] = b"", None
 
     def __init__(self, definition: _Definition, static: tuple[Any, ...], tree: Any) -> None:
         function, points = definition.function, definition.points
@@ -156,7 +158,19 @@ class _Primal(Program):
         if shortcut := self.definition.shortcut:
             results = shortcut(*self.tree.unflatten(arrays), **self.static)
             return [results] if self.roles else self._noted(results)
+        if self.by_row:
+            return self._unless_just_run(arrays)
         return super().run(arrays) if self.roles else self._noted(super().run(arrays))
+
+    def _unless_just_run(self, arrays: Sequence[AnyArray]) -> Any:
+        """Derivatives in several directions each ask for the value again, and rows are costly."""
+        digest = hashlib.blake2b(repr(_signature(arrays)).encode())
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array).data)
+        key, results = self._last
+        if key != digest.digest():
+            self._last = _, results = digest.digest(), super().run(arrays)
+        return [result.copy() for result in results]
 
     def _noted(self, results: Any) -> Any:
         self.results = jax.tree.structure(results)

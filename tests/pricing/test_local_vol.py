@@ -144,7 +144,7 @@ def test_a_price_does_not_depend_on_its_company():
         alone = local_vol_price(
             surface, strike[i], years[i], call[i], american=american[i], lower=lower[i]
         )
-        assert alone == pytest.approx(together[i], rel=1e-10)
+        assert alone == pytest.approx(float(together[i]), rel=1e-10)
     european = surface.price(strike, years, call)
     assert (together >= european - 1e-9)[lower == 0].all()
     assert (together <= european + 1e-6)[~american].all()
@@ -184,7 +184,7 @@ def test_greeks_match_bumps_of_the_whole_calibration(which):
     np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
 
     greeks = elvg.market_greeks(fit.surface, value)
-    down, up = (value(skewed(spot=spot).surface) for spot in (99.0, 101.0))
+    down, up = (float(value(skewed(spot=spot).surface)) for spot in (99.0, 101.0))
     assert greeks.delta == pytest.approx((up - down) / 2, abs=2e-3)
     assert greeks.gamma == pytest.approx(up + down - 2 * greeks.value, rel=0.05)
     assert greeks.vega == pytest.approx(expected.sum(), rel=0.01)
@@ -203,7 +203,7 @@ def test_it_can_be_traced_in_every_argument():
     value, slopes = jax.jit(jax.value_and_grad(price))(terms)
     steps = np.diag([0.1, 2 / 365, 0.1])
     bumped = [(expected(*terms + own) - expected(*terms - own)) / (2 * own.sum()) for own in steps]
-    assert value == pytest.approx(price(terms), rel=1e-9)
+    assert value == pytest.approx(float(price(terms)), rel=1e-9)
     np.testing.assert_allclose(slopes, bumped, rtol=0.03)
     strikes = np.array([95.0, 105.0])
     mapped = jax.vmap(lambda own: local_vol_price(surface, own, 0.75, False, american=True))(

@@ -135,7 +135,9 @@ def test_no_term_of_a_payoff_is_ignored(positions, columns, cells, message):
 
 
 def test_a_brokers_list_mixes_tickers_and_symbols(tmp_path):
-    quotes = elvg.read_quotes(plain().assign(underlying="XYZ", style="A"), rate=0.0)
+    quotes = elvg.read_quotes(
+        plain().assign(underlying="XYZ", style="A")[::2], rate=0.0, dividend=-0.035
+    )
     symbols = ["XYZ", "XYZ", f"XYZ{LAST:%y%m%d}P04500000"]
     frame = pd.DataFrame(
         {"Symbol": symbols, "Qty": [300, -100, 2], "Multiplier": [None, 1, 100], "Avg Cost": 3}

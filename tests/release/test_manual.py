@@ -68,7 +68,7 @@ def _files(tmp_path, monkeypatch):
     history.to_csv("history.csv", index=False)
     history.rename(columns={"strike": "Basis"}).to_excel("chain.xlsx", index=False)
     pages = {
-        "positions": "greeks",
+        "positions": "positions",
         "shocks": "scenarios",
         "dividends": "american",
         "events": "time",

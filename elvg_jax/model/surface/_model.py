@@ -33,7 +33,7 @@ from elvg_jax.model.surface._parameters import (
     maturity_bucket,
     padded_knots,
 )
-from elvg_jax.model.surface._quantiles import quantile_of, traced_quantile
+from elvg_jax.model.surface._quantiles import quantile_of, still_quantile, with_derivatives
 from elvg_jax.model.surface._queries import Quantity, Solved, query
 from elvg_jax.model.surface._slices import Slices, solve_in_enough_room, solve_slices
 from elvg_jax.model.surface._time_rules import at_the_money
@@ -124,6 +124,11 @@ class Model:
         return 0.0
 
     @property
+    def unmoved(self) -> "Model":
+        """Before any move of the market."""
+        return self
+
+    @property
     def ex_dates(self) -> Floats:
         return np.array([drop.time for drop in self.drops])
 
@@ -164,13 +169,14 @@ class Model:
         point, clock = (strike, maturity, call), self.time if self.clock else None
         return query(quantity, self.solution(), self.maturities, point, clock)
 
-    def note_corners(self) -> None:
+    def note_corners(self, is_short_dated: bool = False) -> None:
         """Hears that what is being read has corners, which a second derivative would miss."""
 
     def quantile(self, probability: AnyArray, maturity: AnyArray) -> AnyArray:
-        if is_traced(self.solution(), probability, maturity):
-            return traced_quantile(self.solution(), probability, maturity, self.time(maturity))
-        return quantile_of(self.query, self.forward(maturity), probability, maturity)
+        if not is_traced(self.solution(), self.spot, self.today, probability, maturity):
+            return quantile_of(self.query, self.forward(maturity), probability, maturity)
+        root = still_quantile(self.unmoved.solution(), probability, maturity, self.time(maturity))
+        return with_derivatives(self.query, *root, probability, maturity)
 
     def price_and_slope(
         self, strike: Floats, maturity: Floats, call: Bools

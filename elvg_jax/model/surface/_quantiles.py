@@ -5,9 +5,10 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray, array_module
+from elvg_jax.model.surface._curves import forward_at
 from elvg_jax.model.surface._queries import Quantity, Solved, query
 from elvg_jax.model.surface._root import increasing_root, root_on_host
 from elvg_jax.runtime._programs import program
@@ -15,6 +16,7 @@ from elvg_jax.runtime._programs import program
 Query: TypeAlias = Callable[[Quantity, AnyArray, AnyArray, AnyArray], AnyArray]
 
 _MOST_LOG_MONEYNESS = 200.0
+_ORDERS = 3
 _USUAL_VOL = 0.25  # which only scales the search
 
 
@@ -44,15 +46,34 @@ def quantile_of(
     return xp.where((tail >= 0) & (forward > 0), strike, np.nan)
 
 
-@program(points=3)
-def traced_quantile(solved: Solved, probability: Array, maturity: Array, time: Array) -> Array:
+def _root(solved: Solved, probability: AnyArray, maturity: AnyArray, time: AnyArray) -> AnyArray:
     """`time` is the maturity on the trading clock."""
+    xp = array_module(solved, probability, maturity, time)
 
-    def read(quantity: Quantity, *point: Array) -> Array:
-        strike, years, call = point
-        clock = jnp.where(maturity == years, time, years)
-        return query(
-            quantity, solved, solved.curves.maturities, (strike, years, call), lambda _: clock
-        )
+    def read(quantity: Quantity, strike: AnyArray, years: AnyArray, call: AnyArray) -> Array:
+        point, clock = (strike, years, call), xp.where(maturity == years, time, years)
+        return query(quantity, solved, solved.curves.maturities, point, lambda _: clock)
 
-    return jnp.asarray(quantile_of(read, solved.curves.forward(maturity), probability, maturity))
+    return quantile_of(read, forward_at(solved.curves, maturity), probability, maturity)
+
+
+_traced_root = program(points=3, shortcut=_root)(_root)
+
+
+def still_quantile(solved: Solved, *point: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The quantile and its density, with no derivatives. `point` is as for `_root`."""
+    solved, (probability, maturity, time) = lax.stop_gradient((solved, point))
+    strike = _traced_root(solved, probability, maturity, time)
+    at = strike, maturity, np.True_
+    return strike, query("density", solved, solved.curves.maturities, at, lambda _: time)
+
+
+def with_derivatives(
+    read: Query, root: AnyArray, density: AnyArray, probability: AnyArray, maturity: AnyArray
+) -> AnyArray:
+    """Each of Newton's steps from the root makes one more order of derivative exact."""
+    moves = (root > 0) & (density > 0) & (density < np.inf)
+    strike, density = jnp.where(moves, root, 1.0), jnp.where(moves, density, np.inf)
+    for _ in range(_ORDERS):
+        strike -= (read("chance", strike, maturity, np.False_) - probability) / density
+    return jnp.where(moves, strike, root)

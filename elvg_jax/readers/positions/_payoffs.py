@@ -37,7 +37,7 @@ _WORDS = {
     "onetouch notouch chooser compound corridor parisian straddle strangle spread window discrete "
     "volswap capped",
     "": "option options opt vanilla plain swap and or cash index listed otc style exercise common "
-    "continuous",
+    "continuous fx",
 }
 _TRAITS = {word: {*traits.split()} for traits, words in _WORDS.items() for word in words.split()}
 _TRAITS |= {word: {side} for word, side in SIDES.items()}

@@ -72,6 +72,9 @@ def _judged(rows: list[list[str]]) -> Verdict:
 def _meaning_in_book(name: str, known: Column | None, cells: list[str]) -> str:
     """Empty for a column that has no bearing."""
     meaning, distinct = known.meaning if known else "", set(cells)
+    amount = AMOUNT_OF.get(squashed(name), "")
+    if amount and (amount == "start" or mostly(is_number, cells)):
+        return amount
     if meaning.startswith("quantity") or (
         meaning in _READ - {"underlying"} and not role_of(name, "other", distinct)
     ):
@@ -84,9 +87,6 @@ def _meaning_in_book(name: str, known: Column | None, cells: list[str]) -> str:
     # Where shares are many, the options' symbols are not most of their column.
     if is_named and any(map(parse_symbol, distinct)):
         return "symbol"
-    amount = AMOUNT_OF.get(squashed(name), "")
-    if amount and (amount == "start" or mostly(is_number, cells)):
-        return amount
     return meaning if meaning == "underlying" else role_of(name, meaning, distinct)
 
 
