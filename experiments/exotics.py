@@ -11,7 +11,8 @@ from timing import median_seconds
 
 import elvg_jax as elvg
 
-BUMP, STEPS, NODES = 1e-4, 100, 100  # the last two are the engine's defaults
+BUMP = 1e-4
+GRID = 400, 400  # steps and nodes, on which the engine's error is about as small as ours
 _DOUGLAS = ql.FdmSchemeDesc.Douglas()
 
 
@@ -83,9 +84,7 @@ def barrier_greeks(
         bumped = table.assign(implied_vol=table.implied_vol + BUMP * (np.arange(len(table)) == row))
         fit = peer.calibration(bumped, kind)
         start = time.perf_counter()
-        knock_out(
-            peer.process(table, fit()), (spot, 365, True), upper=1.25 * spot, grid=(STEPS, NODES)
-        )
+        knock_out(peer.process(table, fit()), (spot, 365, True), upper=1.25 * spot, grid=GRID)
         return time.perf_counter() - start
 
     ours()  # this compiles

@@ -1,7 +1,7 @@
 """`local_vol_price`: lay out the grids for finite differences, and read the surface on them.
 
 Reading the surface costs more than the steps, so options share a table of its prices. Those with a
-barrier share one by maturity. The others share one by the power of two above their maturity, and
+barrier share one by maturity, and the others by the power of two above their maturity. Steps
 interpolate in time. No price depends on which other options are asked for.
 """
 
@@ -60,7 +60,7 @@ class _Spacing(NamedTuple):
 
 
 _PLAIN = _Spacing(side=64, core=0.8, reach=8, first=0.05, pairs=32, batch=16, alone=1)
-_FOR_BARRIERS = _Spacing(side=256, core=0.25, reach=30, first=0.02, pairs=32, batch=8, alone=8)
+_FOR_BARRIERS = _Spacing(side=192, core=0.25, reach=30, first=0.02, pairs=32, batch=8, alone=8)
 _MOST_LOG_MONEYNESS, _LEAST_DEVIATION = 30.0, 1e-7
 SHORT_DATED = 0.1  # years; an American's gamma then needs a smaller bump
 _SHARED_ROWS = 40
@@ -119,7 +119,7 @@ def _shared_rows(model: Model, line: _Timeline, horizon: AnyArray) -> AnyArray:
     rows = line.between(_PLAIN.first**2 * horizon, horizon, np.linspace(0, 1, _SHARED_ROWS))
     maturities = model.maturities
     xp = array_module(rows, maturities)
-    maturities = lax.stop_gradient(maturities) if is_traced(maturities) else np.asarray(maturities)
+    maturities = xp.asarray(*_still(maturities))
     inner, middles = rows[:, 1:-1], (rows[:, 1:] + rows[:, :-1]) / 2
     found = maturities[
         xp.minimum(xp.searchsorted(maturities, middles[:, :-1]), len(maturities) - 1)
@@ -140,11 +140,13 @@ def _node(
 ) -> AnyArray:
     """`place` runs from -1 to 1. Rounding the deviation keeps the nodes' spacing under a bump."""
     xp = array_module(spot, price, unit)
-    if xp is jnp:
-        spot, price, unit = lax.stop_gradient((spot, price, unit))
     deviation = 2 ** (xp.round(4 * xp.log2(rough_deviation(price / unit) + _LEAST_DEVIATION)) / 4)
     reach = xp.minimum(reach + deviation / 2, _MOST_LOG_MONEYNESS / deviation)
     return spot * xp.exp(deviation * core * xp.sinh(place * xp.arcsinh(reach / core)))
+
+
+def _still(*arrays: AnyArray) -> list[AnyArray]:
+    return [lax.stop_gradient(own) if is_traced(own) else own for own in arrays]
 
 
 def _tables(model: Model, rows: AnyArray, spacing: _Spacing) -> PriceTable:
@@ -152,7 +154,7 @@ def _tables(model: Model, rows: AnyArray, spacing: _Spacing) -> PriceTable:
     spot, last, years = model.spot, rows[:, -1:], rows[:, :, None]
     places, forward = np.linspace(-1, 1, 2 * spacing.side + 1)[None], model.forward(last)
     at_the_money = model.query("price", forward, last), scaled(forward, model.discount(last), 1.0)
-    x = _node(spot, *at_the_money, spacing.core, float(spacing.reach), places)
+    x = _node(*_still(spot, *at_the_money, spacing.core, float(spacing.reach), places))
     strikes = scaled(reshaped(x, (len(rows), 1, -1)), model.forward(years), spot)
     prices = model.query("price", strikes, years, places[None] > 1e-9)
     return PriceTable(x, model.time(rows), model.forward(rows), model.discount(rows), prices)
@@ -192,7 +194,8 @@ def _on_lattices(
         _require_few(len(used), MAX_BARRIER_MATURITIES, "maturities of barrier options")
     else:
         horizon = 2 ** xp.ceil(xp.log2(horizon) - 1e-12)
-    ends = rows = _step_ends(model, line, spacing.first**2 * horizon, maturities, spacing)
+    ends = _step_ends(model, line, spacing.first**2 * horizon, maturities, spacing)
+    rows = ends[:, ::2]
     if not barriers:
         if xp is np:
             horizon, table_of = np.unique(horizon, return_inverse=True)

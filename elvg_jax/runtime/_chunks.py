@@ -20,6 +20,7 @@ from elvg_jax.runtime._workers import on_all_cores
 Role: TypeAlias = Literal["whole", "point", "weight"]
 
 CHUNK, POINTS_AT_ONCE = 4096, 64
+_SUMMED_AT_ONCE = 256  # each block adds to the whole of a sum, however few its points
 
 
 def over_chunk(
@@ -33,7 +34,8 @@ def over_chunk(
     own, summed = [role != "whole" for role in roles], [role == "whole" for role in result_roles]
     apart = [not is_summed for is_summed in summed]
     points = list(compress(arrays, own))
-    shapes = jax.eval_shape(function, *merged(own, [p[:POINTS_AT_ONCE] for p in points], arrays))
+    size = _SUMMED_AT_ONCE if any(summed) else POINTS_AT_ONCE
+    shapes = jax.eval_shape(function, *merged(own, [p[:size] for p in points], arrays))
 
     def add(sums: list[Array], block: list[Array]) -> tuple[list[Array], list[Array]]:
         results = function(*merged(own, block, arrays))
@@ -41,7 +43,7 @@ def over_chunk(
 
     def run(points: list[Array]) -> list[Array]:
         zeros = list(map(jnp.zeros_like, compress(shapes, summed)))
-        sums, results = scan_blocks(add, zeros, points, count, size=POINTS_AT_ONCE)
+        sums, results = scan_blocks(add, zeros, points, count, size=size)
         return merged(summed, sums, merged(apart, results, shapes))
 
     return list(routine(run)(points))
@@ -68,7 +70,7 @@ def in_chunks(
                 return array
             chunk = np.empty(CHUNK, array.dtype)
             chunk[:count] = array[first : first + count]
-            chunk[count : count + POINTS_AT_ONCE] = chunk[count - 1] if role == "point" else 0
+            chunk[count : count + _SUMMED_AT_ONCE] = chunk[count - 1] if role == "point" else 0
             return chunk
 
         found[first] = list(map(np.asarray, executable([np.int64(count), *map(cut, flat, roles)])))

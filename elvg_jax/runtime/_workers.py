@@ -34,12 +34,11 @@ def local_threads() -> int:
 
 
 def on_all_cores(work: Callable[[Any], None], tasks: Sequence[Any]) -> None:
-    """The first task runs alone, so that the threads do not each compile the same program."""
-    for task in tasks[:1]:
-        work(task)
-    if len(tasks) > 1:
-        with ThreadPoolExecutor(local_threads()) as pool:
-            list(pool.map(work, tasks[1:]))
+    if len(tasks) == 1:
+        work(tasks[0])
+        return
+    with ThreadPoolExecutor(local_threads()) as pool:
+        list(pool.map(work, tasks))
 
 
 def together(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Any, Any]:
