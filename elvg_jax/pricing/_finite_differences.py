@@ -45,7 +45,7 @@ class PriceTable(NamedTuple):
     prices: AnyArray  # [row, node]: puts up to the middle node, and then calls
 
 
-class Schedule(NamedTuple):
+class StepEnds(NamedTuple):
     """Of one option, [step + 1], from the table's first row to its expiry."""
 
     years: AnyArray
@@ -63,7 +63,7 @@ class Payoff(NamedTuple):
     european: AnyArray  # the surface's price, with no barrier
 
 
-class _Chain(NamedTuple):
+class _Marginals(NamedTuple):
     """A `PriceTable` with a node at zero and one far out, and its prices as those of x."""
 
     spot: Array
@@ -72,7 +72,7 @@ class _Chain(NamedTuple):
     chances: Array  # [row, node]
 
 
-def _chain(spot: Array, table: PriceTable) -> _Chain:
+def _marginals(spot: Array, table: PriceTable) -> _Marginals:
     x = jnp.concatenate([jnp.zeros(1), table.x, _LAST_NODE * table.x[-1:]])
     units = table.discount * table.forward / spot
     values, widths = jnp.pad(table.prices / units[:, None], [(0, 0), (1, 1)]), jnp.diff(x)
@@ -81,10 +81,10 @@ def _chain(spot: Array, table: PriceTable) -> _Chain:
     middle = len(x) // 2
     lean = (spot - x[middle]) / widths[middle]
     chances += jnp.pad(jnp.stack([1 - lean, lean]), (middle, middle - 1))[None]
-    return _Chain(spot, x, values, chances)
+    return _Marginals(spot, x, values, chances)
 
 
-def _between_rows(table: PriceTable, chain: _Chain, time: Array) -> _Chain:
+def _between_rows(table: PriceTable, marginals: _Marginals, time: Array) -> _Marginals:
     """Linear in time, which adds no arbitrage."""
     later = jnp.clip(count_below(table.time, time), 1, len(table.time) - 1)
     start = pick(table.time, later - 1)
@@ -93,9 +93,9 @@ def _between_rows(table: PriceTable, chain: _Chain, time: Array) -> _Chain:
     # In this form, equal times or equal rows give a gain of exactly zero.
     values, chances = (
         pick(rows, later - 1) + share * (pick(rows, later) - pick(rows, later - 1))
-        for rows in chain[2:]
+        for rows in marginals[2:]
     )
-    return chain._replace(values=values, chances=chances)
+    return marginals._replace(values=values, chances=chances)
 
 
 def _positive_part(values: Array) -> Array:
@@ -108,10 +108,10 @@ def _at_barrier(payoff: Payoff, barrier: Array, discount: Array) -> Array:
     return discount * _positive_part(sign * (barrier - payoff.strike))
 
 
-def _corner_at_strike(chain: _Chain, payoff: Payoff, final: Array, growth: Array) -> Array:
+def _corner_at_strike(marginals: _Marginals, payoff: Payoff, final: Array, growth: Array) -> Array:
     """What the two nodes around the strike must add to the payoff, for the corner between them."""
-    nodes, chances = np.arange(len(chain.x)), chain.chances[-1]
-    cell = jnp.clip(count_below(chain.x, payoff.strike / growth), 1, len(nodes) - 1)
+    nodes, chances = np.arange(len(marginals.x)), marginals.chances[-1]
+    cell = jnp.clip(count_below(marginals.x, payoff.strike / growth), 1, len(nodes) - 1)
     near = 1.0 * ((nodes == cell) | (nodes == cell - 1))
     size = (payoff.european - chances @ final) / (_positive_part(chances @ near) + _LEAST_CHANCE)
     return near * jnp.where(
@@ -119,12 +119,12 @@ def _corner_at_strike(chain: _Chain, payoff: Payoff, final: Array, growth: Array
     )
 
 
-def _jumps_at_barriers(chain: _Chain, payoff: Payoff, schedule: Schedule) -> Array:
+def _jumps_at_barriers(marginals: _Marginals, payoff: Payoff, schedule: StepEnds) -> Array:
     """Likewise. The sum over the nodes misses h² / 6 of the jump times the density's slope."""
-    nodes, added = np.arange(len(chain.x), dtype=float), jnp.zeros_like(chain.x)
+    nodes, added = np.arange(len(marginals.x), dtype=float), jnp.zeros_like(marginals.x)
     for barrier, inwards in ((payoff.lower, 2), (payoff.upper, -2)):
         place = interpolate(
-            barrier * chain.spot / schedule.forward[-1], chain.x, jnp.asarray(nodes)
+            barrier * marginals.spot / schedule.forward[-1], marginals.x, jnp.asarray(nodes)
         )
         jump = _at_barrier(payoff, barrier, schedule.discount[-1])
         counts = ~payoff.american & (place > 1) & (place < len(nodes) - 2)
@@ -147,7 +147,7 @@ def _within_barriers(x: Array, lower: Array, upper: Array) -> tuple[Array, Array
 
 
 def _after_first_touches(
-    table: PriceTable, spot: Array, payoff: Payoff, schedule: Schedule, value: Array
+    table: PriceTable, spot: Array, payoff: Payoff, schedule: StepEnds, value: Array
 ) -> Array:
     """Take out the paths that touch a barrier before the first row, by the Brownian bridge."""
     log_k, price = jnp.log(table.x / spot), table.prices[0] / (table.discount * table.forward)[0]
@@ -170,18 +170,18 @@ def _after_first_touches(
 
 
 def _price(
-    table: PriceTable, chain: _Chain, payoff: Payoff, schedule: Schedule, barriers: bool
+    table: PriceTable, marginals: _Marginals, payoff: Payoff, schedule: StepEnds, barriers: bool
 ) -> Array:
     """Values are discounted to today throughout."""
-    chain, x = _between_rows(table, chain, schedule.time), chain.x
-    growth, sign = schedule.forward / chain.spot, jnp.where(payoff.call, 1.0, -1.0)
+    marginals, x = _between_rows(table, marginals, schedule.time), marginals.x
+    growth, sign = schedule.forward / marginals.spot, jnp.where(payoff.call, 1.0, -1.0)
     tie, widths = _TIE * payoff.strike, jnp.diff(x)
 
     def exercised(growth: Array, discount: Array) -> Array:
         return discount * sign * (x * growth - payoff.strike)
 
     final = _positive_part(exercised(growth[-1], schedule.discount[-1]))
-    corner = _corner_at_strike(chain, payoff, final, growth[-1])
+    corner = _corner_at_strike(marginals, payoff, final, growth[-1])
 
     def step_back(
         state: tuple[Array, Array], given: tuple[Array, ...]
@@ -214,26 +214,28 @@ def _price(
         return (value, jnp.where(is_idle, is_exercised, share)), None
 
     theta = np.tile(_THETAS, len(growth) // 2)
-    chances = theta[:, None] * chain.chances[1:] + (1 - theta[:, None]) * chain.chances[:-1]
+    chances = theta[:, None] * marginals.chances[1:] + (1 - theta[:, None]) * marginals.chances[:-1]
     steps: tuple[AnyArray, ...] = (
         theta,
         jnp.diff(schedule.years) == 0,
-        theta[:, None] * jnp.diff(chain.values, axis=0)[:, 1:-1],
+        theta[:, None] * jnp.diff(marginals.values, axis=0)[:, 1:-1],
         jnp.where(chances > _LEAST_CHANCE, chances, _LEAST_CHANCE)[:, 1:-1],
         *(own[:-1] for own in (growth, schedule.discount)),
         *(own[1:] for own in (growth, schedule.discount)),
     )
-    start = final + corner + (_jumps_at_barriers(chain, payoff, schedule) if barriers else 0.0)
+    start = final + corner + (_jumps_at_barriers(marginals, payoff, schedule) if barriers else 0.0)
     (value, _), _ = lax.scan(step_back, (start, 1.0 * (final > 0)), steps, reverse=True)
     if barriers:
-        value = _after_first_touches(table, chain.spot, payoff, schedule, value)
-    return chain.chances[0] @ value
+        value = _after_first_touches(table, marginals.spot, payoff, schedule, value)
+    return marginals.chances[0] @ value
 
 
 @program(by_row=True)
 def lattice_prices(
-    spot: AnyArray, table: PriceTable, schedules: Schedule, payoffs: Payoff, *, barriers: bool
+    spot: AnyArray, table: PriceTable, schedules: StepEnds, payoffs: Payoff, *, barriers: bool
 ) -> Array:
     """Of options that share a table. They leave out exercise today, and a barrier passed."""
-    chain = _chain(spot, table)
-    return jax.vmap(lambda *own: _price(table, chain, own[0], own[1], barriers))(payoffs, schedules)
+    marginals = _marginals(spot, table)
+    return jax.vmap(lambda *own: _price(table, marginals, own[0], own[1], barriers))(
+        payoffs, schedules
+    )

@@ -37,7 +37,7 @@ from elvg_jax.pricing._finite_differences import (
     FIRST_OF_PAIR,
     Payoff,
     PriceTable,
-    Schedule,
+    StepEnds,
     lattice_prices,
 )
 from elvg_jax.pricing._surface import Surface, checked_for_vols, model_of
@@ -202,7 +202,7 @@ def _on_lattices(
         rows = _shared_rows(model, line, horizon)
     is_shared = len(term) > spacing.alone * len(rows)
     options, place = _batches(table_of[term], spacing.batch if is_shared else 1)
-    schedules = Schedule(ends, model.time(ends), model.forward(ends), model.discount(ends))
+    schedules = StepEnds(ends, model.time(ends), model.forward(ends), model.discount(ends))
     tables = taken(_tables(model, rows, spacing), table_of[term[options[:, 0]]])
     spots, own = broadcast_to(model.spot, (len(options),)), taken(payoffs, wanted[options])
     prices = lattice_prices(spots, tables, taken(schedules, term[options]), own, barriers=barriers)

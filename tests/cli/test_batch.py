@@ -67,6 +67,18 @@ def test_a_bad_file_stops_no_other(run, tmp_path):
     assert "their own folder" in run("batch", tmp_path / "a", "--out", tmp_path / "a")[2]
 
 
+def test_the_summary_is_a_time_series(run, tmp_path):
+    dates = ["2024-01-02", "2024-01-03"]
+    frames = [
+        table_frame(0 * VOL + vol, date=date) for vol, date in zip((0.2, 0.25), dates, strict=True)
+    ]
+    pd.concat(frames).to_csv(tmp_path / "history.csv", index=False)
+    assert run("batch", tmp_path / "history.csv", "--out", tmp_path / "out")[0] == 0
+    summary = pd.read_csv(tmp_path / "out" / "summary.csv")
+    np.testing.assert_allclose(summary.atm_vol_30d, [0.2, 0.25], atol=1e-4)
+    np.testing.assert_allclose(summary.variance_swap_vol_30d, [0.2, 0.25], atol=1e-3)
+
+
 def test_a_rerun_does_only_what_is_missing_or_changed(run, tmp_path):
     file, out = history(tmp_path / "h.csv", 3), tmp_path / "out"
     assert counts(run, file, "--out", out) == (3, 0, 0)

@@ -22,7 +22,7 @@ _DIRECTIONS = {
     **dict.fromkeys(["long", "buy", "bought", "l", "b"], 1.0),
     **dict.fromkeys(["short", "sell", "sold", "s"], -1.0),
 }
-_LARGEST = 1e15
+_LARGEST, _LEAST_VOL = 1e15, 1e-6
 _MOST_DECIMAL_VOL = 3.0  # a swap's strike above this is in vol points
 
 
@@ -39,7 +39,9 @@ def _given(reader: TableReader, meaning: str, wanted: Bools) -> Floats:
     if not (reader.has(meaning) and wanted.any()):
         return np.full(len(wanted), np.nan)
     values = reader.numbers(meaning)
-    reader.drop(wanted & is_filled(reader, meaning) & np.isnan(values), "is not a number", meaning)
+    values = np.where(np.abs(values) < _LARGEST, values, np.nan)
+    is_bad = wanted & is_filled(reader, meaning) & np.isnan(values)
+    reader.drop(is_bad, "is not a number below 1e15", meaning)
     return np.where(wanted, values, np.nan)
 
 
@@ -60,7 +62,11 @@ def quantities_of(
     quantity, is_swap = reader.numbers("quantity"), kind == "variance swap"
     if is_swap.any():
         vega, variance = (_given(reader, meaning, is_swap) for meaning in ("vega", "variance"))
-        notional = np.where(np.isnan(variance), 100 * vega / (2 * vol * points**2), variance)
+        notional = np.where(
+            np.isnan(variance),
+            100 * vega / (2 * np.where(vol > _LEAST_VOL, vol, np.nan) * points**2),
+            variance,
+        )
         stated = ~np.isnan(notional)
         quantity = np.where(stated & ~is_filled(reader, "quantity"), 1.0, quantity)
         reader.drop(
@@ -86,8 +92,8 @@ def payouts_of(reader: TableReader, is_digital: Bools) -> Floats:
         "payout",
     )
     reader.drop(
-        is_digital & ((payout <= 0) | (payout >= _LARGEST)),
-        "is not a positive number below 1e15",
+        is_digital & (payout <= 0),
+        "is not positive",
         "payout",
     )
     if (silent := is_digital & np.isnan(payout)).any():
@@ -129,7 +135,7 @@ def swap_strikes_of(reader: TableReader, is_swap: Bools) -> tuple[Floats, Floats
         _given(reader, m, is_swap) for m in ("variance_strike", "vol_strike", "strike")
     )
     vol = np.select([variance > 0, vol > 0], [np.abs(variance) ** 0.5, vol], plain)
-    reader.drop(is_swap & ~(vol > 0), "gives the swap no positive strike", "strike")
+    reader.drop(is_swap & ~(vol > _LEAST_VOL), "gives the swap no positive strike", "strike")
     reader.drop(
         is_swap & is_filled(reader, "start"), "cannot be used: a swap must start today", "start"
     )
