@@ -12,6 +12,8 @@ def one_line(text: str) -> str:
 
 
 def figure(number: float) -> str:
+    if 1e-12 <= abs(number) < 1e-4:
+        return f"{number:.{2 - math.floor(math.log10(abs(number)))}f}"
     return f"{number:,.0f}" if 1e5 <= abs(number) < 1e15 else f"{number + 0.0:,.6g}"
 
 

@@ -136,12 +136,12 @@ def print_risk(risk: Risk, market: Market, out: Path | None, report: Path | None
     say()
     print_table(*risk.greek_lines())
     say(risk.held)
-    if risk.futures:
-        _print_futures(risk)
     say()
     if (count := len(risk.book.positions.rows)) > _MOST_POSITIONS_LISTED:
         say(f"The {_MOST_POSITIONS_LISTED} positions of {count} with the most delta and vega:")
     print_table(*risk.position_lines(_MOST_POSITIONS_LISTED))
+    if risk.futures:
+        _print_futures(risk)
     say()
     _print_vega(risk)
     say()

@@ -134,6 +134,12 @@ def test_no_term_of_a_payoff_is_ignored(positions, columns, cells, message):
         positions(f"maturity,strike,quantity,{columns}\n1,4500,1,{cells}\n")
 
 
+def test_sparse_columns_before_the_numbers_are_no_matrix(positions):
+    header = "payout,barrier,multiplier,quantity,strike,maturity,type"
+    rows = ",,100,10,5000,1,call", ",,100,25,4500,2,put", "1000,,1,20,4500,3,digital put"
+    assert positions("\n".join([header, *rows])).payout.tolist() == [1, 1, 1000]
+
+
 def test_a_brokers_list_mixes_tickers_and_symbols(tmp_path):
     quotes = elvg.read_quotes(
         plain().assign(underlying="XYZ", style="A")[::2], rate=0.0, dividend=-0.035

@@ -58,7 +58,7 @@ def _two_rows(upper: list[str], lower: list[str]) -> list[str]:
     return names
 
 
-def header_of(rows: list[list[str]], choices: Sequence[Choice]) -> Header:
+def header_of(rows: list[list[str]], choices: Sequence[Choice], matrices: bool = True) -> Header:
     """The row that reads best as a header. Its score is zero if none does."""
     rows = [row[:MAX_COLUMNS] for row in rows[: MOST_TITLE_ROWS + _SAMPLE_ROWS]]
     top = range(min(len(rows), MOST_TITLE_ROWS))
@@ -83,7 +83,7 @@ def header_of(rows: list[list[str]], choices: Sequence[Choice]) -> Header:
             columns = columns_of(names, rows[i - 1], below(i), choices)
             if not _lacks(columns) and len(columns) > len(best.columns) * (best.score >= _COMPLETE):
                 return Header(_COMPLETE + len(columns), i, columns, names=names)
-    for i in top if best.score < _COMPLETE else ():
+    for i in top if matrices and best.score < _COMPLETE else ():
         matrix = matrix_of(rows[i], below(i), choices)
         if matrix and _MATRIX + len(matrix.axis) > best.score:
             best = Header(_MATRIX + len(matrix.axis), i, [], matrix)

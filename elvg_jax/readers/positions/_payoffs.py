@@ -160,8 +160,11 @@ class _Description:
         for trait in set().union(*traits.values()):
             self.has[trait] |= np.array([trait in own for own in traits.values()])[which]
         self.reader.drop(self.has["unknown"], "is a payoff that cannot be valued here", meaning)
-        is_type = not _named(self.reader.table.names[meaning]) & _OF_BARRIERS
-        known = "neither call nor put, nor another known term" if is_type else "neither in nor out"
+        name, known = self.reader.table.names[meaning], "neither call nor put, nor another kind"
+        if _named(name) & _OF_BARRIERS:
+            known = "neither in nor out"
+        elif {*words_of(name)} & {"style", "exercise", "monitoring", "monitored"}:
+            known = "neither American nor European, nor continuous"
         self.reader.drop(self.has["?"], f"is {known}", meaning)
 
     def _refused(self, meaning: str) -> None:

@@ -59,7 +59,7 @@ class PositionTable(NamedTuple):
 
 
 def _judged(rows: list[list[str]]) -> Verdict:
-    header = header_of(rows, _CHOICES)
+    header = header_of(rows, _CHOICES, matrices=False)
     names = [squashed(name) for name in rows[header.row]] if header.score else []
     meanings = {column.meaning.split()[0] for column in header.columns}
     has_amount = "quantity" in meanings or any(name.endswith("notional") for name in names)
@@ -281,7 +281,7 @@ def position_table(
             "An option's symbol serves for the last three"
         )
         grid = only_grid(content, _judged, "positions", needs)
-        header = header_of(grid.rows, _CHOICES)
+        header = header_of(grid.rows, _CHOICES, matrices=False)
         table = table_of_columns(grid, header.row, _columns(grid, header))
         for meaning, rival in table.rivals.items():
             raise InputError(f"both {table.names[meaning]!r} and {rival!r} could be the {meaning}")
