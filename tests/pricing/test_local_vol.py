@@ -184,9 +184,10 @@ def test_greeks_match_bumps_of_the_whole_calibration(which):
     np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
 
     greeks = elvg.market_greeks(fit.surface, value)
-    down, up = (float(value(skewed(spot=spot).surface)) for spot in (99.0, 101.0))
+    # The knot at the spot moves with it, which a second difference sees at small bumps.
+    low, down, up, high = (float(value(skewed(spot=spot).surface)) for spot in (97, 99, 101, 103))
     assert greeks.delta == pytest.approx((up - down) / 2, abs=2e-3)
-    assert greeks.gamma == pytest.approx(up + down - 2 * greeks.value, rel=0.05)
+    assert greeks.gamma == pytest.approx((low + high - 2 * greeks.value) / 9, rel=0.03)
     assert greeks.vega == pytest.approx(expected.sum(), rel=0.01)
 
 
