@@ -12,7 +12,7 @@ from timing import median_seconds
 import elvg_jax as elvg
 
 BUMP = 1e-4
-GRID = 400, 400  # steps and nodes, on which the engine's error is about as small as ours
+GRID = 800, 800  # steps and nodes, on which the engine's error is as small as ours: about 0.04%
 _DOUGLAS = ql.FdmSchemeDesc.Douglas()
 
 

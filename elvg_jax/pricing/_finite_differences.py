@@ -36,7 +36,7 @@ _TIE = 1e-12  # of the strike
 
 
 class PriceTable(NamedTuple):
-    """The surface on a grid. The middle node is the spot's."""
+    """The surface on a grid. The middle node is the spot's, before any move."""
 
     x: AnyArray  # [node]
     time: AnyArray  # [row], on the trading clock

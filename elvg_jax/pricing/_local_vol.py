@@ -62,7 +62,8 @@ class _Spacing(NamedTuple):
 _PLAIN = _Spacing(side=64, core=0.8, reach=8, first=0.05, pairs=32, batch=16, alone=1)
 _FOR_BARRIERS = _Spacing(side=192, core=0.25, reach=30, first=0.02, pairs=32, batch=8, alone=8)
 _MOST_LOG_MONEYNESS, _LEAST_DEVIATION = 30.0, 1e-7
-SHORT_DATED = 0.1  # years; an American's gamma then needs a smaller bump
+# An American's gamma is by bumps of this share of the spot, and smaller within so many years.
+_BUMP, _SHORT_BUMP, SHORT_DATED = 0.005, 0.001, 0.1
 _SHARED_ROWS = 40
 _JUST_BEFORE = 1 - 1e-9
 NO_UPPER = 1e100  # infinity would spoil the derivatives
@@ -151,10 +152,10 @@ def _still(*arrays: AnyArray) -> list[AnyArray]:
 
 def _tables(model: Model, rows: AnyArray, spacing: _Spacing) -> PriceTable:
     """With a first axis of tables. Only prices are read, since each quantity compiles apart."""
-    spot, last, years = model.spot, rows[:, -1:], rows[:, :, None]
-    places, forward = np.linspace(-1, 1, 2 * spacing.side + 1)[None], model.forward(last)
-    at_the_money = model.query("price", forward, last), scaled(forward, model.discount(last), 1.0)
-    x = _node(*_still(spot, *at_the_money, spacing.core, float(spacing.reach), places))
+    spot, last, years, still = model.spot, rows[:, -1:], rows[:, :, None], model.unmoved
+    places, forward = np.linspace(-1, 1, 2 * spacing.side + 1)[None], still.forward(last)
+    at_the_money = still.query("price", forward, last), scaled(forward, still.discount(last), 1.0)
+    x = _node(*_still(still.spot, *at_the_money, spacing.core, float(spacing.reach), places))
     strikes = scaled(reshaped(x, (len(rows), 1, -1)), model.forward(years), spot)
     prices = model.query("price", strikes, years, places[None] > 1e-9)
     return PriceTable(x, model.time(rows), model.forward(rows), model.discount(rows), prices)
@@ -245,9 +246,9 @@ def local_vol_prices(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyA
 
     strike, call, american, lower, upper = map(flat, terms)
     if is_traced(american, maturity):
-        model.note_corners()
+        model.note_corners(_BUMP)
     elif american.any():
-        model.note_corners(flat(maturity)[american].max() <= SHORT_DATED)
+        model.note_corners(_BUMP if flat(maturity)[american].max() > SHORT_DATED else _SHORT_BUMP)
     european = model.query("price", strike, flat(maturity), call)
     payoffs = Payoff(strike, call, american, lower, upper, european)
     line, xp = _Timeline.of(model), array_module(maturity)

@@ -37,7 +37,7 @@ Hold: TypeAlias = Literal["strike", "moneyness", "local_variance"]
 
 # A knot at the spot shares its cells' edge, and could not move apart from it under `jvp`.
 _OFF_THE_KNOT = 1e-8
-_GAMMA_BUMP, _SHORT_BUMP = 0.005, 0.001  # of the spot, each way
+_GAMMA_BUMP = 0.005  # of the spot, each way
 _NO_MOVE = np.float64(0)
 
 
@@ -49,7 +49,10 @@ class Move(NamedTuple):
 
 
 class RoughInSpotError(Exception):
-    """Densities, Dupire's vols and exercise have corners, which a second derivative misses."""
+    """Densities, Dupire's vols and exercise have corners, which a second derivative misses.
+
+    It holds the bump for a difference of values, or None where only deltas are smooth enough.
+    """
 
 
 @program(points=1)
@@ -163,8 +166,8 @@ class _MovedModel(Model):
     def query(
         self, quantity: Quantity, strike: AnyArray, maturity: AnyArray, call: AnyArray = np.True_
     ) -> Array:
-        if quantity in ("density", "dupire_vol"):
-            self.note_corners()
+        if self.smooth_only and quantity in ("density", "dupire_vol"):
+            raise RoughInSpotError(None)
         point = strike, maturity, call
         if self.hold == "local_variance":
             clock, elapsed = self.time if self.clock else None, (self.today, self.time_spent)
@@ -183,9 +186,9 @@ class _MovedModel(Model):
             return as_result(_chance(slope, self.discount(maturity), call))
         return self._from_smile(quantity, strike, maturity)
 
-    def note_corners(self, is_short_dated: bool = False) -> None:
+    def note_corners(self, bump: float) -> None:
         if self.smooth_only:
-            raise RoughInSpotError(_SHORT_BUMP if is_short_dated else _GAMMA_BUMP)
+            raise RoughInSpotError(bump)
 
     def _held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
         if self.hold == "moneyness":
@@ -290,11 +293,16 @@ def greeks_of(model: Model, values: Callable[[Model], Array], hold: Hold) -> Flo
         smooth = partial(_slope, holding(hold, smooth_only=True), "spot")
         delta, gamma = map(np.asarray, jax.jvp(smooth, (start,), (np.float64(1),)))
     except RoughInSpotError as rough:
-        (bump,) = rough.args
-        down, up, delta = (
-            np.asarray(_slope(holding(hold), "spot", start + n * bump)) for n in (-1, 1, 0)
-        )
-        gamma = (up - down) / (2 * bump)
+        (bump,), moved = rough.args, holding(hold)
+        if bump is None:
+            down, up = (np.asarray(_slope(moved, "spot", start + n * _GAMMA_BUMP)) for n in (-1, 1))
+            gamma = (up - down) / (2 * _GAMMA_BUMP)
+        else:
+            down, up, middle = (
+                np.asarray(moved(Move(start + n * bump, *np.zeros(3)))) for n in (-1, 1, 0)
+            )
+            gamma = (down + up - 2 * middle) / bump**2
+        delta = np.asarray(_slope(moved, "spot", start))
     others = (
         _slope(holding(hold), "time"),
         _slope(holding(hold), "rate"),

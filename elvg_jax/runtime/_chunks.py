@@ -1,5 +1,6 @@
 """Run a function on any number of points, or of rows, with one executable and on all cores."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any, Literal, TypeAlias
@@ -13,7 +14,7 @@ from elvg_jax._arrays import AnyArray
 from elvg_jax.runtime._blocks import scan_blocks
 from elvg_jax.runtime._compiler import Function, routine
 from elvg_jax.runtime._packing import merged
-from elvg_jax.runtime._workers import on_all_cores
+from elvg_jax.runtime._workers import local_threads, on_all_cores
 
 # All points share an argument that is "whole", and a result that is whole is their sum. The others
 # have an entry a point: padding repeats the last "point", and has no "weight".
@@ -60,10 +61,13 @@ def in_chunks(
     flat = [
         a if r == "whole" else np.asarray(a).ravel() for a, r in zip(arrays, roles, strict=True)
     ]
-    firsts, found = range(0, max(size, 1), CHUNK), {}
+    # Even shares, so that no core waits for the last chunk.
+    chunks = 1 if size <= CHUNK else local_threads() * math.ceil(size / CHUNK / local_threads())
+    step = math.ceil(max(size, 1) / chunks)
+    firsts, found = range(0, max(size, 1), step), {}
 
     def evaluate(first: int) -> None:
-        count = min(size - first, CHUNK)
+        count = min(size - first, step)
 
         def cut(array: AnyArray, role: Role) -> AnyArray:
             if role == "whole":
@@ -79,7 +83,7 @@ def in_chunks(
         return (
             sum(parts[1:], parts[0])
             if role == "whole"
-            else np.concatenate(parts)[:size].reshape(shape)
+            else np.concatenate([part[:step] for part in parts])[:size].reshape(shape)
         )
 
     on_all_cores(evaluate, firsts)

@@ -61,7 +61,9 @@ def _moved(array: AnyArray, move: Callable[[Any, AnyArray], AnyArray]) -> AnyArr
         return move(np, np.asarray(array))
     if is_staging():
         return move(jnp, array)
-    sources = move(np, np.arange(array.size).reshape(array.shape))
+    places = np.arange(array.size).reshape(array.shape)
+    if np.array_equal(sources := move(np, places), places):
+        return array
     return _gather_p.bind(array, np.asarray(sources), shape=sources.shape, adds=False)
 
 

@@ -169,8 +169,8 @@ class Model:
         point, clock = (strike, maturity, call), self.time if self.clock else None
         return query(quantity, self.solution(), self.maturities, point, clock)
 
-    def note_corners(self, is_short_dated: bool = False) -> None:
-        """Hears that what is being read has corners, which a second derivative would miss."""
+    def note_corners(self, bump: float) -> None:
+        """Hears that a value has corners, which only bumps of this share of the spot would see."""
 
     def quantile(self, probability: AnyArray, maturity: AnyArray) -> AnyArray:
         if not is_traced(self.solution(), self.spot, self.today, probability, maturity):

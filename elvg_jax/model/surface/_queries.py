@@ -51,6 +51,7 @@ _FIELDS = {
 }
 _SOONEST = 1e-24  # years; stands in for maturity zero, where only limits exist
 _SMALLEST_MONEYNESS = 1e-100
+_ENOUGH_FOR_A_VALUE = 1e-4  # a last step, over its scale; a value's error is its fourth power
 # What a rule sees in place of another rule's points, so that its derivatives there are finite.
 _HARMLESS = PricePoint(1.0, False, -2.5, 0.0, 0.7)  # type: ignore[arg-type]
 
@@ -85,8 +86,9 @@ def _read(
     maturity: Array,
     wanted: dict[str, Array],
     fields: list[str],
+    is_value: Array,
 ) -> list[Array]:
-    """Those fields of an `Answer`."""
+    """Those fields of an `Answer`. `is_value` says that only the log value will be used."""
     rules = {
         name: _RULES[name].of(slices.maturities, atm, jnp.where(own, k, 1.0), maturity, own)
         for name, own in wanted.items()
@@ -123,8 +125,13 @@ def _read(
             return value, slope
 
         searched = jnp.any(jnp.stack([wanted[name] for name in searching]), axis=0)
-        guess, bound = (of_own_rule(attrgetter(f), searching, k.shape) for f in ("guess", "bound"))
-        root = partial(increasing_root, gap, bound, searched, jnp.where(searched, guess, 0.0))
+        guess, bound, scale = (
+            of_own_rule(attrgetter(f), searching, k.shape) for f in ("guess", "bound", "scale")
+        )
+        enough = jnp.where(is_value, _ENOUGH_FOR_A_VALUE * scale, 0.0)
+        root = partial(
+            increasing_root, gap, bound, searched, jnp.where(searched, guess, 0.0), enough
+        )
         # The price is the least over y.
         y = stationary(root()) if fields == ["log_value"] else root()
 
@@ -179,7 +186,8 @@ def _evaluate(
     served = _stretches(slices.maturities, time, quoted)
     needed = [_FIELDS.get(quantity, "log_variance") for quantity in quantities]
     fields, time = list(dict.fromkeys(needed)), jnp.where(maturity > _SOONEST, time, _SOONEST)
-    found = _read(slices, atm, k, time, {name: served[name] for name in rules}, fields)
+    is_value = jnp.asarray([field == "log_value" for field in needed])[which]
+    found = _read(slices, atm, k, time, {name: served[name] for name in rules}, fields, is_value)
     finishes = [
         partial(_finish, quantity, curves, points, forward, k, found[fields.index(field)])
         for quantity, field in zip(quantities, needed, strict=True)

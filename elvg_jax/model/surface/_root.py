@@ -27,7 +27,7 @@ class _Bracket(NamedTuple):
     done: AnyArray
 
 
-def _improved(function: Function, bound: AnyArray, search: _Bracket) -> _Bracket:
+def _improved(function: Function, bound: AnyArray, enough: AnyArray, search: _Bracket) -> _Bracket:
     here = search.root
     value, slope = function(here)
     xp = array_module(here, value)
@@ -40,7 +40,9 @@ def _improved(function: Function, bound: AnyArray, search: _Bracket) -> _Bracket
     root = xp.clip(xp.where(trusted, newton, fallback), -bound, bound)
     root = xp.where(search.done, here, root)
     move = xp.abs(root - here)
-    moving = move > xp.where(trusted, _NEWTON_TOLERANCE, _TOLERANCE) * (1 + xp.abs(root))
+    moving = move > xp.where(trusted, xp.maximum(enough, _NEWTON_TOLERANCE), _TOLERANCE) * (
+        1 + xp.abs(root)
+    )
     return _Bracket(search.steps + 1, root, low, high, move, ~moving)
 
 
@@ -52,25 +54,29 @@ def root_on_host(
     search = _Bracket(0, guess, -far, far, far, ~wanted)
     with np.errstate(all="ignore"):
         while search.steps < _MOST_STEPS and not search.done.all():
-            search = _improved(function, bound, search)
+            search = _improved(function, bound, 0.0, search)
     return np.where(search.done, search.root, np.nan)
 
 
 def increasing_root(
-    function: Function, bound: Array | float, wanted: Array, guess: Array | float = 0.0
+    function: Function,
+    bound: Array | float,
+    wanted: Array,
+    guess: Array | float = 0.0,
+    enough: Array | float = 0.0,
 ) -> Array:
     """Where `function`, which gives a value and a slope, is zero in [-bound, bound].
 
     Newton's method from `guess`. Where that misbehaves, it strides outwards until the root is
     bracketed and then bisects. Without a root it ends on a bound. Entries that are not
-    `wanted` stay at the guess.
+    `wanted` stay at the guess. A Newton step that is shorter than `enough` is the last.
     """
 
     def solve(_: object, start: Array) -> Array:
         far = jnp.full_like(start, jnp.inf)
         search = lax.while_loop(
             lambda search: (search.steps < _MOST_STEPS) & ~jnp.all(search.done),
-            partial(_improved, function, bound),
+            partial(_improved, function, bound, enough),
             _Bracket(0, start, -far, far, far, ~wanted),
         )
         return jnp.where(search.done, search.root, jnp.nan)

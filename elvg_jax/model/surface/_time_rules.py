@@ -172,6 +172,7 @@ class Between(NamedTuple):
     weight: Array
     pace: Array  # the weight's derivative in time
     guess: Array
+    scale: Array  # of y
     bound: float = _MAX_LOG_RATIO
 
     @classmethod
@@ -186,7 +187,7 @@ class Between(NamedTuple):
         # As for two lognormals, but no further out than their quantiles are like these.
         early, late = pair.total_vol
         z = jnp.clip(log(k) / (early + weight * (late - early)), -2.0, 2.0)
-        return cls(k, index, weight, pace / span, (late - early) * z)
+        return cls(k, index, weight, pace / span, (late - early) * z, jnp.minimum(early, late))
 
     def strikes(self, y: Array) -> Array:
         # Below the later maturity's absorbed mass its quantile is zero, and only k0 moves with k.
@@ -238,6 +239,7 @@ class AfterLast(NamedTuple):
     vol: Array  # the lognormal's total vol
     pace: Array  # its derivative in time
     guess: float = 0.0
+    scale: float = 1.0
     bound: float = 1e30
 
     @classmethod
