@@ -161,8 +161,9 @@ NONSENSE = [
     *("1705449600", "45000", "SPX240216C04750000", "[", "{}", "null", "strike", "bid", "date"),
 ]
 SIDE_FILES = {
-    "positions": "strike,type,expiry,quantity,knock_out\n4700,C,2024-06-21,3,5200\n"
-    "4500,P,2024-12-20,-2,\n,stock,,5,\n20,variance swap,2024-12-20,1,\n",
+    "positions": "strike,type,expiry,quantity,knock_out,desk,trader,id\n"
+    "4700,C,2024-06-21,3,5200,x,y,1\n4500,P,2024-12-20,-2,,x,y,2\n,stock,,5,,x,y,3\n"
+    "20,variance swap,2024-12-20,1,,x,y,4\n",
     "shocks": "scenario,spot,parallel,rate\nup,0.05,-0.01,0\ndown,-5%,0.02,0.001\n",
     "curve": "expiry,forward,rate\n2024-02-16,4764,0.05\n2024-12-20,4907,0.05\n",
     "dividends": "ex_date,cash,proportional\n2024-03-01,10,\n2024-06-01,,0.1%\n",
