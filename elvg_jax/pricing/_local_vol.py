@@ -32,7 +32,7 @@ from elvg_jax._limits import (
     MAX_LATTICE_OPTIONS,
     MAX_QUERY_YEARS,
 )
-from elvg_jax.model.surface._model import Model, across_contracts
+from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._finite_differences import (
     FIRST_OF_PAIR,
     Payoff,
@@ -235,11 +235,7 @@ def local_vol_prices(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyA
     _require_few(count := math.prod(shape), MAX_LATTICE_OPTIONS, "options")
     if not count:
         return np.zeros(shape)
-    if model.rolls.any():
-        if is_traced(across := model.is_across_contracts(maturity)):
-            maturity = maturity + jnp.where(across, jnp.nan, 0.0)
-        elif across.any():
-            raise across_contracts(f"local vol at {np.asarray(maturity)[across].min():.4g} years")
+    maturity = model.on_one_future(maturity, maturity, "local vol")
 
     def flat(array: AnyArray) -> AnyArray:
         return reshaped(broadcast_to(array, shape))

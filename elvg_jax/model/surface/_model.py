@@ -194,14 +194,18 @@ class Model:
         """Whether no one future is its underlying."""
         return np.asarray(self.is_across_contracts(maturity)) & ~np.isin(maturity, self.maturities)
 
+    def on_one_future(self, values: AnyArray, maturity: AnyArray, needing: str) -> AnyArray:
+        """`values`, for what needs one process up to the maturity: else an error, or NaN."""
+        if not self.rolls.any():
+            return values
+        if is_traced(across := self.is_across_contracts(maturity)):
+            return values + jnp.where(across, jnp.nan, 0.0)
+        if across.any():
+            raise across_contracts(f"{needing} at {np.asarray(maturity)[across].min():.4g} years")
+        return values
+
     def dupire_vol_in_time(self, strike: AnyArray, maturity: AnyArray) -> AnyArray:
-        if self.rolls.any():
-            across = self.is_across_contracts(maturity)
-            if is_traced(across):
-                strike = strike + jnp.where(across, jnp.nan, 0.0)
-            elif across.any():
-                years = np.asarray(maturity)[across].min()
-                raise across_contracts(f"Dupire's vol or path at {years:.4g} years")
+        strike = self.on_one_future(strike, maturity, "Dupire's vol or path")
         vol = self.query("dupire_vol", strike, maturity)
         if not is_traced(vol) and np.asarray(vol).all():
             return vol
