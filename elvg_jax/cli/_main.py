@@ -14,7 +14,7 @@ import typer
 import elvg_jax as elvg
 from elvg_jax._text import one_line
 from elvg_jax.calibration._calibrate import checked_tolerance, prepare_surface
-from elvg_jax.cli import _calibrate, _greeks, _grid, _price, _scenarios, _terminal, _warm
+from elvg_jax.cli import _calibrate, _demo, _greeks, _grid, _price, _scenarios, _terminal, _warm
 from elvg_jax.cli._files import check_destination
 from elvg_jax.cli._inspect import print_reading, print_reading_json
 from elvg_jax.cli._options import (
@@ -289,8 +289,27 @@ def warm(sources: list[QuoteFile] | None = None, as_json: AsJson = False) -> Non
 
 
 @app.command()
-def demo(out: Out = None, report: Report = None, as_json: AsJson = False) -> None:
-    """Calibrate the XLF quotes of Carr and Itkin's paper."""
+def demo(
+    out: Out = None,
+    report: Report = None,
+    files: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Write the manual's made-up files here instead."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Calibrate the XLF quotes of Carr and Itkin's paper, or write files to try the commands on."""
+    if files is not None:
+        if out or report:
+            raise elvg.InputError("--files fits nothing: leave out --out and --report")
+        with _terminal.working("Making up quotes"):
+            names = _demo.write_examples(files.expanduser())
+        if as_json:
+            _terminal.print_json({"folder": str(files), "files": names})
+        else:
+            _terminal.say(f"Wrote made-up files to {files}: {', '.join(names)}.")
+            _terminal.say("There, try: elvg calibrate chain.csv --report chain.html")
+        return
     with resources.as_file(resources.files("elvg_jax") / "data" / "xlf_2014-03-25.csv") as file:
         calibrate(file=file, out=out, report=report, as_json=as_json)
 

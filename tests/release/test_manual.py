@@ -1,22 +1,20 @@
-"""Every example of the README and the manual, on made-up files of the names that they use."""
+"""Every example of the README and the manual, on the files of `elvg demo --files`."""
 
 import re
 import shlex
-import shutil
 from pathlib import Path
 
-import pandas as pd
 import pytest
-from made_up import SPOT, TODAY, plain
-from support import ROOT, XLF
+from support import ROOT
 
 _BLOCK = re.compile(r"```(\w*)\n(.*?)```", re.DOTALL)
 _PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 _HOLDS = {
     "README": lambda names: f"# {names['fit']}" in _PAGES[0].read_text(),
-    "first-fit": lambda names: 0.20 < names["fit"].surface.implied_vol(100, 0.75) < 0.21,
+    "first-fit": lambda names: 0.14 < names["fit"].surface.implied_vol(4750, 0.75) < 0.17,
     "time": lambda names: names["surface"].clock.events[0].move == pytest.approx(0.07),
     "fx": lambda names: names["fit"].table().strike[1] == pytest.approx(1.362010, abs=1e-6),
+    "positions": lambda names: len(names["book"]) == 5,
     "futures": lambda names: names["fit"].exact,
     "special": lambda names: "slopes" in names,
     "paper": lambda names: "fit" in names,
@@ -48,35 +46,23 @@ def samples_of(page):
     return [text for language, text in blocks if language in ("csv", "json")]
 
 
-def chain_on(date, spot=SPOT):
-    frame, days = plain(), pd.Timestamp(date) - TODAY
-    frame[["strike", "bid", "ask", "spot"]] *= spot / SPOT
-    expiry = (pd.to_datetime(frame.expiry) + days).dt.strftime("%Y-%m-%d")
-    return frame.assign(quote_date=date, expiry=expiry)
-
-
 @pytest.fixture(autouse=True)
-def _files(tmp_path, monkeypatch):
+def _files(tmp_path, monkeypatch, run):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(XLF.parent, "elvg_jax/data")
-    Path("chains").mkdir()
-    for name in ("chain.csv", "quotedata.csv", "chains/spx.csv"):
-        plain().to_csv(name, index=False)
-    chain_on("2024-01-17").to_csv("later.csv", index=False)
-    chain_on("2025-10-06", 250).to_csv("aapl.csv", index=False)
-    history = pd.concat([chain_on("2024-03-06"), chain_on("2024-03-07")])
-    history.to_csv("history.csv", index=False)
-    history.rename(columns={"strike": "Basis"}).to_excel("chain.xlsx", index=False)
-    pages = {
-        "positions": "positions",
-        "shocks": "scenarios",
-        "dividends": "american",
-        "events": "time",
-        "eurusd": "fx",
-        "natgas": "futures",
-    }
-    for name, page in pages.items():
-        Path(f"{name}.csv").write_text(samples_of(f"{page}.md")[0])
+    assert run("demo", "--files", ".")[0] == 0
+
+
+def test_the_manual_prints_the_demos_files():
+    pages = {"positions": "positions", "shocks": "scenarios", "dividends": "american"}
+    for name, page in (pages | {"events": "time", "eurusd": "fx", "natgas": "futures"}).items():
+        assert Path(f"{name}.csv").read_text().startswith(samples_of(f"{page}.md")[0])
+
+
+def test_the_demo_replaces_no_file(run):
+    assert run("demo", "--files", ".")[0] == 0
+    Path("chain.csv").write_text("mine")
+    assert "would overwrite chain.csv" in run("demo", "--files", ".")[2]
+    assert Path("chain.csv").read_text() == "mine"
 
 
 @pytest.mark.parametrize("page", [p for p in _PAGES if any(examples_of(p))], ids=lambda p: p.stem)

@@ -1,0 +1,138 @@
+"""`elvg demo --files`: the made-up files that the manual's examples read.
+
+The chains follow Gatheral and Jacquier's SSVI, with a little noise, and are rounded to ticks.
+"""
+
+import datetime as dt
+from importlib import resources
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Floats
+from elvg_jax._dates import DAYS_A_YEAR
+from elvg_jax._errors import InputError
+from elvg_jax._files import read_bytes, write_atomically
+from elvg_jax.market._convention import european_prices
+from elvg_jax.model.surface._curves import NO_DIVIDENDS, Dividends
+from elvg_jax.pricing._american import Vanillas, american_prices
+
+_HEADER = "quote_date,expiry,strike,type,bid,ask,spot\n"
+_RATE, _SCENARIOS = 0.05, 100
+
+
+class _Underlying(NamedTuple):
+    date: dt.date
+    spot: float
+    vol: float  # at the money, for short expiries
+    correlation: float
+    days: tuple[int, ...]  # to its expiries
+    step: float  # between strikes, near the money
+    tick: float
+    carry: float = _RATE
+    dividends: Dividends = NO_DIVIDENDS  # if it has any, its options are American
+    event: tuple[float, float] = 0.0, 0.0  # its years and its move
+
+
+_INDEX = _Underlying(
+    dt.date(2024, 1, 16), 4750, 0.13, -0.7, (10, 31, 59, 93, 157, 248, 339, 521), 25, 0.05, 0.035
+)
+_PAID = Dividends(np.array([35, 126]) / DAYS_A_YEAR, np.full(2, 0.26), np.zeros(2))
+_STOCK = _Underlying(
+    dt.date(2025, 10, 6),
+    250,
+    0.24,
+    -0.35,
+    (11, 18, 32, 46, 74, 165, 347),
+    2.5,
+    0.01,
+    _RATE,
+    _PAID,
+    (24.5 / DAYS_A_YEAR, 0.05),
+)
+
+
+def _vols(own: _Underlying, years: Floats, log_k: Floats) -> Floats:
+    at_the_money = (own.vol + 0.03 * -np.expm1(-2 * years)) ** 2 * years
+    at_the_money += own.event[1] ** 2 * (years > own.event[0])
+    slope, rho = 0.9 * log_k / np.sqrt(at_the_money * (1 + at_the_money)), own.correlation
+    shape = 1 + rho * slope + np.sqrt((slope + rho) ** 2 + 1 - rho**2)
+    return np.asarray(np.sqrt(at_the_money * shape / (2 * years)))
+
+
+def _chain(own: _Underlying) -> str:
+    """Its rows, with no header."""
+    rows = []
+    for days in own.days:
+        step, deviation = own.step * (1 + days // 120), own.vol * np.sqrt(days / DAYS_A_YEAR)
+        low, high = np.ceil(own.spot * np.exp(np.array([-5.5, 2.8]) * deviation) / step)
+        rows += [(days, step * n, call) for n in np.arange(low, high) for call in (1, 0)]
+    ends, strike, call = np.array(rows).T
+    years, spot = ends / DAYS_A_YEAR, np.full(len(rows), float(own.spot))
+    growth, owed = own.dividends.growth(np.full(len(rows), own.carry), years)
+    options = Vanillas(spot, strike, years, spot * growth - owed, np.exp(-_RATE * years), call > 0)
+    vols = _vols(own, years, np.log(strike / options.forward))
+    is_american = len(own.dividends.time) > 0
+    price = (
+        american_prices(options, own.dividends, vols)
+        if is_american
+        else european_prices(options, vols)
+    )
+    half = own.tick * (0.6 + 0.15 * np.sqrt(price / own.tick))
+    mid = price + half * np.random.default_rng(own.date.toordinal()).uniform(-0.5, 0.5, len(rows))
+    bid, ask = (
+        own.tick * np.floor((mid - half) / own.tick).clip(0),
+        own.tick * np.ceil((mid + half) / own.tick),
+    )
+    return "".join(
+        f"{own.date},{own.date + dt.timedelta(days)},{k:g},{'PC'[side]},"
+        f"{b:.2f},{a:.2f},{own.spot:g}\n"
+        for (days, k, side), b, a in zip(rows, bid, ask, strict=True)
+    )
+
+
+def _next_day(own: _Underlying, move: float) -> _Underlying:
+    later = own._replace(date=own.date + dt.timedelta(1), days=tuple(n - 1 for n in own.days))
+    return later._replace(spot=round(own.spot * (1 + move), 2), vol=own.vol - 0.8 * move)
+
+
+def _shocks() -> str:
+    """Enough for a quantile of 1%."""
+    spot, other = np.random.default_rng(0).standard_t(5, (2, _SCENARIOS - 2)) / 100
+    rows = [
+        "scenario,parallel,skew,term,spot,rate",
+        "crash,0.08,0.02,0.05,-15%,-50bp",
+        "calm,-0.01,0,0,2%,0",
+    ]
+    moves = enumerate(zip(0.2 * other - 0.4 * spot, spot, strict=True), 1)
+    return "\n".join(
+        [*rows, *(f"day {n},{vol:.4f},0,0,{own:.2%},0" for n, (vol, own) in moves), ""]
+    )
+
+
+def write_examples(folder: Path) -> list[str]:
+    """Gives their names. It writes none if any would replace another file."""
+    today, tomorrow = _chain(_INDEX), _chain(_next_day(_INDEX, -0.006))
+    chains = {
+        "chain": today,
+        "later": tomorrow,
+        "history": today + tomorrow,
+        "stock": _chain(_STOCK),
+    }
+    chains |= {"chains/2024-01-16": today, "chains/2024-01-17": tomorrow}
+    files = {f"{name}.csv": _HEADER + rows for name, rows in chains.items()} | {
+        "shocks.csv": _shocks()
+    }
+    for file in (resources.files("elvg_jax") / "data" / "examples").iterdir():
+        files[file.name] = file.read_text(encoding="utf-8")
+    for name, text in files.items():
+        if (path := folder / name).exists() and read_bytes(path) != text.encode():
+            raise InputError(f"--files would overwrite {path}: choose an empty folder")
+    try:
+        (folder / "chains").mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder / 'chains'}: {error.strerror}") from None
+    for name, text in files.items():
+        write_atomically(folder / name, text)
+    return sorted(files)
