@@ -44,8 +44,12 @@ _NO_CEILING, _FAR_OVER = 1e3, 1e9  # total variances
 # The residual is e, and grows `_STEEPNESS` times as fast from `_WALL` on, around a soft corner.
 _WALL, _STEEPNESS, _SOFTNESS = 0.7, 15.0, 0.05
 _OUTLIER = 8.0  # the residual from which ρ grows like its logarithm
-_BEND, _SLOPE, _LEVEL = 0.02, 0.02, 0.03  # the weights of θ''², θ'² and θ²
-_BULK = 12.0  # the further weight of bends where the density is high enough to show them
+# Weak weights of θ'² and θ² let a wing go on as its quotes were going.
+_SLOPE, _LEVEL = 6e-4, 0.01
+# The weights of θ''² left and right of the money, where a falling vol makes the smile turn sooner.
+_BEND = 0.006, 0.0012
+# A further one where the density is high enough to show bends, and how far that reaches in u.
+_BULK, _BULK_REACH = 0.18, (1.1, 0.35)
 _CORE = 1.5  # standard deviations, within which roughness is measured in log strike
 # A tiny v needs many cells and buys little, so below `_LOW` θ is held tightly.
 _LOW, _HOLD = -3.0, 10.0
@@ -202,7 +206,8 @@ def _penalty_of(knots: Array, count: Array, total_vol: Array, smoothness: Array)
     # The bend at a knot is left θ[-1] - (left + right) θ[0] + right θ[1].
     inner = (index > 0) & (index + 1 < count)
     left, right = before(1 / gaps), 1 / gaps
-    bends = inner * _BEND * (1 + _BULK * jnp.exp(-(u**2))) * 2 / (before(gaps) + gaps)
+    bend, reach = (jnp.where(u > 0, own[1], own[0]) for own in (_BEND, _BULK_REACH))
+    bends = inner * (bend + _BULK * jnp.exp(-((u / reach) ** 2))) * 2 / (before(gaps) + gaps)
     both = left + right
     diagonal = bends * both**2 + after(bends * left**2) + before(bends * right**2)
     upper = -bends * both * right - after(bends * both * left)
