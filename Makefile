@@ -8,6 +8,7 @@ OLDEST_TESTS := batch cli dividends grid layouts matrices quantlib readers refin
 DATA ?= ../shared/data
 TABLES ?= $(wildcard $(DATA)/tables/kahale_spx.csv $(DATA)/tables/sx5e_andreasen_huge.csv)
 CHAIN ?= $(wildcard $(DATA)/chains/gatheral_spx_ivols_2023-02-15.csv)
+HELD_OUT ?= $(wildcard $(DATA)/chains/cboe_spx_*)
 CBOE ?= $(wildcard $(DATA)/chains/cboe_spx_2022-06-10_quotedata.csv)
 
 .PHONY: demo test slow optimised check manual package oldest startup benchmark scaling chains paper
@@ -43,7 +44,8 @@ startup: $(VENV)/.dev
 	$(BIN)/python experiments/startup.py $(TABLES) $(if $(CBOE),--cboe "$(CBOE)")
 
 benchmark: startup
-	$(BIN)/python experiments/benchmark.py $(TABLES) $(if $(CHAIN),--chain "$(CHAIN)")
+	$(BIN)/python experiments/benchmark.py $(TABLES) $(if $(CHAIN),--chain "$(CHAIN)") \
+	  --held-out $(HELD_OUT)
 
 scaling: $(VENV)/.dev
 	$(BIN)/python experiments/scaling.py --out docs/scaling.png

@@ -1,6 +1,6 @@
-"""Time elvg_jax beside QuantLib's Andreasen-Huge calibration, on the same quotes in one run.
+"""Time elvg_jax beside QuantLib's Andreasen-Huge and a spline fit, on the same quotes in one run.
 
-    python experiments/benchmark.py [TABLE.csv ...] [--chain CHAIN.csv]
+    python experiments/benchmark.py [TABLE.csv ...] [--chain CHAIN.csv] [--held-out CHAIN ...]
 
 The XLF quotes always run. Other tables need the columns maturity, strike, implied_vol, spot,
 rate and dividend, with one rate and one dividend yield throughout. The first that is fitted
@@ -17,12 +17,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import american
+import chains
 import exotics
 import jax
 import numpy as np
 import pandas as pd
 import peer
 import QuantLib as ql
+import splines
 from scenarios import option_book, random_shocks
 from timing import median_seconds
 
@@ -102,13 +104,46 @@ def chain_results(chain: pd.DataFrame) -> Iterator[Result]:
         yield Result(name, seconds[name], seconds["peer"], error_of(fit), their_error, repr(fit))
 
 
-def scenario_result(table: pd.DataFrame, base: Result) -> Result:
+def spline_result(chain: pd.DataFrame) -> Result:
+    """Each starts from the frame."""
+    names = {
+        "Texp": "maturity",
+        "Strike": "strike",
+        "Fwd": "forward",
+        "Bid": "bid_vol",
+        "Ask": "ask_vol",
+    }
+    jobs = {
+        "ours": lambda: elvg.calibrate(elvg.read_quotes(chain)),
+        "peer": lambda: splines.fit(chain.rename(columns=names)),
+    }
+    fit, table = jobs["ours"](), chains.vol_spreads(elvg.read_quotes(chain))
+    vols = fit.table().model_vol.to_numpy(), jobs["peer"]().vols(table)
+    errors = (rms(own - (table.bid_vol + table.ask_vol) / 2) for own in vols)
+    note = "{} and {} quotes outside the spread".format(
+        *(chains.misses(table, own) for own in vols)
+    )
+    return Result(
+        "The whole chain, against the splines",
+        *median_seconds(jobs, 7, 5 * _TURN).values(),
+        *errors,
+        note,
+    )
+
+
+def scenario_results(table: pd.DataFrame, base: Result) -> Iterator[Result]:
     fit, theirs = our_job(table)(), peer.calibration(table, base.note)
     ours = partial(elvg.calibrate_scenarios, fit, random_shocks(fit, SCENARIOS), progress=False)
     error = rms(ours().rms_error)
-    seconds = median_seconds({"ours": ours, "peer": theirs}, 7, 5 * _TURN)
-    each = seconds["ours"] / SCENARIOS, seconds["peer"]
-    return Result(f"A scenario among {SCENARIOS:,}", *each, error, base.their_error, base.work)
+    jobs = {
+        f"A scenario among {SCENARIOS:,}": ours,
+        "The same with a value": partial(ours, option_book(fit)),
+    }
+    median_seconds(jobs, 1)  # this compiles
+    seconds = median_seconds({**jobs, "peer": theirs}, 5, 5 * _TURN)
+    for name in jobs:
+        each = seconds[name] / SCENARIOS, seconds["peer"]
+        yield Result(name, *each, error, base.their_error, base.work)
 
 
 def query_results(table: pd.DataFrame, base: Result) -> Iterator[Result]:
@@ -119,6 +154,7 @@ def query_results(table: pd.DataFrame, base: Result) -> Iterator[Result]:
     layouts = {
         "scattered": random.uniform(*span, POINTS),
         "at 100 maturities": np.repeat(np.linspace(*span, 100), POINTS // 100),
+        "at five maturities": np.repeat(np.linspace(*span, 7)[1:-1], POINTS // 5),
         "at quoted maturities": random.choice(table.maturity, POINTS),
     }
     for name, times in layouts.items():
@@ -184,8 +220,9 @@ def results(tables: dict[str, pd.DataFrame], chain: Path | None, rounds: int) ->
         yield own.setdefault(name, table_result(name, table, rounds))
     if chain:
         yield from chain_results(pd.read_csv(chain))
+        yield spline_result(pd.read_csv(chain))
     if exact := next((name for name, table in tables.items() if our_job(table)().exact), None):
-        yield scenario_result(tables[exact], own[exact])
+        yield from scenario_results(tables[exact], own[exact])
         seconds = exotics.barrier_greeks(tables[exact], our_job(tables[exact]), own[exact].note)
         yield own[exact]._replace(
             work="All quote Greeks of a barrier", ours=seconds[0], theirs=seconds[1], note=exact
@@ -198,8 +235,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="*", type=Path, help="more tables of vols")
     parser.add_argument("--chain", type=Path, help="a chain of bid and ask vols")
+    parser.add_argument("--held-out", nargs="*", type=Path, default=[], help="more chains")
     parser.add_argument("--rounds", type=int, default=15, help="timed runs of each quick job")
-    parser.add_argument("--peer-only", action="store_true", help="only the ratios to QuantLib")
+    parser.add_argument("--peer-only", action="store_true", help="only the comparisons with peers")
     arguments = parser.parse_args()
     tables = {"XLF": xlf_table()} | {path.stem: pd.read_csv(path) for path in arguments.tables}
 
@@ -208,6 +246,10 @@ def main() -> None:
     print(f"{'Work':38} {'Our ms':>9} {'Peer ms':>9} {'Ratio':>6} {'Our bp':>9} {'Peer bp':>9}")
     for result in results(tables, arguments.chain, arguments.rounds):
         print(result.line(), flush=True)
+    if files := [*filter(None, [arguments.chain]), *arguments.held_out]:
+        print("\nLeft-out strikes outside the spread, ours and the splines':")
+    for file in files:
+        print("  {}: {} and {}".format(file.name, *chains.left_out_misses(elvg.read_quotes(file))))
     if arguments.peer_only:
         return
 

@@ -16,6 +16,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import splines
 from scipy.special import ndtr
 
 import elvg_jax as elvg
@@ -33,6 +34,31 @@ def fitted_on(quotes: elvg.Quotes, kept: np.ndarray) -> elvg.Surface:
     """The forwards stay those of the whole chain."""
     book = quotes._market.book._make(field[kept] for field in quotes._market.book)
     return elvg.calibrate(elvg.Quotes(dataclasses.replace(quotes._market, book=book))).surface
+
+
+def vol_spreads(quotes: elvg.Quotes) -> pd.DataFrame:
+    """The cleaned quotes, as the splines take them."""
+    market = quotes._market
+    book, forward = market.book, market.curves.forwards[market.book.term]
+    columns = {"maturity": market.quote_maturities, "strike": book.strike, "forward": forward}
+    return pd.DataFrame(columns | {"bid_vol": book.bid_vol, "ask_vol": book.ask_vol})
+
+
+def misses(table: pd.DataFrame, vols: np.ndarray) -> int:
+    return int(np.sum(~((table.bid_vol <= vols) & (vols <= table.ask_vol))))
+
+
+def left_out_misses(quotes: elvg.Quotes) -> tuple[int, int]:
+    """Ours and the splines', over each expiry's odd strikes from its even ones and the reverse."""
+    table, ours, theirs = vol_spreads(quotes), 0, 0
+    odd = (table.groupby("maturity").cumcount() % 2 == 1).to_numpy()
+    for kept in (odd, ~odd):
+        rest = table[~kept]
+        ours += misses(
+            rest, np.asarray(fitted_on(quotes, kept).implied_vol(rest.strike, rest.maturity))
+        )
+        theirs += misses(rest, splines.fit(table[kept]).vols(rest))
+    return ours, theirs
 
 
 def densities(surface: elvg.Surface) -> np.ndarray:
