@@ -12,6 +12,7 @@ The strikes of quotes by delta move too, with their knots. The cells need not: v
 the sliver between a knot and its old edge counts only to second order.
 """
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from itertools import islice
@@ -27,7 +28,8 @@ from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._implicit import COLOURS, residual, stages_of, unknowns_of
 from elvg_jax.calibration.search._banded import Tridiagonal
 from elvg_jax.calibration.search._problem import Equation, Problem, Setup
-from elvg_jax.model.surface._slices import Slice, payoff_slice, slice_of
+from elvg_jax.model.equation._mesh import run_of
+from elvg_jax.model.surface._slices import Slice, payoff_slice, slice_of, slice_on_other_cells
 from elvg_jax.runtime._blocks import count_below, row, with_row
 from elvg_jax.runtime._compiler import ahead, routine
 from elvg_jax.runtime._programs import program
@@ -154,6 +156,17 @@ def _rows(tree: Any, count: int) -> list[Any]:
     return [jax.tree.unflatten(structure, own) for own in rows]
 
 
+def _onto_run(own: Slice, old: Floats, new: Floats) -> tuple[Slice, Callable[..., tuple[Array]]]:
+    """On the next run's cells, and the pull-back to its coefficients on its own."""
+
+    def moved(coefficients: Array) -> tuple[Array, Slice]:
+        found = slice_on_other_cells(own._replace(coefficients=coefficients), old, new)
+        return found.coefficients, found
+
+    _, pull_back, found = jax.vjp(moved, own.coefficients, has_aux=True)
+    return _on_host(found), pull_back
+
+
 class _Visit(NamedTuple):
     term: int
     is_newton: bool
@@ -184,13 +197,16 @@ class PullBack:
         fitted.require_settled()
         self._setup = fitted.outcome.setup._replace(problem=self._plan.problem)
         self._slices, count = fitted.model.solution().slices, len(fitted.curves.maturities)
-        edges = np.asarray(self._slices.edges)
+        runs = np.asarray(self._slices.edges)
         stages = stages_of(self._plan.problem, fitted.outcome.fits)
-        payoff = payoff_slice(edges)
-        earlier = [payoff, *_rows(self._slices.rows, count - 1)]
+        solved = _rows(self._slices.rows, count - 1)
         self._visits: list[_Visit] = []
+        self._between_runs: dict[int, Callable[[AnyArray], tuple[Array]]] = {}
         for term, setup in enumerate(_rows(self._setup, count)):
-            start, source = setup.prior.log_v, payoff if setup.problem.rolls else earlier[term]
+            start, edges = setup.prior.log_v, runs[run := run_of(runs, term)]
+            source = solved[term - 1] if term and not setup.problem.rolls else payoff_slice(edges)
+            if term and not setup.problem.rolls and run != run_of(runs, term - 1):
+                source, self._between_runs[term] = _onto_run(source, runs[run - 1], edges)
             for is_newton, taken, log_v in stages:
                 if taken[term]:
                     place = _Place(setup, edges, source, start, log_v[term])
@@ -257,7 +273,9 @@ class PullBack:
                 total[term] += part
             on_slices[term] = _zeros(on_slice)  # an earlier stage only sets the start
             if term and not visit.place.setup.problem.rolls:
-                on_slices[term - 1] = list(map(np.add, on_slices[term - 1], on_previous))
+                if term in self._between_runs:
+                    on_previous = *self._between_runs[term](on_previous[0]), *on_previous[1:]
+                on_slices[term - 1] = list(map(np.add, on_slices[term - 1], _on_host(on_previous)))
         on_prior.log_v[:] += on_log_v
         on_vols, on_strikes = self._to_quotes(on_setup)
         if on_strikes is None:

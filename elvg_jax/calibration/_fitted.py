@@ -14,7 +14,15 @@ from elvg_jax.calibration.search._fit_surface import Outcome
 from elvg_jax.calibration.search._problem import Problem
 from elvg_jax.market._arbitrage import calendar_arbitrage, plain_butterflies
 from elvg_jax.market._book import Book, Curves, out_of_range
-from elvg_jax.model.equation._mesh import SPARE_CELLS, USUAL_CELLS, capacity_for, max_cells
+from elvg_jax.model.equation._mesh import (
+    RUN,
+    SPARE_CELLS,
+    USUAL_CELLS,
+    capacity_for,
+    has_runs,
+    max_cells,
+    suited_by,
+)
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._parameters import Parameters, knot_columns, maturity_bucket
 
@@ -194,11 +202,19 @@ def _expected_cells(book: Book, curves: Curves, problem: Problem) -> float:
     """A rough count. Too little room costs a second search, and its compilation."""
     if problem.quoted is None:
         return USUAL_CELLS
-    smooth = 1.5 * len(np.unique(problem.knots)) + 40
+
+    def without_peaks(knots: Floats) -> float:
+        return 1.5 * len(np.unique(knots)) + 40
+
+    knots, smooth = problem.knots, without_peaks(problem.knots)
     if smooth + _CELLS_A_PEAK * _MOST_PEAKS <= USUAL_CELLS:
         return USUAL_CELLS
     # Each butterfly arbitrage makes a peak in v, with graded cells on both sides.
-    return smooth + _CELLS_A_PEAK * min(int(plain_butterflies(book, curves).sum()), _MOST_PEAKS)
+    peaks = _CELLS_A_PEAK * min(int(plain_butterflies(book, curves).sum()), _MOST_PEAKS)
+    if not has_runs(smooth + peaks, len(knots)):
+        return smooth + peaks
+    runs = (knots[suited_by(run)] for run in range(len(knots) // RUN))
+    return max(USUAL_CELLS + 1, max(map(without_peaks, runs)) + peaks)
 
 
 def capacity_after(cells: float, maturities: int) -> int:

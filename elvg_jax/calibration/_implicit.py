@@ -28,7 +28,8 @@ from elvg_jax.calibration.search._levenberg_marquardt import loss_gradient
 from elvg_jax.calibration.search._newton import slope_mismatch
 from elvg_jax.calibration.search._problem import Equation, Problem, Setup
 from elvg_jax.model.equation._differentiable_step import Stepped
-from elvg_jax.model.equation._mesh import MeshRule, capacity_for
+from elvg_jax.model.equation._mesh import MeshRule, capacity_for, edges_of
+from elvg_jax.model.equation._runs import into_run, on_other_cells
 from elvg_jax.model.equation._step import Layer, payoff_layer, source_of
 from elvg_jax.runtime._programs import program
 
@@ -116,9 +117,11 @@ def _followed(setup: Setup, log_v: Array, stages: Sequence[Stage], capacity: int
     mesh = setup.mesh(log_v, _RULE, capacity)
 
     def advance(previous: Layer, given: Any) -> tuple[Layer, Array]:
-        own, pieces, rows = given
-        previous = source_of(previous, mesh.edges, own.problem.rolls)
-        equation = Equation(own, mesh.edges, pieces, previous)
+        index, own, pieces, rows = given
+        edges = edges_of(mesh.edges, index)
+        previous = into_run(on_other_cells, previous, mesh.edges, index)
+        previous = source_of(previous, edges, own.problem.rolls)
+        equation = Equation(own, edges, pieces, previous)
 
         def settle(is_newton: bool, found: Array, last: Any) -> tuple[Layer, Array]:
             start, unknowns = last[1], unknowns_of(own.problem, is_newton)
@@ -131,8 +134,10 @@ def _followed(setup: Setup, log_v: Array, stages: Sequence[Stage], capacity: int
             last = lax.cond(taken, partial(settle, stage.is_newton, found), lambda same: same, last)
         return last
 
-    given = setup, mesh.pieces, [stage[1:] for stage in stages]
-    _, followed = lax.scan(advance, payoff_layer(mesh.edges), given)
+    # Rows of padding have no run, so they count as the first.
+    indices = jnp.arange(len(log_v)) * (setup.problem.knot_count > 0)
+    given = indices, setup, mesh.pieces, [stage[1:] for stage in stages]
+    _, followed = lax.scan(advance, payoff_layer(mesh.edges[0]), given)
     return followed * jnp.where(mesh.fits, 1.0, jnp.nan)
 
 

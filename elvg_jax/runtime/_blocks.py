@@ -106,19 +106,25 @@ def pick(array: AnyArray, indices: Any) -> AnyArray:
     return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def count_below(ascending: AnyArray, values: AnyArray) -> AnyArray:
-    """`jnp.searchsorted`, which is much slower to run and to compile."""
-    if not is_traced(ascending, values):
+def count_below(ascending: AnyArray, values: AnyArray, rows: AnyArray | None = None) -> AnyArray:
+    """`jnp.searchsorted`, which is much slower to run and to compile.
+
+    With `rows`, each value has its own row of `ascending`.
+    """
+    if rows is not None and len(ascending) == 1:
+        ascending, rows = ascending[0], None
+    if rows is None and not is_traced(ascending, values):
         return np.searchsorted(ascending, values)
-    if not len(ascending):
+    if not (length := ascending.shape[-1]):
         return jnp.zeros(jnp.shape(values), int)
     ascending, values = lax.stop_gradient((ascending, values))
 
     def halve(count: Array, stride: AnyArray) -> tuple[Array, None]:
-        trial = jnp.minimum(count + stride, len(ascending))
-        return jnp.where(pick(ascending, trial - 1) < values, trial, count), None
+        trial = jnp.minimum(count + stride, length)
+        entry = pick(ascending, trial - 1 if rows is None else (rows, trial - 1))
+        return jnp.where(entry < values, trial, count), None
 
-    strides = 2 ** np.arange(len(ascending).bit_length())[::-1]
+    strides = 2 ** np.arange(length.bit_length())[::-1]
     return lax.scan(halve, jnp.zeros(jnp.shape(values), int), strides)[0]
 
 

@@ -47,7 +47,7 @@ def second_maturity(quotes):
     setup = fitted.outcome.setup._replace(problem=fitted.plan.problem)
     slices = fitted.model.solution().slices
     own, previous = jax.tree.map(itemgetter(1), setup), jax.tree.map(itemgetter(0), slices.rows)
-    edges, problem = np.asarray(slices.edges), own.problem
+    edges, problem = np.asarray(slices.edges[0]), own.problem
     pieces = np.searchsorted(problem.knots[: problem.knot_count], (edges[1:] + edges[:-1]) / 2)
     log_v = fitted.outcome.fits.log_v[1] + 0.05 * np.sin(30 * problem.knots)
     return Equation(own, edges, pieces, previous.as_source()), log_v

@@ -92,7 +92,7 @@ def test_the_right_wing_is_kummers_u(growth):
     expected = np.array([log_u(point) - log_u(x[0]) for point in x])
     log_prices = np.log(np.asarray(surface.price(x, 1)))
     ours = log_prices - log_prices[0]
-    assert x[3] < surface._model.solution().slices.edges[-1] < x[-1]
+    assert x[3] < surface._model.solution().slices.far_edge < x[-1]
     np.testing.assert_allclose(ours[:4], expected[:4], rtol=1e-10)
     np.testing.assert_allclose(ours, expected, rtol=1e-4)
 

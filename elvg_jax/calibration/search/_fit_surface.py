@@ -36,9 +36,18 @@ from elvg_jax.calibration.search._newton import (
 from elvg_jax.calibration.search._problem import MAX_TRUNCATION, Equation, Problem, Setup
 from elvg_jax.calibration.search._targets import vols_of
 from elvg_jax.model.equation._coefficients import Segments
-from elvg_jax.model.equation._mesh import Mesh, MeshRule, tail_rates, used_cells
+from elvg_jax.model.equation._mesh import Mesh, MeshRule, edges_of, tail_rates, used_cells
+from elvg_jax.model.equation._runs import into_run, on_other_cells
 from elvg_jax.model.equation._step import Layer, Solution, Step, layer_of, payoff_layer, source_of
-from elvg_jax.runtime._blocks import chosen, interpolate, pick, row_of, scan_blocks, with_row_of
+from elvg_jax.runtime._blocks import (
+    chosen,
+    count_below,
+    interpolate,
+    pick,
+    row_of,
+    scan_blocks,
+    with_row_of,
+)
 from elvg_jax.runtime._compiler import routine
 from elvg_jax.runtime._log import log
 from elvg_jax.runtime._programs import program
@@ -192,14 +201,14 @@ def _fit_maturities(setup: Setup, is_fresh: Array, mesh: Mesh, fits: MaturityFit
             start = jnp.where(
                 is_fresh & (steps == 0), _like_the_last(setup, fits.log_v, index), start
             )
-        equation = Equation(
-            own, mesh.edges, pieces, source_of(previous, mesh.edges, own.problem.rolls)
-        )
+        edges = edges_of(mesh.edges, index)
+        previous = into_run(partial(on_other_cells, in_blocks=True), previous, mesh.edges, index)
+        equation = Equation(own, edges, pieces, source_of(previous, edges, own.problem.rolls))
         layer, fit = _fit_maturity(equation, start, steps, truncated)
         return layer, fit.truncation, with_row_of(fits, index, fit)
 
     count = jnp.where(mesh.fits, jnp.sum(setup.problem.knot_count > 0), 0)
-    return lax.fori_loop(0, count, fit_next, (payoff_layer(mesh.edges), jnp.zeros(()), fits))[2]
+    return lax.fori_loop(0, count, fit_next, (payoff_layer(mesh.edges[0]), jnp.zeros(()), fits))[2]
 
 
 def _cells_suffice(setup: Setup, mesh: Mesh, fits: MaturityFit) -> Array:
@@ -210,12 +219,15 @@ def _cells_suffice(setup: Setup, mesh: Mesh, fits: MaturityFit) -> Array:
     def add(total: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
         left, right, pieces = block
         centres = (left + right) / 2
+        if len(mesh.edges) > 1:  # these are the first run's cells
+            pieces = jax.vmap(count_below, (0, None))(segments.end, centres)
         v, _ = jax.vmap(Segments.at, (0, None, 0))(segments, centres, pieces)
         rates = jax.vmap(tail_rates, (0, 1, None, None))(centres, v, setup.drift, live)[:, 1]
         return total + jnp.sum(jnp.where(centres > last_strike, rates * (right - left), 0.0)), None
 
-    given = mesh.edges[:-1], mesh.edges[1:], mesh.pieces
-    damping, _ = scan_blocks(add, jnp.zeros(()), given, used_cells(mesh.edges))
+    edges = mesh.edges[0]
+    given = edges[:-1], edges[1:], mesh.pieces
+    damping, _ = scan_blocks(add, jnp.zeros(()), given, used_cells(edges))
     converges = mesh.fits & jnp.all(fits.truncation < MAX_TRUNCATION)
     return converges & (damping > _LEAST_DAMPING + setup.extra_damping.max())
 

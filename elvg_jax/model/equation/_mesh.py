@@ -5,25 +5,33 @@ half width h also keeps
 
     h κ / stiffness + h |v'| / (v tilt) <= 1,
 
-where κ is the rate at which the solutions grow. All maturities share the cells, so one maturity's
-coefficients are the next one's source, and nothing is interpolated. Arrays are padded to a
-`capacity` with cells of no width.
+where κ is the rate at which the solutions grow. Maturities share their cells, so one's coefficients
+are the next one's source. Arrays are padded to a `capacity` with cells of no width.
+
+Were many maturities with strikes of their own all to share, the work would grow with the square of
+their number. Past a size they share in runs, each with the knots of its own maturities and of a few
+before. Every step smooths a knot's corner by two derivatives, so older ones are lost in rounding.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from elvg_jax._arrays import AnyArray
 from elvg_jax._limits import MAX_CELLS, MAX_TABLE_CELLS
 from elvg_jax.model.equation._coefficients import Drift, Segments, local_rates
 from elvg_jax.model.equation._series import Cells
-from elvg_jax.runtime._blocks import bucket, count_below
+from elvg_jax.runtime._blocks import bucket, count_below, pick, row, with_row
 
 # The room for a bumped or shocked v, over the cells that the first one needed.
 SPARE_CELLS = 1.25
 USUAL_CELLS = 384  # enough for nearly all tables and chains
+
+RUN, _REMEMBERED = 8, 6  # maturities in a run, and those before it whose knots it keeps
+_FEW_MATURITIES, _CELLS_OF_RUNS = 16, 512
 
 _SAME_KNOT = 1 + 1e-13
 _NO_WIDTH = 1e-30
@@ -45,15 +53,34 @@ class MeshRule(NamedTuple):
 
 
 class Mesh(NamedTuple):
-    """Cells shared by all maturities. Those past `cells` have no width."""
+    """Mostly one run holds all maturities. Cells past those that it needs have no width."""
 
-    edges: Array  # [cell + 1], from 0, through 1 and every knot
+    edges: Array  # [run, cell + 1], from 0, through 1 and the knots, to one far edge
     pieces: Array  # [maturity, cell], the segment of v that holds the cell
     cells: Array  # above the capacity if the cells did not fit
 
     @property
     def fits(self) -> Array:
-        return self.cells < self.edges.shape[0]
+        return self.cells < self.edges.shape[1]
+
+
+def has_runs(cells: float, maturities: int) -> bool:
+    """Whether there are several in room for so many cells. A program's sizes alone decide it."""
+    return cells > USUAL_CELLS and maturities > _FEW_MATURITIES
+
+
+def run_of(edges: AnyArray, maturity: AnyArray) -> AnyArray:
+    return maturity // RUN if len(edges) > 1 else 0
+
+
+def edges_of(edges: Array, maturity: Array) -> Array:
+    return row(edges, run_of(edges, maturity))
+
+
+def suited_by(run: AnyArray) -> AnyArray:
+    """The maturities whose v a run's cells follow. Its own come last."""
+    rows = run * RUN + np.arange(-_REMEMBERED, RUN)
+    return rows * (rows > 0)
 
 
 def max_cells(maturities: int) -> int:
@@ -62,7 +89,8 @@ def max_cells(maturities: int) -> int:
 
 def capacity_for(cells: float, maturities: int) -> int:
     """The room for so many cells. Few sizes serve, since the solver skips the padding."""
-    return min(bucket(cells, USUAL_CELLS, growth=4), max_cells(maturities))
+    least = _CELLS_OF_RUNS if has_runs(cells, maturities) else USUAL_CELLS
+    return min(bucket(cells, least, growth=4), max_cells(maturities))
 
 
 def cells_of(left: Array, right: Array, pieces: Array, segments: Segments) -> Cells:
@@ -72,9 +100,9 @@ def cells_of(left: Array, right: Array, pieces: Array, segments: Segments) -> Ce
     return Cells(centre, half_width, value, slope * half_width)
 
 
-def cell_at(edges: Array, x: Array) -> Array:
-    """The cell with edges[cell] < x <= edges[cell + 1]."""
-    return count_below(edges[1:-1], x)
+def cell_at(edges: Array, x: Array, run: Array | None = None) -> Array:
+    """The cell with edges[cell] < x <= edges[cell + 1], among those of one run or of each x's."""
+    return count_below(edges[..., 1:-1], x, run)
 
 
 def tail_rates(x: Array, v: Array, drift: Drift, live: Array) -> Array:
@@ -105,17 +133,18 @@ class _March(NamedTuple):
     pieces: Array
 
 
-def build_mesh(
-    segments: Segments, drift: Drift, live: Array, last_strike: Array, rule: MeshRule, capacity: int
+def _marched(
+    steps: tuple[Segments, Drift, Array],
+    last_strike: Array,
+    rule: MeshRule,
+    capacity: int,
+    first: Array | float = 0.0,
+    last: Array | None = None,
 ) -> Mesh:
-    """March from x = 0, each cell as wide as the most demanding live maturity allows.
-
-    Past `capacity` cells are only counted, so that the caller learns what to ask for. The
-    edges are constants under differentiation.
-    """
-    frozen, drift, last_strike = lax.stop_gradient((segments, drift, last_strike))
+    """One run from the `first` edge, to the `last` or else as far as the rule asks."""
+    segments, drift, live = steps
     rows = jnp.arange(live.shape[0])
-    table = jnp.stack(frozen, axis=-1)
+    table = jnp.stack(segments, axis=-1)
     counted_from = jnp.maximum(jnp.stack([jnp.max(drift.forward), last_strike, last_strike]), 1.0)
 
     def add_cell(march: _March) -> _March:
@@ -125,6 +154,7 @@ def build_mesh(
         half = _half_width(x, v, slope, drift, rule)
         half = _half_width(x + half, v + slope * half, slope, drift, rule)
         stop = jnp.minimum(jnp.min(jnp.where(live, end, jnp.inf)), jnp.where(x < 1, 1.0, jnp.inf))
+        stop = stop if last is None else jnp.minimum(stop, last)
         edge = jnp.minimum(x + 2 * jnp.min(jnp.where(live, half, jnp.inf)), stop)
         gain = (edge - x) * tail_rates((x + edge) / 2, v + slope * (edge - x) / 2, drift, live)
         return _March(
@@ -139,31 +169,63 @@ def build_mesh(
     def unfinished(march: _March) -> Array:
         decay, damping, effort = march.progress
         short = (damping < rule.damping) | ((decay < rule.decay) & (effort < rule.most_effort))
+        short = short if last is None else march.x < last
         return short & jnp.isfinite(march.x) & (march.cells <= MAX_CELLS)
 
     start = _March(
         jnp.zeros((), int),
-        jnp.zeros(()),
-        jnp.zeros_like(rows),
+        jnp.zeros(()) + first,
+        jnp.sum(segments.end <= first * _SAME_KNOT, axis=1),
         jnp.zeros(3),
         jnp.zeros(capacity + 1),
         jnp.zeros((capacity, rows.shape[0]), int),
     )
     march = lax.while_loop(unfinished, add_cell, start)
     index = jnp.arange(capacity + 1)
-    edges = jnp.where(index <= march.cells, march.edges, march.x)
+    edges = jnp.where(index < jnp.minimum(march.cells, capacity), march.edges, march.x)
     pieces = jnp.where(index[:-1, None] < march.cells, march.pieces, march.piece[None]).T
-    return Mesh(edges, pieces, march.cells)
+    return Mesh(edges[None], pieces, march.cells)
+
+
+def build_mesh(
+    segments: Segments, drift: Drift, live: Array, last_strike: Array, rule: MeshRule, capacity: int
+) -> Mesh:
+    """March from x = 0, each cell as wide as the most demanding live maturity allows.
+
+    Past `capacity` cells are only counted, so that the caller learns what to ask for. The
+    edges are constants under differentiation.
+    """
+    steps, last_strike = lax.stop_gradient(((segments, drift, live), last_strike))
+    if not has_runs(capacity, len(live)):
+        return _marched(steps, last_strike, rule, capacity)
+    scout = _marched(steps, last_strike, rule, 1, first=jnp.maximum(last_strike, 1.0))
+    far = scout.edges[0, 1]
+
+    def add_run(run: Array, mesh: Mesh) -> Mesh:
+        own = jax.tree.map(lambda field: pick(field, suited_by(run)), steps)
+        edges, pieces, cells = _marched(own, last_strike, rule, capacity, last=far)
+        return Mesh(
+            with_row(mesh.edges, run, edges[0]),
+            lax.dynamic_update_slice_in_dim(mesh.pieces, pieces[-RUN:], run * RUN, 0),
+            jnp.maximum(mesh.cells, cells),
+        )
+
+    edges = jnp.zeros((len(live) // RUN, capacity + 1))
+    # A lower count would ask for the room in which there are no runs.
+    cells = jnp.where(scout.cells > MAX_CELLS, scout.cells, USUAL_CELLS + 1)
+    blank = Mesh(edges, jnp.zeros((len(live), capacity), int), cells)
+    mesh: Mesh = lax.fori_loop(0, -(-live.sum() // RUN), add_run, blank)
+    return mesh
 
 
 def follow_knots(mesh: Mesh, segments: Segments, live: Array) -> Mesh:
     """Let the edges that lie on knots move with them under differentiation."""
     ends = jax.vmap(jnp.take)(segments.end, mesh.pieces)
-    ends = jnp.where(live[:, None], ends, jnp.inf)
-    knot = jnp.take_along_axis(ends, jnp.argmin(ends, axis=0)[None], axis=0)[0]
-    right = mesh.edges[1:]
+    ends = jnp.where(live[:, None], ends, jnp.inf).reshape(len(mesh.edges), -1, ends.shape[1])
+    knot = jnp.take_along_axis(ends, jnp.argmin(ends, axis=1)[:, None], axis=1)[:, 0]
+    right = mesh.edges[:, 1:]
     on_knot = (knot == right) & (right != 1)
-    return mesh._replace(edges=mesh.edges.at[1:].set(jnp.where(on_knot, knot, right)))
+    return mesh._replace(edges=mesh.edges.at[:, 1:].set(jnp.where(on_knot, knot, right)))
 
 
 def used_cells(edges: Array) -> Array:

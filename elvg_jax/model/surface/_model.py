@@ -313,7 +313,7 @@ class Model:
 
     @cached_property
     def _solved(self) -> Solved:
-        if self.cells >= len(self._slices.edges):
+        if self.cells >= self._slices.edges.shape[1]:
             raise InputError(
                 f"these variances need more than the limit of {self.capacity_for(self.cells)} "
                 "cells: they are tiny for their steps and range of strikes (σ² is in price units: "

@@ -25,8 +25,12 @@ from elvg_jax.model.equation._mesh import (
     build_mesh,
     capacity_for,
     cell_at,
+    edges_of,
     follow_knots,
+    has_runs,
+    run_of,
 )
+from elvg_jax.model.equation._runs import into_run, on_other_cells
 from elvg_jax.model.equation._series import TERMS, series_at, truncation
 from elvg_jax.model.equation._step import Layer, layer_of, payoff_layer, solve_step, source_of
 from elvg_jax.model.equation._wing import Tail, Tails, Wing, read_tail, tail_of, tails_of
@@ -107,12 +111,22 @@ class Slices(NamedTuple):
 
     maturities: Array  # padding repeats the last
     forwards: Array  # in units of x
-    edges: Array
+    edges: Array  # [run, edge]
     rows: Slice  # those of padding must not be read
     heaviest: Array  # see `Tails`
     rolls: Array  # likewise
     cells: Array  # that are needed, which may be more than there is room for
     accurate: Array
+
+    @property
+    def far_edge(self) -> Array:
+        return self.edges[0, -1]
+
+
+@program()
+def slice_on_other_cells(own: Slice, old: Array, new: Array) -> Slice:
+    layer = on_other_cells(own.as_source(), old, new)
+    return Slice(layer.coefficients.T, layer.depth, own.tail)
 
 
 def payoff_slice(edges: AnyArray) -> Slice:
@@ -180,11 +194,10 @@ def _solve_quickly(knots: Knots, *, capacity: int) -> Slices:
         def advance(index: Array, state: tuple[Layer, Tail, Slice, Array]) -> Any:
             pieces, own, rates, rolls = row_of((mesh.pieces, segments, drift, knots.rolls), index)
             previous, tail, rows, worst = state
-            previous, tail = (
-                source_of(previous, mesh.edges, rolls),
-                chosen(rolls, payoff.tail, tail),
-            )
-            step = solve_step(mesh.edges, pieces, own, rates, previous)
+            edges, moved = edges_of(mesh.edges, index), partial(on_other_cells, in_blocks=True)
+            previous = source_of(into_run(moved, previous, mesh.edges, index), edges, rolls)
+            tail = chosen(rolls, payoff.tail, tail)
+            step = solve_step(edges, pieces, own, rates, previous)
             layer, truncated = layer_of(step.solution, rates, previous, step.used)
             solved = slice_of(layer, step.wing, tail)
             return (
@@ -194,9 +207,9 @@ def _solve_quickly(knots: Knots, *, capacity: int) -> Slices:
                 jnp.maximum(worst, truncated),
             )
 
-        payoff = payoff_slice(mesh.edges)
+        payoff = payoff_slice(mesh.edges[0])
         rows = jax.tree.map(lambda part: jnp.zeros((len(live), *part.shape)), payoff)
-        start = payoff_layer(mesh.edges), payoff.tail, rows, jnp.zeros(())
+        start = payoff_layer(mesh.edges[0]), payoff.tail, rows, jnp.zeros(())
         *_, rows, worst = lax.fori_loop(0, jnp.where(mesh.fits, live.sum(), 0), advance, start)
         return _slices_of(knots, drift, mesh, rows, worst)
 
@@ -210,11 +223,12 @@ def solve_slices(knots: Knots, *, capacity: int) -> Slices:
     segments, drift, live = _equations(knots)
     mesh = follow_knots(_mesh(segments, drift, live, capacity), segments, live)
 
-    def advance(
-        previous: Slice, given: tuple[Array, Segments, Drift, Array]
-    ) -> tuple[Slice, Array]:
-        previous = chosen(given[3], payoff_slice(mesh.edges), previous)
-        layer, wing, _ = differentiable_step(mesh.edges, *given[:3], previous.as_source())
+    def advance(previous: Slice, given: Any) -> tuple[Slice, Array]:
+        index, rolls, *equation = given
+        edges = edges_of(mesh.edges, index)
+        previous = into_run(slice_on_other_cells, previous, mesh.edges, index)
+        previous = chosen(rolls, payoff_slice(edges), previous)
+        layer, wing, _ = differentiable_step(edges, *equation, previous.as_source())
         terms = layer.coefficients
         return slice_of(layer, wing, previous.tail), truncation(*terms[1:3], *terms[-2:])
 
@@ -222,25 +236,35 @@ def solve_slices(knots: Knots, *, capacity: int) -> Slices:
         solved = lax.cond(given[0], advance, lambda same, _: (same, 0.0), previous, given[1])
         return solved[0], solved
 
-    given = live, (mesh.pieces, segments, drift, knots.rolls)
-    solved: tuple[Slice, Array] = lax.scan(advance_if_live, payoff_slice(mesh.edges), given)[1]
+    given = live, (np.arange(len(live)), knots.rolls, mesh.pieces, segments, drift)
+    solved: tuple[Slice, Array] = lax.scan(advance_if_live, payoff_slice(mesh.edges[0]), given)[1]
     rows, truncations = solved
     return _slices_of(knots, drift, mesh, rows, largest(truncations))
 
 
 def solve_in_enough_room(knots: Knots) -> Slices:
     """For concrete knots. Past the limit on cells, the slices are not `accurate`."""
-    slices = _solve_quickly(knots, capacity=USUAL_CELLS)
-    capacity = capacity_for(cells := int(np.asarray(slices.cells)), len(knots.counts))
-    return _solve_quickly(knots, capacity=capacity) if USUAL_CELLS < cells <= capacity else slices
+    rows, capacity = len(knots.counts), 0
+    cells = len(np.unique((knots.strikes / knots.units[:, None]).astype(np.float32)))
+    while True:
+        # A count of cells that all share says little of what runs need.
+        enters_runs = has_runs(cells, rows) and not has_runs(capacity, rows)
+        capacity = capacity_for(USUAL_CELLS + 1 if enters_runs else cells, rows)
+        slices = _solve_quickly(knots, capacity=capacity)
+        cells = int(np.asarray(slices.cells))
+        if not capacity < cells <= capacity_for(cells, rows):
+            return slices
 
 
 def _in_cells(slices: Slices, index: Array, x: Array) -> tuple[Array, Array, Array]:
     """log p, |p'| / p and p'' / p."""
-    floor = _NEAR_ZERO * slices.edges[1]
-    inside = jnp.where(x < floor, floor, jnp.where(x > slices.edges[-1], slices.edges[-1], x))
-    cell = cell_at(slices.edges, inside)
-    left, right = pick(slices.edges, cell), pick(slices.edges, cell + 1)
+    run = run_of(slices.edges, index)
+    floor = _NEAR_ZERO * pick(slices.edges[:, 1], run)
+    inside = jnp.where(x < floor, floor, jnp.where(x > slices.far_edge, slices.far_edge, x))
+    cell = cell_at(slices.edges, inside, run)
+    left, right = (
+        pick(slices.edges.ravel(), run * slices.edges.shape[1] + cell + n) for n in (0, 1)
+    )
     half_width = (right - left) / 2
     t = (inside - left) / half_width - 1
     value, slope, curvature = series_at(pick(slices.rows.coefficients, (index, cell)), t)
@@ -261,7 +285,7 @@ def read_slice(slices: Slices, index: Array, k: Array, tails: bool = True) -> Pr
     found = _in_cells(slices, index, x)
     if tails:
         all_tails = Tails(slices.rows.tail, slices.forwards, slices.heaviest, slices.rolls)
-        found = where_wanted(x > slices.edges[-1], partial(read_tail, all_tails, index, x), found)
+        found = where_wanted(x > slices.far_edge, partial(read_tail, all_tails, index, x), found)
     log_value, rate, convexity = found
     log_in_the_money = log_value + log(rate)
     log_odds = log_in_the_money - log(-jnp.expm1(log_in_the_money))
