@@ -1,6 +1,7 @@
 """The user's own table of forwards, discounts, rates or dividend yields."""
 
 import datetime as dt
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -80,7 +81,7 @@ def _overridden(
     return given
 
 
-def _judged(rows: list[list[str]]) -> Verdict:
+def _judged(rows: Sequence[list[str]]) -> Verdict:
     header = header_of(rows, ())
     meanings = {column.meaning for column in header.columns}
     complete = meanings & {*TERMS, "date"} and meanings & set(_QUANTITIES)

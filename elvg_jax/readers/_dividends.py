@@ -1,7 +1,7 @@
 """The user's schedule of dividends: a file, a frame, or pairs of an ex-date and an amount."""
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ _SAME_DAY = 0.5 / DAYS_A_YEAR
 _LARGEST_PROPORTION = 0.5  # from which a bare number is more likely a percentage
 
 
-def _header_row(rows: list[list[str]]) -> int | None:
+def _header_row(rows: Sequence[list[str]]) -> int | None:
     for index, row in enumerate(rows[:MOST_TITLE_ROWS]):
         meanings = columns_named(row, _NAMES).keys()
         if meanings & {"when", "days"} and meanings & {"cash", "proportional"}:

@@ -3,7 +3,7 @@
 import datetime as dt
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from elvg_jax._dates import has_time
@@ -72,7 +72,7 @@ def _announced(columns: dict[str, list[str]], places: list[str], percent: bool) 
     return list(map(entry, range(len(places))))
 
 
-def _header_row(rows: list[list[str]]) -> int | None:
+def _header_row(rows: Sequence[list[str]]) -> int | None:
     named = (
         n for n, row in enumerate(rows[:MOST_TITLE_ROWS]) if "date" in columns_named(row, _NAMES)
     )
@@ -80,7 +80,7 @@ def _header_row(rows: list[list[str]]) -> int | None:
 
 
 def _from_table(source: object) -> list[Announced]:
-    def judged(rows: list[list[str]]) -> Verdict:
+    def judged(rows: Sequence[list[str]]) -> Verdict:
         return Verdict(_header_row(rows) is not None or _is_bare(rows), 0)
 
     grid = only_grid(opened(source, "events")[1], judged, "events", _NEEDS)
@@ -98,7 +98,7 @@ def _from_table(source: object) -> list[Announced]:
     return _announced(columns, places, "move" in found and says_percent(names[found["move"]]))
 
 
-def _is_bare(rows: list[list[str]]) -> bool:
+def _is_bare(rows: Sequence[list[str]]) -> bool:
     """A list of dates with no header."""
     return bool(
         rows and rows[0] and re.match(r"\d{4}-\d\d-\d\d", rows[0][0]) and parse_date(rows[0][0])

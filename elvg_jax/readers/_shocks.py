@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -69,14 +70,14 @@ def _meaning_of(name: str) -> str:
     return next(filter(None, map(_MEANINGS.get, words)), "")
 
 
-def _header_of(rows: list[list[str]]) -> tuple[int, int]:
+def _header_of(rows: Sequence[list[str]]) -> tuple[int, int]:
     """The most names known in a row that has a shock among them, and that row."""
     known = [set(map(_meaning_of, row[:MAX_COLUMNS])) - {""} for row in rows[:MOST_TITLE_ROWS]]
     scores = [len(names) * bool(names & set(_SUSPECT)) for names in known] or [0]
     return max(scores), scores.index(max(scores))
 
 
-def _judged(rows: list[list[str]]) -> Verdict:
+def _judged(rows: Sequence[list[str]]) -> Verdict:
     score, _ = _header_of(rows)
     return Verdict(score > 0, score)
 

@@ -1,6 +1,6 @@
 """`TableReader`: a table being read, with the rows that have failed and what has been assumed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import compress
 from typing import TypeVar
@@ -10,7 +10,13 @@ import numpy as np
 from elvg_jax._arrays import Bools, Floats
 from elvg_jax._errors import InputError
 from elvg_jax.readers._options import Options
-from elvg_jax.readers.cells._numbers import decimal_mark, is_number, parse_numbers
+from elvg_jax.readers.cells._numbers import (
+    NumberCells,
+    decimal_mark,
+    is_filled,
+    is_number,
+    parse_numbers,
+)
 from elvg_jax.readers.layouts._columns import mostly
 from elvg_jax.readers.layouts._table import Table
 from elvg_jax.readers.layouts._vocabulary import STRIKES, VALUES, says_percent
@@ -34,29 +40,36 @@ class TableReader:
 
     def has(self, *meanings: str) -> bool:
         """Whether there is a column, and not an empty one, of any of these meanings."""
-        return any(any(self.table.columns.get(meaning, [])) for meaning in meanings)
+        return any(is_filled(self.table.columns.get(meaning, [])) for meaning in meanings)
 
-    def sample(self, meaning: str) -> list[str]:
+    def sample(self, meaning: str) -> Sequence[str]:
         cells = self.table.columns.get(meaning, [])
         return cells[:: len(cells) // _SAMPLE + 1]
 
-    def cells(self, meaning: str) -> list[str]:
+    def cells(self, meaning: str) -> Sequence[str]:
         if meaning in self.table.names:
             self.used[meaning] = self.table.names[meaning]
         return self.table.cells(meaning)
 
     def parsed(self, meaning: str, parse: Callable[[str], T]) -> list[T]:
         cells = self.cells(meaning)
+        if meaning not in self.table.columns:
+            return [parse("")] * len(cells)
         known = {cell: parse(cell) for cell in set(cells)}
         return list(map(known.__getitem__, cells))
 
     @cached_property
     def mark(self) -> str:
-        return self.options.decimal or decimal_mark(c for m in _NUMERIC for c in self.sample(m))
+        samples = list(filter(None, map(self.sample, _NUMERIC)))
+        if self.options.decimal or all(isinstance(own, NumberCells) for own in samples):
+            return self.options.decimal or "."
+        return decimal_mark(cell for own in samples for cell in own)
 
     def numbers(self, meaning: str) -> Floats:
         """NaN where a cell is no finite number."""
         cells, in_percent = self.cells(meaning), says_percent(self.table.names.get(meaning, ""))
+        if isinstance(cells, NumberCells):
+            return parse_numbers(cells, ".", in_percent)
         values, other = (
             parse_numbers(cells, self.mark, in_percent),
             "," if self.mark == "." else ".",

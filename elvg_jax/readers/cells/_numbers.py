@@ -1,11 +1,13 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, overload
 
 import numpy as np
 
-from elvg_jax._arrays import Floats
+from elvg_jax._arrays import AnyArray, Floats
 from elvg_jax._errors import InputError
 
 _DECORATION = re.compile(r"[$€£¥₹₿]")
@@ -22,6 +24,54 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
+class NumberCells(Sequence[str]):
+    """A column that came as numbers. A cell is printed, with all its digits, when it is read."""
+
+    def __init__(self, values: AnyArray) -> None:
+        self.values = values
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @overload
+    def __getitem__(self, index: int) -> str: ...
+    @overload
+    def __getitem__(self, index: slice) -> "NumberCells": ...
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return NumberCells(self.values[index])
+        return "" if (value := self.values.item(index)) != value else str(value)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._texts)
+
+    @cached_property
+    def _texts(self) -> list[str]:
+        values, which = np.unique(self.values, return_inverse=True)  # most come many times
+        texts = np.array(list(map(str, values.tolist())), object)
+        texts[np.isnan(values)] = ""
+        return list(texts[which].tolist())
+
+
+def is_filled(cells: Sequence[str]) -> bool:
+    """Whether any cell is."""
+    return not np.isnan(cells.values).all() if isinstance(cells, NumberCells) else any(cells)
+
+
+def taken(cells: Sequence[str], rows: Sequence[int]) -> Sequence[str]:
+    if isinstance(cells, NumberCells):
+        return NumberCells(cells.values[np.array(rows, int)])
+    return [cells[row] for row in rows]
+
+
+def joined(columns: Sequence[Sequence[str]]) -> Sequence[str]:
+    """One below another."""
+    numbers = [own.values for own in columns if isinstance(own, NumberCells)]
+    if len(numbers) == len(columns) and len({own.dtype for own in numbers}) == 1:
+        return NumberCells(np.concatenate(numbers))
+    return [cell for own in columns for cell in own]
+
+
 def _bare(cell: str) -> str:
     if _PLAIN.fullmatch(cell):
         return cell
@@ -34,7 +84,7 @@ def _bare(cell: str) -> str:
 def is_number(cell: str) -> bool:
     """Under either decimal mark."""
     text = _bare(cell[:64])
-    return any(pattern.fullmatch(text) for pattern in _PATTERNS.values())
+    return bool(_PATTERNS["."].fullmatch(text) or _PATTERNS[","].fullmatch(text))
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
@@ -53,8 +103,11 @@ def decimal_mark(cells: Iterable[str]) -> str:
     return "," if len(commas - points) > len(points - commas) else "."
 
 
-def parse_numbers(cells: list[str], mark: str, in_percent: bool = False) -> Floats:
+def parse_numbers(cells: Sequence[str], mark: str, in_percent: bool = False) -> Floats:
     """NaN where a cell is no number. A percent sign, there or in the header, divides by 100."""
+    if isinstance(cells, NumberCells):
+        values = cells.values.astype(float) / (100 if in_percent else 1)
+        return np.where(np.isfinite(values), values, np.nan)
 
     def parse(cell: str) -> float:
         text = _bare(cell)

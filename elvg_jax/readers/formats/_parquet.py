@@ -6,7 +6,8 @@ from typing import Any
 from elvg_jax._errors import InputError
 from elvg_jax._extras import optional
 from elvg_jax._limits import MAX_PARQUET_BYTES
-from elvg_jax.readers.formats._grid import Grid, Judge, grid_of_frame, require_small
+from elvg_jax.readers.formats._frames import grid_of_frame
+from elvg_jax.readers.formats._grid import Grid, Judge, require_small
 
 _BATCH_ROWS = 2048
 

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 from elvg_jax._errors import InputError
 from elvg_jax._files import read_bytes
 from elvg_jax._limits import MAX_FILE_BYTES
-from elvg_jax.readers.formats._grid import Grid, Judge, grid_of_frame
+from elvg_jax.readers.formats._frames import grid_of_frame
+from elvg_jax.readers.formats._grid import Grid, Judge
 from elvg_jax.readers.formats._json import grid_of_json, looks_like_json
 from elvg_jax.readers.formats._parquet import grid_of_parquet
 from elvg_jax.readers.formats._text import decoded, grid_of_text

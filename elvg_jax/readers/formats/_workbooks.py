@@ -35,13 +35,14 @@ def _shown(value: object, number_format: str) -> str:
 
 
 def _grid_of(name: str, rows: Iterable[tuple[int, list[str]]], judge: Judge) -> Grid:
-    grid, most_cells, count = Grid([], [], "row", name), 0, 0
+    kept: list[list[str]] = []
+    grid, most_cells, count = Grid(kept, [], "row", name), 0, 0
     for number, cells in rows:
         while cells and not cells[-1]:
             cells.pop()
         if not cells:
             continue
-        grid.rows.append(cells)
+        kept.append(cells)
         grid.labels.append(number)
         require_small(len(grid.rows), len(cells))
         if len(grid.rows) == SAMPLE_ROWS:

@@ -66,7 +66,11 @@ def _currency_rates(names: list[str], text: str) -> dict[str, str]:
 
 
 def _others(
-    names: list[str], rows: list[list[str]], row: int, quoted: list[int], choices: Sequence[Choice]
+    names: list[str],
+    rows: Sequence[list[str]],
+    row: int,
+    quoted: list[int],
+    choices: Sequence[Choice],
 ) -> list[Column]:
     """The columns beside the quotes."""
     own = _currency_rates(names, " ".join(map(" ".join, rows[: row + 2])))
@@ -82,7 +86,7 @@ def _others(
         if name in own and own[name] not in chosen and at not in taken
     ]
     skipped = {*quoted, *(column.position for column in local)}
-    usual = columns_of(names, [], rows[row + 1 :], choices, skipped)
+    usual = columns_of(names, [], list(rows[row + 1 :]), choices, skipped)
     mapped = {choice.meaning for choice in choices if choice.name}
     found = local + [
         column
@@ -127,7 +131,7 @@ def _with_sides(upper: list[str], lower: list[str]) -> list[str]:
 
 
 def _across(
-    rows: list[list[str]], row: int, choices: Sequence[Choice], is_said: bool
+    rows: Sequence[list[str]], row: int, choices: Sequence[Choice], is_said: bool
 ) -> DeltaLayout | None:
     names = rows[row]
     if not _are_deltas(names, is_said):
@@ -146,12 +150,12 @@ def _across(
     return DeltaLayout(row, names, quoted, others, "across") if has_terms else None
 
 
-def _transposed(rows: list[list[str]]) -> list[list[str]]:
+def _transposed(rows: Sequence[list[str]]) -> list[list[str]]:
     return list(map(list, zip_longest(*rows, fillvalue="")))
 
 
 def _down(
-    rows: list[list[str]], row: int, choices: Sequence[Choice], is_said: bool
+    rows: Sequence[list[str]], row: int, choices: Sequence[Choice], is_said: bool
 ) -> DeltaLayout | None:
     if not mostly(lambda cell: is_term(cell) or is_number(cell), rows[row][1:]):
         return None
@@ -162,7 +166,7 @@ def _down(
 
 
 def _by_row(
-    rows: list[list[str]], row: int, choices: Sequence[Choice], _: bool
+    rows: Sequence[list[str]], row: int, choices: Sequence[Choice], _: bool
 ) -> DeltaLayout | None:
     names, below = rows[row], rows[row + 1 :]
 
@@ -202,7 +206,7 @@ def _by_row(
 
 
 def delta_layout(
-    rows: list[list[str]], choices: Sequence[Choice], has_strikes: bool
+    rows: Sequence[list[str]], choices: Sequence[Choice], has_strikes: bool
 ) -> DeltaLayout | None:
     """`has_strikes` says that another column may be one of strikes."""
     rows = [row[:MAX_COLUMNS] for row in rows[:SAMPLE_ROWS]]

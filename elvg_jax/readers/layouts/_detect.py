@@ -58,7 +58,9 @@ def _two_rows(upper: list[str], lower: list[str]) -> list[str]:
     return names
 
 
-def header_of(rows: list[list[str]], choices: Sequence[Choice], matrices: bool = True) -> Header:
+def header_of(
+    rows: Sequence[list[str]], choices: Sequence[Choice], matrices: bool = True
+) -> Header:
     """The row that reads best as a header. Its score is zero if none does."""
     rows = [row[:MAX_COLUMNS] for row in rows[: MOST_TITLE_ROWS + _SAMPLE_ROWS]]
     top = range(min(len(rows), MOST_TITLE_ROWS))
@@ -90,7 +92,7 @@ def header_of(rows: list[list[str]], choices: Sequence[Choice], matrices: bool =
     return best
 
 
-def _header_of_quotes(rows: list[list[str]], choices: Sequence[Choice]) -> Header:
+def _header_of_quotes(rows: Sequence[list[str]], choices: Sequence[Choice]) -> Header:
     """Quotes are by delta only where no column is surely one of strikes."""
     header = header_of(rows, choices)
     is_complete = header.score >= _COMPLETE
@@ -101,7 +103,7 @@ def _header_of_quotes(rows: list[list[str]], choices: Sequence[Choice]) -> Heade
     return Header(_COMPLETE + len(layout.quoted + layout.others), layout.row, [], by_delta=layout)
 
 
-def judged(rows: list[list[str]], choices: Sequence[Choice]) -> Verdict:
+def judged(rows: Sequence[list[str]], choices: Sequence[Choice]) -> Verdict:
     header = _header_of_quotes(rows, choices)
     return Verdict(
         header.usable, header.score, MAX_MATRIX_CELLS if header.matrix else MAX_TABLE_ENTRIES

@@ -96,7 +96,8 @@ def table_of_matrix(grid: Grid, header: int, matrix: Matrix) -> Table:
         if position < len(row) and row[position].strip("-") and row != names
     ]
     require_small(len(entries))
-    columns, spelled = {}, {}
+    columns: dict[str, Sequence[str]] = {}
+    spelled = {}
     for column in sorted(matrix.others, key=lambda column: -column.rank):
         meaning, cells = column.meaning or down, cells_at(rows, column.position)
         columns[meaning], spelled[meaning] = [cells[r] for r, _ in entries], column.name
@@ -110,5 +111,5 @@ def table_of_matrix(grid: Grid, header: int, matrix: Matrix) -> Table:
         [grid.labels[header + 1 + r] for r, _ in entries],
         grid.label_word,
         [any(rows[r][len(names) :]) for r, _ in entries],
-        grid.rows[:header],
+        list(grid.rows[:header]),
     )

@@ -4,6 +4,7 @@ import re
 
 from elvg_jax.readers.cells._dates import is_date, parse_month, stamps_in
 from elvg_jax.readers.cells._numbers import is_number
+from elvg_jax.readers.formats._frames import FrameRows
 from elvg_jax.readers.formats._grid import Grid
 from elvg_jax.readers.layouts._columns import Column
 from elvg_jax.readers.layouts._vocabulary import TERMS, side_named
@@ -39,7 +40,8 @@ def without_sections(
         and not any(column.side for column in columns),
     }
     most_cells, rows = _MOST_CELLS if lacks["expiry"] else 1, grid.rows
-    sparse = [at for at, row in enumerate(rows) if len(row) - row.count("") <= most_cells]
+    searched = rows[:1] if isinstance(rows, FrameRows) else rows
+    sparse = [at for at, row in enumerate(searched) if len(row) - row.count("") <= most_cells]
     headings = {at: _heading(rows[at], most_cells) for at in sparse[:_MOST_HEADINGS]}
     footers = [at for at, text in headings.items() if at > header and _FOOTER.search(text)]
     said = {

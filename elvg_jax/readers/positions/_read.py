@@ -1,5 +1,6 @@
 """A book of positions, from a table. One bad row refuses it, or the risk would be wrong."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ class PositionTable(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _judged(rows: list[list[str]]) -> Verdict:
+def _judged(rows: Sequence[list[str]]) -> Verdict:
     header = header_of(rows, _CHOICES, matrices=False)
     names = [squashed(name) for name in rows[header.row]] if header.score else []
     meanings = {column.meaning.split()[0] for column in header.columns}

@@ -118,6 +118,8 @@ def _pick_underlying(
             raise InputError(f"it has no options on {wanted!r}. It has {has}")
         reader.drop(~np.array(chosen), "is on another underlying", chosen=True)
         return names
+    if len(set(names)) < 2:
+        return names
     terms = next((reader.table.columns[m] for m in TERMS if reader.has(m)), None)
     by_expiry = defaultdict(set)
     counts = Counter(names)
@@ -178,7 +180,9 @@ def contracts_of(reader: TableReader, title: Title) -> Contracts:
     """Also leaves out the rows of other underlyings, and adjusted contracts."""
     symbols = reader.parsed("symbol", parse_symbol)
     classes = reader.table.columns.get("root") or [""] * len(symbols)
-    roots = [s.root if s else root.upper() for s, root in zip(symbols, classes, strict=True)]
+    roots = list(map(str.upper, classes))
+    if any(symbols):
+        roots = [s.root if s else root for s, root in zip(symbols, roots, strict=True)]
     stated = _stated_underlyings(reader)
     names = _pick_underlying(reader, symbols, roots, stated)
     _drop_adjusted(reader, symbols, roots, stated)

@@ -31,7 +31,8 @@ class Style(NamedTuple):
 
 def _stated(reader: TableReader) -> bool | None:
     """The style of most rows that have one. Those of the other style are left out."""
-    cells = reader.table.columns.get("style") or [""] * len(reader.alive)
+    if not (cells := reader.table.columns.get("style")):
+        return None
     letters = np.array([cell[:1].upper() for cell in cells])
     americans, europeans = (np.sum(reader.alive & (letters == letter)) for letter in "AE")
     if not americans + europeans:

@@ -260,10 +260,10 @@ def _from_durations(
     if not is_clear:
         start, dated = clock.local(reader.options.date), None
     years = years_in(reader, column)
-    cells = reader.table.cells(dated) if start and dated else []
-    named = set(compress(cells, reader.alive.tolist()))
+    expiries = reader.table.cells(dated) if start and dated else []
+    named = set(compress(expiries, reader.alive.tolist()))
     ends = {cell: clock.read(cell) for cell in named} if len(named) <= MAX_EXPIRY_DATES else {}
-    return Timing(years, start, list(map(ends.get, cells)) or None, day_first, is_counted=True)
+    return Timing(years, start, list(map(ends.get, expiries)) or None, day_first, is_counted=True)
 
 
 def _from_dates(

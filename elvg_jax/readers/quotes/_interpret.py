@@ -19,7 +19,7 @@ from elvg_jax.readers._curve import with_curve
 from elvg_jax.readers._dividends import dividends_of
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.cells._deltas import pair_in
-from elvg_jax.readers.cells._numbers import parse_numbers
+from elvg_jax.readers.cells._numbers import parse_numbers, taken
 from elvg_jax.readers.layouts._title import Title, title_of
 from elvg_jax.readers.layouts._vocabulary import says_percent, squashed
 from elvg_jax.readers.quotes._by_delta import (
@@ -67,7 +67,7 @@ def _vendor_ratios(reader: TableReader, rows: Ints, chain: Chain, cleaned: Clean
     deviations = np.log(book.strike / curves.forwards[book.term]) / book.vol
     near = np.flatnonzero(deviations**2 < curves.maturities[book.term] / 2)
     cells = reader.table.columns["vol"]
-    theirs = parse_numbers([cells[row] for row in kept[near]], reader.mark, says_percent(name))
+    theirs = parse_numbers(taken(cells, kept[near].tolist()), reader.mark, says_percent(name))
     theirs[~(theirs > 0.01) | is_placeholder(theirs)] = np.nan
     theirs /= 100 if mostly_in_percent(theirs[theirs > 0]) else 1
     return medians_by_term(book.vol[near] / theirs, book.term[near], len(ratios))
@@ -134,14 +134,15 @@ def _origin(
     """`curves` lacks the maturities that lost all their quotes."""
     kept = np.searchsorted(levels.maturities, curves.maturities).tolist()
     ends = timing.ends or [None] * len(reader.alive)
-    expiries = {levels.term[row]: ends[row] for row in np.flatnonzero(reader.alive).tolist()}
+    last_rows = np.zeros(len(levels.maturities), int)
+    last_rows[levels.term[reader.alive]] = np.flatnonzero(reader.alive)
     return Origin(
         file_name,
         reader.table.layout,
         tuple(reader.used.items()),
         reader.table.label_word,
         timing.start,
-        tuple(expiries[term] for term in kept),
+        tuple(ends[row] for row in last_rows[kept].tolist()),
         tuple(settled.forward_sources[term] for term in kept),
         settled.discount_source,
         underlying=contracts.underlyings[0] if len(contracts.underlyings) == 1 else "",

@@ -12,7 +12,7 @@ from elvg_jax.market._forwards import settled_curves
 from elvg_jax.market._parity import pairs_of
 from elvg_jax.market._vol_table import MAX_VOL, mostly_in_percent
 from elvg_jax.readers._table_reader import TableReader
-from elvg_jax.readers.cells._numbers import parse_numbers
+from elvg_jax.readers.cells._numbers import NumberCells, parse_numbers
 from elvg_jax.readers.layouts._vocabulary import VALUES, says_percent
 from elvg_jax.readers.quotes._contracts import Contracts
 from elvg_jax.readers.quotes._spot_and_rates import Levels
@@ -168,7 +168,9 @@ def _from_coin(
 
 def _marked_percent(reader: TableReader, meaning: str) -> Bools:
     in_header = says_percent(reader.table.names[meaning])
-    return np.array([in_header or "%" in cell for cell in reader.cells(meaning)])
+    if in_header or isinstance(cells := reader.cells(meaning), NumberCells):
+        return np.full(len(reader.alive), in_header)
+    return np.array(["%" in cell for cell in cells])
 
 
 def is_placeholder(vols: Floats) -> Bools:

@@ -1,5 +1,6 @@
 """Strikes, from symbols, thousandths or moneyness; and what numbers along them are."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -52,38 +53,30 @@ class Shape(NamedTuple):
         return "options out of the money" if self.peaked >= _MONOTONE else None
 
 
-def _ninth_decile(values: Floats) -> float:
-    """As `np.quantile`, in a tenth of the time."""
-    return float(np.interp(0.9 * (len(values) - 1), np.arange(len(values)), np.sort(values)))
-
-
 def shape_of(maturity: Floats, strike: Floats, call: Floats, value: Floats) -> Shape:
     """Of the positive values."""
     rows = np.flatnonzero(value > 0)
     side = np.nan_to_num(1 - 2 * call)
     rows = rows[np.lexsort((strike[rows], side[rows], maturity[rows]))]
-    breaks = np.flatnonzero((np.diff(maturity[rows]) != 0) | (np.diff(side[rows]) != 0)) + 1
-    ladders, steps = [], 0
-    for ladder in np.split(rows, breaks)[:1000]:
-        rise, run = np.diff(value[ladder]), np.diff(strike[ladder])
-        moves = (rise != 0) & (run > 0)
-        if moves.any():
-            signs, steps = np.sign(rise[moves]), steps + int(moves.sum())
-            before_peak = np.flatnonzero(moves) < value[ladder].argmax()
-            ladders.append(
-                [
-                    signs.mean() * side[ladder[0]],
-                    signs.mean(),
-                    np.where(before_peak, signs, -signs).mean(),
-                    _ninth_decile(np.abs(rise[moves] / run[moves])),
-                    value[ladder].max() / value[ladder].min(),
-                ]
-            )
-    if not ladders:
+    side, value, maturity = side[rows], value[rows], maturity[rows]
+    starts = np.append(True, (maturity[1:] != maturity[:-1]) | (side[1:] != side[:-1]))
+    rise, run = np.diff(value), np.diff(strike[rows])
+    if not len(moves := np.flatnonzero((rise != 0) & (run > 0) & ~starts[1:])):
         return Shape(0, 0.0, 0.0, 0.0, 0.0, 1.0)
-    return Shape(
-        steps, float(np.mean(ladders, axis=0)[0]), *np.median(ladders, axis=0)[1:].tolist()
+    firsts, ladder = np.flatnonzero(starts), np.cumsum(starts) - 1
+    most, least = (ufunc.reduceat(value, firsts) for ufunc in (np.maximum, np.minimum))
+    at_most = np.where(value == most[ladder], np.arange(len(rows)), len(rows))
+    peak, own, signs = np.minimum.reduceat(at_most, firsts), ladder[moves], np.sign(rise[moves])
+    moving, begins, counts = np.unique(own, return_index=True, return_counts=True)
+    rising, peaked = (
+        np.add.reduceat(each, begins) / counts
+        for each in (signs, np.where(moves < peak[own], signs, -signs))
     )
+    slopes = np.abs(rise[moves] / run[moves])
+    ranked = slopes[np.lexsort((slopes, own))]
+    steep = np.interp(begins + 0.9 * (counts - 1), np.arange(len(ranked)), ranked)
+    medians = np.median([rising, peaked, steep, (most / least)[moving]], axis=1)
+    return Shape(len(moves), float(np.mean(rising * side[firsts[moving]])), *medians.tolist())
 
 
 def _within(value: float, bounds: tuple[float, float]) -> bool:
@@ -136,11 +129,8 @@ def strikes_of(
         return _from_moneyness(reader, values, meaning, levels)
     alive = values[reader.alive]
     middle = float(np.median(alive))
-    ratios = [
-        v / s.strike
-        for v, s in zip(values, contracts.symbols, strict=True)
-        if s and s.strike and v > 0
-    ]
+    named = compress(zip(values.tolist(), contracts.symbols, strict=True), contracts.symbols)
+    ratios = [v / s.strike for v, s in named if s and s.strike and v > 0]
     ratio = float(np.median(ratios)) if ratios else middle / levels.rough
     if np.isnan(ratio):
         thousandths = shape.spans_like_prices and _within(shape.slope, _THOUSANDTH_SLOPES)
