@@ -21,7 +21,8 @@ from elvg_jax.model.equation._differentiable_step import Stepped
 from elvg_jax.runtime._blocks import chosen
 
 _MAX_STEPS = 200
-_FIRST_DAMPING, _HOPELESS_DAMPING = 0.1, 1e30
+_HOPELESS_DAMPING = 1e30
+_NEAR_GAIN, _MIXING_DAMPING, _MOST_MIXED = 1e-2, 5e-3, 2.0
 
 
 def loss_gradient(equation: Equation, theta: Array) -> tuple[Array, Stepped]:
@@ -48,6 +49,8 @@ class LevenbergMarquardt(NamedTuple):
 
     best: _Best
     next_theta: Array
+    move: Array  # from the best θ, before it was mixed with the one before
+    is_mixed: Array
     damping: Array
     steps: Array
     accepted: Array  # whether the last trial is the best
@@ -59,8 +62,19 @@ def levenberg_marquardt_from(loss: Loss, log_v: Array, points: int) -> Levenberg
     theta, zero, no = loss.theta(log_v), jnp.zeros(()), jnp.array(False)
     bands = Tridiagonal(*jnp.zeros((3, len(theta))))
     untried = Trial(zero, no, jnp.zeros(points), loss.blank_derivatives())
-    best, damping = _Best(theta, untried, Coupling(bands, bands), zero), zero + _FIRST_DAMPING
-    return LevenbergMarquardt(best, theta, damping, jnp.zeros((), int), no, no, ~no)
+    best, damping = _Best(theta, untried, Coupling(bands, bands), zero), zero + loss.first_damping
+    return LevenbergMarquardt(
+        best, theta, jnp.zeros_like(theta), no, damping, jnp.zeros((), int), no, no, ~no
+    )
+
+
+def _mixed(move: Array, last_move: Array, last_step: Array) -> Array:
+    """Anderson's mixing. Near a minimum that misses quotes, H lacks some curvature, and each move
+    is a fixed share of the last. This goes to where their series would end.
+    """
+    change = move - last_move
+    share = jnp.sum(change * move) / (jnp.sum(change**2) + 1e-300)
+    return move - jnp.clip(share, -_MOST_MIXED, _MOST_MIXED) * (last_step + change)
 
 
 def levenberg_marquardt_step(
@@ -73,6 +87,8 @@ def levenberg_marquardt_step(
         accepted, _Best(search.next_theta, trial, solved.coupling, truncated), search.best
     )
     raised = jnp.maximum(search.damping * 6, loss.least_damping)
+    # Where a mixed move failed, the plain one is yet to be tried.
+    raised = jnp.where(search.is_mixed, search.damping, raised)
     damping, steps = jnp.where(accepted, search.damping / 5, raised), search.steps + 1
     move, gain = loss.move(best.theta, best.trial, best.coupling, damping)
 
@@ -81,4 +97,9 @@ def levenberg_marquardt_step(
     converged = gain < jnp.where(is_rough, loss.rough_gain, loss.last_gain)
     polished = gain < jnp.where(is_rough, loss.rough_gain, loss.polished_gain)
     goes_on = ~polished & (steps < _MAX_STEPS) & (damping < _HOPELESS_DAMPING)
-    return LevenbergMarquardt(best, best.theta + move, damping, steps, accepted, converged, goes_on)
+    mixes = accepted & search.accepted & (gain < _NEAR_GAIN) & (damping < _MIXING_DAMPING)
+    mixed = _mixed(move, search.move, best.theta - search.best.theta)
+    next_theta = best.theta + jnp.where(mixes, mixed, move)
+    return LevenbergMarquardt(
+        best, next_theta, move, mixes, damping, steps, accepted, converged, goes_on
+    )

@@ -172,6 +172,7 @@ class Loss(ABC):
     The search itself calls `trial` and `move`, which use the banded Jacobians.
     """
 
+    first_damping: ClassVar[float]
     least_damping: ClassVar[float]  # after a step that failed
     rough_gain: ClassVar[float]  # a gain too small to go on for, where new cells are to come
     last_gain: ClassVar[float]  # under this gain it has converged

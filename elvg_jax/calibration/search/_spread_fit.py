@@ -47,14 +47,14 @@ _OUTLIER = 8.0  # the residual from which ρ grows like its logarithm
 # Weak weights of θ'² and θ² let a wing go on as its quotes were going.
 _SLOPE, _LEVEL = 6e-4, 0.01
 # The weights of θ''² left and right of the money, where a falling vol makes the smile turn sooner.
-_BEND = 0.006, 0.0012
+_BEND = 0.005, 0.0012
 # A further one where the density is high enough to show bends, and how far that reaches in u.
 _BULK, _BULK_REACH = 0.18, (1.1, 0.35)
 _CORE = 1.5  # standard deviations, within which roughness is measured in log strike
 # A tiny v needs many cells and buys little, so below `_LOW` θ is held tightly.
 _LOW, _HOLD = -3.0, 10.0
 
-_MAX_MOVE, _NEWTON_STEPS = 1.5, 2
+_MAX_MOVE, _NEWTON_STEPS = 1.5, 3
 _LENGTHS = np.array([1.5, 1.0, 0.6, 0.3, 0.1, 0.02])
 _SMALL_GAIN = 1e-3  # too little to take an error round a corner
 _USELESS_TRUNCATION = 1e-2
@@ -194,7 +194,10 @@ class _Penalty(NamedTuple):
         return self._times(theta) + _HOLD * jnp.minimum(theta - _LOW, 0.0)
 
     def curvature(self, theta: Array) -> tuple[Array, Array, Array]:
-        return self.diagonal + _HOLD * (theta < _LOW), self.upper, self.outer
+        # Prices are nearer linear in exp(±θ), which adds a curvature as large as the quotes' pull.
+        # Gauss-Newton misses that, and would overshoot. At the minimum the pull equals this push.
+        bend = jnp.abs(self.gradient(theta)) / 2
+        return self.diagonal + _HOLD * (theta < _LOW) + bend, self.upper, self.outer
 
 
 def _penalty_of(knots: Array, count: Array, total_vol: Array, smoothness: Array) -> _Penalty:
@@ -230,7 +233,7 @@ class SpreadLoss(Loss):
     """A trial's derivatives are those of each point's log price, as from `prices_and_slopes`."""
 
     # The last is small enough for a bump of 0.1 bp to agree with the Greeks.
-    least_damping, rough_gain, last_gain = 0.1, 1e-1, 1e-10
+    first_damping, least_damping, rough_gain, last_gain = 0.02, 0.1, 1e-1, 1e-10
 
     def __init__(self, problem: SpreadProblem, equation: Equation) -> None:
         setup, edges, pieces, _ = equation

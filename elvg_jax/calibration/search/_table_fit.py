@@ -120,7 +120,7 @@ class ClosestLoss(Loss):
     ceilings hard walls, whose push is lost in rounding, with the Greeks.
     """
 
-    least_damping, rough_gain, last_gain = 1e-2, 1e-2, 1e-9
+    first_damping, least_damping, rough_gain, last_gain = 0.1, 1e-2, 1e-2, 1e-9
 
     def __init__(self, problem: TableProblem, equation: Equation) -> None:
         self.problem, self.setup, self.pieces = problem, equation.setup, equation.pieces

@@ -48,10 +48,10 @@ def on_other_cells(layer: Layer, old: Array, new: Array, in_blocks: bool = False
         return terms, (value * units)[-1], (slope * units / half_width)[-1]
 
     given = new[:-1], new[1:], depth[:-1], depth[1:]
-    terms, *at_edges = (
+    terms, value, slope = (
         map_blocks(expanded, given, used_cells(new)) if in_blocks else expanded(given)
     )
-    return Layer(terms, depth, *at_edges, layer.far_value, layer.far_rate)
+    return Layer(terms, depth, value, slope, layer.far_value, layer.far_rate)
 
 
 def into_run(

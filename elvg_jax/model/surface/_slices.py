@@ -124,7 +124,7 @@ class Slices(NamedTuple):
 
 
 @program()
-def slice_on_other_cells(own: Slice, old: Array, new: Array) -> Slice:
+def slice_on_other_cells(own: Slice, old: AnyArray, new: AnyArray) -> Slice:
     layer = on_other_cells(own.as_source(), old, new)
     return Slice(layer.coefficients.T, layer.depth, own.tail)
 
@@ -224,11 +224,11 @@ def solve_slices(knots: Knots, *, capacity: int) -> Slices:
     mesh = follow_knots(_mesh(segments, drift, live, capacity), segments, live)
 
     def advance(previous: Slice, given: Any) -> tuple[Slice, Array]:
-        index, rolls, *equation = given
+        index, rolls, pieces, own, rates = given
         edges = edges_of(mesh.edges, index)
         previous = into_run(slice_on_other_cells, previous, mesh.edges, index)
         previous = chosen(rolls, payoff_slice(edges), previous)
-        layer, wing, _ = differentiable_step(edges, *equation, previous.as_source())
+        layer, wing, _ = differentiable_step(edges, pieces, own, rates, previous.as_source())
         terms = layer.coefficients
         return slice_of(layer, wing, previous.tail), truncation(*terms[1:3], *terms[-2:])
 
