@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.lib.stride_tricks import sliding_window_view
 
-from elvg_jax._arrays import AnyArray, as_result, is_traced
+from elvg_jax._arrays import AnyArray, Floats, Ints, as_result, is_traced
 from elvg_jax.model.surface._curves import SurfaceCurves
 from elvg_jax.model.surface._root import increasing_root, stationary
 from elvg_jax.model.surface._slices import PricePoint, Slices, read_slice
@@ -28,7 +29,7 @@ from elvg_jax.model.surface._time_rules import (
     at_the_money,
 )
 from elvg_jax.runtime._blocks import chosen, where_wanted
-from elvg_jax.runtime._chunks import POINTS_AT_ONCE
+from elvg_jax.runtime._chunks import CHUNK, POINTS_AT_ONCE
 from elvg_jax.runtime._log import log, softplus
 from elvg_jax.runtime._programs import is_inlined, program
 from elvg_jax.special import _black as black
@@ -48,14 +49,18 @@ _FIELDS = {
     "implied_vol": "log_value",
     "chance": "log_odds",
     "density": "log_density",
+    "dupire_vol": "log_variance",
+    "root": "root",
 }
 _SOONEST = 1e-24  # years; stands in for maturity zero, where only limits exist
 _SMALLEST_MONEYNESS = 1e-100
 _ENOUGH_FOR_A_VALUE = 1e-4  # a last step, over its scale; a value's error is its fourth power
+_FEWEST_NODES, _MOST_NODES = 96, 512  # of a maturity, to interpolate its roots
+_THROUGH_FOUR = np.linalg.inv(np.vander(np.arange(-1.0, 3.0)))  # from values to a cubic's terms
 # What a rule sees in place of another rule's points, so that its derivatives there are finite.
 _HARMLESS = PricePoint(1.0, False, -2.5, 0.0, 0.7)  # type: ignore[arg-type]
 
-_QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
+_QUANTITIES: tuple[str, ...] = (*get_args(Quantity), "root")
 
 
 class Solved(NamedTuple):
@@ -87,8 +92,12 @@ def _read(
     wanted: dict[str, Array],
     fields: list[str],
     is_value: Array,
+    near: Array | None,
 ) -> list[Array]:
-    """Those fields of an `Answer`. `is_value` says that only the log value will be used."""
+    """Those fields of an `Answer`. `is_value` says that only the log value will be used.
+
+    Where `near` is a number it stands for the root between maturities, if it is near enough.
+    """
     rules = {
         name: _RULES[name].of(slices.maturities, atm, jnp.where(own, k, 1.0), maturity, own)
         for name, own in wanted.items()
@@ -128,22 +137,26 @@ def _read(
         guess, bound, scale = (
             of_own_rule(attrgetter(f), searching, k.shape) for f in ("guess", "bound", "scale")
         )
+        guess = jnp.where(searched, guess, 0.0)
+        if near is not None:
+            guess, searched = jnp.where(jnp.isnan(near), guess, near), searched & jnp.isnan(near)
         enough = jnp.where(is_value, _ENOUGH_FOR_A_VALUE * scale, 0.0)
-        root = partial(
-            increasing_root, gap, bound, searched, jnp.where(searched, guess, 0.0), enough
-        )
+        root = partial(increasing_root, gap, bound, searched, guess, enough)
         # The price is the least over y.
         y = stationary(root()) if fields == ["log_value"] else root()
 
-    def answer(rule: Any, *given: Any) -> list[Array]:
-        found = rule.answer(*given)
-        return [getattr(found, field) for field in fields]
+    def answer(rule: Any, points: PricePoint, y: Array) -> list[Array]:
+        found = rule.answer(points, y)._asdict() | {"root": y}
+        if near is not None and isinstance(rule, Between):
+            least = rule.least_value(points, y, found["log_value"])
+            found["log_value"] = jnp.where(jnp.isnan(near), found["log_value"], least)
+        return [found[field] for field in fields]
 
     return by_rule(answer, rules, y, len(fields))
 
 
 def _finish(
-    quantity: Quantity,
+    quantity: str,
     curves: SurfaceCurves,
     points: QueryPoints,
     forward: Array,
@@ -152,6 +165,8 @@ def _finish(
 ) -> Array:
     """From the quantity's field of an `Answer`."""
     (strike, maturity, _, call, _), expired = points, points.maturity == 0
+    if quantity == "root":
+        return found
     if quantity == "price":
         value = jnp.where(expired | (strike == 0), 0.0, forward * jnp.exp(found))
         intrinsic = jnp.where(call, forward - strike, strike - forward)
@@ -176,18 +191,20 @@ def _evaluate(
     atm: AtTheMoney | None,
     points: QueryPoints,
     rules: tuple[str, ...],
-    quantities: tuple[Quantity, ...],
+    quantities: tuple[str, ...],
     which: Array | int = 0,
+    near: Array | None = None,
 ) -> Array:
     """One of the `quantities`, at points that these `rules` serve."""
     (curves, slices), (strike, maturity, time, _, quoted) = solved, points
     forward = curves.forward(maturity)
     k = jnp.where(strike > forward * _SMALLEST_MONEYNESS, strike / forward, _SMALLEST_MONEYNESS)
     served = _stretches(slices.maturities, time, quoted)
-    needed = [_FIELDS.get(quantity, "log_variance") for quantity in quantities]
+    needed = [_FIELDS[quantity] for quantity in quantities]
     fields, time = list(dict.fromkeys(needed)), jnp.where(maturity > _SOONEST, time, _SOONEST)
     is_value = jnp.asarray([field == "log_value" for field in needed])[which]
-    found = _read(slices, atm, k, time, {name: served[name] for name in rules}, fields, is_value)
+    wanted = {name: served[name] for name in rules}
+    found = _read(slices, atm, k, time, wanted, fields, is_value, near)
     finishes = [
         partial(_finish, quantity, curves, points, forward, k, found[fields.index(field)])
         for quantity, field in zip(quantities, needed, strict=True)
@@ -202,24 +219,69 @@ def _on_maturities(solved: Solved, *points: Array, quantity: Quantity) -> Array:
     return _evaluate(solved, None, QueryPoints(*points), ("on_maturity",), (quantity,))
 
 
-@program("native", points=5)
-def _anywhere(solved: Solved, atm: AtTheMoney, which: AnyArray, *points: AnyArray) -> Array:
-    return _evaluate(solved, atm, QueryPoints(*points), tuple(_RULES), _QUANTITIES, which)
+@program("native", points=6)
+def _anywhere(
+    solved: Solved, atm: AtTheMoney, which: AnyArray, near: AnyArray, *points: AnyArray
+) -> Array:
+    return _evaluate(solved, atm, QueryPoints(*points), tuple(_RULES), _QUANTITIES, which, near)
+
+
+def _roots_on_grid(roots: Callable[..., Floats], points: QueryPoints) -> Floats | None:
+    """Where many points share a maturity, their roots are near a cubic through those of a few.
+
+    The points all lie between maturities. Those that have no such company get NaN.
+    """
+    strike, maturity, time, *_ = points
+    if len(strike) < CHUNK or strike.min() == 0:
+        return None
+    # An irrational stride keeps step with no grid's rows.
+    sample = (np.arange(CHUNK // 2) * np.sqrt(2) % 1 * len(strike)).astype(int)
+    times, firsts = np.unique(time[sample], return_index=True)
+    if (count := min(len(strike) // (8 * len(times)), _MOST_NODES)) < _FEWEST_NODES:
+        return None
+    row, log_strike = times[:-1].searchsorted(time), np.log(strike)
+    low, high = np.tile(log_strike[sample[firsts]], (2, 1))
+    np.minimum.at(low, row, log_strike)
+    np.maximum.at(high, row, log_strike)
+    step = (high - low + 1e-9) / count
+    nodes = np.exp(low[:, None] + step[:, None] * np.arange(-1, count + 2))
+    y = roots(nodes, maturity[sample[firsts], None], times[:, None], np.True_, np.False_)
+    cubics = (sliding_window_view(y, 4, axis=1) @ _THROUGH_FOUR.T).reshape(-1, 4)
+
+    def interpolated(row: Ints, log_strike: Floats, time: Floats) -> Floats:
+        place = (log_strike - low[row]) / step[row]
+        own, t = cubics.take(row * count + (whole := place.astype(int)), 0).T, place - whole
+        cubic = ((own[0] * t + own[1]) * t + own[2]) * t + own[3]
+        return np.where(times[row] == time, cubic, np.nan)
+
+    # In parts that stay in the processor's cache.
+    parts = (np.array_split(field, len(row) // CHUNK) for field in (row, log_strike, time))
+    return np.concatenate(list(map(interpolated, *parts)))
 
 
 def _concrete_query(solved: Solved, *points: AnyArray, quantity: Quantity, **_: object) -> AnyArray:
-    strike, _maturity, time, _call, quoted = points = tuple(map(np.asarray, points))
-    if quoted.all():
+    points = QueryPoints(*map(np.asarray, points))
+    if points.quoted.all():
         return _on_maturities(solved, *points, quantity=quantity)
-    shared = solved, at_the_money(solved.slices), np.int64(_QUANTITIES.index(quantity))
-    if strike.size <= POINTS_AT_ONCE:
-        return _anywhere(*shared, *points)
+    atm, shape = at_the_money(solved.slices), points.strike.shape
+
+    def anywhere(quantity: str, near: AnyArray, *points: AnyArray) -> AnyArray:
+        return _anywhere(solved, atm, np.int64(_QUANTITIES.index(quantity)), near, *points)
+
+    if points.strike.size <= POINTS_AT_ONCE:
+        return anywhere(quantity, np.nan, *points)
+    points, result = QueryPoints(*map(np.ravel, points)), np.full(points.strike.size, np.nan)
+    served = _stretches(np.asarray(solved.slices.maturities), points.time, points.quoted)
+    if _FIELDS[quantity] == "log_value":
+        rows = slice(None) if served["between"].all() else served["between"]
+        between = QueryPoints(*(field[rows] for field in points))
+        if (near := _roots_on_grid(partial(anywhere, "root", np.nan), between)) is not None:
+            result[rows] = anywhere(quantity, near, *between)
+            served["between"] &= np.isnan(result)
     # Each block of points pays for every rule that it needs, so put like with like.
-    served = _stretches(np.asarray(solved.slices.maturities), time, quoted).values()
-    order = np.concatenate([np.flatnonzero(own) for own in served])
-    result = np.empty(strike.size)
-    result[order] = _anywhere(*shared, *(field.ravel()[order] for field in points))
-    return result.reshape(strike.shape)
+    if len(order := np.concatenate([np.flatnonzero(own) for own in served.values()])):
+        result[order] = anywhere(quantity, np.nan, *(field[order] for field in points))
+    return result.reshape(shape)
 
 
 @program(points=5, shortcut=_concrete_query)

@@ -34,6 +34,7 @@ _MAX_LOG_RATIO = 60.0
 _MAX_LOG_SHIFT = 150.0
 # A gain from one maturity to the next that is a smaller share of the price is mostly rounding.
 _LEAST_GAIN = 1e-8
+_NEAR_ROOT = 2e-5  # in scales; a value that is corrected from there is off by about its cube
 
 
 class Answer(NamedTuple):
@@ -202,6 +203,16 @@ class Between(NamedTuple):
         slopes = points.log_odds_slope() * points.k[::-1]
         slope = (self.weight * slopes[0] + (1 - self.weight) * slopes[1]) / self.k
         return points.log_odds[1] - points.log_odds[0], slope
+
+    def least_value(self, points: PricePoint, y: Array, log_value: Array) -> Array:
+        """The log value at the root, from that at a y which is near it. NaN if y is not."""
+        gap, slope = self.gap(points, y)
+        size, weight = jnp.abs(points.log_odds[0]), self.weight
+        # The price's slope in y is w (1 - w) (P1 - P0) k0 k1 / k, with P the chances.
+        chances = gap * jnp.exp(-size - log_value) / (1 + jnp.exp(-size)) ** 2
+        fall = weight * (1 - weight) * chances * points.k[0] * points.k[1] / self.k * gap / slope
+        is_near = jnp.abs(gap) < _NEAR_ROOT * jnp.minimum(slope * self.scale, 10.0)
+        return jnp.where(is_near, log_value - fall / 2, jnp.nan)
 
     def answer(self, points: PricePoint, y: Array) -> Answer:
         """Dupire's variance is zero where the two maturities agree to rounding.
