@@ -167,8 +167,7 @@ def _candidates(
     book: Book, curves: Curves, settings: Settings, quote: Ints, units: Floats
 ) -> _Candidates:
     """`quote` is [maturity, quote], padded with the last. Aims are indices into the book."""
-    strikes = book.strike[quote]
-    repeated = np.diff(quote, axis=1, prepend=-1) == 0
+    strikes, repeated = book.strike[quote], quote - quote[:, :1] < np.arange(quote.shape[1])
     log_x = np.log(strikes / units)
     if settings.deltas is None:
         ladder = _LADDER

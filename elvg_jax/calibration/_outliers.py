@@ -38,6 +38,8 @@ class _QuotePoints(NamedTuple):
     underlying: Ints
 
     def only(self, kept: Bools) -> "_QuotePoints":
+        if kept.all():
+            return self
         term = np.unique(self.term[kept], return_inverse=True)[1]
         return _QuotePoints._make(field[kept] for field in self)._replace(term=term)
 

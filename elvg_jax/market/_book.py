@@ -80,7 +80,7 @@ class Book(NamedTuple):
     @property
     def firsts(self) -> Ints:
         """The index of each maturity's first quote."""
-        return np.flatnonzero(np.diff(self.term, prepend=-1))
+        return self.term.searchsorted(np.arange(self.term[-1] + 1))
 
     @property
     def smiles(self) -> list[slice]:
@@ -113,9 +113,9 @@ class Cleaned(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def starts_group(values: Floats) -> Bools:
+def starts_group(values: Floats | Ints) -> Bools:
     """In sorted values, which differ from the one before by more than rounding."""
-    return np.concatenate([[True], np.abs(np.diff(values)) > _SAME * values[1:]])
+    return np.concatenate([[True], np.abs(values[1:] - values[:-1]) > _SAME * values[1:]])
 
 
 def terms_of(maturity: Floats) -> tuple[Ints, Floats]:

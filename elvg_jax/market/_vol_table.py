@@ -71,9 +71,10 @@ def check_rows(rows: Rows, place: Callable[[str, int], str]) -> None:
     require("maturity", rows.maturity <= MAX_YEARS, f"give years, up to {MAX_YEARS:g}, not days")
 
     require("spot", rows.spot == rows.spot[0], f"all quotes must share one, here {rows.spot[0]:g}")
-    _, first, group = np.unique(rows.maturity, return_index=True, return_inverse=True)
     for name in ("rate", "dividend"):
-        values = getattr(rows, name)
+        if ((values := getattr(rows, name)) == values[0]).all():
+            continue
+        _, first, group = np.unique(rows.maturity, return_index=True, return_inverse=True)
         agrees = np.abs(values - values[first][group]) < 1e-12
         require(name, agrees, f"an earlier quote of that maturity has another {name}")
 
@@ -101,7 +102,7 @@ def merged_vols(rows: Vols, curves: Curves) -> Cleaned:
 
     log_k = np.log(rows.strike / curves.forwards[rows.term])
     total_vol = rows.vol * np.sqrt(curves.maturities[rows.term])
-    keys = np.stack([rows.term, rows.strike, rows.vol, np.nan_to_num(rows.call, nan=-1)])
+    keys = np.array([rows.term, rows.strike, rows.vol, np.fmax(rows.call, -1.0)])
     repeats = np.concatenate([[False], (keys[:, 1:] == keys[:, :-1]).all(axis=0)])
     faults = {"repeats another row": repeats, **out_of_range(log_k, total_vol)}
     keep, reasons = first_reasons(faults, order)
@@ -112,9 +113,9 @@ def merged_vols(rows: Vols, curves: Curves) -> Cleaned:
         )
     rows, log_k, total_vol = Vols._make(field[keep] for field in rows), log_k[keep], total_vol[keep]
 
-    new_term = np.diff(rows.term, prepend=-1) > 0
+    new_term = starts_group(rows.term)
     first = np.flatnonzero(new_term | starts_group(rows.strike))
-    sizes = np.diff(first, append=len(rows.term))
+    sizes = np.add.reduceat(np.ones(len(rows.term), int), first)
     vol, notes = rows.vol, []
     if sizes.max() > 1:
         weights = _merge_weights(rows, curves, log_k, total_vol)

@@ -113,7 +113,8 @@ def _to_delta_quotes(calibration: Calibration, deltas: DeltaQuotes, value: Value
 def _table(maturity: Floats, strike: Floats, sensitivity: Floats) -> "pd.DataFrame":
     import pandas as pd
 
-    return pd.DataFrame({"maturity": maturity, "strike": strike, "sensitivity": sensitivity})
+    rows = np.column_stack([maturity, strike, sensitivity])
+    return pd.DataFrame(rows, columns=["maturity", "strike", "sensitivity"], copy=False)
 
 
 def knot_greeks(surface: Surface, value: Value) -> "pd.DataFrame":

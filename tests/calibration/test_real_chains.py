@@ -3,6 +3,7 @@
 import dataclasses
 from functools import cache
 
+import chains
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,6 +80,7 @@ def test_the_surface_is_smooth_inside_the_spreads_and_free_of_arbitrage(name, le
     assert len(met) >= least * len(wanted)
     assert density_ripple(surface).max() < 0.02
     assert fit.summary().converged.all()
+    assert fit.summary().steps.max() < 100  # half of the limit
     assert_no_arbitrage(surface)
 
 
@@ -96,6 +98,12 @@ def test_half_the_strikes_predict_the_other_half(name, share):
         )
     )
     assert inside_spread(elvg.calibrate(half).surface, table[~kept]).mean() >= share
+
+
+@pytest.mark.parametrize("name", [CBOE_2011, CBOE_2020, CBOE_2022, GATHERAL])
+def test_it_misses_no_more_left_out_strikes_than_the_splines(name):
+    ours, theirs = chains.left_out_misses(quotes_of(name))
+    assert ours <= theirs
 
 
 @pytest.mark.parametrize(

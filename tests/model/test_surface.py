@@ -26,6 +26,16 @@ def surface():
     return elvg.Surface.from_knots(**KNOTS)
 
 
+@pytest.mark.parametrize("width", [0.3, 3.0])
+@pytest.mark.parametrize("query", ["price", "implied_vol"])
+def test_a_large_grid_has_the_values_of_its_points_asked_alone(surface, query, width):
+    strike = 100 * np.exp(np.random.default_rng(0).uniform(-width, width, 3000))
+    maturity = np.array([0.2, 0.5, 0.5001, 0.9, 1.999, 3.0])
+    grid = np.asarray(getattr(surface, query)(strike[None], maturity[:, None]))
+    for row, years in zip(grid, maturity, strict=True):
+        np.testing.assert_allclose(row, getattr(surface, query)(strike, years), rtol=1e-11)
+
+
 def test_queries_broadcast(surface):
     strike, maturity = np.array([90.0, 100.0, 110.0]), np.array([[0.2], [1.0]])
     for query in (surface.price, surface.implied_vol, surface.density, surface.local_variance):

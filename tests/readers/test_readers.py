@@ -77,6 +77,24 @@ def test_frames_read_the_same(parse_dates):
     assert_is_clean(elvg.read_quotes(pd.read_csv(io.StringIO(CLEAN), parse_dates=parse_dates)))
 
 
+def test_a_frames_numbers_are_those_of_its_file_to_the_last_digit(read):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"maturity": np.repeat([0.5, 1.0], 150), "spot": 100})
+    frame["strike"], frame["iv (%)"] = random.uniform(70, 130, 300), random.uniform(19, 21, 300)
+    frame.loc[[7, 250], "iv (%)"] = np.nan, np.inf
+    ours, theirs = elvg.read_quotes(frame), read(frame.to_csv(index=False))
+    np.testing.assert_array_equal(ours._market.book[:4], theirs._market.book[:4])
+    assert len(ours) == 298
+    assert ours.dropped.reason.tolist() == theirs.dropped.reason.tolist()
+
+
+def test_a_decimal_comma_is_not_read_into_a_frames_own_numbers():
+    frame = pd.DataFrame({"maturity": "0,5", "strike": [1.125, 1.275], "iv": 0.125, "spot": 1.205})
+    market = elvg.read_quotes(frame, decimal=",")._market
+    assert market.book.strike.tolist() == [1.125, 1.275]
+    assert (market.curves.spot, *market.curves.maturities) == (1.205, 0.5)
+
+
 def test_the_xlf_quotes_merge():
     quotes = elvg.read_quotes(XLF)
     assert len(quotes) == 89
