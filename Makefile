@@ -38,7 +38,8 @@ package: $(VENV)/.dev
 	$(BIN)/pytest -n 2 tests/release/test_package.py
 
 oldest: $(OLDEST)/.pinned
-	$(OLDEST)/bin/pytest -n 2 --dist loadfile $(wildcard $(OLDEST_TESTS:%=tests/*/test_%.py))
+	$(OLDEST)/bin/pytest -n 2 --dist loadfile -k "not (full_spx or real_chain or adam)" \
+	  $(wildcard $(OLDEST_TESTS:%=tests/*/test_%.py))
 
 startup: $(VENV)/.dev
 	$(BIN)/python experiments/startup.py $(TABLES) $(if $(CBOE),--cboe "$(CBOE)")

@@ -23,7 +23,7 @@ from elvg_jax.market._book import Book, Curves, only_quotes
 _MAX_RETRIES, _MAX_CEILINGS = 6, 400
 _NEARLY_EXACT = 1e-4  # in vol
 # Within a tolerance, each maturity starts this smooth and is eased by this factor, to this.
-_SMOOTHEST, _EASING, _ROUGHEST = 8.0, 2.0, 2e-3
+_SMOOTHEST, _EASING, _ROUGHEST = 6.0, 2.0, 2e-3
 
 
 def best_fit(

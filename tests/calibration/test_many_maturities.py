@@ -52,7 +52,7 @@ def test_quote_greeks_pass_from_run_to_run(fit):
         move = np.zeros(len(VOLS))
         move[rows] = 1e-6 * np.random.default_rng(0).normal(size=len(VOLS))[rows]
         up, down = (value(fitted(VOLS + sign * move).surface) for sign in (1, -1))
-        assert found @ move == pytest.approx((up - down) / 2, rel=1e-5)
+        assert found @ move == pytest.approx(float(up - down) / 2, rel=1e-5)
     forward, root = 100 * np.exp(0.02 * YEARS[300]), np.sqrt(YEARS[300])
     up, down = (black(forward, STRIKES[300], (VOLS[300] + h) * root, True) for h in (1e-5, -1e-5))
     assert found[300] == pytest.approx((up - down) / 2e-5 * 100 / forward, rel=1e-4)

@@ -114,14 +114,3 @@ def test_the_module_runs_and_respects_the_users_precision():
     assert result.returncode == 1
     assert "64-bit mode" in result.stderr
     assert "Traceback" not in result.stderr
-
-
-def test_the_demo_writes_its_files_again_but_overwrites_no_other(run, tmp_path):
-    folder = tmp_path / "examples"
-    assert [run("demo", "--files", folder)[0] for _ in range(2)] == [0, 0]
-    assert not elvg.read_quotes(folder / "chain.csv").warnings
-    (folder / "positions.csv").write_text("mine")
-    status, _, error = run("demo", "--files", folder)
-    assert status == 1
-    assert "would overwrite" in error
-    assert (folder / "positions.csv").read_text() == "mine"

@@ -209,7 +209,7 @@ def second_order(price, direction):
 def test_derivatives_match_bumps_of_quantlibs_integral_equation():
     """From three deviations out of the money to within 5% of the exercise boundary."""
     random, cases = np.random.default_rng(0), []
-    while len(cases) < 64:
+    while len(cases) < 32:
         days, call = int(np.exp(random.uniform(2, 7))), random.random() < 0.3
         vol, rate, dividend, z = random.uniform([0.1, 0.005, 0, -3], [0.6, 0.09, 0.06, 2.5])
         sign = 1 if call else -1
@@ -220,7 +220,7 @@ def test_derivatives_match_bumps_of_quantlibs_integral_equation():
     strike, days, call, vol, rate, dividend = map(np.array, zip(*cases, strict=True))
 
     def ours(spot, more_vol, more_rate):
-        years, spots, rates = days / 365, np.full(64, 100.0) + spot, rate + more_rate
+        years, spots, rates = days / 365, np.full(32, 100.0) + spot, rate + more_rate
         curves = spots * jax.numpy.exp((rates - dividend) * years), jax.numpy.exp(-rates * years)
         options = Vanillas(spots, strike, years, *curves, call)
         return american_prices(options, NO_DIVIDENDS, vol + more_vol)

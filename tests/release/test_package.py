@@ -7,7 +7,6 @@ import sys
 import zipfile
 
 import pytest
-from made_up import plain
 from support import ROOT
 
 _OURS = ("XLA_", "JAX_", "ELVG_", "PYTHONPATH")
@@ -18,7 +17,8 @@ _GIT_URL = "git+" + ROOT.as_uri().replace("file://", "file://localhost", 1)
 @pytest.fixture
 def shell(tmp_path):
     environment = {name: value for name, value in os.environ.items() if not name.startswith(_OURS)}
-    environment["XDG_CACHE_HOME"] = str(tmp_path / "cache")
+    # The same code with the same settings, which `make optimised` may have compiled.
+    environment["ELVG_CACHE_DIR"] = os.environ["ELVG_CACHE_DIR"]
 
     def shell(*command, status=0):
         done = subprocess.run(
@@ -48,7 +48,7 @@ def test_a_clean_install_calibrates_and_then_reports_with_its_extra(source, shel
     shell(pip, "install", url)
 
     assert json.loads(shell(elvg, "demo", "--json").stdout)["quotes"] == 89
-    plain().to_csv(tmp_path / "chain.csv", index=False)
+    shell(elvg, "demo", "--files", ".")
     assert (
         "100% inside the spread" in shell(elvg, "calibrate", "chain.csv", "--out", "s.json").stdout
     )

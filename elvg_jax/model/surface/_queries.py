@@ -255,7 +255,7 @@ def _roots_on_grid(roots: Callable[..., Floats], points: QueryPoints) -> Floats 
         return np.where(times[row] == time, cubic, np.nan)
 
     # In parts that stay in the processor's cache.
-    parts = (np.array_split(field, len(row) // CHUNK) for field in (row, log_strike, time))
+    parts = (np.array_split(field, len(strike) // CHUNK) for field in (row, log_strike, time))
     return np.concatenate(list(map(interpolated, *parts)))
 
 
