@@ -27,6 +27,7 @@ def main(out: str) -> None:
     ):
         strikes = np.linspace(own.strike.min(), own.strike.max(), 300)
         left.vlines(own.strike, own.bid_vol, own.ask_vol, colour, alpha=0.45, linewidth=2)
+        left.plot(own.strike[::2], (own.bid_vol + own.ask_vol)[::2] / 2, ".", color=colour, ms=4)
         left.plot(
             strikes,
             surface.implied_vol(strikes, years),

@@ -307,7 +307,7 @@ def demo(
         if as_json:
             _terminal.print_json({"folder": str(files), "files": names})
         else:
-            _terminal.say(f"Wrote made-up files to {files}: {', '.join(names)}.")
+            _terminal.say(f"Wrote these made-up files in {files.resolve()}: {', '.join(names)}.")
             _terminal.say("There, try: elvg calibrate chain.csv --report chain.html")
         return
     with resources.as_file(resources.files("elvg_jax") / "data" / "xlf_2014-03-25.csv") as file:

@@ -56,6 +56,7 @@ def test_the_manual_prints_the_demos_files():
     pages = {"positions": "positions", "shocks": "scenarios", "dividends": "american"}
     for name, page in (pages | {"events": "time", "eurusd": "fx", "natgas": "futures"}).items():
         assert Path(f"{name}.csv").read_text().startswith(samples_of(f"{page}.md")[0])
+    assert Path("exotics.csv").read_text() == samples_of("positions.md")[1]
 
 
 def test_the_demo_replaces_no_file(run):
