@@ -46,6 +46,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_sessionfinish():
+    """Or pytest and Python each collect gigabytes of traces as they leave."""
+    gc.freeze()
+
+
 @pytest.fixture(scope="session")
 def xlf_fit():
     return elvg.calibrate(elvg.read_quotes(XLF))
