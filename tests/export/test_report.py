@@ -40,6 +40,8 @@ def browser():
 def opened(browser):
     """Opens a file with no network. The test fails if the page asks for any, or logs an error."""
     context, faults = browser.new_context(offline=True), []
+    # Without a GPU, a busy machine can take most of a minute to draw the two surfaces.
+    context.set_default_timeout(180_000)
 
     def opened(path, script=""):
         page = context.new_page()
