@@ -1,24 +1,30 @@
 """Plot how the time of a calibration grows with the strikes and with the maturities.
 
-It also prints how that of a book's risk grows with its positions and with the scenarios.
+It also prints the time and memory that ten times the work takes, there and in a book's risk.
 
 python experiments/scaling.py [--out scaling.png]
 """
 
 import argparse
+import multiprocessing
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import TypeAlias
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from chains import made_up_chain
-from scenarios import option_book, random_shocks
+from scenarios import option_book, peak_gigabytes, random_shocks
 from timing import median_seconds
 
 import elvg_jax as elvg
 
+Job: TypeAlias = Callable[[], object]
+
 FACTORS = (1, 2, 5, 10)
+GROWN = ("strikes", "maturities")
 
 
 def table_quotes(maturities: int, strikes: int, spread: float = 0.0) -> elvg.Quotes:
@@ -42,39 +48,72 @@ CASES = {
 }
 
 
-def risk_growth() -> dict[str, float]:
-    """The time of 10,000, over that of 1,000."""
-    fit, random = elvg.calibrate(table_quotes(10, 10)), np.random.default_rng(0)
-
-    def positions(count: int) -> Callable[[], object]:
-        strikes, years = random.uniform([[80], [0.1]], [[120], [5]], (2, count))
-        return lambda: elvg.quote_greeks(fit, lambda s: s.price(strikes, years).sum())
-
-    def scenarios(count: int) -> Callable[[], object]:
-        shocked = fit, random_shocks(fit, count), option_book(fit)
-        return partial(elvg.calibrate_scenarios, *shocked, progress=False)
-
-    growth = {}
-    for make in (positions, scenarios):
-        make(1000)()  # this compiles
-        few, many = median_seconds({"few": make(1000), "many": make(10_000)}, 3).values()
-        growth[make.__name__] = many / few
-    return growth
+def calibration(case: str, grown: str, factor: int) -> Job:
+    make, method, (maturities, strikes) = CASES[case]
+    size = (maturities, factor * strikes) if grown == "strikes" else (factor * maturities, strikes)
+    return partial(elvg.calibrate, make(*size), method)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--out", type=Path, default=Path("scaling.png"))
-    out = parser.parse_args().out
+def own_strikes(maturities: int) -> elvg.Fit:
+    return elvg.calibrate(table_quotes(maturities, 10, spread=0.5), "exact")
+
+
+def first_price(factor: int) -> Job:
+    """A copy of a surface solves its maturities again."""
+    surface = own_strikes(10 * factor).surface
+    return lambda: float(jax.tree.map(np.asarray, surface).price(100.0, 5.0))
+
+
+def quote_greeks(fit: elvg.Fit, positions: int) -> Job:
+    strikes, years = np.random.default_rng(0).uniform([[80], [0.1]], [[120], [5]], (2, positions))
+    return partial(elvg.quote_greeks, fit, lambda surface: surface.price(strikes, years).sum())
+
+
+def scenarios(factor: int) -> Job:
+    fit = own_strikes(10)
+    shocked = fit, random_shocks(fit, 1000 * factor), option_book(fit)
+    return partial(elvg.calibrate_scenarios, *shocked, progress=False)
+
+
+WORK: dict[str, Callable[[int], Job]] = {
+    **{f"{case}: {grown}": partial(calibration, case, grown) for grown in GROWN for case in CASES},
+    "A first price, own strikes, from 10: maturities": first_price,
+    "Quote Greeks, own strikes, from 10: maturities": lambda factor: quote_greeks(
+        own_strikes(10 * factor), 100
+    ),
+    "Quote Greeks, from 1,000: positions": lambda factor: quote_greeks(
+        own_strikes(10), 1000 * factor
+    ),
+    "With a value, from 1,000: scenarios": scenarios,
+}
+
+
+def seconds(make: Callable[[int], Job], factors: tuple[int, ...]) -> np.ndarray:
+    jobs = {str(factor): make(factor) for factor in factors}
+    median_seconds(jobs, 1)  # this compiles
+    return np.array(list(median_seconds(jobs, 5, 0.2).values()))
+
+
+def _rise_of_peak(name: str, factor: int) -> float:
+    jax.devices()
+    before = peak_gigabytes()
+    WORK[name](factor)()
+    return 1e3 * (peak_gigabytes() - before)
+
+
+def megabytes(name: str, factor: int) -> float:
+    """What the work adds to a new process, once its programs are on disk."""
+    # A spawned process would inherit this one's peak.
+    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+        return pool.apply(_rise_of_peak, (name, factor))
+
+
+def plot(out: Path) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
-    for own, (axis, grown) in zip(axes, [(1, "strikes"), (0, "maturities")], strict=True):
-        for name, (make, method, usual) in CASES.items():
-            sizes = {f: np.multiply(usual, np.where(np.arange(2) == axis, f, 1)) for f in FACTORS}
-            jobs = {f: partial(elvg.calibrate, make(*size), method) for f, size in sizes.items()}
-            median_seconds(jobs, 1)  # this compiles
-            milliseconds = 1e3 * np.array(list(median_seconds(jobs, 7).values()))
-            print(f"{name}, more {grown}: {milliseconds.round(1)} ms", flush=True)
-            own.loglog(FACTORS, milliseconds / milliseconds[0], "o-", label=name)
+    for own, grown in zip(axes, GROWN, strict=True):
+        for case in CASES:
+            times = seconds(partial(calibration, case, grown), FACTORS)
+            own.loglog(FACTORS, times / times[0], "o-", label=case)
         own.loglog(FACTORS, FACTORS, "k:", label="Linear")
         own.set_xticks(FACTORS, map(str, FACTORS))
         own.set_yticks([*FACTORS, 20], map(str, [*FACTORS, 20]))
@@ -84,8 +123,17 @@ def main() -> None:
     axes[0].legend(title="Maturities × strikes", frameon=False)
     figure.savefig(out, dpi=90)
     print(f"Saved {out}")
-    for name, ratio in risk_growth().items():
-        print(f"Ten times the {name}: {ratio:.1f} times the time")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--out", type=Path, default=Path("scaling.png"))
+    plot(parser.parse_args().out)
+    print(f"{'Ten times as many':48} {'ms':>17} {'Ratio':>6} {'MB':>17} {'Ratio':>6}")
+    for name, make in WORK.items():
+        costs = 1e3 * seconds(make, (1, 10)), [megabytes(name, factor) for factor in (1, 10)]
+        cells = (f"{few:8.1f} {many:8.1f} {many / few:6.1f}" for few, many in costs)
+        print(f"{name:48}", *cells, flush=True)
 
 
 if __name__ == "__main__":
