@@ -32,6 +32,8 @@ Timing = tuple[str, str, float]  # the work, the state of the cache, and seconds
 def run(cache: Path, *arguments: object) -> tuple[float, float, str]:
     """When Python started and ended, and what it printed."""
     variables = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    # Imports with no bytecode are slow, which would flatter every ratio.
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)
     command, variables["ELVG_CACHE_DIR"] = [sys.executable, *map(str, arguments)], str(cache)
     start = time.time()
     done = subprocess.run(command, env=variables, check=True, capture_output=True, text=True)
@@ -92,6 +94,7 @@ def startup_table(tables: Sequence[Path], chain: Path | None, rounds: int) -> st
             def time_imports(folder: Path = folder) -> None:
                 units.append(timed("imports", AFTER, folder, "-c", "import jax, pandas")[2])
 
+            run(folder, "-c", "import jax, pandas")  # this leaves their bytecode
             time_imports()
             for job in (
                 script_timings(folder / "script", tables),
