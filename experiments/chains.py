@@ -7,8 +7,6 @@ Each chain must calibrate with no options. Made-up chains of growing size always
 
 import argparse
 import dataclasses
-import multiprocessing
-import resource
 import tempfile
 import time
 from pathlib import Path
@@ -18,6 +16,7 @@ import numpy as np
 import pandas as pd
 import splines
 from scipy.special import ndtr
+from timing import in_own_process, peak_gigabytes
 
 import elvg_jax as elvg
 
@@ -123,7 +122,7 @@ def cost(path: Path) -> dict[str, float]:
     return {
         "read s": read - start,
         "fit s": time.perf_counter() - read,
-        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        "peak MB": 1e3 * peak_gigabytes(),
         "inside %": 100 * np.average(summary.inside, weights=summary.quotes),
     }
 
@@ -134,8 +133,7 @@ def costs() -> pd.DataFrame:
         for maturities, strikes in SIZES:
             path = Path(folder) / "chain.csv"
             made_up_chain(maturities, strikes).to_csv(path, index=False)
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                rows[f"{maturities} × {strikes} × 2"] = pool.apply(cost, [path])
+            rows[f"{maturities} × {strikes} × 2"] = in_own_process(cost, path)
     return pd.DataFrame(rows).T
 
 

@@ -6,7 +6,6 @@ python experiments/scaling.py [--out scaling.png]
 """
 
 import argparse
-import multiprocessing
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,8 +15,8 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from chains import made_up_chain
-from scenarios import option_book, peak_gigabytes, random_shocks
-from timing import median_seconds
+from scenarios import option_book, random_shocks
+from timing import in_own_process, median_seconds, peak_gigabytes
 
 import elvg_jax as elvg
 
@@ -75,8 +74,9 @@ def scenarios(factor: int) -> Job:
     return partial(elvg.calibrate_scenarios, *shocked, progress=False)
 
 
+FITS = {f"{case}: {grown}": partial(calibration, case, grown) for grown in GROWN for case in CASES}
 WORK: dict[str, Callable[[int], Job]] = {
-    **{f"{case}: {grown}": partial(calibration, case, grown) for grown in GROWN for case in CASES},
+    **FITS,
     "A first price, own strikes, from 10: maturities": first_price,
     "Quote Greeks, own strikes, from 10: maturities": lambda factor: quote_greeks(
         own_strikes(10 * factor), 100
@@ -94,25 +94,19 @@ def seconds(make: Callable[[int], Job], factors: tuple[int, ...]) -> np.ndarray:
     return np.array(list(median_seconds(jobs, 5, 0.2).values()))
 
 
-def _rise_of_peak(name: str, factor: int) -> float:
+def megabytes(name: str, factor: int) -> float:
+    """What the work adds to a new process, once its programs are on disk."""
     jax.devices()
     before = peak_gigabytes()
     WORK[name](factor)()
     return 1e3 * (peak_gigabytes() - before)
 
 
-def megabytes(name: str, factor: int) -> float:
-    """What the work adds to a new process, once its programs are on disk."""
-    # A spawned process would inherit this one's peak.
-    with multiprocessing.get_context("forkserver").Pool(1) as pool:
-        return pool.apply(_rise_of_peak, (name, factor))
-
-
-def plot(out: Path) -> None:
+def plot(timed: dict[str, np.ndarray], out: Path) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
     for own, grown in zip(axes, GROWN, strict=True):
         for case in CASES:
-            times = seconds(partial(calibration, case, grown), FACTORS)
+            times = timed[f"{case}: {grown}"]
             own.loglog(FACTORS, times / times[0], "o-", label=case)
         own.loglog(FACTORS, FACTORS, "k:", label="Linear")
         own.set_xticks(FACTORS, map(str, FACTORS))
@@ -128,10 +122,12 @@ def plot(out: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, default=Path("scaling.png"))
-    plot(parser.parse_args().out)
+    out = parser.parse_args().out
+    timed = {name: seconds(WORK[name], FACTORS if name in FITS else (1, 10)) for name in WORK}
+    plot(timed, out)
     print(f"{'Ten times as many':48} {'ms':>17} {'Ratio':>6} {'MB':>17} {'Ratio':>6}")
-    for name, make in WORK.items():
-        costs = 1e3 * seconds(make, (1, 10)), [megabytes(name, factor) for factor in (1, 10)]
+    for name, times in timed.items():
+        costs = 1e3 * times[[0, -1]], [in_own_process(megabytes, name, f) for f in (1, 10)]
         cells = (f"{few:8.1f} {many:8.1f} {many / few:6.1f}" for few, many in costs)
         print(f"{name:48}", *cells, flush=True)
 

@@ -4,13 +4,12 @@ python experiments/scenarios.py TABLE.csv [COUNT ...]
 """
 
 import argparse
-import resource
-import sys
 import time
 from collections.abc import Callable
 
 import jax
 import numpy as np
+from timing import peak_gigabytes
 
 import elvg_jax as elvg
 
@@ -30,11 +29,6 @@ def option_book(fit: elvg.Fit) -> Callable[[elvg.Surface], jax.Array]:
     maturities = random.choice(np.asarray(fit.surface.maturities), 100)
     quantities = random.normal(size=100)
     return lambda surface: surface.price(strikes, maturities) @ quantities
-
-
-def peak_gigabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def main() -> None:
