@@ -41,7 +41,7 @@ from elvg_jax.export.report._risk import write_risk_report
 from elvg_jax.model.surface._model import ONLY_INTERPOLATED
 from elvg_jax.pricing._surface import model_of
 from elvg_jax.readers._shocks import read_shocks
-from elvg_jax.risk._market_greeks import Hold
+from elvg_jax.risk._moved_model import Hold
 from elvg_jax.risk._risk import Axis, risk_of
 from elvg_jax.risk.scenarios._shocks import Sticky
 from elvg_jax.runtime._workers import connected
@@ -200,8 +200,7 @@ def greeks(
     inputs = source.inputs | {"positions": positions}
     check_destination("--out", out, inputs)
     check_destination("--report", report, inputs | {"figures": out})
-    market = source.read()
-    held = source.read_positions(positions, market, as_european)
+    market, held = source.read_with_positions(positions, as_european)
     # Also for positions of other expiries than today's.
     prepare_surface(market, everywhere=True)
     with _terminal.working("Calibrating and differentiating"):
@@ -238,8 +237,8 @@ def scenarios(
     """Recalibrate under each shock, and give a book's profit and loss."""
     check_destination("--out", out, source.inputs | {"shocks": shocks, "positions": positions})
     levels = _scenarios.checked_levels(quantile)
-    market, listed = source.read(), read_shocks(shocks, source.options["decimal"])
-    held = source.read_positions(positions, market, as_european)
+    market, held = source.read_with_positions(positions, as_european)
+    listed = read_shocks(shocks, source.options["decimal"])
     with connected(scheduler) as client:
         with _terminal.working("Calibrating"):
             book = fitting.book(market, held)

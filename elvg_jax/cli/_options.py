@@ -1,5 +1,6 @@
 """The options that several commands share, such as how to read quotes and how to fit them."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import wraps
 from inspect import Parameter, Signature, signature
@@ -14,6 +15,8 @@ from elvg_jax.calibration._trading_time import Timekeeping
 from elvg_jax.market._market import Market
 from elvg_jax.readers._events import is_file
 from elvg_jax.readers._options import checked_options
+from elvg_jax.readers.layouts._vocabulary import MEANINGS
+from elvg_jax.readers.positions._columns import BOOK_MEANINGS, checked_choices
 from elvg_jax.readers.positions._read import PositionTable, position_table
 from elvg_jax.readers.quotes._read import read
 from elvg_jax.risk._risk import FittedBook
@@ -100,6 +103,7 @@ _TIMEKEEPING: dict[str, tuple[Any, Any]] = {
     "night_weight": (float, typer.Option(help="A night's share of a day's variance. Likewise.")),
 }
 SIDE_FILES = ("curve", "dividends")
+_OF_BOOK = "position_"
 
 
 class QuoteFile(NamedTuple):
@@ -107,13 +111,15 @@ class QuoteFile(NamedTuple):
     options: dict[str, Any]
     event_files: tuple[Path, ...] = ()
 
-    def keywords(self) -> dict[str, Any]:
+    def _columns(self) -> list[tuple[str, str]]:
         pairs = [text.partition("=") for text in self.options["columns"] or []]
         for meaning, equals, _ in pairs:
             if not equals:
                 raise InputError(f"--column is {meaning!r}: write it as MEANING=NAME")
-        columns = {meaning.strip(): name.strip() for meaning, _, name in pairs}
-        return self.options | {"columns": columns}
+        return [(meaning.strip(), name.strip()) for meaning, _, name in pairs]
+
+    def keywords(self) -> dict[str, Any]:
+        return self.options | {"columns": dict(self._columns())}
 
     @property
     def inputs(self) -> dict[str, Path | None]:
@@ -124,8 +130,17 @@ class QuoteFile(NamedTuple):
     def read(self) -> Market:
         return read(self.file, self.keywords())
 
-    def read_positions(self, file: Path, quoted: Market, as_european: bool) -> PositionTable:
-        return position_table(file, checked_options(self.keywords()), quoted, as_european)
+    def read_with_positions(self, file: Path, as_european: bool) -> tuple[Market, PositionTable]:
+        """A meaning that quotes have too names one of their columns, unless it has the prefix."""
+        of_quotes, of_book = {}, defaultdict(list)
+        for meaning, name in self._columns():
+            if meaning.startswith(_OF_BOOK) or meaning in set(BOOK_MEANINGS) - set(MEANINGS):
+                of_book[meaning.removeprefix(_OF_BOOK)].append(name)
+            else:
+                of_quotes[meaning] = name
+        keywords, choices = self.options | {"columns": of_quotes}, checked_choices(of_book)
+        market = read(self.file, keywords)
+        return market, position_table(file, checked_options(keywords), market, as_european, choices)
 
 
 def require_no_warning(warnings: tuple[str, ...], strict: bool) -> None:

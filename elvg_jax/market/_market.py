@@ -46,6 +46,8 @@ class Origin(NamedTuple):
     warnings: tuple[str, ...] = ()  # which are among the notes too
     underlying: str = ""  # where the input names one
     exchange: str = ""  # likewise
+    roots: tuple[str, ...] = ()  # of its options' symbols, which may keep an earlier ticker
+    pair: tuple[str, ...] = ()  # the foreign and the domestic currency, where it names them
 
     @property
     def curves_source(self) -> str:

@@ -22,14 +22,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import erf
 
-from elvg_jax._arrays import AnyArray, Floats, array_module, is_traced
+from elvg_jax._arrays import AnyArray, array_module, is_traced
 from elvg_jax.model.surface._curves import Dividends
 from elvg_jax.model.surface._model import Model
+from elvg_jax.runtime._blocks import padded_rows
+from elvg_jax.runtime._gather import broadcast, broadcast_to, reshaped, taken
 from elvg_jax.runtime._log import softplus
-from elvg_jax.runtime._programs import program
-from elvg_jax.runtime._workers import on_all_cores
+from elvg_jax.runtime._programs import on_host, program, scaled
 from elvg_jax.special import _black as black
 
 _STEPS, _COARSER = 512, 4
@@ -40,7 +42,8 @@ _CORNER = 0.7  # nodes, over which a corner is rounded
 _WIDTH, _TILT, _SHIFT = 5.0, 0.5, 0.32
 _REACH = 4.5  # standard deviations either side
 _MOST_LEAN = 8.0  # likewise, of the lattice towards the strike
-_BATCH, _CHUNK = 16, 64
+_UNREACHED = 5.5  # likewise, past which exercise adds under 1e-7 of the dividends
+_BATCH = 16  # options that are stepped together
 
 
 class Vanillas(NamedTuple):
@@ -217,10 +220,22 @@ def _most_premium(options: Vanillas, dividends: Dividends, carry: Array) -> Arra
     return jnp.where(call & is_paid, jnp.inf, steady)
 
 
-@program("large")
+def _is_out_of_reach(options: Vanillas, carry: Array, total_vol: Array) -> Array:
+    """For a call with no dividends: exercise gains only above K r / q, which may be far away."""
+    interest = -jnp.log(options.discount)
+    level = interest / (interest - carry * options.maturity)
+    distance = jnp.log(level * options.strike / options.spot) - carry * options.maturity
+    beyond_strike = jnp.maximum(jnp.log(options.strike / options.forward), 0.0)
+    reach = beyond_strike + total_vol * (_UNREACHED + total_vol / 2)
+    return options.call & (interest > 0) & (level > 1) & (distance > reach)
+
+
+@program("large", by_row=True)
 def _prices(options: Vanillas, dividends: Dividends, vols: AnyArray, *, smooth: bool) -> Array:
-    def premium(given: tuple[Vanillas, Array, Array]) -> Array:
-        on_lattice = partial(_premium, given[0], dividends, *given[1:], smooth=smooth)
+    """Of one batch."""
+
+    def premium(option: Vanillas, carry: Array, vol: Array) -> Array:
+        on_lattice = partial(_premium, option, dividends, carry, vol, smooth=smooth)
         if smooth:
             return on_lattice(_SMOOTH_STEPS)
         fine, coarse = on_lattice(_STEPS), on_lattice(_STEPS // _COARSER)
@@ -228,13 +243,17 @@ def _prices(options: Vanillas, dividends: Dividends, vols: AnyArray, *, smooth: 
 
     spot, strike, maturity, forward, discount, call = options
     carry = dividends.carry(spot, forward, maturity)
-    rows = np.minimum(np.arange(len(vols) + -len(vols) % _BATCH), len(vols) - 1).reshape(-1, _BATCH)
-    batches = jax.tree.map(lambda field: field[rows], (options, carry, vols))
-    premia = lax.map(jax.checkpoint(jax.vmap(premium, axis_name="option")), batches).ravel()
-    premia, most = premia[: len(vols)], _most_premium(options, dividends, carry)
+    most = _most_premium(options, dividends, carry)
     # At a rate of zero the bound has a corner, which must not reach the derivatives.
-    premia = jnp.where(most > 1e-12 * strike, jnp.clip(premia, 0.0, most), 0.0)
-    european = discount * black.price(forward, strike, vols * jnp.sqrt(maturity), call)
+    may_gain, total_vol = most > 1e-12 * strike, vols * jnp.sqrt(maturity)
+    may_gain &= jnp.isinf(most) | ~_is_out_of_reach(options, carry, total_vol)
+    premia = lax.cond(
+        may_gain.any(),
+        lambda: jax.vmap(premium, axis_name="option")(options, carry, vols),
+        lambda: jnp.zeros_like(vols),
+    )
+    premia = jnp.where(may_gain, jnp.clip(premia, 0.0, most), 0.0)
+    european = discount * black.price(forward, strike, total_vol, call)
     return jnp.maximum(european + premia, options.exercise_value)
 
 
@@ -243,29 +262,47 @@ def _differentiable_prices(options: Vanillas, dividends: Dividends, vols: AnyArr
     return _prices(options, dividends, vols, smooth=False)
 
 
-@_differentiable_prices.defjvp
+@partial(_differentiable_prices.defjvp, symbolic_zeros=True)
 def _smooth_tangents(given: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    _, tangent = jax.jvp(partial(_prices, smooth=True), given, tangents)
-    return _differentiable_prices(*given), tangent
+    prices, smooth = _differentiable_prices(*given), partial(_prices, smooth=True)
+    if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[:2])):
+        # Each price has a vol of its own, so one forward pass spares quote Greeks a reverse one.
+        vegas = jax.jvp(partial(smooth, *given[:2]), given[2:], (np.ones(given[2].shape),))[1]
+        return prices, jax.jvp(lambda vols: scaled(vols, vegas, 1.0), given[2:], tangents[2:])[1]
+    return prices, jax.jvp(smooth, given, jax.tree.map(_instantiated, tangents))[1]
+
+
+def _instantiated(tangent: Any) -> AnyArray:
+    return np.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
 
 
 def american_prices(options: Vanillas, dividends: Dividends, vols: AnyArray) -> AnyArray:
     """For flat arrays of positive strikes and maturities. `vols` are the European ones."""
-    if is_traced(options, dividends, vols):
-        return _differentiable_prices(options, dividends, vols)
-    count, dividends = len(vols), Dividends(*map(np.asarray, dividends))
-    paid = dividends.time <= np.max(options.maturity, initial=0.0)
-    dividends = Dividends(*(field[paid] for field in dividends)).padded()
-    fields = [np.asarray(field) for field in (*options, vols)]
-    prices: Floats = np.empty(count)
+    if not (count := len(vols)):
+        return np.zeros(0)
+    if not is_traced(dividends, options.maturity):
+        paid = np.asarray(dividends.time) <= np.max(options.maturity)
+        dividends = Dividends(*(np.asarray(field)[paid] for field in dividends)).padded()
+    # Calls are often never exercised, and a batch of such options needs no lattice.
+    order = np.arange(count) if is_traced(options.call) else np.argsort(options.call, kind="stable")
+    rows = padded_rows(order, count + -count % _BATCH).reshape(-1, _BATCH)
+    each = Dividends(*(broadcast_to(field, (len(rows), len(field))) for field in dividends))
+    batches = taken(options, rows), each, taken(vols, rows)
+    price = _differentiable_prices if is_traced(batches) else partial(_prices, smooth=False)
+    return taken(reshaped(price(*batches)), np.argsort(order))
 
-    def fill(first: int) -> None:
-        rows = np.minimum(np.arange(first, first + _CHUNK), count - 1)
-        *own, own_vols = (field[rows] for field in fields)
-        prices[rows] = _prices(Vanillas(*own), dividends, own_vols, smooth=False)
 
-    on_all_cores(fill, range(0, count, _CHUNK))
-    return prices
+@on_host(points=2)
+def _years_left(maturity: AnyArray, today: AnyArray) -> AnyArray:
+    """An option that has expired gets a stand-in, whose price is not used."""
+    return array_module(maturity, today).where(maturity <= today, 1.0, maturity - today)
+
+
+@on_host(points=6)
+def _unless_expired(price: AnyArray, maturity: AnyArray, today: AnyArray, *terms: Any) -> AnyArray:
+    (underlying, strike, call), xp = terms, array_module(price, maturity, today, terms)
+    gain = (2 * call - 1) * (underlying - strike)
+    return xp.where(maturity <= today, xp.maximum(gain, 0.0), price)
 
 
 def american_price(model: Model, strike: AnyArray, maturity: AnyArray, call: AnyArray) -> AnyArray:
@@ -273,12 +310,7 @@ def american_price(model: Model, strike: AnyArray, maturity: AnyArray, call: Any
     curves = model.forward(maturity), model.discount(maturity)
     vol = model.query("implied_vol", strike, maturity)
     underlying = curves[0] if model.contracts else model.spot
-    fields = underlying, strike, maturity - model.today, *curves, call, vol
-    module = array_module(fields)
-    *arrays, vols = module.broadcast_arrays(*fields)
-    options = Vanillas(*(array.ravel() for array in arrays))
-    expired = options.maturity == 0
-    options = options._replace(maturity=options.maturity + expired)
-    prices = american_prices(options, model.dividends(), vols.ravel())
-    prices = module.where(expired, module.maximum(options.exercise_value, 0.0), prices)
-    return prices.reshape(vols.shape)
+    fields = broadcast(underlying, strike, _years_left(maturity, model.today), *curves, call, vol)
+    *terms, vols = map(reshaped, fields)
+    prices = reshaped(american_prices(Vanillas(*terms), model.dividends(), vols), fields[0].shape)
+    return _unless_expired(prices, maturity, model.today, underlying, strike, call)

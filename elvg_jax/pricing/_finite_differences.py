@@ -166,7 +166,11 @@ def _after_first_touches(
         value += touched * (
             payoff.american * _at_barrier(payoff, now, schedule.discount[0]) - value
         )
-    return value
+    # The chances integrate straight lines between the nodes, which miss h² / 12 of the curvature.
+    # The bridge bends the value so sharply that gamma and theta would be mostly that error.
+    widths = jnp.diff(table.x)
+    bend = jnp.diff(jnp.diff(value[1:-1]) / widths) * 2 / (widths[:-1] + widths[1:])
+    return value - jnp.pad(widths[:-1] * widths[1:] / 12 * bend, 2)
 
 
 def _price(

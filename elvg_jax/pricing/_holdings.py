@@ -1,88 +1,105 @@
-"""`Holdings`: the positions of a book, and what a unit of each is worth on a surface."""
+"""`Holdings`: the positions of a book, and their value on a surface of any date."""
 
 from collections import Counter
-from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from elvg_jax._arrays import AnyArray, Bools, Floats, Ints, array_module
+from elvg_jax._arrays import AnyArray, Bools, Floats, Ints, array_module, is_traced
+from elvg_jax._errors import InputError
 from elvg_jax._text import counted
+from elvg_jax.model.surface._dates import day_text, years_to
 from elvg_jax.model.surface._model import Model
-from elvg_jax.pricing._american import american_price
-from elvg_jax.pricing._local_vol import NO_UPPER, local_vol_prices
-from elvg_jax.pricing._variance_swap import fair_variance, wing_warnings, with_share_of_wings
-from elvg_jax.runtime._gather import placed, taken
-from elvg_jax.runtime._programs import on_host
+from elvg_jax.pricing._instruments import PRICERS, Terms
+from elvg_jax.pricing._local_vol import NO_UPPER
+from elvg_jax.pricing._variance_swap import wing_warnings, with_share_of_wings
+from elvg_jax.runtime._gather import placed, summed, taken
+from elvg_jax.runtime._programs import scaled
 
-OPTIONS = ("vanilla", "knock-out", "knock-in", "digital")
+OPTIONS = ("vanilla", "knock-out", "knock-in", "knocked out", "digital", "asset digital")
 _TIMES_OFF = 2.5  # a swap's strike from the fair vol, before a warning
 
 
 class Holdings(NamedTuple):
-    """One entry a position, with NaN where it has no such term."""
+    """One entry a position, with NaN where it has no such term. Moments are as in `day_number`."""
 
     kind: NDArray[np.str_]  # one of `OPTIONS`, or "share", "future", "forward", "variance swap"
     strike: Floats  # a future's is the price that it was entered at, and a swap's is a vol
-    maturity: Floats
+    maturity: Floats  # when it was read
     call: Bools
     american: Bools
     lower: Floats  # zero for none
     upper: Floats  # `NO_UPPER` for none
+    at_expiry: Bools  # whether its barriers are watched only then
     payout: Floats  # of a digital, or of a swap for a unit of variance; else one
     spot: Floats  # when it was read
-    quantity: Floats  # negative if short
+    read_at: Floats  # the moment of the quotes that it was read with, or zero if they had none
+    expiry: Floats  # a moment, or zero if those quotes had none
+    quantity: Floats  # in units of the underlying, and negative if short
 
     def only(self, rows: Ints | Bools) -> "Holdings":
         return Holdings(*cast(Any, (field[rows] for field in self)))
 
+    def maturities_on(self, model: Model) -> AnyArray:
+        """From the surface's own date, if both have one. One that has passed raises `InputError`,
+        or is NaN where that date is traced.
+        """
+        moments, start = model.unmoved.moments, self.read_at[0]
+        if not start or (not is_traced(moments) and moments[0] in (0, start)):
+            return self.maturity
+        years = years_to(self.expiry, moments, model.maturities)
+        xp = array_module(years)
+        # A swap knows one day's return from the spot. After that it would need the fixings.
+        today, first = xp.floor(moments[0]), np.datetime64(int(start), "D")
+        last = np.busday_offset(first, 1, roll="backward").astype(int)
+        is_seasoned = (self.kind == "variance swap") & ((today < int(start)) | (today > last))
+        years = xp.where(is_seasoned, np.nan, years)
+        years = xp.where((self.kind == "share") | (moments[0] == start), self.maturity, years)
+        years = xp.where(moments[0] == 0, self.maturity, years)
+        if xp is np and np.isnan(years).any():
+            row = np.isnan(years).argmax()
+            why = f"expired on {day_text(self.expiry[row])}"
+            if is_seasoned[row]:
+                why = f"started on {day_text(start)}, and its fixings are not known"
+            raise InputError(
+                f"the book's {self.only(np.array([row])).names()[0]} {why}, so it has no value on "
+                f"a surface of {day_text(moments[0])}: leave it out"
+            )
+        return years
+
     def prices(self, model: Model) -> AnyArray:
-        """Of a unit of each."""
-        methods = self._methods(model)
-        rows = [np.flatnonzero(own) for own in methods.values() if own.any()]
-        parts = [price(model, self.only(own)) for price, own in methods.items() if own.any()]
-        return placed(parts, rows)
+        """Of a unit of each. A book often holds one option many times, and it is priced once."""
+        maturity, parts, places = self.maturities_on(model), [], []
+        methods = np.where(self.american & (self.kind == "vanilla"), "American", self.kind)
+        methods = np.where(self.at_expiry, np.char.add(methods, " at expiry"), methods)
+        for method in np.unique(methods).tolist():
+            own = self.only(rows := np.flatnonzero(methods == method))
+            terms = Terms._make(
+                [*(getattr(own, name) for name in Terms._fields[:-1]), own.maturity]
+            )
+            distinct = np.nan_to_num(np.column_stack(terms))
+            _, first, which = np.unique(distinct, axis=0, return_index=True, return_inverse=True)
+            terms = taken(terms._replace(maturity=taken(maturity, rows)), first)
+            parts.append(taken(PRICERS[method](model, terms), which.ravel()))
+            places.append(rows)
+        return placed(parts, places)
 
-    def _methods(self, model: Model) -> dict[Callable[[Model, "Holdings"], AnyArray], Bools]:
-        vanilla, at_own_vol = self.kind == "vanilla", self._has_no_local_vol(model)
-        return {
-            _european: vanilla & ~self.american,
-            _under_local_vol: (vanilla & self.american & ~at_own_vol) | (self.kind == "knock-out"),
-            _at_implied_vol: at_own_vol,
-            _knock_in: self.kind == "knock-in",
-            _digital: self.kind == "digital",
-            _share: self.kind == "share",
-            _future: self.kind == "future",
-            _forward: self.kind == "forward",
-            _variance_swap: self.kind == "variance swap",
-        }
-
-    def _has_no_local_vol(self, model: Model) -> Bools:
-        """Americans on any future but the first."""
-        terms = np.flatnonzero(model.rolls)
-        last = np.asarray(model.maturities)[terms[0] - 1] if len(terms) else np.inf
-        return np.asarray(self.american & (self.maturity > last))
+    def values(self, model: Model) -> AnyArray:
+        return scaled(self.prices(model), self.quantity, 1.0)
 
     def value(self, model: Model) -> AnyArray:
-        return self.prices(model) @ self.quantity
+        return summed(self.values(model))
 
     def size(self) -> Floats:
         """The amount of money whose rounding errors each position's figures have."""
-        unit = np.where(np.isin(self.kind, ["digital", "variance swap"]), self.payout, self.spot)
-        return np.abs(self.quantity) * unit
+        unit = np.where(np.isin(self.kind, ["digital", "variance swap"]), 1.0, self.spot)
+        return np.abs(self.quantity) * self.payout * unit
 
     def names(self) -> list[str]:
         """As in "American put" or "up-and-out call at 120"."""
-        rows = list(
-            zip(
-                *(
-                    f.tolist()
-                    for f in (self.kind, self.call, self.american, self.lower, self.upper)
-                ),
-                strict=True,
-            )
-        )
+        fields = self.kind, self.call, self.american, self.lower, self.upper, self.at_expiry
+        rows = list(zip(*(field.tolist() for field in fields), strict=True))
         known = {row: _name(*row) for row in set(rows)}
         return list(map(known.__getitem__, rows))
 
@@ -90,30 +107,31 @@ class Holdings(NamedTuple):
         """As in "2 European options, 1 American option, 1 share holding"."""
         styles = np.where(self.american, "American option", "European option")
         kinds = np.where(self.kind == "share", "share holding", self.kind)
+        kinds = np.where(self.kind == "knocked out", "knocked-out option", kinds)
         counts = Counter(np.where(self.kind == "vanilla", styles, kinds).tolist())
         return ", ".join(counted(count, name) for name, count in counts.most_common())
 
     def notes_on(self, model: Model) -> tuple[str, ...]:
-        dated = self.maturity[self.kind != "share"]
+        dated = self.maturities_on(model)[self.kind != "share"]
         is_late = dated > np.asarray(model.maturities)[-1]
-        at_own_vol = self._has_no_local_vol(model)
         counts = {
+            "that expire now, at their intrinsic value": dated == 0,
             "that expire after the last quotes, on extrapolated vols": is_late,
             "that expire on no quoted future, at interpolated prices": model.is_interpolated(dated),
-            "that are American on a later future, each at its constant implied vol": at_own_vol,
         }
         return tuple(f"Positions {how}: {own.sum()}." for how, own in counts.items() if own.any())
 
     def warnings_on(self, model: Model) -> tuple[str, ...]:
-        passed, found = (self.spot <= self.lower) | (self.spot >= self.upper), []
-        if passed.any():
+        spot, found = float(model.spot), []
+        is_watched = np.isin(self.kind, ["knock-out", "knock-in"]) & ~self.at_expiry
+        if (passed := is_watched & ((spot <= self.lower) | (spot >= self.upper))).any():
             found += [
                 f"The spot is already at or past the barrier of {counted(passed.sum(), 'position')}"
                 ". Such a knock-out is worth nothing, and such a knock-in is a vanilla."
             ]
         if len((swaps := self.only(self.kind == "variance swap")).kind):
-            variance, share = with_share_of_wings(model, swaps.maturity)
-            found += wing_warnings(swaps.maturity, share)
+            variance, share = with_share_of_wings(model, maturity := swaps.maturities_on(model))
+            found += wing_warnings(maturity, share)
             off = np.abs(np.log(swaps.strike / variance**0.5))
             if off[worst := off.argmax()] > np.log(_TIMES_OFF):
                 found += [
@@ -124,75 +142,15 @@ class Holdings(NamedTuple):
         return tuple(found)
 
 
-def _name(kind: str, call: bool, american: bool, lower: float, upper: float) -> str:
+def _name(
+    kind: str, call: bool, american: bool, lower: float, upper: float, at_expiry: bool
+) -> str:
     if kind not in OPTIONS:
         return kind
     style, side = "American " * american, "call" if call else "put"
-    if not kind.startswith("knock"):
-        return style + "digital " * (kind == "digital") + side
+    if kind not in ("knock-out", "knock-in"):
+        return f"{style}{kind.replace(' out', '-out')} {side}".replace("vanilla ", "")
     levels = [f"{level:.8g}" for level in (lower, upper) if 0 < level < NO_UPPER]
     way = "double knock" if len(levels) > 1 else "down-and" if lower else "up-and"
-    return f"{style}{kind.replace('knock', way)} {side} at {' and '.join(levels)}"
-
-
-def _european(model: Model, own: Holdings) -> AnyArray:
-    return model.query("price", own.strike, own.maturity, own.call)
-
-
-def _under_local_vol(model: Model, own: Holdings) -> AnyArray:
-    """A book often holds one option many times."""
-    terms = np.column_stack(
-        [own.maturity, own.strike, own.call, own.american, own.lower, own.upper]
-    )
-    _, first, which = np.unique(terms, axis=0, return_index=True, return_inverse=True)
-    own = own.only(first)
-    prices = local_vol_prices(
-        model, own.maturity, own.strike, own.call, own.american, own.lower, own.upper
-    )
-    return taken(prices, which.ravel())
-
-
-def _at_implied_vol(model: Model, own: Holdings) -> AnyArray:
-    return american_price(model, own.strike, own.maturity, own.call)
-
-
-@on_host(points=3)
-def _net(first: AnyArray, second: AnyArray, factor: AnyArray) -> AnyArray:
-    return (first - second) * factor
-
-
-def _knock_in(model: Model, own: Holdings) -> AnyArray:
-    return _net(_european(model, own), _under_local_vol(model, own), 1.0)
-
-
-def _paid(model: Model, own: Holdings) -> AnyArray:
-    return _net(model.discount(own.maturity), 0.0, own.payout)
-
-
-def _digital(model: Model, own: Holdings) -> AnyArray:
-    chance = model.query("chance", own.strike, own.maturity, own.call)
-    return _net(chance, 0.0, _paid(model, own))
-
-
-def _share(model: Model, own: Holdings) -> AnyArray:
-    return _net(model.spot, 0.0, np.ones(len(own.kind)))
-
-
-def _future(model: Model, own: Holdings) -> AnyArray:
-    """Its gains are paid as they come, so they are not discounted."""
-    return _net(model.forward(own.maturity), own.strike, 1.0)
-
-
-def _forward(model: Model, own: Holdings) -> AnyArray:
-    return _net(model.forward(own.maturity), own.strike, model.discount(own.maturity))
-
-
-@on_host(points=3)
-def _realised(spot: AnyArray, start: AnyArray, maturity: AnyArray) -> AnyArray:
-    return array_module(spot).log(spot / start) ** 2 / maturity
-
-
-def _variance_swap(model: Model, own: Holdings) -> AnyArray:
-    """It starts today, so a move of the spot is its first return. That is its gamma."""
-    owed = _net(own.strike**2, _realised(model.spot, own.spot, own.maturity), 1.0)
-    return _net(fair_variance(model, own.maturity), owed, _paid(model, own))
+    watched = " on expiry" * at_expiry
+    return f"{style}{kind.replace('knock', way)} {side} at {' and '.join(levels)}{watched}"

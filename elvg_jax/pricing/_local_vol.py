@@ -55,15 +55,19 @@ class _Spacing(NamedTuple):
     reach: float
     first: float  # the deviation on the first row
     pairs: int  # of steps
+    grading: float  # above one it shortens the first steps, on which a near barrier's Greeks rest
     batch: int  # options that are stepped together
     alone: int  # up to so many a table are stepped one by one
 
 
-_PLAIN = _Spacing(side=64, core=0.8, reach=8, first=0.05, pairs=32, batch=16, alone=1)
-_FOR_BARRIERS = _Spacing(side=192, core=0.25, reach=30, first=0.02, pairs=32, batch=8, alone=8)
+_PLAIN = _Spacing(side=64, core=0.8, reach=8, first=0.05, pairs=32, grading=1, batch=16, alone=1)
+_FOR_BARRIERS = _Spacing(
+    side=192, core=0.15, reach=30, first=0.04, pairs=32, grading=1.8, batch=8, alone=8
+)
 _MOST_LOG_MONEYNESS, _LEAST_DEVIATION = 30.0, 1e-7
-# An American's gamma is by bumps of this share of the spot, and smaller within so many years.
-_BUMP, _SHORT_BUMP, SHORT_DATED = 0.005, 0.001, 0.1
+# An American's gamma is by the largest of these shares of the spot that is within this many times
+# the root of its years, and within half the way to its barrier.
+_BUMPS, _BUMP_A_ROOT_YEAR = 0.005 / 5.0 ** np.arange(4, -1, -1), 0.016
 _SHARED_ROWS = 40
 _JUST_BEFORE = 1 - 1e-9
 NO_UPPER = 1e100  # infinity would spoil the derivatives
@@ -103,7 +107,7 @@ def _step_ends(
     marks = np.outer(ex_dates, [_JUST_BEFORE, 1]).ravel()
     if len(marks):
         marks = np.pad(marks, (0, bucket(len(marks), 8) - len(marks)), constant_values=np.inf)
-    shares = np.sin(np.linspace(0, np.pi / 2, spacing.pairs + 1)[:-1])
+    shares = np.sin(np.pi / 2 * (np.arange(spacing.pairs) / spacing.pairs) ** spacing.grading)
     even, end = line.between(first, line.variance_at(maturity), shares), maturity[:, None]
     cuts = xp.where(marks[None] < end, xp.maximum(marks[None], even[:, :1]), end)
     ends = xp.sort(xp.concatenate([xp.minimum(even, end), cuts, end], axis=1), axis=1)
@@ -229,6 +233,17 @@ def _from_today(spot: AnyArray, held: AnyArray, has_time: AnyArray, *fields: Any
     return xp.where(valid, value, np.nan)
 
 
+def _gamma_bumps(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyArray:
+    """Exercise puts corners in a price. Those that have none need no bump."""
+    (_, _, american, *barriers), spot, most = terms, model.unmoved.spot, _BUMPS[-1]
+    if not is_traced(maturity):
+        most = np.minimum(most, _BUMP_A_ROOT_YEAR * np.sqrt(maturity))
+    if not is_traced(spot, barriers):
+        most = np.minimum(most, np.minimum(1 - barriers[0] / spot, barriers[1] / spot - 1) / 2)
+    bumps = _BUMPS[_BUMPS[1:].searchsorted(most, side="right")]
+    return bumps if is_traced(american) else bumps * american
+
+
 def local_vol_prices(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyArray:
     """`terms` are the fields of `Payoff` but the last. All are checked, and they broadcast."""
     shape = np.broadcast_shapes(maturity.shape, *(own.shape for own in terms))
@@ -236,15 +251,15 @@ def local_vol_prices(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyA
     if not count:
         return np.zeros(shape)
     maturity = model.on_one_future(maturity, maturity, "local vol")
+    bumps = np.broadcast_to(_gamma_bumps(model, maturity, *terms), shape)
+    return model.with_corners(lambda own: _prices(own, shape, maturity, *terms), bumps)
 
+
+def _prices(model: Model, shape: tuple[int, ...], maturity: AnyArray, *terms: AnyArray) -> AnyArray:
     def flat(array: AnyArray) -> AnyArray:
         return reshaped(broadcast_to(array, shape))
 
     strike, call, american, lower, upper = map(flat, terms)
-    if is_traced(american, maturity):
-        model.note_corners(_BUMP)
-    elif american.any():
-        model.note_corners(_BUMP if flat(maturity)[american].max() > SHORT_DATED else _SHORT_BUMP)
     european = model.query("price", strike, flat(maturity), call)
     payoffs = Payoff(strike, call, american, lower, upper, european)
     line, xp = _Timeline.of(model), array_module(maturity)
@@ -258,7 +273,7 @@ def local_vol_prices(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyA
         has_time, maturities, line.years[np.argmax(line.variances > 0)].clip(max=1)
     )
     has_barrier = (
-        np.full(count, True) if is_traced(lower, upper) else (lower > 0) | (upper < NO_UPPER)
+        np.full(strike.shape, True) if is_traced(lower, upper) else (lower > 0) | (upper < NO_UPPER)
     )
     kinds = {kind: np.flatnonzero(has_barrier == kind) for kind in np.unique(has_barrier).tolist()}
     parts = [_on_lattices(model, line, payoffs, maturities, term, kinds[own], own) for own in kinds]

@@ -35,6 +35,8 @@ from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_PATH_ENTRIES, MAX_STEPS
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._root import increasing_root
+from elvg_jax.pricing._control_variates import sampling_error
+from elvg_jax.pricing._jumps import has_jumps, unless_it_jumps
 from elvg_jax.pricing._surface import Surface, model_of
 from elvg_jax.runtime._programs import program
 
@@ -165,23 +167,43 @@ def _ends_and_middles(model: Model, times: Floats, steps: int) -> tuple[AnyArray
     return ends, xp.interp((on_clock[:-1] + on_clock[1:]) / 2, rough, edges)
 
 
-def _steps(surface: Surface, ends: AnyArray, middles: AnyArray) -> _StepTable:
+def _aged(
+    model: Model, ends: AnyArray, middles: AnyArray, first: float
+) -> tuple[AnyArray, AnyArray]:
+    """The steps' lengths on the clock, and their middles, after today has moved for theta.
+
+    All the steps up to the `first` observation or jump of the vol give up their share of that time.
+    Taken from the very short first step alone, it would make theta mostly noise.
+    """
+    on_clock = model.time(ends)
+    if model.unmoved is model:
+        return jnp.diff(jnp.append(0.0, on_clock)), middles
+    first = min(first, float(model.maturities[0]), model.clock.next_close if model.clock else first)
+    left = np.maximum(1 - np.append(0.0, on_clock) / model.time(np.float64(first)), 0.0)
+    lengths = jnp.diff(np.append(0.0, on_clock) + model.time_spent * left)
+    return lengths, middles if model.clock else middles + model.today * (left[:-1] + left[1:]) / 2
+
+
+def _steps(surface: Surface, ends: AnyArray, middles: AnyArray, first: float) -> _StepTable:
     model = model_of(surface)
-    forwards = surface.forward(middles)
     # The columns' strikes have no derivative. Rounding the unit keeps them still under a bump too.
     still = jax.tree.map(lax.stop_gradient, surface) if is_traced(surface) else surface
-    centres = lax.stop_gradient(forwards)
+    centres = lax.stop_gradient(surface.forward(middles))
     deviation = still.implied_vol(centres, middles) * jnp.sqrt(middles)
     deviation = 2 ** (jnp.round(4 * jnp.log2(lax.stop_gradient(deviation))) / 4)
     strikes = centres[:, None] * jnp.exp(deviation[:, None] * _COLUMNS[None])
-    lengths = jnp.diff(jnp.append(model.time_spent, model.time(ends)))[:, None]
-    idle, unit = lengths <= 0, deviation[:, None]
-    euler = model.dupire_vol_in_time(strikes, middles[:, None]) * jnp.sqrt(
-        jnp.where(idle, 1.0, lengths)
-    )
+    lengths, aged = _aged(model, ends, middles, first)
+    vols = model.dupire_vol_in_time(strikes, aged[:, None])
+    if model.unmoved is not model:
+        # Gamma's bump of the spot can put arbitrage into a thin wing of the vols that are held.
+        # Such a point has no local vol of its own, and keeps the one from before the bump.
+        before = model.unmoved.dupire_vol_in_time(lax.stop_gradient(strikes), middles[:, None])
+        vols = jnp.where(jnp.isnan(vols), before, vols)
+    idle, unit = lengths[:, None] <= 0, deviation[:, None]
+    euler = vols * jnp.sqrt(jnp.where(idle, 1.0, lengths[:, None]))
     a, c = jnp.where(idle[None], 0.0, jnp.swapaxes(_strides_of(euler / unit), 0, 1) * unit[None])
     strides = jnp.stack([a, _MOST_SKEW * jnp.tanh(c / _MOST_SKEW)], axis=1)
-    return _StepTable(deviation, jnp.log(forwards / centres), strides)
+    return _StepTable(deviation, jnp.log(surface.forward(aged) / centres), strides)
 
 
 def _checked_times(times: Numbers) -> Floats:
@@ -222,7 +244,7 @@ def simulate(
     paths = checked_count("paths", paths, 2, MAX_PATH_ENTRIES // len(times))
     ends, middles = _ends_and_middles(model, times, checked_count("steps", steps, 1, MAX_STEPS))
     wanted = array_module(ends).searchsorted(ends, times)
-    table = _steps(surface, ends, middles)
+    table = _steps(surface, ends, middles, times[0])
     log_k = _walk(table, wanted, key, batches=-(-paths // _PATHS_AT_ONCE))[:paths]
     return surface.forward(times)[None] * jnp.exp(log_k)
 
@@ -239,13 +261,21 @@ def monte_carlo(
     """The value today of a payoff at the last of the times, and its standard error.
 
     `payoff` takes the paths of `simulate` and gives one amount a path, or several on further
-    axes. Derivatives follow each path, so the payoff must be continuous: smooth any barrier.
+    axes. Derivatives follow each path, so they are refused for a payoff that jumps: with an
+    `InputError`, or with NaN under `jit` and `vmap`.
     """
     if not callable(payoff):
         raise InputError("payoff must be a function from the paths, [path, time], to amounts")
-    amounts = jnp.asarray(payoff(simulate(surface, times, key, paths=paths, steps=steps)), float)
+    spots = simulate(surface, times, key, paths=paths, steps=steps)
+    amounts = jnp.asarray(payoff(spots), float)
     if amounts.shape[:1] != (paths,):
         raise InputError(f"payoff gave shape {amounts.shape}: its first axis must be the paths")
-    discount = surface.discount(_checked_times(times)[-1])
+    model, times = model_of(surface), _checked_times(times)
+    discount = surface.discount(times[-1])
     spread = lax.stop_gradient(amounts).std(axis=0, ddof=1)
-    return Estimate(discount * amounts.mean(axis=0), discount * spread / np.sqrt(paths))
+    mean = amounts.mean(axis=0)
+    if is_traced(mean):
+        mean = unless_it_jumps(mean, has_jumps(payoff, spots))
+    if model.unmoved is not model:
+        mean -= sampling_error(model, times, spots, amounts)
+    return Estimate(discount * mean, discount * spread / np.sqrt(paths))

@@ -42,6 +42,10 @@ class TableReader:
         """Whether there is a column, and not an empty one, of any of these meanings."""
         return any(is_filled(self.table.columns.get(meaning, [])) for meaning in meanings)
 
+    def numbered(self, meaning: str) -> list[str]:
+        """The keys of a meaning that several columns may have, which end in their places."""
+        return [own for own in self.table.columns if own.startswith(meaning + " ")]
+
     def sample(self, meaning: str) -> Sequence[str]:
         cells = self.table.columns.get(meaning, [])
         return cells[:: len(cells) // _SAMPLE + 1]

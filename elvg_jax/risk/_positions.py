@@ -1,5 +1,6 @@
 """`Positions`: a book from a table, as a `value` function with Greeks for each row."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,12 +14,13 @@ from elvg_jax.calibration._fit import Fit, calibration_of
 from elvg_jax.market._quotes import Quotes, market_of
 from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._holdings import Holdings
-from elvg_jax.pricing._local_vol import SHORT_DATED
 from elvg_jax.pricing._surface import Surface, model_of
 from elvg_jax.readers._options import Options, checked_options
+from elvg_jax.readers.positions._columns import checked_choices
 from elvg_jax.readers.positions._read import PositionTable, position_table
 from elvg_jax.risk._greeks import concrete_model
-from elvg_jax.risk._market_greeks import Hold, MarketGreeks, greeks_of
+from elvg_jax.risk._market_greeks import MarketGreeks, greeks_of
+from elvg_jax.risk._moved_model import Hold
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,18 +29,14 @@ FIGURES = MarketGreeks._fields[:-1]
 
 
 def greeks_by_position(holdings: Holdings, model: Model, hold: Hold) -> Floats:
-    """[figure, position]. Americans go apart, since their gamma is by differences."""
-    each, is_short = np.empty((len(FIGURES), len(holdings.kind))), holdings.maturity <= SHORT_DATED
-    american = holdings.american
-    for rows in filter(np.any, (~american, american & is_short, american & ~is_short)):
-        each[:, rows] = greeks_of(model, holdings.only(rows).prices, hold)
-    return each * holdings.quantity + 0.0
+    """[figure, position]"""
+    return greeks_of(model, holdings.prices, hold) * holdings.quantity + 0.0
 
 
-def position_columns(table: PositionTable, each: Floats) -> dict[str, Any]:
+def position_columns(table: PositionTable, model: Model, each: Floats) -> dict[str, Any]:
     own = table.holdings
-    is_share = own.kind == "share"
-    terms = {"maturity": np.where(is_share, np.nan, own.maturity), "strike": own.strike}
+    maturity = np.where(own.kind == "share", np.nan, own.maturities_on(model))
+    terms = {"maturity": maturity, "strike": own.strike}
     named = {"row": table.rows, "position": own.names(), **terms, "quantity": own.quantity}
     return named | dict(zip(FIGURES, each, strict=True))
 
@@ -47,6 +45,8 @@ def position_columns(table: PositionTable, each: Floats) -> dict[str, Any]:
 class Positions:
     """A book, from `read_positions`. Called on a `Surface` it gives the whole book's value, so it
     serves as the `value` of `quote_greeks`, `market_greeks` and `calibrate_scenarios`.
+
+    Its expiries are dates, if its quotes had one, so it ages on the surfaces of later days.
     """
 
     _table: PositionTable
@@ -56,8 +56,7 @@ class Positions:
 
     def values(self, surface: Surface) -> Array:
         """Of each position, in the order of the rows. It can be traced too."""
-        holdings = self._table.holdings
-        return as_result(holdings.prices(self._checked(surface)) * holdings.quantity)
+        return as_result(self._table.holdings.values(self._checked(surface)))
 
     def greeks(self, surface: Surface, hold: Hold = "strike") -> "pd.DataFrame":
         """A row a position: `row`, `position`, `maturity`, `strike`, `quantity`, and then the
@@ -65,9 +64,9 @@ class Positions:
         """
         import pandas as pd
 
-        concrete_model(surface, "greeks")
+        model = concrete_model(surface, "greeks")
         each = greeks_by_position(self._table.holdings, self._checked(surface), hold)
-        return pd.DataFrame(position_columns(self._table, each))
+        return pd.DataFrame(position_columns(self._table, model, each))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -91,6 +90,7 @@ def read_positions(
     quotes: Quotes | Fit,
     *,
     as_european: bool = False,
+    columns: Mapping[str, str | Sequence[str] | None] | None = None,
     day_first: bool | None = None,
     decimal: Literal[".", ","] | None = None,
 ) -> Positions:
@@ -103,6 +103,7 @@ def read_positions(
         quotes: Those that it will be valued on, or their `Fit`. They give its dates their
             maturities, and the style of the options that state none.
         as_european: Value American options as if they were European.
+        columns: Names by meaning, as in `{"side": "Way", "ignore": ["Hedge ratio"]}`.
         day_first: As in `read_quotes`.
         decimal: Likewise.
     """
@@ -110,4 +111,5 @@ def read_positions(
         raise InputError(f"as_european is {as_european!r}: it must be True or False")
     market = calibration_of(quotes).market if isinstance(quotes, Fit) else market_of(quotes)
     given = dict.fromkeys(Options._fields) | {"day_first": day_first, "decimal": decimal}
-    return Positions(position_table(source, checked_options(given), market, as_european))
+    options, choices = checked_options(given), checked_choices(columns)
+    return Positions(position_table(source, options, market, as_european, choices))

@@ -15,7 +15,8 @@ from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._surface import Surface, model_of
 from elvg_jax.readers.positions._read import PositionTable
 from elvg_jax.risk._greeks import quote_greeks
-from elvg_jax.risk._market_greeks import Hold, MarketGreeks, decay_of
+from elvg_jax.risk._market_greeks import MarketGreeks, decay_of
+from elvg_jax.risk._moved_model import Hold
 from elvg_jax.risk._positions import greeks_by_position, position_columns
 from elvg_jax.runtime._workers import together
 
@@ -215,7 +216,7 @@ class Risk(NamedTuple):
         return list(columns), list(map(list, zip(*columns.values(), strict=True)))
 
     def position_columns(self) -> dict[str, list[Any]]:
-        columns = position_columns(self.book.positions, self.each)
+        columns = position_columns(self.book.positions, self.book.model, self.each)
         columns["row"] = [own if isinstance(own, int) else str(own) for own in columns["row"]]
         return {
             name: own.tolist() if isinstance(own, np.ndarray) else own

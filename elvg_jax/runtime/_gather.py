@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from elvg_jax._arrays import AnyArray, Ints, array_module, is_traced
+from elvg_jax.runtime._blocks import bucket
 from elvg_jax.runtime._compiler import is_staging
 
 Shape = tuple[int, ...]
@@ -96,8 +97,15 @@ def placed(parts: Sequence[AnyArray], rows: Sequence[Ints]) -> AnyArray:
         return parts[0]
     if is_staging() or not is_traced(parts):
         return array_module(parts).concatenate(parts)[np.argsort(np.concatenate(rows))]
-    shape = (sum(map(len, rows)),)
+    # JAX compiles the sum for each length, so it is taken at one of a few.
+    shape = (bucket(count := sum(map(len, rows)), 4096, growth=8),)
     first, *others = (
         _gather_p.bind(*own, shape=shape, adds=True) for own in zip(parts, rows, strict=True)
     )
-    return sum(others, first)
+    return taken(sum(others, first), np.arange(count))
+
+
+def summed(array: AnyArray) -> AnyArray:
+    if is_staging() or not is_traced(array):
+        return array_module(array).asarray(array).sum()
+    return _gather_p.bind(array, np.zeros(array.shape, int), shape=(), adds=True)

@@ -67,6 +67,7 @@ class Program:
     """A function from arrays to a list of arrays. It is pointwise if it has `roles`."""
 
     by_row = False  # see `program`
+    _last: tuple[bytes, Any] = b"", None
 
     def __init__(
         self, name: str, effort: Effort, roles: Sequence[Role], result_roles: Sequence[Role]
@@ -102,7 +103,17 @@ class Program:
             arrays = list(map(_on_first_device, arrays))
         if self.roles:
             return in_chunks(self.executables, self.roles, self.result_roles, arrays)
-        return row_by_row(self.executables, arrays) if self.by_row else self.executables(arrays)
+        return self._unless_just_run(arrays) if self.by_row else self.executables(arrays)
+
+    def _unless_just_run(self, arrays: Sequence[AnyArray]) -> Any:
+        """Each derivative asks again for those of lower order, and rows are costly."""
+        digest = hashlib.blake2b(repr(_signature(arrays)).encode())
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array).data)
+        key, results = self._last
+        if key != digest.digest():
+            self._last = _, results = digest.digest(), row_by_row(self.executables, arrays)
+        return [result.copy() for result in results]
 
     @cached_property
     def whole(self) -> Function:
@@ -126,7 +137,6 @@ class _Primal(Program):
     """A decorated function, with its keywords and the structure of its arguments fixed."""
 
     results: Any  # their structure, once it has been run or traced
-    _last: tuple[bytes, Any] = b"", None
 
     def __init__(self, definition: _Definition, static: tuple[Any, ...], tree: Any) -> None:
         function, points = definition.function, definition.points
@@ -158,19 +168,9 @@ class _Primal(Program):
         if shortcut := self.definition.shortcut:
             results = shortcut(*self.tree.unflatten(arrays), **self.static)
             return [results] if self.roles else self._noted(results)
-        if self.by_row:
-            return self._unless_just_run(arrays)
-        return super().run(arrays) if self.roles else self._noted(super().run(arrays))
-
-    def _unless_just_run(self, arrays: Sequence[AnyArray]) -> Any:
-        """Derivatives in several directions each ask for the value again, and rows are costly."""
-        digest = hashlib.blake2b(repr(_signature(arrays)).encode())
-        for array in arrays:
-            digest.update(np.ascontiguousarray(array).data)
-        key, results = self._last
-        if key != digest.digest():
-            self._last = _, results = digest.digest(), super().run(arrays)
-        return [result.copy() for result in results]
+        if self.roles or self.by_row:
+            return super().run(arrays)
+        return self._noted(super().run(arrays))
 
     def _noted(self, results: Any) -> Any:
         self.results = jax.tree.structure(results)

@@ -67,7 +67,7 @@ def test_every_surface_that_comes_of_the_fit_keeps_the_dividends(fit, tmp_path):
     for surface in surfaces:
         assert surface.forward(0.75) == fit.surface.forward(0.75)
     greeks = elvg.market_greeks(fit.surface, lambda surface: surface.forward(0.75))
-    assert greeks.delta == pytest.approx(forward(0.75) / 100)
+    assert greeks.delta == pytest.approx(np.exp(0.03 * 0.75) * 0.98 * 0.99)
 
 
 def test_a_saved_surface_of_the_second_format_opens():

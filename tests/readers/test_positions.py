@@ -40,7 +40,7 @@ def positions(tmp_path, quoted):
         ),
         f"My book\n\nSymbol,Position,Multiplier\nSPXW{FIRST:%y%m%d}P04500000,(2),100\n"
         f"SPXW{LAST:%y%m%d}C05000500,3,100\n",
-        f"side,contracts,strike,right,days\nSell,200,4500,P,{(FIRST - TODAY).days}\n"
+        f"side,units,strike,right,days\nSell,200,4500,P,{(FIRST - TODAY).days}\n"
         f"Buy,300,5000.5,C,{(LAST - TODAY).days}\n",
     ],
     ids=["dates", "decimal commas", "symbols", "sides"],

@@ -96,6 +96,27 @@ class Dividends(NamedTuple):
             carry = carry + log((forward + owed) / (factor * spot)) / maturity
         return carry
 
+    @property
+    def paying_times(self) -> AnyArray:
+        """With zero for those of no cash, since a curve would overflow at the padding's times."""
+        return self.time * (self.cash > 0)
+
+    def kept(self, maturity: AnyArray) -> AnyArray:
+        """For shares of the forward: what is left of it after the ex-dates up to the maturity."""
+        xp = array_module(self, maturity)
+        kept = xp.cumprod(xp.append(1.0, 1 - self.cash - self.proportional))
+        return pick(kept, len(self.time) - count_below(-self.time[::-1], -maturity))
+
+    def at_same_cash(self, growth: AnyArray) -> "Dividends":
+        """For shares of the forward: those that pay the same cash, when the forward with its
+        dividends put back has grown by these factors at the ex-dates.
+        """
+        xp = array_module(self, growth)
+        # Both count in units of that forward, less its proportional dividends.
+        share = self.cash / (1 - self.proportional)
+        paid = share * xp.append(1.0, xp.cumprod(1 - share)[:-1]) / growth
+        return self._replace(cash=(1 - self.proportional) * paid / (1 + paid - xp.cumsum(paid)))
+
     def padded(self) -> "Dividends":
         """To one of a few lengths, with dividends that never come."""
         extra = bucket(len(self.time), 16, growth=4) - len(self.time) if len(self.time) else 0
@@ -119,6 +140,10 @@ def shares_of(drops: tuple[Drop, ...]) -> Dividends:
     return Dividends(*np.reshape(drops, (-1, 3)).T)
 
 
+def as_drops(shares: Dividends) -> tuple[Drop, ...]:
+    return tuple(map(Drop, *(field.tolist() for field in shares)))
+
+
 def drops_of(
     dividends: Dividends, spot: float, maturities: Floats, forwards: Floats
 ) -> tuple[Drop, ...]:
@@ -137,7 +162,7 @@ def drops_of(
         within = np.interp(time, np.append(0.0, maturities), np.append(0.0, growth))
         steady = np.where(time > maturities[-1], growth[-1] * time / maturities[-1], within)
         share = cash / (spot * np.exp(steady + log_kept[:-1]))
-    return tuple(map(Drop, time.tolist(), share.tolist(), proportional.tolist()))
+    return as_drops(Dividends(time, share, proportional))
 
 
 class SurfaceCurves(NamedTuple):
@@ -153,18 +178,26 @@ class SurfaceCurves(NamedTuple):
     def forward(self, maturity: AnyArray) -> AnyArray:
         """As `curve_at`, but for the drops."""
         spot, maturities, forwards, _, shares, are_futures = self
-        xp = array_module(self, maturity)
-        if shares is None:
-            held = xp.where(are_futures & (maturity > maturities[-1]), maturities[-1], maturity)
-            return curve_at(spot, maturities, forwards, held)
-        kept = xp.cumprod(xp.append(1.0, 1 - shares.cash - shares.proportional))
+        if shares is not None:
+            return self.cum_dividend().forward(maturity) * shares.kept(maturity)
+        is_held = are_futures & (maturity > maturities[-1])
+        held = array_module(self, maturity).where(is_held, maturities[-1], maturity)
+        return curve_at(spot, maturities, forwards, held)
 
-        def kept_at(time: AnyArray) -> AnyArray:
-            return pick(kept, len(shares.time) - count_below(-shares.time[::-1], -time))
-
-        return curve_at(spot, maturities, forwards / kept_at(maturities), maturity) * kept_at(
-            maturity
+    def cum_dividend(self) -> "SurfaceCurves":
+        """With the dividends put back into the forwards."""
+        if self.shares is None:
+            return self
+        return self._replace(
+            forwards=self.forwards / self.shares.kept(self.maturities), shares=None
         )
+
+    def dividends(self) -> Dividends:
+        """In cash again."""
+        if (shares := self.shares) is None:
+            return NO_DIVIDENDS
+        before = self.forward(shares.paying_times) / (1 - shares.cash - shares.proportional)
+        return shares._replace(cash=shares.cash * before)
 
     def discount(self, maturity: AnyArray) -> AnyArray:
         return curve_at(1.0, self.maturities, self.discounts, maturity)

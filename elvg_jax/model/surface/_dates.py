@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from elvg_jax._arrays import Floats, Ints
+from elvg_jax._arrays import AnyArray, Floats, Ints, array_module
 from elvg_jax._dates import DAYS_A_YEAR, has_time, moment_text
 from elvg_jax._errors import InputError
 
@@ -22,6 +22,41 @@ MINUTE, DAY = dt.timedelta(minutes=1), dt.timedelta(days=1)
 MINUTES_A_DAY = DAY // MINUTE
 SESSION, NIGHT, CLOSED = range(3)
 _YEAR = np.timedelta64(DAYS_A_YEAR * DAY)
+_EPOCH = dt.datetime(1970, 1, 1)
+_SAME_MOMENT = 1e-6  # days
+
+
+def day_number(moment: dt.datetime) -> float:
+    """The days since 1970, with their fraction. In this form a date can pass through `jit`."""
+    return (moment.replace(tzinfo=None) - _EPOCH) / DAY
+
+
+def day_text(number: float) -> str:
+    return f"{_EPOCH + float(number) * DAY:%Y-%m-%d}"
+
+
+def expires_now(expiry: AnyArray, now: AnyArray) -> AnyArray:
+    """For day numbers, of which the expiry is not the later. Today's close still counts after it,
+    but a morning's settlement was at a price that is not known.
+    """
+    return (now - expiry < _SAME_MOMENT) | ((expiry // 1 == now // 1) & (expiry % 1 >= 0.5))
+
+
+def years_to(expiry: Floats, moments: AnyArray, maturities: AnyArray) -> AnyArray:
+    """`Dates.years` for day numbers, on a surface with these `Dates.moments` and maturities.
+
+    A day that is quoted takes its nearest maturity. What has expired gives NaN.
+    """
+    xp, start, quoted = array_module(moments, maturities), moments[0], moments[1:]
+    plain, known = (expiry - start) / DAYS_A_YEAR, (quoted - start) / DAYS_A_YEAR
+    known = xp.where(quoted > 0, known, maturities)
+    years = plain + xp.interp(plain, xp.append(0.0, known), xp.append(0.0, maturities - known))
+    nearest = xp.searchsorted((known[1:] + known[:-1]) / 2, plain)
+    is_quoted = xp.floor(quoted[nearest]) == np.floor(expiry)
+    is_quoted |= xp.abs(known[nearest] - plain) * DAYS_A_YEAR < _SAME_MOMENT
+    years = xp.where(is_quoted, maturities[nearest], years)
+    past = xp.where(expires_now(expiry, start), 0.0, np.nan)
+    return xp.where(expiry > start + _SAME_MOMENT, years, past)
 
 
 @dataclass(frozen=True)
@@ -72,11 +107,20 @@ class Dates:
             )
         return years
 
+    def day_numbers(self, maturity: AnyArray) -> AnyArray:
+        """The inverse of `years`."""
+        known, maturities = self._knots
+        plain = maturity + array_module(maturity).interp(maturity, maturities, known - maturities)
+        return day_number(self.origin) + plain * DAYS_A_YEAR
+
+    def moments(self, maturities: AnyArray) -> AnyArray:
+        """The day numbers of the quotes and of each expiry, or zero where they name no expiries."""
+        expiries = self.day_numbers(maturities) * bool(self.expiries)
+        return array_module(maturities).append(day_number(self.origin), expiries)
+
     def expiry_of(self, maturity: float) -> dt.datetime:
         """To the minute, or to the day where maturities count whole days."""
-        known, maturities = self._knots
-        plain = maturity + np.interp(maturity, maturities, known - maturities)
-        moment = self.origin + float(plain) * DAYS_A_YEAR * DAY
+        moment = _EPOCH + float(self.day_numbers(maturity)) * DAY
         if self.timed:
             return (moment + MINUTE / 2).replace(second=0, microsecond=0)
         return (

@@ -1,6 +1,6 @@
 """`Model`: the record behind a `Surface`. It holds the knots, and solves them when first asked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -69,7 +69,7 @@ def _in_years(pace: Pace, vol: AnyArray, maturity: AnyArray) -> AnyArray:
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A pytree whose leaves are the parameters. Its methods take arrays that have been checked."""
+    """A pytree of the parameters and `moments`. Its methods take arrays that have been checked."""
 
     parameters: Parameters
     counts: tuple[int, ...]  # of each maturity's knots
@@ -84,17 +84,20 @@ class Model:
     prepaced: Pace | None = None  # likewise
     # Each maturity's lowest and highest quoted strike, if known. A pytree leaves them behind.
     quoted: tuple[tuple[float, float], ...] = ()
+    kept_moments: tuple[AnyArray, ...] = ()  # `moments`, once it has been through a pytree
 
     def tree_flatten(self) -> tuple[Any, tuple[Any, ...]]:
         """Dates that no clock needs are left behind. Else each day's surface would compile a
-        user's `jit` anew, and those of several days could not be stacked.
+        user's `jit` anew, and those of several days could not be stacked. A book still needs to
+        know the day, so `moments` goes along as a leaf.
         """
         terms = self.drops, self.dates if self.clock else None, *self.terms[2:]
-        return self.parameters, (self.counts, self.carry, *terms, self.traced_capacity)
+        leaves = *self.parameters, self.moments
+        return leaves, (self.counts, self.carry, *terms, self.traced_capacity)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[AnyArray]) -> "Model":
-        return cls(Parameters(*leaves), *static)
+        return replace(cls(Parameters(*leaves[:-1]), *static), kept_moments=(leaves[-1],))
 
     @property
     def terms(self) -> tuple[Any, ...]:
@@ -112,6 +115,13 @@ class Model:
     @property
     def maturities(self) -> AnyArray:
         return self.parameters.maturities
+
+    @cached_property
+    def moments(self) -> AnyArray:
+        """See `Dates.moments`. They are all zero if it has no date."""
+        if self.kept_moments:
+            return self.kept_moments[0]
+        return self.dates.moments(self.maturities) if self.dates else np.zeros(len(self.counts) + 1)
 
     @property
     def today(self) -> AnyArray:
@@ -146,12 +156,16 @@ class Model:
         return padded_knots(self.parameters, self.counts, self.carry, self.rolls)
 
     def dividends(self) -> Dividends:
-        """In cash again, and counted from today."""
-        time, share, proportional = shares = shares_of(self.drops)
-        if not self.drops:
-            return shares
-        before = self.forward(time) / (1 - share - proportional)
-        return Dividends(time - self.today, share * before, proportional)
+        """Those still to come, in cash and counted from today."""
+        return self.curves().dividends()
+
+    def shares_under(self, shocked: Parameters) -> Dividends | None:
+        """Of another spot and other discounts, the shares of the forward that pay the same cash."""
+        curves, other = self.curves(), replace(self, parameters=shocked).curves()
+        if (shares := curves.shares) is None:
+            return None
+        before, after = (own.spot / own.discount(shares.paying_times) for own in (curves, other))
+        return shares.at_same_cash(after / before)
 
     def forward(self, maturity: AnyArray) -> AnyArray:
         return forward_at(self.curves(), maturity)
@@ -169,8 +183,12 @@ class Model:
         point, clock = (strike, maturity, call), self.time if self.clock else None
         return query(quantity, self.solution(), self.maturities, point, clock)
 
-    def note_corners(self, bump: float) -> None:
-        """Hears that a value has corners, which only bumps of this share of the spot would see."""
+    def with_corners(self, prices: Callable[["Model"], AnyArray], bumps: AnyArray) -> AnyArray:
+        """`prices(self)`, for prices whose corners in the spot a second derivative would miss.
+
+        Each one's gamma is then by bumps of that share of the spot, or exact where it is zero.
+        """
+        return prices(self)
 
     def quantile(self, probability: AnyArray, maturity: AnyArray) -> AnyArray:
         if not is_traced(self.solution(), self.spot, self.today, probability, maturity):
@@ -293,7 +311,8 @@ class Model:
 
     def with_parameters(self, parameters: Parameters, solved: Solved | None = None) -> "Model":
         """The same knots with other values. If those are traced, they are solved once, here."""
-        model = replace(Model(parameters, self.counts, self.carry, *self.terms), quoted=self.quoted)
+        model = Model(parameters, self.counts, self.carry, *self.terms)
+        model = replace(model, quoted=self.quoted, kept_moments=self.kept_moments)
         if not is_traced(parameters):
             return model
         model = replace(model, inherited_capacity=self.traced_capacity)

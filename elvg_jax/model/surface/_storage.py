@@ -21,7 +21,7 @@ from elvg_jax._limits import (
     MAX_YEARS,
 )
 from elvg_jax.model.surface._clock import Event, Source, TradingClock, Weight
-from elvg_jax.model.surface._curves import Drop, checked_carry
+from elvg_jax.model.surface._curves import Dividends, Drop, as_drops, checked_carry
 from elvg_jax.model.surface._dates import MINUTES_A_DAY, Dates, Hours, Sessions
 from elvg_jax.model.surface._deltas import DeltaConvention, DeltaConventions, checked_convention
 from elvg_jax.model.surface._model import Model
@@ -193,7 +193,7 @@ def _drops(listed: Any) -> tuple[Drop, ...]:
     require("the time of dividends", time, ordered, "it must exceed the one before")
     shares = (cash >= 0) & (proportional >= 0) & (cash + proportional < 1)
     require("the share of dividends", cash + proportional, shares, "it must be from 0 to under 1")
-    return tuple(map(Drop, time.tolist(), cash.tolist(), proportional.tolist()))
+    return as_drops(Dividends(time, cash, proportional))
 
 
 def _contracts(listed: list[Any], model: Model) -> tuple[str, ...]:

@@ -10,10 +10,12 @@ _MONTH = f"(?P<month>{'|'.join(MONTHS)})"
 _YYMMDD = r"(?P<year>\d\d)(?P<month>\d\d)(?P<day>\d\d)"
 _STRIKE = r"(?P<strike>\d+(?:[.D]\d+)?)"
 _US_ROOT = r"(?P<root>[A-Z][A-Z./]{0,6}\d?)"
+_OCC = rf"(?:O:)?{_US_ROOT}[ -]*{_YYMMDD}(?P<type>[CP])"
 _COIN = r"(?P<root>[A-Z0-9]{2,8}(?:[-_]USD[CT]?)?)"
 _SCHEMES = [
-    # SPXW  110107C01050000, with OptionMetrics' unpadded strikes and Polygon's prefix
-    ("OCC", rf"(?:O:)?{_US_ROOT}[ -]*{_YYMMDD}(?P<type>[CP])(?P<thousandths>\d{{3,9}})"),
+    # SPXW  110107C01050000, with Polygon's prefix; and with OptionMetrics' unpadded strikes
+    ("OCC", rf"{_OCC}(?P<thousandths>\d{{8,9}})"),
+    ("unpadded OCC", rf"{_OCC}(?P<thousandths>\d{{3,7}})"),
     # .SPXW240315C5000 and 11 Jan 1075.00 (SPXW1128A1075-E)
     ("broker", rf"[.-]{_US_ROOT}{_YYMMDD}(?P<type>[CP]){_STRIKE}"),
     # XYZ_091721P80 and XYZ|20210917|80.00P
@@ -38,7 +40,10 @@ _SCHEMES = [
 _PATTERNS = [(scheme, re.compile(pattern)) for scheme, pattern in _SCHEMES]
 _LONGEST = 60
 # A product, a month's letter and a year: NGF5, /6EH25, SR3Z4, CLZ4 Comdty.
-_FUTURE = re.compile(r"[/@]?\d?[A-Z]{1,3}[\d ]?[FGHJKMNQUVXZ]\d\d?(?: (?:COMDTY|CURNCY|INDEX))?")
+_FUTURE = re.compile(
+    r"[/@]?(?P<root>\d?[A-Z]{1,3}[\d ]?|M2K)(?P<month>[FGHJKMNQUVXZ])(?P<year>\d\d?)"
+    r"(?: (?:COMDTY|CURNCY|INDEX))?"
+)
 
 
 class Symbol(NamedTuple):
@@ -50,8 +55,14 @@ class Symbol(NamedTuple):
     country: str = ""  # Bloomberg's code
     sector: str = ""  # likewise
 
+    def expires_on(self, day: datetime) -> bool:
+        """A monthly may be dated the Saturday after it settles, or its last day of trading."""
+        days, monthly = (day.date() - self.expiry.date()).days, third_friday(day.year, day.month)
+        return days == 0 or (abs(days) == 1 and abs((self.expiry - monthly).days) <= 1)
 
-def _symbol_of(scheme: str, parts: dict[str, str]) -> Symbol:
+
+def symbol_of(scheme: str, parts: dict[str, str]) -> Symbol | None:
+    """From the groups of a pattern. None if there is no such day."""
     if "code" in parts:  # A to L are the calls of January to December, and M to X the puts
         put, month = divmod(ord(parts["code"]) - ord("A"), 12)
     else:
@@ -60,14 +71,15 @@ def _symbol_of(scheme: str, parts: dict[str, str]) -> Symbol:
             MONTHS.index(parts["month"]) if parts["month"] in MONTHS else int(parts["month"]) - 1
         )
     year = int(parts["year"]) + (1900 if int(parts["year"]) >= 80 else 2000)
-    if "day" in parts:
-        expiry = datetime(year, month + 1, int(parts["day"]))
-    else:
-        expiry = third_friday(year, month + 1)
+    try:
+        day = int(parts["day"]) if "day" in parts else third_friday(year, month + 1).day
+        expiry = datetime(year, month + 1, day)
+    except ValueError:
+        return None
     if "thousandths" in parts:
         strike = int(parts["thousandths"]) / 1000
     else:
-        strike = float(parts["strike"].replace("D", "."))
+        strike = float(parts["strike"].replace("D", ".").replace(",", ""))
     listing = (parts.get(name) or "" for name in ("country", "sector"))
     return Symbol(scheme, parts.get("root", ""), expiry, not put, strike, *listing)
 
@@ -76,12 +88,23 @@ def is_future(name: str) -> bool:
     return bool(_FUTURE.fullmatch(name.upper()))
 
 
+def future_root(code: str) -> str:
+    """The product: NG for NGF5."""
+    match = _FUTURE.fullmatch(code.upper())
+    return match["root"].strip() if match else ""
+
+
+def months_to_delivery(code: str, day: datetime) -> int:
+    """From the day to the next month that a future's code can name."""
+    match = _FUTURE.fullmatch(code.upper())
+    assert match is not None
+    months = 12 * (int(match["year"]) - day.year) + "FGHJKMNQUVXZ".index(match["month"]) + 1
+    return int((months - day.month) % (12 * 10 ** len(match["year"])))
+
+
 def parse_symbol(text: str) -> Symbol | None:
     text = text.upper() if len(text) <= _LONGEST else ""
     for scheme, pattern in _PATTERNS:
         if match := pattern.fullmatch(text):
-            try:
-                return _symbol_of(scheme, match.groupdict())
-            except ValueError:  # no such day
-                return None
+            return symbol_of(scheme, match.groupdict())
     return None

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,8 @@ from elvg_jax.readers.layouts._vocabulary import SIDES, squashed, words_of
 from elvg_jax.readers.quotes._contracts import FLAGS, side_of
 
 # How a column may bear on the payoff, in the order that they are read: it has a term that cannot be
-# valued; words that must all be known; words that may be; yes and no; a barrier's level.
-ROLES = ("refused", "terms", "hint", "flag", "level")
+# valued; words that must all be known; words that may be; yes and no; a barrier's level; its state.
+ROLES = ("refused", "terms", "hint", "flag", "level", "state")
 # The traits that words stand for.
 _WORDS = {
     "american": "american amer",
@@ -37,7 +38,7 @@ _WORDS = {
     "onetouch notouch chooser compound corridor parisian straddle strangle spread window discrete "
     "volswap capped",
     "": "option options opt vanilla plain swap and or cash index listed otc style exercise common "
-    "continuous fx",
+    "continuous fx margin",
 }
 _TRAITS = {word: {*traits.split()} for traits, words in _WORDS.items() for word in words.split()}
 _TRAITS |= {word: {side} for word, side in SIDES.items()}
@@ -53,28 +54,39 @@ _INITIALS = {"a": {"american"}, "e": {"european"}, "s": {"share"}, "f": {"future
 _TELLING = {"american", "european", "variance", "digital", "barrier", "unknown"}
 _UNDERLYINGS = ("share", "future", "forward")
 _OF_BARRIERS = {"barrier", "in", "out", "up", "down"}
-_BLANK = {"", "-", "--", "n/a", "na", "nan", "none", "null"}
+BLANK = {"", "-", "--", "n/a", "na", "nan", "none", "null"}
 
 _KIND_COLUMNS = {
     *("instrument", "instrumenttype", "kind", "product", "producttype", "assetclass", "assettype"),
     *("sectype", "securitytype", "payoff", "payofftype", "structure", "category", "optionstyle"),
 }
-_AMOUNTS = {
-    "payout": "payout payoutamount cashpayout digitalpayout payoff payoffamount cash cashamount",
-    "entry": "entry entryprice tradeprice openprice",
-    "vega": "veganotional",
-    "variance": "variancenotional varnotional",
-    "variance_strike": "variancestrike varstrike",
-    "vol_strike": "volstrike volatilitystrike",
-    "start": "start startdate effectivedate firstobservation observationstart",
-}
-AMOUNT_OF = {name: meaning for meaning, names in _AMOUNTS.items() for name in names.split()}
 _NOT_VALUED = {
     *("rebate", "cap", "floor", "averaging", "fixing", "fixings", "participation", "gearing"),
     *("coupon", "reset", "quanto", "asian", "bermudan", "lookback", "touch", "window", "corridor"),
 }
 _SEASONED = {"realised", "realized", "accrued"}
 _ABOUT_BARRIERS = {"level", "price", "type", "kind", "direction", "is", "flag", "1", "2"}
+_OF_WATCHING = {"monitoring", "monitored", "observation", "observed", "watched"}
+# Said of a barrier, American and European tell when it is watched, and not how it is exercised.
+_WATCHED = {
+    **dict.fromkeys(["american", "amer", "a", "continuous", "continuously", "cont"], "always"),
+    **dict.fromkeys(["european", "euro", "e", "expiry", "expiration", "maturity"], "at expiry"),
+}
+_STATES = {
+    "hit": "knocked hit triggered touched breached",
+    "hit out": "ko knockout knockedout dead extinguished",
+    "hit in": "ki knockin knockedin activated",
+    "in": "in",
+    "out": "out",
+    "ended": "closed cancelled canceled expired exercised assigned matured terminated unwound "
+    "rejected void deleted inactive",
+    "not": "not never un no none untouched untriggered unbreached intact",
+    "": "live alive active open outstanding new booked confirmed verified valid ok filled executed "
+    "barrier knock yet already is has been on",
+}
+_STATE_OF = {word: {*states.split()} for states, words in _STATES.items() for word in words.split()}
+_OF_LIFE = {"live", "alive", "active"}
+_ABOUT_STATES = {"status", "state", "flag", "trade", "position", "option", "was"}
 
 
 def _traits_of(words: Iterable[str]) -> set[str]:
@@ -83,11 +95,31 @@ def _traits_of(words: Iterable[str]) -> set[str]:
 
 def _said(cell: str) -> set[str]:
     """With "?" for a word that is not known."""
-    if cell.lower() in _BLANK:
+    if cell.lower() in BLANK:
         return set()
     if not np.isnan(call := side_of(cell)):
         return {"call" if call else "put"}
     return _INITIALS.get(cell.lower()) or _traits_of(words_of(cell) or "?")
+
+
+def _said_of_barrier(cell: str) -> set[str]:
+    words = [word for word in words_of(cell) if word not in ("at", "only")]
+    when = {_WATCHED[word] for word in words if word in _WATCHED}
+    return when | _said(" ".join(w for w in words if w not in _WATCHED) if when else cell)
+
+
+def _state(name: str, cell: str) -> set[str]:
+    """With "hit" for a barrier that has been touched, and "?" for a word that is not known."""
+    if cell.lower() in BLANK:
+        return set()
+    flag, named = FLAGS.get(cell.lower()), set(words_of(name))
+    if flag is not None and named & _OF_LIFE:
+        return set() if flag else {"ended"}
+    words = named - _ABOUT_STATES if flag else {"no"} if flag == 0 else set(words_of(cell))
+    said = {own for word in words for own in _STATE_OF.get(word, "?") if not word.isdigit()}
+    if "not" in said:
+        return {"?"} if words & _OF_LIFE else set()
+    return said | {"?"} if (flag or said & {"in", "out"}) and "hit" not in said else said
 
 
 def _overheard(cell: str) -> set[str]:
@@ -105,8 +137,11 @@ def _named(name: str) -> set[str]:
 def role_of(name: str, meaning: str, cells: set[str]) -> str:
     """How a column bears on the payoff, or nothing. `meaning` is that which it has in quotes."""
     words, named = set(words_of(name)), _named(name)
-    cells = {cell for cell in cells if cell.lower() not in _BLANK}
-    if meaning in ("type", "style") or words & {"monitoring", "monitored"}:
+    cells = {cell for cell in cells if cell.lower() not in BLANK}
+    is_past = words & {"status", "state", *_STATES["hit"].split(), *_OF_LIFE}
+    if is_past and words <= _STATE_OF.keys() | _ABOUT_STATES:
+        return "state"
+    if meaning in ("type", "style") or words & _OF_WATCHING:
         return "terms"
     if (words & _NOT_VALUED and "market" not in words) or (
         words & _SEASONED and words <= _SEASONED | {"variance", "var", "vol", "volatility"}
@@ -140,6 +175,7 @@ class Payoffs(NamedTuple):
     american: Floats  # likewise
     lower: Floats
     upper: Floats
+    at_expiry: Bools
 
 
 class _Description:
@@ -150,7 +186,7 @@ class _Description:
         self.has: dict[str, Bools] = defaultdict(lambda: np.zeros(count, bool))
         self.lower, self.upper = np.zeros(count), np.full(count, NO_UPPER)
         for role in ROLES:
-            for meaning in (own for own in reader.table.columns if own.startswith(role + " ")):
+            for meaning in reader.numbered(role):
                 getattr(self, f"_{role}")(meaning)
 
     def _add(self, meaning: str, traits: dict[str, set[str]]) -> None:
@@ -161,16 +197,18 @@ class _Description:
             self.has[trait] |= np.array([trait in own for own in traits.values()])[which]
         self.reader.drop(self.has["unknown"], "is a payoff that cannot be valued here", meaning)
         name, known = self.reader.table.names[meaning], "neither call nor put, nor another kind"
-        if _named(name) & _OF_BARRIERS:
+        if {*words_of(name)} & _OF_WATCHING:
+            known = "neither continuous nor at expiry, so it cannot be valued here"
+        elif _named(name) & _OF_BARRIERS:
             known = "neither in nor out"
-        elif {*words_of(name)} & {"style", "exercise", "monitoring", "monitored"}:
-            known = "neither American nor European, nor continuous"
+        elif {*words_of(name)} & {"style", "exercise"}:
+            known = "neither American nor European"
         self.reader.drop(self.has["?"], f"is {known}", meaning)
 
     def _refused(self, meaning: str) -> None:
         def is_set(cell: str) -> bool:
             return (
-                cell.lower() not in _BLANK
+                cell.lower() not in BLANK
                 and FLAGS.get(cell.lower(), 1.0) > 0
                 and bool(cell.strip("0.,% "))
             )
@@ -179,7 +217,10 @@ class _Description:
         self.reader.drop(self.reader.parsed(meaning, is_set), reason, meaning)
 
     def _terms(self, meaning: str) -> None:
-        said = {cell: _said(cell) for cell in set(self.reader.cells(meaning))}
+        name = self.reader.table.names[meaning]
+        is_of_barrier = _named(name) & _OF_BARRIERS or _OF_WATCHING.intersection(words_of(name))
+        read = _said_of_barrier if is_of_barrier else _said
+        said = {cell: read(cell) for cell in set(self.reader.cells(meaning))}
         self._add(
             meaning,
             {
@@ -206,7 +247,7 @@ class _Description:
             "must be a price, and no percentage",
             meaning,
         )
-        is_set = np.array([cell.lower() not in _BLANK for cell in cells]) & (level != 0)
+        is_set = np.array([cell.lower() not in BLANK for cell in cells]) & (level != 0)
         reader.drop(is_set & ~(level > 0), "is not a positive number", meaning)
         said_up, said_down = (
             self.has[own] & ~self.has[other] for own, other in (("up", "down"), ("down", "up"))
@@ -227,6 +268,20 @@ class _Description:
         self.has["bare"] |= is_set & (not named & {"up", "down"})
         for knock in named & {"in", "out"}:
             self.has[knock] |= is_set
+
+    def _state(self, meaning: str) -> None:
+        reader, name, has = self.reader, self.reader.table.names[meaning], self.has
+        states = reader.parsed(meaning, partial(_state, name))
+        ended, unknown, hit, is_in, is_out = (
+            np.array([trait in own for own in states])
+            for trait in ("ended", "?", "hit", "in", "out")
+        )
+        reader.drop(ended, "says that it is no longer held: leave it out", meaning)
+        reader.drop(unknown & has["level"], "does not say whether the barrier was hit", meaning)
+        reader.drop(hit & ~has["level"], "is that of a barrier, but the row has none", meaning)
+        has["hit"] |= hit
+        has["in"] |= hit & is_in
+        has["out"] |= hit & is_out
 
     def either(self, first: str, second: str) -> Floats:
         """1, 0, or NaN for neither."""
@@ -262,11 +317,15 @@ def payoffs_of(
     # With a side it is an option, whatever it is on.
     is_option = ~np.isnan(call) | has["level"] | has["digital"]
     linear = {kind: has[kind] & ~is_option for kind in _UNDERLYINGS}
+    is_watched = has["level"] & ~has["hit"]
+    at_expiry = is_watched & (said.either("at expiry", "always") == 1)
+    reader.drop(at_expiry & (american == 1), "an American option's barrier must always be watched")
     kinds = {
         "variance swap": has["variance"],
         "digital": has["digital"],
-        "knock-in": has["level"] & (is_in == 1),
-        "knock-out": has["level"],
+        "knocked out": has["hit"] & (is_in != 1),
+        "knock-in": is_watched & (is_in == 1),
+        "knock-out": is_watched,
         "vanilla": is_option,
         "future": linear["future"],
         "forward": linear["forward"],
@@ -277,4 +336,5 @@ def payoffs_of(
     reader.drop(has["digital"] & has["level"], "a digital with a barrier cannot be valued here")
     for name in ("digital", "knock-in"):
         reader.drop((kind == name) & (american == 1), f"an American {name} cannot be valued here")
-    return Payoffs(kind, call, american, said.lower, said.upper)
+    lower, upper = np.where(is_watched, [said.lower, said.upper], [[0.0], [NO_UPPER]])
+    return Payoffs(kind, call, american, lower, upper, at_expiry)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
+from datetime import datetime
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from elvg_jax._arrays import Floats, Ints
 from elvg_jax._errors import InputError
+from elvg_jax.market._contract_specs import spec_of
 from elvg_jax.market._exchanges import (
     CRYPTO,
     OF_COUNTRY,
@@ -18,12 +20,18 @@ from elvg_jax.market._exchanges import (
     exchange_of_index,
 )
 from elvg_jax.readers._table_reader import TableReader
-from elvg_jax.readers.cells._symbols import Symbol, is_future, parse_symbol
+from elvg_jax.readers.cells._symbols import (
+    Symbol,
+    future_root,
+    is_future,
+    months_to_delivery,
+    parse_symbol,
+)
 from elvg_jax.readers.layouts._title import Title
 from elvg_jax.readers.layouts._vocabulary import SIDES, TERMS, meaning_of
 
 _ADJUSTED_ROOT = re.compile(r"(?<=[A-Z])\d$")
-_LONGEST_NAME = 40
+_LONGEST_NAME, _MOST_MONTHS_TO_DELIVERY = 40, 13
 _US_FUNDS = "SPY", "QQQ", "IWM", "DIA"
 _YES = ("1", "1.0", "true", "yes", "y")
 FLAGS = {**dict.fromkeys(_YES, 1.0), **dict.fromkeys(("0", "0.0", "false", "no", "n"), 0.0)}
@@ -135,6 +143,10 @@ def _pick_underlying(
     return names
 
 
+def is_adjusted(root: str) -> bool:
+    return bool(_ADJUSTED_ROOT.search(root)) and not exchange_of_index(root)
+
+
 def _drop_adjusted(
     reader: TableReader, symbols: list[Symbol | None], roots: list[str], stated: list[str]
 ) -> None:
@@ -143,9 +155,7 @@ def _drop_adjusted(
     A digit marks them in an OCC root. Without symbols, that is one whose plain form is the
     underlying or shares an expiry with it: EW1 to EW4 are the weeks of a future's options.
     """
-    marked = {
-        root for root in set(roots) if _ADJUSTED_ROOT.search(root) and not exchange_of_index(root)
-    }
+    marked = set(filter(is_adjusted, set(roots)))
     if marked and not any(symbols):
         terms = next((reader.table.columns[m] for m in TERMS if reader.has(m)), [""] * len(roots))
         listed, underlyings = set(zip(roots, terms, strict=True)), set(stated)
@@ -161,7 +171,7 @@ def _drop_adjusted(
         reader.drop(adjusted, "is an adjusted or mini contract", chosen=True)
 
 
-def _listing(symbol: Symbol | None, name: str, title: Title) -> tuple[str, bool | None]:
+def listing_of(symbol: Symbol | None, name: str, is_us: bool = False) -> tuple[str, bool | None]:
     """The exchange, and whether options such as these are American."""
     if symbol and symbol.scheme == "crypto":
         return CRYPTO, None
@@ -170,7 +180,7 @@ def _listing(symbol: Symbol | None, name: str, title: Title) -> tuple[str, bool 
         is_index = (home or symbol.sector == "INDEX") and name != "OEX"
         elsewhere = symbol.country or symbol.sector == "INDEX"
         return home or OF_COUNTRY.get(symbol.country, "" if elsewhere else US), not is_index
-    if symbol or title.root or name in _US_FUNDS:
+    if symbol or is_us or name in _US_FUNDS:
         return US, not US_INDEX.fullmatch(name) if name else None
     home = exchange_of_index(name)
     return home, False if home else None
@@ -197,7 +207,7 @@ def contracts_of(reader: TableReader, title: Title) -> Contracts:
         roots = stated
     symbol = next(filter(None, map(symbols.__getitem__, rows)), None)
     name = family_of(symbol.root) if symbol and symbol.root else next(iter(named), "")
-    listing = _listing(symbol, name, title)
+    listing = listing_of(symbol, name, bool(title.root))
     kinds = _unknown_kinds(reader) if symbol is None else None
     call = types_of(reader, symbols) if kinds is None else kinds
     futures = named_futures(reader, names, bool(stated))
@@ -214,7 +224,23 @@ def named_futures(reader: TableReader, underlyings: list[str], are_stated: bool)
     return underlyings if are_several or all(map(is_future, names)) else [""] * len(underlyings)
 
 
-def futures_of(reader: TableReader, contracts: Contracts, term: Ints) -> tuple[str, ...]:
+def _is_one_future(reader: TableReader, name: str, last_expiry: datetime | None) -> bool:
+    """A stock's ticker may look like a future's code, as CMIG4 does. A future is of a product that
+    is known, or is delivered soon after its options expire.
+    """
+    if reader.options.dividends is not None or reader.has("dividend"):
+        return False
+    if meaning_of(reader.table.names.get("contract", "")).meaning == "contract":
+        return True
+    if reader.options.maps("contract") or not is_future(name):
+        return reader.options.maps("contract")
+    is_soon = not last_expiry or months_to_delivery(name, last_expiry) <= _MOST_MONTHS_TO_DELIVERY
+    return is_soon or bool(spec_of("future", future_root(name)))
+
+
+def futures_of(
+    reader: TableReader, contracts: Contracts, term: Ints, last_expiry: datetime | None
+) -> tuple[str, ...]:
     """Each maturity's future, as `Curves` has them: none, unless the options are on futures."""
     wanted, rows = reader.options.futures, np.flatnonzero(reader.alive)
     if wanted is False:
@@ -239,7 +265,8 @@ def futures_of(reader: TableReader, contracts: Contracts, term: Ints) -> tuple[s
     )
     several = list(dict.fromkeys(filter(None, names)))
     index = next((name for name in contracts.underlyings if name in VOLATILITY_INDICES), None)
-    if not (wanted or index or len(several) > 1):
+    is_one = len(several) == 1 and _is_one_future(reader, several[0], last_expiry)
+    if not (wanted or index or is_one or len(several) > 1):
         return ()
     if reader.options.dividends is not None:
         raise InputError("futures pay no dividends: leave those out, or give --no-futures")

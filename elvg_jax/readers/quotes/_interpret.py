@@ -112,7 +112,8 @@ def _levels(
     reader: TableReader, contracts: Contracts, title: Title, timing: Timing, is_chain: bool
 ) -> Levels:
     options, (term, maturities) = reader.options, _terms(reader, timing.maturity)
-    futures = futures_of(reader, contracts, term)
+    last_row = int(np.argmax(np.where(reader.alive, timing.maturity, -np.inf)))
+    futures = futures_of(reader, contracts, term, timing.ends[last_row] if timing.ends else None)
     levels = levels_of(reader, title.spot, term, maturities, is_chain, futures)
     given = levels.given
     if options.curve is not None:
@@ -120,6 +121,11 @@ def _levels(
     if options.dividends is not None:
         given = given._replace(schedule=dividends_of(options, maturities, timing.start))
     return levels._replace(given=given)
+
+
+def _pair(reader: TableReader, contracts: Contracts, file_name: str) -> tuple[str, ...]:
+    title = map(" ".join, reader.table.title)
+    return pair_in(" ".join([*contracts.underlyings, *title, file_name]))
 
 
 def _origin(
@@ -147,6 +153,8 @@ def _origin(
         settled.discount_source,
         underlying=contracts.underlyings[0] if len(contracts.underlyings) == 1 else "",
         exchange=contracts.exchange,
+        roots=tuple(sorted({contracts.roots[row] for row in last_rows[kept].tolist()} - {""})),
+        pair=_pair(reader, contracts, file_name),
     )
 
 
@@ -167,7 +175,7 @@ def _with_notes(
 
 def _by_delta(reader: TableReader, contracts: Contracts, title: Title, file_name: str) -> Market:
     table = reader.table
-    pair = pair_in(" ".join([*contracts.underlyings, *map(" ".join, table.title), file_name]))
+    pair = _pair(reader, contracts, file_name)
     timing = timing_of(reader, contracts, title, file_name, is_chain=False)
     style = style_of(reader, contracts)
     own = written_deltas(reader, timing.maturity, pair)

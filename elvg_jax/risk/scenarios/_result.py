@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from elvg_jax._arrays import Bools, Floats, Ints, checked_count
 from elvg_jax._errors import CalibrationError, InputError
-from elvg_jax.model.surface._curves import Carry
+from elvg_jax.model.surface._curves import Carry, as_drops
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._parameters import Parameters, knot_columns, knot_counts
 from elvg_jax.pricing._surface import Surface
@@ -127,8 +127,12 @@ class Scenarios:
                 columns = knot_columns(counts)
                 strikes, variances = (np.take_along_axis(a, columns, 1) for a in own[4:6])
                 own = own._replace(strikes=strikes, variances=variances)
-                counts, carry = tuple(counts.tolist()), some.carry
-                return Surface(replace(self._base, parameters=own, counts=counts, carry=carry))
+                model = replace(
+                    self._base, parameters=own, counts=tuple(counts.tolist()), carry=some.carry
+                )
+                if shares := self._base.shares_under(own):
+                    model = replace(model, drops=as_drops(shares)[: len(model.drops)])
+                return Surface(model)
         reason = self._record.reasons.get(row, "the run was stopped before it")
         raise CalibrationError(f"scenario {row} has no surface: {reason}")
 

@@ -5,6 +5,8 @@ With k the strike over the forward and T the maturity, a scenario moves
     each vol        by  parallel + skew log(1 / k) / log(1.1 / 0.9) + term exp(-T),
     each forward    by the factor  (1 + spot) exp(rate T),    or a future by  1 + spot.
 
+Cash dividends then come off the forwards in the same amounts as before.
+
 Arrays have a row a scenario.
 """
 
@@ -22,7 +24,7 @@ from elvg_jax.calibration._settings import Settings, drift_is_too_strong
 from elvg_jax.calibration.search._fit_surface import Outcome
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._convention import Convention
-from elvg_jax.model.surface._curves import Carry
+from elvg_jax.model.surface._curves import Carry, shares_of
 
 # What each vol keeps as the forwards move.
 Sticky: TypeAlias = Literal["strike", "moneyness"]
@@ -32,6 +34,7 @@ _BUMP = 1e-3  # of vol
 _PAIRS = np.triu_indices(3)
 _LEAST_TO_PREDICT = 64  # scenarios, which repay the nine searches
 _HIGHEST_SPOT_SHOCK = 10.0
+_CANNOT_PAY = "what is left cannot pay the cash dividends"
 
 
 def one_a_scenario(name: str, value: Numbers) -> Floats:
@@ -136,10 +139,18 @@ class ShockedMarket(NamedTuple):
         return Fitted(book, self.curves, self.settings, self.plan, self.layout, outcome, room)
 
 
-def _log_growth(curves: Curves, spot: Floats, rate: Floats) -> Floats:
-    """Of the forwards, [..., maturity]."""
-    carried = curves.maturities * (not curves.contracts)
-    return np.log1p(spot)[..., None] + rate[..., None] * carried
+def _log_growth(base: Fitted, spot: Floats, rate: Floats) -> Floats:
+    """Of the forwards, [..., maturity]. NaN where the dividends cannot be paid."""
+    maturities = base.curves.maturities
+    growth = np.log1p(spot)[..., None] + rate[..., None] * maturities * (not base.curves.contracts)
+    if not base.settings.convention.dividends.cash.any():
+        return growth
+    shares = shares_of(base.model.drops)
+    kept = [
+        shares.at_same_cash((1 + own_spot) * np.exp(own_rate * shares.time)).kept(maturities)
+        for own_spot, own_rate in zip(spot.flat, rate.flat, strict=True)
+    ]
+    return np.asarray(growth + np.log(np.reshape(kept, growth.shape) / shares.kept(maturities)))
 
 
 def refusals(base: Fitted, shocked: Shocked, hold: Sticky) -> dict[int, str]:
@@ -154,9 +165,11 @@ def refusals(base: Fitted, shocked: Shocked, hold: Sticky) -> dict[int, str]:
             f"at most {_HIGHEST_SPOT_SHOCK:g}"
         )
     with np.errstate(all="ignore"):
-        growth = _log_growth(base.curves, spot, rate)[:, book.term] if hold == "strike" else 0.0
+        growth = _log_growth(base, spot, rate)
+        for row in np.flatnonzero(~np.isfinite(growth).all(axis=1)).tolist():
+            reasons.setdefault(row, f"the spot shock is {spot[row]:g}: {_CANNOT_PAY}")
         faults = {"it must be positive and finite": ~((vols > 0) & (vols < np.inf))}
-        faults |= base.faults(vols, growth)
+        faults |= base.faults(vols, growth[:, book.term] if hold == "strike" else 0.0)
     for rule, faulty in faults.items():
         for row in np.flatnonzero(faulty.any(axis=1)).tolist():
             quote = faulty[row].argmax()
@@ -169,7 +182,7 @@ def refusals(base: Fitted, shocked: Shocked, hold: Sticky) -> dict[int, str]:
 def _moved(base: Fitted, spot: Floats, rate: Floats, hold: Sticky) -> tuple[Book, Curves, Floats]:
     """With the shocks' leading axis, if they have one. Also the factors on the strikes."""
     book, (level, maturities, forwards, discounts, contracts) = base.book, base.curves
-    growth = np.exp(_log_growth(base.curves, spot, rate))
+    growth = np.exp(_log_growth(base, spot, rate))
     stretch = growth if hold == "moneyness" else np.ones_like(growth)
     levels: AnyArray = level * (1 + spot[:, None]) if spot.ndim else float(level * (1 + spot))
     discounts = discounts * np.exp(-rate[..., None] * maturities)
@@ -190,7 +203,7 @@ def shocked_market(
     base: Fitted, spot: float, rate: float, carry: Carry, hold: Sticky
 ) -> ShockedMarket:
     """With the knots that a calibration would place, and the base's θ at them."""
-    # A scenario's search needs no dividends, which its shocked spot might not be able to pay.
+    # A scenario's search needs no dividends, which are in its forwards.
     settings = base.settings._replace(carry=carry, convention=Convention())
     if (spot, rate, carry) == (0, 0, base.settings.carry):
         plan, theta = base.checked_plan(), base.outcome.theta

@@ -45,6 +45,8 @@ class _Valuation(NamedTuple):
 
 def _solved(like: Model, row: Parameters) -> tuple[Solved, Pace | None]:
     solved = replace(like, parameters=row).solved_in_fixed_room()
+    if like.drops:
+        solved = solved._replace(curves=solved.curves._replace(shares=like.shares_under(row)))
     return solved, like.pace_on(solved) if like.clock else None
 
 

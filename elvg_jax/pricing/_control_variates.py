@@ -1,0 +1,38 @@
+"""Vanillas as control variates for the market Greeks of a mean over paths.
+
+A fitted local vol is rough, so each path's own derivative is wild, above all for gamma and theta.
+The vanillas that best hedge the payoff share that noise, and their own Greeks are known.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from elvg_jax._arrays import Floats
+from elvg_jax.model.surface._model import Model
+
+_MOST_TIMES = 4
+# In standard deviations. A call and a put share the forward, so that together they span a line.
+_PUTS = np.linspace(-2.5, 0, 11)
+_DEVIATIONS, _ARE_CALLS = np.append(_PUTS, -_PUTS), np.repeat([False, True], len(_PUTS))
+_PATHS_A_CONTROL = 20  # with fewer, the regression would fit the noise
+_RIDGE = 1e-6
+
+
+def sampling_error(model: Model, times: Floats, spots: Array, amounts: Array) -> Array:
+    """Zero, with the derivatives of the error that the hedge shows in the mean of `amounts`."""
+    chosen = np.unique(np.linspace(len(times) - 1, 0, _MOST_TIMES).round().astype(int))
+    if len(spots) < _PATHS_A_CONTROL * len(chosen) * len(_DEVIATIONS):
+        return jnp.zeros(amounts.shape[1:])
+    years, strikes = times[chosen, None], model.unmoved.strikes_at(times[chosen], _DEVIATIONS)
+    gains = (spots[:, chosen, None] - strikes[None]) * np.where(_ARE_CALLS, 1.0, -1.0)[None, None]
+    controls = jnp.maximum(gains, 0.0).reshape(len(spots), -1)
+    exact = model.query("price", strikes, years, _ARE_CALLS[None]) / model.discount(years)
+    errors = controls.mean(axis=0) - exact.ravel()
+
+    controls, paid = lax.stop_gradient((controls, amounts.reshape(len(spots), -1)))
+    centred = controls - controls.mean(axis=0, keepdims=True)
+    moments = centred.T @ centred
+    ridge = _RIDGE * (jnp.diag(moments) + _RIDGE * moments.max()) + 1e-300
+    hedge = jnp.linalg.solve(moments + jnp.diag(ridge), centred.T @ paid)
+    return ((errors - lax.stop_gradient(errors)) @ hedge).reshape(amounts.shape[1:])

@@ -1,0 +1,119 @@
+"""Check a book's signs and sizes against its own market values and deltas.
+
+A broker's marks are of another moment and another model. So each is held only to a wide band around
+Black's figure, which a wrong side or a missing multiplier still leaves.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from elvg_jax._arrays import Bools, Floats
+from elvg_jax._errors import InputError
+from elvg_jax._text import figure
+from elvg_jax.market._exchanges import CRYPTO
+from elvg_jax.market._market import Market
+from elvg_jax.pricing._holdings import Holdings
+from elvg_jax.readers._table_reader import TableReader
+from elvg_jax.readers.layouts._vocabulary import squashed, words_of
+from elvg_jax.readers.positions._sizes import Currencies, Sizes
+
+_SPOTS, _VOLS = (0.97, 1.03), (1 / 1.5, 1.5)  # factors, at the corners of the band
+_VALUE_FACTOR, _TICKS = 2.0, 3e-4  # the latter as a share of the spot
+_DELTA_FACTOR, _DELTA_MARGIN = 1.3, 0.03
+_OF_WHOLE_POSITIONS = {"position", "pos", "net", "total", "dollar", "cash", "exposure", "shares"}
+
+
+class _Band(NamedTuple):
+    """Of the size of a unit's figure."""
+
+    low: Floats
+    middle: Floats
+    high: Floats
+
+    def holds(self, figures: Floats) -> Bools:
+        return np.asarray((self.low <= figures) & (figures <= self.high))
+
+
+def _bands(held: Holdings, quoted: Market) -> tuple[_Band, _Band]:
+    """For the values and the deltas of vanillas and shares, from the nearest expiry's vols."""
+    book, curves, years = quoted.book, quoted.curves, np.maximum(held.maturity, 1e-9)
+    term = np.searchsorted((curves.maturities[1:] + curves.maturities[:-1]) / 2, years)
+    vol, is_share = np.empty(len(years)), held.kind == "share"
+    strike, sign = np.where(held.strike > 0, held.strike, 1.0), np.where(held.call, 1.0, -1.0)
+    for own, smile in enumerate(book.smiles):
+        vol[term == own] = np.interp(strike[term == own], book.strike[smile], book.vol[smile])
+    forward = quoted.forward(years)
+    discount = curves.discounts[term] ** (years / curves.maturities[term])
+
+    def black(spot_factor: float, vol_factor: float) -> Floats:
+        level, deviation = spot_factor * forward, vol_factor * vol * np.sqrt(years)
+        d1 = np.log(level / strike) / deviation + deviation / 2
+        price = sign * discount * (level * ndtr(sign * d1) - strike * ndtr(sign * (d1 - deviation)))
+        shares = [spot_factor * held.spot, np.ones(len(years))]
+        return np.where(is_share, shares, [price, ndtr(sign * d1)])
+
+    corners = np.array([black(*factors) for factors in product(_SPOTS, _VOLS)])
+    values, deltas = (
+        _Band(low / factor - margin, middle, high * factor + margin)
+        for low, middle, high, factor, margin in zip(
+            corners.min(axis=0),
+            black(1.0, 1.0),
+            corners.max(axis=0),
+            (_VALUE_FACTOR, _DELTA_FACTOR),
+            (_TICKS * curves.spot, _DELTA_MARGIN),
+            strict=True,
+        )
+    )
+    return values, deltas
+
+
+def _require_a_fit(
+    reader: TableReader, meaning: str, band: _Band, scales: list[Floats], held: Holdings
+) -> None:
+    """One of the `scales`, which carry the signs, must take every unit's figure to the file's."""
+    theirs, name = reader.numbers(meaning), reader.table.names[meaning]
+    is_checked = np.isin(held.kind, ["vanilla", "share"]) & (np.abs(theirs * held.quantity) > 0)
+    if not is_checked.any():
+        return
+    with np.errstate(all="ignore"):
+        misses = [is_checked & ~(band.holds(theirs / own) & (theirs * own > 0)) for own in scales]
+    if not all(map(np.any, misses)):
+        reader.notes.append(f"The signs and sizes agree with the file's own {name[:30]!r}.")
+        return
+    row = int(min(misses, key=np.count_nonzero).argmax())
+    ours = band.middle[row] * scales[0][row]
+    fault = "its side" if ours * theirs[row] < 0 else "its quantity and its multiplier"
+    raise InputError(
+        f"on {reader.place(row)}, {name[:30]} is {figure(theirs[row])}, but the position as it is "
+        f"read has about {figure(float(f'{ours:.2g}'))}: check {fault}, or give "
+        f"--column 'ignore={name[:30]}' (columns= in Python)"
+    )
+
+
+def require_own_figures(
+    reader: TableReader, held: Holdings, sizes: Sizes, currencies: Currencies, quoted: Market
+) -> None:
+    of_value, of_delta = (
+        list(filter(reader.has, reader.numbered(own))) for own in ("market_value", "delta")
+    )
+    if not (of_value or of_delta):
+        return
+    (values, deltas), units, ones = _bands(held, quoted), held.quantity, np.ones(len(held.kind))
+    has_sides = reader.has(*reader.numbered("direction"))
+    for meaning in of_value:
+        # Beside a column of sides, amounts may be written without their signs.
+        scales = [units, np.abs(units)] if has_sides else [units]
+        if currencies.foreign or quoted.origin.exchange == CRYPTO:
+            scales += [own / held.spot for own in scales]
+        is_price = squashed(reader.table.names[meaning]) in ("value", "fairvalue")
+        _require_a_fit(reader, meaning, values, scales + [ones] * is_price, held)
+    side = np.where(held.call | (held.kind == "share"), 1.0, -1.0)
+    for meaning in of_delta:
+        scales = [side * own for own in (units, units * held.spot, sizes.written)]
+        if not _OF_WHOLE_POSITIONS.intersection(words_of(reader.table.names[meaning])):
+            signs = [side, side * np.sign(units)] + [ones] * sizes.is_signed
+            scales += [sign * unit for sign in signs for unit in (1, 100)]
+        _require_a_fit(reader, meaning, deltas, scales, held)

@@ -1,0 +1,229 @@
+"""Which rows of a book are positions, which option each names, and what it is on."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from elvg_jax._arrays import Bools, Floats
+from elvg_jax._errors import InputError
+from elvg_jax._text import first_few
+from elvg_jax.market._book import Curves
+from elvg_jax.market._contract_specs import spec_of
+from elvg_jax.market._market import Market
+from elvg_jax.readers._table_reader import TableReader
+from elvg_jax.readers.cells._deltas import CURRENCIES, pair_in
+from elvg_jax.readers.cells._numbers import is_number
+from elvg_jax.readers.cells._symbols import Symbol, future_root, is_future
+from elvg_jax.readers.layouts._vocabulary import TERMS, words_of
+from elvg_jax.readers.positions._symbols import parse_position_symbol
+from elvg_jax.readers.positions._terms import is_filled
+from elvg_jax.readers.quotes._contracts import family_of
+
+_TOTAL = re.compile(r"((sub|grand|account|portfolio|net|positions?|overall)[ -]?)?totals?:?")
+_OF_TOTALS = {"total", "totals", "subtotal", "subtotals", "sum", "summe", "gesamt"}
+_CASH = re.compile(
+    r"(\w+ )?cash( (&|and) .*| balance| account| \(?[a-z]{3}\)?)?|pending activity|balance|"
+    r".*(money market|sweep).*"
+)
+_TICKER = re.compile(r"[A-Z]{1,6}")
+_WORDS_OF_A_FOOTNOTE = 7
+
+
+class Names(NamedTuple):
+    """What each row says that it holds, in upper case."""
+
+    symbols: list[Symbol | None]
+    listed: list[str]  # in the column of symbols or tickers; for an option's symbol, its root
+    underlying: list[str]  # in a column of underlyings or of their futures
+
+    @property
+    def tickers(self) -> list[str]:
+        return [
+            listed if symbol else underlying or listed
+            for symbol, listed, underlying in zip(*self, strict=True)
+        ]
+
+
+def _naming_columns(reader: TableReader) -> list[str]:
+    others = filter(reader.has, ("contract", "underlying", "root"))
+    return [*_symbol_columns(reader), *others]
+
+
+def _symbol_columns(reader: TableReader) -> list[str]:
+    """A description comes last, since it may not tell SPXW from SPX."""
+    names = reader.table.names
+    return sorted(reader.numbered("symbol"), key=lambda own: "symbol" not in names[own].lower())
+
+
+def _is_no_position(names: list[str], kinds: list[str], cells: list[str], ticker: str) -> bool:
+    """For a row with no strike and no option's symbol. Its cells are in lower case."""
+    names, kinds, cells = (list(filter(None, own)) for own in (names, kinds, cells))
+    if ticker.lower() in names[:1] and not any(map(_TOTAL.fullmatch, cells[:1])):
+        return False
+    if len(cells) == 1 and len(cells[0].split()) >= _WORDS_OF_A_FOOTNOTE:
+        return True
+    # Some brokers mark every holding of a cash account as "Cash", so a name comes first.
+    telling = names or kinds or cells
+    return (
+        any(map(_TOTAL.fullmatch, cells))
+        or any(_OF_TOTALS.intersection(words_of(cell)) for cell in names + kinds or cells)
+        or any(_CASH.fullmatch(cell) for cell in telling)
+        or any("money market" in cell for cell in cells[1:] if names[:1] and names[0][-2:] == "**")
+        or (bool(names) and names[0].upper() in CURRENCIES[4:])
+    )
+
+
+def positions_only(reader: TableReader, quoted: Market) -> TableReader:
+    """Without the rows of cash, the totals and the footnotes."""
+    table, naming = reader.table, _naming_columns(reader)
+    is_option = np.array(reader.parsed("strike", is_number))
+    for meaning in _symbol_columns(reader):
+        is_option |= reader.parsed(meaning, lambda cell: bool(parse_position_symbol(cell)))
+    groups = naming, [*reader.numbered("terms"), *reader.numbered("hint")], list(table.columns)
+    passed = []
+    for row in np.flatnonzero(~is_option).tolist():
+        names, kinds, cells = (
+            [table.columns[meaning][row][:500].lower().strip("-") for meaning in group]
+            for group in groups
+        )
+        is_sum = not table.cells("quantity")[row] and all(map(is_number, filter(None, cells)))
+        if is_sum or _is_no_position(names, kinds, cells, quoted.origin.underlying):
+            passed.append(row)
+    if not passed:
+        return reader
+    if len(passed) == len(is_option):
+        raise InputError("it has only cash and totals, and no position")
+    rest = TableReader(
+        table.only(np.setdiff1d(range(len(is_option)), passed).tolist()), reader.options
+    )
+    places = first_few(list(map(reader.place, passed)), 6, ", ", " and {} more")
+    rest.notes.append(f"Cash, totals and footnotes are passed over, on {places}.")
+    return rest
+
+
+def names_of(reader: TableReader) -> Names:
+    """Two columns of symbols must name the same option."""
+    symbols: list[Symbol | None] = [None] * len(reader.alive)
+    for meaning in _symbol_columns(reader):
+        pairs = list(zip(symbols, reader.parsed(meaning, parse_position_symbol), strict=True))
+        differs = [bool(a and b and _differ(a, b)) for a, b in pairs]
+        reader.drop(differs, "is another option than the row's symbol", meaning)
+        symbols = [first or second for first, second in pairs]
+
+    def first_of(meanings: list[str]) -> list[str]:
+        columns = [reader.parsed(own, lambda cell: cell.upper().strip("-")) for own in meanings]
+        return [
+            next(filter(None, row), "") for row in zip(*columns, [""] * len(symbols), strict=True)
+        ]
+
+    listing = {"symbol", "ticker", "root", "class", "instrument", "security"}
+    others = [own for own in _naming_columns(reader) if not own.startswith("symbol")]
+    stated = [
+        own
+        for own in others
+        if not listing.intersection(words := words_of(reader.table.names[own]))
+        or {"underlying", "und"}.intersection(words)
+    ]
+    listed = first_of([*(own for own in others if own not in stated), *_symbol_columns(reader)])
+    roots = [symbol.root if symbol else name for symbol, name in zip(symbols, listed, strict=True)]
+    return Names(symbols, roots, first_of(stated))
+
+
+def _differ(one: Symbol, other: Symbol) -> bool:
+    is_other_strike = one.strike != other.strike and "unpadded OCC" not in (
+        one.scheme,
+        other.scheme,
+    )
+    return one.call != other.call or not one.expires_on(other.expiry) or is_other_strike
+
+
+def implied_kinds(reader: TableReader, names: Names) -> dict[str, Bools]:
+    """A row that is only a name is of that thing itself."""
+    tickers = names.tickers
+    is_bare = np.array([bool(t) and not own for t, own in zip(tickers, names.symbols, strict=True)])
+    if is_bare.any():
+        is_bare &= ~is_filled(reader, "strike")
+    if not is_bare.any():
+        return {}
+    is_dated = np.any([is_filled(reader, meaning) for meaning in TERMS], axis=0)
+    is_coded = [is_future(a) or is_future(b) for a, b in zip(tickers, names.listed, strict=True)]
+    return {"future": is_bare & np.array(is_coded), "share": is_bare & ~is_dated}
+
+
+def underlying_named(name: str, may_be_future: bool = False) -> str:
+    """One name for all the ways to write it, and for its futures too."""
+    if len(name) < 16 and (pair := pair_in(name)):
+        return "".join(pair)
+    if may_be_future and is_future(name):
+        name, spec = future_root(name), spec_of("future", future_root(name))
+    else:
+        name = family_of(name)
+        spec = spec_of("option", name) or (spec_of("future", name) if may_be_future else None)
+    return (spec and spec.underlying) or name
+
+
+def require_one_underlying(names: Names, kind: NDArray[np.str_], quoted: Market) -> str:
+    """Gives its name, if the book or the quotes have one."""
+    contracts, origin = quoted.curves.contracts, quoted.origin
+    on_futures = (kind == "future") | bool(contracts)
+    named = set(zip(names.tickers, on_futures.tolist(), strict=True))
+    # Beside a symbol, a column of underlyings may hold any text, of which only tickers count.
+    named |= {(name, False) for name in set(names.underlying) if _TICKER.fullmatch(name)}
+    # So may a future's own code, unless the table of contracts knows it.
+    codes = (name for name in set(names.listed) if is_future(name))
+    named |= {(name, True) for name in codes if spec_of("future", future_root(name))}
+    theirs = {
+        underlying_named(name, bool(contracts) or is_future(name))
+        for name in (origin.underlying, "".join(origin.pair), *origin.roots, *contracts)
+        if name
+    }
+    ours = {underlying_named(*own) for own in named if own[0] not in ("", *contracts)}
+    if contracts and not any(contracts):  # futures that have no name may be any
+        ours -= {
+            underlying_named(name, True) for name, _ in named if is_future(name) and not theirs
+        }
+    # A number, such as a vendor's own key, says nothing against a ticker.
+    strangers = sorted(name for name in ours - theirs if not name.isdigit())
+    if len(ours - theirs) + bool(ours & theirs) > 1:
+        listed = ", ".join(name[:20] for name in sorted(ours)[:12])
+        raise InputError(f"it has positions on {len(ours)} underlyings ({listed}): split it")
+    if strangers and (known := sorted(name for name in theirs if not name.isdigit())):
+        what = "options" if (kind == "vanilla").any() else "positions"
+        raise InputError(
+            f"it has {what} on {strangers[0][:20]}, but the quotes are on {known[0][:20]}"
+        )
+    return min(ours or theirs, default="")
+
+
+def _drop_other_futures(
+    reader: TableReader, tickers: list[str], maturity: Floats, curves: Curves
+) -> None:
+    """A row that names its future must expire where the surface is on that one."""
+    meaning = next(iter(filter(reader.has, ("contract", "underlying"))), None)
+    names, contracts = np.array(tickers), np.array(curves.contracts)
+    later = np.searchsorted(curves.maturities, maturity * (1 - 1e-9)).clip(max=len(contracts) - 1)
+    is_quoted = np.isclose(maturity, curves.maturities[later], rtol=1e-9, atol=0)
+    is_across = curves.rolls[later] | ((maturity > curves.maturities[-1]) & curves.rolls.any())
+    is_other = (names != contracts[later]) | (is_across & ~is_quoted)
+    is_named = np.isin(names, contracts) | np.array(list(map(is_future, tickers)))
+    reason = (
+        "has no quotes for that expiry" if meaning else "its future has no quotes for that expiry"
+    )
+    reader.drop(is_named & is_other & (names != ""), reason, meaning)
+
+
+def drop_off_futures(
+    reader: TableReader, names: Names, kind: NDArray[np.str_], maturity: Floats, curves: Curves
+) -> None:
+    """For quotes on futures."""
+    reader.drop(kind == "share", "it is of shares, but the quotes are on futures")
+    if any(curves.contracts):
+        _drop_other_futures(reader, names.tickers, maturity, curves)
+    if curves.rolls.any():
+        is_later = maturity > curves.maturities[curves.rolls.argmax() - 1]
+        reader.drop(
+            is_later & np.isin(kind, ["knock-out", "knock-in"]),
+            "a barrier needs the quotes of its own future alone: choose those with --underlying",
+        )

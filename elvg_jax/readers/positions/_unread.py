@@ -1,0 +1,122 @@
+"""No column that is left unread may change the answer: refuse those that speak of a term."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from elvg_jax._arrays import Bools, Floats
+from elvg_jax._errors import InputError
+from elvg_jax._text import first_few
+from elvg_jax.pricing._holdings import Holdings
+from elvg_jax.readers._table_reader import TableReader
+from elvg_jax.readers.cells._numbers import is_number
+from elvg_jax.readers.positions._payoffs import BLANK
+from elvg_jax.readers.positions._sizes import Currencies, Sizes
+from elvg_jax.readers.positions._words import (
+    are_signs,
+    direction_of,
+    is_free_text,
+    topic_of_cell,
+    topic_of_name,
+)
+
+# How to speak of each topic, and the meanings that --column offers for it.
+_TOPICS = {
+    "direction": ("long and short", "side"),
+    "size": ("the position's size", "multiplier"),
+    "currency": ("a currency", "notional_currency"),
+    "barrier": ("a barrier", "status"),
+    "start": ("a later start", "start"),
+}
+_MOST_DRIFT = 1.3  # of a notional in money from that at today's spot or at the strike
+
+
+def _repeats_the_size(values: Floats, holdings: Holdings, sizes: Sizes) -> Bools:
+    """The rows of the best reading: as the quantity, the multiplier, the units or their worth."""
+    units = holdings.quantity
+    amounts = [(own, 1 + 1e-9) for own in (sizes.written, sizes.multiplier, units)]
+    amounts += [(units * level, _MOST_DRIFT) for level in (holdings.spot, holdings.strike)]
+    with np.errstate(all="ignore"):
+        # An amount may come without its sign, but a minus must be a short position's.
+        ratios = [(values / np.where(values < 0, own, np.abs(own)), most) for own, most in amounts]
+    fits = [(ratio <= most) & (ratio * most >= 1) for ratio, most in ratios]
+    return np.asarray(max([*fits, values == 1], key=np.count_nonzero))
+
+
+def _is_the_usual_currency(
+    reader: TableReader, meaning: str, own: Currencies, kind: NDArray[np.str_]
+) -> Bools:
+    """In FX a notional is in the foreign currency and a payout in the domestic, unless it says."""
+    codes = np.array(reader.parsed(meaning, str.upper))
+    if not own.foreign:
+        return np.asarray(codes == (own.domestic or max(codes)))
+    is_digital = np.char.endswith(kind, "digital")
+    is_stated = np.where(is_digital, reader.has("payout_currency"), reader.has("notional_currency"))
+    usual = np.where(is_digital, own.domestic, own.foreign)
+    return np.asarray((codes == usual) | (is_stated & np.isin(codes, own)))
+
+
+def _agrees(
+    reader: TableReader, meaning: str, topic: str, held: Holdings, sizes: Sizes, own: Currencies
+) -> Bools:
+    """The rows on which the column only repeats what has been read."""
+    if topic == "direction":
+        return np.asarray(np.array(reader.parsed(meaning, direction_of)) * held.quantity >= 0)
+    if topic == "size":
+        is_contract = np.array(reader.parsed(meaning, str.lower)) == "contracts"
+        is_contract &= sizes.multiplier != 1
+        return is_contract | _repeats_the_size(reader.numbers(meaning), held, sizes)
+    if topic == "currency":
+        return _is_the_usual_currency(reader, meaning, own, held.kind)
+    return np.array(reader.parsed(meaning, lambda cell: cell.lower() in ("no", "false", "0", "n")))
+
+
+def _topics(reader: TableReader, meaning: str) -> list[str]:
+    """Of each cell that is filled."""
+    name, cells = reader.table.names[meaning], set(reader.cells(meaning))
+    cells = {cell for cell in cells if cell.lower() not in BLANK}
+    is_read, is_text = not meaning.startswith("unread"), is_free_text(name)
+    whole = "" if is_read else topic_of_name(name)
+    if not (whole or is_read or is_text) and are_signs(cells):
+        whole = "direction"
+
+    def topic(cell: str) -> str:
+        if cell not in cells:
+            return ""
+        own = whole or ("" if is_number(cell) else topic_of_cell(cell))
+        # A column of kinds has told its barriers already.
+        return (
+            ""
+            if (own, is_read) == ("barrier", True) or (own, is_text) == ("currency", True)
+            else own
+        )
+
+    return reader.parsed(meaning, topic)
+
+
+def require_no_unread_term(
+    reader: TableReader, held: Holdings, sizes: Sizes, currencies: Currencies
+) -> None:
+    """Accounts and trade numbers pass whatever they hold. The others get a note."""
+    table = reader.table
+    for line in (" ".join(row) for row in table.title):
+        if direction_of(line, initials=False) < 0 and not sizes.is_signed:
+            raise InputError(f"its title says {line.strip()[:40]!r}: give short quantities a minus")
+    for meaning in (*reader.numbered("unread"), *reader.numbered("hint")):
+        topics, cells = np.array(_topics(reader, meaning)), table.columns[meaning]
+        name = table.names[meaning][:40] or f"#{int(meaning.split()[1]) + 1}"
+        for topic in sorted(set(topics.tolist()) - {""}):
+            differs = (topics == topic) & ~_agrees(reader, meaning, topic, held, sizes, currencies)
+            if differs.any():
+                (what, key), row = _TOPICS[topic], int(differs.argmax())
+                raise InputError(
+                    f"the column {name!r} speaks of {what}, as with {cells[row][:40]!r} on "
+                    f"{reader.place(row)}, and is not read. Say what it is, as in --column "
+                    f"'{key}={name}', or give --column 'ignore={name}' (columns= in Python)"
+                )
+    passed = sorted(
+        filter(reader.has, (*reader.numbered("unread"), *reader.numbered("identifier"))),
+        key=lambda meaning: int(meaning.split()[1]),
+    )
+    if unread := [repr(table.names[own][:30]) for own in passed if table.names[own]]:
+        listed = first_few(unread, 12, ", ", " and {} more")
+        reader.notes.append(f"The positions' columns that are not read: {listed}.")

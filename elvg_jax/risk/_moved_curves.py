@@ -1,0 +1,92 @@
+"""A surface's curves after a move of the market.
+
+Let W(T) be the forward with its dividends put back. Under a `Move` of s in the spot, ρ in the rates
+and t in time, the curves become
+
+    W(T) (1 + s) exp(ρ (T - t) - b t)    and    D(T) exp(r t - ρ (T - t)),
+
+where r is the zero rate to T, and b = log(W(T) / S) / T is that forward's own carry. This is what
+Black's Greeks hold fixed. Cash dividends then come off in the same amounts as before. Futures have
+no carry, so their prices move by s alone.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from elvg_jax._arrays import AnyArray
+from elvg_jax.model.surface._curves import SurfaceCurves
+
+_SHORTEST_SPAN = 1 / 12  # years; over less, the noise of two forwards hides their carry
+# How far the carry to the first expiry may be from what the later forwards show, a year: a multiple
+# of their own range, or a stand-in where they are too few to have one; and more for a late expiry.
+_RANGES, _USUAL_RANGE, _DRIFT = 1.5, 0.015, 0.02
+# Likewise from the interest rate, where there are no later forwards.
+_MOST_YIELD, _YIELD_DRIFT = 0.15, 1.0
+
+
+class Move(NamedTuple):
+    spot: AnyArray  # as a share of the spot; dividend yields and cash dividends stay
+    rate: AnyArray  # of every zero rate
+    vol: AnyArray  # of every implied vol
+    time: AnyArray  # years pass, while the spot and each date's zero rate and carry stay
+
+
+def live_spot(curves: SurfaceCurves) -> np.float64:
+    """The spot that carry is counted from. For concrete curves.
+
+    A quoted spot is often a little older than the options, and over a few days that gap would look
+    like a huge carry. If the later forwards cannot account for it, the first forward is taken back
+    at their carry instead.
+    """
+    spot, years, forwards, discounts = map(np.asarray, curves.cum_dividend()[:4])
+    years, distinct = np.unique(years, return_index=True)
+    first, forwards, spans = years[0], forwards[distinct], years - years[0]
+    later = (spans >= first / 2) & (spans >= min(_SHORTEST_SPAN, spans[-1]))
+    if len(carries := np.log(forwards[later] / forwards[0]) / spans[later]):
+        carry = carries[0]
+        allowed = _RANGES * (np.ptp(carries) if len(carries) > 1 else _USUAL_RANGE) + _DRIFT * first
+    else:
+        carry, allowed = -np.log(discounts[0]) / first, _MOST_YIELD + _YIELD_DRIFT * first
+    implied = forwards[0] * np.exp(-carry * first)
+    return np.float64(implied if abs(np.log(implied / spot)) > allowed * first else spot)
+
+
+class MovedCurves(NamedTuple):
+    """They are read like `SurfaceCurves`, at the years that are left after the move."""
+
+    base: SurfaceCurves
+    live_spot: AnyArray
+    move: Move
+
+    def forward(self, left: AnyArray) -> Array:
+        """What has expired is settled at today's spot, and is paid at once."""
+        maturity = left + self.move.time
+        whole = self.base.cum_dividend().forward(maturity) * self._growth(maturity)
+        return jnp.where(left <= 0, self.base.spot * (1 + self.move.spot), whole) * self.kept(
+            maturity
+        )
+
+    def discount(self, left: AnyArray) -> Array:
+        within = self._within_quotes(maturity := left + self.move.time)
+        rate = -jnp.log(self.base.discount(within)) / within
+        growth = jnp.exp(rate * self.move.time - self.move.rate * left)
+        return jnp.where(left <= 0, 1.0, self.base.discount(maturity) * growth)
+
+    def kept(self, maturity: AnyArray) -> AnyArray:
+        """The share of the forward that is not paid out by then."""
+        if (shares := self.base.shares) is None:
+            return 1.0
+        return shares.at_same_cash(self._growth(shares.paying_times)).kept(maturity)
+
+    def _within_quotes(self, maturity: AnyArray) -> Array:
+        """Zero rates and carries are flat before the first maturity and after the last."""
+        return jnp.clip(maturity, self.base.maturities[0], self.base.maturities[-1])
+
+    def _growth(self, maturity: AnyArray) -> Array:
+        within, (spot, rate, _, time) = self._within_quotes(maturity), self.move
+        carry = jnp.log(self.base.cum_dividend().forward(within) / self.live_spot) / within
+        exponent = jnp.where(self.base.are_futures, 0.0, rate * (maturity - time) - carry * time)
+        return jnp.asarray((1 + spot) * jnp.exp(exponent))

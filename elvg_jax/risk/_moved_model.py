@@ -1,0 +1,265 @@
+"""`MovedModel`: a surface whose market has moved, while its vols or its local variance are held.
+
+Maturities stay counted from the original today, so that they name the same dates. On a trading
+clock, time passes at its mean pace up to the next close, and the vols that are held are those in
+trading time.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Literal, TypeAlias, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from elvg_jax._arrays import AnyArray, as_result, is_traced
+from elvg_jax._errors import InputError
+from elvg_jax.model.surface._clock import Pace
+from elvg_jax.model.surface._curves import Dividends, SurfaceCurves
+from elvg_jax.model.surface._model import Model
+from elvg_jax.model.surface._queries import Quantity, Solved, query
+from elvg_jax.risk._moved_curves import Move, MovedCurves, live_spot
+from elvg_jax.runtime._gather import broadcast
+from elvg_jax.runtime._programs import on_host, program, scaled
+from elvg_jax.special import _black as black
+
+Hold: TypeAlias = Literal["strike", "moneyness", "local_variance"]
+
+
+class RoughInSpotError(Exception):
+    """Densities, Dupire's vols and payoffs on paths have corners, which a second derivative misses.
+
+    What a user makes of them is out of sight, so the gamma of the whole value needs bumps.
+    """
+
+
+@program(points=1)
+def _forward(curves: MovedCurves, maturity: AnyArray) -> Array:
+    return curves.forward(maturity - curves.move.time)
+
+
+@program(points=1)
+def _discount(curves: MovedCurves, maturity: AnyArray) -> Array:
+    return curves.discount(maturity - curves.move.time)
+
+
+@program(points=4)
+def _black_price(
+    curves: MovedCurves, vol: Array, strike: Array, maturity: Array, call: Array
+) -> Array:
+    """`vol` is that before the move."""
+    forward, left = _forward(curves, maturity), maturity - curves.move.time
+    alive = (strike > 0) & (left > 0)
+    total_vol = (vol + curves.move.vol) * jnp.sqrt(jnp.where(alive, left, 1.0))
+    price = black.price(forward, jnp.where(alive, strike, forward), total_vol, call)
+    intrinsic = jnp.where(
+        call == (strike > forward), 0.0, jnp.where(call, 1, -1) * (forward - strike)
+    )
+    return _discount(curves, maturity) * jnp.where(alive, price, intrinsic)
+
+
+@on_host(points=1)
+def _positive(strike: AnyArray) -> AnyArray:
+    """A strike of zero has no vol, and needs none."""
+    return strike + (strike == 0)
+
+
+@on_host(points=3)
+def _chance(slope: AnyArray, discount: AnyArray, call: AnyArray) -> AnyArray:
+    """From a price's slope in the strike."""
+    return (1 - 2.0 * call) * slope / discount
+
+
+@program(points=2)
+def _aged(pace: Pace, close: AnyArray, years: AnyArray, vol: Array, maturity: Array) -> Array:
+    """The vol that is left when so many of the years to the next `close` have passed."""
+    alive = maturity > years
+    kept = 1 - years / close * pace.share_spent(close, maturity)
+    left = jnp.where(alive, kept * maturity, 1.0) / jnp.where(alive, maturity - years, 1.0)
+    return vol * jnp.sqrt(left)
+
+
+def _spent(base: Model, move: Move) -> AnyArray:
+    if base.clock is None:
+        return move.time
+    return move.time * (base.time(np.float64(base.clock.next_close)) / base.clock.next_close)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MovedModel(Model):
+    """Its own parameters are the moved ones if the local variance is held, and else the base's."""
+
+    base: Model
+    move: Move
+    hold: Hold
+    gamma_at: float | None  # the move of the spot at which a second derivative is being taken
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        leaves = self.parameters, self.presolved, self.base, self.move
+        return leaves, (self.counts, self.carry, self.hold, self.gamma_at)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> Model:
+        (counts, carry, hold, gamma_at), (parameters, solved, base, move) = static, leaves
+        own = parameters, counts, carry, *base.terms, base.inherited_capacity, solved
+        return cls(*own, base=base, move=move, hold=hold, gamma_at=gamma_at)
+
+    @property
+    def spot(self) -> AnyArray:
+        """It has dropped by any dividend that went ex as the time passed."""
+        paid = [
+            drop for drop in self.drops if not is_traced(self.today) and drop.time <= self.today
+        ]
+        return (
+            self.base.spot * (1 + self.move.spot) * (self._curves.kept(self.today) if paid else 1)
+        )
+
+    @property
+    def maturities(self) -> AnyArray:
+        return self.base.maturities
+
+    @property
+    def today(self) -> AnyArray:
+        return self.move.time
+
+    @property
+    def time_spent(self) -> AnyArray:
+        # Vols that are held on a clock have lost that time's variance already.
+        return 0.0 if self.clock and self.hold != "local_variance" else _spent(self.base, self.move)
+
+    @property
+    def unmoved(self) -> Model:
+        return self.base
+
+    def pace(self) -> Pace:
+        return self.base.pace()
+
+    def forward(self, maturity: AnyArray) -> AnyArray:
+        return _forward(self._curves, maturity)
+
+    def discount(self, maturity: AnyArray) -> AnyArray:
+        return _discount(self._curves, maturity)
+
+    def dividends(self) -> Dividends:
+        time, cash, proportional = dividends = self.base.dividends()
+        if not self.drops:
+            return dividends
+        to_come = time > (0.0 if is_traced(self.today) else self.today)
+        return Dividends(time - self.today, cash * to_come, proportional * to_come)
+
+    def local_variance(self, strike: AnyArray, maturity: AnyArray) -> AnyArray:
+        raise InputError("σ² has no market Greeks: let value read prices, vols or densities")
+
+    def query(
+        self, quantity: Quantity, strike: AnyArray, maturity: AnyArray, call: AnyArray = np.True_
+    ) -> Array:
+        if self.gamma_at is not None and quantity in ("density", "dupire_vol"):
+            raise RoughInSpotError
+        point = strike, maturity, call
+        if self.hold == "local_variance":
+            clock, elapsed = self.time if self.clock else None, (self.today, self.time_spent)
+            return query(quantity, self.solution(), self.maturities, point, clock, elapsed)
+        strike, maturity, call = broadcast(*point)
+        if quantity == "implied_vol":
+            return self._vol(strike, maturity)
+        if quantity == "price":
+            vol = self._held_vol(_positive(strike), maturity)
+            return as_result(_black_price(self._curves, vol, strike, maturity, call))
+        if quantity == "chance":
+            price = partial(self.query, "price", maturity=maturity, call=call)
+            slope = jax.jvp(price, (strike,), (np.ones(strike.shape),))[1]
+            return as_result(_chance(slope, self.discount(maturity), call))
+        return self._from_smile(quantity, strike, maturity)
+
+    def with_corners(self, prices: Callable[[Model], AnyArray], bumps: AnyArray) -> AnyArray:
+        """For gamma, a parabola in the spot stands for each price that has a bump."""
+        if (start := self.gamma_at) is None or not np.any(bumps):
+            return prices(self)
+
+        def at(spot: AnyArray) -> AnyArray:
+            return prices(moved_model(self.base, Move(spot, *np.zeros(3)), self.hold))
+
+        middle, step = at(np.float64(start)), self.move.spot - start
+        slope = slope_of(
+            lambda move: prices(moved_model(self.base, move, self.hold)), "spot", start
+        )
+        found = middle if np.all(bumps) else prices(self)
+        for bump in np.setdiff1d(bumps, 0.0):
+            bend = (at(start - bump) + at(start + bump) - 2 * middle) / bump**2
+            found = jnp.where(bumps == bump, middle + step * (slope + step * bend / 2), found)
+        return found
+
+    @cached_property
+    def _curves(self) -> MovedCurves:
+        return _curves_after(self.base, self.move)
+
+    def _held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
+        if self.hold == "moneyness":
+            strike = scaled(strike, self.base.forward(maturity), self.forward(maturity))
+        vol = self.base.query("implied_vol", strike, maturity)
+        if self.clock is None:
+            return vol
+        return _aged(self.pace(), np.float64(self.clock.next_close), self.today, vol, maturity)
+
+    def _vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
+        return self._held_vol(strike, maturity) + self.move.vol
+
+    def _from_smile(self, quantity: Quantity, strike: AnyArray, maturity: AnyArray) -> Array:
+        """The density or Dupire's vol, from the derivatives of the total variance w in log K."""
+
+        def variance(log_strike: Array, time: AnyArray = maturity) -> Array:
+            return self._vol(jnp.exp(log_strike), time) ** 2 * jnp.asarray(time - self.today)
+
+        log_strike, ones = jnp.log(strike), jnp.ones(strike.shape)
+        (w, slope), (_, bend) = jax.jvp(
+            lambda y: jax.jvp(variance, (y,), (ones,)), (log_strike,), (ones,)
+        )
+        log_k = log_strike - jnp.log(self.forward(maturity))
+        ratio = (1 - log_k * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 1 / 4) / 4 + bend / 2
+        if quantity == "density":
+            normal = jnp.exp(black.log_normal_density((log_k + w / 2) / jnp.sqrt(w)))
+            return jnp.asarray(ratio * normal / (strike * jnp.sqrt(w)))
+        time = jnp.asarray(maturity)
+        _, ageing = jax.jvp(lambda time: variance(log_strike, time), (time,), (ones,))
+        forward, growth = jax.jvp(self.forward, (time,), (ones,))
+        speed = self.pace().at(time)[1] if self.clock else 1.0
+        return jnp.sqrt((ageing + slope * growth / forward) / (ratio * speed))
+
+
+def _curves_after(base: Model, move: Move) -> MovedCurves:
+    return MovedCurves(curves := base.curves(), live_spot(curves), move)
+
+
+def moved_model(base: Model, move: Move, hold: Hold, gamma_at: float | None = None) -> Model:
+    """`move.vol` needs vols to be held, and so does a `move.time` that is not zero."""
+    own = base
+    if hold == "local_variance":
+        curves = _curves_after(base, move)
+        parameters = base.parameters._replace(
+            spot=base.spot * (1 + move.spot),
+            maturities=base.maturities - move.time,
+            forwards=_forward(curves, base.maturities),
+            discounts=_discount(curves, base.maturities),
+        )
+        # The first step loses the variance of the clock's time, where the curves lose years.
+        sooner = parameters._replace(maturities=base.maturities - _spent(base, move))
+        own = replace(base, parameters=parameters, inherited_capacity=base.traced_capacity)
+        slices = replace(own, parameters=sooner).solution().slices
+        own = replace(own, presolved=Solved(cast(SurfaceCurves, curves), slices))
+    leaves = own.parameters, own.presolved, base, move
+    return MovedModel.tree_unflatten((own.counts, own.carry, hold, gamma_at), leaves)
+
+
+def slope_of(function: Callable[[Move], Array], name: str, spot: AnyArray = 0.0) -> Array:
+    """The derivative in one field of the move, after a move of the spot alone.
+
+    Every field has a tangent, so that one program serves all directions.
+    """
+    direction = Move(*np.equal(Move._fields, name).astype(float))
+    at = Move(spot if is_traced(spot) else np.float64(spot), *np.zeros(3))
+    slope: Array = jax.jvp(function, (at,), (direction,))[1]
+    return slope
