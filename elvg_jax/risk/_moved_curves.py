@@ -20,6 +20,7 @@ from elvg_jax._arrays import AnyArray
 from elvg_jax.model.surface._curves import SurfaceCurves
 
 _SHORTEST_SPAN = 1 / 12  # years; over less, the noise of two forwards hides their carry
+_SOONEST_TELLING = 14 / 365  # up to a sooner expiry, the spot tells no carry however well it fits
 # How far the carry to the first expiry may be from what the later forwards show, a year: a multiple
 # of their own range, or a stand-in where they are too few to have one; and more for a late expiry.
 _RANGES, _USUAL_RANGE, _DRIFT = 1.5, 0.015, 0.02
@@ -38,7 +39,7 @@ def live_spot(curves: SurfaceCurves) -> np.float64:
     """The spot that carry is counted from. For concrete curves.
 
     A quoted spot is often a little older than the options, and over a few days that gap would look
-    like a huge carry. If the later forwards cannot account for it, the first forward is taken back
+    like a huge carry. Unless the later forwards can account for it, the first forward is taken back
     at their carry instead.
     """
     spot, years, forwards, discounts = map(np.asarray, curves.cum_dividend()[:4])
@@ -48,6 +49,7 @@ def live_spot(curves: SurfaceCurves) -> np.float64:
     if len(carries := np.log(forwards[later] / forwards[0]) / spans[later]):
         carry = carries[0]
         allowed = _RANGES * (np.ptp(carries) if len(carries) > 1 else _USUAL_RANGE) + _DRIFT * first
+        allowed *= first > _SOONEST_TELLING
     else:
         carry, allowed = -np.log(discounts[0]) / first, _MOST_YIELD + _YIELD_DRIFT * first
     implied = forwards[0] * np.exp(-carry * first)

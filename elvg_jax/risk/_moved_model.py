@@ -67,6 +67,11 @@ def _positive(strike: AnyArray) -> AnyArray:
     return strike + (strike == 0)
 
 
+@on_host(points=2)
+def _shifted(vol: AnyArray, shift: AnyArray) -> AnyArray:
+    return vol + shift
+
+
 @on_host(points=3)
 def _chance(slope: AnyArray, discount: AnyArray, call: AnyArray) -> AnyArray:
     """From a price's slope in the strike."""
@@ -206,7 +211,7 @@ class MovedModel(Model):
         return _aged(self.pace(), np.float64(self.clock.next_close), self.today, vol, maturity)
 
     def _vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
-        return self._held_vol(strike, maturity) + self.move.vol
+        return as_result(_shifted(self._held_vol(strike, maturity), self.move.vol))
 
     def _from_smile(self, quantity: Quantity, strike: AnyArray, maturity: AnyArray) -> Array:
         """The density or Dupire's vol, from the derivatives of the total variance w in log K."""

@@ -53,15 +53,30 @@ _state = threading.local()
 _begun: set[Hashable] = set()
 
 # Gives a tracer only while its caller is being compiled, and compiles nothing to find that out.
-_probe = Primitive("elvg_probe")
-_probe.def_impl(lambda: np.False_)
-_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
-mlir.register_lowering(_probe, mlir.lower_fun(lambda: np.False_, multiple_results=False))
+probe_p = Primitive("elvg_probe")
+probe_p.def_impl(lambda: np.False_)
+probe_p.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
+mlir.register_lowering(probe_p, mlir.lower_fun(lambda: np.False_, multiple_results=False))
 
 
 def is_staging() -> bool:
     """Whether the caller is being compiled, as under `jit`, and not merely differentiated."""
-    return is_traced(_probe.bind())
+    return is_traced(probe_p.bind())
+
+
+@contextmanager
+def opaque_points() -> Iterator[None]:
+    """While this thread traces, each pointwise program and each gather stays one primitive."""
+    _state.opaque = True
+    try:
+        yield
+    finally:
+        _state.opaque = False
+
+
+def is_inlined() -> bool:
+    """Whether a pointwise program that is called on tracers would become part of another."""
+    return is_staging() and not getattr(_state, "opaque", False)
 
 
 def eagerly() -> AbstractContextManager[object]:

@@ -16,18 +16,18 @@ from jax.interpreters import ad, batching, mlir
 
 from elvg_jax._arrays import AnyArray, Ints, array_module, is_traced
 from elvg_jax.runtime._blocks import bucket
-from elvg_jax.runtime._compiler import is_staging
+from elvg_jax.runtime._compiler import is_inlined
 
 Shape = tuple[int, ...]
 
 # result.flat[i] = array.flat[sources.flat[i]]. Its transpose, with `adds`, sums entries back.
-_gather_p = Primitive("elvg_gather")
+gather_p = Primitive("elvg_gather")
 
 
-def _run(array: AnyArray, sources: Ints, *, shape: Shape, adds: bool) -> AnyArray:
+def gathered(array: AnyArray, sources: Ints, *, shape: Shape, adds: bool) -> AnyArray:
     flat, sources = np.asarray(array).ravel(), np.asarray(sources).ravel()
     moved = np.bincount(sources, flat, math.prod(shape)) if adds else flat[sources]
-    return jax.device_put(moved.reshape(shape))
+    return moved.reshape(shape)
 
 
 def _plain(array: AnyArray, sources: Ints, *, shape: Shape, adds: bool) -> AnyArray:
@@ -39,33 +39,33 @@ def _plain(array: AnyArray, sources: Ints, *, shape: Shape, adds: bool) -> AnyAr
 def _transpose(weights: AnyArray, array: Any, sources: Ints, *, shape: Shape, adds: bool) -> Any:
     if isinstance(weights, ad.Zero):
         return [None, None]
-    return [_gather_p.bind(weights, sources, shape=array.aval.shape, adds=not adds), None]
+    return [gather_p.bind(weights, sources, shape=array.aval.shape, adds=not adds), None]
 
 
 def _batch(arrays: Sequence[Any], axes: Sequence[Any], **settings: Any) -> Any:
     return jax.vmap(lambda *own: _plain(*own, **settings), tuple(axes))(*arrays), 0
 
 
-_gather_p.def_impl(_run)
-_gather_p.def_abstract_eval(
+gather_p.def_impl(lambda *arrays, **settings: jax.device_put(gathered(*arrays, **settings)))
+gather_p.def_abstract_eval(
     lambda array, _, *, shape, adds: jax.core.ShapedArray(shape, array.dtype)
 )
-ad.defjvp(_gather_p, lambda change, _, sources, **own: _gather_p.bind(change, sources, **own), None)
-ad.primitive_transposes[_gather_p] = _transpose
-batching.primitive_batchers[_gather_p] = _batch
-mlir.register_lowering(_gather_p, mlir.lower_fun(_plain, multiple_results=False))
+ad.defjvp(gather_p, lambda change, _, sources, **own: gather_p.bind(change, sources, **own), None)
+ad.primitive_transposes[gather_p] = _transpose
+batching.primitive_batchers[gather_p] = _batch
+mlir.register_lowering(gather_p, mlir.lower_fun(_plain, multiple_results=False))
 
 
 def _moved(array: AnyArray, move: Callable[[Any, AnyArray], AnyArray]) -> AnyArray:
     """`move` takes NumPy or JAX, and an array."""
     if not is_traced(array):
         return move(np, np.asarray(array))
-    if is_staging():
+    if is_inlined():
         return move(jnp, array)
     places = np.arange(array.size).reshape(array.shape)
     if np.array_equal(sources := move(np, places), places):
         return array
-    return _gather_p.bind(array, np.asarray(sources), shape=sources.shape, adds=False)
+    return gather_p.bind(array, np.asarray(sources), shape=sources.shape, adds=False)
 
 
 def broadcast_to(array: AnyArray, shape: Shape) -> AnyArray:
@@ -95,17 +95,17 @@ def placed(parts: Sequence[AnyArray], rows: Sequence[Ints]) -> AnyArray:
     """The flat array that has each part at its rows. Together those are all its rows."""
     if len(parts) == 1:
         return parts[0]
-    if is_staging() or not is_traced(parts):
+    if is_inlined() or not is_traced(parts):
         return array_module(parts).concatenate(parts)[np.argsort(np.concatenate(rows))]
     # JAX compiles the sum for each length, so it is taken at one of a few.
     shape = (bucket(count := sum(map(len, rows)), 4096, growth=8),)
     first, *others = (
-        _gather_p.bind(*own, shape=shape, adds=True) for own in zip(parts, rows, strict=True)
+        gather_p.bind(*own, shape=shape, adds=True) for own in zip(parts, rows, strict=True)
     )
     return taken(sum(others, first), np.arange(count))
 
 
 def summed(array: AnyArray) -> AnyArray:
-    if is_staging() or not is_traced(array):
+    if is_inlined() or not is_traced(array):
         return array_module(array).asarray(array).sum()
-    return _gather_p.bind(array, np.zeros(array.shape, int), shape=(), adds=True)
+    return gather_p.bind(array, np.zeros(array.shape, int), shape=(), adds=True)

@@ -6,9 +6,7 @@ A call on concrete arrays runs the executable, and gives NumPy's arrays where th
 """
 
 import hashlib
-import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial, wraps
 from itertools import compress
@@ -22,15 +20,21 @@ from jax.interpreters import ad, batching, mlir
 
 from elvg_jax._arrays import AnyArray, array_module, is_traced
 from elvg_jax.runtime._chunks import Role, in_chunks, over_chunk, over_rows, row_by_row
-from elvg_jax.runtime._compiler import Effort, Executables, Function, Job, is_compiling, is_staging
+from elvg_jax.runtime._compiler import (
+    Effort,
+    Executables,
+    Function,
+    Job,
+    is_compiling,
+    is_inlined,
+    is_staging,
+)
 from elvg_jax.runtime._gather import broadcast
 from elvg_jax.runtime._packing import merged
 from elvg_jax.runtime._process import require_threads
 
 Mask: TypeAlias = tuple[bool, ...]
 Decorated = TypeVar("Decorated", bound=Function)
-
-_state = threading.local()
 
 
 def _name_of(value: Any) -> str:
@@ -336,21 +340,6 @@ ad.primitive_jvps[program_p] = _jvp
 ad.primitive_transposes[program_p] = _transpose
 batching.fancy_primitive_batchers[program_p] = _batch
 mlir.register_lowering(program_p, mlir.lower_fun(lambda *a, program: program.jitted(*a)))
-
-
-@contextmanager
-def opaque_points() -> Iterator[None]:
-    """While this thread traces, each pointwise program stays one `program_p`."""
-    _state.opaque = True
-    try:
-        yield
-    finally:
-        _state.opaque = False
-
-
-def is_inlined() -> bool:
-    """Whether a pointwise program that is called on tracers would become part of another."""
-    return is_staging() and not getattr(_state, "opaque", False)
 
 
 def program(

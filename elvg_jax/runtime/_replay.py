@@ -1,6 +1,7 @@
 """Trace a user's function once, and run it many times on the programs that are already compiled.
 
-The pointwise programs in it stay whole. Only the user's own arithmetic between them is compiled.
+The pointwise programs and the gathers in it stay whole. Only the user's own arithmetic between them
+is compiled, so a new length of book compiles nothing.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -14,7 +15,9 @@ import numpy as np
 from jax.extend import core
 
 from elvg_jax._arrays import AnyArray, is_traced
-from elvg_jax.runtime._programs import opaque_points, program_p
+from elvg_jax.runtime._compiler import opaque_points, probe_p
+from elvg_jax.runtime._gather import gather_p, gathered
+from elvg_jax.runtime._programs import program_p
 
 # A function, and the variables that it reads and writes.
 _Step: TypeAlias = tuple[Callable[[list[AnyArray]], list[AnyArray]], list[Any], list[Any]]
@@ -64,9 +67,19 @@ def _variables(atoms: Any) -> list[Any]:
     return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, core.Literal)))
 
 
-def _run_program(step: Any, arrays: Sequence[AnyArray]) -> list[AnyArray]:
+def _needs_no_compiling(step: Any) -> bool:
+    if step.primitive.name == "custom_jvp_call":
+        return all(map(_needs_no_compiling, step.params["call_jaxpr"].eqns))
+    return step.primitive in (program_p, gather_p, probe_p)
+
+
+def _run_whole(step: Any, arrays: Sequence[AnyArray]) -> list[AnyArray]:
+    if inner := step.params.get("call_jaxpr"):
+        return list(jax.core.eval_jaxpr(inner.jaxpr, inner.consts, *arrays))
     if is_traced(arrays):
-        return list(program_p.bind(*arrays, **step.params))
+        return jax.tree.leaves(step.primitive.bind(*arrays, **step.params))
+    if step.primitive is gather_p:
+        return [gathered(*arrays, **step.params)]
     return jax.tree.leaves(
         step.params["program"].run([a if hasattr(a, "shape") else np.asarray(a) for a in arrays])
     )
@@ -92,10 +105,11 @@ class Replay:
         self._steps: list[_Step] = []
         steps_back: list[_Step] = []
         needed = set(_variables(jaxpr.outvars))
-        for is_program, group in groupby(reversed(jaxpr.eqns), lambda s: s.primitive is program_p):
+        working = [step for step in jaxpr.eqns if step.primitive is not probe_p]
+        for is_whole, group in groupby(reversed(working), _needs_no_compiling):
             steps = list(group)[::-1]
-            if is_program:
-                steps_back += [(partial(_run_program, s), s.invars, s.outvars) for s in steps[::-1]]
+            if is_whole:
+                steps_back += [(partial(_run_whole, s), s.invars, s.outvars) for s in steps[::-1]]
             else:
                 made = [variable for step in steps for variable in step.outvars]
                 read = _variables(atom for step in steps for atom in step.invars)

@@ -30,8 +30,9 @@ from elvg_jax.model.surface._time_rules import (
 )
 from elvg_jax.runtime._blocks import chosen, where_wanted
 from elvg_jax.runtime._chunks import CHUNK, POINTS_AT_ONCE
+from elvg_jax.runtime._compiler import is_inlined
 from elvg_jax.runtime._log import log, softplus
-from elvg_jax.runtime._programs import is_inlined, program
+from elvg_jax.runtime._programs import program
 from elvg_jax.special import _black as black
 
 # A "chance" is that of ending above the strike for a call, and else at or below it.

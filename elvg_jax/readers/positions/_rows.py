@@ -25,7 +25,7 @@ _TOTAL = re.compile(r"((sub|grand|account|portfolio|net|positions?|overall)[ -]?
 _OF_TOTALS = {"total", "totals", "subtotal", "subtotals", "sum", "summe", "gesamt"}
 _CASH = re.compile(
     r"(\w+ )?cash( (&|and) .*| balance| account| \(?[a-z]{3}\)?)?|pending activity|balance|"
-    r".*(money market|sweep).*"
+    r".*sweep.*|\w+\*\*"  # two stars mark a fund that holds the account's cash
 )
 _TICKER = re.compile(r"[A-Z]{1,6}")
 _WORDS_OF_A_FOOTNOTE = 7
@@ -70,7 +70,7 @@ def _is_no_position(names: list[str], kinds: list[str], cells: list[str], ticker
         any(map(_TOTAL.fullmatch, cells))
         or any(_OF_TOTALS.intersection(words_of(cell)) for cell in names + kinds or cells)
         or any(_CASH.fullmatch(cell) for cell in telling)
-        or any("money market" in cell for cell in cells[1:] if names[:1] and names[0][-2:] == "**")
+        or any("money market" in cell for cell in cells)
         or (bool(names) and names[0].upper() in CURRENCIES[4:])
     )
 

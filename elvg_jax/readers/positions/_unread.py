@@ -70,27 +70,22 @@ def _agrees(
     return np.array(reader.parsed(meaning, lambda cell: cell.lower() in ("no", "false", "0", "n")))
 
 
-def _topics(reader: TableReader, meaning: str) -> list[str]:
-    """Of each cell that is filled."""
-    name, cells = reader.table.names[meaning], set(reader.cells(meaning))
-    cells = {cell for cell in cells if cell.lower() not in BLANK}
-    is_read, is_text = not meaning.startswith("unread"), is_free_text(name)
-    whole = "" if is_read else topic_of_name(name)
-    if not (whole or is_read or is_text) and are_signs(cells):
-        whole = "direction"
-
-    def topic(cell: str) -> str:
-        if cell not in cells:
-            return ""
-        own = whole or ("" if is_number(cell) else topic_of_cell(cell))
-        # A column of kinds has told its barriers already.
-        return (
-            ""
-            if (own, is_read) == ("barrier", True) or (own, is_text) == ("currency", True)
-            else own
-        )
-
-    return reader.parsed(meaning, topic)
+def _topics(reader: TableReader, meaning: str, is_signed: bool) -> list[str]:
+    """What each cell speaks of, if anything."""
+    name = reader.table.names[meaning]
+    cells = set(reader.cells(meaning))
+    # Beside a plus, a dash is a minus and no empty cell.
+    cells = {cell for cell in cells if cell.lower() not in BLANK or (cell == "-" and "+" in cells)}
+    if meaning.startswith("hint"):
+        whole, passing = "", {"barrier"}  # a column of kinds has told its barriers already
+    elif is_free_text(name):
+        whole, passing = topic_of_name(name), {"currency", "direction" * is_signed}
+    else:
+        whole, passing = topic_of_name(name) or "direction" * are_signs(cells), set()
+    topics = {cell: whole or ("" if is_number(cell) else topic_of_cell(cell)) for cell in cells}
+    return reader.parsed(
+        meaning, lambda cell: own if (own := topics.get(cell, "")) not in passing else ""
+    )
 
 
 def require_no_unread_term(
@@ -102,7 +97,7 @@ def require_no_unread_term(
         if direction_of(line, initials=False) < 0 and not sizes.is_signed:
             raise InputError(f"its title says {line.strip()[:40]!r}: give short quantities a minus")
     for meaning in (*reader.numbered("unread"), *reader.numbered("hint")):
-        topics, cells = np.array(_topics(reader, meaning)), table.columns[meaning]
+        topics, cells = np.array(_topics(reader, meaning, sizes.is_signed)), table.columns[meaning]
         name = table.names[meaning][:40] or f"#{int(meaning.split()[1]) + 1}"
         for topic in sorted(set(topics.tolist()) - {""}):
             differs = (topics == topic) & ~_agrees(reader, meaning, topic, held, sizes, currencies)

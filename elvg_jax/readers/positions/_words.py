@@ -21,7 +21,7 @@ QUANTITIES = {
 }
 _NAMES = QUANTITIES | {
     "size": "multiplier mult multipl contractmultiplier contractmult pricemultiplier contractsize "
-    "lotsize sharespercontract unitspercontract pointvalue",
+    "lotsize sharespercontract unitspercontract unitsperlot pointvalue",
     "direction": "side direction dir action buysell buyorsell bs longshort longorshort ls "
     "boughtsold positionside tradeside orderside positiondirection tradedirection tradeaction "
     "orderaction transaction transcode instruction sign kaufverkauf sens 买卖 売買",
@@ -160,5 +160,5 @@ def topic_of_cell(cell: str) -> str:
 
 def are_signs(cells: Collection[str]) -> bool:
     """Whether they could be a column of sides that holds a short one, as B and S or 1 and -1."""
-    signs = {direction_of(cell) for cell in cells}
+    signs = {-1.0 if cell == "-" else direction_of(cell) for cell in cells}
     return -1.0 in signs and signs <= {1.0, -1.0}
