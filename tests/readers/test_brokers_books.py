@@ -79,11 +79,14 @@ def test_a_symbol_gives_its_terms_and_its_multiplier(book, symbol):
         ("type,expiry,strike,contracts\ncall,2025-04-30,5750,3", [300]),
         ("underlying,type,expiry,strike,quantity\nSPX,call,2025-04-30,5750,3", [3]),
         ("root,type,expiry,strike,quantity\nSPXW,call,2025-04-30,5750,3", [300]),
+        (f"symbol;qty;cost\n{CALL};1.200;152,5", [120_000]),
+        (f'symbol,qty\n{CALL},"1,200"', [120_000]),
+        ("type,days,strike,qty\ncall,58,5750,3\nput,58,5500,1\nTotal,116,11250,4", [3, 1]),
         (f"symbol,units\n{CALL},3", [3]),
         (f"symbol,expiry,qty\n{CALL},,3\nESM5,2025-06-20,-2\nSPX,,7", [300, -100, 7]),
         (f"Symbol,Qty (Quantity),Shares,Notional\n{CALL},3,300,1710000", [300]),
         (f"Symbol,Position,Quantity,Client\n{CALL},Short,3,B", [-300]),
-        (f"Symbol,Quantity,Type,Currency\n{CALL},3,Margin,USD\nSPAXX**,12,Cash,USD", None),
+        (f"Symbol,Quantity,Type,Currency\n{CALL},3,Margin,USD\nSPAXX**,12,Cash,USD", [300]),
         (f"Account,Symbol,Quantity\nA,{CALL},3\nTotal,SPX,3\nA,USD,100\n,Account Total,", [300]),
         (f"Symbol,Quantity,Delta\n{CALL},3,0.5\n{PUT},-1,-0.27", [300, -100]),
         (f"Symbol,Quantity,Position Delta\n{CALL},3,150\n{PUT},-1,27", [300, -100]),
@@ -91,13 +94,14 @@ def test_a_symbol_gives_its_terms_and_its_multiplier(book, symbol):
     ],
 )
 def test_sizes(book, text, expected):
-    assert units(book(text)) == (expected or [300])
+    assert units(book(text)) == expected
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("symbol,type,expiry,strike,qty\nSPX,call,2025-04-30,5750,3", "may count contracts or"),
+        (f"symbol;qty\n{CALL};1.200", "a decimal point or a point of thousands"),
         ("symbol,qty\nSPX1250430C05750000,3", "adjusted contract"),
         (f"symbol,qty,Way\n{CALL},3,Sold", "'Way' speaks of long and short"),
         (f"symbol,qty,Flag\n{CALL},3,S", "'Flag' speaks of long and short"),
@@ -280,6 +284,7 @@ def rewritten(random):
     return text, [(size * contracts).tolist(), strike.tolist(), call.tolist()], is_plain
 
 
+@pytest.mark.slow
 def test_a_rewritten_book_is_right_or_refused(book):
     random, read = np.random.default_rng(0), 0
     for _ in range(600):

@@ -87,6 +87,11 @@ def is_number(cell: str) -> bool:
     return bool(_PATTERNS["."].fullmatch(text) or _PATTERNS[","].fullmatch(text))
 
 
+def is_either_way(cell: str) -> bool:
+    """Whether its one mark could be a decimal mark or one of thousands."""
+    return bool(_EITHER_WAY.fullmatch(_bare(cell[:64])))
+
+
 def decimal_mark(cells: Iterable[str]) -> str:
     """The mark that most of the telling cells use. 1,234 tells nothing; 0,234 and 1,23 do."""
     texts = {_bare(cell) for cell in set(cells) if len(cell) <= 64}

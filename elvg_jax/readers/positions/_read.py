@@ -1,6 +1,7 @@
 """A book of positions, from a table. One bad row refuses it, or the risk would be wrong."""
 
 from collections.abc import Sequence
+from itertools import filterfalse
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from elvg_jax.model.surface._dates import day_number
 from elvg_jax.pricing._holdings import OPTIONS, Holdings
 from elvg_jax.readers._options import Options
 from elvg_jax.readers._table_reader import TableReader
+from elvg_jax.readers.cells._numbers import NumberCells, decimal_mark, is_either_way, is_number
 from elvg_jax.readers.formats._sources import opened
 from elvg_jax.readers.positions._columns import ColumnChoice, book_table
 from elvg_jax.readers.positions._cross_checks import require_own_figures
@@ -44,6 +46,22 @@ class PositionTable(NamedTuple):
     rows: list[object]  # the input's own labels
     label_word: str
     notes: tuple[str, ...]
+
+
+def _settle_decimal_mark(reader: TableReader) -> None:
+    """A book of symbols has no strikes to show it, so every column of numbers has a say."""
+    samples = {meaning: reader.sample(meaning) for meaning in reader.table.columns}
+    texts = {
+        meaning: set(own) for meaning, own in samples.items() if not isinstance(own, NumberCells)
+    }
+    marked = {c for own in texts.values() for c in own if is_number(c) and {*c} & {".", ","}}
+    if telling := list(filterfalse(is_either_way, marked)):
+        reader.mark = decimal_mark(telling)
+    elif unclear := sorted(cell for cell in marked & texts.get("quantity", set()) if "." in cell):
+        raise InputError(
+            f"the quantity {unclear[0]!r} could have a decimal point or a point of thousands: give "
+            "--decimal . or --decimal , (decimal= in Python)"
+        )
 
 
 def _payoffs(reader: TableReader, names: Names, spot: float) -> Payoffs:
@@ -173,6 +191,8 @@ def position_table(
             raise InputError(f"it has {len(table.labels)} rows, and must have 1 to {MAX_POSITIONS}")
         reader = TableReader(table, options._replace(columns=()))
         reader = positions_only(reader, quoted)
+        if not options.decimal:
+            _settle_decimal_mark(reader)
         reader.drop(reader.table.misshapen, "has more cells than the header")
         holdings = _holdings(reader, counts, quoted, as_european)
     except InputError as error:

@@ -78,25 +78,34 @@ def _is_no_position(names: list[str], kinds: list[str], cells: list[str], ticker
 def positions_only(reader: TableReader, quoted: Market) -> TableReader:
     """Without the rows of cash, the totals and the footnotes."""
     table, naming = reader.table, _naming_columns(reader)
-    is_option = np.array(reader.parsed("strike", is_number))
+    has_symbol = np.zeros(len(reader.alive), bool)
     for meaning in _symbol_columns(reader):
-        is_option |= reader.parsed(meaning, lambda cell: bool(parse_position_symbol(cell)))
-    groups = naming, [*reader.numbered("terms"), *reader.numbered("hint")], list(table.columns)
-    passed = []
-    for row in np.flatnonzero(~is_option).tolist():
+        has_symbol |= reader.parsed(meaning, lambda cell: bool(parse_position_symbol(cell)))
+    describing = [*reader.numbered("terms"), *reader.numbered("hint")]
+    # A spreadsheet's total may sum the strikes too, but it is neither a call nor a put.
+    has_kind = np.zeros_like(has_symbol) | (not describing)
+    for meaning in describing:
+        has_kind |= reader.parsed(
+            meaning, lambda cell: bool(cell) and not _TOTAL.match(cell.lower())
+        )
+    has_strike, passed = np.array(reader.parsed("strike", is_number)), []
+    for row in np.flatnonzero(~has_symbol & ~(has_strike & has_kind)).tolist():
         names, kinds, cells = (
             [table.columns[meaning][row][:500].lower().strip("-") for meaning in group]
-            for group in groups
+            for group in (naming, describing, table.columns)
         )
-        is_sum = not table.cells("quantity")[row] and all(map(is_number, filter(None, cells)))
-        if is_sum or _is_no_position(names, kinds, cells, quoted.origin.underlying):
-            passed.append(row)
+        if has_strike[row]:
+            passed += [row] * any(map(_TOTAL.fullmatch, cells))
+        elif not table.cells("quantity")[row] and all(map(is_number, filter(None, cells))):
+            passed += [row]  # sums with no label
+        else:
+            passed += [row] * _is_no_position(names, kinds, cells, quoted.origin.underlying)
     if not passed:
         return reader
-    if len(passed) == len(is_option):
+    if len(passed) == len(has_symbol):
         raise InputError("it has only cash and totals, and no position")
     rest = TableReader(
-        table.only(np.setdiff1d(range(len(is_option)), passed).tolist()), reader.options
+        table.only(np.setdiff1d(range(len(has_symbol)), passed).tolist()), reader.options
     )
     places = first_few(list(map(reader.place, passed)), 6, ", ", " and {} more")
     rest.notes.append(f"Cash, totals and footnotes are passed over, on {places}.")
