@@ -307,6 +307,10 @@ def _unless_expired(price: AnyArray, maturity: AnyArray, today: AnyArray, *terms
 
 def american_price(model: Model, strike: AnyArray, maturity: AnyArray, call: AnyArray) -> AnyArray:
     """At the surface's own implied vols. The arguments broadcast."""
+    return model.with_own_gamma(lambda own: _on_surface(own, strike, maturity, call))
+
+
+def _on_surface(model: Model, strike: AnyArray, maturity: AnyArray, call: AnyArray) -> AnyArray:
     curves = model.forward(maturity), model.discount(maturity)
     vol = model.query("implied_vol", strike, maturity)
     underlying = curves[0] if model.contracts else model.spot

@@ -24,7 +24,9 @@ def sampling_error(model: Model, times: Floats, spots: Array, amounts: Array) ->
     chosen = np.unique(np.linspace(len(times) - 1, 0, _MOST_TIMES).round().astype(int))
     if len(spots) < _PATHS_A_CONTROL * len(chosen) * len(_DEVIATIONS):
         return jnp.zeros(amounts.shape[1:])
-    years, strikes = times[chosen, None], model.unmoved.strikes_at(times[chosen], _DEVIATIONS)
+    years, still = times[chosen, None], model.unmoved
+    deviation = still.query("implied_vol", forward := still.forward(years), years) * np.sqrt(years)
+    strikes = lax.stop_gradient(forward * jnp.exp(deviation * _DEVIATIONS[None]))
     gains = (spots[:, chosen, None] - strikes[None]) * np.where(_ARE_CALLS, 1.0, -1.0)[None, None]
     controls = jnp.maximum(gains, 0.0).reshape(len(spots), -1)
     exact = model.query("price", strikes, years, _ARE_CALLS[None]) / model.discount(years)

@@ -252,7 +252,7 @@ def local_vol_prices(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyA
         return np.zeros(shape)
     maturity = model.on_one_future(maturity, maturity, "local vol")
     bumps = np.broadcast_to(_gamma_bumps(model, maturity, *terms), shape)
-    return model.with_corners(lambda own: _prices(own, shape, maturity, *terms), bumps)
+    return model.with_own_gamma(lambda own: _prices(own, shape, maturity, *terms), bumps)
 
 
 def _prices(model: Model, shape: tuple[int, ...], maturity: AnyArray, *terms: AnyArray) -> AnyArray:

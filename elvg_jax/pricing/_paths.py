@@ -121,6 +121,7 @@ class _StepTable(NamedTuple):
     deviation: Array  # the table's unit of log strike
     offset: Array  # log of the forward over the table's centre
     strides: Array  # a and c, [step, 2, column]
+    draw: Array  # which of the random numbers it takes
 
 
 @program("large")
@@ -137,7 +138,7 @@ def _walk(steps: _StepTable, wanted: Array, key: Array, *, batches: int) -> Arra
 
     # A reverse pass walks each batch again, so that memory does not grow with the steps.
     def batch(number: Array) -> Array:
-        keys = jax.random.split(jax.random.fold_in(key, number), len(steps.offset))
+        keys = jax.random.split(jax.random.fold_in(key, number), len(steps.offset))[steps.draw]
         return lax.scan(advance, jnp.zeros(_PATHS_AT_ONCE), (steps, keys))[1][wanted].T
 
     walked: Array = lax.map(jax.checkpoint(batch, prevent_cse=False), jnp.arange(batches))
@@ -168,19 +169,21 @@ def _ends_and_middles(model: Model, times: Floats, steps: int) -> tuple[AnyArray
 
 
 def _aged(
-    model: Model, ends: AnyArray, middles: AnyArray, first: float
+    model: Model, ends: AnyArray, middles: AnyArray, first: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """The steps' lengths on the clock, and their middles, after today has moved for theta.
 
     All the steps up to the `first` observation or jump of the vol give up their share of that time.
     Taken from the very short first step alone, it would make theta mostly noise.
     """
-    on_clock = model.time(ends)
+    on_clock = jnp.append(0.0, model.time(ends))
     if model.unmoved is model:
-        return jnp.diff(jnp.append(0.0, on_clock)), middles
-    first = min(first, float(model.maturities[0]), model.clock.next_close if model.clock else first)
-    left = np.maximum(1 - np.append(0.0, on_clock) / model.time(np.float64(first)), 0.0)
-    lengths = jnp.diff(np.append(0.0, on_clock) + model.time_spent * left)
+        return jnp.diff(on_clock), middles
+    first = jnp.minimum(
+        min(first, model.clock.next_close) if model.clock else first, model.maturities[0]
+    )
+    left = lax.stop_gradient(jnp.maximum(1 - on_clock / model.time(first), 0.0))
+    lengths = jnp.diff(on_clock + model.time_spent * left)
     return lengths, middles if model.clock else middles + model.today * (left[:-1] + left[1:]) / 2
 
 
@@ -203,7 +206,9 @@ def _steps(surface: Surface, ends: AnyArray, middles: AnyArray, first: float) ->
     euler = vols * jnp.sqrt(jnp.where(idle, 1.0, lengths[:, None]))
     a, c = jnp.where(idle[None], 0.0, jnp.swapaxes(_strides_of(euler / unit), 0, 1) * unit[None])
     strides = jnp.stack([a, _MOST_SKEW * jnp.tanh(c / _MOST_SKEW)], axis=1)
-    return _StepTable(deviation, jnp.log(surface.forward(aged) / centres), strides)
+    # Traced maturities may cut out steps of no length, which must not shift the random numbers.
+    draw = jnp.cumsum(jnp.diff(jnp.append(0.0, ends)) > 0) - 1
+    return _StepTable(deviation, jnp.log(surface.forward(aged) / centres), strides, draw)
 
 
 def _checked_times(times: Numbers) -> Floats:
@@ -274,8 +279,9 @@ def monte_carlo(
     discount = surface.discount(times[-1])
     spread = lax.stop_gradient(amounts).std(axis=0, ddof=1)
     mean = amounts.mean(axis=0)
-    if is_traced(mean):
-        mean = unless_it_jumps(mean, has_jumps(payoff, spots))
+    if is_traced(spots, mean):
+        # A payoff that is flat between its jumps would have no derivative to refuse.
+        mean = unless_it_jumps(mean + 0 * spots.mean(), has_jumps(payoff, spots))
     if model.unmoved is not model:
         mean -= sampling_error(model, times, spots, amounts)
     return Estimate(discount * mean, discount * spread / np.sqrt(paths))

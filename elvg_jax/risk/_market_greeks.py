@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, get_args
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -14,7 +13,14 @@ from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._surface import Surface
 from elvg_jax.risk._greeks import Value, concrete_model, require_finite, require_worth, scalar_of
 from elvg_jax.risk._moved_curves import Move
-from elvg_jax.risk._moved_model import Hold, RoughInSpotError, moved_model, slope_of
+from elvg_jax.risk._moved_model import (
+    GammaPlan,
+    Hold,
+    RoughInSpotError,
+    in_spot,
+    moved_model,
+    slope_of,
+)
 
 # A knot at the spot shares its cells' edge, and could not move apart from it under `jvp`.
 _OFF_THE_KNOT = 1e-8
@@ -55,18 +61,18 @@ def greeks_of(model: Model, values: Callable[[Model], Array], hold: Hold) -> Flo
     if hold not in get_args(Hold):
         raise InputError(f"hold is {hold!r}: it must be 'strike', 'moneyness' or 'local_variance'")
 
-    def holding(held: Hold, gamma_at: float | None = None) -> Callable[[Move], Array]:
-        return lambda move: values(moved_model(model, move, held, gamma_at))
+    def holding(held: Hold, gamma: GammaPlan | None = None) -> Callable[[Move], Array]:
+        return lambda move: values(moved_model(model, move, held, gamma))
 
     worth, spot = np.asarray(values(model)), float(model.spot)
     require_worth(worth.sum())
-    start = np.float64(_OFF_THE_KNOT if hold == "local_variance" else 0.0)
+    start = _OFF_THE_KNOT if hold == "local_variance" else 0.0
     try:
-        smooth = partial(slope_of, holding(hold, start), "spot")
-        delta, gamma = map(np.asarray, jax.jvp(smooth, (start,), (np.float64(1),)))
+        delta, gamma = map(np.asarray, in_spot(holding(hold, GammaPlan(start, False)), start))
     except RoughInSpotError:
+        bumped = holding(hold, GammaPlan(start, True))
         down, delta, up = (
-            np.asarray(slope_of(holding(hold), "spot", start + n * _GAMMA_BUMP)) for n in (-1, 0, 1)
+            np.asarray(slope_of(bumped, "spot", start + n * _GAMMA_BUMP)) for n in (-1, 0, 1)
         )
         gamma = (up - down) / (2 * _GAMMA_BUMP)
     others = (

@@ -7,8 +7,8 @@ trading time.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, Literal, TypeAlias, cast
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,13 @@ class RoughInSpotError(Exception):
 
     What a user makes of them is out of sight, so the gamma of the whole value needs bumps.
     """
+
+
+class GammaPlan(NamedTuple):
+    """How a gamma is being taken."""
+
+    spot: float  # the move of the spot at which it is wanted
+    by_bumps: bool  # of the whole value's delta, and else by its second derivative
 
 
 @program(points=1)
@@ -101,27 +108,25 @@ class MovedModel(Model):
     base: Model
     move: Move
     hold: Hold
-    gamma_at: float | None  # the move of the spot at which a second derivative is being taken
+    live_spot: AnyArray
+    gamma: GammaPlan | None
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        leaves = self.parameters, self.presolved, self.base, self.move
-        return leaves, (self.counts, self.carry, self.hold, self.gamma_at)
+        leaves = self.parameters, self.presolved, self.base, self.move, self.live_spot
+        return leaves, (self.hold, self.gamma)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> Model:
-        (counts, carry, hold, gamma_at), (parameters, solved, base, move) = static, leaves
-        own = parameters, counts, carry, *base.terms, base.inherited_capacity, solved
-        return cls(*own, base=base, move=move, hold=hold, gamma_at=gamma_at)
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> "MovedModel":
+        (hold, gamma), (parameters, solved, base, move, spot) = static, leaves
+        own = parameters, base.counts, base.carry, *base.terms, base.inherited_capacity, solved
+        return cls(*own, base=base, move=move, hold=hold, live_spot=spot, gamma=gamma)
 
     @property
     def spot(self) -> AnyArray:
         """It has dropped by any dividend that went ex as the time passed."""
-        paid = [
-            drop for drop in self.drops if not is_traced(self.today) and drop.time <= self.today
-        ]
-        return (
-            self.base.spot * (1 + self.move.spot) * (self._curves.kept(self.today) if paid else 1)
-        )
+        has_paid = not is_traced(self.today) and (self.ex_dates <= self.today).any()
+        kept = self._curves.kept(self.today) if has_paid else 1.0
+        return self.base.spot * kept * (1 + self.move.spot)
 
     @property
     def maturities(self) -> AnyArray:
@@ -162,9 +167,11 @@ class MovedModel(Model):
     def query(
         self, quantity: Quantity, strike: AnyArray, maturity: AnyArray, call: AnyArray = np.True_
     ) -> Array:
-        if self.gamma_at is not None and quantity in ("density", "dupire_vol"):
-            raise RoughInSpotError
         point = strike, maturity, call
+        if self.gamma and not self.gamma.by_bumps and quantity in ("density", "dupire_vol"):
+            raise RoughInSpotError
+        if self.gamma and self.gamma.by_bumps and quantity in ("price", "chance"):
+            return as_result(self.with_own_gamma(lambda model: model.query(quantity, *point)))
         if self.hold == "local_variance":
             clock, elapsed = self.time if self.clock else None, (self.today, self.time_spent)
             return query(quantity, self.solution(), self.maturities, point, clock, elapsed)
@@ -180,27 +187,32 @@ class MovedModel(Model):
             return as_result(_chance(slope, self.discount(maturity), call))
         return self._from_smile(quantity, strike, maturity)
 
-    def with_corners(self, prices: Callable[[Model], AnyArray], bumps: AnyArray) -> AnyArray:
-        """For gamma, a parabola in the spot stands for each price that has a bump."""
-        if (start := self.gamma_at) is None or not np.any(bumps):
+    def with_own_gamma(
+        self, prices: Callable[[Model], AnyArray], bumps: AnyArray = 0.0
+    ) -> AnyArray:
+        """A parabola in the spot stands for the prices whose gamma is not taken as the value's."""
+        if self.gamma is None or not (self.gamma.by_bumps or np.any(bumps)):
             return prices(self)
 
-        def at(spot: AnyArray) -> AnyArray:
-            return prices(moved_model(self.base, Move(spot, *np.zeros(3)), self.hold))
+        def after(move: Move) -> Array:
+            return prices(_moved(self.base, self.live_spot, move, self.hold, None))
 
-        middle, step = at(np.float64(start)), self.move.spot - start
-        slope = slope_of(
-            lambda move: prices(moved_model(self.base, move, self.hold)), "spot", start
+        def at(spot: float) -> Array:
+            return after(Move(*np.array([spot, 0, 0, 0])))
+
+        start = self.gamma.spot
+        middle, step = at(start), self.move.spot - start
+        slope, bend = (
+            (slope_of(after, "spot", start), 0.0) if np.all(bumps) else in_spot(after, start)
         )
-        found = middle if np.all(bumps) else prices(self)
         for bump in np.setdiff1d(bumps, 0.0):
-            bend = (at(start - bump) + at(start + bump) - 2 * middle) / bump**2
-            found = jnp.where(bumps == bump, middle + step * (slope + step * bend / 2), found)
-        return found
+            bumped = (at(start - bump) + at(start + bump) - 2 * middle) / bump**2
+            bend = jnp.where(bumps == bump, bumped, bend)
+        return middle + step * (slope + step * bend / 2)
 
-    @cached_property
+    @property
     def _curves(self) -> MovedCurves:
-        return _curves_after(self.base, self.move)
+        return MovedCurves(self.base.curves(), self.live_spot, self.move)
 
     def _held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
         if self.hold == "moneyness":
@@ -235,15 +247,15 @@ class MovedModel(Model):
         return jnp.sqrt((ageing + slope * growth / forward) / (ratio * speed))
 
 
-def _curves_after(base: Model, move: Move) -> MovedCurves:
-    return MovedCurves(curves := base.curves(), live_spot(curves), move)
-
-
-def moved_model(base: Model, move: Move, hold: Hold, gamma_at: float | None = None) -> Model:
+def moved_model(base: Model, move: Move, hold: Hold, gamma: GammaPlan | None = None) -> Model:
     """`move.vol` needs vols to be held, and so does a `move.time` that is not zero."""
+    return _moved(base, live_spot(base.curves()), move, hold, gamma)
+
+
+def _moved(base: Model, spot: AnyArray, move: Move, hold: Hold, gamma: GammaPlan | None) -> Model:
     own = base
     if hold == "local_variance":
-        curves = _curves_after(base, move)
+        curves = MovedCurves(base.curves(), spot, move)
         parameters = base.parameters._replace(
             spot=base.spot * (1 + move.spot),
             maturities=base.maturities - move.time,
@@ -255,8 +267,9 @@ def moved_model(base: Model, move: Move, hold: Hold, gamma_at: float | None = No
         own = replace(base, parameters=parameters, inherited_capacity=base.traced_capacity)
         slices = replace(own, parameters=sooner).solution().slices
         own = replace(own, presolved=Solved(cast(SurfaceCurves, curves), slices))
-    leaves = own.parameters, own.presolved, base, move
-    return MovedModel.tree_unflatten((own.counts, own.carry, hold, gamma_at), leaves)
+    return MovedModel.tree_unflatten(
+        (hold, gamma), (own.parameters, own.presolved, base, move, spot)
+    )
 
 
 def slope_of(function: Callable[[Move], Array], name: str, spot: AnyArray = 0.0) -> Array:
@@ -268,3 +281,8 @@ def slope_of(function: Callable[[Move], Array], name: str, spot: AnyArray = 0.0)
     at = Move(spot if is_traced(spot) else np.float64(spot), *np.zeros(3))
     slope: Array = jax.jvp(function, (at,), (direction,))[1]
     return slope
+
+
+def in_spot(function: Callable[[Move], Array], spot: float) -> tuple[Array, Array]:
+    """The first and the second derivative, at that move of the spot."""
+    return jax.jvp(partial(slope_of, function, "spot"), (np.float64(spot),), (np.float64(1),))

@@ -20,7 +20,8 @@ ON_LATTICES = ("barrier_always_watched.csv", "listed_american_put.csv")
 
 @cache
 def quotes_of(name):
-    return elvg.read_quotes(BOOKS / "markets" / name, spot=150 if name == "usdjpy.csv" else None)
+    keywords = {"spot": 150, "premium_adjusted": False} if name == "usdjpy.csv" else {}
+    return elvg.read_quotes(BOOKS / "markets" / name, **keywords)
 
 
 @cache

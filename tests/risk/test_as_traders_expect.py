@@ -138,6 +138,11 @@ def test_a_books_gamma_is_the_sum_of_its_positions():
     found = elvg.market_greeks(fit.surface, under_local_vol).gamma
     assert found == pytest.approx(gammas[0] / 80 + gammas[1], rel=0.01)
 
+    def beside_a_density(surface):
+        return surface.price(100, soon) + 1e-9 * surface.density(100, 0.5)
+
+    assert elvg.market_greeks(fit.surface, beside_a_density).gamma == pytest.approx(gammas[0], 1e-3)
+
 
 @pytest.mark.slow
 def test_the_greeks_of_knock_outs_next_to_their_barriers():
@@ -180,10 +185,11 @@ def on_paths(payoff):
     [
         lambda s: jnp.where(s.max(axis=1) < 125, jnp.maximum(s[:, -1] - 100, 0), 0),
         lambda s: jnp.where(s[:, 0] > 100, 105.0, jnp.minimum(s[:, -1], 100)),
+        lambda s: 1.0 * (s[:, -1] > 100),
         lambda s: s[:, -1] + 0.2 * (s[:, 1] > 90),
         lambda s: jnp.stack([s[:, -1], jnp.floor(s[:, -1] / 10)], axis=1).sum(axis=1),
     ],
-    ids=["barrier", "autocall", "small coupon", "ladder"],
+    ids=["barrier", "autocall", "digital", "small coupon", "ladder"],
 )
 def test_a_payoff_that_jumps_has_no_derivative_along_paths(payoff):
     fit = fit_to(flat_quotes([0.5, 1.0]))
@@ -195,7 +201,8 @@ def test_a_payoff_that_jumps_has_no_derivative_along_paths(payoff):
 @pytest.mark.slow
 def test_under_jit_a_jump_gives_nan_and_a_corner_does_not():
     surface = fit_to(flat_quotes([0.5, 1.0])).surface
-    assert np.isfinite(surface.price(100.0, 1.0))
+    asian = on_paths(lambda s: jnp.maximum(s.mean(axis=1) - 100, 0))
+    assert jax.jit(asian)(surface) == pytest.approx(float(asian(surface)), rel=1e-9)
 
     def value(strike, rebate):
         return on_paths(lambda s: jnp.where(s[:, -1] > strike, s[:, -1] - strike, rebate))(surface)

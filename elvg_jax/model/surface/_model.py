@@ -183,10 +183,11 @@ class Model:
         point, clock = (strike, maturity, call), self.time if self.clock else None
         return query(quantity, self.solution(), self.maturities, point, clock)
 
-    def with_corners(self, prices: Callable[["Model"], AnyArray], bumps: AnyArray) -> AnyArray:
-        """`prices(self)`, for prices whose corners in the spot a second derivative would miss.
-
-        Each one's gamma is then by bumps of that share of the spot, or exact where it is zero.
+    def with_own_gamma(
+        self, prices: Callable[["Model"], AnyArray], bumps: AnyArray = 0.0
+    ) -> AnyArray:
+        """`prices(self)`. Whatever else a value holds, their gammas are by bumps of these shares
+        of the spot, which a corner needs, or exact where those are zero.
         """
         return prices(self)
 
