@@ -69,20 +69,15 @@ class Holdings(NamedTuple):
         return years
 
     def prices(self, model: Model) -> AnyArray:
-        """Of a unit of each. A book often holds one option many times, and it is priced once."""
+        """Of a unit of each."""
         maturity, parts, places = self.maturities_on(model), [], []
         methods = np.where(self.american & (self.kind == "vanilla"), "American", self.kind)
-        methods = np.where(self.at_expiry, np.char.add(methods, " at expiry"), methods)
-        for method in np.unique(methods).tolist():
-            own = self.only(rows := np.flatnonzero(methods == method))
-            terms = Terms._make(
-                [*(getattr(own, name) for name in Terms._fields[:-1]), own.maturity]
-            )
-            distinct = np.nan_to_num(np.column_stack(terms))
-            _, first, which = np.unique(distinct, axis=0, return_index=True, return_inverse=True)
-            terms = taken(terms._replace(maturity=taken(maturity, rows)), first)
-            parts.append(taken(PRICERS[method](model, terms), which.ravel()))
-            places.append(rows)
+        for (method, at_expiry), price in PRICERS.items():
+            if len(rows := np.flatnonzero((methods == method) & (self.at_expiry == at_expiry))):
+                fields = (getattr(self, name)[rows] for name in Terms._fields[1:-1])
+                terms = Terms._make([taken(maturity, rows), *fields, self.maturity[rows]])
+                parts.append(price(model, terms))
+                places.append(rows)
         return placed(parts, places)
 
     def values(self, model: Model) -> AnyArray:

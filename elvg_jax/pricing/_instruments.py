@@ -4,7 +4,7 @@ The arithmetic is in pointwise programs, since JAX would compile it anew for eac
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._american import american_price
 from elvg_jax.pricing._local_vol import NO_UPPER, local_vol_prices
 from elvg_jax.pricing._variance_swap import fair_variance
+from elvg_jax.runtime._gather import taken
 from elvg_jax.runtime._programs import on_host, scaled
 
 
@@ -30,6 +31,20 @@ class Terms(NamedTuple):
     life: Floats  # the maturity when it was read
 
 
+Pricer: TypeAlias = Callable[[Model, Terms], AnyArray]
+
+
+def _once_each(price: Pricer) -> Pricer:
+    """For a costly price, since a book often holds one option many times."""
+
+    def priced(model: Model, terms: Terms) -> AnyArray:
+        distinct = np.column_stack([terms.life, *terms[1:-1]])
+        _, first, which = np.unique(distinct, axis=0, return_index=True, return_inverse=True)
+        return taken(price(model, taken(terms, first)), which.ravel())
+
+    return priced
+
+
 @on_host(points=3)
 def _net(first: AnyArray, second: AnyArray, factor: AnyArray) -> AnyArray:
     return (first - second) * factor
@@ -39,11 +54,13 @@ def _european(model: Model, terms: Terms) -> AnyArray:
     return model.query("price", terms.strike, terms.maturity, terms.call)
 
 
+@_once_each
 def _american(model: Model, terms: Terms) -> AnyArray:
     """In the convention by which American quotes are read, so that it is marked at its quote."""
     return american_price(model, terms.strike, terms.maturity, terms.call)
 
 
+@_once_each
 def _knock_out(model: Model, terms: Terms) -> AnyArray:
     return local_vol_prices(model, *terms[:6])
 
@@ -117,18 +134,19 @@ def _variance_swap(model: Model, terms: Terms) -> AnyArray:
     return _net(variance, terms.strike**2, _paid(model, terms))
 
 
-PRICERS: dict[str, Callable[[Model, Terms], AnyArray]] = {
-    "vanilla": _european,
-    "American": _american,
-    "knock-out": _knock_out,
-    "knock-in": _knock_in,
-    "knock-out at expiry": _knock_out_at_expiry,
-    "knock-in at expiry": _knock_in_at_expiry,
-    "knocked out": _knocked_out,
-    "digital": _digital,
-    "asset digital": _asset_digital,
-    "share": _share,
-    "future": _future,
-    "forward": _forward,
-    "variance swap": _variance_swap,
+# By kind, and by whether its barriers are watched only at expiry.
+PRICERS: dict[tuple[str, bool], Pricer] = {
+    ("vanilla", False): _european,
+    ("American", False): _american,
+    ("knock-out", False): _knock_out,
+    ("knock-in", False): _knock_in,
+    ("knock-out", True): _knock_out_at_expiry,
+    ("knock-in", True): _knock_in_at_expiry,
+    ("knocked out", False): _knocked_out,
+    ("digital", False): _digital,
+    ("asset digital", False): _asset_digital,
+    ("share", False): _share,
+    ("future", False): _future,
+    ("forward", False): _forward,
+    ("variance swap", False): _variance_swap,
 }

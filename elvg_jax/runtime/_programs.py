@@ -113,7 +113,8 @@ class Program:
         """Each derivative asks again for those of lower order, and rows are costly."""
         digest = hashlib.blake2b(repr(_signature(arrays)).encode())
         for array in arrays:
-            digest.update(np.ascontiguousarray(array).data)
+            # Adding zero takes the sign off a zero, which the same tangent may have or lack.
+            digest.update((np.ascontiguousarray(array) + 0).data)
         key, results = self._last
         if key != digest.digest():
             self._last = _, results = digest.digest(), row_by_row(self.executables, arrays)
