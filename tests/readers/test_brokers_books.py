@@ -83,6 +83,9 @@ def test_a_symbol_gives_its_terms_and_its_multiplier(book, symbol):
         (f"symbol;qty;cost\n{CALL};1.200;152,5", [120_000]),
         (f'symbol,qty\n{CALL},"1,200"', [120_000]),
         ("type,days,strike,qty\ncall,58,5750,3\nput,58,5500,1\nTotal,116,11250,4", [3, 1]),
+        (f"Security ID,Qty,Deal Type\n{CALL},3,Sell", [-300]),
+        (f"symbol,qty\n{CALL},3\nDate downloaded 03/03/2025 4:01 PM ET", [300]),
+        ("Symbol,UnderlyingSymbol,Expiry,Quantity\nESM5,ES,20250620,2", [100]),
         (f"symbol,units\n{CALL},3", [3]),
         (f"symbol,expiry,qty\n{CALL},,3\nESM5,2025-06-20,-2\nSPX,,7", [300, -100, 7]),
         (f"Symbol,Qty (Quantity),Shares,Notional\n{CALL},3,300,1710000", [300]),
@@ -121,6 +124,10 @@ def test_sizes(book, text, expected):
         (f"symbol,qty,type\n{CALL},3,put", "both 'call' and 'put'"),
         (f"symbol,qty,underlying\n{CALL},3,NDX", "2 underlyings"),
         (f"symbol,qty,description\n{CALL},3,SPX 30APR25 5700 C", "another option"),
+        (
+            "underlying,symbol,type,days,strike,units\nSPX,,call,58,5750,3\n,MSFT,stock,,,1",
+            "2 under",
+        ),
         (f"symbol,qty\n{CALL},3\nMSFT,100", "2 underlyings"),
         (f"symbol,qty,Market Value\n{PUT},4,-28580", "check its side"),
         (f"symbol,units,Market Value\n{CALL},10,152061", "check its quantity and its multiplier"),
@@ -132,6 +139,11 @@ def test_sizes(book, text, expected):
 def test_what_could_change_the_answer_is_refused(book, text, message):
     with pytest.raises(elvg.InputError, match=message):
         book(text)
+
+
+def test_shares_with_a_currencys_ticker_are_not_cash(book):
+    text = "symbol,qty\nCOP260303P00100000,1\nCOP,50\nUSD,900"
+    assert units(book(text, "flat.csv")) == [100, 50]
 
 
 def test_contracts_of_unknown_size_are_refused(book):
@@ -171,6 +183,15 @@ def test_the_user_says_what_a_column_is(book, run, tmp_path):
 def test_a_barriers_state_and_how_it_is_watched(book, columns, cells, name):
     text = f"type,days,strike,quantity,barrier,{columns}\nput,365,100,1,90,{cells}"
     assert book(text, "flat.csv")._table.holdings.names() == [name]
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [("American", "exercise or of its barrier"), ("daily", "watched"), ("breached", "a barrier")],
+)
+def test_what_an_unknown_column_says_of_a_barrier_is_refused(book, cell, message):
+    with pytest.raises(elvg.InputError, match=message):
+        book(f"type,days,strike,quantity,knock_out,Info\nput,365,100,1,90,{cell}", "flat.csv")
 
 
 def test_barriers_at_expiry_are_sums_of_vanillas_and_digitals(book):

@@ -11,12 +11,12 @@ from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_COLUMNS
 from elvg_jax.readers.cells._deltas import pair_in
 from elvg_jax.readers.cells._numbers import is_number
-from elvg_jax.readers.formats._grid import Grid, Verdict
+from elvg_jax.readers.formats._grid import SAMPLE_ROWS, Verdict
 from elvg_jax.readers.formats._sources import only_grid
-from elvg_jax.readers.layouts._columns import Choice, Column, mostly, positions_named
+from elvg_jax.readers.layouts._columns import Choice, Column, columns_of, mostly, positions_named
 from elvg_jax.readers.layouts._detect import header_of
 from elvg_jax.readers.layouts._table import Table, cells_at, table_of_columns
-from elvg_jax.readers.layouts._vocabulary import TERMS, squashed, words_of
+from elvg_jax.readers.layouts._vocabulary import TERMS, meaning_of, squashed, words_of
 from elvg_jax.readers.positions._payoffs import ROLES, role_of
 from elvg_jax.readers.positions._symbols import parse_position_symbol
 from elvg_jax.readers.positions._words import (
@@ -29,7 +29,10 @@ from elvg_jax.readers.positions._words import (
 
 _AS_IN_QUOTES = {"strike", "is_call", "is_put", "size", "contract", "root", *TERMS}
 _NUMBERS = {*QUANTITIES, "market_value", "payout", "entry", "vega", "variance"}
-_SEVERAL = {*ROLES, "direction", "symbol", "start", "market_value", "delta", "unread", "identifier"}
+_SEVERAL = {
+    *(*ROLES, "direction", "symbol", "underlying", "start"),
+    *("market_value", "delta", "unread", "identifier"),
+}
 _NAMING = ("symbol", "instrument", "security", "description", "contract", "name")
 # The meanings that users can give, under the names that they have here.
 _CHOSEN = {
@@ -93,16 +96,16 @@ def _meaning_of(name: str, in_quotes: str, cells: list[str]) -> str:
     if meaning == "direction":
         if in_quotes == "type" or role_of("", "", distinct) or _are_ways(distinct):
             return "terms"
-    elif words & {"transaction", "trade", "order", "position"} and "type" in words:
+    elif words & {"transaction", "trade", "deal", "order", "position"} and "type" in words:
         meaning = "direction" * mostly(lambda cell: abs(direction_of(cell, False)) == 1, cells)
     if meaning:
         return meaning
-    if is_identifier(name):
-        return "identifier"
     is_named = in_quotes == "underlying" or words.intersection(_NAMING)
     # Where shares are many, the options' symbols are not most of their column.
     if (any if is_named else all)(map(parse_position_symbol, distinct - {""} or {""})):
         return "symbol"
+    if is_identifier(name) and not meaning_of(name).meaning:
+        return "identifier"
     if topic_of_name(name) == "start":
         return "start"
     if "delta" in words and "beta" not in words:
@@ -120,9 +123,9 @@ def _are_ways(cells: set[str]) -> bool:
 
 
 def _columns(
-    grid: Grid, row: int, known: list[Column], choices: Sequence[ColumnChoice]
+    names: list[str], body: Sequence[list[str]], choices: Sequence[ColumnChoice]
 ) -> list[Column]:
-    body, names = grid.rows[row + 1 :], grid.rows[row]
+    known = columns_of(names[:MAX_COLUMNS], [], list(body[:SAMPLE_ROWS]), [])
     in_quotes = {column.position: column for column in known if not column.side}
     chosen: dict[int, str] = {}
     for key, name in choices:
@@ -156,9 +159,8 @@ def book_table(content: object, choices: Sequence[ColumnChoice]) -> BookTable:
     """`content` is what `opened` gave."""
     grid = only_grid(content, partial(_judged, choices), "positions", _NEEDS)
     header = header_of(grid.rows, _hints(choices), matrices=False)
-    known = header_of(grid.rows[header.row :], [], matrices=False)
-    columns = _columns(grid, header.row, known.columns * (known.row == 0), choices)
     order, body = list(QUANTITIES), grid.rows[header.row + 1 :]
+    columns = _columns(grid.rows[header.row], body, choices)
 
     def preference(column: Column) -> tuple[bool, bool, int]:
         is_numeric = mostly(is_number, cells_at(body, column.position))

@@ -52,6 +52,7 @@ _TRAITS |= {
 _INITIALS = {"a": {"american"}, "e": {"european"}, "s": {"share"}, "f": {"future"}}
 # These tell of the payoff in any column. The others, only where the column is known to.
 _TELLING = {"american", "european", "variance", "digital", "barrier", "unknown"}
+_STYLES = {"american", "european"}
 _UNDERLYINGS = ("share", "future", "forward")
 _OF_BARRIERS = {"barrier", "in", "out", "up", "down"}
 BLANK = {"", "-", "--", "n/a", "na", "nan", "none", "null"}
@@ -66,7 +67,7 @@ _NOT_VALUED = {
 }
 _SEASONED = {"realised", "realized", "accrued"}
 _ABOUT_BARRIERS = {"level", "price", "type", "kind", "direction", "is", "flag", "1", "2"}
-_OF_WATCHING = {"monitoring", "monitored", "observation", "observed", "watched"}
+_OF_WATCHING = {"monitoring", "monitored", "monitor", "observation", "observed", "obs", "watched"}
 # Said of a barrier, American and European tell when it is watched, and not how it is exercised.
 _WATCHED = {
     **dict.fromkeys(["american", "amer", "a", "continuous", "continuously", "cont"], "always"),
@@ -230,7 +231,12 @@ class _Description:
         )
 
     def _hint(self, meaning: str) -> None:
-        self._add(meaning, {cell: _overheard(cell) for cell in set(self.reader.cells(meaning))})
+        said = {cell: _overheard(cell) for cell in set(self.reader.cells(meaning))}
+        if squashed(self.reader.table.names[meaning]) not in _KIND_COLUMNS:
+            said = {
+                cell: own | ({"loose"} if own & _STYLES else set()) for cell, own in said.items()
+            }
+        self._add(meaning, said)
 
     def _flag(self, meaning: str) -> None:
         named = _named(self.reader.table.names[meaning])
@@ -318,6 +324,11 @@ def payoffs_of(
     is_option = ~np.isnan(call) | has["level"] | has["digital"]
     linear = {kind: has[kind] & ~is_option for kind in _UNDERLYINGS}
     is_watched = has["level"] & ~has["hit"]
+    reader.drop(
+        is_watched & has["loose"],
+        "American or European could be said of its exercise or of its barrier: name that column "
+        "style or monitoring",
+    )
     at_expiry = is_watched & (said.either("at expiry", "always") == 1)
     reader.drop(at_expiry & (american == 1), "an American option's barrier must always be watched")
     kinds = {

@@ -1,6 +1,7 @@
 """Which rows of a book are positions, which option each names, and what it is on."""
 
 import re
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from elvg_jax.readers.cells._symbols import Symbol, future_root, is_future
 from elvg_jax.readers.layouts._vocabulary import TERMS, words_of
 from elvg_jax.readers.positions._symbols import parse_position_symbol
 from elvg_jax.readers.positions._terms import is_filled
+from elvg_jax.readers.positions._words import direction_of
 from elvg_jax.readers.quotes._contracts import family_of
 
 _TOTAL = re.compile(r"((sub|grand|account|portfolio|net|positions?|overall)[ -]?)?totals?:?")
@@ -28,7 +30,7 @@ _CASH = re.compile(
     r".*sweep.*|\w+\*\*"  # two stars mark a fund that holds the account's cash
 )
 _TICKER = re.compile(r"[A-Z]{1,6}")
-_WORDS_OF_A_FOOTNOTE = 7
+_WORDS_OF_A_FOOTNOTE, _WORDS_OF_A_HEADING = 5, 12  # at least, and at most
 
 
 class Names(NamedTuple):
@@ -47,7 +49,7 @@ class Names(NamedTuple):
 
 
 def _naming_columns(reader: TableReader) -> list[str]:
-    others = filter(reader.has, ("contract", "underlying", "root"))
+    others = filter(reader.has, ("contract", *reader.numbered("underlying"), "root"))
     return [*_symbol_columns(reader), *others]
 
 
@@ -57,13 +59,17 @@ def _symbol_columns(reader: TableReader) -> list[str]:
     return sorted(reader.numbered("symbol"), key=lambda own: "symbol" not in names[own].lower())
 
 
-def _is_no_position(names: list[str], kinds: list[str], cells: list[str], ticker: str) -> bool:
+def _is_no_position(
+    names: list[str], kinds: list[str], cells: list[str], tickers: set[str]
+) -> bool:
     """For a row with no strike and no option's symbol. Its cells are in lower case."""
     names, kinds, cells = (list(filter(None, own)) for own in (names, kinds, cells))
-    if ticker.lower() in names[:1] and not any(map(_TOTAL.fullmatch, cells[:1])):
+    if tickers.intersection(names[:1]) and not any(map(_TOTAL.fullmatch, cells[:1])):
         return False
-    if len(cells) == 1 and len(cells[0].split()) >= _WORDS_OF_A_FOOTNOTE:
-        return True
+    if len(cells) == 1 and len(words := cells[0].split()) >= _WORDS_OF_A_FOOTNOTE:
+        # A heading may give the side of the rows below it.
+        is_short = any(direction_of(word, initials=False) < 0 for word in words)
+        return not is_short or len(words) > _WORDS_OF_A_HEADING
     # Some brokers mark every holding of a cash account as "Cash", so a name comes first.
     telling = names or kinds or cells
     return (
@@ -71,7 +77,7 @@ def _is_no_position(names: list[str], kinds: list[str], cells: list[str], ticker
         or any(_OF_TOTALS.intersection(words_of(cell)) for cell in names + kinds or cells)
         or any(_CASH.fullmatch(cell) for cell in telling)
         or any("money market" in cell for cell in cells)
-        or (bool(names) and names[0].upper() in CURRENCIES[4:])
+        or (bool(names) and names[0].upper() in CURRENCIES)
     )
 
 
@@ -89,6 +95,14 @@ def positions_only(reader: TableReader, quoted: Market) -> TableReader:
             meaning, lambda cell: bool(cell) and not _TOTAL.match(cell.lower())
         )
     has_strike, passed = np.array(reader.parsed("strike", is_number)), []
+    # The underlying itself may be called CASH or COP, or be a currency.
+    tickers = {quoted.origin.underlying, *quoted.origin.pair[:1]}
+    for meaning in naming:
+        of_options = set(compress(table.columns[meaning], has_symbol | (has_strike & has_kind)))
+        tickers |= {
+            own.root if (own := parse_position_symbol(cell)) else cell for cell in of_options
+        }
+    tickers = set(map(str.lower, tickers))
     for row in np.flatnonzero(~has_symbol & ~(has_strike & has_kind)).tolist():
         names, kinds, cells = (
             [table.columns[meaning][row][:500].lower().strip("-") for meaning in group]
@@ -99,7 +113,7 @@ def positions_only(reader: TableReader, quoted: Market) -> TableReader:
         elif not table.cells("quantity")[row] and all(map(is_number, filter(None, cells))):
             passed += [row]  # sums with no label
         else:
-            passed += [row] * _is_no_position(names, kinds, cells, quoted.origin.underlying)
+            passed += [row] * _is_no_position(names, kinds, cells, tickers)
     if not passed:
         return reader
     if len(passed) == len(has_symbol):
@@ -179,7 +193,8 @@ def require_one_underlying(names: Names, kind: NDArray[np.str_], quoted: Market)
     on_futures = (kind == "future") | bool(contracts)
     named = set(zip(names.tickers, on_futures.tolist(), strict=True))
     # Beside a symbol, a column of underlyings may hold any text, of which only tickers count.
-    named |= {(name, False) for name in set(names.underlying) if _TICKER.fullmatch(name)}
+    stated = set(zip(names.underlying, on_futures.tolist(), strict=True))
+    named |= {own for own in stated if _TICKER.fullmatch(own[0])}
     # So may a future's own code, unless the table of contracts knows it.
     codes = (name for name in set(names.listed) if is_future(name))
     named |= {(name, True) for name in codes if spec_of("future", future_root(name))}
@@ -210,17 +225,14 @@ def _drop_other_futures(
     reader: TableReader, tickers: list[str], maturity: Floats, curves: Curves
 ) -> None:
     """A row that names its future must expire where the surface is on that one."""
-    meaning = next(iter(filter(reader.has, ("contract", "underlying"))), None)
+    meaning = next(iter(_naming_columns(reader)), None)
     names, contracts = np.array(tickers), np.array(curves.contracts)
     later = np.searchsorted(curves.maturities, maturity * (1 - 1e-9)).clip(max=len(contracts) - 1)
     is_quoted = np.isclose(maturity, curves.maturities[later], rtol=1e-9, atol=0)
     is_across = curves.rolls[later] | ((maturity > curves.maturities[-1]) & curves.rolls.any())
     is_other = (names != contracts[later]) | (is_across & ~is_quoted)
     is_named = np.isin(names, contracts) | np.array(list(map(is_future, tickers)))
-    reason = (
-        "has no quotes for that expiry" if meaning else "its future has no quotes for that expiry"
-    )
-    reader.drop(is_named & is_other & (names != ""), reason, meaning)
+    reader.drop(is_named & is_other & (names != ""), "has no quotes for that expiry", meaning)
 
 
 def drop_off_futures(

@@ -25,6 +25,7 @@ _TOPICS = {
     "size": ("the position's size", "multiplier"),
     "currency": ("a currency", "notional_currency"),
     "barrier": ("a barrier", "status"),
+    "watching": ("when a barrier is watched", "monitoring"),
     "start": ("a later start", "start"),
 }
 _MOST_DRIFT = 1.3  # of a notional in money from that at today's spot or at the strike
@@ -65,6 +66,8 @@ def _agrees(
         is_contract = np.array(reader.parsed(meaning, str.lower)) == "contracts"
         is_contract &= sizes.multiplier != 1
         return is_contract | _repeats_the_size(reader.numbers(meaning), held, sizes)
+    if topic == "watching":
+        return ~np.isin(held.kind, ["knock-out", "knock-in"])
     if topic == "currency":
         return _is_the_usual_currency(reader, meaning, own, held.kind)
     return np.array(reader.parsed(meaning, lambda cell: cell.lower() in ("no", "false", "0", "n")))

@@ -77,13 +77,14 @@ _IN_NAMES = {
     ),
     "currency": _set("currency ccy curr cur crncy denomination"),
     "barrier": _set("barrier knock knocked knockout knockin ko ki trigger triggered hit breach"),
-    "start": _set("start starts starting effective inception"),
+    "start": _set("start starts starting begin begins effective inception"),
 }
 _IN_CELLS = {
     "direction": _LONG | _SHORT,
     "size": _set("contracts lots mini micro thousands millions multiplier mult x"),
     "barrier": _IN_NAMES["barrier"] | _set("touched breached"),
     "start": _set("start starts starting"),
+    "watching": _set("daily weekly monthly discrete expiry maturity"),
 }
 _ALSO_IN_CELLS = _set("up down out level forward fwd shares")
 _IDENTIFIERS = _set(
@@ -91,6 +92,7 @@ _IDENTIFIERS = _set(
     "client customer fund entity owner user exchange venue cusip isin sedol figi conid sector "
     "number no num"
 )
+_OF_IDENTIFIERS = _set("name code trade trading order position lot sub risk internal external")
 _FREE_TEXT = _set("description desc name note notes comment comments remark remarks memo strategy")
 # Whatever else their names say, these hold results or market data, and no term of a position.
 _RESULTS = _set(
@@ -125,9 +127,9 @@ def direction_of(cell: str, initials: bool = True) -> float:
 
 
 def is_identifier(name: str) -> bool:
-    """As of an account or a trade. "Client side" and "number of lots" are something more."""
+    """As of an account or a trade. "Client side" and "deal type" are something more."""
     words = set(words_of(name))
-    return bool(words & _IDENTIFIERS) and ("id" in words or not topic_of_name(name))
+    return "id" in words or bool(words & _IDENTIFIERS and words <= _IDENTIFIERS | _OF_IDENTIFIERS)
 
 
 def is_free_text(name: str) -> bool:
