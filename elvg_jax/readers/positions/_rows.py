@@ -30,6 +30,7 @@ _CASH = re.compile(
     r".*sweep.*|\w+\*\*"  # two stars mark a fund that holds the account's cash
 )
 _TICKER = re.compile(r"[A-Z]{1,6}")
+_STRIKE_AND_TYPE = re.compile(r"\d ?([CP]E?|CALL|PUT)\b|(\b|\d)([CP]|CALL|PUT) ?\$?\d")
 _WORDS_OF_A_FOOTNOTE, _WORDS_OF_A_HEADING = 5, 12  # at least, and at most
 
 
@@ -59,13 +60,18 @@ def _symbol_columns(reader: TableReader) -> list[str]:
     return sorted(reader.numbered("symbol"), key=lambda own: "symbol" not in names[own].lower())
 
 
+def _speaks_of_a_total(cell: str) -> bool:
+    """A total return swap is a position."""
+    return bool(_OF_TOTALS.intersection(words := words_of(cell))) and "return" not in words
+
+
 def _is_no_position(
     names: list[str], kinds: list[str], cells: list[str], tickers: set[str]
 ) -> bool:
     """For a row with no strike and no option's symbol. Its cells are in lower case."""
     names, kinds, cells = (list(filter(None, own)) for own in (names, kinds, cells))
-    if tickers.intersection(names[:1]) and not any(map(_TOTAL.fullmatch, cells[:1])):
-        return False
+    if tickers.intersection(names[:1]):  # it is a holding, or the subtotal of that underlying
+        return not kinds and any(map(_TOTAL.fullmatch, set(cells) - tickers))
     if len(cells) == 1 and len(words := cells[0].split()) >= _WORDS_OF_A_FOOTNOTE:
         # A heading may give the side of the rows below it.
         is_short = any(direction_of(word, initials=False) < 0 for word in words)
@@ -74,7 +80,7 @@ def _is_no_position(
     telling = names or kinds or cells
     return (
         any(map(_TOTAL.fullmatch, cells))
-        or any(_OF_TOTALS.intersection(words_of(cell)) for cell in names + kinds or cells)
+        or any(map(_speaks_of_a_total, names + kinds or cells))
         or any(_CASH.fullmatch(cell) for cell in telling)
         or any("money market" in cell for cell in cells)
         or (bool(names) and names[0].upper() in CURRENCIES)
@@ -155,11 +161,9 @@ def names_of(reader: TableReader) -> Names:
 
 
 def _differ(one: Symbol, other: Symbol) -> bool:
-    is_other_strike = one.strike != other.strike and "unpadded OCC" not in (
-        one.scheme,
-        other.scheme,
-    )
-    return one.call != other.call or not one.expires_on(other.expiry) or is_other_strike
+    is_unpadded = "unpadded OCC" in (one.scheme, other.scheme)
+    is_same_strike = one.strike == other.strike or is_unpadded
+    return not (one.call == other.call and one.expires_on(other.expiry) and is_same_strike)
 
 
 def implied_kinds(reader: TableReader, names: Names) -> dict[str, Bools]:
@@ -170,6 +174,8 @@ def implied_kinds(reader: TableReader, names: Names) -> dict[str, Bools]:
         is_bare &= ~is_filled(reader, "strike")
     if not is_bare.any():
         return {}
+    is_spelled_out = [bool(_STRIKE_AND_TYPE.search(name)) for name in names.listed]
+    reader.drop(is_bare & is_spelled_out, "its option's symbol is of no form that is known")
     is_dated = np.any([is_filled(reader, meaning) for meaning in TERMS], axis=0)
     is_coded = [is_future(a) or is_future(b) for a, b in zip(tickers, names.listed, strict=True)]
     return {"future": is_bare & np.array(is_coded), "share": is_bare & ~is_dated}
