@@ -8,7 +8,7 @@ import numpy as np
 from elvg_jax._arrays import Floats
 from elvg_jax._dates import DAYS_A_YEAR, years_between
 from elvg_jax._errors import InputError
-from elvg_jax.market._forwards import Given
+from elvg_jax.market.forwards._forwards import Given
 from elvg_jax.readers._options import Options
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.cells import _dates as dates

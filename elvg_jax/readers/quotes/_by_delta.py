@@ -10,10 +10,10 @@ from elvg_jax._errors import InputError
 from elvg_jax.market._book import Curves
 from elvg_jax.market._chain import UNUSED_SIDE
 from elvg_jax.market._delta_quotes import ATM, BF, OPTION, RR, DeltaQuotes, name_of
-from elvg_jax.market._forwards import Given
 from elvg_jax.market._vol_table import MAX_VOL, mostly_in_percent
 from elvg_jax.market.contracts._currencies import CurrencyPair
 from elvg_jax.market.contracts._specs import exchange_of_index
+from elvg_jax.market.forwards._forwards import Given
 from elvg_jax.model.surface._deltas import AT_THE_MONEY, CHOICES, DeltaRule
 from elvg_jax.readers._options import scheduled
 from elvg_jax.readers._table_reader import TableReader

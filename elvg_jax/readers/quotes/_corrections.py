@@ -7,8 +7,8 @@ import numpy as np
 from elvg_jax._errors import InputError
 from elvg_jax.market._book import Curves
 from elvg_jax.market._chain import Chain
-from elvg_jax.market._forwards import Given, settled_curves
-from elvg_jax.market._parity import Pairs, line_of, misfit
+from elvg_jax.market.forwards._forwards import Given, settled_curves
+from elvg_jax.market.forwards._parity import Pairs, line_of, misfit
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.layouts._vocabulary import says_percent
 from elvg_jax.readers.quotes._spot_and_rates import Levels

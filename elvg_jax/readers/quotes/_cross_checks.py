@@ -11,11 +11,11 @@ from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax._text import counted
 from elvg_jax.market._book import Curves
 from elvg_jax.market._chain import UNUSED_SIDE
-from elvg_jax.market._forwards import Given, Settled, settled_curves
 from elvg_jax.market._market import Market
-from elvg_jax.market._parity import misses_of
 from elvg_jax.market._vol_table import rate_warnings
 from elvg_jax.market.contracts._exchanges import CRYPTO
+from elvg_jax.market.forwards._forwards import Given, Settled, settled_curves
+from elvg_jax.market.forwards._parity import misses_of
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.cells._numbers import parse_numbers
 from elvg_jax.readers.formats._grid import SAMPLE_ROWS

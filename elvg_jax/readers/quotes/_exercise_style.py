@@ -7,12 +7,16 @@ import numpy as np
 from elvg_jax._arrays import Floats
 from elvg_jax._errors import InputError
 from elvg_jax._text import counted
-from elvg_jax.market._american_parity import american_misfit, sampled, settled_american_curves
 from elvg_jax.market._book import Curves
-from elvg_jax.market._forwards import Given, Settled, settled_curves
-from elvg_jax.market._implied_dividends import with_implied_dividends
 from elvg_jax.market._market import Market
-from elvg_jax.market._parity import Pairs, misfit
+from elvg_jax.market.forwards._american_parity import (
+    american_misfit,
+    sampled,
+    settled_american_curves,
+)
+from elvg_jax.market.forwards._forwards import Given, Settled, settled_curves
+from elvg_jax.market.forwards._implied_dividends import with_implied_dividends
+from elvg_jax.market.forwards._parity import Pairs, misfit
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.quotes._contracts import Contracts
 

@@ -11,11 +11,11 @@ from elvg_jax.market._book import Cleaned, Curves, terms_of
 from elvg_jax.market._chain import Chain, Kind, cleaned_chain
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._delta_quotes import OPTION
-from elvg_jax.market._forwards import Given, Settled, settled_curves
 from elvg_jax.market._market import Market, Origin, dropped_rows
-from elvg_jax.market._parity import pairs_of
 from elvg_jax.market._vol_table import Vols, merged_vols, mostly_in_percent, rate_warnings
 from elvg_jax.market.contracts._currencies import CurrencyPair
+from elvg_jax.market.forwards._forwards import Given, Settled, settled_curves
+from elvg_jax.market.forwards._parity import pairs_of
 from elvg_jax.model.surface._model import ONLY_INTERPOLATED
 from elvg_jax.readers._curve import with_curve
 from elvg_jax.readers._dividends import dividends_of

@@ -11,10 +11,10 @@ import numpy as np
 from elvg_jax._arrays import Bools, Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax.market._chain import Chain, Kind
-from elvg_jax.market._forwards import settled_curves
-from elvg_jax.market._parity import pairs_of
 from elvg_jax.market._vol_table import MAX_VOL, mostly_in_percent
 from elvg_jax.market.contracts._exchanges import CRYPTO
+from elvg_jax.market.forwards._forwards import settled_curves
+from elvg_jax.market.forwards._parity import pairs_of
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.cells._numbers import NumberCells, parse_numbers
 from elvg_jax.readers.layouts._vocabulary import VALUES, says_percent

@@ -6,8 +6,8 @@ import numpy as np
 
 from elvg_jax._arrays import Floats, Ints
 from elvg_jax._errors import InputError
-from elvg_jax.market._forwards import Given, Settled
 from elvg_jax.market.contracts._specs import ContractSpec
+from elvg_jax.market.forwards._forwards import Given, Settled
 from elvg_jax.readers._table_reader import TableReader
 from elvg_jax.readers.cells._numbers import parse_numbers
 

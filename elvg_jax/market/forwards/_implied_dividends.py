@@ -18,15 +18,15 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax._dates import DAYS_A_YEAR
-from elvg_jax.market._american_parity import (
+from elvg_jax.market._book import Curves
+from elvg_jax.market.forwards._american_parity import (
     american_misfit,
     sampled,
     settled_american_curves,
     telling,
 )
-from elvg_jax.market._book import Curves
-from elvg_jax.market._forwards import Given, Settled
-from elvg_jax.market._parity import Pairs
+from elvg_jax.market.forwards._forwards import Given, Settled
+from elvg_jax.market.forwards._parity import Pairs
 from elvg_jax.model.surface._curves import Dividends
 
 _PERIODS = 91, 182, 364, 10**5  # in days; the last stands for a single dividend

@@ -10,8 +10,8 @@ import numpy as np
 from elvg_jax._arrays import Floats
 from elvg_jax.market._book import Curves
 from elvg_jax.market._convention import european_prices, european_vols, options_of
-from elvg_jax.market._forwards import Given, Settled, settled_curves
-from elvg_jax.market._parity import Pairs, misfit
+from elvg_jax.market.forwards._forwards import Given, Settled, settled_curves
+from elvg_jax.market.forwards._parity import Pairs, misfit
 from elvg_jax.model.surface._curves import Dividends
 from elvg_jax.pricing._american import american_prices
 from elvg_jax.special._fixed_point import fixed_point

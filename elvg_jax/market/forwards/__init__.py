@@ -1,0 +1,1 @@
+"""The forwards, discounts and dividends that prices imply."""
