@@ -14,18 +14,25 @@ from elvg_jax.calibration._fit import Calibration, Fit, calibration_of
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._outliers import wild_quotes
 from elvg_jax.calibration._pipeline import best_fit, no_exact_fit
-from elvg_jax.calibration._settings import Settings, drift_is_too_strong, widths_of
+from elvg_jax.calibration._settings import (
+    Settings,
+    drift_is_too_strong,
+    guided_maturities,
+    widths_of,
+)
 from elvg_jax.calibration._trading_time import Timekeeping, clock_of
+from elvg_jax.calibration.smiles._prior_smiles import prior_smiles
 from elvg_jax.market._arbitrage import plain_butterflies
-from elvg_jax.market._book import Book, Curves, only_quotes, require_few_strikes
+from elvg_jax.market._book import NO_LONE_QUOTES, Book, Curves, only_quotes, require_few_strikes
 from elvg_jax.market._chain import Kind
 from elvg_jax.market._market import Market
 from elvg_jax.market._quotes import Quotes, market_of
 from elvg_jax.market._stale_expiries import stale_expiries
 from elvg_jax.model.surface._curves import Carry, Dividends, checked_carry
+from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._parameters import checked_wing_slopes, maturity_bucket
 from elvg_jax.model.surface._time_rules import at_the_money
-from elvg_jax.pricing._surface import Surface, model_of
+from elvg_jax.pricing._surface import Surface, exportable_model, model_of
 from elvg_jax.runtime._compiler import ahead
 from elvg_jax.runtime._process import require_runtime
 from elvg_jax.special._fixed_point import fixed_point
@@ -50,6 +57,7 @@ def calibrate(
     carry: Literal["auto", "clock", "forward"] = "auto",
     smoothness: float = 1.0,
     start: Fit | None = None,
+    prior: Fit | Surface | None = None,
     tolerance: Numbers | None = None,
     calendar: str | Literal[False] | None = None,
     events: Any = None,
@@ -75,6 +83,9 @@ def calibrate(
         smoothness: A factor on the penalty for a rough local variance. An exact fit has none.
         start: An earlier fit of similar quotes, from which the search takes fewer steps. The
             strikes, maturities and spot may differ. It sets nothing else.
+        prior: An earlier fit or surface of the same underlying. Its smiles, moved to today's
+            forwards and vols at the money, fill in what today's quotes lack. It counts for less as
+            it ages, and today's quotes always win.
         tolerance: Gives the smoothest surface within this distance of each quoted vol: one
             number, or one for each row of `Fit.table()`. 0.0005 suits vols rounded to 0.1%.
         calendar: An exchange's code, such as `"XNYS"`. Between maturities, variance then flows in
@@ -88,7 +99,7 @@ def calibrate(
     earlier = None if start is None else calibration_of(start, "start").fitted
     timekeeping = Timekeeping.of(calendar, events, closed_weight, night_weight)
     arguments = method, wing_slopes, carry, smoothness, tolerance, timekeeping, earlier
-    calibration = calibrate_market(market_of(quotes), *arguments)
+    calibration = calibrate_market(market_of(quotes), *arguments, _checked_prior(prior))
     warn_of(calibration.warnings)
     return Fit(calibration)
 
@@ -102,6 +113,7 @@ def calibrate_market(
     tolerance: Numbers | None,
     timekeeping: Timekeeping,
     earlier: Fitted | None = None,
+    prior: Model | None = None,
 ) -> Calibration:
     """`calibrate`, for callers that show the warnings themselves."""
     require_runtime()
@@ -121,10 +133,21 @@ def calibrate_market(
         dates=clock.dates if clock else market.dates,
         clock=clock,
         deltas=deltas and deltas.conventions,
+        bounds=market.bounds if tolerance is None else NO_LONE_QUOTES,
+        prior=prior_smiles(prior, curves.maturities, market.dates) if prior else None,
     )
     prepare_surface(market, has_estimates=bool(clock and clock.has_estimates))
     found = (_calibrated_by_delta if deltas else _calibrated)(market, settings, earlier)
     return replace(found, notes=found.notes + clock_notes)
+
+
+def _checked_prior(prior: object) -> Model | None:
+    surface = prior.surface if isinstance(prior, Fit) else prior
+    if surface is not None and not isinstance(surface, Surface):
+        raise InputError(
+            f"prior is a {type(prior).__name__}: pass a Fit, or a Surface as from Surface.load"
+        )
+    return None if surface is None else exportable_model(surface)
 
 
 def _carry_of(market: Market, carry: str) -> tuple[Carry, bool]:
@@ -175,6 +198,7 @@ def _calibrated(
             _refuse_butterflies(book, curves)
         if free_carry and drift_is_too_strong(book, curves):
             settings = settings._replace(carry="forward")
+        settings = settings._replace(guided=guided_maturities(book, curves, settings))
 
     best = best_fit(book, curves, settings, earlier)
     notes += (_TOO_MUCH_DRIFT,) * (settings.free_carry and best.settings.carry == "forward")

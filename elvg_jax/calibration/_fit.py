@@ -1,12 +1,13 @@
 """`Fit`, and the record behind it: a surface, and an account of how well it meets the quotes."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jax import Array
 
-from elvg_jax._arrays import AnyArray, Bools, Floats, Numbers
+from elvg_jax._arrays import AnyArray, Bools, Floats, Numbers, as_result
 from elvg_jax._errors import InputError
 from elvg_jax._text import counted, maturities_text
 from elvg_jax.calibration._diagnosis import (
@@ -23,17 +24,21 @@ from elvg_jax.calibration._diagnosis import (
     strangle_warnings,
     tolerance_warnings,
 )
+from elvg_jax.calibration._fair_values import fair_value_columns
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._recalibrate import checked_vols, recalibrated
 from elvg_jax.calibration._system import System
 from elvg_jax.calibration._trading_time import clock_notes, clock_warnings
+from elvg_jax.calibration.smiles._uncertainty import vol_error
+from elvg_jax.calibration.smiles._value_error import value_error
 from elvg_jax.market._arbitrage import plain_butterflies
 from elvg_jax.market._book import only_quotes
 from elvg_jax.market._market import Market
 from elvg_jax.market._stale_expiries import StaleExpiry
 from elvg_jax.model.surface._dates import Dates, dated_frame
 from elvg_jax.model.surface._queries import Quantity
-from elvg_jax.pricing._surface import Surface
+from elvg_jax.pricing._surface import Surface, checked_for_vols
+from elvg_jax.pricing.moves._derivatives import Value, scalar_of
 from elvg_jax.runtime._process import require_runtime
 
 if TYPE_CHECKING:
@@ -181,6 +186,28 @@ class Fit:
         docs/reference.md describes the columns.
         """
         return dated_frame(self._calibration.reports(), self._calibration.fitted.settings.dates)
+
+    def vol_error(self, strike: Numbers, maturity: Numbers) -> Array:
+        """One standard error of `surface.implied_vol`, from the spreads, the noise of the mids and
+        what other expiries and the prior say. It broadcasts, and can be traced.
+        """
+        fitted, (strike, maturity, _) = self._calibration.fitted, checked_for_vols(strike, maturity)
+        return as_result(vol_error(fitted.model, fitted.uncertainty, strike, maturity))
+
+    def value_error(self, value: Value) -> float:
+        """One standard error of `value(surface)`, to first order in the errors of all vols, with
+        their correlations. `value` is as for `quote_greeks`.
+        """
+        fitted = self._calibration.fitted
+        return value_error(fitted.model, fitted.uncertainty, partial(scalar_of, value))
+
+    def fair_values(self) -> "pd.DataFrame":
+        """A row for every listed option, in the money and one-sided too: its quote, its fair price
+        and vol with their errors, its Greeks, and how rich it is. See docs/errors.md.
+        """
+        model = self._calibration.fitted.model
+        columns = fair_value_columns(self._calibration.market, model, self.vol_error)
+        return dated_frame(columns, model.dates)
 
     def recalibrate(
         self,

@@ -2,16 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from operator import itemgetter
 
 import jax
 import numpy as np
 
 from elvg_jax._arrays import AnyArray, Bools, Floats, is_traced
 from elvg_jax._errors import CalibrationError, InputError
-from elvg_jax.calibration._knots import Layout, Plan, plan_of, with_ladder
 from elvg_jax.calibration._settings import Settings
+from elvg_jax.calibration.knots._ladder import reach_of, with_ladder
+from elvg_jax.calibration.knots._plan import Layout, Plan, plan_of
 from elvg_jax.calibration.search._fit_surface import EXACT_TOLERANCE, Outcome
 from elvg_jax.calibration.search._problem import Problem
+from elvg_jax.calibration.smiles._posterior import PriorSmiles
+from elvg_jax.calibration.smiles._uncertainty import Uncertainty, uncertainty_of
 from elvg_jax.market._arbitrage import calendar_arbitrage, plain_butterflies
 from elvg_jax.market._book import Book, Curves, out_of_range
 from elvg_jax.model.equation._mesh import (
@@ -48,15 +52,27 @@ class Fitted:
 
     @cached_property
     def model(self) -> Model:
-        own, strikes = self.settings, self.book.strike
+        own = self.settings
         terms = self.surface_curves.shares, own.dates, own.clock, self.curves.contracts, own.deltas
-        ends = (f.reduceat(strikes, self.book.firsts).tolist() for f in (np.minimum, np.maximum))
-        quoted = tuple(zip(*ends, strict=True))
+        quoted = tuple(map(tuple, self.book.outer_strikes.tolist()))
         return Model(self.parameters(self.most_knots), own.carry, *terms, quoted=quoted)
 
     @cached_property
     def surface_curves(self) -> SurfaceCurves:
         return self.settings.convention.surface_curves(self.curves)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        plan, count = self.checked_plan(), len(self.curves.maturities)
+        given = plan.problem.observed(plan.laid_out(self.book.vol))
+        return uncertainty_of(
+            jax.tree.map(itemgetter(slice(count)), given),
+            self.settings.prior or PriorSmiles.none(count),
+            reach_of(self.book, self.curves, self.settings),
+            maturity_bucket(count),
+            has_spreads=self.book.has_spreads,
+            is_smooth=self.settings.widths is not None,
+        )
 
     @property
     def most_knots(self) -> int:
@@ -141,7 +157,7 @@ class Fitted:
         if self.plan is None:
             raise InputError(
                 "a refined fit does not follow from its quotes alone: take the fit that was "
-                "refined, or use knot_greeks"
+                "refined, or for Greeks use knot_greeks"
             )
         return self.plan
 

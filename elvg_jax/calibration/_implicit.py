@@ -20,16 +20,17 @@ from jax import Array, lax
 from elvg_jax._arrays import AnyArray, array_module, is_traced
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration.search._banded import Tridiagonal
-from elvg_jax.calibration.search._problem import Setup
+from elvg_jax.calibration.search._problem import Setup, with_guides
 from elvg_jax.calibration.search._residual import StageInputs, Stages, residual, through_stages
 from elvg_jax.model.equation._mesh import Mesh, follow_knots, run_of
 from elvg_jax.model.surface._model import Model, Room
 from elvg_jax.model.surface._slices import Slice, Slices
-from elvg_jax.runtime._blocks import count_below, padded_rows, pick, row, with_row
+from elvg_jax.runtime._blocks import count_below, padded_rows, pick, with_row
 from elvg_jax.runtime._devices import differentiated_as, sequential
 from elvg_jax.runtime._gather import taken
 from elvg_jax.runtime._programs import program
 from elvg_jax.runtime._workers import local_threads, on_all_cores
+from elvg_jax.special._gauss_jordan import inverse
 
 # Every third unknown of a tridiagonal system can move at once, since no equation feels two of them.
 _COLOURS = 3
@@ -38,24 +39,12 @@ _FEW_UNKNOWNS = 96
 
 def stages_of(fitted: Fitted) -> Stages:
     fits, settings = fitted.outcome.fits, fitted.settings
-    if settings.ceilings is None and settings.ladder is None:
+    if not settings.has_free_knots:
         every = np.ones((len(fits.is_root), 1), bool)
         return Stages(fits.is_root[:, None], every, fits.log_v[:, None])
     pairs = (fits.rests_on_minimum, fits.is_root), (fits.minimum_log_v, fits.log_v)
     is_second = np.tile([False, True], (len(fits.is_root), 1))
     return Stages(is_second, *(array_module(fits).stack(pair, axis=1) for pair in pairs))
-
-
-def _inverse(matrix: Array, size: Array) -> Array:
-    """Gauss-Jordan. The Hessian at a minimum needs no pivots, and LAPACK is slow to load."""
-
-    def eliminate(index: Array, rows: Array) -> Array:
-        is_own, column = jnp.arange(len(rows)) == index, row(rows.T, index)
-        pivot = jnp.where(is_own, 1.0, row(rows, index)) / row(column, index)
-        others = jnp.where(is_own[None], 0.0, rows) - column[:, None] * pivot[None]
-        return with_row(others, index, pivot)
-
-    return lax.fori_loop(0, size, eliminate, matrix)
 
 
 def _factors(blank: Array, theta: Array, given: StageInputs) -> Array:
@@ -69,7 +58,7 @@ def _factors(blank: Array, theta: Array, given: StageInputs) -> Array:
 
     columns = lax.fori_loop(0, jnp.where(given.is_newton, _COLOURS, size), probe, blank)
     is_square = len(blank) == len(theta)
-    return _inverse(columns, jnp.where(given.is_newton, 0, size)) if is_square else columns
+    return inverse(columns, jnp.where(given.is_newton, 0, size)) if is_square else columns
 
 
 def _solve(factors: Array, is_newton: Array, is_transposed: bool, _: Any, right: Array) -> Array:
@@ -247,7 +236,8 @@ def _followed(found: SettledFit, vols: Sequence[Array], places: Places | None) -
     problem = own = roots.setup.problem
     if places is not None:
         problem = own.stretched(*places[:2])
-    setup = problem.set_up(vols)._replace(may_be_exact=roots.setup.may_be_exact, guess=None)
+    setup = problem.set_up(with_guides(problem, vols))
+    setup = setup._replace(may_be_exact=roots.setup.may_be_exact, guess=None)
     factors = factors_of(roots) if factors is None else factors
     mesh, rows, log_v, _ = roots.followed(factors, setup, places is not None)
     variances, slopes = setup.variances(log_v)

@@ -25,8 +25,9 @@ from elvg_jax._errors import CalibrationError, InputError, warn_of
 from elvg_jax.calibration._diagnosis import let_go_warnings
 from elvg_jax.calibration._fitted import Fitted, searched
 from elvg_jax.calibration._implicit import Places, factors_of, model_with, outputs_of, settled_fit
-from elvg_jax.calibration._knots import PlanSizes, table_plan
 from elvg_jax.calibration._outliers import wild_quotes
+from elvg_jax.calibration.knots._placed import PlanSizes
+from elvg_jax.calibration.knots._plan import table_plan
 from elvg_jax.calibration.search._fit_surface import EXACT_TOLERANCE
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.model.equation._mesh import ample_capacity

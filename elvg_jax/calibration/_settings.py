@@ -6,7 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from elvg_jax._arrays import AnyArray, Bools, Floats, Ints, array_module
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.calibration.smiles._posterior import PriorSmiles
+from elvg_jax.market._book import NO_LONE_QUOTES, Book, Curves, LoneQuotes
 from elvg_jax.market._convention import Convention
 from elvg_jax.model.surface._clock import TradingClock
 from elvg_jax.model.surface._curves import Carry
@@ -16,6 +17,8 @@ from elvg_jax.runtime._programs import on_host
 
 # Half a stand-in spread is this many typical wobbles among this many neighbours each side.
 _WOBBLES, _NEIGHBOURS, _LEAST_HALF_SPREAD = 4.0, 7, 1e-3
+# A table's maturity is thin if it has under this share of the reach or the quotes of one nearby.
+_THIN, _NEARBY = 0.55, np.array([-2, -1, 1, 2])
 _WIDER = 1.25  # than a tolerance: the loss holds a quote within about 0.8 of its half-spread
 # The drift of one step gives the price a tail of its own. It may use this share of the quoted
 # tail's length, and this much log growth, before the forward is carried instead.
@@ -76,6 +79,18 @@ class Settings(NamedTuple):
     clock: TradingClock | None = None
     deltas: DeltaConventions | None = None
     ladder: Floats | None = None  # log x of the rungs between quotes by delta, [maturity, rung]
+    bounds: LoneQuotes = NO_LONE_QUOTES  # for a fit inside spreads
+    prior: PriorSmiles | None = None
+    guided: Bools | None = None  # the maturities of a table that others guide, if there are any
+
+    @property
+    def has_guides(self) -> bool:
+        return self.widths is not None or self.guided is not None
+
+    @property
+    def has_free_knots(self) -> bool:
+        """Whether a table has more unknowns than quotes, at any maturity."""
+        return any(own is not None for own in (self.ceilings, self.ladder, self.guided))
 
     def only(self, book: Book, kept: Bools) -> "Settings":
         """For some of the quotes of a table."""
@@ -86,6 +101,7 @@ class Settings(NamedTuple):
             wing_slopes=None if self.wing_slopes is None else self.wing_slopes[terms],
             try_exact=self.try_exact[terms],
             ceilings=None,
+            prior=self.prior and PriorSmiles._make(field[terms] for field in self.prior),
             tolerance=None if self.tolerance is None else self.tolerance[kept],
         )
 
@@ -97,6 +113,24 @@ def drift_is_too_strong(book: Book, curves: Curves) -> AnyArray:
     log_k = np.log(book.strike / curves.forwards[..., book.term])
     share = np.abs(growth) * np.maximum(np.sign(growth) * log_k / total_vol, 1.0) / total_vol
     return (share.max(axis=-1) > _MAX_DRIFT_SHARE) | (np.abs(growth).max(-1) > _MAX_STEP_GROWTH)
+
+
+def guided_maturities(book: Book, curves: Curves, settings: Settings) -> Bools | None:
+    """Those of a table that take guides: all, given a prior, and else those whose quotes reach much
+    less far than a neighbour's. This reads no vol, so that the fit stays smooth in them.
+    """
+    if settings.prior is not None:
+        return np.ones(len(curves.maturities), bool)
+    reach = np.log(book.outer_strikes / curves.forwards[:, None]) * [-1, 1]
+    terms, root_time = np.arange(len(reach)), np.sqrt(curves.maturities)
+    others = (terms[:, None] + _NEARBY).clip(0, terms[-1])
+    shrink = np.minimum(root_time[:, None] / root_time[others], 1)
+    usual = (reach[others] * shrink[:, :, None]).max(axis=1)
+    counts = np.bincount(book.term)
+    is_thin = ((reach < _THIN * usual) & (usual > 0)).any(axis=1) | (
+        counts < _THIN * counts[others].max(axis=1)
+    )
+    return is_thin if is_thin.any() else None
 
 
 def _noise(strikes: Floats, own: Ints) -> Noise:

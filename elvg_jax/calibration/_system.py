@@ -28,7 +28,7 @@ from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._implicit import Roots, factors_of, stages_of
 from elvg_jax.calibration._recalibrate import checked_vols
 from elvg_jax.calibration.search._jacobian import Unknowns
-from elvg_jax.calibration.search._problem import Problem, Setup
+from elvg_jax.calibration.search._problem import Problem, Setup, with_guides
 from elvg_jax.calibration.search._residual import (
     StageInputs,
     Stages,
@@ -61,7 +61,8 @@ def _at(setup: Setup, stages: Stages, theta: Array) -> Stages:
 def _evaluated(given: Any, vols: Any, theta: Array, *, capacity: int) -> tuple[Array, Roots]:
     """The residuals, in the shape of θ, and the point at which they have those values."""
     problem, stages, may_be_exact = given
-    setup = problem.set_up(vols)._replace(may_be_exact=may_be_exact, guess=None)
+    setup = problem.set_up(with_guides(problem, vols))
+    setup = setup._replace(may_be_exact=may_be_exact, guess=None)
     stages, live = _at(setup, stages, theta), problem.knot_count > 0
     segments = jax.vmap(Setup.segments)(setup, stages.log_v[:, -1])
     mesh = mesh_of(*lax.stop_gradient((segments, setup.drift)), live, capacity)
@@ -92,7 +93,7 @@ def _newton_step(values: Array, point: Roots, factors: Array) -> Array:
 
 @program()
 def _variances(given: Any, vols: Any, theta: Array, units: AnyArray) -> tuple[Array, Array]:
-    setup = given[0].set_up(vols)
+    setup = given[0].set_up(with_guides(given[0], vols))
     variances, slopes = setup.variances(_at(setup, given[1], theta).log_v[:, -1])
     return variances * units[:, None] ** 2, slopes * units[:, None]
 

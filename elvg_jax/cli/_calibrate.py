@@ -13,6 +13,8 @@ from elvg_jax.calibration._diagnosis import (
     percent_inside,
     share_inside,
 )
+from elvg_jax.calibration._fit import Fit
+from elvg_jax.cli._files import write_csv
 from elvg_jax.cli._inspect import print_dropped, print_notes, print_warnings, reading_document
 from elvg_jax.cli._terminal import print_by_maturity, print_json, say, with_expiries
 from elvg_jax.export._account import Account, Miss
@@ -29,7 +31,14 @@ def clock_document(model: Model) -> dict[str, Any] | None:
     return clock.report()._asdict() | {"events": events}
 
 
-def print_fit_json(fit: Account, out: Path | None, page: Path | None) -> None:
+def write_fair_values(fit: Fit, out: Path) -> None:
+    table = fit.fair_values()
+    if "expiry" in table:
+        table["expiry"] = list(map(moment_text, table["expiry"]))
+    write_csv(out, list(table.columns), table.itertuples(index=False))
+
+
+def print_fit_json(fit: Account, out: Path | None, page: Path | None, values: Path | None) -> None:
     reports, sources = fit.reports, fit.market.origin.forward_sources
     rows = [
         report._asdict() | more | {"forward_source": source}
@@ -51,6 +60,7 @@ def print_fit_json(fit: Account, out: Path | None, page: Path | None) -> None:
             "notes": fit.notes,
             "out": None if out is None else str(out),
             "report": None if page is None else str(page),
+            "fair_values": None if values is None else str(values),
         }
     )
 
@@ -90,7 +100,7 @@ def _print_misses(misses: list[Miss], dates: Dates | None) -> None:
     say()
 
 
-def print_fit(fit: Account, out: Path | None, page: Path | None) -> None:
+def print_fit(fit: Account, out: Path | None, page: Path | None, values: Path | None) -> None:
     reports, market, dates = fit.reports, fit.market, fit.model.dates
     rms_error, max_error = overall_errors(reports)
     verdict = f"vol error {basis_points(rms_error)} bp RMS, {basis_points(max_error)} bp at most"
@@ -124,6 +134,8 @@ def print_fit(fit: Account, out: Path | None, page: Path | None) -> None:
     print_dropped(market)
     print_notes(market, fit.notes)
     say("Add --out SURFACE.json to save the surface." if out is None else f"Saved {out}")
+    if values is not None:
+        say(f"Saved the fair values in {values}")
     say(
         "Add --report FILE.html to see the fit." if page is None else f"Open {page} to see the fit."
     )

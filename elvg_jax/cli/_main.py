@@ -40,8 +40,8 @@ from elvg_jax.export.report._page import plotly, write_report
 from elvg_jax.export.report._risk import write_risk_report
 from elvg_jax.model.surface._model import ONLY_INTERPOLATED
 from elvg_jax.pricing._surface import model_of
+from elvg_jax.pricing.moves._moved_model import Hold
 from elvg_jax.readers._shocks import read_shocks
-from elvg_jax.risk._moved_model import Hold
 from elvg_jax.risk._risk import Axis, risk_of
 from elvg_jax.risk.scenarios._shocks import Sticky
 from elvg_jax.runtime._workers import connected
@@ -75,22 +75,31 @@ def calibrate(
     source: QuoteFile,
     out: Out = None,
     report: Report = None,
+    fair_values: Annotated[
+        Path | None, typer.Option(help="Write every listed option's fair value here, as CSV.")
+    ] = None,
     as_json: AsJson = False,
     *,
     fitting: Fitting,
 ) -> None:
     """Fit a surface to a file of quotes. Options fill in or override the file's columns."""
-    check_destination("--out", out, source.inputs)
+    # Today's surface may take the place of the one before.
+    check_destination("--out", out, source.inputs | {"prior": None})
     check_destination("--report", report, source.inputs | {"surface": out})
+    check_destination(
+        "--fair-values", fair_values, source.inputs | {"surface": out, "report": report}
+    )
     if report is not None:
         plotly()
-    method, wing_slopes, carry, _, tolerance, strict, timekeeping = fitting
+    method, wing_slopes, carry, _, tolerance, strict, timekeeping, prior = fitting
     if tolerance is not None:
         checked_tolerance(tolerance, method)
     if method == "paper" and carry == "forward":
         raise elvg.InputError("the paper's method runs the drift on the clock: drop --carry")
     if method == "paper" and (timekeeping.calendar or timekeeping.events):
         raise elvg.InputError("the paper's method has no trading time: drop --calendar and --event")
+    if method == "paper" and (prior or fair_values):
+        raise elvg.InputError("the paper's method takes no --prior and gives no --fair-values")
     market = source.read()
     if report is not None:
         prepare_surface(market, everywhere=True)
@@ -109,7 +118,11 @@ def calibrate(
     if report is not None:
         with _terminal.working("Drawing"):
             write_report(fit, account, report)
-    (_calibrate.print_fit_json if as_json else _calibrate.print_fit)(shown, out, report)
+    if fair_values is not None and isinstance(fit, elvg.Fit):
+        with _terminal.working("Valuing every option"):
+            _calibrate.write_fair_values(fit, fair_values)
+    printer = _calibrate.print_fit_json if as_json else _calibrate.print_fit
+    printer(shown, out, report, fair_values)
 
 
 @app.command()
@@ -259,6 +272,9 @@ def batch(
     date_from_name: Annotated[
         bool, typer.Option("--date-from-name", help="Take each file's quote date from its name.")
     ] = False,
+    chain: Annotated[
+        bool, typer.Option("--chain", help="Take each date's surface as the next one's prior.")
+    ] = False,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
     *,
@@ -268,7 +284,7 @@ def batch(
 
     Each is saved as it finishes, and a rerun does only what is missing or changed.
     """
-    done = _batch.run_batch(sources, out.expanduser(), fitting, date_from_name, scheduler)
+    done = _batch.run_batch(sources, out.expanduser(), fitting, date_from_name, chain, scheduler)
     (print_batch_json if as_json else print_batch)(done)
     done.require_whole()
 

@@ -9,10 +9,12 @@ from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 import typer
 
-from elvg_jax import Fit, InputError
+from elvg_jax import Fit, InputError, Surface
 from elvg_jax.calibration._calibrate import calibrate_market
 from elvg_jax.calibration._trading_time import Timekeeping
 from elvg_jax.market._market import Market
+from elvg_jax.model.surface._storage import from_json, to_json
+from elvg_jax.pricing._surface import model_of
 from elvg_jax.readers._events import is_file
 from elvg_jax.readers._options import checked_options
 from elvg_jax.readers.layouts._vocabulary import MEANINGS
@@ -91,6 +93,12 @@ _FITTING: dict[str, tuple[Any, Any]] = {
         tuple[float, float] | None,
         typer.Option(metavar="LEFT RIGHT", help="The paper's slopes of v beyond the quotes."),
     ),
+    "prior": (
+        Path | None,
+        typer.Option(
+            metavar="SURFACE", help="An earlier surface, to fill in what the quotes lack."
+        ),
+    ),
     "strict": get_args(Strict),
 }
 # The arguments of `Timekeeping.of`, whose calendar has two flags.
@@ -120,6 +128,7 @@ class QuoteFile(NamedTuple):
     file: Path
     options: dict[str, Any]
     event_files: tuple[Path, ...] = ()
+    prior: Path | None = None
 
     def _columns(self) -> list[tuple[str, str]]:
         pairs = [text.partition("=") for text in self.options["columns"] or []]
@@ -135,7 +144,8 @@ class QuoteFile(NamedTuple):
     def inputs(self) -> dict[str, Path | None]:
         """Every file that reading and fitting it open."""
         events = {f"events in {file.name}": file for file in self.event_files}
-        return {"quotes": self.file} | {name: self.options[name] for name in SIDE_FILES} | events
+        sides = {name: self.options[name] for name in SIDE_FILES}
+        return {"quotes": self.file, "prior": self.prior} | sides | events
 
     def read(self) -> Market:
         return read(self.file, self.keywords())
@@ -168,10 +178,12 @@ class Fitting(NamedTuple):
     tolerance: float | None = None
     strict: bool = False
     timekeeping: Timekeeping = Timekeeping()
+    prior: str | None = None  # a surface, as it is saved
 
     def fit(self, market: Market) -> Fit:
         require_no_warning(market.warnings, self.strict)
         arguments = {name: own for name, own in self._asdict().items() if name != "strict"}
+        arguments["prior"] = self.prior and from_json(self.prior.encode()).checked()
         fit = Fit(calibrate_market(market, **arguments))
         require_no_warning(fit.warnings, self.strict)
         return fit
@@ -200,13 +212,15 @@ def takes_quotes(command: Callable[..., None], **annotations: Any) -> Callable[.
             if timing["calendar"] is not None:
                 raise InputError("--calendar and --no-calendar contradict each other: give one")
             timing["calendar"] = False
+        if prior := given.get("prior"):
+            given["prior"] = to_json(model_of(Surface.load(prior)))
         if fits:
             chosen = {name: given.pop(name) for name in _FITTING if name in given}
             given["fitting"] = Fitting(**chosen, timekeeping=Timekeeping.of(**timing))
         if several:
-            command([QuoteFile(one, options, event_files) for one in file or []], **given)
+            command([QuoteFile(one, options, event_files, prior) for one in file or []], **given)
         else:
-            command(QuoteFile(file, options, event_files), **given)
+            command(QuoteFile(file, options, event_files, prior), **given)
 
     file = Annotated[Path, typer.Argument(help="An option chain or a table of vols.")]
     files: Any = Annotated[list[Path], typer.Argument(help="Files of quotes, or folders of them.")]

@@ -9,7 +9,7 @@ from elvg_jax._arrays import Floats, Numbers, as_floats, require, require_positi
 from elvg_jax._dates import as_moment
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_GRID_POINTS
-from elvg_jax.calibration._fit import Fit
+from elvg_jax.calibration._fit import Fit, calibration_of
 from elvg_jax.market._delta_quotes import ATM, OPTION
 from elvg_jax.model.surface._deltas import AT_THE_MONEY, DeltaConventions, DeltaRule
 from elvg_jax.model.surface._model import Model
@@ -40,7 +40,7 @@ def grid(
     `discount`, `implied_vol`, `dupire_vol`, `density`, and the European `call_price` and
     `put_price`; then the `probability` of ending at or below the strike, the `variance_swap_vol`,
     and its `wing_share` from beyond the quotes. `delta` is the one asked for, or else the call's.
-    `dupire_vol` is NaN across futures.
+    `dupire_vol` is NaN across futures. A `Fit` adds the `vol_error`.
 
     Args:
         surface: A `Surface`, or a `Fit` for its surface.
@@ -56,7 +56,7 @@ def grid(
     """
     import pandas as pd
 
-    surface = surface_of(surface)
+    fit, surface = with_errors(surface), surface_of(surface)
     name, points = _axis(
         strikes=strikes, moneyness=moneyness, forward_moneyness=forward_moneyness, deltas=deltas
     )
@@ -104,6 +104,8 @@ def grid(
         "variance_swap_vol": np.sqrt(variance),
         "wing_share": share,
     }
+    if fit is not None:
+        columns["vol_error"] = fit.vol_error(strike, maturity)
     return pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
 
 
@@ -202,6 +204,12 @@ def _strikes_at_deltas(
             f"{maturity[first]:g}: ask for one nearer the money"
         )
     return np.asarray(forward * np.exp(log_k))
+
+
+def with_errors(source: object) -> Fit | None:
+    """The source, if it has error bars. A surface alone has none, and nor has a refined fit."""
+    has_errors = isinstance(source, Fit) and calibration_of(source).fitted.plan is not None
+    return source if isinstance(source, Fit) and has_errors else None
 
 
 def surface_of(source: object) -> Surface:

@@ -1,5 +1,6 @@
 """The cleaned form of any quotes, which the calibrations read."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -88,6 +89,12 @@ class Book(NamedTuple):
         return [slice(*ends) for ends in pairwise([*self.firsts.tolist(), len(self.term)])]
 
     @property
+    def outer_strikes(self) -> Floats:
+        """[maturity, 2]"""
+        firsts = self.firsts
+        return np.asarray(self.strike[np.stack([firsts, np.append(firsts[1:], 0) - 1], axis=1)])
+
+    @property
     def column(self) -> Ints:
         """Each quote's place among those of its maturity."""
         return np.arange(len(self.term)) - self.firsts[self.term]
@@ -106,11 +113,36 @@ def only_quotes(book: Book, curves: Curves, kept: Bools) -> tuple[Book, Curves]:
     return Book._make([term, *(field[kept] for field in book[1:])]), curves.only(terms)
 
 
+class LoneQuotes(NamedTuple):
+    """Bids with no ask and asks with no bid, which bound their options' prices."""
+
+    maturity: Floats
+    strike: Floats
+    vol: Floats  # European
+    side: Ints  # `ASK` or `BID`
+
+
+ASK, BID = 1, -1
+NO_LONE_QUOTES = LoneQuotes(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, int))
+
+
+class Listing(NamedTuple):
+    """Every option of the input, whether or not its quote is used."""
+
+    symbols: Sequence[str]  # empty where the input has none
+    maturity: Floats
+    strike: Floats
+    call: Floats  # 1, 0, or NaN for whichever is out of the money
+    bid: Floats  # a price or a vol, as the quotes' kind says. A single number is both
+    ask: Floats
+
+
 class Cleaned(NamedTuple):
     book: Book
     curves: Curves  # of the maturities that have quotes left
     reasons: dict[int, str]  # for each row that was left out
     notes: tuple[str, ...] = ()
+    lone: LoneQuotes = NO_LONE_QUOTES
 
 
 def starts_group(values: Floats | Ints) -> Bools:

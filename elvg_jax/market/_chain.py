@@ -9,15 +9,19 @@ from elvg_jax._arrays import Bools, Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_CHAIN_STRIKES, MAX_TOTAL_VOL
 from elvg_jax.market._book import (
+    ASK,
+    BID,
     Book,
     Cleaned,
     Curves,
+    LoneQuotes,
     first_reasons,
     out_of_range,
     require_few_strikes,
     starts_group,
 )
 from elvg_jax.market._convention import Convention, european_vols, options_of
+from elvg_jax.market._lone_quotes import binding
 from elvg_jax.pricing._american import american_prices
 from elvg_jax.special import _host_black as black
 
@@ -133,6 +137,26 @@ def _as_american(
     return {_EXERCISED: np.isnan(valued.vols[sides[0]]) | np.isnan(valued.vols[1])}
 
 
+def _lone_quotes(
+    chain: Chain, call: Bools, curves: Curves, valued: _Valued, convention: Convention
+) -> LoneQuotes:
+    """Of options out of the money. `convention` is that of the prices, where those are quoted."""
+    has_bid, has_ask = chain.bid > 0, chain.ask > 0
+    price, value, vol = (np.where(has_ask, field[2], field[0]) for field in valued)
+    k, years = chain.strike / curves.forwards[chain.term], curves.maturities[chain.term]
+    is_lone = (has_bid != has_ask) & (call == (k > 1)) & (value > 0) & (vol > 0)
+    is_lone &= ~np.any(list(out_of_range(np.log(k), vol * np.sqrt(years)).values()), axis=0)
+    wanted = is_lone & has_bid
+    for _ in range(2):  # The second round stands by, in case an ask of the first is stale.
+        rows = np.flatnonzero(is_lone & ~wanted)
+        wanted[rows] = binding(chain.term[rows], k[rows], value[rows])
+    if convention.american:
+        options = options_of(curves, chain.term[wanted], chain.strike[wanted], call[wanted])
+        vol[wanted] = european_vols(options, convention.dividends, price[wanted])
+    fields = years, chain.strike, vol, np.where(has_ask, ASK, BID)
+    return LoneQuotes._make(field[wanted & (vol > 0)] for field in fields)
+
+
 def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Convention) -> Cleaned:
     """Keep one quote a strike, out of the money where there is a choice."""
     log_k = np.log(chain.strike / curves.forwards[chain.term])
@@ -166,4 +190,7 @@ def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Conventi
         spreads[:] = np.nan
     book = Book(term, chain.strike[rows], call[rows], vols[1], *spreads)
     require_few_strikes(book, curves.only(terms), MAX_CHAIN_STRIKES)
-    return Cleaned(book, curves.only(terms), reasons)
+    lone = _lone_quotes(
+        chain, call, curves, valued, convention if "prices" in kind else Convention()
+    )
+    return Cleaned(book, curves.only(terms), reasons, lone=lone)

@@ -12,7 +12,7 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax._dates import DAYS_A_YEAR, has_time
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._book import NO_LONE_QUOTES, Book, Curves, Listing, LoneQuotes
 from elvg_jax.market._chain import UNUSED_SIDE, Kind
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._delta_quotes import DeltaQuotes
@@ -103,6 +103,8 @@ class Market:
     convention: Convention = field(default=Convention())
     origin: Origin = field(default=Origin())
     deltas: DeltaQuotes | None = None  # if so, the book holds their pillars
+    bounds: LoneQuotes = NO_LONE_QUOTES  # those that bind, with later expiries' among them
+    listing: Listing | None = None  # without one, the book holds every option
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -64,7 +64,7 @@ class Quotes:
         check_rows(rows, partial(_place, columns))
 
         term, maturities = terms_of(rows.maturity)
-        book, curves, reasons, notes = merged_vols(
+        book, curves, reasons, notes, _ = merged_vols(
             Vols(term, rows.strike, rows.call, rows.vol), _curves_of(rows, term, maturities)
         )
         dropped = dropped_rows(reasons, range(len(term)), rows.maturity, rows.strike, rows.call)

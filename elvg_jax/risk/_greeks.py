@@ -9,16 +9,15 @@ With market strangles the smile's butterflies b follow from the quotes q, by mak
 errors R zero. Then the derivative in q is that of V - λ·R, with the λ that leaves none in b.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from elvg_jax._arrays import AnyArray, Floats, is_traced, scalar_result
+from elvg_jax._arrays import AnyArray, Floats, is_traced
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax._limits import MAX_TABLE_ENTRIES
 from elvg_jax.calibration._diagnosis import strangle_warnings
@@ -38,6 +37,7 @@ from elvg_jax.market._delta_quotes import DeltaQuotes
 from elvg_jax.model.surface._dates import dated_frame
 from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._surface import Surface, model_of
+from elvg_jax.pricing.moves._derivatives import Value, gradient_of, require_finite, scalar_of
 from elvg_jax.runtime._compiler import ahead
 from elvg_jax.runtime._gather import taken
 from elvg_jax.runtime._workers import together
@@ -46,7 +46,6 @@ from elvg_jax.special._fixed_point import fixed_point
 if TYPE_CHECKING:
     import pandas as pd
 
-Value: TypeAlias = Callable[[Surface], ArrayLike]
 
 _NOTHING_LEFT, _TOO_MUCH_LEFT = 1e-9, 1e-6  # in b, as a share of the largest sensitivity
 _KNOTS_AT_ONCE = 32
@@ -58,16 +57,6 @@ class KnotJacobian(NamedTuple):
     matrix: "pd.DataFrame"  # ∂σ² / ∂vol: a row a knot and a column a quote
     singular_values: Floats  # of ∂ log σ² / ∂vol, largest first
     condition: float  # the first of them over the last
-
-
-def _gradient(function: Callable[[Any], Array], argument: Any, unread: Callable[[Any], Any]) -> Any:
-    """On the host. The parts that `function` may leave `unread` are also results, with no weight:
-    else JAX would compile their zeros.
-    """
-    (worth, passed), pull_back = jax.vjp(lambda own: (function(own), unread(own)), argument)
-    require_worth(worth)
-    weights = np.ones(()), jax.tree.map(lambda leaf: np.zeros(leaf.shape), passed)
-    return jax.tree.map(lambda leaf: require_finite(np.asarray(leaf)), pull_back(weights)[0])
 
 
 class _ToQuotes:
@@ -110,7 +99,7 @@ class _ToQuotes:
         # The reverse pass does not depend on the value, so meanwhile it is compiled and factored.
         ahead(tuple(map(np.shape, jax.tree.leaves(self._found))), rehearse)
         given = valued, self.outputs.unpadded(self._model), lambda own: (own[:2], own.strikes)
-        weights, _ = together(partial(_gradient, *given), lambda: self._factored)
+        weights, _ = together(partial(gradient_of, *given), lambda: self._factored)
         return self.by_quote(*self.pull_back(jax.tree.map(_padded_like, self.outputs, weights)))
 
 
@@ -177,7 +166,7 @@ def knot_greeks(surface: Surface, value: Value) -> "pd.DataFrame":
     def valued(variances: Array) -> Array:
         return scalar_of(value, model.with_parameters(parameters._replace(variances=variances)))
 
-    gradient = _gradient(valued, parameters.variances, lambda _: None)
+    gradient = gradient_of(valued, parameters.variances, lambda _: None)
     return _table(model, maturities, strikes, gradient[real])
 
 
@@ -250,24 +239,3 @@ def concrete_model(surface: Surface, name: str) -> Model:
     if is_traced((model := model_of(surface)).parameters):
         raise InputError(f"{name} gives a table, so it cannot be traced: use jax.grad there")
     return model.with_terms()
-
-
-def scalar_of(value: Value, model: Model) -> Array:
-    if not callable(value):
-        raise InputError("value must be a function from a Surface to one number")
-    scalar: Array = scalar_result("value", value(Surface(model)))
-    return scalar
-
-
-def require_worth(worth: ArrayLike) -> None:
-    if not np.isfinite(worth):
-        raise InputError(f"value gave {worth} on this surface, so it has no sensitivities")
-
-
-def require_finite(sensitivities: Floats) -> Floats:
-    if not np.isfinite(sensitivities).all():
-        raise InputError(
-            "the derivative is not finite: look in value for a root, a logarithm or a division "
-            "at zero, also in the unused branch of a where"
-        )
-    return sensitivities

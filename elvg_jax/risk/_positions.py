@@ -16,12 +16,13 @@ from elvg_jax.model.surface._dates import dated_frame
 from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._holdings import Holdings
 from elvg_jax.pricing._surface import Surface, model_of
+from elvg_jax.pricing.moves._derivatives import greeks_of
+from elvg_jax.pricing.moves._moved_model import Hold
 from elvg_jax.readers._options import Options, checked_options
 from elvg_jax.readers.positions._columns import checked_choices
 from elvg_jax.readers.positions._read import PositionTable, position_table
 from elvg_jax.risk._greeks import concrete_model
-from elvg_jax.risk._market_greeks import MarketGreeks, greeks_of
-from elvg_jax.risk._moved_model import Hold
+from elvg_jax.risk._market_greeks import MarketGreeks
 
 if TYPE_CHECKING:
     import pandas as pd

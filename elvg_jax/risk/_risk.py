@@ -11,10 +11,10 @@ from elvg_jax.market._market import Market
 from elvg_jax.model.surface._deltas import DeltaConventions
 from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._surface import Surface, model_of
+from elvg_jax.pricing.moves._moved_model import Hold
 from elvg_jax.readers.positions._read import PositionTable
 from elvg_jax.risk._greeks import quote_greeks
 from elvg_jax.risk._market_greeks import MarketGreeks, decay_of
-from elvg_jax.risk._moved_model import Hold
 from elvg_jax.risk._positions import greeks_by_position, position_columns
 from elvg_jax.runtime._workers import together
 

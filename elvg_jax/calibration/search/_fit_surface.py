@@ -161,7 +161,7 @@ def _fit_maturity(
 
     first = _Iterate(
         newton_from(start, may_be_exact & newton_suffices, steps),
-        levenberg_marquardt_from(loss, start, len(setup.x)),
+        levenberg_marquardt_from(loss, start, len(setup.x), steps > 0),
         jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, start, may_be_exact).solution),
         is_trial=jnp.array(False),
         is_final=jnp.array(False),
@@ -177,7 +177,10 @@ def _fit_maturity(
         log_prices = pick(search.best.trial.log_prices, quotes)
     else:
         log_prices = solution.log_prices(system.stencil.cell)
-    minimum, by_newton_alone = loss.log_v(search.best.theta), newton.converged & newton_suffices
+    # Where new cells are to come, they may as well start from the move that was not tried.
+    is_rough = (search.best.truncation > MAX_TRUNCATION) & search.converged
+    minimum = loss.log_v(jnp.where(is_rough, search.next_theta, search.best.theta))
+    by_newton_alone = newton.converged & newton_suffices
     return layer, MaturityFit(
         log_v=jnp.where(newton.converged, newton.log_v, minimum),
         log_prices=log_prices,

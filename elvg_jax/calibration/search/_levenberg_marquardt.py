@@ -44,11 +44,15 @@ class LevenbergMarquardt(NamedTuple):
     goes_on: Array
 
 
-def levenberg_marquardt_from(loss: Loss, log_v: Array, points: int) -> LevenbergMarquardt:
+def levenberg_marquardt_from(
+    loss: Loss, log_v: Array, points: int, is_near: Array
+) -> LevenbergMarquardt:
+    """`is_near` says that log v is the answer on earlier cells."""
     theta, zero, no = loss.theta(log_v), jnp.zeros(()), jnp.array(False)
     bands = Tridiagonal(*jnp.zeros((3, len(theta))))
     untried = Trial(zero, no, jnp.zeros(points), loss.blank_derivatives())
-    best, damping = _Best(theta, untried, Coupling(bands, bands), zero), zero + loss.first_damping
+    best = _Best(theta, untried, Coupling(bands, bands), zero)
+    damping = jnp.where(is_near, loss.near_damping, loss.first_damping)
     return LevenbergMarquardt(
         best, theta, jnp.zeros_like(theta), no, damping, jnp.zeros((), int), no, no, ~no
     )

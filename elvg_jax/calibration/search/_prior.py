@@ -20,6 +20,8 @@ from jax import Array
 from elvg_jax.calibration.search._jacobian import Unknowns
 from elvg_jax.calibration.search._problem import Prior, Problem
 from elvg_jax.calibration.search._targets import Smile
+from elvg_jax.calibration.smiles._guides import far_wing
+from elvg_jax.calibration.smiles._splines import smooth_step
 from elvg_jax.runtime._blocks import interpolate, pick
 from elvg_jax.special._log import log, softplus
 from elvg_jax.special._mills import mills, mills_slope
@@ -41,6 +43,8 @@ _LEVEL_LEAST_FORWARD_VARIANCE = 0.25
 _LEVEL_GAUSSIAN_REACH, _TAIL_POWER = 3.0, 10.0
 # Even a very short step has this power from this many deviations on, which saves many cells.
 _LEVEL_FAR_POWER, _FAR = 30.0, 6.0
+_UNQUOTED_POWER = 8.0  # of the tails, far past all quotes
+_LEVEL_LOGNORMAL_REACH = 30.0  # to here v falls with x², so that next to no mass reaches zero
 # Where the quotes end within so many deviations, nothing asks for such tails until further out.
 _SHORT, _LATER_REACH, _LATER_TAILS = 3.1, 7.0, 9.0
 
@@ -141,8 +145,22 @@ def _total_vol_at_the_money(
     return jnp.exp(jnp.average(log(vols), axis=1, weights=weights)) * jnp.sqrt(problem.maturity)
 
 
-def level_prior(problem: Problem, scale: Array, bid_vols: Array, ask_vols: Array) -> Prior:
-    """For all maturities. `scale` is a rough total vol of each, which weighs the quotes."""
+def _unquoted_wing(log_x: Array, total_vol: Array, share: Array) -> Array:
+    """v far past all quotes: a lognormal step's, with power tails. On the left it falls with x², so
+    that next to no mass reaches zero.
+    """
+    depth = _soft_min(jnp.abs(log_x) + 1e-9, _LEVEL_LOGNORMAL_REACH * total_vol)
+    x = jnp.exp(jnp.where(log_x < 0, -depth, log_x))
+    distance = jnp.where(log_x < 0, x * depth / (1 + depth / 8), jnp.expm1(log_x))
+    return (x * total_vol) ** 2 * share / 2 + (distance / _UNQUOTED_POWER) ** 2
+
+
+def level_prior(
+    problem: Problem, scale: Array, known_reach: Array, bid_vols: Array, ask_vols: Array
+) -> Prior:
+    """For all maturities. `scale` is a rough total vol of each, which weighs the quotes, and
+    `known_reach` is that of `Problem`.
+    """
     total_vol = _total_vol_at_the_money(problem, scale, bid_vols, ask_vols)
     vol, forward = total_vol[:, None], problem.of_source(problem.forward, 1.0)[:, None]
     step = problem.maturity - problem.of_source(problem.maturity, 0.0)
@@ -153,9 +171,9 @@ def level_prior(problem: Problem, scale: Array, bid_vols: Array, ask_vols: Array
 
     log_x, distance = log(problem.knots / forward), jnp.abs(problem.knots - forward)
     z = jnp.abs(log_x) / vol
-    ends = jnp.abs(log(problem.x[:, [0, -1]] / forward)) / vol
-    short = jnp.clip(_SHORT - jnp.where(log_x < 0, ends[:, :1], ends[:, 1:]), 0.0, 1.0)
-    unquoted = short**3 * (10 - 15 * short + 6 * short**2)  # a smooth step
+    ends = jnp.maximum(jnp.abs(log(problem.x[:, [0, -1]] / forward)), known_reach) / vol
+    short = _SHORT - jnp.where(log_x < 0, ends[:, :1], ends[:, 1:])
+    unquoted = smooth_step(short)
     reach = _LEVEL_GAUSSIAN_REACH + unquoted * (_LATER_REACH - _LEVEL_GAUSSIAN_REACH)
     power = 4 + 4 * unquoted
     capped = z * jnp.exp(-softplus(power * log(z / reach + 1e-9)) / power)
@@ -166,6 +184,8 @@ def level_prior(problem: Problem, scale: Array, bid_vols: Array, ask_vols: Array
     tails *= jnp.exp(-unquoted * softplus(-late))
     excess = 1 + unquoted * (jax.vmap(_chord_excess)(log_level) - 1)
     v = level**2 * _normal_step(capped, jnp.sqrt(1 - share)) / excess + tails * distance**2
+    far = far_wing(log_x, known_reach, vol)
+    v *= jnp.exp(far * log(_unquoted_wing(log_x, vol, share) * forward**2 / v))
 
     right = 2 * v[:, -1] / (distance[:, -1] + total_vol)
     slopes = jnp.stack([jnp.zeros_like(right), right], axis=1)

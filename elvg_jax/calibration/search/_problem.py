@@ -13,19 +13,25 @@ Arrays are padded. They have a row a maturity, and inside one maturity's fit the
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from elvg_jax._arrays import AnyArray
+from elvg_jax._arrays import AnyArray, array_module, is_traced
 from elvg_jax.calibration.search._banded import Coupling
 from elvg_jax.calibration.search._jacobian import Linearisation, Stencil, Unknowns, stencil_of
+from elvg_jax.calibration.smiles._evidence import Observations
+from elvg_jax.calibration.smiles._guides import Guides, guides_at
+from elvg_jax.calibration.smiles._posterior import PriorSmiles
 from elvg_jax.model.equation._coefficients import Drift, Segments, mean_clock, segments_of
 from elvg_jax.model.equation._mesh import Mesh, MeshRule, build_mesh
 from elvg_jax.model.equation._step import Layer, Pins, Step, solve_step
-from elvg_jax.runtime._blocks import pick
+from elvg_jax.runtime._blocks import padded_rows, pick
+from elvg_jax.runtime._programs import on_host
 
 # Of the series, while fitting. It leaves the vols good to about 1e-10.
 MAX_TRUNCATION = 1e-9
@@ -56,6 +62,10 @@ class Problem(ABC):
     knot_count: AnyArray  # zero in a row of padding
     unknowns: Unknowns  # of the least-squares search
     quoted: Unknowns | None  # of Newton's method, one a quote. None where no fit is exact
+    prior_smiles: PriorSmiles | None  # all zero without an earlier fit. None if nothing is guided
+    reach: (
+        AnyArray  # [maturity, 2]: how far left and right quotes guide it, in log k. Likewise None
+    )
 
     def of_source(self, values: Array, today: float) -> Array:
         """Each step's value at its start: that of the maturity before, or else `today`."""
@@ -63,7 +73,22 @@ class Problem(ABC):
 
     @abstractmethod
     def set_up(self, vols: Sequence[Array]) -> "Setup":
-        """For all maturities. `vols` has the mids, or the bids and the asks: [maturity, quote]."""
+        """For all maturities. `vols` is what `with_guides` gives."""
+
+    @abstractmethod
+    def observed(self, vols: Sequence[AnyArray]) -> Observations:
+        """`vols` has the mids, or the bids and the asks: [maturity, quote]."""
+
+    @property
+    @abstractmethod
+    def guided_x(self) -> AnyArray:
+        """Where the other maturities may guide each one, [maturity, point]."""
+
+    def observations(self, *quotes: AnyArray) -> Observations:
+        """From the x, the vols, the half-spreads and the sides, with the mask first."""
+        is_real, x, *rest = quotes
+        live, log_k = self.knot_count > 0, array_module(self).log(x / self.forward[:, None])
+        return Observations(self.maturity, self.rolls, live, is_real, log_k, *rest)
 
     @abstractmethod
     def loss(self, equation: "Equation") -> "Loss":
@@ -75,6 +100,23 @@ class Problem(ABC):
 
         What is placed by those moves with them, and no knot may pass another.
         """
+
+
+def with_guides(problem: Problem, vols: Sequence[AnyArray]) -> list[AnyArray]:
+    """The quotes' vols as `Problem.observed` takes them, and then the fields of their `Guides`."""
+    return [*vols] if problem.prior_smiles is None else [*vols, *_guides(problem, vols)]
+
+
+@on_host()
+def _guides(problem: Problem, vols: Sequence[AnyArray]) -> Guides:
+    """The host is as quick at this as a compiled search would be, and spares its compilation."""
+    assert problem.prior_smiles is not None
+    log_k = array_module(problem).log(problem.guided_x / problem.forward[:, None])
+    given = log_k, problem.reach, problem.observed(vols), problem.prior_smiles
+    if is_traced(given):
+        return guides_at(*given)
+    live = jax.tree.map(itemgetter(slice(np.count_nonzero(problem.knot_count))), given)
+    return Guides._make(padded_rows(field, len(log_k)) for field in guides_at(*live))
 
 
 class Setup(NamedTuple):
@@ -147,6 +189,7 @@ class Loss(ABC):
     """
 
     first_damping: ClassVar[float]
+    near_damping: ClassVar[float]  # the first, from the answer on earlier cells
     least_damping: ClassVar[float]  # after a step that failed
     rough_gain: ClassVar[float]  # a gain too small to go on for, where new cells are to come
     last_gain: ClassVar[float]  # under this gain it has converged

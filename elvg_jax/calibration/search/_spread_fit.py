@@ -5,14 +5,15 @@ minimises
 
     Σ ρ(e) + smoothness ∫ (a θ''² + b θ'²) du + weak terms that bound θ.
 
-ρ pulls gently to the mid, rises steeply near the bid and the ask, and flattens far beyond them, so
-that a stale quote is let go. Later asks are ceilings: terms of the same kind with only one side.
-The loss's points are the quotes, then the ceilings, then padding. Every knot is an unknown.
+The loss's points are the quotes, the lone bids and asks, the guides, the ceilings that later asks
+set, and then padding. A guide only pulls, and the others of those have one wall. Every knot is an
+unknown.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -22,10 +23,13 @@ from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray, after, array_module, before
 from elvg_jax.calibration.search._banded import Coupling, Curvature, Tridiagonal, symmetric
+from elvg_jax.calibration.search._bands import Bands, in_one_row
 from elvg_jax.calibration.search._jacobian import Linearisation, prices_and_slopes
 from elvg_jax.calibration.search._prior import level_prior
 from elvg_jax.calibration.search._problem import Equation, Loss, Problem, Setup, Trial
 from elvg_jax.calibration.search._targets import targets_of
+from elvg_jax.calibration.smiles._evidence import Observations
+from elvg_jax.calibration.smiles._guides import far_wing
 from elvg_jax.model.equation._coefficients import drift_of
 from elvg_jax.model.equation._mesh import cell_at
 from elvg_jax.model.equation._series import series_at
@@ -39,13 +43,12 @@ _ROOM = 0.15
 _CEILING_HEIGHT, _CEILING_WIDTH = 0.9, 0.1
 _NARROWEST = 1e-4  # half a spread, in log price
 _HIGHEST_MID = 0.6  # half-widths: a very wide spread must not pull the fit to its ask
+_WIDEST_BOUND = 0.3  # in log price. A lone bid or ask is otherwise as firm as the nearest quote
 _NO_CEILING, _FAR_OVER = 1e3, 1e9  # total variances
 
-# The residual is e, and grows `_STEEPNESS` times as fast from `_WALL` on, around a soft corner.
-_WALL, _STEEPNESS, _SOFTNESS = 0.7, 15.0, 0.05
-_OUTLIER = 8.0  # the residual from which ρ grows like its logarithm
 # Weak weights of θ'² and θ² let a wing go on as its quotes were going.
 _SLOPE, _LEVEL = 6e-4, 0.01
+_FAR_LEVEL = 2.0  # of θ², past all that is quoted. Noise there would otherwise move a variance swap
 # The weights of θ''² left and right of the money, where a falling vol makes the smile turn sooner.
 _BEND = 0.005, 0.0012
 # A further one where the density is high enough to show bends, and how far that reaches in u.
@@ -60,6 +63,19 @@ _SMALL_GAIN = 1e-3  # too little to take an error round a corner
 _USELESS_TRUNCATION = 1e-2
 
 
+class Bounds(NamedTuple):
+    """Lone bids and asks, [maturity, bound]. Each moves with the nearest two-sided quote."""
+
+    column: AnyArray  # of that quote
+    stretch: AnyArray  # its strike over that quote's
+    ratio: AnyArray  # its vol over the middle of that quote's
+    side: AnyArray  # 1 for an ask, -1 for a bid, and 0 for padding
+    count: AnyArray  # [maturity]
+
+    def nearest(self, of_quotes: AnyArray) -> AnyArray:
+        return pick(of_quotes, (np.arange(len(self.column))[:, None], self.column))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SpreadProblem(Problem):
@@ -71,42 +87,65 @@ class SpreadProblem(Problem):
     ceiling: AnyArray  # the rungs where prices are held under later quotes, padded with the last
     ceiling_count: AnyArray
     smoothness: AnyArray
+    bounds: Bounds
+
+    @property
+    def guided_x(self) -> AnyArray:
+        return self.knots[:, ::2]
+
+    def observed(self, vols: Sequence[AnyArray]) -> Observations:
+        (bid, ask), xp = vols[:2], array_module(self, vols)
+        is_real = np.arange(bid.shape[1])[None] < self.quote_count[:, None]
+        quotes = is_real, self.x, (bid + ask) / 2, (ask - bid) / 2, xp.zeros(bid.shape, int)
+        x, mid, half_spread = map(self.bounds.nearest, quotes[1:4])
+        (_, stretch, ratio, side, _), joined = self.bounds, partial(xp.concatenate, axis=1)
+        # A bound that binds is seen as a quote a little inside it.
+        lone = side != 0, x * stretch, mid * ratio - side * half_spread / 2, half_spread, side
+        return self.observations(*map(joined, zip(quotes, lone, strict=True)))
 
     def set_up(self, vols: Sequence[Array]) -> Setup:
-        bid_vols, ask_vols = vols
+        (bid_vols, ask_vols, guide_vols, guide_tightness), bounds = vols, self.bounds
+        bound_x = bounds.nearest(self.x) * bounds.stretch
+        bound_vols = bounds.nearest((bid_vols + ask_vols) / 2) * bounds.ratio
         ceiling_x, ceiling_vols, has_ceiling = self._ceilings(bid_vols, ask_vols)
-        size, x = self.x.shape[1], jnp.concatenate([self.x, self.x, ceiling_x], axis=1)
-        all_vols = jnp.concatenate([bid_vols, ask_vols, ceiling_vols], axis=1)
-        log_prices = jax.vmap(targets_of)(x, all_vols, self.maturity, self.forward).log_value
-        bid, ask, ceiling = jnp.split(log_prices, [size, 2 * size], axis=1)
+        xs = self.x, self.x, bound_x, self.guided_x, ceiling_x
+        all_vols = bid_vols, ask_vols, bound_vols, guide_vols, ceiling_vols
+        x, vol = (jnp.concatenate(field, axis=1) for field in (xs, all_vols))
+        priced = jax.vmap(targets_of)(x, vol, self.maturity, self.forward)
+        cuts = np.cumsum([own.shape[1] for own in xs[:-1]])
+        bid, ask, bound, guide, ceiling = jnp.split(priced.log_value, cuts, axis=1)
 
-        column, quotes = jnp.arange(x.shape[1] - size)[None], self.quote_count[:, None]
-        # The quotes' padding goes round to the end.
-        order = jnp.where(column < quotes, column, column + size - quotes)
-        order = jnp.where(order < column.size, order, column - (column.size - size))
-
-        def by_point(of_quotes: Array, of_ceilings: Array) -> Array:
-            joined = jnp.concatenate([of_quotes, of_ceilings], axis=1)
-            return jnp.take_along_axis(joined, order, axis=1, mode="clip")
-
-        tightness = (column[:, :size] < quotes) / jnp.sqrt(((ask - bid) / 2) ** 2 + _NARROWEST**2)
+        tightness = 1 / jnp.sqrt(((ask - bid) / 2) ** 2 + _NARROWEST**2)
         mid = tightness * (softplus(ask - bid) - math.log(2) - (ask - bid) / 2)
-        x, tightness = (
-            by_point(self.x, ceiling_x),
-            by_point(tightness, has_ceiling / _CEILING_WIDTH),
-        )
-        centre = by_point((bid + ask) / 2, ceiling - _CEILING_WIDTH)
-        mid = by_point(jnp.minimum(mid, _HIGHEST_MID), jnp.zeros_like(ceiling))
+        bound_width = 1 / (bounds.nearest(tightness) + 1 / _WIDEST_BOUND)
+        guide_tightness *= jnp.split(priced.vol_per_log, cuts, axis=1)[3]
+        is_ask, is_bid = bounds.side > 0, bounds.side < 0
+        kinds = [
+            Bands((bid + ask) / 2, tightness, jnp.minimum(mid, _HIGHEST_MID), 1.0, 1.0, 1.0),
+            Bands(bound - bounds.side * bound_width, 1 / bound_width, 0.0, 0.0, is_ask, is_bid),
+            Bands(guide, guide_tightness, 0.0, 1.0, 0.0, 0.0),
+            Bands(ceiling - _CEILING_WIDTH, has_ceiling / _CEILING_WIDTH, 0.0, 0.0, 1.0, 0.0),
+        ]
+        x, bands = in_one_row(xs[1:], kinds, self._point_counts)
         return Setup(
             self,
             drift_of(self.forward),
-            level_prior(self, self.scale, bid_vols, ask_vols),
+            level_prior(self, self.scale, self.reach, bid_vols, ask_vols),
             (bid + ask) / 2,
             x,
-            targets=(centre, tightness, mid),
-            last_strike=jnp.where(tightness > 0, x, 0.0).max(axis=1),
+            targets=bands,
+            last_strike=jnp.where(bands.tightness > 0, x, 0.0).max(axis=1),
             extra_damping=jnp.zeros_like(self.maturity),
         )
+
+    @property
+    def _point_counts(self) -> list[AnyArray]:
+        """Of the quotes, the bounds, the guides and the ceilings."""
+        return [self.quote_count, self.bounds.count, (self.knot_count + 1) // 2, self.ceiling_count]
+
+    @property
+    def point_count(self) -> AnyArray:
+        return sum(self._point_counts)
 
     def loss(self, equation: Equation) -> Loss:
         return SpreadLoss(self, equation)
@@ -146,36 +185,6 @@ class SpreadProblem(Problem):
         return jnp.exp(at) * self.forward[:, None], vols, exists
 
 
-class _Bands(NamedTuple):
-    """Where the log price at each point should lie."""
-
-    centre: Array
-    tightness: Array  # one over the half-width; zero for padding
-    mid: Array  # of the prices, in half-widths above the centre
-    two_sided: Array
-
-    def errors(self, log_prices: Array) -> Array:
-        return (log_prices - self.centre) * self.tightness
-
-    def misfits(self, errors: Array) -> Array:
-        """ρ of each error."""
-        return _OUTLIER**2 / 2 * log(1 + (self._residuals(errors) / _OUTLIER) ** 2)
-
-    def misfit_slopes(self, errors: Array) -> tuple[Array, Array]:
-        """ρ', and a positive stand-in for ρ''."""
-        residuals, two_sided = self._residuals(errors), self.two_sided
-        above, below = (jax.nn.sigmoid((side - _WALL) / _SOFTNESS) for side in (errors, -errors))
-        slope = _STEEPNESS * above + two_sided * (1 + _STEEPNESS * below)
-        bend = _STEEPNESS / _SOFTNESS * (above * (1 - above) - two_sided * below * (1 - below))
-        trust = 1 / (1 + (residuals / _OUTLIER) ** 2)
-        return trust * residuals * slope, trust * (slope**2 + jnp.maximum(residuals * bend, 0.0))
-
-    def _residuals(self, errors: Array) -> Array:
-        above, below = (softplus((side - _WALL) / _SOFTNESS) for side in (errors, -errors))
-        wall = _STEEPNESS * _SOFTNESS
-        return wall * above + self.two_sided * (errors - self.mid - wall * below)
-
-
 class _Penalty(NamedTuple):
     """The roughness, θ' R θ / 2, and the hold on a tiny v. R's diagonal and those above it."""
 
@@ -201,8 +210,10 @@ class _Penalty(NamedTuple):
         return self.diagonal + _HOLD * (theta < _LOW) + bend, self.upper, self.outer
 
 
-def _penalty_of(knots: Array, count: Array, total_vol: Array, smoothness: Array) -> _Penalty:
+def _penalty_of(problem: SpreadProblem, total_vol: Array) -> _Penalty:
     """Over u, which is linear in log strike near the money and logarithmic in it further out."""
+    knots, count, smoothness = problem.knots, problem.knot_count, problem.smoothness
+    level = _LEVEL + _FAR_LEVEL * far_wing(jnp.log(knots), problem.reach, total_vol[None])
     u, index = jnp.arcsinh(jnp.log(knots) / (_CORE * total_vol)), jnp.arange(knots.shape[0])
     gaps = jnp.where(index + 1 < count, after(u) - u, 1.0)
     slopes = jnp.where(index + 1 < count, _SLOPE / gaps, 0.0)
@@ -216,7 +227,7 @@ def _penalty_of(knots: Array, count: Array, total_vol: Array, smoothness: Array)
     diagonal = bends * both**2 + after(bends * left**2) + before(bends * right**2)
     upper = -bends * both * right - after(bends * both * left)
     return _Penalty(
-        smoothness * (diagonal + slopes + before(slopes)) + jnp.where(index < count, _LEVEL, 1.0),
+        smoothness * (diagonal + slopes + before(slopes)) + jnp.where(index < count, level, 1.0),
         smoothness * (upper - slopes),
         smoothness * after(bends * left * right),
     )
@@ -233,17 +244,17 @@ class _PartMove(NamedTuple):
 class SpreadLoss(Loss):
     """A trial's derivatives are those of each point's log price, as from `prices_and_slopes`."""
 
+    first_damping, near_damping, least_damping = 0.02, 2e-3, 0.1
     # The last is small enough for a bump of 0.1 bp to agree with the Greeks.
-    first_damping, least_damping, rough_gain, last_gain = 0.02, 0.1, 1e-1, 1e-10
+    rough_gain, last_gain = 1.0, 1e-10
 
     def __init__(self, problem: SpreadProblem, equation: Equation) -> None:
         setup, edges, pieces, _ = equation
         self.polished_gain, self.prior = self.last_gain, setup.prior.log_v
-        self.knots, self.points = problem.knot_count, problem.quote_count + problem.ceiling_count
-        centre, tightness, mid = setup.targets
-        self.bands = _Bands(centre, tightness, mid, jnp.arange(len(mid)) < problem.quote_count)
+        self.knots, self.points = problem.knot_count, problem.point_count
+        self.bands: Bands = setup.targets
         total_vol = setup.prior.total_vol
-        self.penalty = _penalty_of(problem.knots, self.knots, total_vol, problem.smoothness)
+        self.penalty = _penalty_of(problem, total_vol)
         # Each point's cell, its t there, and the piece of v that holds it.
         x = jnp.minimum(setup.x, edges[-1])
         self.cell = cell = cell_at(edges, x)
@@ -306,7 +317,7 @@ class SpreadLoss(Loss):
     def _along_line(self, thetas: Array, errors: Array, change: Array, lengths: Array) -> Array:
         """`value` for each θ, with the errors moved by each of the `lengths` times `change`."""
 
-        def add(totals: Array, block: tuple[_Bands, Array, Array]) -> tuple[Array, None]:
+        def add(totals: Array, block: tuple[Bands, Array, Array]) -> tuple[Array, None]:
             bands, errors, change = block
             moved = errors[None] + lengths[:, None] * change[None]
             return totals + jax.vmap(bands.misfits)(moved), None
@@ -318,7 +329,7 @@ class SpreadLoss(Loss):
     def _sums_by_piece(self, errors: Array, slopes: Array) -> Array:
         """[piece, 5, 4]: the misfit's Hessian in a piece's four numbers, and then its gradient."""
 
-        def weigh(block: tuple[_Bands, Array]) -> tuple[Array, Array]:
+        def weigh(block: tuple[Bands, Array]) -> tuple[Array, Array]:
             bands, errors = block
             slope, curvature = bands.misfit_slopes(errors)
             return slope * bands.tightness, curvature * bands.tightness**2

@@ -7,7 +7,8 @@ closest fit of a maturity minimises
 
 The logarithm lets the quotes set their own noise level: smoothness may cost a few percent of
 whatever error they force, and next to nothing where they can be met. A ceiling is a further error,
-which counts only above the price that a later quote allows. The loss's points are the unknowns.
+which counts only above the price that a later quote allows, and so is a guide, where other
+maturities fill in for quotes. The loss's points are the unknowns.
 """
 
 import math
@@ -17,6 +18,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from elvg_jax._arrays import AnyArray
@@ -26,14 +28,16 @@ from elvg_jax.calibration.search._jacobian import Linearisation, Unknowns
 from elvg_jax.calibration.search._prior import smile_prior
 from elvg_jax.calibration.search._problem import Equation, Loss, Problem, Setup, Trial
 from elvg_jax.calibration.search._targets import Smile, Targets, targets_of
+from elvg_jax.calibration.smiles._evidence import Observations
 from elvg_jax.model.equation._coefficients import drift_of
 from elvg_jax.model.equation._step import Layer
 from elvg_jax.runtime._blocks import pick
 
 # What an unknown's price is held to.
-NO_ROLE, QUOTE, CEILING = 0, 1, 2
+NO_ROLE, GUIDE, QUOTE, CEILING = range(4)
 HIGHEST = 2.5  # θ, past which the density would have a hole
 
+_NOMINAL_SPREAD = 0.01  # over the vol. It only scales the noise, which is estimated
 _NOISE_FLOOR = 1e-3  # errors in vol below this are no reason to roughen v
 _FLOOR_NEAR_ROOT, _LOOSER_NEAR_ROOT = 1e-6, 2.0
 _POLISHED_GAIN = 1e-13  # under ceilings, whose push the Greeks need to several digits
@@ -59,8 +63,16 @@ class TableProblem(Problem):
     try_exact: AnyArray
     wander: AnyArray  # how far θ is expected to stray over one standard deviation
 
+    @property
+    def guided_x(self) -> AnyArray:
+        return pick(self.knots, (np.arange(len(self.knots))[:, None], self.unknowns.knot))
+
+    def observed(self, vols: Sequence[AnyArray]) -> Observations:
+        is_real = np.arange(self.x.shape[1])[None] < self.quote_count[:, None]
+        return self.observations(is_real, self.x, vols[0], _NOMINAL_SPREAD * vols[0], 0 * is_real)
+
     def set_up(self, vols: Sequence[Array]) -> Setup:
-        (mids,), x, maturity, forward = vols, self.x, self.maturity, self.forward
+        (mids, *guides), x, maturity, forward = vols, self.x, self.maturity, self.forward
         earlier = Smile(
             self.of_source(maturity, 0.0),
             self.of_source(forward, 1.0),
@@ -73,10 +85,15 @@ class TableProblem(Problem):
         )
         prior = jax.vmap(smile_prior)(self, self.quoted, mids, earlier, later)
 
-        aimed_x = jax.vmap(pick)(self.knots, self.unknowns.knot)
+        aimed_vols = pick(mids.ravel(), self.aim) * self.aim_factor
+        weight = 1.0 * (self.role == QUOTE)
+        if guides:
+            is_guide = self.role == GUIDE
+            aimed_vols = jnp.where(is_guide, guides[0], aimed_vols)
+            weight += is_guide * _NOISE_FLOOR * guides[1]
         priced = [
             (x, mids, maturity, forward),
-            (aimed_x, pick(mids.ravel(), self.aim) * self.aim_factor, maturity, forward),
+            (self.guided_x, aimed_vols, maturity, forward),
             jax.vmap(Smile.at)(earlier, x),
         ]
         # In one call, so that Black's formula is compiled once.
@@ -94,8 +111,8 @@ class TableProblem(Problem):
             prior,
             quotes.log_value,
             aims.x,
-            targets=(aims.log_value, aims.vol_per_log),
-            last_strike=aims.x.max(axis=1),
+            targets=(aims.log_value, aims.vol_per_log, weight),
+            last_strike=jnp.where((self.role == GUIDE) & (weight == 0), 0.0, aims.x).max(axis=1),
             # At a large total vol, a vol needs many more of its price's digits.
             extra_damping=jnp.log1p(quotes.vol_per_log.max(axis=1)),
             guess=guess,
@@ -111,7 +128,7 @@ class TableProblem(Problem):
         rows, slots = jnp.indices(self.knots.shape)
         slots = jnp.minimum(slots, jnp.maximum(self.knot_count[:, None], 1) - 1)
         own = rows, pick(self.unknowns.lower, (rows, slots))
-        has_aim = (pick(self.unknowns.knot, own) == slots) & (pick(self.role, own) != NO_ROLE)
+        has_aim = (pick(self.unknowns.knot, own) == slots) & (pick(self.role, own) >= QUOTE)
         # A ceiling keeps the forward moneyness of the quote that it aims at.
         growth = (forward / self.forward)[:, None]
         moves = growth * pick((factors / growth).ravel(), pick(self.aim, own))
@@ -141,7 +158,8 @@ class ClosestLoss(Loss):
     ceilings hard walls, whose push is lost in rounding, with the Greeks.
     """
 
-    first_damping, least_damping, rough_gain, last_gain = 0.1, 1e-2, 1e-2, 1e-9
+    first_damping, near_damping, least_damping = 0.1, 0.1, 1e-2
+    rough_gain, last_gain = 1e-2, 1e-9
 
     def __init__(self, problem: TableProblem, equation: Equation) -> None:
         self.problem, self.setup, self.pieces = problem, equation.setup, equation.pieces
@@ -204,10 +222,10 @@ class ClosestLoss(Loss):
 
     def _errors(self, log_prices: Array) -> tuple[Array, Array]:
         """The errors in vol, to first order in the log prices, and their slopes in those."""
-        aimed, vol_per_log = self.setup.targets
+        aimed, vol_per_log, weight = self.setup.targets
         role, excess = self.problem.role, log_prices - aimed
         above_ceiling = (role == CEILING) & (excess > 0)
-        weight = vol_per_log * ((role == QUOTE) + _CEILING_WEIGHT * above_ceiling)
+        weight = vol_per_log * (weight + _CEILING_WEIGHT * above_ceiling)
         return weight * excess, weight
 
     def _noise(self, errors: Array) -> Array:

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elvg_jax._dates import DAYS_A_YEAR
+from elvg_jax._errors import InputError
 from elvg_jax.calibration._diagnosis import overall_errors, share_inside
 from elvg_jax.calibration._fit import calibration_of
 from elvg_jax.cli._options import Fitting
+from elvg_jax.model.surface._dates import day_number
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._storage import to_json
 from elvg_jax.pricing._surface import model_of
@@ -26,6 +28,13 @@ class Whole(NamedTuple):
 class Work(NamedTuple):
     file_name: str
     quotes: Whole | Day
+    prior: str | None = None  # a surface as it is saved, in place of any that the user gave
+    is_only_stamped: bool = False  # whether only its `Stamp` is wanted
+
+
+class Stamp(NamedTuple):
+    underlying: str
+    day: float  # see `day_number`
 
 
 class Done(NamedTuple):
@@ -70,13 +79,19 @@ def _thirty_days(model: Model) -> dict[str, float]:
 class Worker:
     fitting: Fitting
 
-    def __call__(self, work: Work) -> Done | list[tuple[Day, str]]:
+    def __call__(self, work: Work) -> Done | Stamp | list[tuple[Day, str]]:
         """A file of several dates comes back as those, with their digests, to be shared out."""
         days = days_of(*work.quotes) if isinstance(work.quotes, Whole) else [work.quotes]
         if isinstance(work.quotes, Whole) and days[0].date is not None:
             return [(day, day_digest(day)) for day in days]
         market = days[0].read(work.file_name)
-        fit = self.fitting.fit(market)
+        if work.is_only_stamped:
+            if market.origin.start is None:
+                raise InputError(
+                    "--chain needs its date: write that in it, or see --date-from-name"
+                )
+            return Stamp(market.origin.underlying, day_number(market.origin.start))
+        fit = self.fitting._replace(prior=work.prior or self.fitting.prior).fit(market)
         reports = calibration_of(fit).reports()
         rms_error, max_error = overall_errors(reports)
         figures = {

@@ -24,6 +24,7 @@ from elvg_jax.pricing._surface import model_of
 _VOL = "Strike %{x:.6~g}<br>Vol %{y:.3%}"
 _ERROR = "Strike %{x:.6~g}<br>%{customdata:+.2f} bp of vol"
 _DENSITY_DEVIATIONS = np.linspace(-6, 4, 801)
+_BAND, _BAND_STRIDE = "rgba(0, 114, 178, 0.2)", 4
 _LEAST_DENSITY = 1e-3  # of the peak, at which its picture ends
 _LEAST_HALF_SPREAD = 1.0  # bp, so that a locked quote has a place in the picture
 
@@ -55,6 +56,14 @@ def _quote_traces(book: Book, model: Floats) -> list[Trace]:
     ]
 
 
+def _error_band(strikes: Floats, vols: Floats, errors: Floats) -> Trace:
+    own = slice(None, None, _BAND_STRIDE)
+    lower, upper = (vols[own] * np.exp(n * errors[own] / vols[own]) for n in (-2, 2))
+    outline = np.append(strikes[own], strikes[own][::-1]), np.append(lower, upper[::-1])
+    fill = {"fill": "toself", "fillcolor": _BAND, "line": {"width": 0}, "hoveron": "points"}
+    return line("Two errors", *outline, _VOL) | fill
+
+
 def _residual_layout(has_spreads: bool) -> dict[str, Any]:
     errors = axis("Model less quote, bp", domain=[0, 0.27], zeroline=True, zerolinecolor=MARKET)
     errors |= {"zerolinewidth": 1, "autorangeoptions": {"include": [-1.2, 1.2]}}
@@ -75,6 +84,8 @@ def smiles(subject: Subject) -> Figure:
         if market is not None and model_vols is not None:
             own = market.book.term == term
             marks = _quote_traces(Book(*(field[own] for field in market.book)), model_vols[own])
+        if subject.smile_errors is not None:
+            marks.insert(0, _error_band(*curve, subject.smile_errors[term]))
         data += [trace | {"meta": term} for trace in (*marks, line("Model", *curve, _VOL))]
 
     vols = axis("Implied vol", tickformat=".1~%")

@@ -9,7 +9,7 @@ import numpy as np
 from elvg_jax._arrays import Floats
 from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax.calibration._fit import Fit, calibration_of
-from elvg_jax.export._grid import surface_of
+from elvg_jax.export._grid import surface_of, with_errors
 from elvg_jax.market._market import Market
 from elvg_jax.paper._fit import PaperFit, paper_calibration_of
 from elvg_jax.pricing._surface import Surface, model_of
@@ -22,6 +22,7 @@ class Subject:
     surface: Surface
     market: Market | None = None
     model_vols: Floats | None = None  # of the quotes
+    fit: Fit | None = None  # if it has error bars
 
     @classmethod
     def of(cls, source: object) -> Self:
@@ -29,7 +30,7 @@ class Subject:
             return cls(surface_of(source))
         surface = source.surface if isinstance(source, Fit) else source.to_surface()
         own = calibration_of(source) if isinstance(source, Fit) else paper_calibration_of(source)
-        return cls(surface, own.market, own.vols)
+        return cls(surface, own.market, own.vols, with_errors(source))
 
     @cached_property
     def maturities(self) -> Floats:
@@ -69,3 +70,8 @@ class Subject:
     @cached_property
     def smile_vols(self) -> Floats:
         return np.asarray(self.surface.implied_vol(self.smile_strikes, self.maturities[:, None]))
+
+    @cached_property
+    def smile_errors(self) -> Floats | None:
+        points = self.smile_strikes, self.maturities[:, None]
+        return None if self.fit is None else np.asarray(self.fit.vol_error(*points))

@@ -38,12 +38,14 @@ from elvg_jax.runtime._blocks import chosen, largest, pick, where_wanted, with_r
 from elvg_jax.runtime._compiler import routine
 from elvg_jax.runtime._devices import batch_maximum, differentiated_as, sequential
 from elvg_jax.runtime._programs import program
-from elvg_jax.special._log import log
+from elvg_jax.special._log import log, softplus
 
 # Prices fall to rounding within the cells, unless a positive drift makes their tail a power.
 _RULE = MeshRule(stiffness=2.25, tilt=0.3, damping=28.0, decay=36.0, most_effort=720.0)
 _MAX_TRUNCATION = 1e-10
 _NEAR_ZERO = 1e-5  # of the first cell: closer to x = 0 the put is linear to rounding
+
+_LEAST_FACTOR = 1e-8
 
 _POWERS = np.arange(TERMS)
 # The factors on a series' coefficients that give p and p'' at t = -1.
@@ -66,6 +68,21 @@ class PricePoint(NamedTuple):
         other = jnp.exp(self.log_value) + jnp.where(call, 1 - self.k, self.k - 1)
         log_value = jnp.where(flip, log(jnp.where(flip, other, 1.0)), self.log_value)
         return self._replace(call=call, log_value=log_value)
+
+    def inverted(self) -> "PricePoint":
+        """The same option by put-call symmetry: on 1 / X, with X as the numeraire. This is its own
+        inverse. Its chance of ending in the money is k times this one's, and then plus the call's
+        price or less the put's.
+        """
+        log_k, sign = log(self.k), jnp.where(self.call, 1.0, -1.0)
+        log_chance = log_k - softplus(sign * self.log_odds)
+        factor = 1 + sign * jnp.exp(self.log_value - log_chance)
+        # Next to a mass at zero that difference is rounding. The density there is linear.
+        is_lost, log_density = factor < _LEAST_FACTOR, self.log_density + 3 * log_k
+        log_chance = jnp.where(is_lost, log_density - log_k, log_chance)
+        log_chance += log(jnp.where(is_lost, 1 / 3, factor))
+        log_odds = sign * (log_chance - log(-jnp.expm1(log_chance)))
+        return PricePoint(1 / self.k, ~self.call, self.log_value - log_k, log_odds, log_density)
 
     def log_odds_slope(self) -> Array:
         """The derivative of `log_odds` in log k."""

@@ -3,7 +3,8 @@
 With p the price over the forward, and p0 and p1 the maturities either side:
 
     before the first    Black's price at the first smile's vol
-    between             min of (1 - w) p0(k0) + w p1(k1)  over  (1 - w) k0 + w k1 = k
+    between             k times the min of (1 - w) p0(k0) / k0 + w p1(k1) / k1
+                        over  (1 - w) / k0 + w / k1 = 1 / k
     after the last      min of p0(η) + η Black(k / η)     over  η
 
 The paper solves a part of a step instead. These rules need no further solve, and keep prices convex
@@ -146,7 +147,7 @@ def _blend_weight(pair: AtTheMoney, share: Array) -> tuple[Array, Array]:
     pace = jnp.where(rises, vega * (vols[1] ** 2 - vols[0] ** 2) / (2 * vol * rise), 1.0)
 
     # Blended quantiles price a little below blended prices. Make that up, to second order.
-    sag = (below[1] - below[0]) ** 2 / (density[0] + density[1])
+    sag = (below[1] - late - below[0] + early) ** 2 / (density[0] + density[1])
     lift = sag / (sag + rise)
     pace *= 1 + (1 - 2 * weight) * lift
     weight += weight * (1 - weight) * lift
@@ -162,13 +163,15 @@ def _log_mix(weight: Array, logs: Array) -> Array:
 
 
 class Between(NamedTuple):
-    """The neighbouring maturities' quantiles, blended.
+    """The neighbouring maturities' quantiles of 1 / X, blended, with X as the numeraire.
 
-    k splits into (1 - w) k0 + w k1, where k0 and k1 are the same quantile of each, and the
-    price is (1 - w) p0(k0) + w p1(k1). y is log(k1 / k0).
+    In those terms k splits into (1 - w) k0 + w k1, where k0 and k1 are the same quantile of each,
+    and the price is (1 - w) p0(k0) + w p1(k1). y is log(k1 / k0). A mass at zero is then a part of
+    the price, and grows with w. In X itself it would all arrive at the later maturity.
     """
 
-    k: Array
+    k: Array  # of 1 / X
+    call: Array  # likewise
     rows: Array  # [2, point]
     weight: Array
     pace: Array  # the weight's derivative in time
@@ -187,55 +190,57 @@ class Between(NamedTuple):
         weight, pace = _blend_weight(pair, jnp.where(wanted, (maturity - start) / span, 0.5))
         # As for two lognormals, but no further out than their quantiles are like these.
         early, late = pair.total_vol
-        z = jnp.clip(log(k) / (early + weight * (late - early)), -2.0, 2.0)
-        return cls(k, index, weight, pace / span, (late - early) * z, jnp.minimum(early, late))
+        z = jnp.clip(-log(k) / (early + weight * (late - early)), -2.0, 2.0)
+        guess, scale = (late - early) * z, jnp.minimum(early, late)
+        return cls(1 / k, ~(k > 1), index, weight, pace / span, guess, scale)
 
     def strikes(self, y: Array) -> Array:
-        # Below the later maturity's absorbed mass its quantile is zero, and only k0 moves with k.
-        ratio = jnp.exp(jnp.where(y <= -_MAX_LOG_RATIO, -_MAX_LOG_RATIO, y))
-        return (
-            self.k[None]
-            * jnp.stack([jnp.ones_like(y), ratio])
-            / (1 - self.weight + self.weight * ratio)[None]
-        )
+        ratio = jnp.exp(y)
+        early = (1 - self.weight + self.weight * ratio) / self.k
+        return jnp.stack([early, early / ratio])
 
     def gap(self, points: PricePoint, _: Array) -> tuple[Array, Array]:
-        slopes = points.log_odds_slope() * points.k[::-1]
-        slope = (self.weight * slopes[0] + (1 - self.weight) * slopes[1]) / self.k
-        return points.log_odds[1] - points.log_odds[0], slope
+        return self._gap(points.inverted())
 
     def least_value(self, points: PricePoint, y: Array, log_value: Array) -> Array:
         """The log value at the root, from that at a y which is near it. NaN if y is not."""
-        gap, slope = self.gap(points, y)
+        gap, slope = self._gap(points := points.inverted())
         size, weight = jnp.abs(points.log_odds[0]), self.weight
         # The price's slope in y is w (1 - w) (P1 - P0) k0 k1 / k, with P the chances.
         chances = gap * jnp.exp(-size - log_value) / (1 + jnp.exp(-size)) ** 2
-        fall = weight * (1 - weight) * chances * points.k[0] * points.k[1] / self.k * gap / slope
+        spread = points.k[0] / self.k * points.k[1] / self.k
+        fall = weight * (1 - weight) * chances * spread * gap / slope
         is_near = jnp.abs(gap) < _NEAR_ROOT * jnp.minimum(slope * self.scale, 10.0)
         return jnp.where(is_near, log_value - fall / 2, jnp.nan)
 
     def answer(self, points: PricePoint, y: Array) -> Answer:
-        """Dupire's variance is zero where the two maturities agree to rounding.
+        """Dupire's variance is the same for 1 / X, and zero where the maturities agree to rounding.
 
         With P the chance that the two quantiles share, ∂c/∂w = p1(k1) - p0(k0) - P (k1 - k0).
         """
-        absorbed, (early, late) = y <= -_MAX_LOG_RATIO, -points.log_density
-        spreads = jnp.stack([early, jnp.where(absorbed, early - _MAX_LOG_RATIO, late)])
+        points = points.inverted().on_side(self.call[None])
+        # Where y ends on a bound, the smaller of k0 and k1 is as good as zero, and does not move.
+        is_bound, sign = jnp.abs(y) >= _MAX_LOG_RATIO, jnp.where(self.call, 1.0, -1.0)
+        log_odds, larger = (jnp.where(y > 0, own[1], own[0]) for own in points[3:])
+        spreads = -jnp.stack([larger + jnp.maximum(y, 0), larger - jnp.minimum(y, 0)])
+        spreads = jnp.where(is_bound[None], spreads, -points.log_density)
         log_density = -_log_mix(self.weight, spreads)
-        points, sign = points.on_side((self.k > 1)[None]), jnp.where(self.k > 1, 1.0, -1.0)
 
-        log_chance = -softplus(sign * points.log_odds[0])
-        early = jnp.exp(points.log_value[0] - log_chance)
-        late = jnp.exp(jnp.where(absorbed, -jnp.inf, points.log_value[1] - log_chance))
-        gain = late - early + sign * (points.k[1] - points.k[0])
-        lost = gain <= _LEAST_GAIN * early
-        # Next to strike zero the density is linear, and the gain is its first moment up to k0.
-        log_gain = jnp.where(lost, points.log_density[0], log_chance)
-        gain = jnp.where(lost, points.k[0] ** 2 / 3, gain)
-        log_variance = log(2 * self.pace * gain / self.k**2) + log_gain - log_density
-        log_variance = jnp.where(lost & ~absorbed, -jnp.inf, log_variance)
+        log_k, log_chance = log(self.k), -softplus(sign * log_odds)
+        unit = lax.stop_gradient(jnp.maximum(points.log_value[1], log_chance + log_k))
+        early, late = jnp.exp(points.log_value - unit[None])
+        gain = late - early + sign * (points.k[1] - points.k[0]) * jnp.exp(log_chance - unit)
+        is_lost = gain <= _LEAST_GAIN * early
+        log_gain = unit + log(2 * self.pace * jnp.where(is_lost, 1.0, gain))
+        log_variance = jnp.where(is_lost, -jnp.inf, log_gain - 2 * log_k - log_density)
         log_value = _log_mix(self.weight, points.log_value)
-        return Answer(log_value, points.log_odds[0], log_density, log_variance)
+        blend = PricePoint(self.k, self.call, log_value, log_odds, log_density).inverted()
+        return Answer(*blend[2:], log_variance)
+
+    def _gap(self, points: PricePoint) -> tuple[Array, Array]:
+        slopes = points.log_odds_slope() * (points.k[::-1] / self.k[None])
+        slope = self.weight * slopes[0] + (1 - self.weight) * slopes[1]
+        return points.log_odds[1] - points.log_odds[0], slope
 
 
 class AfterLast(NamedTuple):

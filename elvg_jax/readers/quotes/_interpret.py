@@ -7,10 +7,11 @@ import numpy as np
 
 from elvg_jax._arrays import Floats, Ints
 from elvg_jax._errors import InputError
-from elvg_jax.market._book import Cleaned, Curves, terms_of
+from elvg_jax.market._book import Cleaned, Curves, Listing, terms_of
 from elvg_jax.market._chain import Chain, Kind, cleaned_chain
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._delta_quotes import OPTION
+from elvg_jax.market._lone_quotes import bounds_of
 from elvg_jax.market._market import Market, Origin, dropped_rows
 from elvg_jax.market._vol_table import Vols, merged_vols, mostly_in_percent, rate_warnings
 from elvg_jax.market.contracts._currencies import CurrencyPair
@@ -292,6 +293,7 @@ def _by_strike(
     values, call, levels = understood(reader, values, strike, contracts, levels, seen)
     fresh = fresh_rows(reader, timing.start, timing.day_first)
     chain = Chain(levels.term, strike, call, values.bid, values.ask, fresh)
+    is_listed = reader.alive.copy()
     if values.kind == "prices":
         drop_untraded(reader, chain)
     chain, given, style, settled = _settled(reader, chain, values.kind, levels, style)
@@ -314,6 +316,15 @@ def _by_strike(
     is_implied = options.dividends is None and len(given.schedule.time) > 0
     origin = origin._replace(has_implied_dividends=is_implied)
     market = Market(cleaned.book, cleaned.curves, dropped, (), values.kind, convention, origin)
+    rows_listed = rows if "vols" in values.kind else np.flatnonzero(is_listed)
+    listed = own if "vols" in values.kind else chain.only(rows_listed)
+    symbols = reader.table.columns.get("symbol", ())
+    listing = Listing(
+        [symbols[row] for row in rows_listed.tolist()] if len(symbols) else (),
+        settled.curves.maturities[listed.term],
+        *listed[1:5],
+    )
+    market = replace(market, bounds=bounds_of(cleaned.lone, *cleaned[:2]), listing=listing)
     ratios = _vendor_ratios(reader, rows, own, cleaned) if "prices" in values.kind else np.zeros(0)
     reading = Reading(reader, contracts, timing, given, settled, market, ratios)
     notes = [*settled.notes, *cleaned.notes]

@@ -17,10 +17,11 @@ from elvg_jax._arrays import AnyArray, Floats, Ints
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax.calibration._diagnosis import let_go_warnings, obstacles
 from elvg_jax.calibration._fitted import Fitted, searched
-from elvg_jax.calibration._knots import Plan
 from elvg_jax.calibration._pipeline import remedied
 from elvg_jax.calibration._recalibrate import kept_quotes, refitted
+from elvg_jax.calibration.knots._plan import Plan
 from elvg_jax.calibration.search._fit_surface import EXACT_TOLERANCE, Outcome, fit_surface
+from elvg_jax.calibration.search._problem import with_guides
 from elvg_jax.model.equation._mesh import capacity_for
 from elvg_jax.model.surface._curves import Carry
 from elvg_jax.model.surface._parameters import Parameters
@@ -65,7 +66,13 @@ class RowSearch(NamedTuple):
     def each(self, rows: Row) -> Outcome:
         # All rows share the quotes' places and spreads.
         first = jax.tree.map(itemgetter(0), rows.plan)
-        sides = list(map(np.array, zip(*map(first.laid_out, rows.vols), strict=True)))
+        sides = list(map(first.laid_out, rows.vols))
+        if first.problem.prior_smiles is not None:
+            sides = [
+                with_guides(jax.tree.map(itemgetter(row), rows.plan.problem), own)
+                for row, own in enumerate(sides)
+            ]
+        sides = list(map(np.array, zip(*sides, strict=True)))
         given = rows.plan.problem, sides, rows.start, np.ones(len(rows.vols), bool)
         return in_turn(fit_surface, *given, capacity=self.capacity)
 

@@ -20,9 +20,9 @@ from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_SCENARIO_ENTRIES
 from elvg_jax.calibration._fit import Fit, calibration_of
 from elvg_jax.calibration._fitted import Fitted, searched
-from elvg_jax.calibration._knots import plan_of
 from elvg_jax.calibration._recalibrate import replanned
 from elvg_jax.calibration._settings import drift_is_too_strong
+from elvg_jax.calibration.knots._plan import plan_of
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.model.surface._curves import Carry, Dividends, SurfaceCurves
 

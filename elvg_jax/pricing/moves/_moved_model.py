@@ -22,7 +22,7 @@ from elvg_jax.model.surface._curves import Dividends, SurfaceCurves
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._queries import Quantity, Solved, query
 from elvg_jax.pricing._gamma import with_gamma
-from elvg_jax.risk._moved_curves import Move, MovedCurves, live_spot
+from elvg_jax.pricing.moves._moved_curves import Move, MovedCurves, live_spot
 from elvg_jax.runtime._gather import broadcast
 from elvg_jax.runtime._programs import on_host, program, scaled
 from elvg_jax.special import _black as black
@@ -165,7 +165,9 @@ class MovedModel(Model):
         return Dividends(time - self.today, cash * to_come, proportional * to_come)
 
     def local_variance(self, strike: AnyArray, maturity: AnyArray) -> AnyArray:
-        raise InputError("σ² has no market Greeks: let value read prices, vols or densities")
+        raise InputError(
+            "σ² has no market Greeks or error: let value read prices, vols or densities"
+        )
 
     def query(
         self, quantity: Quantity, strike: AnyArray, maturity: AnyArray, call: AnyArray = np.True_
@@ -182,7 +184,7 @@ class MovedModel(Model):
         if quantity == "implied_vol":
             return self._vol(strike, maturity)
         if quantity == "price":
-            vol = self._held_vol(_positive(strike), maturity)
+            vol = self.held_vol(_positive(strike), maturity)
             return as_result(_black_price(self._curves, vol, strike, maturity, call))
         if quantity == "chance":
             price = partial(self.query, "price", maturity=maturity, call=call)
@@ -194,7 +196,7 @@ class MovedModel(Model):
     def _curves(self) -> MovedCurves:
         return MovedCurves(self.base.curves(), self.live_spot, self.move)
 
-    def _held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
+    def held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
         if self.hold == "moneyness":
             strike = scaled(strike, self.base.forward(maturity), self.forward(maturity))
         vol = self.base.query("implied_vol", strike, maturity)
@@ -203,7 +205,7 @@ class MovedModel(Model):
         return _aged(self.pace(), np.float64(self.clock.trading_day), self.today, vol, maturity)
 
     def _vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
-        return as_result(_shifted(self._held_vol(strike, maturity), self.move.vol))
+        return as_result(_shifted(self.held_vol(strike, maturity), self.move.vol))
 
     def _from_smile(self, quantity: Quantity, strike: AnyArray, maturity: AnyArray) -> Array:
         """The density or Dupire's vol, from the derivatives of the total variance w in log K."""

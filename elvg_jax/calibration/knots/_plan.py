@@ -1,0 +1,88 @@
+"""Lay the quotes and the knots out as the padded arrays of a compiled search."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from elvg_jax._arrays import AnyArray, Ints, is_traced
+from elvg_jax.calibration._settings import Noise, Settings, Spreads
+from elvg_jax.calibration.knots._at_quotes import knots_at_quotes
+from elvg_jax.calibration.knots._ladder import knots_on_ladder, reach_of
+from elvg_jax.calibration.knots._placed import Placed, PlanSizes
+from elvg_jax.calibration.search._fit_surface import Outcome, fit_surface
+from elvg_jax.calibration.search._problem import Problem, with_guides
+from elvg_jax.calibration.smiles._posterior import PriorSmiles
+from elvg_jax.market._book import Book, Curves
+from elvg_jax.model.surface._parameters import maturity_bucket, units_of
+from elvg_jax.runtime._blocks import padded_rows, pick
+from elvg_jax.runtime._gather import taken
+
+
+class Plan(NamedTuple):
+    """A pytree that holds all of a calibration but the book's vols."""
+
+    problem: Problem
+    quote: Ints  # [maturity, quote], the index into the book
+    widths: Spreads | Noise | None
+
+    def laid_out(self, vols: AnyArray) -> list[AnyArray]:
+        """The book's vols as `Problem.set_up` takes them."""
+        sides = [vols] if self.widths is None else self.widths.around(vols)
+        # Whichever way they are traced, concrete indices need nothing compiled.
+        return [(pick if is_traced(self.quote) else taken)(side, self.quote) for side in sides]
+
+    def search(self, vols: AnyArray, start: AnyArray, gives_up: bool, *, capacity: int) -> Outcome:
+        guided = with_guides(self.problem, self.laid_out(vols))
+        given: Any = self.problem, guided, start, np.bool_(gives_up)
+        return fit_surface(*given, capacity=capacity)
+
+
+class Layout(NamedTuple):
+    """How a plan's padded arrays relate to the quotes and to the surface."""
+
+    column: AnyArray  # of each of the book's quotes
+    strikes: AnyArray  # [maturity, knot]
+    knot_counts: AnyArray
+    units: AnyArray  # what each maturity's strikes are divided by to give x
+
+
+def plan_of(book: Book, curves: Curves, settings: Settings) -> tuple[Plan, Layout]:
+    """The settings choose where the knots go, and with that the kind of `Problem`."""
+    units = units_of(curves.spot, curves.forwards, settings.carry)
+    if settings.widths is not None:
+        return _plan(book, curves, settings, knots_on_ladder(book, curves, settings, units))
+    return table_plan(book, curves, settings, np.ones(len(book.vol), bool))
+
+
+def table_plan(
+    book: Book, curves: Curves, settings: Settings, kept: AnyArray, sizes: PlanSizes | None = None
+) -> tuple[Plan, Layout]:
+    """For the quotes that are `kept`, of which each maturity has some. Given the `sizes`, that
+    mask may be traced, and so may the strikes, the spot and the forwards.
+    """
+    return _plan(book, curves, settings, knots_at_quotes(book, curves, settings, kept, sizes))
+
+
+def _plan(book: Book, curves: Curves, settings: Settings, placed: Placed) -> tuple[Plan, Layout]:
+    count, units = len(curves.maturities), units_of(curves.spot, curves.forwards, settings.carry)
+    slopes = np.full((count, 2), np.nan) if settings.wing_slopes is None else settings.wing_slopes
+    problem = placed.kind(
+        maturity=curves.maturities,
+        forward=curves.forwards / units,
+        x=pick(book.strike, placed.quote) / units[:, None],
+        quote_count=placed.counts,
+        rolls=curves.rolls,
+        wing_slopes=slopes,
+        reach=reach_of(book, curves, settings) if settings.has_guides else None,
+        prior_smiles=(settings.prior or PriorSmiles.none(count)) if settings.has_guides else None,
+    )
+    layout, rows = (
+        Layout(placed.column, placed.strikes, problem.knot_count, units),
+        maturity_bucket(count),
+    )
+    problem, quote = jax.tree.map(partial(padded_rows, rows=rows), (problem, placed.quote))
+    problem = replace(problem, knot_count=problem.knot_count * (np.arange(rows) < count))
+    return Plan(problem, quote, settings.widths), layout

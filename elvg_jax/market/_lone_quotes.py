@@ -1,0 +1,84 @@
+"""Bids with no ask and asks with no bid, out of the money, as bounds on their options' prices.
+
+Most say nothing new: of a row of puts offered at one tick, only that of the highest strike binds.
+An ask also binds every earlier expiry, at its forward moneyness. One that the two-sided quotes
+contradict is stale, and is left out. Prices here are undiscounted, and over the forward.
+"""
+
+import numpy as np
+
+from elvg_jax._arrays import Bools, Floats, Ints
+from elvg_jax.market._book import ASK, BID, NO_LONE_QUOTES, Book, Curves, LoneQuotes
+from elvg_jax.special import _host_black as black
+
+_ROOM = 0.9  # an earlier expiry stays under this share of a later ask
+
+
+def _at_most(k: Floats, known_k: Floats, known: Floats) -> Floats:
+    """[k, known]: the highest price at k that each known price further in allows.
+
+    A put over its strike rises with the strike, and a call falls.
+    """
+    k, known_k = k[:, None], known_k[None]
+    is_further_in = np.where(
+        k < 1, (k <= known_k) & (known_k <= 1), (k >= known_k) & (known_k >= 1)
+    )
+    return np.where(is_further_in, known * np.minimum(k / known_k, 1), np.inf)
+
+
+def binding(term: Ints, k: Floats, value: Floats) -> Bools:
+    """Which asks are lower than those further in, of their own expiry, already demand."""
+    wing = 2 * term + (k > 1)
+    order = np.lexsort((value, np.abs(np.log(k)), wing))
+    # Each wing starts far below the last, so that one running minimum serves all.
+    level = (np.log(value / np.minimum(k, 1)) - 1e3 * wing)[order]
+    binds = np.ones(len(k), bool)
+    binds[order[1:]] = level[1:] < np.minimum.accumulate(level)[:-1] - 1e-6
+    return binds
+
+
+def _allowed(k: Floats, quoted_k: Floats, bid: Floats, ask: Floats) -> tuple[Floats, Floats]:
+    """The least and the most that one expiry's two-sided quotes leave for the prices at k."""
+    put_bid, put_ask = (own + np.maximum(quoted_k - 1, 0) for own in (bid, ask))
+    least, above = np.zeros(len(k)), quoted_k.searchsorted(k)
+    # By convexity a price is above the line through the two nearest quotes on either side.
+    for near, far in [(above, above + 1), (above - 1, above - 2)]:
+        exists = (np.minimum(near, far) >= 0) & (np.maximum(near, far) < len(quoted_k))
+        near, far = near[exists], far[exists]
+        slope = (put_ask[far] - put_bid[near]) / (quoted_k[far] - quoted_k[near])
+        line = put_bid[near] + slope * (k[exists] - quoted_k[near]) - np.maximum(k[exists] - 1, 0)
+        least[exists] = np.maximum(least[exists], line)
+    further_out = _at_most(quoted_k, k, np.ones(len(k)))
+    least = np.maximum(least, (bid[:, None] / further_out).max(axis=0))
+    return least, _at_most(k, quoted_k, ask).min(axis=1)
+
+
+def bounds_of(lone: LoneQuotes, book: Book, curves: Curves) -> LoneQuotes:
+    """Those that bind each of these maturities, in their order."""
+    lone = LoneQuotes._make(field[np.isin(lone.maturity, curves.maturities)] for field in lone)
+    if not len(lone.vol):
+        return NO_LONE_QUOTES
+    term, root_time = curves.maturities.searchsorted(lone.maturity), np.sqrt(curves.maturities)
+    k, quoted_k = lone.strike / curves.forwards[term], book.strike / curves.forwards[book.term]
+    value, is_ask = black.price(np.log(k), lone.vol * root_time[term]), lone.side == ASK
+    bid, ask = (
+        black.price(np.log(quoted_k), own * root_time[book.term])
+        for own in (book.bid_vol, book.ask_vol)
+    )
+    limits = np.zeros((len(root_time), len(term)))  # zero where there is none
+    is_sound, underlyings = value > 0, curves.underlyings
+    for row, own in enumerate(book.smiles):
+        is_later = is_ask & (term > row) & (underlyings[term] == underlyings[row])
+        tested = np.flatnonzero(is_sound & (is_later | (term == row)))
+        least, most = _allowed(k[tested], quoted_k[own], bid[own], ask[own])
+        worth = value[tested]
+        is_sound[tested] = np.where(is_ask[tested], worth > least, worth < most)
+        limit = np.where(is_later[tested], np.maximum(_ROOM * worth, (worth + least) / 2), worth)
+        limits[row, tested] = limit * ((least < limit) & (limit < most))
+    rows, which = np.nonzero(limits * is_sound)
+    kept = lone.side[which] == BID
+    kept[~kept] = binding(rows[~kept], k[which[~kept]], limits[rows, which][~kept])
+    rows, which = rows[kept], which[kept]
+    vols = black.implied_total_vol(np.log(k[which]), limits[rows, which]) / root_time[rows]
+    strikes = k[which] * curves.forwards[rows]
+    return LoneQuotes(curves.maturities[rows], strikes, vols, lone.side[which])

@@ -1,0 +1,1 @@
+"""A surface whose market has moved, and derivatives in that move."""
