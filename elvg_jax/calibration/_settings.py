@@ -17,8 +17,9 @@ from elvg_jax.runtime._programs import on_host
 
 # Half a stand-in spread is this many typical wobbles among this many neighbours each side.
 _WOBBLES, _NEIGHBOURS, _LEAST_HALF_SPREAD = 4.0, 7, 1e-3
-# A table's maturity is thin if it has under this share of the reach or the quotes of one nearby.
-_THIN, _NEARBY = 0.55, np.array([-2, -1, 1, 2])
+# A table's maturity is thin if it has under this share of the quotes of one nearby, or of its reach
+# on one side, or under the second share on both sides. Guides make a table several times as slow.
+_THIN, _NARROW, _NEARBY = 0.3, 0.45, np.array([-2, -1, 1, 2])
 _WIDER = 1.25  # than a tolerance: the loss holds a quote within about 0.8 of its half-spread
 # The drift of one step gives the price a tail of its own. It may use this share of the quoted
 # tail's length, and this much log growth, before the forward is carried instead.
@@ -127,9 +128,8 @@ def guided_maturities(book: Book, curves: Curves, settings: Settings) -> Bools |
     shrink = np.minimum(root_time[:, None] / root_time[others], 1)
     usual = (reach[others] * shrink[:, :, None]).max(axis=1)
     counts = np.bincount(book.term)
-    is_thin = ((reach < _THIN * usual) & (usual > 0)).any(axis=1) | (
-        counts < _THIN * counts[others].max(axis=1)
-    )
+    is_thin = ((reach < _THIN * usual) & (usual > 0)).any(axis=1)
+    is_thin |= (reach < _NARROW * usual).all(axis=1) | (counts < _THIN * counts[others].max(axis=1))
     return is_thin if is_thin.any() else None
 
 

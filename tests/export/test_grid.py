@@ -24,7 +24,8 @@ def test_strikes_by_delta_have_that_delta_at_their_own_vol(xlf_fit):
 
 
 def test_every_axis_gives_the_same_rows_for_the_same_strikes(xlf_fit):
-    table = elvg.grid(xlf_fit.surface, 0.3, strikes=[18, 22.5, 26])
+    table = elvg.grid(xlf_fit, 0.3, strikes=[18, 22.5, 26])
+    assert elvg.grid(xlf_fit.surface, 0.3, strikes=table.strike).equals(table.iloc[:, :-1])
     for keyword, column in [("moneyness",) * 2, ("forward_moneyness",) * 2, ("deltas", "delta")]:
         pd.testing.assert_frame_equal(
             elvg.grid(xlf_fit, 0.3, **{keyword: table[column]}), table, rtol=1e-8

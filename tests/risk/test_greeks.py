@@ -77,8 +77,8 @@ def test_quote_greeks_match_differences_of_fresh_calibrations(name, request):
 
 @pytest.mark.slow
 def test_quote_greeks_follow_the_ceilings():
-    quotes = elvg.Quotes.from_vols([0.5, 0.6, 0.6, 0.6], [100, 70, 100, 140], [0.2, 0.2, 0.2, 0.15])
-    fit = elvg.calibrate(quotes)
+    maturities, strikes = np.repeat([0.5, 0.6], 3), [85, 100, 118, 70, 100, 140]
+    fit = elvg.calibrate(elvg.Quotes.from_vols(maturities, strikes, [0.2] * 5 + [0.15]))
     assert fit.exact
     assert fit._calibration.fitted.settings.ceilings.any()
     book = book_on(fit)

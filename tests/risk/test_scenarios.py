@@ -121,9 +121,10 @@ def test_among_many_scenarios_each_finds_the_same_answer_in_fewer_steps(fit, vol
 
 def test_vols_that_need_another_attempt_get_it():
     def quotes(vols):
-        return elvg.Quotes.from_vols([0.5, 0.6, 0.6, 0.6], [100, 70, 100, 140], vols)
+        maturities, strikes = np.repeat([0.5, 0.6], 3), [85, 100, 118, 70, 100, 140]
+        return elvg.Quotes.from_vols(maturities, strikes, vols)
 
-    fit, steep = elvg.calibrate(quotes([0.2, 0.25, 0.2, 0.22])), [0.2, 0.2, 0.2, 0.15]
+    fit, steep = elvg.calibrate(quotes([0.2, 0.2, 0.2, 0.25, 0.2, 0.22])), [0.2] * 5 + [0.15]
     own = elvg.calibrate(quotes(steep))
     assert fit._calibration.fitted.settings.ceilings is None
     assert own._calibration.fitted.settings.ceilings.any()

@@ -102,7 +102,7 @@ def evidence_of(given: Observations) -> Evidence:
     error = basis.read(smiles) - log_vol
     return rough._replace(
         level=smiles @ AT_THE_MONEY,
-        noise=_noise(error, width, is_two_sided),
+        noise=_noise(error, width, is_two_sided & pick(given.live, row)),
         error=error,
         weight=is_real * xp.where(side == 0, 1.0, smooth_step(side * error / _BINDS)),
     )

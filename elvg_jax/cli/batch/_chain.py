@@ -12,13 +12,13 @@ from elvg_jax._errors import InputError
 from elvg_jax._files import read_bytes
 from elvg_jax.cli.batch._folder import Item
 from elvg_jax.cli.batch._queue import WorkQueue
-from elvg_jax.cli.batch._work import Stamp, Whole, Work, digest
+from elvg_jax.cli.batch._work import Snapshot, Whole, Work, digest
 from elvg_jax.readers.quotes._history import Day
 from elvg_jax.runtime._workers import Task
 
 
 class _Link(NamedTuple):
-    stamp: Stamp
+    snapshot: Snapshot
     item: Item
     name: str
     day: Day | None  # a file of one date is read again, so that few are held at once
@@ -39,7 +39,7 @@ class ChainedQueue(WorkQueue):
     def next_task(self) -> Task | None:
         if task := super().next_task():
             self._unread[task.key[0]] = task.argument
-            return Task(task.key, task.argument._replace(is_only_stamped=True))
+            return Task(task.key, task.argument._replace(only_identifies=True))
         if self._links and not self._unread:
             self._start_chains()
         while self._ready:
@@ -49,9 +49,9 @@ class ChainedQueue(WorkQueue):
 
     def take(self, item: Item, name: str, future: "Future[Any]") -> None:
         work = self._unread.pop(item, None)
-        if work and not future.exception() and isinstance(stamp := future.result(), Stamp):
+        if work and not future.exception() and isinstance(snapshot := future.result(), Snapshot):
             day = work.quotes if isinstance(work.quotes, Day) else None
-            self._links.append(_Link(stamp, item, name, day))
+            self._links.append(_Link(snapshot, item, name, day))
             return
         super().take(item, name, future)
         if not work:
@@ -62,12 +62,12 @@ class ChainedQueue(WorkQueue):
         return read_bytes(self.folder.path / item.surface).decode()
 
     def _start_chains(self) -> None:
-        unnamed = Counter(link.stamp.day for link in self._links if not link.stamp.underlying)
+        unnamed = Counter(link.snapshot.day for link in self._links if not link.snapshot.underlying)
         if max(unnamed.values(), default=0) > 1:
             first, second, *_ = (
                 link.name
                 for link in self._links
-                if link.stamp == ("", unnamed.most_common(1)[0][0])
+                if link.snapshot == ("", unnamed.most_common(1)[0][0])
             )
             raise InputError(
                 f"{first} and {second} are of one moment and name no underlying, so --chain cannot "
@@ -75,7 +75,7 @@ class ChainedQueue(WorkQueue):
             )
         chains: dict[str, deque[_Link]] = defaultdict(deque)
         for link in sorted(self._links, key=lambda link: link[:2]):
-            chains[link.stamp.underlying].append(link)
+            chains[link.snapshot.underlying].append(link)
         self._links = []
         self._ready.extend((chain, None) for chain in chains.values())
 

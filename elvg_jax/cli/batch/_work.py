@@ -29,10 +29,10 @@ class Work(NamedTuple):
     file_name: str
     quotes: Whole | Day
     prior: str | None = None  # a surface as it is saved, in place of any that the user gave
-    is_only_stamped: bool = False  # whether only its `Stamp` is wanted
+    only_identifies: bool = False  # whether only its `Snapshot` is wanted
 
 
-class Stamp(NamedTuple):
+class Snapshot(NamedTuple):
     underlying: str
     day: float  # see `day_number`
 
@@ -79,18 +79,18 @@ def _thirty_days(model: Model) -> dict[str, float]:
 class Worker:
     fitting: Fitting
 
-    def __call__(self, work: Work) -> Done | Stamp | list[tuple[Day, str]]:
+    def __call__(self, work: Work) -> Done | Snapshot | list[tuple[Day, str]]:
         """A file of several dates comes back as those, with their digests, to be shared out."""
         days = days_of(*work.quotes) if isinstance(work.quotes, Whole) else [work.quotes]
         if isinstance(work.quotes, Whole) and days[0].date is not None:
             return [(day, day_digest(day)) for day in days]
         market = days[0].read(work.file_name)
-        if work.is_only_stamped:
+        if work.only_identifies:
             if market.origin.start is None:
                 raise InputError(
                     "--chain needs its date: write that in it, or see --date-from-name"
                 )
-            return Stamp(market.origin.underlying, day_number(market.origin.start))
+            return Snapshot(market.origin.underlying, day_number(market.origin.start))
         fit = self.fitting._replace(prior=work.prior or self.fitting.prior).fit(market)
         reports = calibration_of(fit).reports()
         rms_error, max_error = overall_errors(reports)
