@@ -14,8 +14,9 @@ from elvg_jax.calibration.smiles._evidence import Observations, evidence_of
 from elvg_jax.calibration.smiles._posterior import PriorSmiles, posterior
 from elvg_jax.calibration.smiles._splines import Basis, abscissa, in_range, smooth_step
 
-_WIDTH, _LEAST_ERROR = 0.8, 8e-4  # in standard errors, which are taken as at least so much log vol
+_WIDTH, _LEAST_ERROR = 0.95, 8e-4  # in standard errors, which are taken as at least so much log vol
 _OWN_SHARE, _VAGUE = 0.5, 0.06  # each halves the tightness: of the precision, and a standard error
+_FIRST_OWN_SHARE = 0.05  # The first density shows every corner that a guide and a quote make.
 _FADING = 0.3  # the share of their extent over which guides end
 # Puts are guided past the reach by this share of it, up to so much log moneyness.
 _FURTHER_LEFT, _MOST_FURTHER = 0.45, 0.3
@@ -68,5 +69,7 @@ def guides_at(log_k: AnyArray, reach: AnyArray, given: Observations, prior: Prio
     )
     weight = in_range(u) * smooth_step((1.05 - xp.abs(log_k) / extent) / _FADING)
     weight = weight * smooth_step(_LAST_CALL - log_k / (vol * xp.sqrt(given.maturity)[:, None]))
-    weight = weight / ((1 + own_precision * variance / _OWN_SHARE) * (1 + variance / _VAGUE**2))
+    is_first = (given.rolls | (np.arange(len(u)) == 0))[:, None]
+    own_share = own_precision * variance / xp.where(is_first, _FIRST_OWN_SHARE, _OWN_SHARE)
+    weight = weight / ((1 + own_share) * (1 + variance / _VAGUE**2))
     return Guides(vol, weight / (_WIDTH * vol * xp.sqrt(variance + _LEAST_ERROR**2)))
