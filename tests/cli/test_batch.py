@@ -15,7 +15,7 @@ import distributed
 import numpy as np
 import pandas as pd
 import pytest
-from made_up import GRID, TABLE, table_frame, table_quotes
+from made_up import GRID, TABLE, chain, plain, table_frame, table_quotes
 from support import ROOT, shared_file
 
 import elvg_jax as elvg
@@ -65,6 +65,29 @@ def test_a_bad_file_stops_no_other(run, tmp_path):
         vols = elvg.Surface.load(out / name).implied_vol(TABLE[1], TABLE[0])
         np.testing.assert_allclose(vols, VOL + shift, rtol=0, atol=1e-8)
     assert "their own folder" in run("batch", tmp_path / "a", "--out", tmp_path / "a")[2]
+
+
+def test_a_chain_gives_each_date_the_surface_before(run, tmp_path):
+    def write(name, day, strikes):
+        plain(chain(strikes)).assign(quote_date=day).to_csv(tmp_path / name, index=False)
+        return tmp_path / name
+
+    # The names sort against the dates.
+    files = [
+        write("c.csv", "2024-01-16", range(4000, 5501, 50)),
+        write("b.csv", "2024-01-17", range(4500, 5101, 50)),
+        write("a.csv", "2024-01-18", range(4600, 5001, 50)),
+    ]
+    arguments, prior = (*files[::-1], "--out", tmp_path / "out", "--chain"), None
+    assert counts(run, *arguments) == (3, 0, 0)
+    summary = pd.read_csv(tmp_path / "out" / "summary.csv").sort_values("date")
+    for file, name in zip(files, summary.surface, strict=True):
+        prior = elvg.calibrate(elvg.read_quotes(file), prior=prior).surface
+        saved = elvg.Surface.load(tmp_path / "out" / name)
+        np.testing.assert_allclose(saved.implied_vol(4000, 0.4), prior.implied_vol(4000, 0.4), 1e-6)
+    assert counts(run, *arguments) == (0, 3, 0)
+    write("b.csv", "2024-01-17", range(4400, 5101, 50))
+    assert counts(run, *arguments) == (2, 1, 0)
 
 
 def test_the_summary_is_a_time_series(run, tmp_path):

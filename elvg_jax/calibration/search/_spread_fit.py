@@ -50,7 +50,7 @@ _NO_CEILING, _FAR_OVER = 1e3, 1e9  # total variances
 _SLOPE, _LEVEL = 6e-4, 0.01
 _FAR_LEVEL = 2.0  # of θ², past all that is quoted. Noise there would otherwise move a variance swap
 # The weights of θ''² left and right of the money, where a falling vol makes the smile turn sooner.
-_BEND = 0.005, 0.0012
+_BEND = 0.003, 0.0012
 # A further one where the density is high enough to show bends, and how far that reaches in u.
 _BULK, _BULK_REACH = 0.18, (1.1, 0.35)
 _CORE = 1.5  # standard deviations, within which roughness is measured in log strike

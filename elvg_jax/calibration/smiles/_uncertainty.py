@@ -28,7 +28,8 @@ _LEAST_NOISE, _LEAST_ROUGHNESS = 0.2, 0.3  # the first in half-spreads, where th
 # These two make two errors hold 95% of true vols, in made-up markets of Heston and of SSVI.
 _ON_NOISE, _ON_ROUGHNESS = 1.15, 0.7
 _NUGGET = 1.5  # times the noise's variance, which a spline's value averages to about a half
-_WINGS = np.array([0.065, 0.13])  # the least error, for each unit of u past all quotes
+# The least error left and right, at one unit of u past all quotes, and the power of its growth.
+_WINGS, _WING_POWERS = np.array([[0.1, 0.12], [1.35, 1.0]])[:, :, None, None]
 # The error of a log vol at the money: halfway between maturities at the least, at maturity zero,
 # and for each unit of log time after the last maturity.
 _BETWEEN, _BEFORE, _AFTER = 0.002, 0.15, 0.06
@@ -150,7 +151,7 @@ def _wings(reach: Floats, total_vol: Floats, marginals: Floats) -> Floats:
     _, peaks = differences(0)
     edges = abscissa(reach, total_vol[:, None]).T[:, :, None]
     beyond = np.maximum(np.array([-peaks, peaks])[:, None] - edges, 0.0)
-    least = _WINGS[:, None, None] * beyond
+    least = _WINGS * beyond**_WING_POWERS
     return np.sqrt(np.maximum(least**2 - np.einsum("jaa->ja", marginals), 0.0))
 
 
