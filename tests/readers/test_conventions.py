@@ -36,7 +36,13 @@ def expiries(frame, **keywords):
     ]
 
 
-@pytest.mark.parametrize("name", sorted(set(TRUTH.file)))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.lattices] * name.startswith("dividends"))
+        for name in sorted(set(TRUTH.file))
+    ],
+)
 def test_each_file_gives_its_true_terms(name):
     truth = TRUTH[TRUTH.file == name]
     keywords = json.loads(truth.keywords.iloc[0])

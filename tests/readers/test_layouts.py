@@ -219,6 +219,7 @@ def test_a_frames_index_counts_among_its_columns():
     assert quotes.dropped.row[0] == (pd.Timestamp("2024-02-16"), 4000, "C")
 
 
+@pytest.mark.lattices
 def test_yfinance_frames_are_read_and_taken_to_be_american():
     frame = chain()
     frame = pd.DataFrame(
