@@ -21,7 +21,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not lattices"
 
 slow: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile -m slow
+	$(BIN)/pytest -n 2 --dist loadfile -m "slow and not lattices"
 
 optimised: $(VENV)/.dev
 	XLA_FLAGS= $(BIN)/pytest -n 2 --dist loadfile -m "optimised or lattices"

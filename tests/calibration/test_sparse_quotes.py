@@ -52,7 +52,7 @@ def test_a_thin_expiry_takes_its_neighbours_shape(make, reach):
 
 
 def test_an_events_smile_is_not_spread_to_the_next_expiry():
-    frown = (MATURITY < YEARS[1]) * 0.05 * np.exp(-(Z**2) / 4) * TRUE * 4
+    frown = (YEARS[1] > MATURITY) * 0.05 * np.exp(-(Z**2) / 4) * TRUE * 4
     frame = noisy_chain(MARKET, 0, STRIKE, MATURITY, half_spread=0.001)
     frame[["bid_vol", "ask_vol"]] += frown[:, None]
     hidden = IS_MIDDLE & (Z != 0)

@@ -65,6 +65,7 @@ def test_a_book_of_the_whole_chain_is_marked_inside_its_spreads(name):
     assert (~live.inside[~live.call & (live.maturity > 5 / 12)]).sum() <= 2
 
 
+@pytest.mark.lattices
 def test_a_call_by_monte_carlo_has_blacks_greeks():
     surface = fit_of("ivolatility_spx_2011-01.csv").surface
 

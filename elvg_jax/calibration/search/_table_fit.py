@@ -40,7 +40,8 @@ HIGHEST = 2.5  # θ, past which the density would have a hole
 _NOMINAL_SPREAD = 0.01  # over the vol. It only scales the noise, which is estimated
 _NOISE_FLOOR = 1e-3  # errors in vol below this are no reason to roughen v
 _FLOOR_NEAR_ROOT, _LOOSER_NEAR_ROOT = 1e-6, 2.0
-_POLISHED_GAIN = 1e-13  # under ceilings, whose push the Greeks need to several digits
+# Second derivatives need the minimum to several digits, and under ceilings so do the first.
+_POLISHED_GAIN, _GAIN_UNDER_CEILINGS = 1e-12, 1e-13
 _MAX_MOVE, _BEND = 2.0, 0.5
 _CEILING_WEIGHT = 0.03
 # A tiny v needs many cells and buys little, so below `_LOW` θ is held more tightly.
@@ -168,7 +169,8 @@ class ClosestLoss(Loss):
             problem.unknowns.size > problem.quote_count,
         )
         self.floor = jnp.where(near_root & ~has_freedom, _FLOOR_NEAR_ROOT, _NOISE_FLOOR)
-        self.polished_gain = jnp.where(has_freedom, _POLISHED_GAIN, self.last_gain)
+        polished = jnp.where(near_root, self.last_gain, _POLISHED_GAIN)
+        self.polished_gain = jnp.where(has_freedom, _GAIN_UNDER_CEILINGS, polished)
         x, total_vol = self.setup.x, self.setup.prior.total_vol
         wander = problem.wander * jnp.where(near_root, _LOOSER_NEAR_ROOT, 1.0)
         self.roughness = _random_walk(problem.unknowns, jnp.diff(jnp.log(x)) / total_vol, wander)
