@@ -21,7 +21,7 @@ from elvg_jax.calibration._settings import (
     widths_of,
 )
 from elvg_jax.calibration._trading_time import Timekeeping, clock_of
-from elvg_jax.calibration.smiles._prior_smiles import prior_smiles
+from elvg_jax.calibration.smiles._prior_smiles import prior_note, prior_smiles
 from elvg_jax.market._arbitrage import plain_butterflies
 from elvg_jax.market._book import NO_LONE_QUOTES, Book, Curves, only_quotes, require_few_strikes
 from elvg_jax.market._chain import Kind
@@ -138,7 +138,8 @@ def calibrate_market(
     )
     prepare_surface(market, has_estimates=bool(clock and clock.has_estimates))
     found = (_calibrated_by_delta if deltas else _calibrated)(market, settings, earlier)
-    return replace(found, notes=found.notes + clock_notes)
+    prior_notes = (prior_note(prior, market.dates),) if prior else ()
+    return replace(found, notes=found.notes + prior_notes + clock_notes)
 
 
 def _checked_prior(prior: object) -> Model | None:

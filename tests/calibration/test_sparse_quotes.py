@@ -75,10 +75,10 @@ def test_a_prior_fills_in_a_missing_wing(make, whole, tmp_path):
 
 def test_a_prior_counts_for_less_as_it_ages():
     earlier, hidden = elvg.calibrate(quotes_of(seed=1, date="2024-01-02")), Z == -3
-    errors = [
-        elvg.calibrate(quotes_of(Z >= -1.5, date=date), prior=earlier).vol_error(STRIKE, MATURITY)
-        for date in ["2024-01-03", "2024-02-02", "2025-01-02"]
-    ]
+    dates = "2024-01-03", "2024-02-02", "2025-01-02"
+    fits = [elvg.calibrate(quotes_of(Z >= -1.5, date=date), prior=earlier) for date in dates]
+    assert "The prior is from 31 days before the quotes." in fits[1].notes
+    errors = [fit.vol_error(STRIKE, MATURITY) for fit in fits]
     assert (np.diff(np.array(errors)[:, hidden].mean(axis=1)) > 0).all()
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax._dates import DAYS_A_YEAR
+from elvg_jax._text import counted
 from elvg_jax.calibration.smiles._posterior import PriorSmiles
 from elvg_jax.calibration.smiles._splines import (
     CORE,
@@ -28,6 +29,14 @@ def _age(prior: Model, dates: Dates | None) -> float:
     """In years, and negative if the prior is the later. Without two dates it is taken as a day."""
     then = float(prior.moments[0])
     return (day_number(dates.origin) - then if dates and then else 1.0) / DAYS_A_YEAR
+
+
+def prior_note(prior: Model, dates: Dates | None) -> str:
+    days = _age(prior, dates) * DAYS_A_YEAR
+    if not (dates and prior.moments[0]):
+        return "The prior is taken to be a day old, since it or the quotes have no date."
+    when = "after" if days < 0 else "before"
+    return f"The prior is from {counted(round(abs(days)), 'day')} {when} the quotes."
 
 
 def prior_smiles(prior: Model, maturities: Floats, dates: Dates | None) -> PriorSmiles:
