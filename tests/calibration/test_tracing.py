@@ -50,16 +50,17 @@ class Traced:
     def batched(self):
         return jax.jit(jax.vmap(lambda vols: (*self.reverse(vols), self.forward(vols))))
 
-    def assert_agree(self, markets):
-        """For a multiple of `BATCH` markets."""
+    def assert_agree(self, markets, singly):
+        """For a multiple of `BATCH` markets, which may also go `singly` through `jit`."""
         for batch in np.split(markets, len(markets) // BATCH):
-            for vols, own_vegas, own_smiles, along in zip(batch, *self.batched(batch), strict=True):
+            for vols, *batched, along in zip(batch, *self.batched(batch), strict=True):
                 vegas, smiles = self.reverse(vols)
                 assert np.isfinite(vegas).all()
                 assert np.isfinite(smiles).all()
                 size = np.abs(vegas).max()
-                np.testing.assert_allclose(own_smiles, smiles, rtol=0, atol=0.1 * BP)
-                np.testing.assert_allclose(own_vegas, vegas, rtol=0, atol=1e-4 * size)
+                for own_vegas, own_smiles in (batched, self.jitted(vols)) if singly else [batched]:
+                    np.testing.assert_allclose(own_smiles, smiles, rtol=0, atol=0.1 * BP)
+                    np.testing.assert_allclose(own_vegas, vegas, rtol=0, atol=1e-4 * size)
                 assert along == pytest.approx(vegas @ self.direction, abs=1e-3 * size)
 
 
@@ -104,7 +105,7 @@ def random_markets(vols, count, seed):
 @pytest.mark.parametrize("name", ["table", "chain"])
 def test_random_markets_agree_eagerly_and_under_jit_and_vmap(name, request):
     own = request.getfixturevalue(name)
-    own.assert_agree(random_markets(own.vols, 2 * BATCH, seed=1))
+    own.assert_agree(random_markets(own.vols, 2 * BATCH, seed=1), singly=name == "chain")
 
 
 @pytest.mark.slow
