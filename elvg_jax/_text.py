@@ -18,7 +18,7 @@ def figure(number: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    plural = noun[:-1] + "ies" if noun.endswith(("ty", "ry")) else noun + "s"
+    plural = noun[:-1] + "ies" if noun[-1] == "y" and noun[-2] not in "aeiou" else noun + "s"
     return f"{count} {noun if count == 1 else plural}"
 
 

@@ -19,6 +19,7 @@ from scipy.special import ndtr
 from timing import in_own_process, peak_gigabytes
 
 import elvg_jax as elvg
+from elvg_jax.market._book import only_quotes
 
 SIZES = [(12, 40), (12, 400), (120, 400), (120, 4000)]  # maturities, strikes
 DEVIATIONS = np.linspace(-3, 3, 601)
@@ -29,10 +30,21 @@ def inside(surface: elvg.Surface, table: pd.DataFrame) -> np.ndarray:
     return ((table.bid <= prices) & (prices <= table.ask)).to_numpy()
 
 
+def only(quotes: elvg.Quotes, kept: np.ndarray, **changes: object) -> elvg.Quotes:
+    """The forwards stay those of the whole chain. `changes` are to other fields of its market."""
+    market = quotes._market
+    book, curves = only_quotes(market.book, market.curves, kept)
+    terms, origin = np.unique(market.book.term[kept]), market.origin
+    origin = origin._replace(
+        expiries=tuple(origin.expiries[term] for term in terms),
+        forward_sources=tuple(origin.forward_sources[term] for term in terms),
+    )
+    rest = dataclasses.replace(market, book=book, curves=curves, origin=origin, **changes)
+    return elvg.Quotes(rest)
+
+
 def fitted_on(quotes: elvg.Quotes, kept: np.ndarray) -> elvg.Surface:
-    """The forwards stay those of the whole chain."""
-    book = quotes._market.book._make(field[kept] for field in quotes._market.book)
-    return elvg.calibrate(elvg.Quotes(dataclasses.replace(quotes._market, book=book))).surface
+    return elvg.calibrate(only(quotes, kept)).surface
 
 
 def vol_spreads(quotes: elvg.Quotes) -> pd.DataFrame:

@@ -8,15 +8,15 @@
 import argparse
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
+import chains
 import numpy as np
 import pandas as pd
 
 import elvg_jax as elvg
-from elvg_jax.market._book import NO_LONE_QUOTES, only_quotes
+from elvg_jax.market._book import NO_LONE_QUOTES
 
 IVOLATILITY = "ivolatility_spx_2011-01.csv"
 CHAINS = {
@@ -41,17 +41,10 @@ def rows_of(quotes: elvg.Quotes) -> pd.DataFrame:
     return pd.DataFrame(book._asdict()).assign(maturity=years, z=z)
 
 
-def fit_without(quotes: elvg.Quotes, hidden: pd.Series, **options: object) -> elvg.Fit:
-    """The forwards stay those of the whole chain. Lone quotes go too, since they would tell."""
-    market = quotes._market
-    book, curves = only_quotes(market.book, market.curves, ~hidden.to_numpy())
-    terms, origin = np.unique(market.book.term[~hidden.to_numpy()]), market.origin
-    origin = origin._replace(
-        expiries=tuple(origin.expiries[term] for term in terms),
-        forward_sources=tuple(origin.forward_sources[term] for term in terms),
-    )
-    rest = replace(market, book=book, curves=curves, origin=origin, bounds=NO_LONE_QUOTES)
-    return elvg.calibrate(elvg.Quotes(rest), **options)
+def fit_without(quotes: elvg.Quotes, hidden: pd.Series, prior: elvg.Fit | None = None) -> elvg.Fit:
+    """Lone quotes go too, since they would tell of the hidden ones."""
+    rest = chains.only(quotes, ~hidden.to_numpy(), bounds=NO_LONE_QUOTES)
+    return elvg.calibrate(rest, prior=prior)
 
 
 def errors_at(fit: elvg.Fit, rows: pd.DataFrame) -> np.ndarray:
@@ -78,7 +71,7 @@ def thin_expiries(quotes: elvg.Quotes) -> dict[str, float]:
 def missing_wing(quotes: elvg.Quotes, prior: elvg.Fit | None) -> np.ndarray:
     """The errors of the puts from two to four deviations out, when all beyond two are hidden."""
     rows = rows_of(quotes)
-    fit = fit_without(quotes, rows.z < -2, **({"prior": prior} if prior else {}))
+    fit = fit_without(quotes, rows.z < -2, prior)
     return errors_at(fit, rows[rows.z.between(-4, -2, "left") & (rows.maturity > 7 / 365)])
 
 

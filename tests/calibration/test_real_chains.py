@@ -10,7 +10,6 @@ import pytest
 from support import BP, assert_no_arbitrage, density_ripple, inside_spread, shared_file
 
 import elvg_jax as elvg
-from elvg_jax.market._book import only_quotes
 
 CBOE_2011, CBOE_2020 = "cboe_spx_2011-01-24.csv", "cboe_spx_2020-03-20_quotedata.dat"
 CBOE_2022, GATHERAL = "cboe_spx_2022-06-10_quotedata.csv", "gatheral_spx_ivols_2023-02-15.csv"
@@ -92,12 +91,7 @@ def test_the_surface_is_smooth_inside_the_spreads_and_free_of_arbitrage(name, le
 def test_half_the_strikes_predict_the_other_half(name, share):
     quotes, table = quotes_of(name), fit_of(name).table()
     kept = (table.groupby("maturity").cumcount() % 2 == 0).to_numpy()
-    half = elvg.Quotes(
-        dataclasses.replace(
-            quotes._market, book=quotes._market.book._make(f[kept] for f in quotes._market.book)
-        )
-    )
-    assert inside_spread(elvg.calibrate(half).surface, table[~kept]).mean() >= share
+    assert inside_spread(chains.fitted_on(quotes, kept), table[~kept]).mean() >= share
 
 
 @pytest.mark.parametrize("name", [CBOE_2011, CBOE_2020, CBOE_2022, GATHERAL])
@@ -215,13 +209,7 @@ def test_a_calendar_predicts_left_out_expiries(name):
     for term in summary.index[(summary.maturity <= 70 / 365) & (summary.expiry.dt.hour == 16)][1:]:
         own, (years, forward) = market.book.term == term, summary.loc[term, ["maturity", "forward"]]
         kept = ~own & (market.quote_maturities < 0.3)  # later ones would only cost time
-        book, curves = only_quotes(market.book, market.curves, kept)
-        terms = np.unique(market.book.term[kept])
-        origin = market.origin._replace(
-            expiries=tuple(summary.expiry[terms]), forward_sources=("parity",) * len(terms)
-        )
-        rest = elvg.Quotes(dataclasses.replace(market, book=book, curves=curves, origin=origin))
-        timed = elvg.calibrate(rest).surface
+        timed = chains.fitted_on(quotes_of(name), kept)
         both = timed, elvg.Surface(dataclasses.replace(timed._model, clock=None))
         errors.append(
             [s.implied_vol(forward, years) - fit.surface.implied_vol(forward, years) for s in both]

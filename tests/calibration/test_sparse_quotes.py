@@ -32,8 +32,8 @@ def table_of(kept=slice(None)):
     return elvg.Quotes.from_vols(MATURITY[kept], STRIKE[kept], TRUE[kept], 100.0)
 
 
-def error_of(fit, where, true=TRUE):
-    return np.abs(np.asarray(fit.surface.implied_vol(STRIKE, MATURITY)) - true)[where]
+def error_of(fit, where):
+    return np.abs(np.asarray(fit.surface.implied_vol(STRIKE, MATURITY)) - TRUE)[where]
 
 
 @pytest.fixture(scope="module")

@@ -25,24 +25,23 @@ _SAME_EXPIRY = 7 / DAYS_A_YEAR
 _FADING = 0.3  # in u, beyond the outer quotes
 
 
-def _age(prior: Model, dates: Dates | None) -> float:
-    """In years, and negative if the prior is the later. Without two dates it is taken as a day."""
+def _days_old(prior: Model, dates: Dates | None) -> float | None:
+    """It is negative if the prior is the later, and None unless both have a date."""
     then = float(prior.moments[0])
-    return (day_number(dates.origin) - then if dates and then else 1.0) / DAYS_A_YEAR
+    return day_number(dates.origin) - then if dates and then else None
 
 
 def prior_note(prior: Model, dates: Dates | None) -> str:
-    days = _age(prior, dates) * DAYS_A_YEAR
-    if not (dates and prior.moments[0]):
+    if (days := _days_old(prior, dates)) is None:
         return "The prior is taken to be a day old, since it or the quotes have no date."
     when = "after" if days < 0 else "before"
     return f"The prior is from {counted(round(abs(days)), 'day')} {when} the quotes."
 
 
 def prior_smiles(prior: Model, maturities: Floats, dates: Dates | None) -> PriorSmiles:
-    age, own = _age(prior, dates), np.asarray(prior.maturities)
-    is_dated = bool(dates and prior.moments[0])
-    years = maturities + age * (is_dated and abs(age) <= _SAME_EXPIRY)
+    days, own = _days_old(prior, dates), np.asarray(prior.maturities)
+    age = (1.0 if days is None else days) / DAYS_A_YEAR
+    years = maturities + age * (days is not None and abs(age) <= _SAME_EXPIRY)
     years = np.clip(years, own[0], own[-1])
     nearest = np.abs(np.log(years[:, None] / own)).argmin(axis=1)
     years = np.where(np.abs(years - own[nearest]) < 0.25 / DAYS_A_YEAR, own[nearest], years)
