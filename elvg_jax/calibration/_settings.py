@@ -18,8 +18,8 @@ from elvg_jax.runtime._programs import on_host
 # Half a stand-in spread is this many typical wobbles among this many neighbours each side.
 _WOBBLES, _NEIGHBOURS, _LEAST_HALF_SPREAD = 4.0, 7, 1e-3
 # A table's maturity is thin if it has under this share of the quotes of one nearby, or of its reach
-# on one side, or under the second share on both sides. Guides make a table several times as slow.
-_THIN, _NARROW, _NEARBY = 0.3, 0.45, np.array([-2, -1, 1, 2])
+# on one side, or under the second share on both sides. Guides make a table twice as slow.
+_THIN, _NARROW, _NEARBY = 0.3, 0.6, np.array([-2, -1, 1, 2])
 _WIDER = 1.25  # than a tolerance: the loss holds a quote within about 0.8 of its half-spread
 # The drift of one step gives the price a tail of its own. It may use this share of the quoted
 # tail's length, and this much log growth, before the forward is carried instead.

@@ -51,6 +51,16 @@ def test_a_thin_expiry_takes_its_neighbours_shape(make, reach):
     assert_no_arbitrage(fit.surface)
 
 
+@pytest.mark.slow
+def test_a_table_guides_half_a_smile_and_owns_up_to_a_wing_that_it_does_not_guide():
+    is_quoted = np.abs(Z) <= 2
+    half = is_quoted & IS_MIDDLE & (np.abs(Z) > 1)
+    wing = is_quoted & np.isclose(MATURITY, YEARS[1]) & (np.abs(Z) > 1.5)
+    fit = elvg.calibrate(table_of(is_quoted & ~half & ~wing))
+    assert np.median(error_of(fit, half)) < 5 * BP
+    assert (error_of(fit, wing) < 2 * fit.vol_error(STRIKE[wing], MATURITY[wing])).all()
+
+
 def test_an_events_smile_is_not_spread_to_the_next_expiry():
     frown = (YEARS[1] > MATURITY) * 0.05 * np.exp(-(Z**2) / 4) * TRUE * 4
     frame = noisy_chain(MARKET, 0, STRIKE, MATURITY, half_spread=0.001)

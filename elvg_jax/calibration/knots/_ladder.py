@@ -100,7 +100,8 @@ def reach_of(book: Book, curves: Curves, settings: Settings) -> Floats:
     root_time = np.sqrt(curves.maturities)[:, None]
     later = np.maximum.accumulate((own / root_time)[::-1])[::-1] * root_time
     known = np.maximum(later, np.maximum.accumulate(own))
-    return np.asarray(np.maximum(known, settings.prior.reach) if settings.prior else known)
+    known = np.maximum(known, settings.prior.reach) if settings.prior else known
+    return np.where(True if settings.guided is None else settings.guided[:, None], known, own)
 
 
 def _ladder(
