@@ -53,7 +53,7 @@ def errors_at(fit: elvg.Fit, rows: pd.DataFrame) -> np.ndarray:
 
 def thin_expiries(quotes: elvg.Quotes) -> dict[str, float]:
     """Every third expiry beyond a month is thinned, in each of the three ways to choose them. The
-    last stays whole, and the errors are those within three deviations.
+    last stays whole.
     """
     rows, errors = rows_of(quotes), {"one kept": [], "none kept": [], "within 1": []}
     nearest = rows.z.abs() == rows.z.abs().groupby(rows.term).transform("min")
@@ -63,22 +63,23 @@ def thin_expiries(quotes: elvg.Quotes) -> dict[str, float]:
         beyond = rest & (rows.z.abs() > 1)
         cases = (rest, rest), (is_thin, rest), (beyond, beyond)
         for own, (hidden, scored) in zip(errors.values(), cases, strict=True):
-            own.extend(errors_at(fit_without(quotes, hidden), rows[scored & (rows.z.abs() < 3)]))
+            own.extend(errors_at(fit_without(quotes, hidden), rows[scored]))
     medians = {name: float(np.median(own)) for name, own in errors.items()}
     return medians | {"its 90%": float(np.quantile(errors["within 1"], 0.9))}
 
 
-def missing_wing(quotes: elvg.Quotes, prior: elvg.Fit | None) -> np.ndarray:
-    """The errors of the puts from two to four deviations out, when all beyond two are hidden."""
-    rows = rows_of(quotes)
-    fit = fit_without(quotes, rows.z < -2, prior)
-    return errors_at(fit, rows[rows.z.between(-4, -2, "left") & (rows.maturity > 7 / 365)])
-
-
 def wings_from_the_day_before(files: list[Path]) -> Iterator[dict[str, float]]:
+    """Puts beyond two deviations are hidden. The median errors are of them all, and of those that
+    are within four deviations and have over a week to go.
+    """
     for before, today in pairwise(map(elvg.read_quotes, files)):
-        priors = {"with the prior": elvg.calibrate(before), "without": None}
-        yield {name: float(np.median(missing_wing(today, own))) for name, own in priors.items()}
+        rows, medians = rows_of(today), {}
+        hidden = rows[is_hidden := rows.z < -2]
+        is_near = (hidden.z >= -4) & (hidden.maturity > 7 / 365)
+        for name, prior in {"with the prior": elvg.calibrate(before), "without": None}.items():
+            errors = errors_at(fit_without(today, is_hidden, prior), hidden)
+            medians |= {name: np.median(errors[is_near]), f"all, {name}": np.median(errors)}
+        yield medians
 
 
 def left_out_within_two_errors(quotes: elvg.Quotes) -> dict[str, float]:
