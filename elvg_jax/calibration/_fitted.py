@@ -30,7 +30,7 @@ from elvg_jax.model.equation._mesh import (
 )
 from elvg_jax.model.surface._curves import SurfaceCurves
 from elvg_jax.model.surface._model import Model
-from elvg_jax.model.surface._parameters import Parameters, maturity_bucket
+from elvg_jax.model.surface._parameters import Parameters, in_price_units, maturity_bucket
 
 # Beyond this a vol needs more of its price's digits than the fit's cells give.
 _DELICATE_TOTAL_VOL = 6.0
@@ -80,17 +80,13 @@ class Fitted:
 
     def parameters(self, knots: int | None = None) -> Parameters:
         """With rows of so many knots."""
-        count, units, spot = (
-            len(self.curves.maturities),
-            self.layout.units[:, None],
-            self.curves.spot,
-        )
+        count, spot, outcome = len(self.curves.maturities), self.curves.spot, self.outcome
+        in_x = outcome.variances[:count, :knots], outcome.wing_slopes[:count]
         return Parameters(
             spot if is_traced(spot) else np.float64(spot),
             *self.curves[1:4],
             self.layout.strikes[:, :knots],
-            self.outcome.variances[:count, :knots] * units**2,
-            self.outcome.wing_slopes[:count] * units,
+            *in_price_units(*in_x, self.layout.units),
         )
 
     @cached_property

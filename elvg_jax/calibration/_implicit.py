@@ -24,6 +24,7 @@ from elvg_jax.calibration.search._problem import Setup, with_guides
 from elvg_jax.calibration.search._residual import StageInputs, Stages, residual, through_stages
 from elvg_jax.model.equation._mesh import Mesh, follow_knots, run_of
 from elvg_jax.model.surface._model import Model, Room
+from elvg_jax.model.surface._parameters import in_price_units
 from elvg_jax.model.surface._slices import Slice, Slices
 from elvg_jax.runtime._blocks import count_below, padded_rows, pick, with_row
 from elvg_jax.runtime._devices import differentiated_as, sequential
@@ -222,8 +223,7 @@ def settled_fit(fitted: Fitted, slices: Slices, places_move: bool) -> SettledFit
     """The slices are those of the fit's own surface."""
     problem, outcome = fitted.checked_plan().problem, fitted.outcome
     units = padded_rows(fitted.layout.units, len(outcome.theta))
-    scaled = outcome.variances * units[:, None] ** 2, outcome.wing_slopes * units[:, None]
-    outputs = Outputs(*scaled, slices.rows)
+    outputs = Outputs(*in_price_units(outcome.variances, outcome.wing_slopes, units), slices.rows)
     if places_move:
         strikes = padded_rows(fitted.layout.strikes, len(units))
         outputs = Outputs(*outputs[:3], strikes, slices.edges, slices.forwards)

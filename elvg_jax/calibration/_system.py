@@ -42,6 +42,7 @@ from elvg_jax.model.surface._slices import Slice, mesh_of
 from elvg_jax.pricing._surface import Surface
 from elvg_jax.runtime._blocks import padded_rows
 from elvg_jax.runtime._gather import taken
+from elvg_jax.model.surface._parameters import in_price_units
 from elvg_jax.runtime._programs import program
 
 _POLISHING_STEPS = 2
@@ -94,8 +95,7 @@ def _newton_step(values: Array, point: Roots, factors: Array) -> Array:
 @program()
 def _variances(given: Any, vols: Any, theta: Array, units: AnyArray) -> tuple[Array, Array]:
     setup = given[0].set_up(with_guides(given[0], vols))
-    variances, slopes = setup.variances(_at(setup, given[1], theta).log_v[:, -1])
-    return variances * units[:, None] ** 2, slopes * units[:, None]
+    return in_price_units(*setup.variances(_at(setup, given[1], theta).log_v[:, -1]), units)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

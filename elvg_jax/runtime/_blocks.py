@@ -90,6 +90,11 @@ def side_by_side(columns: Sequence[Array]) -> Array:
     return packed
 
 
+def columns(packed: Array) -> list[Array]:
+    """The inverse of `side_by_side`."""
+    return [packed[..., index] for index in range(packed.shape[-1])]
+
+
 def row(array: Array, index: Array) -> Array:
     """`array[index]`, without the code for a negative index."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

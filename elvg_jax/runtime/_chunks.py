@@ -50,6 +50,33 @@ def over_chunk(
     return list(routine(run)(points))
 
 
+def _chunk(points: AnyArray, role: Role) -> AnyArray:
+    """The last axis, padded to a chunk. Only as much is filled in as a block can read."""
+    count, chunk = points.shape[-1], np.empty((*points.shape[:-1], CHUNK), points.dtype)
+    chunk[..., :count] = points
+    last = chunk[..., count - 1, None]
+    chunk[..., count : count + _SUMMED_AT_ONCE] = last if role == "point" else 0
+    return chunk
+
+
+def chunks_in_turn(
+    in_turn: Callable[[list[AnyArray]], list[AnyArray]],
+    roles: Sequence[Role],
+    result_roles: Sequence[Role],
+    arrays: Sequence[AnyArray],
+) -> list[AnyArray]:
+    """`in_chunks` for each row of the arrays, whose points fit in one chunk."""
+    rows, size = len(points := arrays[roles.index("point")]), points[0].size
+    chunks = (
+        array if role == "whole" else _chunk(array.reshape(rows, size), role)
+        for array, role in zip(arrays, roles, strict=True)
+    )
+    return [
+        result if role == "whole" else result[:, :size].reshape(points.shape)
+        for result, role in zip(in_turn([np.full(rows, size), *chunks]), result_roles, strict=True)
+    ]
+
+
 def in_chunks(
     executable: Callable[[list[AnyArray]], list[Array]],
     roles: Sequence[Role],
@@ -69,12 +96,7 @@ def in_chunks(
         count = min(size - first, step)
 
         def cut(array: AnyArray, role: Role) -> AnyArray:
-            if role == "whole":
-                return array
-            chunk = np.empty(CHUNK, array.dtype)
-            chunk[:count] = array[first : first + count]
-            chunk[count : count + _SUMMED_AT_ONCE] = chunk[count - 1] if role == "point" else 0
-            return chunk
+            return array if role == "whole" else _chunk(array[first : first + count], role)
 
         return list(map(np.asarray, executable([np.int64(count), *map(cut, flat, roles)])))
 

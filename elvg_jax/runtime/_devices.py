@@ -85,8 +85,8 @@ def moving_only_if(is_wanted: Array, tree: Any) -> Any:
 class OnRows(Protocol):
     """It is hashable, since it is compiled once."""
 
-    def __call__(self, row: Any, /) -> Any:
-        """For one row of tracers."""
+    def together(self, rows: Any, /) -> Any:
+        """For the tracers of one device's rows."""
 
     def each(self, rows: Any, /) -> Any:
         """For NumPy's rows, in turn."""
@@ -111,12 +111,12 @@ def placement_of(cpu_slots: int, chunk_size: int) -> Placement:
 
 
 @partial(jax.jit, static_argnames=("function", "devices"))
-def vectorised(function: Callable[[Any], Any], devices: tuple[Any, ...], rows: Any) -> Any:
+def vectorised(function: OnRows, devices: tuple[Any, ...], rows: Any) -> Any:
     if len(devices) == 1:
-        return jax.vmap(function)(rows)
+        return function.together(rows)
     mesh, split = Mesh(np.array(devices), ("scenario",)), PartitionSpec("scenario")
     return jax.shard_map(
-        jax.vmap(function), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+        function.together, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
     )(rows)
 
 

@@ -77,9 +77,10 @@ def options_for_one_core(optimised: bool) -> dict[str, Any]:
     if _KNOWN_OPTIONS is None:
         return {}
     # Level 1 compiles a third faster than the default, and its code is about as fast.
+    # Moved out of a loop, the constants of `side_by_side` would become choices at run time.
     options = _KNOWN_OPTIONS | {
         "xla_backend_optimization_level": int(optimised),
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     }
     chosen = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in options.items() if name not in chosen}

@@ -17,7 +17,7 @@ from jax import Array
 
 from elvg_jax._arrays import AnyArray, array_module, as_result
 from elvg_jax.runtime import _internals
-from elvg_jax.runtime._chunks import Role, in_chunks, over_chunk, row_by_row
+from elvg_jax.runtime._chunks import CHUNK, Role, chunks_in_turn, in_chunks, over_chunk, row_by_row
 from elvg_jax.runtime._compiler import (
     Effort,
     Executables,
@@ -97,6 +97,22 @@ class Program:
         if self.roles:
             return in_chunks(self.executables, self.roles, self.result_roles, arrays)
         return self._unless_just_run(arrays) if self.by_row else self.executables(arrays)
+
+    def in_turn(self, arrays: Sequence[AnyArray]) -> Any:
+        """`run` for each row of NumPy's arrays, stacked, and with little work on the host."""
+        if self.by_row or not runs_executables() or self.has_many_points(arrays):
+            return self.row_after_row(arrays)
+        require_threads()
+        if self.roles:
+            return chunks_in_turn(self.executables.in_turn, self.roles, self.result_roles, arrays)
+        return self.executables.in_turn(arrays)
+
+    def has_many_points(self, arrays: Sequence[AnyArray]) -> bool:
+        """Whether each row of the arrays has more than one chunk of them."""
+        return bool(self.roles) and arrays[self.roles.index("point")][0].size > CHUNK
+
+    def row_after_row(self, arrays: Sequence[AnyArray]) -> Any:
+        return jax.tree.map(lambda *rows: np.array(rows), *map(self.run, zip(*arrays, strict=True)))
 
     def results_for(self, arrays: Sequence[Any]) -> list[AnyArray]:
         return jax.tree.leaves(self.run(list(map(as_array, arrays))))

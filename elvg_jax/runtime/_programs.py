@@ -27,8 +27,7 @@ from elvg_jax.runtime._compiler import (
 )
 from elvg_jax.runtime._gather import broadcast
 from elvg_jax.runtime._packing import merged
-from elvg_jax.runtime._primitive import Program, as_array, one_program, program_p, runs_executables
-from elvg_jax.runtime._process import require_threads
+from elvg_jax.runtime._primitive import Program, as_array, one_program, program_p
 
 Decorated = TypeVar("Decorated", bound=Function)
 
@@ -51,6 +50,7 @@ class _Definition:
     effort: Effort
     points: int
     shortcut: Function | None
+    shortcut_in_turn: Function | None
     by_row: bool
 
 
@@ -99,6 +99,13 @@ class _Primal(Program):
             return [results] if self.is_opaque else self._noted(results)
         return super().run(arrays) if self.is_opaque else self._noted(super().run(arrays))
 
+    def in_turn(self, arrays: Sequence[AnyArray]) -> Any:
+        if not self.definition.shortcut:
+            return super().in_turn(arrays)
+        if not (shortcut := self.definition.shortcut_in_turn) or self.has_many_points(arrays):
+            return self.row_after_row(arrays)
+        return [shortcut(*self.tree.unflatten(arrays), **self.static)]
+
     def is_inlined(self) -> bool:
         return is_inlined() or (not self.is_opaque and is_staging())
 
@@ -118,6 +125,7 @@ def program(
     points: int = 0,
     by_row: bool = False,
     shortcut: Function | None = None,
+    shortcut_in_turn: Function | None = None,
 ) -> Callable[[Decorated], Decorated]:
     """Decorate a function of pytrees of arrays. Its keywords are static, and are named
     functions or have a lasting `repr`.
@@ -131,10 +139,11 @@ def program(
             time. It must give floats in the shape of its last array. Any number of rows then
             share one executable, and all cores.
         shortcut: Gives the same results faster, for concrete arrays only.
+        shortcut_in_turn: Likewise for `in_turn`, if it has `points` and they fit in one chunk.
     """
 
     def decorate(function: Decorated) -> Decorated:
-        definition = _Definition(function, effort, points, shortcut, by_row)
+        definition = _Definition(function, effort, points, shortcut, shortcut_in_turn, by_row)
 
         @wraps(function)
         def call(*arguments: Any, **static: Any) -> Any:
@@ -180,11 +189,8 @@ def in_turn(function: Function, *arguments: Any, **static: Any) -> Any:
     """
     arrays, tree = jax.tree.flatten(arguments)
     source = one_program(_Primal, _DEFINITIONS[function], tuple(static.items()), tree)
-    if runs_executables():
-        require_threads()
-        return source.executables.in_turn(arrays)
-    results = map(source.run, zip(*arrays, strict=True))
-    return jax.tree.map(lambda *rows: np.array(rows), *results)
+    results = source.in_turn(arrays)
+    return results[0] if source.is_opaque else results
 
 
 @on_host(points=3)

@@ -7,21 +7,31 @@ each process would trace and compile the queries again, as a part of the user's 
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from itertools import groupby
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from elvg_jax._arrays import AnyArray, is_traced
 from elvg_jax.runtime import _internals
+from elvg_jax.runtime._blocks import bucket, padded_rows
 from elvg_jax.runtime._compiler import opaque_points
 from elvg_jax.runtime._gather import gather_p, gathered
 from elvg_jax.runtime._primitive import program_p
 
-# A function, and the variables that it reads and writes.
-_Step: TypeAlias = tuple[Callable[[list[AnyArray]], list[AnyArray]], list[Any], list[Any]]
+_ROWS_AT_ONCE = 16  # the arithmetic is compiled for so many
+_MOST_ENTRIES = 2**18  # of one row's results between steps. Past that, the host's time is nothing
+
+
+class _Step(NamedTuple):
+    """A function of arrays, the same for each of their rows, and its variables."""
+
+    run: Callable[[list[AnyArray]], list[AnyArray]]
+    run_in_turn: Callable[[list[AnyArray]], list[AnyArray]]
+    inputs: list[Any]
+    outputs: list[Any]
 
 
 def _fingerprint(jaxpr: Any) -> Hashable:
@@ -61,6 +71,17 @@ def _compute(arithmetic: _Arithmetic, arrays: Sequence[AnyArray]) -> list[AnyArr
     return list(_internals.eval_jaxpr(arithmetic.jaxpr, [], *arrays))
 
 
+@partial(jax.jit, static_argnums=0)
+def _compute_rows(arithmetic: _Arithmetic, arrays: Sequence[AnyArray]) -> list[AnyArray]:
+    return list(jax.lax.map(partial(_compute, arithmetic), arrays))
+
+
+def _compute_in_turn(arithmetic: _Arithmetic, arrays: Sequence[AnyArray]) -> list[AnyArray]:
+    size = bucket(count := len(arrays[0]), _ROWS_AT_ONCE)
+    results = _compute_rows(arithmetic, [padded_rows(array, size) for array in arrays])
+    return [np.asarray(result)[:count] for result in results]
+
+
 _known = lru_cache(maxsize=256)(lambda arithmetic: arithmetic)  # equal by identity, which is quick
 
 
@@ -84,13 +105,24 @@ def _run_whole(step: Any, arrays: Sequence[AnyArray]) -> list[AnyArray]:
     return step.params["program"].results_for(arrays)
 
 
+def _run_whole_in_turn(step: Any, arrays: Sequence[AnyArray]) -> list[AnyArray]:
+    if step.primitive is program_p:
+        return jax.tree.leaves(step.params["program"].in_turn(arrays))
+    rows = (_run_whole(step, row) for row in zip(*arrays, strict=True))
+    return list(map(np.array, zip(*rows, strict=True)))
+
+
+def _whole(step: Any) -> _Step:
+    runs = partial(_run_whole, step), partial(_run_whole_in_turn, step)
+    return _Step(*runs, step.invars, step.outvars)
+
+
 def _read(atoms: Sequence[Any], known: dict[Any, AnyArray]) -> list[AnyArray]:
     return [atom.val if isinstance(atom, _internals.Literal) else known[atom] for atom in atoms]
 
 
 def _take(step: _Step, known: dict[Any, AnyArray]) -> None:
-    run, inputs, outputs = step
-    known.update(zip(outputs, run(_read(inputs, known)), strict=True))
+    known.update(zip(step.outputs, step.run(_read(step.inputs, known)), strict=True))
 
 
 class Replay:
@@ -112,7 +144,7 @@ class Replay:
         for is_whole, group in groupby(reversed(jaxpr.eqns), _needs_no_compiling):
             steps = list(group)[::-1]
             if is_whole:
-                steps_back += [(partial(_run_whole, s), s.invars, s.outvars) for s in steps[::-1]]
+                steps_back += map(_whole, steps[::-1])
             else:
                 made = [variable for step in steps for variable in step.outvars]
                 read = _variables(atom for step in steps for atom in step.invars)
@@ -122,10 +154,11 @@ class Replay:
                 )
                 part = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=steps)
                 arithmetic = _known(_Arithmetic(_fingerprint(part), part))
-                steps_back.append((partial(_compute, arithmetic), inputs, outputs))
+                runs = partial(_compute, arithmetic), partial(_compute_in_turn, arithmetic)
+                steps_back.append(_Step(*runs, inputs, outputs))
             needed.update(_variables(atom for step in steps for atom in step.invars))
         for step in reversed(steps_back):
-            if all(isinstance(a, _internals.Literal) or a in self._constants for a in step[1]):
+            if all(isinstance(a, _internals.Literal) or a in self._constants for a in step.inputs):
                 _take(step, self._constants)  # once, and not at every call
             else:
                 self._steps.append(step)
@@ -140,3 +173,29 @@ class Replay:
         for step in self._steps:
             _take(step, known)
         return _read(self._jaxpr.outvars, known)
+
+    def in_turn(self, arguments: Any) -> list[AnyArray]:
+        """Likewise for each row of NumPy's arrays, stacked. All rows take a step before the next."""
+        leaves, tree = jax.tree.flatten(arguments)
+        if not _internals.AVAILABLE or self._entries > _MOST_ENTRIES:
+            rows = [list(map(np.asarray, self(tree.unflatten(row)))) for row in zip(*leaves, strict=True)]
+            return list(map(np.array, zip(*rows, strict=True)))
+        known = dict(zip(self._jaxpr.invars, leaves, strict=True))
+
+        def rows_of(atom: Any) -> AnyArray:
+            if not isinstance(atom, _internals.Literal) and atom in known:
+                return known[atom]
+            shared = np.asarray(_read([atom], self._constants)[0], atom.aval.dtype)
+            return np.broadcast_to(shared, (len(leaves[0]), *shared.shape))
+
+        for step in self._steps:
+            results = step.run_in_turn(list(map(rows_of, step.inputs)))
+            known.update(zip(step.outputs, results, strict=True))
+        return list(map(rows_of, self._jaxpr.outvars))
+
+    @cached_property
+    def _entries(self) -> int:
+        atoms = {atom for step in self._steps for atom in _variables(step.inputs + step.outputs)}
+        avals = [atom.aval for atom in atoms - set(self._jaxpr.invars)]
+        # NumPy cannot hold a key for random numbers.
+        return sum(a.size if isinstance(a.dtype, np.dtype) else _MOST_ENTRIES + 1 for a in avals)

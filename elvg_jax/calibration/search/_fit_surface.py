@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray
-from elvg_jax.calibration.search._jacobian import Unknowns, linearised
+from elvg_jax.calibration.search._jacobian import linearised
 from elvg_jax.calibration.search._levenberg_marquardt import (
     LevenbergMarquardt,
     levenberg_marquardt_from,
@@ -244,11 +244,8 @@ class _Refinement(NamedTuple):
 
 
 def _unfitted(setup: Setup, start: Array) -> MaturityFit:
-    # Only the unknowns are taken from the start, so that it leaves no mark on the answer.
-    theta = jax.vmap(pick)(start, setup.problem.unknowns.knot)
-    warm = setup.prior.log_v + jax.vmap(Unknowns.interpolate)(setup.problem.unknowns, theta)
     guess = setup.prior.log_v if setup.guess is None else setup.guess
-    log_v, no = jnp.where(jnp.isnan(start), guess, warm), jnp.zeros(len(start), bool)
+    log_v, no = jnp.where(jnp.isnan(start), guess, setup.log_v_from(start)), jnp.zeros(len(start), bool)
     steps, truncation = no.astype(int), no.astype(float)
     overshot = jax.tree.map(jnp.zeros_like, setup.butterfly)
     return MaturityFit(log_v, setup.log_prices, steps, no, truncation, no, no, log_v, overshot)

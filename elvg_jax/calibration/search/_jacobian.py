@@ -25,12 +25,12 @@ from elvg_jax.calibration.search._banded import Coupling, Tridiagonal
 from elvg_jax.model.equation._mesh import used_cells
 from elvg_jax.model.equation._series import (
     TERMS,
+    Change,
     Ends,
-    Recurrence,
     end_sums,
     ends_from,
     expand,
-    tangent_forcing,
+    tangent_series,
     truncation,
     value_at,
 )
@@ -43,7 +43,7 @@ from elvg_jax.model.equation._sweep import (
     riccati_of,
     sweep_right,
 )
-from elvg_jax.runtime._blocks import count_below, map_blocks, pick, scan_blocks, side_by_side
+from elvg_jax.runtime._blocks import columns, count_below, largest, map_blocks, pick, scan_blocks, side_by_side
 from elvg_jax.special._log import log
 
 
@@ -99,13 +99,6 @@ class Stencil(NamedTuple):
     shares: Shares
 
 
-class Change(NamedTuple):
-    """δv/v0 = level + tilt t on each cell."""
-
-    level: Array
-    tilt: Array
-
-
 class Tangents(NamedTuple):
     """The solution's derivatives in θ at the left pin and the right one, and then in P at each."""
 
@@ -123,36 +116,41 @@ class Linearisation(NamedTuple):
     tangents: Tangents
 
 
+def shares_of(
+    knots: Array, count: Array, unknowns: Unknowns, *cells: Array
+) -> tuple[Array, Shares]:
+    """Whether each cell ends at an unknown's knot, and its shares. `cells` has their left edges,
+    their right ones, their pieces and the next cells' pieces.
+    """
+    start, end, piece, next_piece = cells
+    left, right = jnp.clip(piece - 1, 0, count - 1), jnp.minimum(piece, count - 1)
+    low, high = pick(knots, left), pick(knots, right)
+    centre, inner = (start + end) / 2, right > left
+    width = jnp.where(inner, high - low, jnp.inf)
+    weights = jnp.where(inner, (high - centre) / width, 1.0), (centre - low) / width
+    before_all = piece <= unknowns.knot[0]
+    before_one = (pick(unknowns.knot, pick(unknowns.lower, right)) == right) & (piece < count)
+    following = (
+        jnp.where(before_all, 1.0, pick(unknowns.weight, left)),
+        jnp.where(before_all | before_one, 1.0, pick(unknowns.weight, right)),
+    )
+    shares = Shares((left, right), weights, (end - start) / (2 * width), following)
+    return before_one & (next_piece > piece), shares
+
+
 def stencil_of(
     knots: Array, count: Array, unknowns: Unknowns, edges: Array, pieces: Array
 ) -> Stencil:
     knots, unknowns, edges = lax.stop_gradient((knots, unknowns, edges))
-
-    def place(block: tuple[Array, Array, Array, Array]) -> tuple[Array, Shares]:
-        start, end, piece, next_piece = block
-        left, right = jnp.clip(piece - 1, 0, count - 1), jnp.minimum(piece, count - 1)
-        low, high = pick(knots, left), pick(knots, right)
-        centre, inner = (start + end) / 2, right > left
-        width = jnp.where(inner, high - low, jnp.inf)
-        weights = jnp.where(inner, (high - centre) / width, 1.0), (centre - low) / width
-        before_all = piece <= unknowns.knot[0]
-        before_one = (pick(unknowns.knot, pick(unknowns.lower, right)) == right) & (piece < count)
-        following = (
-            jnp.where(before_all, 1.0, pick(unknowns.weight, left)),
-            jnp.where(before_all | before_one, 1.0, pick(unknowns.weight, right)),
-        )
-        shares = Shares((left, right), weights, (end - start) / (2 * width), following)
-        return before_one & (next_piece > piece), shares
-
     given = edges[:-1], edges[1:], pieces, after(pieces)
     return Stencil(
         unknowns.cell_before(pieces),
         unknowns.used & (unknowns.knot < pieces[-1]),
-        *map_blocks(place, given, used_cells(edges)),
+        *map_blocks(lambda own: shares_of(knots, count, unknowns, *own), given, used_cells(edges)),
     )
 
 
-def _changes(v: Array, shares: Shares, v0: Array) -> tuple[Change, Change]:
+def changes_of(v: Array, shares: Shares, v0: Array) -> tuple[Change, Change]:
     """As log v moves at the unknown left of each cell, and at the one right of it."""
     (knots, weights, tilt, following), inverse = shares, 1 / v0
 
@@ -164,19 +162,13 @@ def _changes(v: Array, shares: Shares, v0: Array) -> tuple[Change, Change]:
     return change(1 - following[0], 1 - following[1]), change(*following)
 
 
-def _forced(rule: Recurrence, terms: list[Array], change: Change) -> list[Array]:
-    zero = jnp.zeros_like(change.level)
-    series: list[Array] = expand(rule, zero, zero, tangent_forcing(terms, *change))
-    return series
-
-
 def _tangents_of(step: Step, stencil: Stencil, v: Array) -> Tangents:
     def expanded(worst: Array, block: tuple[Array, Shares, Series]) -> tuple[Array, Any]:
         v0, shares, series = block
-        changes, terms = _changes(v, shares, v0), series.terms()
-        sums = [s for change in changes for s in end_sums(_forced(series.rule, terms, change))]
+        changes, terms = changes_of(v, shares, v0), series.terms()
+        sums = [s for change in changes for s in end_sums(tangent_series(series.rule, terms, change))]
         outer = (terms[n] * (1 / factorial(n)) for n in (1, 2, TERMS - 2, TERMS - 1))
-        return jnp.maximum(worst, truncation(*outer)), (changes, side_by_side(sums))
+        return jnp.maximum(worst, largest(truncation(*outer))), (changes, side_by_side(sums))
 
     cells, joined, pinned = step.solution.cells, step.solution.joined, stencil.pinned
     truncated, (changes, sums) = scan_blocks(
@@ -185,7 +177,7 @@ def _tangents_of(step: Step, stencil: Stencil, v: Array) -> Tangents:
 
     def rightwards(entering: tuple[Array, Array], block: Any) -> tuple[Any, Any]:
         left_price, price, pinned, h, sums, transfer = block
-        ends = [ends_from(one, 0.0, 0.0, h) for one in jnp.split(sums, 2, axis=1)]
+        ends = [ends_from(columns(one), 0.0, 0.0, h) for one in jnp.split(sums, 2, axis=1)]
         zero = jnp.zeros_like(price)
         forcing = Forcing(
             Ends(*(side_by_side([*pair, zero, zero]) for pair in zip(*ends, strict=True))),
@@ -240,7 +232,7 @@ def prices_and_slopes(
         own, changes, h = jax.tree.map(lambda field: pick(field, (..., cell)), given)
         rule, terms, zero = own.rule, own.terms(), jnp.zeros_like(t)
         basis = expand(rule, zero + 1, zero), expand(rule, zero, h)
-        forced = (_forced(rule, terms, change) for change in changes)
+        forced = (tangent_series(rule, terms, change) for change in changes)
         return side_by_side([value_at(series, t) for series in (terms, *basis, *forced)])
 
     def combined(block: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from elvg_jax.calibration.search._banded import Tridiagonal
 from elvg_jax.calibration.search._jacobian import Linearisation, Stencil, Unknowns
 from elvg_jax.calibration.search._problem import MAX_TRUNCATION, Equation, Setup
 from elvg_jax.model.equation._step import Pins
@@ -70,6 +71,11 @@ def newton_from(log_v: Array, wanted: Array, steps: Array) -> Newton:
     return Newton(log_v, steps, steps + _MAX_STEPS, jnp.array(False), wanted, jnp.zeros(()))
 
 
+def newton_move(jacobian: Tridiagonal, mismatch: Array) -> Array:
+    """Of θ. The mismatch is close to linear in 1/v, so the step is taken in that."""
+    return -log(1 - jnp.clip(jacobian.solve(-mismatch), -4.0, 0.85))
+
+
 def newton_step(
     newton: Newton, quoted: Unknowns, solved: Linearisation, setup: Setup, truncated: Array
 ) -> Newton:
@@ -79,10 +85,12 @@ def newton_step(
     value, slope = pick(joined.edge_value, cell), pick(joined.edge_slope, cell)
     size = jnp.abs(slope) + value / pick(step.riccati.rho, cell)
     at_rounding = jnp.all(jnp.abs(mismatch) <= _ROUNDING * size)
-    # The mismatch is close to linear in 1/v, so take the step in that.
-    move = -log(1 - jnp.clip(solved.coupling.in_theta.solve(-mismatch), -4.0, 0.85))
-    change = quoted.interpolate(jnp.where(at_rounding, 0.0, move))
+    move = jnp.where(at_rounding, 0.0, newton_move(solved.coupling.in_theta, mismatch))
+    return moved(newton, quoted.interpolate(move), setup, truncated)
 
+
+def moved(newton: Newton, change: Array, setup: Setup, truncated: Array) -> Newton:
+    """The search after this change of log v."""
     log_v, steps = newton.log_v + change, newton.steps + 1
     # On cells that no longer suit v, polishing is wasted: they are about to be replaced.
     enough = jnp.where(truncated > MAX_TRUNCATION, _ROUGH_STEP, _LAST_STEP)

@@ -140,6 +140,12 @@ class Setup(NamedTuple):
         knots, count = self.problem.knots, jnp.maximum(self.problem.knot_count, 1)
         return segments_of(knots, jnp.exp(log_v), count, self.prior.wing_slopes)
 
+    def log_v_from(self, start: Array) -> Array:
+        """Every maturity's. Only the unknowns' θ is read, so a start leaves no mark on the answer."""
+        unknowns = self.problem.unknowns
+        theta = jax.vmap(pick)(start, unknowns.knot)
+        return self.prior.log_v + jax.vmap(Unknowns.interpolate)(unknowns, theta)
+
     def mesh(self, log_v: Array, rule: MeshRule, capacity: int) -> Mesh:
         """Cells for every maturity's v."""
         rule = rule._replace(damping=rule.damping + lax.stop_gradient(self.extra_damping).max())

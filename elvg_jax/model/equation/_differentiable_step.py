@@ -46,7 +46,7 @@ from elvg_jax.model.equation._sweep import (
     transfer_of,
 )
 from elvg_jax.model.equation._wing import Wing
-from elvg_jax.runtime._blocks import repeated
+from elvg_jax.runtime._blocks import largest, repeated
 from elvg_jax.runtime._devices import differentiated_as
 
 
@@ -155,7 +155,8 @@ def by_linear_system(
     depth = depth_of(*lax.stop_gradient((edges, fall_across(cells, drift), previous.depth)))
     shrink = jnp.exp(depth - previous.depth)
     source = previous.coefficients[:-2] * (shrink[:-1] * cells.half_width**2)[None]
-    wing, far_rate, inflow = far_condition(edges, pieces, segments, drift, previous, shrink[-1])
+    far_source = previous.far_value * shrink[-1], previous.far_rate
+    wing, far_rate, inflow = far_condition(edges[-1], pieces[-1], segments, drift, *far_source)
     put_to_call = jnp.where(edges[:-1] == 1, 1.0, 0.0)
     slope_jump = jnp.where(np.arange(len(pieces)) == 0, inflow, -put_to_call)
     pinned = jnp.zeros(len(pieces), bool)
@@ -176,7 +177,7 @@ def by_linear_system(
     terms = system.coefficients(unknowns)
     layer = Layer(terms, depth, value, slope, value[-1], -slope[-1] / value[-1])
     mismatch, terms = jnp.roll(left_slope + put_to_call, -1) - slope, lax.stop_gradient(terms)
-    return Stepped(layer, wing, mismatch, truncation(*terms[1:3], *terms[-2:]))
+    return Stepped(layer, wing, mismatch, largest(truncation(*terms[1:3], *terms[-2:])))
 
 
 take_step = differentiated_as(by_linear_system, _by_blocks)

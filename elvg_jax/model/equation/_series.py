@@ -25,7 +25,7 @@ import numpy as np
 from jax import Array, lax
 
 from elvg_jax.model.equation._coefficients import Drift
-from elvg_jax.runtime._blocks import largest, repeated, row, with_row
+from elvg_jax.runtime._blocks import repeated, row, with_row
 
 TERMS = 22
 
@@ -52,6 +52,13 @@ class Ends(NamedTuple):
     right_slope: Array
 
 
+class Change(NamedTuple):
+    """δv/v0 = level + tilt t on each cell."""
+
+    level: Array
+    tilt: Array
+
+
 def recurrence_factors(cells: Cells, drift: Drift) -> tuple[Array, Array, Array]:
     """The factors on c[n], c[n+1] and -c[n+2], each [n, cell], whose sum is h² s[n]."""
     (m, h), n = (field[None] for field in cells[:2]), _POWERS[:-2, None]
@@ -64,13 +71,12 @@ def taylor(
     cells: Cells, drift: Drift, value: Array, slope: Array, source: Array, weight: Array | float
 ) -> Array:
     """c, from the value and the slope in x at each centre. `source` times `weight` is h² s."""
-    (m, h, v0, v1), b0, b1 = cells, drift.b0, drift.b1
-    pull, tilt, square, scale = b1 * m * h / v0, v1 / v0, h**2 / v0, weight / v0
+    rule, scale = recurrence_of(cells, drift), weight * (1 / cells.v0)
 
     def following(index: Array, before: Array, last: Array) -> Array:
-        n, own = index.astype(float), scale * row(source, index)
-        term = (pull - tilt * n) * (n + 1) * last + square * (b0 + b1 * n) * before - own
-        return term / ((n + 1) * (n + 2))
+        n = index.astype(float)
+        known = (rule.level + rule.growth * n) * before - scale * row(source, index)
+        return ((rule.pull - rule.tilt * n) * (n + 1) * last + known) * (1 / ((n + 1) * (n + 2)))
 
     # Two terms a turn, so that each overwrites the one two before it and nothing is copied.
     def add_pair(state: tuple[Array, Array, Array], n: Any) -> tuple[Any, None]:
@@ -78,7 +84,7 @@ def taylor(
         odd = following(n + 1, state[1], even)
         return (even, odd, with_row(with_row(state[2], n + 2, even), n + 3, odd)), None
 
-    first = slope * h
+    first = slope * cells.half_width
     terms = with_row(with_row(jnp.zeros_like(source), 0, value), 1, first)
     return lax.scan(add_pair, (value, first, terms), np.arange(0, TERMS - 2, 2))[0][2]
 
@@ -103,9 +109,9 @@ def recurrence_of(cells: Cells, drift: Drift) -> Recurrence:
 def expand(
     rule: Recurrence, value: Array, first: Array, forcing: Sequence[Array] | None = None
 ) -> list[Array]:
-    """d, from d[0] and d[1]. The forcing is n! h² s[n] / v0."""
+    """d, from d[0] and d[1]. The forcing is n! h² s[n] / v0, and a short one gives few terms."""
     terms = [value, first]
-    for n in range(TERMS - 2):
+    for n in range(TERMS - 2 if forcing is None else min(len(forcing), TERMS - 2)):
         known = (rule.level + rule.growth * n) * terms[-2]
         if forcing is not None:
             known -= forcing[n]
@@ -123,9 +129,8 @@ def ends_of(terms: Array, slope: Array, h: Array) -> Ends:
 
 
 def truncation(first: Array, second: Array, last_but_one: Array, last: Array) -> Array:
-    """The largest share that the last two coefficients have in any cell's change of value."""
-    shares = (jnp.abs(last_but_one) + jnp.abs(last)) / (jnp.abs(first) + jnp.abs(second) + 1e-290)
-    return largest(shares)
+    """The share that the last two coefficients have in each cell's change of value."""
+    return (jnp.abs(last_but_one) + jnp.abs(last)) / (jnp.abs(first) + jnp.abs(second) + 1e-290)
 
 
 def _powers_of(t: Array, exponents: Any) -> Array:
@@ -173,9 +178,14 @@ def derivatives_of(coefficients: Array, factor: Array | float = 1.0) -> list[Arr
 
 
 @jax.jit
-def tangent_forcing(terms: Sequence[Array], level: Array, tilt: Array) -> list[Array]:
-    """The tangent obeys the step's own equation with the source δv p'': δv/v0 = level + tilt t."""
-    return [level * terms[n + 2] + (tilt * n) * terms[n + 1] for n in range(TERMS - 2)]
+def tangent_series(rule: Recurrence, terms: Sequence[Array], change: Change) -> list[Array]:
+    """A particular solution for the tangent, which obeys the step's own equation with the source
+    δv p''. It has as many terms as p has.
+    """
+    (level, tilt), zero = change, jnp.zeros_like(change.level)
+    forcing = [level * terms[n + 2] + (tilt * n) * terms[n + 1] for n in range(len(terms) - 2)]
+    series: list[Array] = expand(rule, zero, zero, forcing)
+    return series
 
 
 @jax.jit
@@ -195,18 +205,18 @@ def end_sums(terms: Sequence[Array]) -> list[Array]:
     """
     sums = []
     for order, parity in [(0, 0), (0, 1), (1, 0), (1, 1)]:
-        parts = [terms[n] * (1 / factorial(n - order)) for n in range(2 + parity, TERMS, 2)]
+        parts = [terms[n] * (1 / factorial(n - order)) for n in range(2 + parity, len(terms), 2)]
         sums.append(sum(parts[1:], parts[0]))
     return sums
 
 
-def ends_from(sums: Array, value: float, slope: float, h: Array) -> Ends:
-    """`sums` is [cell, 4], of the solution with the given value and slope at the centre."""
-    even, odd, even_slope, odd_slope = jnp.moveaxis(sums, -1, 0)
-    even, odd = even + value, odd + slope * h
+def ends_from(sums: Sequence[Array], value: float, slope: float, h: Array) -> Ends:
+    """From the `end_sums` of the solution with the given value and slope at the centre."""
+    even, odd, even_slope, odd_slope = sums
+    even, odd, inverse = even + value, odd + slope * h, 1 / h
     return Ends(
         even - odd,
-        slope + (odd_slope - even_slope) / h,
+        slope + (odd_slope - even_slope) * inverse,
         even + odd,
-        slope + (odd_slope + even_slope) / h,
+        slope + (odd_slope + even_slope) * inverse,
     )

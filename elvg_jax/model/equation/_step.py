@@ -43,6 +43,8 @@ from elvg_jax.model.equation._sweep import (
 )
 from elvg_jax.model.equation._wing import Wing
 from elvg_jax.runtime._blocks import (
+    columns,
+    largest,
     map_blocks,
     pick,
     row,
@@ -153,15 +155,17 @@ def depth_of(edges: Array, fall: Array, previous: Array) -> Array:
 
 
 def far_condition(
-    edges: Array, pieces: Array, segments: Segments, drift: Drift, previous: Layer, shrink: Array
+    far: Array, piece: Array, segments: Segments, drift: Drift, source: Array, source_rate: Array
 ) -> tuple[Wing, Array, Array]:
-    """The wing, and λ and the inflow of p' = -λ p + inflow at the last edge."""
-    far = edges[-1]
-    wing = Wing(far, *segments.at(far, pieces[-1]), drift.b0)
+    """The wing, and λ and the inflow of p' = -λ p + inflow at the last edge, `far`.
+
+    `source` is the previous maturity's price there, in this one's units, and `source_rate` its -p'/p.
+    """
+    wing = Wing(far, *segments.at(far, piece), drift.b0)
     rate = wing.decay_rate(far)
     # What the source beyond the last edge sends back, if it keeps its own rate of decay.
-    resistance = wing.value * (rate + previous.far_rate) + drift.b1 * far
-    return wing, rate, previous.far_value * shrink / resistance
+    resistance = wing.value * (rate + source_rate) + drift.b1 * far
+    return wing, rate, source / resistance
 
 
 @jax.jit
@@ -202,7 +206,9 @@ def solve_step(
     def rightwards(entering: tuple[Array, Array], block: Any) -> tuple[Any, Any]:
         left, h, left_depth, right_depth, sums, pins = block
         centres = (1.0, 0.0), (0.0, 1.0), (0.0, 0.0)
-        even, odd, particular = (ends_from(s, *c, h) for s, c in zip(sums, centres, strict=True))
+        even, odd, particular = (
+            ends_from(columns(own), *centre, h) for own, centre in zip(sums, centres, strict=True)
+        )
         transfer = transfer_of(even, odd, jnp.exp(right_depth - left_depth))
         rho, riccati = riccati_of(entering[0], transfer, pins.pinned)
         put_to_call = jnp.where(left == 1, 1.0, 0.0)
@@ -214,8 +220,8 @@ def solve_step(
     (rho, gamma), (riccati, swept) = scan_blocks(
         rightwards, (zero, zero), (left, cells.half_width, depth[:-1], depth[1:], sums, pins), used
     )
-    shrink = jnp.exp(depth[-1] - previous.depth[-1])
-    wing, wing_rate, inflow = far_condition(edges, pieces, segments, drift, previous, shrink)
+    source = previous.far_value * jnp.exp(depth[-1] - previous.depth[-1]), previous.far_rate
+    wing, wing_rate, inflow = far_condition(edges[-1], pieces[-1], segments, drift, *source)
     slope = far_slope(rho, gamma, wing_rate, inflow)
     joined = swept_left(slope, riccati, swept, used)
 
@@ -240,7 +246,7 @@ def layer_of(solution: Solution, drift: Drift, previous: Layer, used: Array) -> 
 
     def expanded(worst: Array, block: tuple[Cells, Array, Array, Array, Array]) -> tuple[Any, Any]:
         terms = taylor(block[0], drift, *block[1:])
-        return jnp.maximum(worst, truncation(*terms[1:3], *terms[-2:])), terms
+        return jnp.maximum(worst, largest(truncation(*terms[1:3], *terms[-2:]))), terms
 
     given = cells, joined.value, joined.slope, previous.coefficients, weight
     truncated, terms = scan_blocks(expanded, jnp.zeros(()), given, used)

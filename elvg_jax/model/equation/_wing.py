@@ -19,9 +19,10 @@ from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray
 from elvg_jax.model.equation._coefficients import local_rates
-from elvg_jax.runtime._blocks import chosen, pick, row, row_of
+from elvg_jax.runtime._blocks import chosen, pick, row
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+_TWO_ABSCISSAE, _ = np.polynomial.legendre.leggauss(2)
 
 # The heaviest tail is looked up at this many moneynesses, this far apart in the logarithm.
 _NODES, _SPACING = 96, 0.25
@@ -94,14 +95,25 @@ def _first_node(own: Tail, forwards: Array) -> Array:
     return own.wing.start[0] / jnp.max(forwards)
 
 
+def _at_nodes(own: Tail, forwards: Array) -> Array:
+    """`_log_call`, [maturity, node]. From node to node, two points integrate the decay."""
+    k = _first_node(own, forwards) * np.exp(_SPACING * np.arange(_NODES))
+    wing, x = Wing(*(field[:, None] for field in own.wing)), forwards[:, None] * k[None]
+    right = jnp.maximum(x, wing.start)
+    left = jnp.maximum(x * np.exp(-_SPACING), wing.start)
+    points = (left + (right - left) * (1 + node) / 2 for node in _TWO_ABSCISSAE)
+    falls = (right - left) / 2 * sum(map(wing.decay_rate, points))
+    _, decays = lax.scan(lambda total, fall: (total + fall,) * 2, 0 * forwards, falls.T)
+    log_calls = (own.log_value - jnp.log(forwards))[:, None] - own.stretch[:, None] * decays.T
+    return jnp.where(x >= wing.start * (1 - 1e-14), log_calls, -jnp.inf)
+
+
 def tails_of(own: Tail, forwards: Array, rolls: Array, count: Array) -> Tails:
     """Maturities past `count` are padding."""
-    frozen = lax.stop_gradient((own, forwards))
-    k = _first_node(*frozen) * np.exp(_SPACING * np.arange(_NODES))
+    log_calls = _at_nodes(*lax.stop_gradient((own, forwards)))
 
     def compare(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        tail, forward = row_of(frozen, index)
-        log_call, _ = _log_call(tail, forward, k)
+        log_call = row(log_calls, index)
         most = jnp.where(afresh := row(rolls, index), -jnp.inf, state[0])
         leads = ((log_call > most) | afresh)[None] & (np.arange(len(forwards))[:, None] >= index)
         return jnp.maximum(most, log_call), jnp.where(leads, index, state[1])

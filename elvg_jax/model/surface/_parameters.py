@@ -52,6 +52,13 @@ class Knots(NamedTuple):
     rolls: AnyArray  # see `rolls_of`
 
 
+def in_price_units(
+    variances: AnyArray, wing_slopes: AnyArray, units: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """From σ² and its wings' slopes in x, [..., maturity, knot], to those in the strike."""
+    return variances * units[..., None] ** 2, wing_slopes * units[..., None]
+
+
 def traced_rows(maturities: int) -> int:
     """A caller's `jit` compiles for each count anyway, so only runs of cells need padding there."""
     rows = maturity_bucket(maturities)

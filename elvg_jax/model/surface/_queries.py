@@ -31,7 +31,7 @@ from elvg_jax.model.surface._time_rules import (
 from elvg_jax.runtime._blocks import chosen, where_wanted
 from elvg_jax.runtime._chunks import CHUNK, POINTS_AT_ONCE
 from elvg_jax.runtime._compiler import is_inlined
-from elvg_jax.runtime._programs import program
+from elvg_jax.runtime._programs import in_turn, program
 from elvg_jax.special import _black as black
 from elvg_jax.special._log import log, softplus
 
@@ -286,7 +286,19 @@ def _concrete_query(solved: Solved, *points: AnyArray, quantity: Quantity, **_: 
     return result.reshape(shape)
 
 
-@program(points=5, shortcut=_concrete_query)
+def _concrete_queries(solved: Solved, *points: AnyArray, quantity: Quantity, **_: object) -> Any:
+    """Every array has a first axis of surfaces."""
+    if (points := QueryPoints(*points)).quoted.all():
+        return in_turn(_on_maturities, solved, *points, quantity=quantity)
+    shape, flat = points.strike.shape, [field.reshape(len(field), -1) for field in points]
+    order = np.lexsort([flat[2][0], flat[4][0]])  # which puts each rule's points together
+    which, near = np.full(shape[0], _QUANTITIES.index(quantity)), np.full(flat[0].shape, np.nan)
+    given = solved, in_turn(at_the_money, solved.slices), which, near
+    found = in_turn(_anywhere, *given, *(field[:, order] for field in flat))
+    return found[:, np.argsort(order)].reshape(shape)
+
+
+@program(points=5, shortcut=_concrete_query, shortcut_in_turn=_concrete_queries)
 def _query(solved: Solved, *points: AnyArray, quantity: Quantity, rules: tuple[str, ...]) -> Array:
     atm = at_the_money(solved.slices) if _ROOTED.intersection(rules) else None
     return _evaluate(solved, atm, QueryPoints(*points), rules, (quantity,))

@@ -41,7 +41,7 @@ from elvg_jax.runtime._programs import program
 from elvg_jax.special._log import log, softplus
 
 # Prices fall to rounding within the cells, unless a positive drift makes their tail a power.
-_RULE = MeshRule(stiffness=2.25, tilt=0.3, damping=28.0, decay=36.0, most_effort=720.0)
+SURFACE_RULE = MeshRule(stiffness=2.25, tilt=0.3, damping=28.0, decay=36.0, most_effort=720.0)
 _MAX_TRUNCATION = 1e-10
 _NEAR_ZERO = 1e-5  # of the first cell: closer to x = 0 the put is linear to rounding
 
@@ -130,16 +130,19 @@ def payoff_slice(edges: Array) -> Slice:
     return Slice(jnp.zeros((len(edges) - 1, TERMS)), jnp.zeros(len(edges)), tail)
 
 
+def without_remainder(first: Array) -> Array:
+    """The first cell's series. The put and its density are zero at x = 0. Near there any remainder
+    would swamp them, so this takes away value + curvature (1 + t)² / 2.
+    """
+    return first - ((first * _AT_ZERO[0]).sum() * _CONSTANT + (first * _AT_ZERO[1]).sum() * _SQUARE)
+
+
 def slice_of(stepped: Stepped, previous: Tail, rolls: Array) -> Slice:
     """A step's result, in the form that queries read."""
     layer, previous = stepped.layer, chosen(rolls, payoff_slice(jnp.ones(1)).tail, previous)
     depth = lax.stop_gradient(layer.depth)
     tail = tail_of(stepped.wing, jnp.log(layer.far_value) - depth[-1], layer.far_rate, previous)
-    # The put and its density are zero at x = 0. Near there, any remainder would swamp them, so
-    # take away value + curvature (1 + t)² / 2.
-    first = layer.coefficients[:, 0]
-    remainder = (first * _AT_ZERO[0]).sum() * _CONSTANT + (first * _AT_ZERO[1]).sum() * _SQUARE
-    coefficients = with_row(layer.coefficients.T, 0, first - remainder)
+    coefficients = with_row(layer.coefficients.T, 0, without_remainder(layer.coefficients[:, 0]))
     return Slice(coefficients, depth, tail)
 
 
@@ -160,7 +163,7 @@ def _equations(knots: Knots) -> tuple[Segments, Drift, Array]:
 
 def mesh_of(segments: Segments, drift: Drift, live: Array, capacity: int) -> Mesh:
     """Cells that suit a surface, whose edges follow its knots under differentiation."""
-    mesh = build_mesh(segments, drift, live, jnp.max(segments.anchor), _RULE, capacity)
+    mesh = build_mesh(segments, drift, live, jnp.max(segments.anchor), SURFACE_RULE, capacity)
     return follow_knots(mesh, segments, live)
 
 
@@ -192,12 +195,23 @@ def _solve(capacity: int, usual: int | None, knots: Knots) -> Slices:
         )
         are_few = batch_maximum(mesh.cells) <= usual
         rows, truncations = lax.cond(are_few, few, all_cells, mesh, steps, knots.rolls)
+    return slices_of(knots.maturities, drift, live, knots.rolls, mesh, rows, truncations)
+
+
+def slices_of(
+    maturities: Array,
+    drift: Drift,
+    live: Array,
+    rolls: Array,
+    mesh: Mesh,
+    rows: Slice,
+    truncations: Array,
+) -> Slices:
+    """Join the solved maturities, and judge their accuracy."""
     accurate = mesh.fits & (largest(jnp.where(live, truncations, 0.0)) < _MAX_TRUNCATION)
     forwards = drift.forward * jnp.where(accurate, 1.0, jnp.nan)
-    heaviest = tails_of(rows.tail, drift.forward, knots.rolls, live.sum()).heaviest
-    return Slices(
-        knots.maturities, forwards, mesh.edges, rows, heaviest, knots.rolls, mesh.cells, accurate
-    )
+    heaviest = tails_of(rows.tail, drift.forward, rolls, live.sum()).heaviest
+    return Slices(maturities, forwards, mesh.edges, rows, heaviest, rolls, mesh.cells, accurate)
 
 
 @program("native")

@@ -16,6 +16,7 @@ from elvg_jax.calibration._fit import Calibration, Fit, calibration_of
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.pricing._surface import Surface
 from elvg_jax.risk.scenarios._fitting import fit_batch
+from elvg_jax.risk.scenarios._lockstep import Lockstep, lockstep_for
 from elvg_jax.risk.scenarios._result import Record, Scenarios, blank_record
 from elvg_jax.risk.scenarios._shocks import Predictor, Shocked, Sticky, one_a_scenario, predictor_of
 from elvg_jax.risk.scenarios._valuing import Valuer
@@ -24,7 +25,7 @@ from elvg_jax.runtime._devices import accelerators, placement_of
 from elvg_jax.runtime._workers import Task, finished_tasks, local_threads
 
 # A CPU's batch has at most this many rows, so that it ends soon, and this many numbers in them.
-_EXACT_ROWS, _OTHER_ROWS, _BATCH_ENTRIES = 64, 4, 2**20
+_EXACT_ROWS, _OTHER_ROWS, _BATCH_ENTRIES = 128, 4, 2**20
 _ACCELERATOR_FACTOR = 8
 
 
@@ -38,6 +39,7 @@ class ChunkFitter:
     hold: Sticky
     chunk_size: int
     predictor: Predictor | None
+    lockstep: Lockstep | None
 
     @cached_property
     def shapes(self) -> Any:
@@ -56,13 +58,15 @@ class ChunkFitter:
         for first in range(0, len(chunk.vols), placement.size):
             batch = Shocked(*(field[first : first + placement.size] for field in chunk))
             record = blank_record(len(batch.vols), self.shapes)
-            fits = fit_batch(self.base, self.predictor, batch, self.hold, placement, record)
-            for surfaces, vols in fits:
+            fits = fit_batch(
+                self.base, self.predictor, self.lockstep, batch, self.hold, placement, record
+            )
+            for surfaces, vols, slices in fits:
                 if self.valuer is None:
                     record.values[np.ix_(surfaces.rows, self.kept)] = vols
                     record.surfaces.append(surfaces)
                 else:
-                    self.valuer.fill(record, surfaces, placement)
+                    self.valuer.fill(record, surfaces, slices, placement)
             whole.take(first, record)
         return whole
 
@@ -101,7 +105,8 @@ def run_scenarios(
     usual = _cpu_slots(base) * (devices * _ACCELERATOR_FACTOR or 1)
     size = min(chunk_size or usual, max(-(-count // threads), devices))
     valuer = value and Valuer(value, calibration.fitted.model)
-    job = ChunkFitter(base, calibration.kept, valuer, hold, size, predictor_of(base, count))
+    aids = predictor_of(base, count), lockstep_for(calibration.fitted, count)
+    job = ChunkFitter(base, calibration.kept, valuer, hold, size, *aids)
     _require_room(job, count)
 
     record, done = blank_record(count, job.shapes), 0

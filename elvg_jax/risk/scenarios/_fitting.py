@@ -7,6 +7,7 @@ attempts that `calibrate` would make.
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple, get_args
 
@@ -24,12 +25,15 @@ from elvg_jax.calibration.search._fit_surface import EXACT_TOLERANCE, Outcome, f
 from elvg_jax.calibration.search._problem import with_guides
 from elvg_jax.model.equation._mesh import capacity_for
 from elvg_jax.model.surface._curves import Carry
-from elvg_jax.model.surface._parameters import Parameters
+from elvg_jax.model.surface._parameters import Parameters, in_price_units
+from elvg_jax.model.surface._slices import Slices
+from elvg_jax.risk.scenarios._lockstep import Lockstep
 from elvg_jax.risk.scenarios._result import (
     CLOSEST,
     EXACT,
     FAILED,
     INVALID,
+    SKIPPED,
     UNSETTLED,
     Record,
     Surfaces,
@@ -60,8 +64,9 @@ class RowSearch(NamedTuple):
 
     capacity: int
 
-    def __call__(self, row: Row) -> Outcome:
-        return row.plan.search(row.vols, row.start, True, capacity=self.capacity)
+    def together(self, rows: Row) -> Outcome:
+        search = partial(Plan.search, gives_up=True, capacity=self.capacity)
+        return jax.vmap(search)(*rows)
 
     def each(self, rows: Row) -> Outcome:
         # All rows share the quotes' places and spreads.
@@ -80,6 +85,7 @@ class RowSearch(NamedTuple):
 class Fits(NamedTuple):
     surfaces: Surfaces
     model_vols: Floats
+    slices: Slices | None = None  # with a row for each, if the fits have solved them
 
 
 def _stacked(trees: Sequence[Any], which: Ints) -> Any:
@@ -87,26 +93,30 @@ def _stacked(trees: Sequence[Any], which: Ints) -> Any:
 
 
 def _surfaces(
-    rows: Ints, markets: Sequence[ShockedMarket], which: Ints, outcome: Outcome
+    rows: Ints, markets: Sequence[ShockedMarket], which: Ints, *in_x: Floats
 ) -> Surfaces:
-    """The outcome has a row a scenario."""
+    """`in_x` has the variances and the wings' slopes, with a row a scenario."""
+    used, which = np.unique(which, return_inverse=True)
     fields = [
         (*own.curves[:4], own.layout.strikes, own.layout.units, shares)
-        for own, shares, _ in markets
+        for own, shares, _ in (markets[index] for index in used)
     ]
     *curves, strikes, units, shares = _stacked(fields, which)
-    count, units = units.shape[1], units[:, :, None]
-    scaled = outcome.variances[:, :count] * units**2, outcome.wing_slopes[:, :count] * units
+    scaled = in_price_units(*(field[:, : units.shape[1]] for field in in_x), units)
     parameters = Parameters._make([*curves, strikes, *scaled])
     return Surfaces(rows, parameters, shares, markets[0].fitted.settings.carry)
 
 
-def _note(record: Record, rows: Ints, errors: Floats, outcome: Outcome) -> None:
+def _note(record: Record, rows: Ints, errors: Floats, settled: AnyArray) -> None:
     record.max_error[rows] = np.abs(errors).max(axis=1)
     record.rms_error[rows] = np.sqrt(np.mean(errors**2, axis=1))
-    record.steps[rows] += outcome.fits.steps.sum(axis=1)
-    exact, settled = record.max_error[rows] <= EXACT_TOLERANCE, outcome.settled(None).all(axis=1)
+    exact = record.max_error[rows] <= EXACT_TOLERANCE
     record.status[rows] = np.select([exact, settled], [EXACT, CLOSEST], UNSETTLED)
+
+
+def _note_search(record: Record, rows: Ints, errors: Floats, outcome: Outcome) -> None:
+    record.steps[rows] += outcome.fits.steps.sum(axis=1)
+    _note(record, rows, errors, outcome.settled(None).all(axis=1))
 
 
 def _best(base: Fitted, fitted: Fitted, start: Floats) -> tuple[Fitted, Floats, list[str]]:
@@ -138,18 +148,67 @@ def _fit_alone(base: Fitted, market: ShockedMarket, row: int, record: Record) ->
         return
     rows, outcome = np.array([row]), jax.tree.map(itemgetter(None), best.outcome)
     if best.outcome is not market.fitted.outcome:
-        _note(record, rows, (vols - best.book.vol)[None], outcome)
+        _note_search(record, rows, (vols - best.book.vol)[None], outcome)
     if record.status[row] == UNSETTLED:
         reasons = reasons or ["the search stopped at its limit of steps"]
     if reasons:
         record.reasons[row] = ". ".join(reasons)
-    surfaces = _surfaces(rows, [market._replace(fitted=best)], np.zeros(1, int), outcome)
+    in_x = outcome.variances, outcome.wing_slopes
+    surfaces = _surfaces(rows, [market._replace(fitted=best)], np.zeros(1, int), *in_x)
     yield Fits(surfaces, vols[None])
+
+
+class _Group(NamedTuple):
+    """Scenarios of one carry. Arrays have a row for each."""
+
+    rows: Ints  # in the record
+    markets: Sequence[ShockedMarket]
+    which: Ints  # of those
+    given: Row
+
+    def taken(self, places: AnyArray) -> "_Group":
+        given = jax.tree.map(itemgetter(places), self.given)
+        return _Group(self.rows[places], self.markets, self.which[places], given)
+
+
+def _in_lockstep(
+    base: Fitted, lockstep: Lockstep, group: _Group, placement: Placement, record: Record
+) -> Iterator[Fits]:
+    for places, found in lockstep.groups(placement, *group.given):
+        record.steps[group.rows[places]] += found.steps
+        if not found.settled.any():
+            continue
+        if not found.settled.all():  # the slices are large, and so are copied only then
+            places, found = jax.tree.map(itemgetter(found.settled), (places, found))
+        errors = found.errors[:, base.book.term, base.layout.column]
+        _note(record, rows := group.rows[places], errors, np.True_)
+        in_x = found.variances, found.wing_slopes
+        surfaces = _surfaces(rows, group.markets, group.which[places], *in_x)
+        yield Fits(surfaces, group.given.vols[places] + errors, found.slices)
+
+
+def _by_search(base: Fitted, group: _Group, placement: Placement, record: Record) -> Iterator[Fits]:
+    rows, markets, which, (_, vols, starts) = group
+    capacity = capacity_for(max(base.room, base.outcome.cells), len(base.outcome.theta))
+    outcome = map_rows(RowSearch(capacity), placement, group.given)
+    model_vols = outcome.vols[:, base.book.term, base.layout.column]
+    _note_search(record, rows, model_vols - vols, outcome)
+    # A fit inside spreads is never exact, and has no other attempt to make.
+    is_done = record.status[rows] == (EXACT if base.settings.widths is None else CLOSEST)
+    if (is_done := is_done & outcome.accurate).any():
+        in_x = outcome.variances[is_done], outcome.wing_slopes[is_done]
+        yield Fits(_surfaces(rows[is_done], markets, which[is_done], *in_x), model_vols[is_done])
+    for place in np.flatnonzero(~is_done).tolist():
+        fitted, shares, _ = markets[which[place]]
+        book, found = fitted.book._replace(vol=vols[place]), jax.tree.map(itemgetter(place), outcome)
+        market = ShockedMarket(replace(fitted, book=book, outcome=found), shares, starts[place])
+        yield from _fit_alone(base, market, int(rows[place]), record)
 
 
 def fit_batch(
     base: Fitted,
     predictor: Predictor | None,
+    lockstep: Lockstep | None,
     shocked: Shocked,
     hold: Sticky,
     placement: Placement,
@@ -164,7 +223,6 @@ def fit_batch(
         is_forward = carried_forward(base, shocked, forwards, hold)
     for row, reason in refusals(base, shocked, forwards, hold).items():
         record.refuse(row, INVALID, reason)
-    capacity = capacity_for(max(base.room, base.outcome.cells), len(base.outcome.theta))
     for carry in get_args(Carry):
         rows = np.flatnonzero((record.status != INVALID) & (is_forward == (carry == "forward")))
         if not len(rows):
@@ -175,19 +233,9 @@ def fit_batch(
         vols, unmoved = shocked.vols[rows], np.array([m.fitted is base for m in markets])[which]
         if predictor and unmoved.any():  # other markets have other knots
             starts[unmoved] += predictor.move(vols[unmoved] - base.book.vol)
-        outcome = map_rows(RowSearch(capacity), placement, Row(plans, vols, starts))
-        model_vols = outcome.vols[:, base.book.term, base.layout.column]
-        _note(record, rows, model_vols - vols, outcome)
-        # A fit inside spreads is never exact, and has no other attempt to make.
-        is_done = record.status[rows] == (EXACT if base.settings.widths is None else CLOSEST)
-        if (is_done := is_done & outcome.accurate).any():
-            done = jax.tree.map(itemgetter(is_done), outcome._replace(fits=None, setup=None))
-            yield Fits(_surfaces(rows[is_done], markets, which[is_done], done), model_vols[is_done])
-        for place in np.flatnonzero(~is_done).tolist():
-            fitted, shares, _ = markets[which[place]]
-            book, found = (
-                fitted.book._replace(vol=vols[place]),
-                jax.tree.map(itemgetter(place), outcome),
-            )
-            market = ShockedMarket(replace(fitted, book=book, outcome=found), shares, starts[place])
-            yield from _fit_alone(base, market, int(rows[place]), record)
+        group = _Group(rows, markets, which, Row(plans, vols, starts))
+        if lockstep:
+            yield from _in_lockstep(base, lockstep, group, placement, record)
+            group = group.taken(record.status[rows] == SKIPPED)
+        if len(group.rows):
+            yield from _by_search(base, group, placement, record)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +13,16 @@ import numpy as np
 from elvg_jax._arrays import is_traced
 from elvg_jax._errors import InputError
 from elvg_jax.model.equation._mesh import ample_capacity, capacity_for, in_enough_room
+from elvg_jax.model.surface._clock import pace_of
 from elvg_jax.model.surface._curves import Carry
 from elvg_jax.model.surface._model import Model, Room
 from elvg_jax.model.surface._queries import Solved
-from elvg_jax.model.surface._slices import solve_slices
+from elvg_jax.model.surface._slices import Slices, solve_slices
+from elvg_jax.model.surface._time_rules import at_the_money
 from elvg_jax.pricing._surface import Surface
 from elvg_jax.risk.scenarios._result import FAILED, Record, Surfaces
 from elvg_jax.runtime._devices import Placement, map_rows
+from elvg_jax.runtime._programs import in_turn
 from elvg_jax.runtime._replay import Replay
 
 
@@ -45,13 +49,29 @@ class Valuer:
         slices = in_enough_room(partial(solve_slices, knots, usual=None), first, rows)
         solved = Solved(model.curves(rows), slices)
         given = parameters, shares, solved, model.pace_on(solved) if model.clock else None
-        key = carry, parameters.strikes.shape, solved.slices.edges.shape
+        return self._replay(carry, given), given
+
+    def _on_slices(self, some: Surfaces, slices: Slices) -> list[Any]:
+        """As `_Valuation` gives them, for surfaces that are solved already."""
+        models = (some.model(self.base, place) for place in range(len(some.rows)))
+        curves = [model.curves(slices.maturities.shape[1]) for model in models]
+        solved, pace = Solved(jax.tree.map(lambda *rows: np.array(rows), *curves), slices), None
+        if self.base.clock:
+            timetable = jax.tree.map(lambda leaf: np.array([leaf] * len(curves)), self.base.timetable)
+            pace = in_turn(pace_of, timetable, slices.maturities, in_turn(at_the_money, slices))
+        given = some.parameters, some.shares, solved, pace
+        replay = self._replay(some.carry, jax.tree.map(itemgetter(0), given))
+        return [slices.accurate, *replay.in_turn(given)]
+
+    def _replay(self, carry: Carry, example: Any) -> Replay:
+        key = carry, *(np.shape(leaf) for leaf in jax.tree.leaves(example))
         if key not in self._replays:
-            self._replays[key] = self._traced(carry, given)
-        return self._replays[key], given
+            self._replays[key] = self._traced(carry, example)
+        return self._replays[key]
 
     def _traced(self, carry: Carry, example: Any) -> Replay:
-        base, room = self.base, Room(example[2].slices.edges.shape[1] - 1)
+        base, cells = self.base, example[2].slices.edges.shape[1] - 1
+        room = Room(max(cells, base.room.capacity))
 
         def valued(given: Any) -> Any:
             # Known maturities let a query tell which points lie on them, and likewise ex-dates.
@@ -71,8 +91,12 @@ class Valuer:
                 f"surface's numbers into Python's or NumPy's ({type(error).__name__})"
             ) from error
 
-    def fill(self, record: Record, some: Surfaces, placement: Placement) -> None:
-        accurate, *values = map_rows(_Valuation(self, some.carry), placement, some[1:3])
+    def fill(self, record: Record, some: Surfaces, slices: Slices | None, placement: Placement) -> None:
+        """`slices` has a row for each surface, if they have been solved already."""
+        if slices is None:
+            accurate, *values = map_rows(_Valuation(self, some.carry), placement, some[1:3])
+        else:
+            accurate, *values = self._on_slices(some, slices)
         for kept, new in zip(jax.tree.leaves(record.values), values, strict=True):
             kept[some.rows[accurate]] = new[accurate]
             finite = np.isfinite(new).reshape(len(new), -1).all(axis=1)
@@ -88,14 +112,17 @@ class _Valuation(NamedTuple):
     valuer: Valuer
     carry: Carry
 
-    def __call__(self, row: Any) -> list[Any]:
+    def one(self, row: Any) -> list[Any]:
         replay, given = self.valuer.solved(self.carry, *row)
         return [given[2].slices.accurate, *replay(given)]
+
+    def together(self, rows: Any) -> list[Any]:
+        return jax.vmap(self.one)(rows)
 
     def each(self, rows: Any) -> list[Any]:
         fields, tree = jax.tree.flatten(rows)
         found = [
-            list(map(np.asarray, self(jax.tree.unflatten(tree, row))))
+            list(map(np.asarray, self.one(tree.unflatten(row))))
             for row in zip(*fields, strict=True)
         ]
         return list(map(np.array, zip(*found, strict=True)))

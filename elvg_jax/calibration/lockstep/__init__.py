@@ -1,0 +1,1 @@
+"""Exact fits of many scenarios at once, which take every step together."""

@@ -1,0 +1,139 @@
+"""Newton's method on one maturity of many scenarios, and then the prices that it has found.
+
+The equations and the moves are those of `search/_newton.py`. A scenario that has converged keeps
+its answer while the others go on, so no answer depends on the company that it had.
+
+A scenario's own arrays are [lane, ...], and those on its cells are [cell, lane].
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from elvg_jax._arrays import after, before
+from elvg_jax.calibration.search._banded import Tridiagonal
+from elvg_jax.calibration.search._jacobian import Shares, changes_of, shares_of
+from elvg_jax.calibration.search._newton import Newton, moved, newton_from, newton_move
+from elvg_jax.calibration.search._problem import Setup
+from elvg_jax.model.equation._coefficients import Segments, local_rates
+from elvg_jax.model.equation._lanes import (
+    LaneEquation,
+    Slopes,
+    Sweeps,
+    swept_right,
+    with_slopes,
+)
+from elvg_jax.model.equation._mesh import cells_of
+from elvg_jax.model.equation._series import Cells
+from elvg_jax.runtime._blocks import chosen, columns, map_blocks, pick, row, row_of
+
+_MAX_STEPS = 12  # all wait for the slowest, which the general search had better take
+_DAMPING = 23.0  # in powers of e, of an error at the last of Newton's cells, by the last quote
+CELLS_AT_ONCE = 8
+
+
+class LaneCells(NamedTuple):
+    """Each scenario's own cells. Those past its last have no width."""
+
+    left: Array
+    right: Array
+    pieces: Array  # of this maturity's v
+    count: Array  # the most that any has
+
+
+def _on_cells(function: Callable[..., Any], own: Any, on_cells: Any, count: Array) -> Any:
+    """`function(own, *on_cells)` for each of the first `count` cells of each scenario."""
+    each = jax.vmap(jax.vmap(lambda own, given: function(own, *given)), (None, 0))
+    return map_blocks(lambda block: each(own, block), on_cells, count, CELLS_AT_ONCE)
+
+
+def _cells_of(segments: Segments, left: Array, right: Array, piece: Array) -> Cells:
+    return cells_of(left, right, piece, segments)
+
+
+def equation_of(setup: Setup, log_v: Array, mesh: LaneCells, source: Array) -> LaneEquation:
+    """Without pins."""
+    cells = _on_cells(_cells_of, jax.vmap(Setup.segments)(setup, log_v), mesh[:3], mesh.count)
+    no_pins = jnp.zeros(mesh.left.shape, bool), jnp.zeros_like(mesh.left)
+    return LaneEquation(cells, mesh.left == 1, setup.drift, source, *no_pins, mesh.count)
+
+
+def cells_before_quotes(setup: Setup, mesh: LaneCells) -> Array:
+    """[lane, quote]: the cell whose right edge is the quote's knot."""
+    unknowns = setup.problem.unknowns
+    return jax.vmap(type(unknowns).cell_before, (0, 1))(unknowns, mesh.pieces)
+
+
+def _last_cell(setup: Setup, log_v: Array, mesh: LaneCells, source: Array, first: Array) -> Array:
+    """Where a price of zero can stand for the far condition, since no quote would feel it.
+
+    A surface's cells go much further. `first` is the cell after each scenario's last quote.
+    """
+    segments, drift = jax.vmap(Setup.segments)(setup, log_v), setup.drift
+
+    def extend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        cell, wanted, last = state
+        centre, h, v, _ = jax.vmap(_cells_of)(segments, *row_of(mesh[:3], cell))
+        decay, grow = local_rates(centre, v, drift.b0, drift.b1)
+        # A price falls no faster than that of the maturity before.
+        value, change = row(source, cell)[:2]
+        fall = jnp.where(value * decay * h > -change, -change / value, decay * h)
+        damping = jnp.where(cell >= first, 2 * (grow * h + fall), 0.0)
+        return cell + 1, wanted - damping, jnp.where(wanted > 0, cell, last)
+
+    start = first.min(), _DAMPING + setup.extra_damping, first
+    last: Array = lax.while_loop(
+        lambda state: (state[0] < mesh.count) & jnp.any(state[1] > 0), extend, start
+    )[2]
+    return last
+
+
+def _placed(own: tuple[Setup, Array], *cell: Array) -> tuple[Array, Array, Shares]:
+    """Whether the cell ends at a quote, that quote's price, and how v follows θ on the cell."""
+    problem, prices = own[0].problem, own[1]
+    pinned, shares = shares_of(problem.knots, problem.knot_count, problem.unknowns, *cell)
+    return pinned, pick(prices, shares.knots[1]), shares
+
+
+def _improved(newton: Newton, setup: Setup, cell: Array, slopes: Array) -> Newton:
+    """For one scenario, whose `slopes` are [cell, number]."""
+    used, first = setup.problem.unknowns.used, before(cell + 1)
+    arriving, leaving = (Slopes(*columns(pick(slopes, own))) for own in (first, cell + 1))
+    jacobian = Tridiagonal(
+        jnp.where(used, -arriving.next_by_left, 0.0),
+        jnp.where(used, leaving.by_left - arriving.next_by_right, 1.0),
+        jnp.where(used, leaving.by_right, 0.0),
+    )
+    mismatch = jnp.where(used, Slopes(*columns(pick(slopes, cell))).mismatch, 0.0)
+    change = setup.problem.unknowns.interpolate(newton_move(jacobian, mismatch))
+    return chosen(newton.goes_on, moved(newton, change, setup, jnp.zeros(())), newton)
+
+
+def roots(
+    setup: Setup, start: Array, wanted: Array, mesh: LaneCells, source: Array, sweeps: Sweeps
+) -> tuple[Newton, Sweeps]:
+    """From log v = `start`, for the scenarios that are `wanted`. Each quote is an unknown."""
+    quote_cells = cells_before_quotes(setup, mesh)
+    last = _last_cell(setup, start, mesh, source, quote_cells[:, -1] + 1)
+    mesh = mesh._replace(count=jnp.where(wanted, last + 1, 0).max())
+    prices = jax.vmap(pick)(jnp.exp(setup.log_prices), setup.problem.unknowns.lower)
+    on_cells = *mesh[:3], after(mesh.pieces)
+    pinned, pins, shares = _on_cells(_placed, (setup, prices), on_cells, mesh.count)
+    is_last = jnp.arange(len(pinned))[:, None] == last[None]
+    pinned, pins = pinned | is_last, jnp.where(is_last, 0.0, pins)
+
+    def iterate(state: tuple[Newton, Sweeps]) -> tuple[Newton, Sweeps]:
+        newton, sweeps = state
+        equation = equation_of(setup, newton.log_v, mesh, source)._replace(pinned=pinned, pins=pins)
+        given = shares, equation.cells.v0
+        changes = _on_cells(changes_of, jnp.exp(newton.log_v), given, mesh.count)
+        sweeps = with_slopes(equation, changes, swept_right(equation, sweeps)[0])
+        improved = jax.vmap(_improved, (0, 0, 0, 1))
+        return improved(newton, setup, quote_cells, sweeps.leftwards), sweeps
+
+    first = jax.vmap(newton_from)(start, wanted, jnp.zeros(len(start), int))
+    first = first._replace(last_step=first.steps + _MAX_STEPS)
+    return lax.while_loop(lambda state: state[0].goes_on.any(), iterate, (first, sweeps))

@@ -1,0 +1,207 @@
+"""The exact fits of many scenarios and their solved surfaces, as one compiled function.
+
+    for each scenario: its prior, its targets, and a surface's cells for the v that it starts from
+    for each maturity in order, with all scenarios together:
+        repeat: solve the step with pins, and improve θ
+        solve it without pins, for the surface and as the next one's source
+
+That last solve also proves the fit. There is no second attempt and no least squares: a scenario
+that is not settled here is left to the general search. Arrays have a first axis of scenarios.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from elvg_jax._arrays import AnyArray
+from elvg_jax.calibration.lockstep._maturity import (
+    CELLS_AT_ONCE,
+    LaneCells,
+    cells_before_quotes,
+    equation_of,
+    roots,
+)
+from elvg_jax.calibration.search._problem import Problem, Setup
+from elvg_jax.model.equation._lanes import Sweeps, swept_left, swept_right
+from elvg_jax.model.equation._mesh import Mesh, build_mesh
+from elvg_jax.model.equation._series import TERMS
+from elvg_jax.model.equation._step import far_condition
+from elvg_jax.model.equation._sweep import far_slope
+from elvg_jax.model.equation._wing import Tail, tail_of
+from elvg_jax.model.surface._slices import (
+    SURFACE_RULE,
+    Slice,
+    Slices,
+    payoff_slice,
+    slices_of,
+    without_remainder,
+)
+from elvg_jax.runtime._blocks import chosen, largest, pick, row, row_of, with_row
+from elvg_jax.runtime._compiler import routine
+from elvg_jax.runtime._devices import sequential
+from elvg_jax.runtime._programs import program
+from elvg_jax.special._log import log
+
+# A surface's cells are narrow enough never to fail. These are wider, since few that fail cost little.
+_RULE = SURFACE_RULE._replace(stiffness=2.8, tilt=0.375)
+_TOLERANCE = 1e-9  # of vol: a tenth of what counts as exact
+_LEAST_PRICE = 1e-140  # whose square, which a second derivative divides by, is still a number
+_MOST_WING_RISE = 0.5  # of log v. Past it the tail is too heavy for the cells that were built
+
+
+class LockstepFits(NamedTuple):
+    """After the scenarios, arrays have an axis of maturities."""
+
+    steps: AnyArray  # of all maturities
+    has_root: AnyArray  # whether Newton's method converged on all, if only on unsuitable cells
+    settled: AnyArray  # whether the fit is exact, and its surface accurate
+    theta: AnyArray
+    variances: AnyArray  # σ², in units of x squared
+    wing_slopes: AnyArray
+    errors: AnyArray  # of each quote's vol
+    slices: Slices | None
+
+
+class _Maturities(NamedTuple):
+    """[lane, maturity, ...]"""
+
+    log_v: Array
+    errors: Array
+    truncation: Array
+    tail: Tail
+
+
+class _March(NamedTuple):
+    goes_on: Array
+    steps: Array
+    source: Array
+    tail: Tail
+    sweeps: Sweeps
+    found: _Maturities
+    coefficients: Array  # [lane, maturity, cell, term]
+
+
+def _prepared(capacity: int, problem: Problem, vols: Array, start: Array) -> Any:
+    setup = problem.set_up([vols])._replace(guess=None)
+    log_v, live = setup.log_v_from(start), problem.knot_count > 0
+    segments = jax.vmap(Setup.segments)(setup, log_v)
+    mesh = build_mesh(segments, setup.drift, live, segments.anchor.max(), _RULE, capacity)
+    return setup._replace(problem=None), log_v, mesh
+
+
+def _with_series(kept: Array, maturity: Array, series: Array, count: Array) -> Array:
+    """Copy `count` cells from [cell, term, lane] to their place in [lane, maturity, cell, term]."""
+
+    def put(kept: Array, first: Array | int, some: Array) -> Array:
+        by_lane, place = jnp.moveaxis(some, 2, 0)[:, None], (0, maturity, first, 0)
+        return lax.dynamic_update_slice(kept, by_lane, place, allow_negative_indices=False)
+
+    def copy(block: Array, kept: Array) -> Array:
+        first = block * CELLS_AT_ONCE
+        return put(kept, first, lax.dynamic_slice_in_dim(series, first, CELLS_AT_ONCE))
+
+    kept = lax.fori_loop(0, -(-count // CELLS_AT_ONCE), copy, kept)
+    return put(kept, 0, jax.vmap(without_remainder, 1, 1)(series[0])[None])
+
+
+def _solved(
+    maturity: Array, setup: Setup, log_v: Array, mesh: LaneCells, state: _March
+) -> tuple[_March, _Maturities]:
+    """The maturity's prices on all of the cells."""
+    equation = equation_of(setup, log_v, mesh, state.source)
+    sweeps, rho, gamma = swept_right(equation, state.sweeps)
+    earlier = state.tail
+    wing, rate, inflow = jax.vmap(far_condition)(
+        mesh.right[-1],
+        mesh.pieces[-1],
+        jax.vmap(Setup.segments)(setup, log_v),
+        setup.drift,
+        jnp.exp(earlier.log_value),
+        earlier.rate,
+    )
+    slope = far_slope(rho, gamma, rate, inflow)
+    far = rho * slope + gamma
+
+    prices = swept_left(equation, sweeps, slope)
+    kept = _with_series(state.coefficients, maturity, prices.coefficients, mesh.count)
+    tail = jax.vmap(tail_of)(wing, log(far), -slope / far, earlier)
+    at_quotes = jax.vmap(pick, (1, 0))(prices.edge_values, cells_before_quotes(setup, mesh))
+    errors = (log(at_quotes) - setup.log_prices) * setup.targets[1]
+    truncation = jnp.where(prices.least > _LEAST_PRICE, prices.truncation, jnp.nan)
+    state = state._replace(source=prices.coefficients, tail=tail, sweeps=sweeps, coefficients=kept)
+    return state, _Maturities(log_v, errors, truncation, tail)
+
+
+def _marched(setup: Setup, start: Array, mesh: Mesh) -> Any:
+    (lanes, rows, capacity), edges = mesh.pieces.shape, mesh.edges[:, 0].T
+    live = setup.problem.knot_count > 0
+    wanted = jax.vmap(Mesh.fits.fget)(mesh) & (setup.may_be_exact | ~live).all(axis=1)
+    payoff = jax.vmap(payoff_slice, 1)(edges).tail
+
+    def advance(maturity: Array, state: _March) -> _March:
+        own, log_v, pieces = jax.vmap(row_of, (0, None))((setup, start, mesh.pieces), maturity)
+        count = jnp.where(state.goes_on, mesh.cells, 0).max()
+        cells, rolls = LaneCells(edges[:-1], edges[1:], pieces.T, count), own.problem.rolls[0]
+        source = lax.cond(rolls, jnp.zeros_like, lambda same: same, state.source)
+        newton, sweeps = roots(own, log_v, state.goes_on, cells, source, state.sweeps)
+        state = state._replace(
+            goes_on=newton.converged,
+            steps=state.steps + newton.steps,
+            source=source,
+            tail=chosen(rolls, payoff, state.tail),
+            sweeps=sweeps,
+        )
+        state, found = _solved(maturity, own, newton.log_v, cells, state)
+        kept = jax.tree.map(
+            lambda table, new: lax.dynamic_update_index_in_dim(table, new, maturity, 1),
+            state.found,
+            found,
+        )
+        return state._replace(found=kept)
+
+    tails = jax.tree.map(lambda field: jnp.broadcast_to(field[:, None], live.shape), payoff)
+    first = _March(
+        wanted,
+        jnp.zeros(lanes, int),
+        jnp.zeros((capacity, TERMS, lanes)),
+        payoff,
+        Sweeps.blank(capacity, lanes),
+        _Maturities(start, jnp.zeros_like(setup.log_prices), jnp.zeros(live.shape), tails),
+        jnp.zeros((lanes, rows, capacity, TERMS)),
+    )
+    last = lax.fori_loop(0, live[0].sum(), advance, first)
+    return last.steps, last.goes_on, last.found, last.coefficients
+
+
+def _finished(
+    setup: Setup, start: Array, mesh: Mesh, steps: Array, has_root: Array, found: _Maturities
+) -> LockstepFits:
+    """For one scenario, and without the coefficients."""
+    problem, live = setup.problem, setup.problem.knot_count > 0
+    rows = Slice(None, jnp.zeros((len(live), mesh.edges.shape[1])), found.tail)
+    slices = slices_of(
+        problem.maturity, setup.drift, live, problem.rolls, mesh, rows, found.truncation
+    )
+    is_exact = largest(jnp.abs(found.errors)) < _TOLERANCE
+    reaches = jnp.max((found.log_v - start)[:, -1]) < _MOST_WING_RISE
+    settled = has_root & is_exact & slices.accurate & reaches
+    theta, variances = found.log_v - setup.prior.log_v, setup.variances(found.log_v)
+    return LockstepFits(steps, has_root, settled, theta, *variances, found.errors, slices)
+
+
+@program("native")
+def fit_in_lockstep(problem: Problem, vols: Array, start: Array, *, capacity: int) -> LockstepFits:
+    """From θ = `start`, on at most `capacity` cells that all maturities share.
+
+    The scenarios have the same maturities, and each of their quotes is an unknown.
+    """
+    prepare = jax.vmap(sequential(partial(_prepared, capacity)))
+    setup, log_v, mesh = routine(prepare)(problem, vols, start)
+    setup = setup._replace(problem=problem)
+    *found, coefficients = routine(_marched)(setup, log_v, mesh)
+    *fits, slices = routine(jax.vmap(sequential(_finished)))(setup, log_v, mesh, *found)
+    rows = slices.rows._replace(coefficients=coefficients)
+    return LockstepFits._make([*fits, slices._replace(rows=rows)])
