@@ -207,7 +207,8 @@ class Fitted:
     def _undiscounted(self, log_prices: AnyArray, call: AnyArray) -> Floats:
         strike, units = self.book.strike, self.layout.units[self.book.term]
         gain = self.curves.forwards[self.book.term] - strike
-        parity = np.where(call == (strike / units > 1), 0.0, np.where(call, gain, -gain))
+        is_call = self._by_quote(self.checked_plan().problem.x) > 1
+        parity = np.where(call == is_call, 0.0, np.where(call, gain, -gain))
         return np.asarray(units * np.exp(self._by_quote(log_prices)) + parity)
 
 

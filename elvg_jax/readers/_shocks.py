@@ -13,7 +13,7 @@ from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_COLUMNS
 from elvg_jax.readers.cells._dates import is_date, parse_tenor
 from elvg_jax.readers.cells._numbers import decimal_mark, is_number, parse_numbers
-from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid, Verdict
+from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Grid, Verdict, require_small
 from elvg_jax.readers.formats._sources import only_grid, opened
 from elvg_jax.readers.layouts._columns import mostly
 from elvg_jax.readers.layouts._table import cells_at
@@ -96,6 +96,7 @@ class _Sheet:
             )
         if not body:
             raise InputError("it has a header but no scenarios")
+        require_small(len(body))
         rows = [grid.rows[row] for row in body]
         self.places = [f"{grid.label_word} {grid.labels[row]}" for row in body]
         self.names: dict[str, str] = {}

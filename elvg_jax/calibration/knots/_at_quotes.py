@@ -15,7 +15,7 @@ from elvg_jax.calibration._settings import Settings
 from elvg_jax.calibration.knots._placed import Placed, PlanSizes, first_places, unknowns_at
 from elvg_jax.calibration.search._table_fit import CEILING, GUIDE, NO_ROLE, QUOTE, TableProblem
 from elvg_jax.market._book import Book, Curves
-from elvg_jax.model.surface._parameters import units_of
+from elvg_jax.model.surface._parameters import in_x, units_of
 from elvg_jax.runtime._blocks import bucket, pick
 
 # A table's extra knots lie at x = 1 and at ± these in log x.
@@ -99,8 +99,8 @@ def _candidates(
     are too, so that v need have no corner at each.
     """
     xp = array_module(book, curves.spot, curves.forwards, kept)
-    units = units_of(curves.spot, curves.forwards, settings.carry)[:, None]
-    log_x = xp.log((strikes := pick(book.strike, quote)) / units)
+    units = units_of(curves.spot, curves.forwards, settings.carry)
+    log_x, units = xp.log(in_x(strikes := pick(book.strike, quote), units)), units[:, None]
     is_new = xp.diff(quote, axis=1, prepend=-1) > 0
     parts = [_Candidates.of(is_new, strikes, QUOTE, quote, 1.0)]
     are_free = np.full((len(quote), 1), settings.ladder is not None)
@@ -148,7 +148,7 @@ def knots_at_quotes(
     order = pick(order, (rows, xp.minimum(slots, knot_count[:, None] - 1)))
     knots = _Candidates(*(pick(field, (rows, order)) for field in candidates))
 
-    x = knots.strike / units_of(curves.spot, curves.forwards, settings.carry)[:, None]
+    x = in_x(knots.strike, units_of(curves.spot, curves.forwards, settings.carry))
     real = slots < knot_count[:, None]
     free = quoted = unknowns_at(x, real & (knots.role == QUOTE), width)
     if settings.has_free_knots:

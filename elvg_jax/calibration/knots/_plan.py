@@ -16,7 +16,7 @@ from elvg_jax.calibration.search._fit_surface import Outcome, fit_surface
 from elvg_jax.calibration.search._problem import Problem, with_guides
 from elvg_jax.calibration.smiles._posterior import PriorSmiles
 from elvg_jax.market._book import Book, Curves
-from elvg_jax.model.surface._parameters import maturity_bucket, units_of
+from elvg_jax.model.surface._parameters import in_x, maturity_bucket, units_of
 from elvg_jax.runtime._blocks import padded_rows, pick
 from elvg_jax.runtime._gather import taken
 
@@ -72,7 +72,7 @@ def _plan(book: Book, curves: Curves, settings: Settings, placed: Placed) -> tup
     problem = placed.kind(
         maturity=curves.maturities,
         forward=curves.forwards / units,
-        x=pick(book.strike, placed.quote) / units[:, None],
+        x=in_x(pick(book.strike, placed.quote), units),
         quote_count=placed.counts,
         rolls=curves.rolls,
         wing_slopes=slopes,

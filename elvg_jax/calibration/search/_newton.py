@@ -15,7 +15,7 @@ from jax import Array
 
 from elvg_jax.calibration.search._banded import Tridiagonal
 from elvg_jax.calibration.search._jacobian import Linearisation, Stencil, Unknowns
-from elvg_jax.calibration.search._problem import MAX_TRUNCATION, Equation, Setup
+from elvg_jax.calibration.search._problem import Equation, Setup
 from elvg_jax.model.equation._step import Pins
 from elvg_jax.runtime._blocks import pick
 from elvg_jax.special._log import log
@@ -93,7 +93,7 @@ def moved(newton: Newton, change: Array, setup: Setup, truncated: Array) -> Newt
     """The search after this change of log v."""
     log_v, steps = newton.log_v + change, newton.steps + 1
     # On cells that no longer suit v, polishing is wasted: they are about to be replaced.
-    enough = jnp.where(truncated > MAX_TRUNCATION, _ROUGH_STEP, _LAST_STEP)
+    enough = jnp.where(truncated > setup.problem.max_truncation, _ROUGH_STEP, _LAST_STEP)
     theta = log_v - setup.prior.log_v
     in_reach = jnp.all((theta > setup.floor) & (theta < _HIGHEST))
     converged = jnp.all(jnp.abs(change) < enough) & in_reach

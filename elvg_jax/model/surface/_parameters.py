@@ -26,6 +26,8 @@ from elvg_jax.runtime._blocks import bucket, padded_rows, pick
 from elvg_jax.runtime._compiler import is_staging
 from elvg_jax.runtime._programs import program
 
+_ON_THE_SPOT = 2e-13
+
 
 class Parameters(NamedTuple):
     """The leaves of a `Surface`. Short rows of knots are padded with their last entry."""
@@ -73,6 +75,14 @@ def maturity_bucket(count: int) -> int:
 def units_of(spot: AnyArray, forwards: AnyArray, carry: Carry) -> AnyArray:
     """What each maturity's strikes are divided by to give x."""
     return forwards if carry == "forward" else spot + 0 * forwards
+
+
+def in_x(strikes: AnyArray, units: AnyArray) -> AnyArray:
+    """[maturity, strike]. One that is within rounding of x = 1 shares that edge of the cells, where
+    the price is the put's, and so is put there.
+    """
+    x = strikes / units[:, None]
+    return array_module(x).where(abs(x - 1) < _ON_THE_SPOT, 1.0, x)
 
 
 def knot_mask(parameters: Parameters) -> AnyArray:

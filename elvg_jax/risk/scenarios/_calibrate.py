@@ -15,10 +15,9 @@ from elvg_jax._progress import progress_bar
 from elvg_jax.calibration._fit import Calibration, Fit, calibration_of
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.pricing._surface import Surface
-from elvg_jax.risk.scenarios._fitting import fit_batch
-from elvg_jax.risk.scenarios._lockstep import Lockstep, lockstep_for
+from elvg_jax.risk.scenarios._fitting import Shortcuts, fit_batch
 from elvg_jax.risk.scenarios._result import Record, Scenarios, blank_record
-from elvg_jax.risk.scenarios._shocks import Predictor, Shocked, Sticky, one_a_scenario, predictor_of
+from elvg_jax.risk.scenarios._shocks import Shocked, Sticky, one_a_scenario
 from elvg_jax.risk.scenarios._valuing import Valuer
 from elvg_jax.runtime._compiler import is_staging
 from elvg_jax.runtime._devices import accelerators, placement_of
@@ -38,8 +37,7 @@ class ChunkFitter:
     valuer: Valuer | None
     hold: Sticky
     chunk_size: int
-    predictor: Predictor | None
-    lockstep: Lockstep | None
+    shortcuts: Shortcuts
 
     @cached_property
     def shapes(self) -> Any:
@@ -58,9 +56,7 @@ class ChunkFitter:
         for first in range(0, len(chunk.vols), placement.size):
             batch = Shocked(*(field[first : first + placement.size] for field in chunk))
             record = blank_record(len(batch.vols), self.shapes)
-            fits = fit_batch(
-                self.base, self.predictor, self.lockstep, batch, self.hold, placement, record
-            )
+            fits = fit_batch(self.base, self.shortcuts, batch, self.hold, placement, record)
             for surfaces, vols, slices in fits:
                 if self.valuer is None:
                     record.values[np.ix_(surfaces.rows, self.kept)] = vols
@@ -105,8 +101,8 @@ def run_scenarios(
     usual = _cpu_slots(base) * (devices * _ACCELERATOR_FACTOR or 1)
     size = min(chunk_size or usual, max(-(-count // threads), devices))
     valuer = value and Valuer(value, calibration.fitted.model)
-    aids = predictor_of(base, count), lockstep_for(calibration.fitted, count)
-    job = ChunkFitter(base, calibration.kept, valuer, hold, size, *aids)
+    shortcuts = Shortcuts.of(calibration.fitted, count)
+    job = ChunkFitter(base, calibration.kept, valuer, hold, size, shortcuts)
     _require_room(job, count)
 
     record, done = blank_record(count, job.shapes), 0

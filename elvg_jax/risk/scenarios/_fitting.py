@@ -27,7 +27,7 @@ from elvg_jax.model.equation._mesh import capacity_for
 from elvg_jax.model.surface._curves import Carry
 from elvg_jax.model.surface._parameters import Parameters, in_price_units
 from elvg_jax.model.surface._slices import Slices
-from elvg_jax.risk.scenarios._lockstep import Lockstep
+from elvg_jax.risk.scenarios._lockstep import Lockstep, lockstep_for
 from elvg_jax.risk.scenarios._result import (
     CLOSEST,
     EXACT,
@@ -44,11 +44,15 @@ from elvg_jax.risk.scenarios._shocks import (
     ShockedMarket,
     Sticky,
     carried_forward,
+    predictor_of,
     refusals,
     shocked_market,
 )
 from elvg_jax.runtime._devices import Placement, map_rows
 from elvg_jax.runtime._programs import in_turn
+
+_LEAST_TO_STOP_EARLY = 16  # scenarios
+_EARLY_GAIN, _LARGE_SHOCK = 1e-5, 0.01  # that gain leaves about a thousandth of a spread
 
 
 class Row(NamedTuple):
@@ -57,6 +61,32 @@ class Row(NamedTuple):
     plan: Plan
     vols: AnyArray
     start: AnyArray
+
+
+class Shortcuts(NamedTuple):
+    """What only many scenarios gain from."""
+
+    predictor: Predictor | None
+    lockstep: Lockstep | None
+    stops_early: bool  # inside spreads
+
+    @classmethod
+    def of(cls, base: Fitted, scenarios: int) -> "Shortcuts":
+        stops_early = base.settings.widths is not None and scenarios >= _LEAST_TO_STOP_EARLY
+        return cls(predictor_of(base, scenarios), lockstep_for(base, scenarios), stops_early)
+
+    def applied(self, base: Fitted, rows: Row, shocked: Shocked) -> Row:
+        (plan, vols, start), shocks = rows, rows.vols - base.book.vol
+        if self.predictor:
+            start = self.predictor.moved(start, shocks, plan.problem.unknowns)
+        if self.stops_early:
+            # A small shock keeps more digits, so that its profit is as accurate as a large one's.
+            size = np.abs(np.column_stack([shocks, shocked.spot, shocked.rate])).max(axis=1)
+            gain = _EARLY_GAIN * np.minimum(size / _LARGE_SHOCK, 1.0)[:, None] ** 2
+            problem: Any = plan.problem
+            problem = replace(problem, last_gain=np.maximum(problem.last_gain, gain))
+            plan = plan._replace(problem=problem)
+        return Row(plan, vols, start)
 
 
 class RowSearch(NamedTuple):
@@ -207,8 +237,7 @@ def _by_search(base: Fitted, group: _Group, placement: Placement, record: Record
 
 def fit_batch(
     base: Fitted,
-    predictor: Predictor | None,
-    lockstep: Lockstep | None,
+    shortcuts: Shortcuts,
     shocked: Shocked,
     hold: Sticky,
     placement: Placement,
@@ -230,12 +259,11 @@ def fit_batch(
         distinct, which = np.unique(move[rows], return_inverse=True)
         markets = [shocked_market(base, curves[index], carry, hold) for index in distinct]
         plans, starts = _stacked([(market.fitted.plan, market.start) for market in markets], which)
-        vols, unmoved = shocked.vols[rows], np.array([m.fitted is base for m in markets])[which]
-        if predictor and unmoved.any():  # other markets have other knots
-            starts[unmoved] += predictor.move(vols[unmoved] - base.book.vol)
-        group = _Group(rows, markets, which, Row(plans, vols, starts))
-        if lockstep:
-            yield from _in_lockstep(base, lockstep, group, placement, record)
+        own_shocks = Shocked(*(field[rows] for field in shocked))
+        given = shortcuts.applied(base, Row(plans, own_shocks.vols, starts), own_shocks)
+        group = _Group(rows, markets, which, given)
+        if shortcuts.lockstep:
+            yield from _in_lockstep(base, shortcuts.lockstep, group, placement, record)
             group = group.taken(record.status[rows] == SKIPPED)
         if len(group.rows):
             yield from _by_search(base, group, placement, record)

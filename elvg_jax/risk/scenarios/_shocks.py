@@ -15,7 +15,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from elvg_jax._arrays import Bools, Floats, Numbers, as_floats, require_broadcast
+from elvg_jax._arrays import Bools, Floats, Ints, Numbers, as_floats, require_broadcast
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_SCENARIO_ENTRIES
 from elvg_jax.calibration._fit import Fit, calibration_of
@@ -23,8 +23,10 @@ from elvg_jax.calibration._fitted import Fitted, searched
 from elvg_jax.calibration._recalibrate import replanned
 from elvg_jax.calibration._settings import drift_is_too_strong
 from elvg_jax.calibration.knots._plan import plan_of
+from elvg_jax.calibration.search._jacobian import Unknowns
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.model.surface._curves import Carry, Dividends, SurfaceCurves
+from elvg_jax.model.surface._parameters import units_of
 
 # What each vol keeps as the forwards move.
 Sticky: TypeAlias = Literal["strike", "moneyness"]
@@ -33,7 +35,7 @@ _SKEW_SPAN = np.log(1.1 / 0.9)
 _BUMP = 1e-3  # of vol
 _PAIRS = np.triu_indices(3)
 _LEAST_TO_PREDICT = 64  # scenarios, which repay the nine searches
-_HIGHEST_SPOT_SHOCK = 10.0
+_HIGHEST_SPOT_SHOCK, _ROUNDING = 10.0, 1e-14
 _CANNOT_PAY = "what is left cannot pay the cash dividends"
 
 
@@ -92,13 +94,20 @@ class Predictor(NamedTuple):
     """
 
     loadings: Floats  # [factor, quote]
-    coefficients: Floats  # [monomial, maturity, knot]
+    coefficients: Floats  # [monomial, maturity, unknown]
+    counts: Ints  # of each maturity's unknowns
 
-    def move(self, shocks: Floats) -> Floats:
+    def moved(self, starts: Floats, shocks: Floats, unknowns: Unknowns) -> Floats:
+        """θ at the knots, with a row a scenario. A search reads it only at the unknowns."""
         # Without BLAS, whose rounding depends on the number of rows.
         monomials = _monomials((shocks[:, None] * self.loadings).sum(axis=2))
         moves = (monomials[:, :, None, None] * self.coefficients).sum(axis=1)
-        return np.asarray(moves.clip(-1, 1))  # close to arbitrage the coefficients are huge
+        # Close to arbitrage the coefficients are huge. A moved market may have other unknowns.
+        moves = moves.clip(-1, 1) * (unknowns.size == self.counts)[:, :, None]
+        # Padding repeats the last unknown, and so writes the same number again.
+        moved, starts = np.take_along_axis(starts, unknowns.knot, 2) + moves, starts.copy()
+        np.put_along_axis(starts, unknowns.knot, moved, 2)
+        return starts
 
 
 def predictor_of(base: Fitted, scenarios: int) -> Predictor | None:
@@ -106,14 +115,14 @@ def predictor_of(base: Fitted, scenarios: int) -> Predictor | None:
         return None
     shapes, theta, units = _shapes(base.book, base.curves), base.outcome.theta, np.eye(3)
     bumps = _BUMP * np.concatenate([-units, (units[_PAIRS[0]] + units[_PAIRS[1]]) / 2])
-    moves = []
+    unknowns, moves = base.checked_plan().problem.unknowns, []
     for vols in base.book.vol + bumps @ shapes:
         outcome = searched(base.checked_plan(), vols, theta, base.room)
         if not (outcome.accurate and np.abs(outcome.theta - theta).max() < 1):
             return None
-        moves.append(outcome.theta - theta)
+        moves.append(np.take_along_axis(outcome.theta - theta, unknowns.knot, 1))
     coefficients = np.tensordot(np.linalg.inv(_monomials(bumps)), np.array(moves), 1)
-    return Predictor(np.linalg.pinv(shapes.T).astype(float), coefficients)
+    return Predictor(np.linalg.pinv(shapes.T).astype(float), coefficients, unknowns.size)
 
 
 class Shocked(NamedTuple):
@@ -192,12 +201,21 @@ def shocked_market(
     """With the knots that `calibrate` would place, and the base's θ at them."""
     if curves is base.surface_curves and carry == base.settings.carry:
         return ShockedMarket(base, curves.shares, base.outcome.theta)
+    growth, bounds = curves.forwards / base.curves.forwards, base.settings.bounds
+    if hold == "moneyness":
+        lone_growth = np.interp(bounds.maturity, base.curves.maturities, growth)
+        bounds = bounds._replace(strike=bounds.strike * lone_growth)
     moved = replace(
         base,
         book=base.book._replace(strike=_strikes(base, curves.forwards, hold)),
         curves=Curves(*curves[:4], base.curves.contracts),
-        settings=base.settings._replace(carry=carry),
+        settings=base.settings._replace(carry=carry, bounds=bounds),
     )
+    units = units_of(curves.spot, curves.forwards, carry)
+    keeps_x = np.abs(units / (base.layout.units * growth) - 1).max() < _ROUNDING
+    if hold == "moneyness" and carry == base.settings.carry and keeps_x:
+        layout = base.layout._replace(strikes=base.layout.strikes * growth[:, None], units=units)
+        return ShockedMarket(replace(moved, layout=layout), curves.shares, base.outcome.theta)
     moved = _with_knots(base, moved)
     stretch = None if hold == "moneyness" else np.ones(len(curves.forwards))
     start = base.theta_at(moved.curves, moved.layout.strikes, stretch)
