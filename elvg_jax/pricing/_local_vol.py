@@ -1,8 +1,9 @@
 """`local_vol_price`: lay out the grids for finite differences, and read the surface on them.
 
-Reading the surface costs more than the steps, so options share a table of its prices. Those with a
-barrier share one by maturity, and the others by the power of two above their maturity. Steps
-interpolate in time. No price depends on which other options are asked for.
+Reading the surface costs more than the steps. So options whose variance lies under the same power
+of two, their horizon, share their nodes and the rows of prices on them. Steps interpolate between
+the rows. A barrier is more delicate: its steps end on shared rows wherever they can, and its last
+row is its own. No price depends on which other options are asked for.
 """
 
 import math
@@ -49,7 +50,9 @@ from elvg_jax.special._host_black import rough_deviation
 
 
 class _Spacing(NamedTuple):
-    """Lengths are in standard deviations of the log price at the table's last row."""
+    """Lengths are in standard deviations of the log price at the horizon, or with barriers
+    at half of it.
+    """
 
     side: int  # nodes either side of the spot
     core: float  # within this they are even, and beyond it their spacing grows with the distance
@@ -63,13 +66,13 @@ class _Spacing(NamedTuple):
 
 _PLAIN = _Spacing(side=64, core=0.8, reach=8, first=0.05, pairs=32, grading=1, batch=16, alone=1)
 _FOR_BARRIERS = _Spacing(
-    side=192, core=0.15, reach=30, first=0.04, pairs=32, grading=1.8, batch=8, alone=8
+    side=192, core=0.18, reach=36, first=0.048, pairs=32, grading=1.8, batch=8, alone=8
 )
 _MOST_LOG_MONEYNESS, _LEAST_DEVIATION = 30.0, 1e-7
 # An American's gamma is by the largest of these shares of the spot that is within this many times
 # the root of its years, and within half the way to its barrier.
 _BUMPS, _BUMP_A_ROOT_YEAR = 0.005 / 5.0 ** np.arange(4, -1, -1), 0.016
-_SHARED_ROWS = 40
+_SHARED_ROWS, _ROWS_FOR_BARRIERS = 40, 96
 _JUST_BEFORE = 1 - 1e-9
 NO_UPPER = 1e100  # infinity would spoil the derivatives
 
@@ -92,24 +95,46 @@ class _Timeline(NamedTuple):
     def variance_at(self, years: AnyArray) -> AnyArray:
         return array_module(years).interp(years, self.years, self.variances)
 
-    def between(self, first: AnyArray, last: AnyArray, shares: Floats) -> AnyArray:
+    def between(self, first: AnyArray, last: AnyArray, shares: AnyArray) -> AnyArray:
         """[entry, share]: the years that lie so far from one variance to another, in its root."""
-        roots = first[:, None] ** 0.5 * (1 - shares[None]) + last[:, None] ** 0.5 * shares[None]
-        return array_module(roots).interp(roots**2, self.variances, self.years)
+        return self.years_at((first[:, None] ** 0.5 * (1 - shares) + last[:, None] ** 0.5 * shares) ** 2)
+
+    def years_at(self, variances: AnyArray) -> AnyArray:
+        return array_module(variances).interp(variances, self.variances, self.years)
 
 
-def _step_ends(
-    model: Model, line: _Timeline, first: AnyArray, maturity: AnyArray, spacing: _Spacing
-) -> AnyArray:
-    """[option, step + 1]. Steps are short near today and near expiry, and one holds each drop."""
-    xp = array_module(first, maturity, ex_dates := model.ex_dates)
+def _pair_shares(spacing: _Spacing) -> Floats:
+    """[1, pair + 1]: how far each pair of steps starts, in the root of the variance. They are short
+    near today and near expiry.
+    """
+    return np.sin(np.pi / 2 * np.linspace(0, 1, spacing.pairs + 1) ** spacing.grading)[None]
+
+
+def _barrier_rows(
+    line: _Timeline, horizon: AnyArray, maturity: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """For each maturity: where its pairs of steps start, and the rows that it reads."""
+    xp, grading = array_module(horizon, maturity), _FOR_BARRIERS.grading
+    first, end = _FOR_BARRIERS.first**2 * horizon / 2, maturity[:, None]
+    extent = (line.variance_at(maturity) ** 0.5 - first**0.5) / (horizon**0.5 - first**0.5)
+    shares = _pair_shares(_FOR_BARRIERS)
+    places = _ROWS_FOR_BARRIERS * (_still(extent)[0][:, None] * shares) ** (1 / grading)
+    rows = line.between(first, horizon, (xp.round(places[:, :-1]) / _ROWS_FOR_BARRIERS) ** grading)
+    rows = xp.minimum(rows, end)
+    # Near expiry the steps are shorter than the gaps between rows, and keep their own places.
+    own = line.between(first, line.variance_at(maturity), shares[:, :-1])
+    return xp.where(xp.diff(places) >= 1, rows, own), xp.concatenate([rows, end], axis=1)
+
+
+def _step_ends(model: Model, line: _Timeline, even: AnyArray, maturity: AnyArray) -> AnyArray:
+    """[option, step + 1], from where its pairs start. One more pair holds each ex-date's drop."""
+    xp = array_module(even, maturity, ex_dates := model.ex_dates)
     if not is_traced(maturity, ex_dates):
         ex_dates = ex_dates[ex_dates <= maturity.max()]
     marks = xp.outer(*_still(ex_dates), np.array([_JUST_BEFORE, 1])).ravel()
     if len(marks):
         marks = xp.pad(marks, (0, bucket(len(marks), 8) - len(marks)), constant_values=np.inf)
-    shares = np.sin(np.pi / 2 * (np.arange(spacing.pairs) / spacing.pairs) ** spacing.grading)
-    even, end = line.between(first, line.variance_at(maturity), shares), maturity[:, None]
+    end = maturity[:, None]
     cuts = xp.where(marks[None] < end, xp.maximum(marks[None], even[:, :1]), end)
     ends = xp.sort(xp.concatenate([xp.minimum(even, end), cuts, end], axis=1), axis=1)
     # A pair is split by variance, or by the calendar where it has none.
@@ -122,7 +147,7 @@ def _step_ends(
 
 def _shared_rows(model: Model, line: _Timeline, horizon: AnyArray) -> AnyArray:
     """[table, row]. The local vol jumps at the surface's maturities, so rows move onto those."""
-    rows = line.between(_PLAIN.first**2 * horizon, horizon, np.linspace(0, 1, _SHARED_ROWS))
+    rows = line.between(_PLAIN.first**2 * horizon, horizon, np.linspace(0, 1, _SHARED_ROWS)[None])
     maturities = model.maturities
     xp = array_module(rows, maturities)
     maturities = xp.asarray(*_still(maturities))
@@ -155,15 +180,25 @@ def _still(*arrays: AnyArray) -> list[AnyArray]:
     return [lax.stop_gradient(own) if is_traced(own) else own for own in arrays]
 
 
-def _tables(model: Model, rows: AnyArray, spacing: _Spacing) -> PriceTable:
-    """With a first axis of tables. Only prices are read, since each quantity compiles apart."""
-    spot, last, years, still = model.spot, rows[:, -1:], rows[:, :, None], model.unmoved
-    places, forward = np.linspace(-1, 1, 2 * spacing.side + 1)[None], still.forward(last)
-    at_the_money = still.query("price", forward, last), scaled(forward, still.discount(last), 1.0)
+def _tables(
+    model: Model, scale: AnyArray, rows: AnyArray, wanted: Ints, spacing: _Spacing
+) -> PriceTable:
+    """The `wanted` tables. The nodes of each follow the deviation at `scale` years, [table, 1].
+
+    Only prices are read, since each quantity compiles apart.
+    """
+    places, still = np.linspace(-1, 1, 2 * spacing.side + 1)[None], model.unmoved
+    forward = still.forward(scale)
+    at_the_money = still.query("price", forward, scale), scaled(forward, still.discount(scale), 1.0)
     x = _node(*_still(still.spot, *at_the_money, spacing.core, float(spacing.reach), places))
-    strikes = scaled(reshaped(x, (len(rows), 1, -1)), model.forward(years), spot)
-    prices = model.query("price", strikes, years, places[None] > 1e-9)
-    return PriceTable(x, model.time(rows), model.forward(rows), model.discount(rows), prices)
+    firsts = copies = np.arange(rows.size)
+    if not is_traced(scale, rows):
+        _, firsts, copies = np.unique(scale + 1j * rows, return_index=True, return_inverse=True)
+    years = taken(reshaped(rows), firsts[:, None])
+    strikes = scaled(taken(x, firsts // rows.shape[1]), model.forward(years), model.spot)
+    prices = model.query("price", strikes, years, places > 1e-9)
+    curves = x, model.time(rows), model.forward(rows), model.discount(rows)
+    return PriceTable(*taken(curves, wanted), taken(prices, copies.reshape(rows.shape)[wanted]))
 
 
 def _batches(table: Ints, size: int) -> tuple[Ints, Ints]:
@@ -194,22 +229,24 @@ def _on_lattices(
     spacing, xp = _FOR_BARRIERS if barriers else _PLAIN, array_module(maturities)
     used, term = np.unique(term[wanted], return_inverse=True)
     maturities = taken(maturities, used)
-    horizon, table_of = line.variance_at(maturities), np.arange(len(used))
+    variance, table_of = line.variance_at(maturities), np.arange(len(used))
+    horizon = 2 ** xp.ceil(xp.log2(variance) - 1e-12)
     if barriers:
         _require_few(len(term), MAX_BARRIERS, "barrier options")
         _require_few(len(used), MAX_BARRIER_MATURITIES, "maturities of barrier options")
+        starts, rows = _barrier_rows(line, horizon, maturities)
+        scale = line.years_at(horizon[:, None] / 2)
     else:
-        horizon = 2 ** xp.ceil(xp.log2(horizon) - 1e-12)
-    ends = _step_ends(model, line, spacing.first**2 * horizon, maturities, spacing)
-    rows = ends[:, ::2]
-    if not barriers:
+        starts = line.between(spacing.first**2 * horizon, variance, _pair_shares(spacing)[:, :-1])
         if xp is np:
             horizon, table_of = np.unique(horizon, return_inverse=True)
         rows = _shared_rows(model, line, horizon)
+        scale = rows[:, -1:]
+    ends = _step_ends(model, line, starts, maturities)
     is_shared = len(term) > spacing.alone * len(rows)
     options, place = _batches(table_of[term], spacing.batch if is_shared else 1)
     schedules = StepEnds(ends, model.time(ends), model.forward(ends), model.discount(ends))
-    tables = taken(_tables(model, rows, spacing), table_of[term[options[:, 0]]])
+    tables = _tables(model, scale, rows, table_of[term[options[:, 0]]], spacing)
     spots, own = broadcast_to(model.spot, (len(options),)), taken(payoffs, wanted[options])
     prices = lattice_prices(spots, tables, taken(schedules, term[options]), own, barriers=barriers)
     return taken(reshaped(prices), place)
