@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from elvg_jax._arrays import AnyArray
-from elvg_jax.runtime._blocks import scan_blocks
+from elvg_jax.runtime._blocks import bucket, padded_rows, scan_blocks
 from elvg_jax.runtime._compiler import Function, routine
 from elvg_jax.runtime._packing import merged
 from elvg_jax.runtime._workers import local_threads, on_all_cores
@@ -20,7 +20,7 @@ from elvg_jax.runtime._workers import local_threads, on_all_cores
 # have an entry a point: padding repeats the last "point", and has no "weight".
 Role: TypeAlias = Literal["whole", "point", "weight"]
 
-CHUNK, POINTS_AT_ONCE = 4096, 64
+CHUNK, POINTS_AT_ONCE, ROWS_AT_ONCE = 4096, 64, 16
 _SUMMED_AT_ONCE = 256  # each block adds to the whole of a sum, however few its points
 
 
@@ -60,20 +60,25 @@ def _chunk(points: AnyArray, role: Role) -> AnyArray:
 
 
 def chunks_in_turn(
-    in_turn: Callable[[list[AnyArray]], list[AnyArray]],
+    executable: Callable[[list[AnyArray]], list[Array]],
     roles: Sequence[Role],
     result_roles: Sequence[Role],
     arrays: Sequence[AnyArray],
 ) -> list[AnyArray]:
-    """`in_chunks` for each row of the arrays, whose points fit in one chunk."""
+    """`in_chunks` for each row of the arrays, whose points fit in one chunk. `executable` is a
+    compiled loop of `over_chunk` over rows, since a call for each would cost more than its work.
+    """
     rows, size = len(points := arrays[roles.index("point")]), points[0].size
+    counts = size * (np.arange(bucket(rows, ROWS_AT_ONCE)) < rows)
+    padded = (array if rows == len(counts) else padded_rows(array, len(counts)) for array in arrays)
     chunks = (
-        array if role == "whole" else _chunk(array.reshape(rows, size), role)
-        for array, role in zip(arrays, roles, strict=True)
+        array if role == "whole" else _chunk(array.reshape(-1, size), role)
+        for array, role in zip(padded, roles, strict=True)
     )
+    results = (np.asarray(result)[:rows] for result in executable([counts, *chunks]))
     return [
         result if role == "whole" else result[:, :size].reshape(points.shape)
-        for result, role in zip(in_turn([np.full(rows, size), *chunks]), result_roles, strict=True)
+        for result, role in zip(results, result_roles, strict=True)
     ]
 
 

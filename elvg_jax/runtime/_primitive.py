@@ -83,6 +83,13 @@ class Program:
         chunked = partial(over_chunk, self.jitted, self.roles, self.result_roles)
         return Executables(self.name, chunked if self.roles else self.traced, self.effort)
 
+    @cached_property
+    def _looped(self) -> Executables:
+        def loop(*arrays: AnyArray) -> Any:
+            return jax.lax.map(lambda row: self.executables.function(*row), arrays)
+
+        return Executables(f"loop({self.name})", loop, self.effort)
+
     def shapes(self, arrays: Sequence[Any]) -> list[Any]:
         """Of the results, without tracing if that can be helped."""
         known = self.known_shapes.get(signature_of(arrays))
@@ -104,12 +111,12 @@ class Program:
             return self.row_after_row(arrays)
         require_threads()
         if self.roles:
-            return chunks_in_turn(self.executables.in_turn, self.roles, self.result_roles, arrays)
+            return chunks_in_turn(self._looped, self.roles, self.result_roles, arrays)
         return self.executables.in_turn(arrays)
 
     def has_many_points(self, arrays: Sequence[AnyArray]) -> bool:
-        """Whether each row of the arrays has more than one chunk of them."""
-        return bool(self.roles) and arrays[self.roles.index("point")][0].size > CHUNK
+        """Whether each row of the arrays has more than one chunk of them, or none at all."""
+        return bool(self.roles) and not 0 < arrays[self.roles.index("point")][0].size <= CHUNK
 
     def row_after_row(self, arrays: Sequence[AnyArray]) -> Any:
         return jax.tree.map(lambda *rows: np.array(rows), *map(self.run, zip(*arrays, strict=True)))

@@ -17,11 +17,11 @@ import numpy as np
 from elvg_jax._arrays import AnyArray, is_traced
 from elvg_jax.runtime import _internals
 from elvg_jax.runtime._blocks import bucket, padded_rows
+from elvg_jax.runtime._chunks import ROWS_AT_ONCE
 from elvg_jax.runtime._compiler import opaque_points
 from elvg_jax.runtime._gather import gather_p, gathered
 from elvg_jax.runtime._primitive import program_p
 
-_ROWS_AT_ONCE = 16  # the arithmetic is compiled for so many
 _MOST_ENTRIES = 2**18  # of one row's results between steps. Past that, the host's time is nothing
 
 
@@ -77,7 +77,7 @@ def _compute_rows(arithmetic: _Arithmetic, arrays: Sequence[AnyArray]) -> list[A
 
 
 def _compute_in_turn(arithmetic: _Arithmetic, arrays: Sequence[AnyArray]) -> list[AnyArray]:
-    size = bucket(count := len(arrays[0]), _ROWS_AT_ONCE)
+    size = bucket(count := len(arrays[0]), ROWS_AT_ONCE)
     results = _compute_rows(arithmetic, [padded_rows(array, size) for array in arrays])
     return [np.asarray(result)[:count] for result in results]
 

@@ -31,6 +31,7 @@ from elvg_jax.model.equation._series import Cells
 from elvg_jax.runtime._blocks import chosen, columns, map_blocks, pick, row, row_of
 
 _MAX_STEPS = 12  # all wait for the slowest, which the general search had better take
+_LAST_STEP = 1e-4  # in log v. It leaves about 1e-10 of vol, which the last solve checks
 _DAMPING = 23.0  # in powers of e, of an error at the last of Newton's cells, by the last quote
 CELLS_AT_ONCE = 8
 
@@ -109,7 +110,7 @@ def _improved(newton: Newton, setup: Setup, cell: Array, slopes: Array) -> Newto
     )
     mismatch = jnp.where(used, Slopes(*columns(pick(slopes, cell))).mismatch, 0.0)
     change = setup.problem.unknowns.interpolate(newton_move(jacobian, mismatch))
-    return chosen(newton.goes_on, moved(newton, change, setup, jnp.zeros(())), newton)
+    return chosen(newton.goes_on, moved(newton, change, setup, _LAST_STEP), newton)
 
 
 def roots(

@@ -46,9 +46,9 @@ from elvg_jax.runtime._programs import program
 from elvg_jax.special._log import log
 
 # A surface's cells are narrow enough never to fail. These are wider, since few that fail cost little.
-_RULE = SURFACE_RULE._replace(stiffness=2.8, tilt=0.375)
+_RULE = SURFACE_RULE._replace(stiffness=3.0, tilt=0.39)
 _TOLERANCE = 1e-9  # of vol: a tenth of what counts as exact
-_LEAST_PRICE = 1e-140  # whose square, which a second derivative divides by, is still a number
+_LEAST_PRICE = 1e-260  # whose series' last terms do not underflow
 _MOST_WING_RISE = 0.5  # of log v. Past it the tail is too heavy for the cells that were built
 
 
@@ -58,6 +58,7 @@ class LockstepFits(NamedTuple):
     steps: AnyArray  # of all maturities
     has_root: AnyArray  # whether Newton's method converged on all, if only on unsuitable cells
     settled: AnyArray  # whether the fit is exact, and its surface accurate
+    cells: AnyArray  # that it needed. If they are over the capacity, it was not tried
     theta: AnyArray
     variances: AnyArray  # σ², in units of x squared
     wing_slopes: AnyArray
@@ -71,6 +72,7 @@ class _Maturities(NamedTuple):
     log_v: Array
     errors: Array
     truncation: Array
+    depth: Array
     tail: Tail
 
 
@@ -93,18 +95,22 @@ def _prepared(capacity: int, problem: Problem, vols: Array, start: Array) -> Any
 
 
 def _with_series(kept: Array, maturity: Array, series: Array, count: Array) -> Array:
-    """Copy `count` cells from [cell, term, lane] to their place in [lane, maturity, cell, term]."""
+    """Copy `count` cells from [cell, term, lane] to their place in [lane, maturity, cell, term].
 
-    def put(kept: Array, first: Array | int, some: Array) -> Array:
-        by_lane, place = jnp.moveaxis(some, 2, 0)[:, None], (0, maturity, first, 0)
+    Each is then in units of the price at its centre, so that no derivative of a query overflows.
+    """
+
+    def put(kept: Array, first: Array | int, some: Array, prices: Array) -> Array:
+        by_lane, place = jnp.moveaxis(some * (1 / prices), 2, 0)[:, None], (0, maturity, first, 0)
         return lax.dynamic_update_slice(kept, by_lane, place, allow_negative_indices=False)
 
     def copy(block: Array, kept: Array) -> Array:
         first = block * CELLS_AT_ONCE
-        return put(kept, first, lax.dynamic_slice_in_dim(series, first, CELLS_AT_ONCE))
+        some = lax.dynamic_slice_in_dim(series, first, CELLS_AT_ONCE)
+        return put(kept, first, some, some[:, :1])
 
     kept = lax.fori_loop(0, -(-count // CELLS_AT_ONCE), copy, kept)
-    return put(kept, 0, jax.vmap(without_remainder, 1, 1)(series[0])[None])
+    return put(kept, 0, jax.vmap(without_remainder, 1, 1)(series[0])[None], series[:1, :1])
 
 
 def _solved(
@@ -132,7 +138,8 @@ def _solved(
     errors = (log(at_quotes) - setup.log_prices) * setup.targets[1]
     truncation = jnp.where(prices.least > _LEAST_PRICE, prices.truncation, jnp.nan)
     state = state._replace(source=prices.coefficients, tail=tail, sweeps=sweeps, coefficients=kept)
-    return state, _Maturities(log_v, errors, truncation, tail)
+    depth = jnp.pad(-log(prices.coefficients[:, 0]), [(0, 1), (0, 0)]).T
+    return state, _Maturities(log_v, errors, truncation, depth, tail)
 
 
 def _marched(setup: Setup, start: Array, mesh: Mesh) -> Any:
@@ -163,13 +170,14 @@ def _marched(setup: Setup, start: Array, mesh: Mesh) -> Any:
         return state._replace(found=kept)
 
     tails = jax.tree.map(lambda field: jnp.broadcast_to(field[:, None], live.shape), payoff)
+    errors, depth = jnp.zeros_like(setup.log_prices), jnp.zeros((lanes, rows, capacity + 1))
     first = _March(
         wanted,
         jnp.zeros(lanes, int),
         jnp.zeros((capacity, TERMS, lanes)),
         payoff,
         Sweeps.blank(capacity, lanes),
-        _Maturities(start, jnp.zeros_like(setup.log_prices), jnp.zeros(live.shape), tails),
+        _Maturities(start, errors, jnp.zeros(live.shape), depth, tails),
         jnp.zeros((lanes, rows, capacity, TERMS)),
     )
     last = lax.fori_loop(0, live[0].sum(), advance, first)
@@ -181,7 +189,7 @@ def _finished(
 ) -> LockstepFits:
     """For one scenario, and without the coefficients."""
     problem, live = setup.problem, setup.problem.knot_count > 0
-    rows = Slice(None, jnp.zeros((len(live), mesh.edges.shape[1])), found.tail)
+    rows = Slice(None, found.depth, found.tail)
     slices = slices_of(
         problem.maturity, setup.drift, live, problem.rolls, mesh, rows, found.truncation
     )
@@ -189,7 +197,9 @@ def _finished(
     reaches = jnp.max((found.log_v - start)[:, -1]) < _MOST_WING_RISE
     settled = has_root & is_exact & slices.accurate & reaches
     theta, variances = found.log_v - setup.prior.log_v, setup.variances(found.log_v)
-    return LockstepFits(steps, has_root, settled, theta, *variances, found.errors, slices)
+    return LockstepFits(
+        steps, has_root, settled, mesh.cells, theta, *variances, found.errors, slices
+    )
 
 
 @program("native")

@@ -86,16 +86,16 @@ def newton_step(
     size = jnp.abs(slope) + value / pick(step.riccati.rho, cell)
     at_rounding = jnp.all(jnp.abs(mismatch) <= _ROUNDING * size)
     move = jnp.where(at_rounding, 0.0, newton_move(solved.coupling.in_theta, mismatch))
-    return moved(newton, quoted.interpolate(move), setup, truncated)
-
-
-def moved(newton: Newton, change: Array, setup: Setup, truncated: Array) -> Newton:
-    """The search after this change of log v."""
-    log_v, steps = newton.log_v + change, newton.steps + 1
     # On cells that no longer suit v, polishing is wasted: they are about to be replaced.
     enough = jnp.where(truncated > setup.problem.max_truncation, _ROUGH_STEP, _LAST_STEP)
+    return moved(newton._replace(truncation=truncated), quoted.interpolate(move), setup, enough)
+
+
+def moved(newton: Newton, change: Array, setup: Setup, enough: Array | float) -> Newton:
+    """The search after this change of log v, which is its last if it is under `enough`."""
+    log_v, steps = newton.log_v + change, newton.steps + 1
     theta = log_v - setup.prior.log_v
     in_reach = jnp.all((theta > setup.floor) & (theta < _HIGHEST))
     converged = jnp.all(jnp.abs(change) < enough) & in_reach
     goes_on = ~converged & in_reach & (steps < newton.last_step)
-    return Newton(log_v, steps, newton.last_step, converged, goes_on, truncated)
+    return newton._replace(log_v=log_v, steps=steps, converged=converged, goes_on=goes_on)

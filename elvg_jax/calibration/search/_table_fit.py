@@ -125,6 +125,18 @@ class TableProblem(Problem):
     def loss(self, equation: Equation) -> Loss:
         return ClosestLoss(self, equation)
 
+    def trimmed(self, maturities: int, unknowns: int, knots: int) -> "TableProblem":
+        """With less padding. The arrays have a first axis of scenarios."""
+        width, slots = self.x.shape[-1], self.knots.shape[-1]
+        sizes = {width: unknowns, slots: knots}
+
+        def cut(field: AnyArray) -> AnyArray:
+            field = field[:, :maturities]
+            return field[..., : sizes.get(field.shape[-1])] if field.ndim == 3 else field
+
+        cut_down: TableProblem = jax.tree.map(cut, self)
+        return replace(cut_down, aim=cut_down.aim // width * unknowns + cut_down.aim % width)
+
     def stretched(self, factors: Array, forward: Array) -> Problem:
         rows, slots = jnp.indices(self.knots.shape)
         slots = jnp.minimum(slots, jnp.maximum(self.knot_count[:, None], 1) - 1)

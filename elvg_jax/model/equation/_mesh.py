@@ -143,11 +143,12 @@ def tail_rates(x: Array, v: Array, drift: Drift, live: Array) -> Array:
     return slowest / (0.7 + 0.3 * jnp.sqrt(alike))
 
 
-def _half_width(x: Array, v: Array, slope: Array, drift: Drift, rule: MeshRule) -> Array:
-    w = jnp.abs(drift.b1) * x / (2 * v)
+def _inverse_half_width(x: Array, v: Array, slope: Array, drift: Drift, rule: MeshRule) -> Array:
+    inverse = 1 / v  # divisions are most of the time that the cells take
+    w = jnp.abs(drift.b1) * x / 2 * inverse
     # The 9 |b1| covers the Gaussian factor exp(b1 x² / 2v), which has no rate near x = 0.
-    kappa = w + jnp.sqrt(w**2 + (drift.b0 + 9 * jnp.abs(drift.b1)) / v)
-    return 1 / (kappa / rule.stiffness + jnp.abs(slope) / (rule.tilt * v))
+    kappa = w + jnp.sqrt(w**2 + (drift.b0 + 9 * jnp.abs(drift.b1)) * inverse)
+    return kappa * (1 / rule.stiffness) + jnp.abs(slope) * inverse * (1 / rule.tilt)
 
 
 class _March(NamedTuple):
@@ -177,11 +178,11 @@ def _marched(
         x = march.x
         end, anchor, value, slope = table[rows, march.piece].T
         v = value + slope * (x - anchor)
-        half = _half_width(x, v, slope, drift, rule)
-        half = _half_width(x + half, v + slope * half, slope, drift, rule)
+        half = 1 / _inverse_half_width(x, v, slope, drift, rule)
+        inverse = _inverse_half_width(x + half, v + slope * half, slope, drift, rule)
         stop = jnp.minimum(jnp.min(jnp.where(live, end, jnp.inf)), jnp.where(x < 1, 1.0, jnp.inf))
         stop = stop if last is None else jnp.minimum(stop, last)
-        edge = jnp.minimum(x + 2 * jnp.min(jnp.where(live, half, jnp.inf)), stop)
+        edge = jnp.minimum(x + 2 / jnp.max(jnp.where(live, inverse, 0.0)), stop)
         gain = (edge - x) * tail_rates((x + edge) / 2, v + slope * (edge - x) / 2, drift, live)
         return _March(
             march.cells + 1,

@@ -78,15 +78,15 @@ def taylor(
         known = (rule.level + rule.growth * n) * before - scale * row(source, index)
         return ((rule.pull - rule.tilt * n) * (n + 1) * last + known) * (1 / ((n + 1) * (n + 2)))
 
-    # Two terms a turn, so that each overwrites the one two before it and nothing is copied.
+    # Two terms a turn, so that each overwrites the one two before it and nothing is copied. They
+    # are stored a turn later, or XLA would compute them a second time for that.
     def add_pair(state: tuple[Array, Array, Array], n: Any) -> tuple[Any, None]:
+        terms = with_row(with_row(state[2], n, state[0]), n + 1, state[1])
         even = following(n, state[0], state[1])
-        odd = following(n + 1, state[1], even)
-        return (even, odd, with_row(with_row(state[2], n + 2, even), n + 3, odd)), None
+        return (even, following(n + 1, state[1], even), terms), None
 
-    first = slope * cells.half_width
-    terms = with_row(with_row(jnp.zeros_like(source), 0, value), 1, first)
-    return lax.scan(add_pair, (value, first, terms), np.arange(0, TERMS - 2, 2))[0][2]
+    start = value, slope * cells.half_width, jnp.zeros_like(source)
+    return lax.scan(add_pair, start, np.arange(0, TERMS, 2))[0][2]
 
 
 class Recurrence(NamedTuple):
@@ -110,11 +110,10 @@ def expand(
     rule: Recurrence, value: Array, first: Array, forcing: Sequence[Array] | None = None
 ) -> list[Array]:
     """d, from d[0] and d[1]. The forcing is n! h² s[n] / v0, and a short one gives few terms."""
-    terms = [value, first]
-    for n in range(TERMS - 2 if forcing is None else min(len(forcing), TERMS - 2)):
-        known = (rule.level + rule.growth * n) * terms[-2]
-        if forcing is not None:
-            known -= forcing[n]
+    # Even a forcing of zero leaves the last term to one fused instruction, and not to two in turn.
+    terms, forcing = [value, first], forcing or [0 * rule.pull] * TERMS
+    for n in range(min(len(forcing), TERMS - 2)):
+        known = (rule.level + rule.growth * n) * terms[-2] - forcing[n]
         terms.append(known + (rule.pull - rule.tilt * n) * terms[-1])
     return terms
 

@@ -15,12 +15,12 @@ from elvg_jax._progress import progress_bar
 from elvg_jax.calibration._fit import Calibration, Fit, calibration_of
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.pricing._surface import Surface
-from elvg_jax.risk.scenarios._fitting import Shortcuts, fit_batch
+from elvg_jax.risk.scenarios._fitting import BatchFitter, Fits, Shortcuts
 from elvg_jax.risk.scenarios._result import Record, Scenarios, blank_record
 from elvg_jax.risk.scenarios._shocks import Shocked, Sticky, one_a_scenario
 from elvg_jax.risk.scenarios._valuing import Valuer
 from elvg_jax.runtime._compiler import is_staging
-from elvg_jax.runtime._devices import accelerators, placement_of
+from elvg_jax.runtime._devices import Placement, accelerators, placement_of
 from elvg_jax.runtime._workers import Task, finished_tasks, local_threads
 
 # A CPU's batch has at most this many rows, so that it ends soon, and this many numbers in them.
@@ -56,15 +56,17 @@ class ChunkFitter:
         for first in range(0, len(chunk.vols), placement.size):
             batch = Shocked(*(field[first : first + placement.size] for field in chunk))
             record = blank_record(len(batch.vols), self.shapes)
-            fits = fit_batch(self.base, self.shortcuts, batch, self.hold, placement, record)
-            for surfaces, vols, slices in fits:
-                if self.valuer is None:
-                    record.values[np.ix_(surfaces.rows, self.kept)] = vols
-                    record.surfaces.append(surfaces)
-                else:
-                    self.valuer.fill(record, surfaces, slices, placement)
+            keep = partial(self._keep, record, placement)
+            BatchFitter(self.base, self.shortcuts, self.hold, placement, record, keep).fit(batch)
             whole.take(first, record)
         return whole
+
+    def _keep(self, record: Record, placement: Placement, fits: Fits) -> None:
+        if self.valuer is None:
+            record.values[np.ix_(fits.surfaces.rows, self.kept)] = fits.model_vols
+            record.surfaces.append(fits.surfaces)
+        else:
+            self.valuer.fill(record, fits.surfaces, fits.slices, placement)
 
 
 def _cpu_slots(base: Fitted) -> int:
@@ -96,8 +98,8 @@ def run_scenarios(
 ) -> Scenarios:
     """`shocks` gives the rows of one chunk, so that they need never be held all at once."""
     base, devices = replace(calibration.fitted), len(accelerators())  # a copy without its caches
-    # A second thread only keeps accelerators busy while the host works.
-    threads = 2 if devices else local_threads()
+    # One more thread keeps the cores, or the accelerators, busy while another waits for Python.
+    threads = 1 + (1 if devices else local_threads())
     usual = _cpu_slots(base) * (devices * _ACCELERATOR_FACTOR or 1)
     size = min(chunk_size or usual, max(-(-count // threads), devices))
     valuer = value and Valuer(value, calibration.fitted.model)

@@ -4,7 +4,7 @@ Those of one carry are searched together. One that misses its quotes then gets, 
 attempts that `calibrate` would make.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -21,6 +21,7 @@ from elvg_jax.calibration._fitted import Fitted, searched
 from elvg_jax.calibration._pipeline import remedied
 from elvg_jax.calibration._recalibrate import kept_quotes, refitted
 from elvg_jax.calibration.knots._plan import Plan
+from elvg_jax.calibration.lockstep._surfaces import LockstepFits
 from elvg_jax.calibration.search._fit_surface import EXACT_TOLERANCE, Outcome, fit_surface
 from elvg_jax.calibration.search._problem import with_guides
 from elvg_jax.model.equation._mesh import capacity_for
@@ -168,26 +169,6 @@ def _best(base: Fitted, fitted: Fitted, start: Floats) -> tuple[Fitted, Floats, 
     return fitted, vols, reasons + let_go_warnings(book, curves, ~kept)
 
 
-def _fit_alone(base: Fitted, market: ShockedMarket, row: int, record: Record) -> Iterator[Fits]:
-    try:
-        best, vols, reasons = _best(base, market.fitted, market.start)
-    except (CalibrationError, InputError):
-        best, vols, reasons = market.fitted, np.array([np.nan]), []
-    if not (best.outcome.accurate and np.isfinite(vols).all()):
-        record.refuse(row, FAILED, "no surface could be solved accurately for these vols")
-        return
-    rows, outcome = np.array([row]), jax.tree.map(itemgetter(None), best.outcome)
-    if best.outcome is not market.fitted.outcome:
-        _note_search(record, rows, (vols - best.book.vol)[None], outcome)
-    if record.status[row] == UNSETTLED:
-        reasons = reasons or ["the search stopped at its limit of steps"]
-    if reasons:
-        record.reasons[row] = ". ".join(reasons)
-    in_x = outcome.variances, outcome.wing_slopes
-    surfaces = _surfaces(rows, [market._replace(fitted=best)], np.zeros(1, int), *in_x)
-    yield Fits(surfaces, vols[None])
-
-
 class _Group(NamedTuple):
     """Scenarios of one carry. Arrays have a row for each."""
 
@@ -201,69 +182,89 @@ class _Group(NamedTuple):
         return _Group(self.rows[places], self.markets, self.which[places], given)
 
 
-def _in_lockstep(
-    base: Fitted, lockstep: Lockstep, group: _Group, placement: Placement, record: Record
-) -> Iterator[Fits]:
-    for places, found in lockstep.groups(placement, *group.given):
-        record.steps[group.rows[places]] += found.steps
+class BatchFitter(NamedTuple):
+    """It writes what became of each row in `record`, and gives the surfaces found to `keep`."""
+
+    base: Fitted
+    shortcuts: Shortcuts
+    hold: Sticky
+    placement: Placement
+    record: Record
+    keep: Callable[[Fits], None]
+
+    def fit(self, shocked: Shocked) -> None:
+        base, shortcuts, hold, placement, record, _ = self
+        moves, move = np.unique(np.column_stack(shocked[1:]), axis=0, return_inverse=True)
+        own, move = base.surface_curves, move.ravel()
+        with np.errstate(all="ignore"):
+            curves = [own.shocked(*sizes) if sizes.any() else own for sizes in moves]
+            forwards = np.array([each.forwards for each in curves])[move]
+            is_forward = carried_forward(base, shocked, forwards, hold)
+        for row, reason in refusals(base, shocked, forwards, hold).items():
+            record.refuse(row, INVALID, reason)
+        for carry in get_args(Carry):
+            rows = np.flatnonzero((record.status != INVALID) & (is_forward == (carry == "forward")))
+            if not len(rows):
+                continue
+            distinct, which = np.unique(move[rows], return_inverse=True)
+            markets = [shocked_market(base, curves[index], carry, hold) for index in distinct]
+            plans, starts = _stacked([(own.fitted.plan, own.start) for own in markets], which)
+            shocks = Shocked(*(field[rows] for field in shocked))
+            given = shortcuts.applied(base, Row(plans, shocks.vols, starts), shocks)
+            group = _Group(rows, markets, which, given)
+            if shortcuts.lockstep:
+                shortcuts.lockstep.fit(placement, *given, partial(self._take_settled, group))
+                group = group.taken(record.status[rows] == SKIPPED)
+            if len(group.rows):
+                self._search(group)
+
+    def _take_settled(self, group: _Group, places: Ints, found: LockstepFits) -> None:
+        self.record.steps[group.rows[places]] += found.steps
         if not found.settled.any():
-            continue
+            return
         if not found.settled.all():  # the slices are large, and so are copied only then
             places, found = jax.tree.map(itemgetter(found.settled), (places, found))
-        errors = found.errors[:, base.book.term, base.layout.column]
-        _note(record, rows := group.rows[places], errors, np.True_)
-        in_x = found.variances, found.wing_slopes
-        surfaces = _surfaces(rows, group.markets, group.which[places], *in_x)
-        yield Fits(surfaces, group.given.vols[places] + errors, found.slices)
+        rows, layout = group.rows[places], self.base.layout
+        errors = found.errors[:, self.base.book.term, layout.column]
+        _note(self.record, rows, errors, np.True_)
+        variances = found.variances.take(np.arange(layout.strikes.shape[1]), 2, mode="clip")
+        surfaces = _surfaces(rows, group.markets, group.which[places], variances, found.wing_slopes)
+        self.keep(Fits(surfaces, group.given.vols[places] + errors, found.slices))
 
+    def _search(self, group: _Group) -> None:
+        (rows, markets, which, (_, vols, starts)), base = group, self.base
+        capacity = capacity_for(max(base.room, base.outcome.cells), len(base.outcome.theta))
+        outcome = map_rows(RowSearch(capacity), self.placement, group.given)
+        model_vols = outcome.vols[:, base.book.term, base.layout.column]
+        _note_search(self.record, rows, model_vols - vols, outcome)
+        # A fit inside spreads is never exact, and has no other attempt to make.
+        is_done = self.record.status[rows] == (EXACT if base.settings.widths is None else CLOSEST)
+        if (is_done := is_done & outcome.accurate).any():
+            in_x = outcome.variances[is_done], outcome.wing_slopes[is_done]
+            surfaces = _surfaces(rows[is_done], markets, which[is_done], *in_x)
+            self.keep(Fits(surfaces, model_vols[is_done]))
+        for place in np.flatnonzero(~is_done).tolist():
+            fitted, shares, _ = markets[which[place]]
+            book = fitted.book._replace(vol=vols[place])
+            fitted = replace(fitted, book=book, outcome=jax.tree.map(itemgetter(place), outcome))
+            self._fit_alone(ShockedMarket(fitted, shares, starts[place]), int(rows[place]))
 
-def _by_search(base: Fitted, group: _Group, placement: Placement, record: Record) -> Iterator[Fits]:
-    rows, markets, which, (_, vols, starts) = group
-    capacity = capacity_for(max(base.room, base.outcome.cells), len(base.outcome.theta))
-    outcome = map_rows(RowSearch(capacity), placement, group.given)
-    model_vols = outcome.vols[:, base.book.term, base.layout.column]
-    _note_search(record, rows, model_vols - vols, outcome)
-    # A fit inside spreads is never exact, and has no other attempt to make.
-    is_done = record.status[rows] == (EXACT if base.settings.widths is None else CLOSEST)
-    if (is_done := is_done & outcome.accurate).any():
-        in_x = outcome.variances[is_done], outcome.wing_slopes[is_done]
-        yield Fits(_surfaces(rows[is_done], markets, which[is_done], *in_x), model_vols[is_done])
-    for place in np.flatnonzero(~is_done).tolist():
-        fitted, shares, _ = markets[which[place]]
-        book, found = fitted.book._replace(vol=vols[place]), jax.tree.map(itemgetter(place), outcome)
-        market = ShockedMarket(replace(fitted, book=book, outcome=found), shares, starts[place])
-        yield from _fit_alone(base, market, int(rows[place]), record)
-
-
-def fit_batch(
-    base: Fitted,
-    shortcuts: Shortcuts,
-    shocked: Shocked,
-    hold: Sticky,
-    placement: Placement,
-    record: Record,
-) -> Iterator[Fits]:
-    """Gives the surfaces that were found, and writes what became of each row in `record`."""
-    moves, move = np.unique(np.column_stack(shocked[1:]), axis=0, return_inverse=True)
-    own, move = base.surface_curves, move.ravel()
-    with np.errstate(all="ignore"):
-        curves = [own.shocked(*sizes) if sizes.any() else own for sizes in moves]
-        forwards = np.array([each.forwards for each in curves])[move]
-        is_forward = carried_forward(base, shocked, forwards, hold)
-    for row, reason in refusals(base, shocked, forwards, hold).items():
-        record.refuse(row, INVALID, reason)
-    for carry in get_args(Carry):
-        rows = np.flatnonzero((record.status != INVALID) & (is_forward == (carry == "forward")))
-        if not len(rows):
-            continue
-        distinct, which = np.unique(move[rows], return_inverse=True)
-        markets = [shocked_market(base, curves[index], carry, hold) for index in distinct]
-        plans, starts = _stacked([(market.fitted.plan, market.start) for market in markets], which)
-        own_shocks = Shocked(*(field[rows] for field in shocked))
-        given = shortcuts.applied(base, Row(plans, own_shocks.vols, starts), own_shocks)
-        group = _Group(rows, markets, which, given)
-        if shortcuts.lockstep:
-            yield from _in_lockstep(base, shortcuts.lockstep, group, placement, record)
-            group = group.taken(record.status[rows] == SKIPPED)
-        if len(group.rows):
-            yield from _by_search(base, group, placement, record)
+    def _fit_alone(self, market: ShockedMarket, row: int) -> None:
+        base, record = self.base, self.record
+        try:
+            best, vols, reasons = _best(base, market.fitted, market.start)
+        except (CalibrationError, InputError):
+            best, vols, reasons = market.fitted, np.array([np.nan]), []
+        if not (best.outcome.accurate and np.isfinite(vols).all()):
+            record.refuse(row, FAILED, "no surface could be solved accurately for these vols")
+            return
+        rows, outcome = np.array([row]), jax.tree.map(itemgetter(None), best.outcome)
+        if best.outcome is not market.fitted.outcome:
+            _note_search(record, rows, (vols - best.book.vol)[None], outcome)
+        if record.status[row] == UNSETTLED:
+            reasons = reasons or ["the search stopped at its limit of steps"]
+        if reasons:
+            record.reasons[row] = ". ".join(reasons)
+        in_x = outcome.variances, outcome.wing_slopes
+        surfaces = _surfaces(rows, [market._replace(fitted=best)], np.zeros(1, int), *in_x)
+        self.keep(Fits(surfaces, vols[None]))

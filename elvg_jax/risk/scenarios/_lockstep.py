@@ -1,6 +1,7 @@
 """Send the scenarios of an exact fit through the lockstep kernel, a group of lanes at a time."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -12,15 +13,16 @@ from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration.knots._plan import Plan
 from elvg_jax.calibration.lockstep._surfaces import LockstepFits, fit_in_lockstep
 from elvg_jax.calibration.search._problem import Problem
-from elvg_jax.model.equation._mesh import USUAL_CELLS, has_runs
-from elvg_jax.runtime._blocks import padded_rows
+from elvg_jax.calibration.search._table_fit import TableProblem
+from elvg_jax.model.equation._mesh import has_runs
+from elvg_jax.runtime._blocks import BLOCK, padded_rows
 from elvg_jax.runtime._devices import Placement, map_rows
 
 # Four vectors hide each instruction's delay, and their cells still fit in a core's cache.
 LANES = 16
 _LEAST_SCENARIOS = 256  # fewer would not repay its compilation for a long time
 _LEAST_ROWS = LANES // 4  # in a group. The general search is quicker for fewer
-_SPARE_CELLS, _CELLS_STEP = 1.1, 64
+_SPARE_KNOTS = 3
 _MOST_CELLS = 2**16  # of all maturities. A group's series then take 185 MB
 
 
@@ -34,6 +36,8 @@ class Lockstep(NamedTuple):
     """The sizes of the kernel's arrays. See `OnRows`."""
 
     maturities: int
+    quotes: int  # of a maturity
+    knots: int
     capacity: int
 
     def together(self, rows: _Rows) -> LockstepFits:
@@ -41,39 +45,74 @@ class Lockstep(NamedTuple):
         return fit_in_lockstep(*rows, capacity=self.capacity)._replace(slices=None)
 
     def each(self, rows: _Rows) -> Any:
-        full = jax.tree.map(lambda field: padded_rows(field, LANES), rows)
-        found = fit_in_lockstep(*full, capacity=self.capacity)
-        return jax.tree.map(lambda field: np.asarray(field)[: len(rows.vols)], found)
+        if (count := len(rows.vols)) < LANES:
+            rows = jax.tree.map(lambda field: padded_rows(field, LANES), rows)
+        found = fit_in_lockstep(*rows, capacity=self.capacity)
+        return jax.tree.map(lambda field: np.asarray(field)[:count], found)
 
-    def groups(
-        self, placement: Placement, plans: Plan, vols: Floats, starts: Floats
-    ) -> Iterator[tuple[Ints, LockstepFits]]:
-        """Each group's places among the rows, and its fits. A row whose cells no longer suited its
-        answer comes again, from there. One that is never settled needs the general search.
+    def fit(
+        self,
+        placement: Placement,
+        plans: Plan,
+        vols: Floats,
+        starts: Floats,
+        take: Callable[[Ints, LockstepFits], None],
+    ) -> None:
+        """Give `take` each group's places among the rows, and its fits. A row whose cells no longer
+        suited its answer comes again, from there. One that is never settled needs the general search.
         """
-        live = slice(None), slice(self.maturities)
-        size = placement.size if placement.devices else LANES
-        problems = jax.tree.map(itemgetter(live), plans.problem)
-        rows = _Rows(problems, vols[:, plans.quote[0, : self.maturities]], starts[live].copy())
+        assert isinstance(plans.problem, TableProblem)
+        rows = _Rows(
+            plans.problem.trimmed(*self[:3]),
+            vols[:, plans.quote[0, : self.maturities, : self.quotes]],
+            starts[:, : self.maturities, : self.knots].copy(),
+        )
+        size, cells = placement.size if placement.devices else LANES, np.zeros(len(vols), int)
+
+        def to_retry(kernel: Lockstep, places: Ints) -> Ints:
+            found = map_rows(kernel, placement, jax.tree.map(itemgetter(places), rows))
+            rows.start[places], cells[places] = found.theta, found.cells
+            take(places, found)
+            return places[found.has_root & ~found.settled]
+
+        def fit_twice(kernel: Lockstep, waiting: Ints) -> None:
+            for _ in range(2):
+                groups = np.split(waiting, range(size, len(waiting), size))
+                again = [to_retry(kernel, group) for group in groups if len(group) >= _LEAST_ROWS]
+                waiting = np.concatenate([waiting[:0], *again])
+
         # Like scenarios need as many cells and steps as each other, and so wait less.
-        waiting = np.argsort(vols.mean(axis=1), stable=True)
-        for _ in range(2):
-            groups, waiting = np.split(waiting, range(size, len(waiting), size)), waiting[:0]
-            for places in groups:
-                if len(places) >= _LEAST_ROWS:
-                    found = map_rows(self, placement, jax.tree.map(itemgetter(places), rows))
-                    rows.start[places] = found.theta
-                    waiting = np.append(waiting, places[found.has_root & ~found.settled])
-                    yield places, found
+        order = np.argsort(vols.mean(axis=1), stable=True)
+        fit_twice(self, order[plans.problem.knot_count[order].max(axis=1) <= self.knots])
+        # Quotes that move apart no longer share their cells. Only many repay another compilation.
+        larger = self._replace(capacity=2 * self.capacity)
+        crowded = order[(cells[order] > self.capacity) & (cells[order] <= larger.capacity)]
+        if len(crowded) >= LANES and larger.is_possible:
+            fit_twice(larger, crowded)
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether all maturities share their cells, and those fit in memory."""
+        in_runs = has_runs(self.capacity, self.maturities)
+        return not in_runs and self.capacity * self.maturities <= _MOST_CELLS
+
+
+def _rounded_up(size: float, step: int) -> int:
+    return step * math.ceil(size / step)
 
 
 def lockstep_for(base: Fitted, scenarios: int) -> Lockstep | None:
     """None unless there are many scenarios, of a fit that Newton's method finds unaided."""
-    maturities = len(base.curves.maturities)
     if scenarios < _LEAST_SCENARIOS or base.settings.widths is not None or base.missed.any():
         return None
-    if base.settings.has_free_knots or has_runs(base.model.cells, maturities):
+    if (maturities := len(base.curves.maturities)) < 2 or base.settings.has_free_knots:
         return None
-    capacity = _CELLS_STEP * int(np.ceil(_SPARE_CELLS * base.model.cells / _CELLS_STEP))
-    capacity = USUAL_CELLS if has_runs(capacity, maturities) else capacity
-    return Lockstep(max(maturities, 2), capacity) if capacity * maturities <= _MOST_CELLS else None
+    problem = base.checked_plan().problem
+    lockstep = Lockstep(
+        maturities,
+        min(_rounded_up(problem.quote_count.max(), 4), problem.x.shape[1]),
+        min(_rounded_up(base.most_knots + _SPARE_KNOTS, 8), problem.knots.shape[1]),
+        # The kernel's cells are a third wider than a surface's, which leaves room for the shocks.
+        _rounded_up(base.model.cells, BLOCK),
+    )
+    return lockstep if lockstep.is_possible else None

@@ -10,6 +10,7 @@ scenario.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
@@ -27,6 +28,7 @@ from elvg_jax.calibration.search._jacobian import Unknowns
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.model.surface._curves import Carry, Dividends, SurfaceCurves
 from elvg_jax.model.surface._parameters import units_of
+from elvg_jax.runtime._workers import on_all_cores
 
 # What each vol keeps as the forwards move.
 Sticky: TypeAlias = Literal["strike", "moneyness"]
@@ -101,7 +103,7 @@ class Predictor(NamedTuple):
         """θ at the knots, with a row a scenario. A search reads it only at the unknowns."""
         # Without BLAS, whose rounding depends on the number of rows.
         monomials = _monomials((shocks[:, None] * self.loadings).sum(axis=2))
-        moves = (monomials[:, :, None, None] * self.coefficients).sum(axis=1)
+        moves = np.einsum("sm,mtk->stk", monomials, self.coefficients)
         # Close to arbitrage the coefficients are huge. A moved market may have other unknowns.
         moves = moves.clip(-1, 1) * (unknowns.size == self.counts)[:, :, None]
         # Padding repeats the last unknown, and so writes the same number again.
@@ -116,8 +118,8 @@ def predictor_of(base: Fitted, scenarios: int) -> Predictor | None:
     shapes, theta, units = _shapes(base.book, base.curves), base.outcome.theta, np.eye(3)
     bumps = _BUMP * np.concatenate([-units, (units[_PAIRS[0]] + units[_PAIRS[1]]) / 2])
     unknowns, moves = base.checked_plan().problem.unknowns, []
-    for vols in base.book.vol + bumps @ shapes:
-        outcome = searched(base.checked_plan(), vols, theta, base.room)
+    search = partial(searched, base.checked_plan(), start=theta, cells=base.room)
+    for outcome in on_all_cores(search, list(base.book.vol + bumps @ shapes)):
         if not (outcome.accurate and np.abs(outcome.theta - theta).max() < 1):
             return None
         moves.append(np.take_along_axis(outcome.theta - theta, unknowns.knot, 1))

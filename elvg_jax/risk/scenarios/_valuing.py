@@ -14,7 +14,7 @@ from elvg_jax._arrays import is_traced
 from elvg_jax._errors import InputError
 from elvg_jax.model.equation._mesh import ample_capacity, capacity_for, in_enough_room
 from elvg_jax.model.surface._clock import pace_of
-from elvg_jax.model.surface._curves import Carry
+from elvg_jax.model.surface._curves import Carry, Dividends, SurfaceCurves
 from elvg_jax.model.surface._model import Model, Room
 from elvg_jax.model.surface._queries import Solved
 from elvg_jax.model.surface._slices import Slices, solve_slices
@@ -53,11 +53,14 @@ class Valuer:
 
     def _on_slices(self, some: Surfaces, slices: Slices) -> list[Any]:
         """As `_Valuation` gives them, for surfaces that are solved already."""
-        models = (some.model(self.base, place) for place in range(len(some.rows)))
-        curves = [model.curves(slices.maturities.shape[1]) for model in models]
-        solved, pace = Solved(jax.tree.map(lambda *rows: np.array(rows), *curves), slices), None
+        count, shares, pace = len(some.rows), None, None
+        if some.shares:
+            padded = (Dividends(*own).padded() for own in zip(*some.shares, strict=True))
+            shares = Dividends(*map(np.array, zip(*padded, strict=True)))
+        are_futures = np.full(count, bool(self.base.contracts))
+        solved = Solved(SurfaceCurves(*some.parameters[:4], shares, are_futures), slices)
         if self.base.clock:
-            timetable = jax.tree.map(lambda leaf: np.array([leaf] * len(curves)), self.base.timetable)
+            timetable = jax.tree.map(lambda leaf: np.array([leaf] * count), self.base.timetable)
             pace = in_turn(pace_of, timetable, slices.maturities, in_turn(at_the_money, slices))
         given = some.parameters, some.shares, solved, pace
         replay = self._replay(some.carry, jax.tree.map(itemgetter(0), given))
