@@ -12,7 +12,8 @@ CHAIN ?= $(wildcard $(DATA)/chains/gatheral_spx_ivols_2023-02-15.csv)
 HELD_OUT ?= $(wildcard $(DATA)/chains/cboe_spx_*)
 CBOE ?= $(wildcard $(DATA)/chains/cboe_spx_2022-06-10_quotedata.csv)
 
-.PHONY: demo test slow optimised check manual package oldest newest startup benchmark scaling chains paper
+.PHONY: demo test slow optimised check manual package oldest newest startup benchmark accelerator \
+  scaling chains paper
 
 demo: $(VENV)/.runtime
 	$(BIN)/elvg demo --out xlf_surface.json --report xlf_report.html
@@ -53,6 +54,9 @@ startup: $(VENV)/.dev
 benchmark: startup
 	$(BIN)/python experiments/benchmark.py $(TABLES) $(if $(CHAIN),--chain "$(CHAIN)") \
 	  --held-out $(HELD_OUT)
+
+accelerator: $(VENV)/.dev
+	$(BIN)/python experiments/accelerator.py $(firstword $(TABLES)) --steps
 
 scaling: $(VENV)/.dev
 	$(BIN)/python experiments/scaling.py --out docs/scaling.png

@@ -27,7 +27,7 @@ import peer
 import QuantLib as ql
 import splines
 from scenarios import option_book, random_shocks
-from timing import median_seconds
+from timing import in_own_process, median_seconds
 
 import elvg_jax as elvg
 
@@ -220,6 +220,31 @@ def scenario_cost(table: pd.DataFrame, count: int = SCENARIOS) -> pd.Series:
     return seconds.drop("calibration") / (10 * seconds["calibration"])
 
 
+def chain_scenario_cost(chain: pd.DataFrame, count: int = 64) -> float:
+    """One of `count` with a day's shocks to the spot and the vols, and a value. It is in warm
+    calibrations from `Quotes`, which leave out the reading.
+    """
+    fit = elvg.calibrate(quotes := elvg.read_quotes(chain))
+    spots = np.random.default_rng(1).uniform(-0.02, 0.02, count)
+    given = fit, random_shocks(fit, count), option_book(fit)
+    jobs = {
+        "scenarios": partial(elvg.calibrate_scenarios, *given, spot_shocks=spots, progress=False),
+        "calibration": partial(elvg.calibrate, quotes),
+    }
+    median_seconds(jobs, 1)  # this compiles
+    seconds = median_seconds(jobs, 3, 5 * _TURN)
+    return seconds["scenarios"] / count / seconds["calibration"]
+
+
+def print_chain_costs(chain: Path) -> None:
+    print(f"\n{chain.stem}:")
+    print(f"  a scenario, in our own calibrations: {chain_scenario_cost(pd.read_csv(chain)):.2f}")
+    # The first process compiles, which would be its peak of memory.
+    one, many, greeks, peak = [in_own_process(exotics.barrier_book_costs, chain) for _ in "12"][1]
+    print(f"  1,000 barriers on 70 expiries: {many:.2f} s, or {many / one:.2f} times those on one")
+    print(f"  their Greeks: {greeks:.1f} s, or {greeks / many:.1f} valuations, and {peak:.2f} GB")
+
+
 def batch_cost(table: pd.DataFrame) -> float:
     """`jit(vmap(recalibrate))` with a value, over `calibrate_scenarios`, on 64 markets."""
     fit = our_job(table)()
@@ -292,6 +317,8 @@ def main() -> None:
             for kind, ratio in scenario_cost(table).items():
                 print(f"  a scenario among {SCENARIOS:,}, {kind}: {ratio:.2f}")
             print(f"  and jit(vmap(recalibrate)) over calibrate_scenarios: {batch_cost(table):.2f}")
+    if arguments.chain:
+        print_chain_costs(arguments.chain)
 
 
 if __name__ == "__main__":

@@ -2,14 +2,17 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import peer
 import QuantLib as ql
-from timing import median_seconds
+from timing import median_seconds, peak_gigabytes
 
 import elvg_jax as elvg
+from elvg_jax.risk._risk import FittedBook, risk_of
 
 BUMP = 1e-4
 GRID = 800, 800  # steps and nodes, on which the engine's error is as small as ours: about 0.04%
@@ -89,3 +92,35 @@ def barrier_greeks(
 
     ours()  # this compiles
     return median_seconds({"ours": ours}, 7)["ours"], sum(map(reprice, range(len(table))))
+
+
+def barrier_book(fit: elvg.Fit, expiries: int) -> elvg.Positions:
+    """1,000 up-and-out calls. Each book is new, since the last lattices' prices are remembered."""
+    random, spot = np.random.default_rng(), float(fit.surface.spot)
+    maturities = np.linspace(0.1, 2, expiries) if expiries > 1 else [1.0]
+    columns = {
+        "maturity": np.resize(maturities, 1000),
+        "strike": spot * random.uniform(0.9, 1.1, 1000),
+        "barrier": spot * random.uniform(1.12, 1.4, 1000),
+    }
+    frame = pd.DataFrame(columns).assign(type="call", barrier_type="up-and-out", quantity=1)
+    return elvg.read_positions(frame, fit)
+
+
+def barrier_book_costs(chain: Path) -> tuple[float, float, float, float]:
+    """The seconds to value them on one expiry and on 70, and then those and the process's peak of
+    memory, in GB, for all that `elvg greeks` gives of the second.
+    """
+    fit = elvg.calibrate(elvg.read_quotes(chain))
+    books = {count: [barrier_book(fit, count) for _ in range(6)] for count in (1, 70)}
+
+    def value(count: int) -> float:
+        return float(books[count].pop()(fit.surface))
+
+    def greeks() -> object:
+        return risk_of(FittedBook.of(fit, books[70].pop()._table), "strike", None)
+
+    jobs = {"one": partial(value, 1), "many": partial(value, 70)}
+    median_seconds(jobs | {"greeks": greeks}, 1)  # this compiles
+    one, many = median_seconds(jobs, 3).values()
+    return one, many, median_seconds({"greeks": greeks}, 1)["greeks"], peak_gigabytes()

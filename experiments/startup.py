@@ -90,6 +90,15 @@ def chain_timings(cache: Path, chain: Path) -> Iterator[Timing]:
     yield timed("elvg calibrate --report on the chain", AFTER, cache, *report)
 
 
+def exotics_timings(cache: Path) -> Iterator[Timing]:
+    """The manual's book of five kinds, on its made-up chain."""
+    files, command = cache.with_suffix(".files"), ("-m", "elvg_jax")
+    run(cache.with_suffix(".demo"), *command, "demo", "--files", files)
+    for state in (EMPTY, AFTER):
+        arguments = "greeks", files / "chain.csv", files / "exotics.csv"
+        yield timed("elvg greeks on exotics.csv", state, cache, *command, *arguments)
+
+
 def startup_table(tables: Sequence[Path], chain: Path | None, rounds: int) -> str:
     """Each figure is over the imports that ran just before and after it, and then a median."""
     ratios: dict[tuple[str, str], list[float]] = defaultdict(list)
@@ -107,6 +116,7 @@ def startup_table(tables: Sequence[Path], chain: Path | None, rounds: int) -> st
                 script_timings(folder / "script", tables),
                 # These take the longest, so once is enough.
                 () if count else derivative_timings(folder / "script", [*tables, XLF][0]),
+                () if count else exotics_timings(folder / "exotics"),
                 demo_timings(folder / "demo"),
                 chain_timings(folder / "chain", chain) if chain else (),
             ):

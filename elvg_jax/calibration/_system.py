@@ -38,11 +38,11 @@ from elvg_jax.calibration.search._residual import (
 )
 from elvg_jax.model.equation._mesh import ample_capacity
 from elvg_jax.model.surface._model import Model
+from elvg_jax.model.surface._parameters import in_price_units
 from elvg_jax.model.surface._slices import Slice, mesh_of
 from elvg_jax.pricing._surface import Surface
 from elvg_jax.runtime._blocks import padded_rows
 from elvg_jax.runtime._gather import taken
-from elvg_jax.model.surface._parameters import in_price_units
 from elvg_jax.runtime._programs import program
 
 _POLISHING_STEPS = 2

@@ -97,7 +97,9 @@ class _Timeline(NamedTuple):
 
     def between(self, first: AnyArray, last: AnyArray, shares: AnyArray) -> AnyArray:
         """[entry, share]: the years that lie so far from one variance to another, in its root."""
-        return self.years_at((first[:, None] ** 0.5 * (1 - shares) + last[:, None] ** 0.5 * shares) ** 2)
+        return self.years_at(
+            (first[:, None] ** 0.5 * (1 - shares) + last[:, None] ** 0.5 * shares) ** 2
+        )
 
     def years_at(self, variances: AnyArray) -> AnyArray:
         return array_module(variances).interp(variances, self.variances, self.years)

@@ -20,7 +20,8 @@ from elvg_jax.runtime._workers import local_threads, on_all_cores
 # have an entry a point: padding repeats the last "point", and has no "weight".
 Role: TypeAlias = Literal["whole", "point", "weight"]
 
-CHUNK, POINTS_AT_ONCE, ROWS_AT_ONCE = 4096, 64, 16
+CHUNK, POINTS_AT_ONCE = 4096, 64
+_ROWS_AT_ONCE = 16
 _SUMMED_AT_ONCE = 256  # each block adds to the whole of a sum, however few its points
 
 
@@ -59,23 +60,43 @@ def _chunk(points: AnyArray, role: Role) -> AnyArray:
     return chunk
 
 
+def for_a_loop(arrays: Sequence[AnyArray]) -> tuple[tuple[bool, ...], list[AnyArray]]:
+    """Which of NumPy's arrays vary by row, and all as `over_varying` takes them. The rows are
+    padded to one of a few counts. A large array that is only broadcast is not copied.
+    """
+    varies = tuple(bool(array.strides[0]) or array[0].size <= CHUNK for array in arrays)
+    rows = bucket(len(arrays[0]), _ROWS_AT_ONCE)
+    return varies, [
+        padded_rows(array, rows) if own else array[0]
+        for array, own in zip(arrays, varies, strict=True)
+    ]
+
+
+def over_varying(function: Function, varies: Sequence[bool], *arrays: Array) -> Any:
+    """`lax.map` over the rows of those arrays that vary."""
+    rows = list(compress(arrays, varies))
+    return jax.lax.map(lambda row: function(*merged(varies, row, arrays)), rows)
+
+
 def chunks_in_turn(
-    executable: Callable[[list[AnyArray]], list[Array]],
+    looped: Callable[[tuple[bool, ...]], Callable[[list[AnyArray]], list[Array]]],
     roles: Sequence[Role],
     result_roles: Sequence[Role],
     arrays: Sequence[AnyArray],
 ) -> list[AnyArray]:
-    """`in_chunks` for each row of the arrays, whose points fit in one chunk. `executable` is a
-    compiled loop of `over_chunk` over rows, since a call for each would cost more than its work.
+    """`in_chunks` for each row of the arrays, whose points fit in one chunk.
+
+    A call for each row would cost more than its work. So `looped(varies)` is `over_chunk`
+    in a compiled `over_varying`.
     """
     rows, size = len(points := arrays[roles.index("point")]), points[0].size
-    counts = size * (np.arange(bucket(rows, ROWS_AT_ONCE)) < rows)
-    padded = (array if rows == len(counts) else padded_rows(array, len(counts)) for array in arrays)
+    varies, padded = for_a_loop(arrays)
+    counts = size * (np.arange(bucket(rows, _ROWS_AT_ONCE)) < rows)
     chunks = (
         array if role == "whole" else _chunk(array.reshape(-1, size), role)
         for array, role in zip(padded, roles, strict=True)
     )
-    results = (np.asarray(result)[:rows] for result in executable([counts, *chunks]))
+    results = (np.asarray(result)[:rows] for result in looped((True, *varies))([counts, *chunks]))
     return [
         result if role == "whole" else result[:, :size].reshape(points.shape)
         for result, role in zip(results, result_roles, strict=True)

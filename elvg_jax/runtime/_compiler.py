@@ -49,6 +49,14 @@ class _ThreadState(threading.local):
 _state = _ThreadState()
 
 
+@cache
+def cpu_device() -> Any:
+    """Where executables run, whatever JAX's default device. None if `JAX_PLATFORMS` has no CPU."""
+    with suppress(RuntimeError):
+        return jax.local_devices(backend="cpu")[0]
+    return None
+
+
 def is_staging() -> bool:
     """Whether the caller is being compiled, as under `jit`, and not merely differentiated."""
     # Any operation on a constant then gives a tracer. This one compiles nothing otherwise.
@@ -129,8 +137,8 @@ def _load(key: str, arrays: Sequence[Any]) -> tuple[_Executable, Any] | None:
             if needs_lapack:
                 # JAX links LAPACK only when it lowers a call of it.
                 jax.jit(jax.lax.linalg.lu).lower(np.eye(1))
-            devices = jax.local_devices()[:1]
-            compiled = _internals.deserialize_and_load(code, in_tree, out_tree, None, devices)
+            device = cpu_device()
+            compiled = _internals.deserialize_and_load(code, in_tree, out_tree, "cpu", [device])
             executable = _Executable(compiled, *rest)
             return executable, jax.block_until_ready(executable(arrays))
     return None
@@ -186,7 +194,11 @@ def _first_run(
 ) -> tuple[_Executable, Any]:
     shapes = [(array.shape, str(array.dtype)) for array in arrays]
     key = repr((job.name, shapes, _internals.has_routines(), random_bits))
-    with jax.enable_x64(True), jax.threefry_partitionable(random_bits):
+    with (
+        jax.enable_x64(True),
+        jax.threefry_partitionable(random_bits),
+        jax.default_device(cpu_device()) if jax.default_backend() != "cpu" else nullcontext(),
+    ):
         if not _internals.AVAILABLE or _cache.cache_folder() is None:
             return _compile(None, job, arrays)
         return _load(key, arrays) or _compile(key, job, arrays)
@@ -274,7 +286,7 @@ def ahead(key: Hashable, *rehearsals: Callable[[], object]) -> None:
 
     Their results and errors are dropped: the real call will meet them again.
     """
-    if key not in _begun and local_threads() > 1 and jax.default_backend() == "cpu":
+    if key not in _begun and local_threads() > 1 and cpu_device() is not None:
         _begun.add(key)
         with suppress(RuntimeError):  # Python is shutting down
             for rehearsal in rehearsals:

@@ -18,6 +18,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, PartitionSpec
 
+from elvg_jax.runtime._compiler import is_compiling
 from elvg_jax.runtime._packing import merged
 
 
@@ -60,7 +61,7 @@ def sequential(function: Callable[..., Any]) -> Callable[..., Any]:
     """On a CPU, `vmap` of it is a loop over the rows. It must not be differentiated."""
 
     def call(*arguments: Any) -> Any:
-        return (function if accelerators() else sequential_vmap(function))(*arguments)
+        return (function if traces_for_accelerator() else sequential_vmap(function))(*arguments)
 
     return call
 
@@ -103,6 +104,11 @@ class Placement(NamedTuple):
 
 def accelerators() -> tuple[Any, ...]:
     return tuple(device for device in jax.local_devices() if device.platform != "cpu")
+
+
+def traces_for_accelerator() -> bool:
+    """A program that is kept on disk is for the CPU, even where there is one."""
+    return bool(accelerators()) and not is_compiling()
 
 
 def placement_of(cpu_slots: int, chunk_size: int) -> Placement:

@@ -17,13 +17,23 @@ from jax import Array
 
 from elvg_jax._arrays import AnyArray, array_module, as_result
 from elvg_jax.runtime import _internals
-from elvg_jax.runtime._chunks import CHUNK, Role, chunks_in_turn, in_chunks, over_chunk, row_by_row
+from elvg_jax.runtime._chunks import (
+    CHUNK,
+    Role,
+    chunks_in_turn,
+    in_chunks,
+    over_chunk,
+    over_varying,
+    row_by_row,
+)
 from elvg_jax.runtime._compiler import (
     Effort,
     Executables,
     Function,
+    cpu_device,
     signature_of,
 )
+from elvg_jax.runtime._devices import accelerators
 from elvg_jax.runtime._packing import merged
 from elvg_jax.runtime._process import require_threads
 
@@ -38,17 +48,17 @@ def as_array(leaf: Any) -> AnyArray:
     return leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
 
 
-def _on_first_device(array: AnyArray) -> AnyArray:
-    return jax.device_put(array, jax.local_devices()[0]) if isinstance(array, Array) else array
+def _on_the_cpu(array: AnyArray) -> AnyArray:
+    return jax.device_put(array, cpu_device()) if isinstance(array, Array) else array
 
 
 def runs_executables() -> bool:
-    return jax.default_backend() == "cpu" and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return cpu_device() is not None and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
 @cache
-def _has_several_devices() -> bool:
-    return jax.local_device_count() > 1
+def _has_other_devices() -> bool:
+    return jax.local_devices() != [cpu_device()]
 
 
 class Program:
@@ -83,13 +93,6 @@ class Program:
         chunked = partial(over_chunk, self.jitted, self.roles, self.result_roles)
         return Executables(self.name, chunked if self.roles else self.traced, self.effort)
 
-    @cached_property
-    def _looped(self) -> Executables:
-        def loop(*arrays: AnyArray) -> Any:
-            return jax.lax.map(lambda row: self.executables.function(*row), arrays)
-
-        return Executables(f"loop({self.name})", loop, self.effort)
-
     def shapes(self, arrays: Sequence[Any]) -> list[Any]:
         """Of the results, without tracing if that can be helped."""
         known = self.known_shapes.get(signature_of(arrays))
@@ -99,8 +102,8 @@ class Program:
         require_threads()
         if not runs_executables():
             return self.whole(*arrays)
-        if _has_several_devices():
-            arrays = list(map(_on_first_device, arrays))
+        if _has_other_devices():
+            arrays = list(map(_on_the_cpu, arrays))
         if self.roles:
             return in_chunks(self.executables, self.roles, self.result_roles, arrays)
         return self._unless_just_run(arrays) if self.by_row else self.executables(arrays)
@@ -111,7 +114,7 @@ class Program:
             return self.row_after_row(arrays)
         require_threads()
         if self.roles:
-            return chunks_in_turn(self._looped, self.roles, self.result_roles, arrays)
+            return chunks_in_turn(partial(_looped, self), self.roles, self.result_roles, arrays)
         return self.executables.in_turn(arrays)
 
     def has_many_points(self, arrays: Sequence[AnyArray]) -> bool:
@@ -203,13 +206,19 @@ class _Batched(Program):
     def run(self, arrays: Sequence[AnyArray]) -> Any:
         if self.base.awaits_structure:
             self.shapes(arrays)  # which notes that
-        return super().run(arrays)
+        return self.whole(*arrays) if accelerators() else super().run(arrays)
 
 
 @cache
 def one_program(kind: type[Program], *arguments: Any) -> Any:
     """One object for each, since it holds the executables."""
     return kind(*arguments)
+
+
+@cache
+def _looped(program: Program, varies: Mask) -> Executables:
+    loop = partial(over_varying, program.executables.function, varies)
+    return Executables(f"loop({program.name}, {varies})", loop, program.effort)
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, program: Program) -> Any:

@@ -1,8 +1,8 @@
 """`program`: like `jax.jit`, but kept on disk and found without tracing, with its derivatives.
 
 A call on concrete arrays runs the executable, and gives NumPy's arrays where they are small. Under
-`grad`, `jvp` or `vmap` it is the one primitive of `_primitive.py`. Inside `jit`, and on other
-devices than a CPU, it is the plain function. On arrays that vary over the mesh of a `shard_map` it
+`grad`, `jvp` or `vmap` it is the one primitive of `_primitive.py`. The executable runs on the
+CPU even beside an accelerator, which gains only on a batch. Inside `jit` it is the plain function. On arrays that vary over the mesh of a `shard_map` it
 is the primitive even there, which hides that from the loops inside it.
 """
 

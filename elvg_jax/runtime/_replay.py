@@ -16,8 +16,7 @@ import numpy as np
 
 from elvg_jax._arrays import AnyArray, is_traced
 from elvg_jax.runtime import _internals
-from elvg_jax.runtime._blocks import bucket, padded_rows
-from elvg_jax.runtime._chunks import ROWS_AT_ONCE
+from elvg_jax.runtime._chunks import for_a_loop, over_varying
 from elvg_jax.runtime._compiler import opaque_points
 from elvg_jax.runtime._gather import gather_p, gathered
 from elvg_jax.runtime._primitive import program_p
@@ -71,15 +70,16 @@ def _compute(arithmetic: _Arithmetic, arrays: Sequence[AnyArray]) -> list[AnyArr
     return list(_internals.eval_jaxpr(arithmetic.jaxpr, [], *arrays))
 
 
-@partial(jax.jit, static_argnums=0)
-def _compute_rows(arithmetic: _Arithmetic, arrays: Sequence[AnyArray]) -> list[AnyArray]:
-    return list(jax.lax.map(partial(_compute, arithmetic), arrays))
+@partial(jax.jit, static_argnums=(0, 1))
+def _compute_rows(arithmetic: _Arithmetic, varies: tuple[bool, ...], arrays: Any) -> list[AnyArray]:
+    return list(over_varying(lambda _, *row: _compute(arithmetic, row), varies, *arrays))
 
 
 def _compute_in_turn(arithmetic: _Arithmetic, arrays: Sequence[AnyArray]) -> list[AnyArray]:
-    size = bucket(count := len(arrays[0]), ROWS_AT_ONCE)
-    results = _compute_rows(arithmetic, [padded_rows(array, size) for array in arrays])
-    return [np.asarray(result)[:count] for result in results]
+    # The first array only counts the rows, in case none of the others varies.
+    varies, padded = for_a_loop([np.arange(len(arrays[0])), *arrays])
+    results = _compute_rows(arithmetic, varies, padded)
+    return [np.asarray(result)[: len(arrays[0])] for result in results]
 
 
 _known = lru_cache(maxsize=256)(lambda arithmetic: arithmetic)  # equal by identity, which is quick
@@ -178,7 +178,10 @@ class Replay:
         """Likewise for each row of NumPy's arrays, stacked. All rows take a step before the next."""
         leaves, tree = jax.tree.flatten(arguments)
         if not _internals.AVAILABLE or self._entries > _MOST_ENTRIES:
-            rows = [list(map(np.asarray, self(tree.unflatten(row)))) for row in zip(*leaves, strict=True)]
+            rows = [
+                list(map(np.asarray, self(tree.unflatten(row))))
+                for row in zip(*leaves, strict=True)
+            ]
             return list(map(np.array, zip(*rows, strict=True)))
         known = dict(zip(self._jaxpr.invars, leaves, strict=True))
 

@@ -22,18 +22,19 @@ from elvg_jax.model.equation._coefficients import Segments, local_rates
 from elvg_jax.model.equation._lanes import (
     LaneEquation,
     Slopes,
+    Source,
     Sweeps,
     swept_right,
     with_slopes,
 )
 from elvg_jax.model.equation._mesh import cells_of
 from elvg_jax.model.equation._series import Cells
-from elvg_jax.runtime._blocks import chosen, columns, map_blocks, pick, row, row_of
+from elvg_jax.runtime._blocks import chosen, columns, map_blocks, pick, row_of
 
 _MAX_STEPS = 12  # all wait for the slowest, which the general search had better take
 _LAST_STEP = 1e-4  # in log v. It leaves about 1e-10 of vol, which the last solve checks
 _DAMPING = 23.0  # in powers of e, of an error at the last of Newton's cells, by the last quote
-CELLS_AT_ONCE = 8
+_CELLS_AT_ONCE = 8
 
 
 class LaneCells(NamedTuple):
@@ -48,14 +49,14 @@ class LaneCells(NamedTuple):
 def _on_cells(function: Callable[..., Any], own: Any, on_cells: Any, count: Array) -> Any:
     """`function(own, *on_cells)` for each of the first `count` cells of each scenario."""
     each = jax.vmap(jax.vmap(lambda own, given: function(own, *given)), (None, 0))
-    return map_blocks(lambda block: each(own, block), on_cells, count, CELLS_AT_ONCE)
+    return map_blocks(lambda block: each(own, block), on_cells, count, _CELLS_AT_ONCE)
 
 
 def _cells_of(segments: Segments, left: Array, right: Array, piece: Array) -> Cells:
     return cells_of(left, right, piece, segments)
 
 
-def equation_of(setup: Setup, log_v: Array, mesh: LaneCells, source: Array) -> LaneEquation:
+def equation_of(setup: Setup, log_v: Array, mesh: LaneCells, source: Source) -> LaneEquation:
     """Without pins."""
     cells = _on_cells(_cells_of, jax.vmap(Setup.segments)(setup, log_v), mesh[:3], mesh.count)
     no_pins = jnp.zeros(mesh.left.shape, bool), jnp.zeros_like(mesh.left)
@@ -68,7 +69,7 @@ def cells_before_quotes(setup: Setup, mesh: LaneCells) -> Array:
     return jax.vmap(type(unknowns).cell_before, (0, 1))(unknowns, mesh.pieces)
 
 
-def _last_cell(setup: Setup, log_v: Array, mesh: LaneCells, source: Array, first: Array) -> Array:
+def _last_cell(setup: Setup, log_v: Array, mesh: LaneCells, source: Source, first: Array) -> Array:
     """Where a price of zero can stand for the far condition, since no quote would feel it.
 
     A surface's cells go much further. `first` is the cell after each scenario's last quote.
@@ -80,7 +81,7 @@ def _last_cell(setup: Setup, log_v: Array, mesh: LaneCells, source: Array, first
         centre, h, v, _ = jax.vmap(_cells_of)(segments, *row_of(mesh[:3], cell))
         decay, grow = local_rates(centre, v, drift.b0, drift.b1)
         # A price falls no faster than that of the maturity before.
-        value, change = row(source, cell)[:2]
+        value, change = source.on(cell, 2)
         fall = jnp.where(value * decay * h > -change, -change / value, decay * h)
         damping = jnp.where(cell >= first, 2 * (grow * h + fall), 0.0)
         return cell + 1, wanted - damping, jnp.where(wanted > 0, cell, last)
@@ -114,7 +115,7 @@ def _improved(newton: Newton, setup: Setup, cell: Array, slopes: Array) -> Newto
 
 
 def roots(
-    setup: Setup, start: Array, wanted: Array, mesh: LaneCells, source: Array, sweeps: Sweeps
+    setup: Setup, start: Array, wanted: Array, mesh: LaneCells, source: Source, sweeps: Sweeps
 ) -> tuple[Newton, Sweeps]:
     """From log v = `start`, for the scenarios that are `wanted`. Each quote is an unknown."""
     quote_cells = cells_before_quotes(setup, mesh)

@@ -18,14 +18,13 @@ from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray
 from elvg_jax.calibration.lockstep._maturity import (
-    CELLS_AT_ONCE,
     LaneCells,
     cells_before_quotes,
     equation_of,
     roots,
 )
 from elvg_jax.calibration.search._problem import Problem, Setup
-from elvg_jax.model.equation._lanes import Sweeps, swept_left, swept_right
+from elvg_jax.model.equation._lanes import Source, Sweeps, swept_left, swept_right, with_series
 from elvg_jax.model.equation._mesh import Mesh, build_mesh
 from elvg_jax.model.equation._series import TERMS
 from elvg_jax.model.equation._step import far_condition
@@ -33,13 +32,13 @@ from elvg_jax.model.equation._sweep import far_slope
 from elvg_jax.model.equation._wing import Tail, tail_of
 from elvg_jax.model.surface._slices import (
     SURFACE_RULE,
-    Slice,
     Slices,
+    SlicesInLane,
     payoff_slice,
     slices_of,
     without_remainder,
 )
-from elvg_jax.runtime._blocks import chosen, largest, pick, row, row_of, with_row
+from elvg_jax.runtime._blocks import chosen, largest, pick, row_of
 from elvg_jax.runtime._compiler import routine
 from elvg_jax.runtime._devices import sequential
 from elvg_jax.runtime._programs import program
@@ -72,18 +71,16 @@ class _Maturities(NamedTuple):
     log_v: Array
     errors: Array
     truncation: Array
-    depth: Array
     tail: Tail
 
 
 class _March(NamedTuple):
     goes_on: Array
     steps: Array
-    source: Array
     tail: Tail
     sweeps: Sweeps
     found: _Maturities
-    coefficients: Array  # [lane, maturity, cell, term]
+    table: Array  # of the coefficients
 
 
 def _prepared(capacity: int, problem: Problem, vols: Array, start: Array) -> Any:
@@ -94,30 +91,11 @@ def _prepared(capacity: int, problem: Problem, vols: Array, start: Array) -> Any
     return setup._replace(problem=None), log_v, mesh
 
 
-def _with_series(kept: Array, maturity: Array, series: Array, count: Array) -> Array:
-    """Copy `count` cells from [cell, term, lane] to their place in [lane, maturity, cell, term].
-
-    Each is then in units of the price at its centre, so that no derivative of a query overflows.
-    """
-
-    def put(kept: Array, first: Array | int, some: Array, prices: Array) -> Array:
-        by_lane, place = jnp.moveaxis(some * (1 / prices), 2, 0)[:, None], (0, maturity, first, 0)
-        return lax.dynamic_update_slice(kept, by_lane, place, allow_negative_indices=False)
-
-    def copy(block: Array, kept: Array) -> Array:
-        first = block * CELLS_AT_ONCE
-        some = lax.dynamic_slice_in_dim(series, first, CELLS_AT_ONCE)
-        return put(kept, first, some, some[:, :1])
-
-    kept = lax.fori_loop(0, -(-count // CELLS_AT_ONCE), copy, kept)
-    return put(kept, 0, jax.vmap(without_remainder, 1, 1)(series[0])[None], series[:1, :1])
-
-
 def _solved(
-    maturity: Array, setup: Setup, log_v: Array, mesh: LaneCells, state: _March
+    maturity: Array, setup: Setup, log_v: Array, mesh: LaneCells, source: Source, state: _March
 ) -> tuple[_March, _Maturities]:
     """The maturity's prices on all of the cells."""
-    equation = equation_of(setup, log_v, mesh, state.source)
+    equation = equation_of(setup, log_v, mesh, source)
     sweeps, rho, gamma = swept_right(equation, state.sweeps)
     earlier = state.tail
     wing, rate, inflow = jax.vmap(far_condition)(
@@ -131,15 +109,15 @@ def _solved(
     slope = far_slope(rho, gamma, rate, inflow)
     far = rho * slope + gamma
 
-    prices = swept_left(equation, sweeps, slope)
-    kept = _with_series(state.coefficients, maturity, prices.coefficients, mesh.count)
+    prices = swept_left(equation, sweeps, slope, maturity)
+    first = jax.vmap(without_remainder, 1, 1)(Source(prices.table, maturity).on(0))
+    table = with_series(prices.table, maturity, 0, first)
     tail = jax.vmap(tail_of)(wing, log(far), -slope / far, earlier)
     at_quotes = jax.vmap(pick, (1, 0))(prices.edge_values, cells_before_quotes(setup, mesh))
     errors = (log(at_quotes) - setup.log_prices) * setup.targets[1]
     truncation = jnp.where(prices.least > _LEAST_PRICE, prices.truncation, jnp.nan)
-    state = state._replace(source=prices.coefficients, tail=tail, sweeps=sweeps, coefficients=kept)
-    depth = jnp.pad(-log(prices.coefficients[:, 0]), [(0, 1), (0, 0)]).T
-    return state, _Maturities(log_v, errors, truncation, depth, tail)
+    state = state._replace(tail=tail, sweeps=sweeps, table=table)
+    return state, _Maturities(log_v, errors, truncation, tail)
 
 
 def _marched(setup: Setup, start: Array, mesh: Mesh) -> Any:
@@ -152,16 +130,16 @@ def _marched(setup: Setup, start: Array, mesh: Mesh) -> Any:
         own, log_v, pieces = jax.vmap(row_of, (0, None))((setup, start, mesh.pieces), maturity)
         count = jnp.where(state.goes_on, mesh.cells, 0).max()
         cells, rolls = LaneCells(edges[:-1], edges[1:], pieces.T, count), own.problem.rolls[0]
-        source = lax.cond(rolls, jnp.zeros_like, lambda same: same, state.source)
+        # A maturity that starts from the payoff reads its own row, which is still zero.
+        source = Source(state.table, jnp.where(rolls, maturity, jnp.maximum(maturity - 1, 0)))
         newton, sweeps = roots(own, log_v, state.goes_on, cells, source, state.sweeps)
         state = state._replace(
             goes_on=newton.converged,
             steps=state.steps + newton.steps,
-            source=source,
             tail=chosen(rolls, payoff, state.tail),
             sweeps=sweeps,
         )
-        state, found = _solved(maturity, own, newton.log_v, cells, state)
+        state, found = _solved(maturity, own, newton.log_v, cells, source, state)
         kept = jax.tree.map(
             lambda table, new: lax.dynamic_update_index_in_dim(table, new, maturity, 1),
             state.found,
@@ -170,26 +148,24 @@ def _marched(setup: Setup, start: Array, mesh: Mesh) -> Any:
         return state._replace(found=kept)
 
     tails = jax.tree.map(lambda field: jnp.broadcast_to(field[:, None], live.shape), payoff)
-    errors, depth = jnp.zeros_like(setup.log_prices), jnp.zeros((lanes, rows, capacity + 1))
     first = _March(
         wanted,
         jnp.zeros(lanes, int),
-        jnp.zeros((capacity, TERMS, lanes)),
         payoff,
         Sweeps.blank(capacity, lanes),
-        _Maturities(start, errors, jnp.zeros(live.shape), depth, tails),
-        jnp.zeros((lanes, rows, capacity, TERMS)),
+        _Maturities(start, jnp.zeros_like(setup.log_prices), jnp.zeros(live.shape), tails),
+        jnp.zeros((rows, capacity, TERMS, lanes)),
     )
     last = lax.fori_loop(0, live[0].sum(), advance, first)
-    return last.steps, last.goes_on, last.found, last.coefficients
+    return last.steps, last.goes_on, last.found, last.table
 
 
 def _finished(
     setup: Setup, start: Array, mesh: Mesh, steps: Array, has_root: Array, found: _Maturities
 ) -> LockstepFits:
-    """For one scenario, and without the coefficients."""
+    """For one scenario, whose slices are yet to be given the table and their lane."""
     problem, live = setup.problem, setup.problem.knot_count > 0
-    rows = Slice(None, found.depth, found.tail)
+    rows = SlicesInLane(None, None, found.tail)
     slices = slices_of(
         problem.maturity, setup.drift, live, problem.rolls, mesh, rows, found.truncation
     )
@@ -203,15 +179,16 @@ def _finished(
 
 
 @program("native")
-def fit_in_lockstep(problem: Problem, vols: Array, start: Array, *, capacity: int) -> LockstepFits:
+def fit_in_lockstep(
+    problem: Problem, vols: Array, start: Array, *, capacity: int
+) -> tuple[LockstepFits, Array]:
     """From θ = `start`, on at most `capacity` cells that all maturities share.
 
-    The scenarios have the same maturities, and each of their quotes is an unknown.
+    The scenarios have the same maturities, and each of their quotes is an unknown. The second
+    result is the table of `SlicesInLane`, which all of them share.
     """
     prepare = jax.vmap(sequential(partial(_prepared, capacity)))
     setup, log_v, mesh = routine(prepare)(problem, vols, start)
     setup = setup._replace(problem=problem)
-    *found, coefficients = routine(_marched)(setup, log_v, mesh)
-    *fits, slices = routine(jax.vmap(sequential(_finished)))(setup, log_v, mesh, *found)
-    rows = slices.rows._replace(coefficients=coefficients)
-    return LockstepFits._make([*fits, slices._replace(rows=rows)])
+    *found, table = routine(_marched)(setup, log_v, mesh)
+    return routine(jax.vmap(sequential(_finished)))(setup, log_v, mesh, *found), table

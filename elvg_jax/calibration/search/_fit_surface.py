@@ -245,7 +245,10 @@ class _Refinement(NamedTuple):
 
 def _unfitted(setup: Setup, start: Array) -> MaturityFit:
     guess = setup.prior.log_v if setup.guess is None else setup.guess
-    log_v, no = jnp.where(jnp.isnan(start), guess, setup.log_v_from(start)), jnp.zeros(len(start), bool)
+    log_v, no = (
+        jnp.where(jnp.isnan(start), guess, setup.log_v_from(start)),
+        jnp.zeros(len(start), bool),
+    )
     steps, truncation = no.astype(int), no.astype(float)
     overshot = jax.tree.map(jnp.zeros_like, setup.butterfly)
     return MaturityFit(log_v, setup.log_prices, steps, no, truncation, no, no, log_v, overshot)

@@ -43,7 +43,15 @@ from elvg_jax.model.equation._sweep import (
     riccati_of,
     sweep_right,
 )
-from elvg_jax.runtime._blocks import columns, count_below, largest, map_blocks, pick, scan_blocks, side_by_side
+from elvg_jax.runtime._blocks import (
+    columns,
+    count_below,
+    largest,
+    map_blocks,
+    pick,
+    scan_blocks,
+    side_by_side,
+)
 from elvg_jax.special._log import log
 
 
@@ -166,7 +174,9 @@ def _tangents_of(step: Step, stencil: Stencil, v: Array) -> Tangents:
     def expanded(worst: Array, block: tuple[Array, Shares, Series]) -> tuple[Array, Any]:
         v0, shares, series = block
         changes, terms = changes_of(v, shares, v0), series.terms()
-        sums = [s for change in changes for s in end_sums(tangent_series(series.rule, terms, change))]
+        sums = [
+            s for change in changes for s in end_sums(tangent_series(series.rule, terms, change))
+        ]
         outer = (terms[n] * (1 / factorial(n)) for n in (1, 2, TERMS - 2, TERMS - 1))
         return jnp.maximum(worst, largest(truncation(*outer))), (changes, side_by_side(sums))
 

@@ -8,7 +8,7 @@ On a cell p = a even + b odd + particular, where a and b are its value and slope
 sweep to the right finds ρ and γ of p = ρ p' + γ at each edge, which gives a in terms of b. The
 sweep back finds b. Prices are not scaled by a depth, so the caller must check that none underflows.
 
-Arrays are [cell, lane], and the previous maturity's coefficients are [cell, term, lane].
+Arrays are [cell, lane]. One table has all maturities' coefficients: [maturity, cell, term, lane].
 """
 
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from elvg_jax.model.equation._coefficients import Drift
 from elvg_jax.model.equation._series import (
+    TERMS,
     Cells,
     Change,
     Ends,
@@ -37,13 +38,30 @@ from elvg_jax.runtime._blocks import columns, row, row_of, side_by_side, with_ro
 _TANGENT_TERMS = 10
 
 
+class Source(NamedTuple):
+    """The previous maturity's prices."""
+
+    table: Array
+    maturity: Array  # its row
+
+    def on(self, cell: Array | int, terms: int = TERMS) -> Array:
+        """[term, lane]."""
+        place, shape = (self.maturity, cell, 0, 0), (1, 1, terms, self.table.shape[3])
+        return lax.dynamic_slice(self.table, place, shape, allow_negative_indices=False)[0, 0]
+
+
+def with_series(table: Array, maturity: Array, cell: Array | int, terms: Array) -> Array:
+    place = maturity, cell, 0, 0
+    return lax.dynamic_update_slice(table, terms[None, None], place, allow_negative_indices=False)
+
+
 class LaneEquation(NamedTuple):
     """One maturity's equation, on its first `count` cells."""
 
     cells: Cells
     first_call: Array  # whether the cell starts at x = 1, where puts turn to calls
     drift: Drift
-    source: Array
+    source: Source
     pinned: Array  # whether the price at the cell's right edge is given
     pins: Array
     count: Array
@@ -96,7 +114,7 @@ class Slopes(NamedTuple):
 class Prices(NamedTuple):
     """A solved maturity."""
 
-    coefficients: Array  # [cell, term, lane]
+    table: Array  # which now has its coefficients
     edge_values: Array  # at each cell's right edge
     truncation: Array  # [lane]
     least: Array  # the lowest price at any centre
@@ -138,7 +156,7 @@ def swept_right(equation: LaneEquation, sweeps: Sweeps) -> tuple[Sweeps, Array, 
         rule, zero = recurrence_of(cells, equation.drift), jnp.zeros_like(rho)
         even = _ends(expand(rule, zero + 1, zero), 1.0, 0.0, cells)
         odd = _ends(expand(rule, zero, cells.half_width), 0.0, 1.0, cells)
-        forcing = _forcing(cells, row(equation.source, cell))
+        forcing = _forcing(cells, equation.source.on(cell))
         forced = _ends(expand(rule, zero, zero, forcing), 0.0, 0.0, cells)
         # Taking parity's jumps off the particular solution makes its left end the put's.
         jump = row(equation.first_call, cell)
@@ -197,7 +215,7 @@ def with_slopes(equation: LaneEquation, changes: Sequence[Change], sweeps: Sweep
         arriving = jnp.where(pinned, (pin - swept.gamma) * stiffness, later.slope)
         value, slope, left_slope = _joined(sweeps, cell, arriving)
         rule = recurrence_of(cells, equation.drift)
-        forcing = _forcing(cells, row(equation.source, cell)[: _TANGENT_TERMS - 2])
+        forcing = _forcing(cells, equation.source.on(cell, _TANGENT_TERMS - 2))
         terms = expand(rule, value, slope * cells.half_width, forcing)
 
         by_gamma, next_by_gamma = (
@@ -227,23 +245,24 @@ def with_slopes(equation: LaneEquation, changes: Sequence[Change], sweeps: Sweep
     return sweeps._replace(leftwards=lax.fori_loop(0, equation.count, retreat, start)[0])
 
 
-def swept_left(equation: LaneEquation, sweeps: Sweeps, far_slope: Array) -> Prices:
-    """For a step without pins. Its coefficients overwrite the source's, cell by cell."""
+def swept_left(equation: LaneEquation, sweeps: Sweeps, far_slope: Array, maturity: Array) -> Prices:
+    """For a step without pins, whose coefficients go in that row of the table."""
 
     def retreat(count: Array, state: tuple[Array, Prices]) -> tuple[Array, Prices]:
         cell, (arriving, prices) = equation.count - 1 - count, state
         value, slope, left_slope = _joined(sweeps, cell, arriving)
-        cells, source = row_of((equation.cells, prices.coefficients), cell)
+        cells = row_of(equation.cells, cell)
+        source = equation.source._replace(table=prices.table).on(cell)
         terms = taylor(cells, equation.drift, value, slope, source, cells.half_width**2)
         rho, gamma, *_ = columns(row(sweeps.rightwards, cell))
         return left_slope, Prices(
-            with_row(prices.coefficients, cell, terms),
+            with_series(prices.table, maturity, cell, terms),
             with_row(prices.edge_values, cell, rho * arriving + gamma),
             jnp.maximum(prices.truncation, truncation(*terms[1:3], *terms[-2:])),
             jnp.minimum(prices.least, terms[0]),
         )
 
     zero = jnp.zeros_like(far_slope)
-    start = Prices(equation.source, jnp.zeros_like(equation.pins), zero, zero + jnp.inf)
+    start = Prices(equation.source.table, jnp.zeros_like(equation.pins), zero, zero + jnp.inf)
     prices: Prices = lax.fori_loop(0, equation.count, retreat, (far_slope, start))[1]
     return prices

@@ -26,6 +26,7 @@ from jax import Array, lax
 
 from elvg_jax.model.equation._coefficients import Drift
 from elvg_jax.runtime._blocks import repeated, row, with_row
+from elvg_jax.runtime._devices import traces_for_accelerator
 
 TERMS = 22
 
@@ -86,7 +87,8 @@ def taylor(
         return (even, following(n + 1, state[1], even), terms), None
 
     start = value, slope * cells.half_width, jnp.zeros_like(source)
-    return lax.scan(add_pair, start, np.arange(0, TERMS, 2))[0][2]
+    # On an accelerator each turn of a loop waits for the one before, and costs a launch.
+    return lax.scan(add_pair, start, np.arange(0, TERMS, 2), unroll=traces_for_accelerator())[0][2]
 
 
 class Recurrence(NamedTuple):

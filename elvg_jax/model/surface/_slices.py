@@ -105,6 +105,25 @@ class Slice(NamedTuple):
         )
         return Layer(self.coefficients.T, self.depth, unread, unread, far_value, self.tail.rate)
 
+    def series(self, index: Array, cell: Array) -> tuple[Array, Array]:
+        """With a row for each maturity: those cells' coefficients, and their depths."""
+        return pick(self.coefficients, (index, cell)), pick(self.depth, (index, cell))
+
+
+class SlicesInLane(NamedTuple):
+    """One scenario's rows, left where they were solved in lockstep. Copying them out would cost
+    more than most queries do.
+    """
+
+    coefficients: AnyArray  # [maturity, cell, term, lane], with no depth
+    lane: AnyArray
+    tail: Tail
+
+    def series(self, index: Array, cell: Array) -> tuple[Array, Array]:
+        """In units of the price at the centre, so that no derivative of a query overflows."""
+        terms = pick(self.coefficients, (index, cell, slice(None), self.lane))
+        return terms / terms[..., :1], -log(terms[..., 0])
+
 
 class Slices(NamedTuple):
     """The solved maturities. If `accurate` is false, every price read from them is NaN."""
@@ -112,7 +131,7 @@ class Slices(NamedTuple):
     maturities: Array  # padding repeats the last
     forwards: Array  # in units of x
     edges: Array  # [run, edge]
-    rows: Slice  # those of padding must not be read
+    rows: Any  # a `Slice` or `SlicesInLane`. Those of padding must not be read
     heaviest: Array  # see `Tails`
     rolls: Array  # likewise
     cells: Array  # that are needed, which may be more than there is room for
@@ -204,7 +223,7 @@ def slices_of(
     live: Array,
     rolls: Array,
     mesh: Mesh,
-    rows: Slice,
+    rows: Slice | SlicesInLane,
     truncations: Array,
 ) -> Slices:
     """Join the solved maturities, and judge their accuracy."""
@@ -246,9 +265,10 @@ def _in_cells(slices: Slices, index: Array, x: Array) -> tuple[Array, Array, Arr
     )
     half_width = (right - left) / 2
     t = (inside - left) / half_width - 1
-    value, slope, curvature = series_at(pick(slices.rows.coefficients, (index, cell)), t)
+    coefficients, depth = slices.rows.series(index, cell)
+    value, slope, curvature = series_at(coefficients, t)
     shrink = jnp.where(x < floor, x / floor, 1.0)
-    log_value = log(value * shrink) - pick(slices.rows.depth, (index, cell))
+    log_value = log(value * shrink) - depth
     rate = jnp.where(x > 1, -slope, slope) / (value * half_width * shrink)
     return log_value, rate, curvature / (value * half_width**2)
 

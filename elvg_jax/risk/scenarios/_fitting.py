@@ -123,9 +123,7 @@ def _stacked(trees: Sequence[Any], which: Ints) -> Any:
     return jax.tree.map(lambda *fields: np.array(fields)[which], *trees)
 
 
-def _surfaces(
-    rows: Ints, markets: Sequence[ShockedMarket], which: Ints, *in_x: Floats
-) -> Surfaces:
+def _surfaces(rows: Ints, markets: Sequence[ShockedMarket], which: Ints, *in_x: Floats) -> Surfaces:
     """`in_x` has the variances and the wings' slopes, with a row a scenario."""
     used, which = np.unique(which, return_inverse=True)
     fields = [
@@ -213,17 +211,13 @@ class BatchFitter(NamedTuple):
             given = shortcuts.applied(base, Row(plans, shocks.vols, starts), shocks)
             group = _Group(rows, markets, which, given)
             if shortcuts.lockstep:
-                shortcuts.lockstep.fit(placement, *given, partial(self._take_settled, group))
+                take = partial(self._take_settled, group)
+                record.steps[rows] = shortcuts.lockstep.fit(placement, *given, take)
                 group = group.taken(record.status[rows] == SKIPPED)
             if len(group.rows):
                 self._search(group)
 
     def _take_settled(self, group: _Group, places: Ints, found: LockstepFits) -> None:
-        self.record.steps[group.rows[places]] += found.steps
-        if not found.settled.any():
-            return
-        if not found.settled.all():  # the slices are large, and so are copied only then
-            places, found = jax.tree.map(itemgetter(found.settled), (places, found))
         rows, layout = group.rows[places], self.base.layout
         errors = found.errors[:, self.base.book.term, layout.column]
         _note(self.record, rows, errors, np.True_)

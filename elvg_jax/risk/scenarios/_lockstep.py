@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -32,6 +32,15 @@ class _Rows(NamedTuple):
     start: AnyArray
 
 
+def _in_lanes(found: LockstepFits, table: Floats | None, lanes: Ints) -> LockstepFits:
+    found = jax.tree.map(itemgetter(lanes), found)
+    if found.slices is None or table is None:
+        return found
+    shared = np.broadcast_to(table, (len(lanes), *table.shape))
+    rows = found.slices.rows._replace(coefficients=shared, lane=lanes)
+    return found._replace(slices=found.slices._replace(rows=rows))
+
+
 class Lockstep(NamedTuple):
     """The sizes of the kernel's arrays. See `OnRows`."""
 
@@ -40,15 +49,15 @@ class Lockstep(NamedTuple):
     knots: int
     capacity: int
 
-    def together(self, rows: _Rows) -> LockstepFits:
+    def together(self, rows: _Rows) -> tuple[LockstepFits, None]:
         # The values solve their surfaces again, which is quicker than a trip to the host and back.
-        return fit_in_lockstep(*rows, capacity=self.capacity)._replace(slices=None)
+        return fit_in_lockstep(*rows, capacity=self.capacity)[0]._replace(slices=None), None
 
-    def each(self, rows: _Rows) -> Any:
+    def each(self, rows: _Rows) -> tuple[LockstepFits, Floats]:
         if (count := len(rows.vols)) < LANES:
             rows = jax.tree.map(lambda field: padded_rows(field, LANES), rows)
-        found = fit_in_lockstep(*rows, capacity=self.capacity)
-        return jax.tree.map(lambda field: np.asarray(field)[:count], found)
+        found, table = fit_in_lockstep(*rows, capacity=self.capacity)
+        return jax.tree.map(lambda field: np.asarray(field)[:count], found), np.asarray(table)
 
     def fit(
         self,
@@ -57,9 +66,9 @@ class Lockstep(NamedTuple):
         vols: Floats,
         starts: Floats,
         take: Callable[[Ints, LockstepFits], None],
-    ) -> None:
-        """Give `take` each group's places among the rows, and its fits. A row whose cells no longer
-        suited its answer comes again, from there. One that is never settled needs the general search.
+    ) -> Ints:
+        """Give `take` the places and the fits of each group's settled rows, and return every row's
+        count of steps. A row whose cells no longer suited its answer is tried again from there.
         """
         assert isinstance(plans.problem, TableProblem)
         rows = _Rows(
@@ -67,12 +76,15 @@ class Lockstep(NamedTuple):
             vols[:, plans.quote[0, : self.maturities, : self.quotes]],
             starts[:, : self.maturities, : self.knots].copy(),
         )
-        size, cells = placement.size if placement.devices else LANES, np.zeros(len(vols), int)
+        size = placement.size if placement.devices else LANES
+        steps, cells = np.zeros((2, len(vols)), int)
 
         def to_retry(kernel: Lockstep, places: Ints) -> Ints:
-            found = map_rows(kernel, placement, jax.tree.map(itemgetter(places), rows))
+            found, table = map_rows(kernel, placement, jax.tree.map(itemgetter(places), rows))
             rows.start[places], cells[places] = found.theta, found.cells
-            take(places, found)
+            steps[places] += found.steps
+            if len(lanes := np.flatnonzero(found.settled)):
+                take(places[lanes], _in_lanes(found, table, lanes))
             return places[found.has_root & ~found.settled]
 
         def fit_twice(kernel: Lockstep, waiting: Ints) -> None:
@@ -89,6 +101,7 @@ class Lockstep(NamedTuple):
         crowded = order[(cells[order] > self.capacity) & (cells[order] <= larger.capacity)]
         if len(crowded) >= LANES and larger.is_possible:
             fit_twice(larger, crowded)
+        return steps
 
     @property
     def is_possible(self) -> bool:

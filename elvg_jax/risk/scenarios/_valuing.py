@@ -94,7 +94,9 @@ class Valuer:
                 f"surface's numbers into Python's or NumPy's ({type(error).__name__})"
             ) from error
 
-    def fill(self, record: Record, some: Surfaces, slices: Slices | None, placement: Placement) -> None:
+    def fill(
+        self, record: Record, some: Surfaces, slices: Slices | None, placement: Placement
+    ) -> None:
         """`slices` has a row for each surface, if they have been solved already."""
         if slices is None:
             accurate, *values = map_rows(_Valuation(self, some.carry), placement, some[1:3])
