@@ -8,7 +8,7 @@ device is a CPU, that is sent the programs that an accelerator would get.
 
 import argparse
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -52,17 +52,15 @@ def jobs(table: Path | None, scenarios: int) -> dict[str, Callable[[], np.ndarra
     }
 
 
-def measured(table: Path | None, scenarios: int) -> dict[str, tuple[np.ndarray, float]]:
-    """Each job's results, which also compiles it, and then its seconds."""
-    return {
-        name: (job(), median_seconds({name: job}, 1, 1.0)[name])
-        for name, job in jobs(table, scenarios).items()
-    }
+def measured(table: Path | None, scenarios: int) -> Iterator[tuple[str, np.ndarray, float]]:
+    """Each job's name, its results, which also compiles it, and then its seconds."""
+    for name, job in jobs(table, scenarios).items():
+        yield name, job(), median_seconds({name: job}, 1, 1.0)[name]
 
 
 def on_the_cpu_alone(table: Path | None, scenarios: int) -> dict[str, tuple[np.ndarray, float]]:
     jax.config.update("jax_platforms", "cpu")
-    return measured(table, scenarios)
+    return {name: (found, seconds) for name, found, seconds in measured(table, scenarios)}
 
 
 def dependent_steps(fit: elvg.Fit) -> int:
@@ -110,7 +108,7 @@ def main() -> None:
 
     print(f"\n{'Work':28} {'CPU ms':>10} {'Device ms':>10} {'Ratio':>7} {'Difference':>11}")
     differences = []
-    for name, (found, seconds) in measured(*given).items():
+    for name, found, seconds in measured(*given):
         expected, cpu_seconds = on_cpu[name]
         differences.append(np.abs(found - expected).max() / np.abs(expected).max())
         times = f"{1e3 * cpu_seconds:10.1f} {1e3 * seconds:10.1f} {cpu_seconds / seconds:7.2f}"

@@ -240,7 +240,9 @@ def print_chain_costs(chain: Path) -> None:
     print(f"\n{chain.stem}:")
     print(f"  a scenario, in our own calibrations: {chain_scenario_cost(pd.read_csv(chain)):.2f}")
     # The first process compiles, which would be its peak of memory.
-    one, many, greeks, peak = [in_own_process(exotics.barrier_book_costs, chain) for _ in "12"][1]
+    one, many, greeks, peak = [in_own_process(exotics.barrier_book_costs, chain) for _ in range(2)][
+        1
+    ]
     print(f"  1,000 barriers on 70 expiries: {many:.2f} s, or {many / one:.2f} times those on one")
     print(f"  their Greeks: {greeks:.1f} s, or {greeks / many:.1f} valuations, and {peak:.2f} GB")
 

@@ -111,7 +111,7 @@ def barrier_book_costs(chain: Path) -> tuple[float, float, float, float]:
     """The seconds to value them on one expiry and on 70, and then those and the process's peak of
     memory, in GB, for all that `elvg greeks` gives of the second.
     """
-    fit = elvg.calibrate(elvg.read_quotes(chain))
+    fit = elvg.calibrate(elvg.read_quotes(chain, rate=0.047))
     books = {count: [barrier_book(fit, count) for _ in range(6)] for count in (1, 70)}
 
     def value(count: int) -> float:

@@ -95,7 +95,8 @@ def _newton_step(values: Array, point: Roots, factors: Array) -> Array:
 @program()
 def _variances(given: Any, vols: Any, theta: Array, units: AnyArray) -> tuple[Array, Array]:
     setup = given[0].set_up(with_guides(given[0], vols))
-    return in_price_units(*setup.variances(_at(setup, given[1], theta).log_v[:, -1]), units)
+    variances, slopes = setup.variances(_at(setup, given[1], theta).log_v[:, -1])
+    return in_price_units(variances, slopes, units)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -200,7 +200,8 @@ def _tables(
     strikes = scaled(taken(x, firsts // rows.shape[1]), model.forward(years), model.spot)
     prices = model.query("price", strikes, years, places > 1e-9)
     curves = x, model.time(rows), model.forward(rows), model.discount(rows)
-    return PriceTable(*taken(curves, wanted), taken(prices, copies.reshape(rows.shape)[wanted]))
+    prices = taken(prices, copies.reshape(rows.shape)[wanted])
+    return PriceTable._make([*taken(curves, wanted), prices])
 
 
 def _batches(table: Ints, size: int) -> tuple[Ints, Ints]:

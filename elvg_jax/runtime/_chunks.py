@@ -126,15 +126,18 @@ def in_chunks(
 
         return list(map(np.asarray, executable([np.int64(count), *map(cut, flat, roles)])))
 
-    def joined(parts: Sequence[AnyArray], role: Role) -> AnyArray:
-        return (
-            sum(parts[1:], parts[0])
-            if role == "whole"
-            else np.concatenate([part[:step] for part in parts])[:size].reshape(shape)
-        )
-
-    found = on_all_cores(evaluate, range(0, max(size, 1), step))
-    return list(map(joined, zip(*found, strict=True), result_roles))
+    parts: list[list[AnyArray]] = [[] for _ in result_roles]
+    for results in on_all_cores(evaluate, range(0, max(size, 1), step)):
+        for kept, result, role in zip(parts, results, result_roles, strict=True):
+            # A sum can be as large as a surface, so those of the chunks are not all kept.
+            if role == "whole" and kept:
+                kept[0] = kept[0] + result
+            else:
+                kept.append(result if role == "whole" else result[:step])
+    return [
+        kept[0] if role == "whole" else np.concatenate(kept)[:size].reshape(shape)
+        for kept, role in zip(parts, result_roles, strict=True)
+    ]
 
 
 def over_rows(function: Function, arguments: Any) -> Array:

@@ -21,6 +21,8 @@ from jax.sharding import Mesh, PartitionSpec
 from elvg_jax.runtime._compiler import is_compiling
 from elvg_jax.runtime._packing import merged
 
+_LEAST_SHARE = 1 / 16  # of a batch
+
 
 @custom_vmap
 def _true_in_each_row(*_: Array) -> Array:
@@ -101,6 +103,10 @@ class Placement(NamedTuple):
     def size(self) -> int:
         return max(len(self.devices), 1) * self.slots
 
+    def suits(self, rows: int) -> bool:
+        """Whether its devices are to take so many. They take as long for a few as for all."""
+        return bool(self.devices) and rows >= _LEAST_SHARE * self.size
+
 
 def accelerators() -> tuple[Any, ...]:
     return tuple(device for device in jax.local_devices() if device.platform != "cpu")
@@ -129,7 +135,7 @@ def vectorised(function: OnRows, devices: tuple[Any, ...], rows: Any) -> Any:
 def map_rows(function: OnRows, placement: Placement, rows: Any) -> Any:
     """From and to NumPy arrays, for at most `placement.size` rows."""
     count, devices = len(jax.tree.leaves(rows)[0]), len(placement.devices)
-    if not devices:
+    if not placement.suits(count):
         return function.each(rows)
     # Dealt like cards, since neighbouring scenarios tend to be equally hard.
     slot, device = np.divmod(np.arange(count), devices)

@@ -2,8 +2,9 @@
 
 A call on concrete arrays runs the executable, and gives NumPy's arrays where they are small. Under
 `grad`, `jvp` or `vmap` it is the one primitive of `_primitive.py`. The executable runs on the
-CPU even beside an accelerator, which gains only on a batch. Inside `jit` it is the plain function. On arrays that vary over the mesh of a `shard_map` it
-is the primitive even there, which hides that from the loops inside it.
+CPU even beside an accelerator, which gains only on a batch. Inside `jit` it is the plain function.
+On arrays that vary over the mesh of a `shard_map` it is the primitive even there, which hides that
+from the loops inside it.
 """
 
 from collections.abc import Callable, Sequence

@@ -175,11 +175,11 @@ class Replay:
         return _read(self._jaxpr.outvars, known)
 
     def in_turn(self, arguments: Any) -> list[AnyArray]:
-        """Likewise for each row of NumPy's arrays, stacked. All rows take a step before the next."""
+        """The leaves for each row of NumPy's arrays, stacked. The rows take each step together."""
         leaves, tree = jax.tree.flatten(arguments)
         if not _internals.AVAILABLE or self._entries > _MOST_ENTRIES:
             rows = [
-                list(map(np.asarray, self(tree.unflatten(row))))
+                list(map(np.asarray, self(jax.tree.unflatten(tree, row))))
                 for row in zip(*leaves, strict=True)
             ]
             return list(map(np.array, zip(*rows, strict=True)))

@@ -33,11 +33,13 @@ def local_threads() -> int:
     return min(cores or 1, _MOST_THREADS)
 
 
-def on_all_cores(work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
+def on_all_cores(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    """The results in order, each as soon as it is ready."""
     if len(tasks) == 1:
-        return [work(tasks[0])]
+        yield work(tasks[0])
+        return
     with ThreadPoolExecutor(local_threads()) as pool:
-        return list(pool.map(work, tasks))
+        yield from pool.map(work, tasks)
 
 
 def together(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Any, Any]:

@@ -43,12 +43,12 @@ class LaneCells(NamedTuple):
     left: Array
     right: Array
     pieces: Array  # of this maturity's v
-    count: Array  # the most that any has
+    used: Array  # the most that any has
 
 
 def _on_cells(function: Callable[..., Any], own: Any, on_cells: Any, count: Array) -> Any:
     """`function(own, *on_cells)` for each of the first `count` cells of each scenario."""
-    each = jax.vmap(jax.vmap(lambda own, given: function(own, *given)), (None, 0))
+    each: Any = jax.vmap(jax.vmap(lambda own, given: function(own, *given)), (None, 0))
     return map_blocks(lambda block: each(own, block), on_cells, count, _CELLS_AT_ONCE)
 
 
@@ -58,9 +58,9 @@ def _cells_of(segments: Segments, left: Array, right: Array, piece: Array) -> Ce
 
 def equation_of(setup: Setup, log_v: Array, mesh: LaneCells, source: Source) -> LaneEquation:
     """Without pins."""
-    cells = _on_cells(_cells_of, jax.vmap(Setup.segments)(setup, log_v), mesh[:3], mesh.count)
+    cells = _on_cells(_cells_of, jax.vmap(Setup.segments)(setup, log_v), mesh[:3], mesh.used)
     no_pins = jnp.zeros(mesh.left.shape, bool), jnp.zeros_like(mesh.left)
-    return LaneEquation(cells, mesh.left == 1, setup.drift, source, *no_pins, mesh.count)
+    return LaneEquation(cells, mesh.left == 1, setup.drift, source, *no_pins, mesh.used)
 
 
 def cells_before_quotes(setup: Setup, mesh: LaneCells) -> Array:
@@ -88,7 +88,7 @@ def _last_cell(setup: Setup, log_v: Array, mesh: LaneCells, source: Source, firs
 
     start = first.min(), _DAMPING + setup.extra_damping, first
     last: Array = lax.while_loop(
-        lambda state: (state[0] < mesh.count) & jnp.any(state[1] > 0), extend, start
+        lambda state: (state[0] < mesh.used) & jnp.any(state[1] > 0), extend, start
     )[2]
     return last
 
@@ -120,10 +120,10 @@ def roots(
     """From log v = `start`, for the scenarios that are `wanted`. Each quote is an unknown."""
     quote_cells = cells_before_quotes(setup, mesh)
     last = _last_cell(setup, start, mesh, source, quote_cells[:, -1] + 1)
-    mesh = mesh._replace(count=jnp.where(wanted, last + 1, 0).max())
+    mesh = mesh._replace(used=jnp.where(wanted, last + 1, 0).max())
     prices = jax.vmap(pick)(jnp.exp(setup.log_prices), setup.problem.unknowns.lower)
     on_cells = *mesh[:3], after(mesh.pieces)
-    pinned, pins, shares = _on_cells(_placed, (setup, prices), on_cells, mesh.count)
+    pinned, pins, shares = _on_cells(_placed, (setup, prices), on_cells, mesh.used)
     is_last = jnp.arange(len(pinned))[:, None] == last[None]
     pinned, pins = pinned | is_last, jnp.where(is_last, 0.0, pins)
 
@@ -131,7 +131,7 @@ def roots(
         newton, sweeps = state
         equation = equation_of(setup, newton.log_v, mesh, source)._replace(pinned=pinned, pins=pins)
         given = shares, equation.cells.v0
-        changes = _on_cells(changes_of, jnp.exp(newton.log_v), given, mesh.count)
+        changes = _on_cells(changes_of, jnp.exp(newton.log_v), given, mesh.used)
         sweeps = with_slopes(equation, changes, swept_right(equation, sweeps)[0])
         improved = jax.vmap(_improved, (0, 0, 0, 1))
         return improved(newton, setup, quote_cells, sweeps.leftwards), sweeps

@@ -10,7 +10,7 @@ that is not settled here is left to the general search. Arrays have a first axis
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,8 @@ from elvg_jax.runtime._devices import sequential
 from elvg_jax.runtime._programs import program
 from elvg_jax.special._log import log
 
-# A surface's cells are narrow enough never to fail. These are wider, since few that fail cost little.
+# A surface's cells are narrow enough never to fail. These are wider: the few that fail
+# are only fitted again.
 _RULE = SURFACE_RULE._replace(stiffness=3.0, tilt=0.39)
 _TOLERANCE = 1e-9  # of vol: a tenth of what counts as exact
 _LEAST_PRICE = 1e-260  # whose series' last terms do not underflow
@@ -88,7 +89,7 @@ def _prepared(capacity: int, problem: Problem, vols: Array, start: Array) -> Any
     log_v, live = setup.log_v_from(start), problem.knot_count > 0
     segments = jax.vmap(Setup.segments)(setup, log_v)
     mesh = build_mesh(segments, setup.drift, live, segments.anchor.max(), _RULE, capacity)
-    return setup._replace(problem=None), log_v, mesh
+    return setup._replace(problem=cast(Problem, None)), log_v, mesh
 
 
 def _solved(
@@ -123,7 +124,7 @@ def _solved(
 def _marched(setup: Setup, start: Array, mesh: Mesh) -> Any:
     (lanes, rows, capacity), edges = mesh.pieces.shape, mesh.edges[:, 0].T
     live = setup.problem.knot_count > 0
-    wanted = jax.vmap(Mesh.fits.fget)(mesh) & (setup.may_be_exact | ~live).all(axis=1)
+    wanted = (mesh.cells <= capacity) & (setup.may_be_exact | ~live).all(axis=1)
     payoff = jax.vmap(payoff_slice, 1)(edges).tail
 
     def advance(maturity: Array, state: _March) -> _March:

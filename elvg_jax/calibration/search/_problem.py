@@ -145,7 +145,7 @@ class Setup(NamedTuple):
         return segments_of(knots, jnp.exp(log_v), count, self.prior.wing_slopes)
 
     def log_v_from(self, start: Array) -> Array:
-        """Every maturity's. Only the unknowns' θ is read, so a start leaves no mark on the answer."""
+        """Every maturity's. Only the unknowns' θ is read, so the answer has no trace of it."""
         unknowns = self.problem.unknowns
         theta = jax.vmap(pick)(start, unknowns.knot)
         return self.prior.log_v + jax.vmap(Unknowns.interpolate)(unknowns, theta)

@@ -56,7 +56,7 @@ def with_series(table: Array, maturity: Array, cell: Array | int, terms: Array) 
 
 
 class LaneEquation(NamedTuple):
-    """One maturity's equation, on its first `count` cells."""
+    """One maturity's equation, on its first `used` cells."""
 
     cells: Cells
     first_call: Array  # whether the cell starts at x = 1, where puts turn to calls
@@ -64,7 +64,7 @@ class LaneEquation(NamedTuple):
     source: Source
     pinned: Array  # whether the price at the cell's right edge is given
     pins: Array
-    count: Array
+    used: Array
 
 
 class Sweeps(NamedTuple):
@@ -183,7 +183,7 @@ def swept_right(equation: LaneEquation, sweeps: Sweeps) -> tuple[Sweeps, Array, 
 
     zero = jnp.zeros(equation.pins.shape[1])
     found: tuple[Sweeps, Array, Array] = lax.fori_loop(
-        0, equation.count, advance, (sweeps, zero, zero)
+        0, equation.used, advance, (sweeps, zero, zero)
     )
     return found
 
@@ -205,7 +205,7 @@ def with_slopes(equation: LaneEquation, changes: Sequence[Change], sweeps: Sweep
     """
 
     def retreat(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        cell, later = equation.count - 1 - count, Slopes(*columns(state[1]))
+        cell, later = equation.used - 1 - count, Slopes(*columns(state[1]))
         cells, pinned, pin, own_changes = row_of(
             (equation.cells, equation.pinned, equation.pins, changes), cell
         )
@@ -242,14 +242,14 @@ def with_slopes(equation: LaneEquation, changes: Sequence[Change], sweeps: Sweep
         return _stored(state[0], cell, Slopes(left_slope, later.slope - arriving, *here, *at_pin))
 
     start = sweeps.leftwards, jnp.zeros_like(sweeps.leftwards[0])
-    return sweeps._replace(leftwards=lax.fori_loop(0, equation.count, retreat, start)[0])
+    return sweeps._replace(leftwards=lax.fori_loop(0, equation.used, retreat, start)[0])
 
 
 def swept_left(equation: LaneEquation, sweeps: Sweeps, far_slope: Array, maturity: Array) -> Prices:
     """For a step without pins, whose coefficients go in that row of the table."""
 
     def retreat(count: Array, state: tuple[Array, Prices]) -> tuple[Array, Prices]:
-        cell, (arriving, prices) = equation.count - 1 - count, state
+        cell, (arriving, prices) = equation.used - 1 - count, state
         value, slope, left_slope = _joined(sweeps, cell, arriving)
         cells = row_of(equation.cells, cell)
         source = equation.source._replace(table=prices.table).on(cell)
@@ -264,5 +264,5 @@ def swept_left(equation: LaneEquation, sweeps: Sweeps, far_slope: Array, maturit
 
     zero = jnp.zeros_like(far_slope)
     start = Prices(equation.source.table, jnp.zeros_like(equation.pins), zero, zero + jnp.inf)
-    prices: Prices = lax.fori_loop(0, equation.count, retreat, (far_slope, start))[1]
+    prices: Prices = lax.fori_loop(0, equation.used, retreat, (far_slope, start))[1]
     return prices

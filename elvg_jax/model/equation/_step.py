@@ -159,7 +159,8 @@ def far_condition(
 ) -> tuple[Wing, Array, Array]:
     """The wing, and λ and the inflow of p' = -λ p + inflow at the last edge, `far`.
 
-    `source` is the previous maturity's price there, in this one's units, and `source_rate` its -p'/p.
+    `source` is the previous maturity's price there, in this one's units. `source_rate` is
+    that price's -p'/p.
     """
     wing = Wing(far, *segments.at(far, piece), drift.b0)
     rate = wing.decay_rate(far)

@@ -131,8 +131,8 @@ def _surfaces(rows: Ints, markets: Sequence[ShockedMarket], which: Ints, *in_x: 
         for own, shares, _ in (markets[index] for index in used)
     ]
     *curves, strikes, units, shares = _stacked(fields, which)
-    scaled = in_price_units(*(field[:, : units.shape[1]] for field in in_x), units)
-    parameters = Parameters._make([*curves, strikes, *scaled])
+    variances, slopes = (field[:, : units.shape[1]] for field in in_x)
+    parameters = Parameters._make([*curves, strikes, *in_price_units(variances, slopes, units)])
     return Surfaces(rows, parameters, shares, markets[0].fitted.settings.carry)
 
 

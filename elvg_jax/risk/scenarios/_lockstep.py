@@ -76,7 +76,6 @@ class Lockstep(NamedTuple):
             vols[:, plans.quote[0, : self.maturities, : self.quotes]],
             starts[:, : self.maturities, : self.knots].copy(),
         )
-        size = placement.size if placement.devices else LANES
         steps, cells = np.zeros((2, len(vols)), int)
 
         def to_retry(kernel: Lockstep, places: Ints) -> Ints:
@@ -89,6 +88,7 @@ class Lockstep(NamedTuple):
 
         def fit_twice(kernel: Lockstep, waiting: Ints) -> None:
             for _ in range(2):
+                size = placement.size if placement.suits(len(waiting)) else LANES
                 groups = np.split(waiting, range(size, len(waiting), size))
                 again = [to_retry(kernel, group) for group in groups if len(group) >= _LEAST_ROWS]
                 waiting = np.concatenate([waiting[:0], *again])

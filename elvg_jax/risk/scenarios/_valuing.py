@@ -12,7 +12,7 @@ import numpy as np
 
 from elvg_jax._arrays import is_traced
 from elvg_jax._errors import InputError
-from elvg_jax.model.equation._mesh import ample_capacity, capacity_for, in_enough_room
+from elvg_jax.model.equation._mesh import SPARE_CELLS, capacity_for, in_enough_room
 from elvg_jax.model.surface._clock import pace_of
 from elvg_jax.model.surface._curves import Carry, Dividends, SurfaceCurves
 from elvg_jax.model.surface._model import Model, Room
@@ -45,7 +45,7 @@ class Valuer:
         """The traced `value` for surfaces of this one's shapes, and what it reads of this one."""
         model = replace(self.base, parameters=parameters, carry=carry, shares=shares)
         knots = model.knots(rows := len(self.base.solution().slices.maturities))
-        first = (ample_capacity if is_traced(parameters) else capacity_for)(self.base.cells, rows)
+        first = capacity_for(self.base.cells * (SPARE_CELLS if is_traced(parameters) else 1), rows)
         slices = in_enough_room(partial(solve_slices, knots, usual=None), first, rows)
         solved = Solved(model.curves(rows), slices)
         given = parameters, shares, solved, model.pace_on(solved) if model.clock else None
@@ -107,6 +107,10 @@ class Valuer:
             finite = np.isfinite(new).reshape(len(new), -1).all(axis=1)
             for row in some.rows[accurate & ~finite].tolist():
                 record.reasons.setdefault(row, "value is not finite on this surface")
+        if placement.devices and not accurate.all():  # a CPU can give each the room that it needs
+            rest = Surfaces._make([*jax.tree.map(itemgetter(~accurate), some[:3]), some.carry])
+            self.fill(record, rest, None, Placement((), len(rest.rows)))
+            return
         for row in some.rows[~accurate].tolist():
             record.refuse(row, FAILED, "its surface needs more cells than there is room for")
 
@@ -127,7 +131,7 @@ class _Valuation(NamedTuple):
     def each(self, rows: Any) -> list[Any]:
         fields, tree = jax.tree.flatten(rows)
         found = [
-            list(map(np.asarray, self.one(tree.unflatten(row))))
+            list(map(np.asarray, self.one(jax.tree.unflatten(tree, row))))
             for row in zip(*fields, strict=True)
         ]
         return list(map(np.array, zip(*found, strict=True)))
