@@ -23,7 +23,7 @@ from elvg_jax.risk.scenarios import _calibrate, _lockstep
 from elvg_jax.runtime import _devices
 
 XLF = Path(elvg.__file__).parent / "data" / "xlf_2014-03-25.csv"
-CLOSEST_FITS, COUNTED = 64, 256
+CLOSEST_FITS, COUNTED = 64, 32
 TOLERANCE = 1e-7  # as a share of a job's largest result
 
 
@@ -115,9 +115,10 @@ def main() -> None:
         print(f"{name:28} {times} {differences[-1]:11.1e}", flush=True)
     if arguments.steps:
         fit = exact_fit(arguments.table)
-        print(f"\nDependent steps of {COUNTED} scenarios in lockstep: {dependent_steps(fit):,}")
-        with mock.patch.object(_lockstep, "_LEAST_SCENARIOS", np.inf):
-            print(f"By the general search under vmap: {dependent_steps(fit):,}")
+        print(f"\nDependent steps in the fits of {COUNTED} scenarios:")
+        for name, least in {"in lockstep": 0, "by the general search": np.inf}.items():
+            with mock.patch.object(_lockstep, "LEAST_SCENARIOS", least):
+                print(f"  {name}: {dependent_steps(fit):,}")
     if not np.max(differences) < TOLERANCE:
         raise SystemExit(f"The device's answers differ from the CPU's by over {TOLERANCE:g}.")
 

@@ -16,6 +16,7 @@ from elvg_jax import (
     Quotes,
     Surface,
     calibrate,
+    calibrate_scenarios,
     market_greeks,
     quote_greeks,
     read_quotes,
@@ -23,6 +24,7 @@ from elvg_jax import (
 from elvg_jax._progress import progress_bar
 from elvg_jax._text import counted
 from elvg_jax.cli._terminal import say
+from elvg_jax.risk.scenarios._lockstep import LEAST_SCENARIOS
 from elvg_jax.runtime._cache import entries, remedy, writable_folder
 from elvg_jax.runtime._workers import Task, finished_tasks, local_threads
 
@@ -74,11 +76,22 @@ def _greeks(fit: Fit) -> None:
         quote_greeks(fit, book)
 
 
+def _scenarios(fit: Fit) -> None:
+    """Only many scenarios of an exact fit have programs of their own."""
+    spot, last = float(fit.surface.spot), float(np.asarray(fit.surface.maturities)[-1])
+
+    def book(surface: Surface) -> list[jax.Array]:
+        return [surface.price(spot, years) for years in (last, 0.99 * last)]
+
+    if fit.exact:
+        calibrate_scenarios(fit, None, book, spot_shocks=np.zeros(LEAST_SCENARIOS), progress=False)
+
+
 def warm(given: list[Quotes]) -> Warmed:
     """Without quotes of the user's own, it takes made-up ones of the usual sizes."""
     if (folder := writable_folder()) is None:
         raise InputError(f"there is nowhere to keep the programs: {remedy()}")
-    before, jobs = set(entries(folder)), (_queries, _greeks)
+    before, jobs = set(entries(folder)), (_queries, _greeks, _scenarios)
     books = given or [_table(), _chain(8), _chain(24)]
     waiting = deque(Task(True, partial(calibrate, quotes)) for quotes in books)
     total = len(books) * (1 + len(jobs))

@@ -35,6 +35,15 @@ def require_threads() -> None:
         )
 
 
+def reuse_freed_memory() -> None:
+    """Call it before a long run of programs whose arrays take megabytes.
+
+    glibc gives freed memory back to the system once that is twice the largest block that it has
+    freed, up to 32 MB. Each call would then touch new pages, which takes a sixth of its time.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
 def require_runtime() -> None:
     """Also refuse to compute in single precision, where no result could be trusted."""
     require_threads()

@@ -14,6 +14,7 @@ from timed_quotes import weekend_fit
 
 import elvg_jax as elvg
 from elvg_jax import local_vol_price
+from elvg_jax.model.surface._model import Model
 
 MONTHS = np.arange(1, 13) / 12
 
@@ -213,3 +214,18 @@ def test_it_can_be_traced_in_every_argument():
     np.testing.assert_allclose(
         mapped, local_vol_price(surface, strikes, 0.75, False, american=True), rtol=1e-9
     )
+
+
+def test_barriers_on_many_expiries_share_the_rows_that_they_read(monkeypatch):
+    surface, points, query = flat(), [], Model.query
+
+    def counted(model, quantity, strike, *rest):
+        points.append(np.size(strike))
+        return query(model, quantity, strike, *rest)
+
+    monkeypatch.setattr(Model, "query", counted)
+    days = np.arange(185, 365, 9)
+    found = local_vol_price(surface, 100, days / 365, upper=120)
+    expected = [exotics.knock_out(process(), (100, own, True), upper=120) for own in days]
+    np.testing.assert_allclose(found, expected, rtol=2e-3)
+    assert max(points) < len(days) * 33 * 385 / 5  # a fifth of a table for each

@@ -11,6 +11,7 @@ from support import black
 import elvg_jax as elvg
 from elvg_jax.cli._scenarios import _between_points
 from elvg_jax.readers._shocks import read_shocks
+from elvg_jax.readers.formats import _grid
 
 MATURITY, STRIKE, VOL = TABLE
 
@@ -97,3 +98,10 @@ def test_the_command_gives_blacks_profit_on_a_quoted_option(run, tmp_path):
     files[1].write_text("scenario,vol\ncollapse,-0.5\n")
     assert run("scenarios", *files, "--out", tmp_path / "pnl.csv")[0] == 1
     assert (tmp_path / "pnl.csv").read_text() == kept
+
+
+def test_one_shock_past_the_limit_refuses_the_file(shocks, monkeypatch):
+    monkeypatch.setattr(_grid, "MAX_ROWS", 100)
+    assert len(shocks("parallel\n" + "0.01\n" * 100).names) == 100
+    with pytest.raises(elvg.InputError, match="more than the limit of 100 rows"):
+        shocks("parallel\n" + "0.01\n" * 101)

@@ -14,7 +14,7 @@ from made_up import GRID, TABLE, reference, table_quotes
 from support import black, published_table
 
 import elvg_jax as elvg
-from elvg_jax.risk.scenarios import _calibrate, _fitting
+from elvg_jax.risk.scenarios import _calibrate, _fitting, _lockstep, _search
 from elvg_jax.runtime import _devices
 
 MATURITY, STRIKE, VOL = TABLE
@@ -182,15 +182,17 @@ def test_the_shocks_have_their_stated_shapes():
     np.testing.assert_allclose([skew[0] - skew[2], skew[1]], [0.01, 0], atol=1e-15)
 
 
-@pytest.fixture(scope="module")
-def vectorised(fit, vols):
-    """The arguments of the program that a GPU or a TPU gets."""
-    base = fit._calibration.fitted
-    rows = _fitting._stacked([(base.plan, base.outcome.theta)], np.zeros(2, int))
-    rows = _fitting.Row(rows[0], vols[:2], rows[1])
-    return partial(
-        _devices.vectorised, _fitting.RowSearch(384), tuple(jax.local_devices()[:1])
-    ), rows
+@pytest.fixture(params=["search", "lockstep"])
+def vectorised(request, fit, vols, monkeypatch):
+    """A program that a GPU or a TPU gets, and its arguments."""
+    base, devices = fit._calibration.fitted, tuple(jax.local_devices()[:1])
+    monkeypatch.setattr(_devices, "accelerators", lambda: devices)
+    plans, starts = _fitting._stacked([(base.plan, base.outcome.theta)], np.zeros(2, int))
+    kernel, rows = _search.RowSearch(384), _search.Row(plans, vols[:2], starts)
+    if request.param == "lockstep":
+        kernel = _lockstep.lockstep_for(base, 1000)
+        rows = kernel.trimmed(*rows)
+    return partial(_devices.vectorised, kernel, devices), rows
 
 
 @pytest.mark.slow
@@ -211,14 +213,20 @@ def test_the_kernel_lowers_for_cuda_and_tpu_with_no_callback(vectorised):
 @pytest.mark.slow
 def test_the_vectorised_kernel_gives_the_same_answer(fit, vols, vectorised):
     program, *arguments = vectorised
-    outcome = program(*arguments)
-    expected = [
-        elvg.calibrate(table_quotes(row))._calibration.fitted.outcome.fits.log_v for row in vols[:2]
-    ]
-    count = len(np.unique(MATURITY))
-    np.testing.assert_allclose(
-        outcome.fits.log_v[:, :count], np.array(expected)[:, :count], atol=1e-7
-    )
+    found = program(*arguments)
+    variances = (found if hasattr(found, "variances") else found[0]).variances
+    for own, row in zip(np.log(variances), vols[:2], strict=True):
+        expected = np.log(elvg.calibrate(table_quotes(row))._calibration.fitted.outcome.variances)
+        np.testing.assert_allclose(own[:3], expected[:3, : own.shape[1]], rtol=0, atol=1e-7)
+
+
+def test_beside_an_accelerator_a_single_fit_runs_the_programs_that_are_kept(fit, compiling):
+    expected = smiles(fit.surface)
+    with pytest.MonkeyPatch.context() as patch, compiling() as names:
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr(_devices, "accelerators", lambda: tuple(jax.local_devices()))
+        np.testing.assert_array_equal(smiles(elvg.calibrate(table_quotes()).surface), expected)
+    assert names == []
 
 
 def test_ctrl_c_keeps_what_is_finished(fit, vols, clean, monkeypatch):

@@ -44,9 +44,9 @@ from elvg_jax.runtime._devices import sequential
 from elvg_jax.runtime._programs import program
 from elvg_jax.special._log import log
 
-# A surface's cells are narrow enough never to fail. These are wider: the few that fail
-# are only fitted again.
-_RULE = SURFACE_RULE._replace(stiffness=3.0, tilt=0.39)
+# A surface's cells are narrow enough never to fail. These are nearly as wide as the search's, and
+# are held to its bound on the series, since a scenario whose cells fail is only fitted again.
+_RULE = SURFACE_RULE._replace(stiffness=3.0, tilt=0.4)
 _TOLERANCE = 1e-9  # of vol: a tenth of what counts as exact
 _LEAST_PRICE = 1e-260  # whose series' last terms do not underflow
 _MOST_WING_RISE = 0.5  # of log v. Past it the tail is too heavy for the cells that were built
@@ -167,9 +167,8 @@ def _finished(
     """For one scenario, whose slices are yet to be given the table and their lane."""
     problem, live = setup.problem, setup.problem.knot_count > 0
     rows = SlicesInLane(None, None, found.tail)
-    slices = slices_of(
-        problem.maturity, setup.drift, live, problem.rolls, mesh, rows, found.truncation
-    )
+    converges = found.truncation < problem.max_truncation
+    slices = slices_of(problem.maturity, setup.drift, live, problem.rolls, mesh, rows, converges)
     is_exact = largest(jnp.abs(found.errors)) < _TOLERANCE
     reaches = jnp.max((found.log_v - start)[:, -1]) < _MOST_WING_RISE
     settled = has_root & is_exact & slices.accurate & reaches

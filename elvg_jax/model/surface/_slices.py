@@ -34,7 +34,7 @@ from elvg_jax.model.equation._series import TERMS, series_at
 from elvg_jax.model.equation._step import Layer
 from elvg_jax.model.equation._wing import Tail, Tails, Wing, read_tail, tail_of, tails_of
 from elvg_jax.model.surface._parameters import Knots
-from elvg_jax.runtime._blocks import chosen, largest, pick, where_wanted, with_row
+from elvg_jax.runtime._blocks import chosen, pick, where_wanted, with_row
 from elvg_jax.runtime._compiler import routine
 from elvg_jax.runtime._devices import batch_maximum, differentiated_as, sequential
 from elvg_jax.runtime._programs import program
@@ -214,7 +214,8 @@ def _solve(capacity: int, usual: int | None, knots: Knots) -> Slices:
         )
         are_few = batch_maximum(mesh.cells) <= usual
         rows, truncations = lax.cond(are_few, few, all_cells, mesh, steps, knots.rolls)
-    return slices_of(knots.maturities, drift, live, knots.rolls, mesh, rows, truncations)
+    converges = truncations < _MAX_TRUNCATION
+    return slices_of(knots.maturities, drift, live, knots.rolls, mesh, rows, converges)
 
 
 def slices_of(
@@ -224,10 +225,10 @@ def slices_of(
     rolls: Array,
     mesh: Mesh,
     rows: Slice | SlicesInLane,
-    truncations: Array,
+    converges: Array,
 ) -> Slices:
-    """Join the solved maturities, and judge their accuracy."""
-    accurate = mesh.fits & (largest(jnp.where(live, truncations, 0.0)) < _MAX_TRUNCATION)
+    """Join the solved maturities. `converges` says of each whether its series do."""
+    accurate = mesh.fits & jnp.all(converges | ~live)
     forwards = drift.forward * jnp.where(accurate, 1.0, jnp.nan)
     heaviest = tails_of(rows.tail, drift.forward, rolls, live.sum()).heaviest
     return Slices(maturities, forwards, mesh.edges, rows, heaviest, rolls, mesh.cells, accurate)

@@ -15,12 +15,14 @@ from elvg_jax._progress import progress_bar
 from elvg_jax.calibration._fit import Calibration, Fit, calibration_of
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.pricing._surface import Surface
-from elvg_jax.risk.scenarios._fitting import BatchFitter, Fits, Shortcuts
+from elvg_jax.risk.scenarios._fitting import BatchFitter, Fits
 from elvg_jax.risk.scenarios._result import Record, Scenarios, blank_record
 from elvg_jax.risk.scenarios._shocks import Shocked, Sticky, one_a_scenario
+from elvg_jax.risk.scenarios._shortcuts import Shortcuts
 from elvg_jax.risk.scenarios._valuing import Valuer
 from elvg_jax.runtime._compiler import is_staging
 from elvg_jax.runtime._devices import Placement, accelerators, placement_of
+from elvg_jax.runtime._process import reuse_freed_memory
 from elvg_jax.runtime._workers import Task, finished_tasks, local_threads
 
 # A CPU's batch has at most this many rows, so that it ends soon, and this many numbers in them.
@@ -107,6 +109,7 @@ def run_scenarios(
     job = ChunkFitter(base, calibration.kept, valuer, hold, size, shortcuts)
     _require_room(job, count)
 
+    reuse_freed_memory()
     record, done = blank_record(count, job.shapes), 0
     scenarios = Scenarios(
         record, not base.missed.any(), value is None, replace(calibration.fitted.model)
@@ -164,7 +167,7 @@ def calibrate_scenarios(
         spot_shocks: One number or one a scenario, as a share: -0.1 is a fall of 10%.
         rate_shocks: Likewise, added to every zero rate. The forwards follow both.
         hold: Whether, as the forwards move, each vol keeps its `"strike"` or its `"moneyness"`.
-        chunk_size: The most scenarios in one task. It does not change the results.
+        chunk_size: The most scenarios in one task. It moves no vol by 1e-8.
         client: A `distributed.Client`, to run on its cluster and not on this machine.
         progress: Whether to show a bar, if standard error is a terminal.
     """

@@ -1,7 +1,7 @@
-"""Fit one batch of scenarios by the calibration's own search, each from the base fit's answer.
+"""Fit one batch of scenarios, each from the base fit's answer.
 
-Those of one carry are searched together. One that misses its quotes then gets, alone, the further
-attempts that `calibrate` would make.
+Those of one carry go together: in lockstep if they can, and what that leaves by the calibration's
+own search. One that still misses its quotes gets, alone, the further attempts of `calibrate`.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,15 +20,12 @@ from elvg_jax.calibration._diagnosis import let_go_warnings, obstacles
 from elvg_jax.calibration._fitted import Fitted, searched
 from elvg_jax.calibration._pipeline import remedied
 from elvg_jax.calibration._recalibrate import kept_quotes, refitted
-from elvg_jax.calibration.knots._plan import Plan
 from elvg_jax.calibration.lockstep._surfaces import LockstepFits
-from elvg_jax.calibration.search._fit_surface import EXACT_TOLERANCE, Outcome, fit_surface
-from elvg_jax.calibration.search._problem import with_guides
+from elvg_jax.calibration.search._fit_surface import EXACT_TOLERANCE, Outcome
 from elvg_jax.model.equation._mesh import capacity_for
 from elvg_jax.model.surface._curves import Carry
 from elvg_jax.model.surface._parameters import Parameters, in_price_units
 from elvg_jax.model.surface._slices import Slices
-from elvg_jax.risk.scenarios._lockstep import Lockstep, lockstep_for
 from elvg_jax.risk.scenarios._result import (
     CLOSEST,
     EXACT,
@@ -39,78 +36,17 @@ from elvg_jax.risk.scenarios._result import (
     Record,
     Surfaces,
 )
+from elvg_jax.risk.scenarios._search import Row, RowSearch, host_lock
 from elvg_jax.risk.scenarios._shocks import (
-    Predictor,
     Shocked,
     ShockedMarket,
     Sticky,
     carried_forward,
-    predictor_of,
     refusals,
     shocked_market,
 )
+from elvg_jax.risk.scenarios._shortcuts import Shortcuts
 from elvg_jax.runtime._devices import Placement, map_rows
-from elvg_jax.runtime._programs import in_turn
-
-_LEAST_TO_STOP_EARLY = 16  # scenarios
-_EARLY_GAIN, _LARGE_SHOCK = 1e-5, 0.01  # that gain leaves about a thousandth of a spread
-
-
-class Row(NamedTuple):
-    """The arguments of one scenario's search, or with a row for each."""
-
-    plan: Plan
-    vols: AnyArray
-    start: AnyArray
-
-
-class Shortcuts(NamedTuple):
-    """What only many scenarios gain from."""
-
-    predictor: Predictor | None
-    lockstep: Lockstep | None
-    stops_early: bool  # inside spreads
-
-    @classmethod
-    def of(cls, base: Fitted, scenarios: int) -> "Shortcuts":
-        stops_early = base.settings.widths is not None and scenarios >= _LEAST_TO_STOP_EARLY
-        return cls(predictor_of(base, scenarios), lockstep_for(base, scenarios), stops_early)
-
-    def applied(self, base: Fitted, rows: Row, shocked: Shocked) -> Row:
-        (plan, vols, start), shocks = rows, rows.vols - base.book.vol
-        if self.predictor:
-            start = self.predictor.moved(start, shocks, plan.problem.unknowns)
-        if self.stops_early:
-            # A small shock keeps more digits, so that its profit is as accurate as a large one's.
-            size = np.abs(np.column_stack([shocks, shocked.spot, shocked.rate])).max(axis=1)
-            gain = _EARLY_GAIN * np.minimum(size / _LARGE_SHOCK, 1.0)[:, None] ** 2
-            problem: Any = plan.problem
-            problem = replace(problem, last_gain=np.maximum(problem.last_gain, gain))
-            plan = plan._replace(problem=problem)
-        return Row(plan, vols, start)
-
-
-class RowSearch(NamedTuple):
-    """A row's search, on at most `capacity` cells. See `OnRows`."""
-
-    capacity: int
-
-    def together(self, rows: Row) -> Outcome:
-        search = partial(Plan.search, gives_up=True, capacity=self.capacity)
-        return jax.vmap(search)(*rows)
-
-    def each(self, rows: Row) -> Outcome:
-        # All rows share the quotes' places and spreads.
-        first = jax.tree.map(itemgetter(0), rows.plan)
-        sides = list(map(first.laid_out, rows.vols))
-        if first.problem.prior_smiles is not None:
-            sides = [
-                with_guides(jax.tree.map(itemgetter(row), rows.plan.problem), own)
-                for row, own in enumerate(sides)
-            ]
-        sides = list(map(np.array, zip(*sides, strict=True)))
-        given = rows.plan.problem, sides, rows.start, np.ones(len(rows.vols), bool)
-        return in_turn(fit_surface, *given, capacity=self.capacity)
 
 
 class Fits(NamedTuple):
@@ -205,7 +141,8 @@ class BatchFitter(NamedTuple):
             if not len(rows):
                 continue
             distinct, which = np.unique(move[rows], return_inverse=True)
-            markets = [shocked_market(base, curves[index], carry, hold) for index in distinct]
+            with host_lock:
+                markets = [shocked_market(base, curves[index], carry, hold) for index in distinct]
             plans, starts = _stacked([(own.fitted.plan, own.start) for own in markets], which)
             shocks = Shocked(*(field[rows] for field in shocked))
             given = shortcuts.applied(base, Row(plans, shocks.vols, starts), shocks)

@@ -20,7 +20,7 @@ from elvg_jax.runtime._devices import Placement, map_rows
 
 # Four vectors hide each instruction's delay, and their cells still fit in a core's cache.
 LANES = 16
-_LEAST_SCENARIOS = 256  # fewer would not repay its compilation for a long time
+LEAST_SCENARIOS = 256  # fewer would not repay its compilation for a long time
 _LEAST_ROWS = LANES // 4  # in a group. The general search is quicker for fewer
 _SPARE_KNOTS = 3
 _MOST_CELLS = 2**16  # of all maturities. A group's series then take 185 MB
@@ -59,6 +59,15 @@ class Lockstep(NamedTuple):
         found, table = fit_in_lockstep(*rows, capacity=self.capacity)
         return jax.tree.map(lambda field: np.asarray(field)[:count], found), np.asarray(table)
 
+    def trimmed(self, plans: Plan, vols: Floats, starts: Floats) -> _Rows:
+        """The arguments of the general search, in the kernel's sizes."""
+        assert isinstance(plans.problem, TableProblem)
+        return _Rows(
+            plans.problem.trimmed(self.maturities, self.quotes, self.knots),
+            vols[:, plans.quote[0, : self.maturities, : self.quotes]],
+            starts[:, : self.maturities, : self.knots].copy(),
+        )
+
     def fit(
         self,
         placement: Placement,
@@ -70,12 +79,7 @@ class Lockstep(NamedTuple):
         """Give `take` the places and the fits of each group's settled rows, and return every row's
         count of steps. A row whose cells no longer suited its answer is tried again from there.
         """
-        assert isinstance(plans.problem, TableProblem)
-        rows = _Rows(
-            plans.problem.trimmed(*self[:3]),
-            vols[:, plans.quote[0, : self.maturities, : self.quotes]],
-            starts[:, : self.maturities, : self.knots].copy(),
-        )
+        rows = self.trimmed(plans, vols, starts)
         steps, cells = np.zeros((2, len(vols)), int)
 
         def to_retry(kernel: Lockstep, places: Ints) -> Ints:
@@ -116,7 +120,7 @@ def _rounded_up(size: float, step: int) -> int:
 
 def lockstep_for(base: Fitted, scenarios: int) -> Lockstep | None:
     """None unless there are many scenarios, of a fit that Newton's method finds unaided."""
-    if scenarios < _LEAST_SCENARIOS or base.settings.widths is not None or base.missed.any():
+    if scenarios < LEAST_SCENARIOS or base.settings.widths is not None or base.missed.any():
         return None
     if (maturities := len(base.curves.maturities)) < 2 or base.settings.has_free_knots:
         return None

@@ -10,33 +10,27 @@ scenario.
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from elvg_jax._arrays import Bools, Floats, Ints, Numbers, as_floats, require_broadcast
+from elvg_jax._arrays import Bools, Floats, Numbers, as_floats, require_broadcast
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_SCENARIO_ENTRIES
 from elvg_jax.calibration._fit import Fit, calibration_of
-from elvg_jax.calibration._fitted import Fitted, searched
+from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._recalibrate import replanned
 from elvg_jax.calibration._settings import drift_is_too_strong
 from elvg_jax.calibration.knots._plan import plan_of
-from elvg_jax.calibration.search._jacobian import Unknowns
 from elvg_jax.market._book import Book, Curves
 from elvg_jax.model.surface._curves import Carry, Dividends, SurfaceCurves
 from elvg_jax.model.surface._parameters import units_of
-from elvg_jax.runtime._workers import on_all_cores
 
 # What each vol keeps as the forwards move.
 Sticky: TypeAlias = Literal["strike", "moneyness"]
 
 _SKEW_SPAN = np.log(1.1 / 0.9)
-_BUMP = 1e-3  # of vol
-_PAIRS = np.triu_indices(3)
-_LEAST_TO_PREDICT = 64  # scenarios, which repay the nine searches
 _HIGHEST_SPOT_SHOCK, _ROUNDING = 10.0, 1e-14
 _CANNOT_PAY = "what is left cannot pay the cash dividends"
 
@@ -48,7 +42,7 @@ def one_a_scenario(name: str, value: Numbers) -> Floats:
     return np.atleast_1d(array)
 
 
-def _shapes(book: Book, curves: Curves) -> Floats:
+def shock_shapes(book: Book, curves: Curves) -> Floats:
     """Parallel, skew and term, [shock, quote]."""
     skew = np.log(curves.forwards[book.term] / book.strike) / _SKEW_SPAN
     return np.stack([np.ones_like(skew), skew, np.exp(-curves.maturities[book.term])])
@@ -80,51 +74,9 @@ def shocked_vols(
         )
     vols = np.tile(book.vol, (count, 1))
     with np.errstate(invalid="ignore", over="ignore"):  # such a row fails later, and alone
-        for size, shape in zip(sizes.values(), _shapes(book, curves), strict=True):
+        for size, shape in zip(sizes.values(), shock_shapes(book, curves), strict=True):
             vols += size[:, None] * shape
     return vols
-
-
-def _monomials(factors: Floats) -> Floats:
-    return np.concatenate([factors, factors[:, _PAIRS[0]] * factors[:, _PAIRS[1]]], axis=1)
-
-
-class Predictor(NamedTuple):
-    """θ as a quadratic in the three factors, which make up most of a real day's move too.
-
-    Starting there spares Newton's method about a third of its steps.
-    """
-
-    loadings: Floats  # [factor, quote]
-    coefficients: Floats  # [monomial, maturity, unknown]
-    counts: Ints  # of each maturity's unknowns
-
-    def moved(self, starts: Floats, shocks: Floats, unknowns: Unknowns) -> Floats:
-        """θ at the knots, with a row a scenario. A search reads it only at the unknowns."""
-        # Without BLAS, whose rounding depends on the number of rows.
-        monomials = _monomials((shocks[:, None] * self.loadings).sum(axis=2))
-        moves = np.einsum("sm,mtk->stk", monomials, self.coefficients)
-        # Close to arbitrage the coefficients are huge. A moved market may have other unknowns.
-        moves = moves.clip(-1, 1) * (unknowns.size == self.counts)[:, :, None]
-        # Padding repeats the last unknown, and so writes the same number again.
-        moved, starts = np.take_along_axis(starts, unknowns.knot, 2) + moves, starts.copy()
-        np.put_along_axis(starts, unknowns.knot, moved, 2)
-        return starts
-
-
-def predictor_of(base: Fitted, scenarios: int) -> Predictor | None:
-    if scenarios < _LEAST_TO_PREDICT or base.missed.any():
-        return None
-    shapes, theta, units = _shapes(base.book, base.curves), base.outcome.theta, np.eye(3)
-    bumps = _BUMP * np.concatenate([-units, (units[_PAIRS[0]] + units[_PAIRS[1]]) / 2])
-    unknowns, moves = base.checked_plan().problem.unknowns, []
-    search = partial(searched, base.checked_plan(), start=theta, cells=base.room)
-    for outcome in on_all_cores(search, list(base.book.vol + bumps @ shapes)):
-        if not (outcome.accurate and np.abs(outcome.theta - theta).max() < 1):
-            return None
-        moves.append(np.take_along_axis(outcome.theta - theta, unknowns.knot, 1))
-    coefficients = np.tensordot(np.linalg.inv(_monomials(bumps)), np.array(moves), 1)
-    return Predictor(np.linalg.pinv(shapes.T).astype(float), coefficients, unknowns.size)
 
 
 class Shocked(NamedTuple):

@@ -1,0 +1,87 @@
+"""What only many scenarios gain from: a predicted start, lockstep, and an earlier stop."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Floats, Ints
+from elvg_jax.calibration._fitted import Fitted, searched
+from elvg_jax.calibration.search._jacobian import Unknowns
+from elvg_jax.risk.scenarios._lockstep import Lockstep, lockstep_for
+from elvg_jax.risk.scenarios._search import Row
+from elvg_jax.risk.scenarios._shocks import Shocked, shock_shapes
+from elvg_jax.runtime._workers import on_all_cores
+
+_BUMP = 1e-3  # of vol
+_PAIRS = np.triu_indices(3)
+_LEAST_TO_PREDICT = 64  # scenarios, which repay the nine searches
+_LEAST_TO_STOP_EARLY = 16  # scenarios
+_EARLY_GAIN, _LARGE_SHOCK = 1e-5, 0.01  # that gain leaves about a thousandth of a spread
+
+
+def _monomials(factors: Floats) -> Floats:
+    return np.concatenate([factors, factors[:, _PAIRS[0]] * factors[:, _PAIRS[1]]], axis=1)
+
+
+class Predictor(NamedTuple):
+    """θ as a quadratic in the three factors, which make up most of a real day's move too.
+
+    Starting there spares Newton's method about a third of its steps.
+    """
+
+    loadings: Floats  # [factor, quote]
+    coefficients: Floats  # [monomial, maturity, unknown]
+    counts: Ints  # of each maturity's unknowns
+
+    def moved(self, starts: Floats, shocks: Floats, unknowns: Unknowns) -> Floats:
+        """θ at the knots, with a row a scenario. A search reads it only at the unknowns."""
+        # Without BLAS, whose rounding depends on the number of rows.
+        monomials = _monomials((shocks[:, None] * self.loadings).sum(axis=2))
+        moves = np.einsum("sm,mtk->stk", monomials, self.coefficients)
+        # Close to arbitrage the coefficients are huge. A moved market may have other unknowns.
+        moves = moves.clip(-1, 1) * (unknowns.size == self.counts)[:, :, None]
+        # Padding repeats the last unknown, and so writes the same number again.
+        moved, starts = np.take_along_axis(starts, unknowns.knot, 2) + moves, starts.copy()
+        np.put_along_axis(starts, unknowns.knot, moved, 2)
+        return starts
+
+
+def predictor_of(base: Fitted, scenarios: int) -> Predictor | None:
+    if scenarios < _LEAST_TO_PREDICT or base.missed.any():
+        return None
+    shapes, theta, units = shock_shapes(base.book, base.curves), base.outcome.theta, np.eye(3)
+    bumps = _BUMP * np.concatenate([-units, (units[_PAIRS[0]] + units[_PAIRS[1]]) / 2])
+    unknowns, moves = base.checked_plan().problem.unknowns, []
+    search = partial(searched, base.checked_plan(), start=theta, cells=base.room)
+    for outcome in on_all_cores(search, list(base.book.vol + bumps @ shapes)):
+        if not (outcome.accurate and np.abs(outcome.theta - theta).max() < 1):
+            return None
+        moves.append(np.take_along_axis(outcome.theta - theta, unknowns.knot, 1))
+    coefficients = np.tensordot(np.linalg.inv(_monomials(bumps)), np.array(moves), 1)
+    return Predictor(np.linalg.pinv(shapes.T).astype(float), coefficients, unknowns.size)
+
+
+class Shortcuts(NamedTuple):
+    predictor: Predictor | None
+    lockstep: Lockstep | None
+    stops_early: bool  # inside spreads
+
+    @classmethod
+    def of(cls, base: Fitted, scenarios: int) -> "Shortcuts":
+        stops_early = base.settings.widths is not None and scenarios >= _LEAST_TO_STOP_EARLY
+        return cls(predictor_of(base, scenarios), lockstep_for(base, scenarios), stops_early)
+
+    def applied(self, base: Fitted, rows: Row, shocked: Shocked) -> Row:
+        (plan, vols, start), shocks = rows, rows.vols - base.book.vol
+        if self.predictor:
+            start = self.predictor.moved(start, shocks, plan.problem.unknowns)
+        if self.stops_early:
+            # A small shock keeps more digits, so that its profit is as accurate as a large one's.
+            size = np.abs(np.column_stack([shocks, shocked.spot, shocked.rate])).max(axis=1)
+            gain = _EARLY_GAIN * np.minimum(size / _LARGE_SHOCK, 1.0)[:, None] ** 2
+            problem: Any = plan.problem
+            problem = replace(problem, last_gain=np.maximum(problem.last_gain, gain))
+            plan = plan._replace(problem=problem)
+        return Row(plan, vols, start)
