@@ -24,7 +24,7 @@ from elvg_jax.runtime._primitive import program_p
 _MOST_ENTRIES = 2**18  # of one row's results between steps. Past that, the host's time is nothing
 
 
-class _Step(NamedTuple):
+class _TracedStep(NamedTuple):
     """A function of arrays, the same for each of their rows, and its variables."""
 
     run: Callable[[list[AnyArray]], list[AnyArray]]
@@ -112,16 +112,16 @@ def _run_whole_in_turn(step: Any, arrays: Sequence[AnyArray]) -> list[AnyArray]:
     return list(map(np.array, zip(*rows, strict=True)))
 
 
-def _whole(step: Any) -> _Step:
+def _whole(step: Any) -> _TracedStep:
     runs = partial(_run_whole, step), partial(_run_whole_in_turn, step)
-    return _Step(*runs, step.invars, step.outvars)
+    return _TracedStep(*runs, step.invars, step.outvars)
 
 
 def _read(atoms: Sequence[Any], known: dict[Any, AnyArray]) -> list[AnyArray]:
     return [atom.val if isinstance(atom, _internals.Literal) else known[atom] for atom in atoms]
 
 
-def _take(step: _Step, known: dict[Any, AnyArray]) -> None:
+def _take(step: _TracedStep, known: dict[Any, AnyArray]) -> None:
     known.update(zip(step.outputs, step.run(_read(step.inputs, known)), strict=True))
 
 
@@ -138,8 +138,8 @@ class Replay:
             closed, self.shapes = jax.make_jaxpr(function, return_shape=True)(example)
         self._jaxpr = jaxpr = closed.jaxpr
         self._constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
-        self._steps: list[_Step] = []
-        steps_back: list[_Step] = []
+        self._steps: list[_TracedStep] = []
+        steps_back: list[_TracedStep] = []
         needed = set(_variables(jaxpr.outvars))
         for is_whole, group in groupby(reversed(jaxpr.eqns), _needs_no_compiling):
             steps = list(group)[::-1]
@@ -155,7 +155,7 @@ class Replay:
                 part = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=steps)
                 arithmetic = _known(_Arithmetic(_fingerprint(part), part))
                 runs = partial(_compute, arithmetic), partial(_compute_in_turn, arithmetic)
-                steps_back.append(_Step(*runs, inputs, outputs))
+                steps_back.append(_TracedStep(*runs, inputs, outputs))
             needed.update(_variables(atom for step in steps for atom in step.invars))
         for step in reversed(steps_back):
             if all(isinstance(a, _internals.Literal) or a in self._constants for a in step.inputs):

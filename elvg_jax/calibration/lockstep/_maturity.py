@@ -21,8 +21,8 @@ from elvg_jax.calibration.search._problem import Setup
 from elvg_jax.model.equation._coefficients import Segments, local_rates
 from elvg_jax.model.equation._lanes import (
     LaneEquation,
+    LaneSource,
     Slopes,
-    Source,
     Sweeps,
     swept_right,
     with_slopes,
@@ -56,7 +56,7 @@ def _cells_of(segments: Segments, left: Array, right: Array, piece: Array) -> Ce
     return cells_of(left, right, piece, segments)
 
 
-def equation_of(setup: Setup, log_v: Array, mesh: LaneCells, source: Source) -> LaneEquation:
+def equation_of(setup: Setup, log_v: Array, mesh: LaneCells, source: LaneSource) -> LaneEquation:
     """Without pins."""
     cells = _on_cells(_cells_of, jax.vmap(Setup.segments)(setup, log_v), mesh[:3], mesh.used)
     no_pins = jnp.zeros(mesh.left.shape, bool), jnp.zeros_like(mesh.left)
@@ -69,7 +69,9 @@ def cells_before_quotes(setup: Setup, mesh: LaneCells) -> Array:
     return jax.vmap(type(unknowns).cell_before, (0, 1))(unknowns, mesh.pieces)
 
 
-def _last_cell(setup: Setup, log_v: Array, mesh: LaneCells, source: Source, first: Array) -> Array:
+def _last_cell(
+    setup: Setup, log_v: Array, mesh: LaneCells, source: LaneSource, first: Array
+) -> Array:
     """Where a price of zero can stand for the far condition, since no quote would feel it.
 
     A surface's cells go much further. `first` is the cell after each scenario's last quote.
@@ -115,7 +117,7 @@ def _improved(newton: Newton, setup: Setup, cell: Array, slopes: Array) -> Newto
 
 
 def roots(
-    setup: Setup, start: Array, wanted: Array, mesh: LaneCells, source: Source, sweeps: Sweeps
+    setup: Setup, start: Array, wanted: Array, mesh: LaneCells, source: LaneSource, sweeps: Sweeps
 ) -> tuple[Newton, Sweeps]:
     """From log v = `start`, for the scenarios that are `wanted`. Each quote is an unknown."""
     quote_cells = cells_before_quotes(setup, mesh)

@@ -24,7 +24,7 @@ from elvg_jax.calibration.lockstep._maturity import (
     roots,
 )
 from elvg_jax.calibration.search._problem import Problem, Setup
-from elvg_jax.model.equation._lanes import Source, Sweeps, swept_left, swept_right, with_series
+from elvg_jax.model.equation._lanes import LaneSource, Sweeps, swept_left, swept_right, with_series
 from elvg_jax.model.equation._mesh import Mesh, build_mesh
 from elvg_jax.model.equation._series import TERMS
 from elvg_jax.model.equation._step import far_condition
@@ -75,7 +75,7 @@ class _Maturities(NamedTuple):
     tail: Tail
 
 
-class _March(NamedTuple):
+class _LockstepMarch(NamedTuple):
     goes_on: Array
     steps: Array
     tail: Tail
@@ -93,8 +93,13 @@ def _prepared(capacity: int, problem: Problem, vols: Array, start: Array) -> Any
 
 
 def _solved(
-    maturity: Array, setup: Setup, log_v: Array, mesh: LaneCells, source: Source, state: _March
-) -> tuple[_March, _Maturities]:
+    maturity: Array,
+    setup: Setup,
+    log_v: Array,
+    mesh: LaneCells,
+    source: LaneSource,
+    state: _LockstepMarch,
+) -> tuple[_LockstepMarch, _Maturities]:
     """The maturity's prices on all of the cells."""
     equation = equation_of(setup, log_v, mesh, source)
     sweeps, rho, gamma = swept_right(equation, state.sweeps)
@@ -111,7 +116,7 @@ def _solved(
     far = rho * slope + gamma
 
     prices = swept_left(equation, sweeps, slope, maturity)
-    first = jax.vmap(without_remainder, 1, 1)(Source(prices.table, maturity).on(0))
+    first = jax.vmap(without_remainder, 1, 1)(LaneSource(prices.table, maturity).on(0))
     table = with_series(prices.table, maturity, 0, first)
     tail = jax.vmap(tail_of)(wing, log(far), -slope / far, earlier)
     at_quotes = jax.vmap(pick, (1, 0))(prices.edge_values, cells_before_quotes(setup, mesh))
@@ -127,12 +132,12 @@ def _marched(setup: Setup, start: Array, mesh: Mesh) -> Any:
     wanted = (mesh.cells <= capacity) & (setup.may_be_exact | ~live).all(axis=1)
     payoff = jax.vmap(payoff_slice, 1)(edges).tail
 
-    def advance(maturity: Array, state: _March) -> _March:
+    def advance(maturity: Array, state: _LockstepMarch) -> _LockstepMarch:
         own, log_v, pieces = jax.vmap(row_of, (0, None))((setup, start, mesh.pieces), maturity)
         count = jnp.where(state.goes_on, mesh.cells, 0).max()
         cells, rolls = LaneCells(edges[:-1], edges[1:], pieces.T, count), own.problem.rolls[0]
         # A maturity that starts from the payoff reads its own row, which is still zero.
-        source = Source(state.table, jnp.where(rolls, maturity, jnp.maximum(maturity - 1, 0)))
+        source = LaneSource(state.table, jnp.where(rolls, maturity, jnp.maximum(maturity - 1, 0)))
         newton, sweeps = roots(own, log_v, state.goes_on, cells, source, state.sweeps)
         state = state._replace(
             goes_on=newton.converged,
@@ -149,7 +154,7 @@ def _marched(setup: Setup, start: Array, mesh: Mesh) -> Any:
         return state._replace(found=kept)
 
     tails = jax.tree.map(lambda field: jnp.broadcast_to(field[:, None], live.shape), payoff)
-    first = _March(
+    first = _LockstepMarch(
         wanted,
         jnp.zeros(lanes, int),
         payoff,

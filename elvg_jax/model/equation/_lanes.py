@@ -38,7 +38,7 @@ from elvg_jax.runtime._blocks import columns, row, row_of, side_by_side, with_ro
 _TANGENT_TERMS = 10
 
 
-class Source(NamedTuple):
+class LaneSource(NamedTuple):
     """The previous maturity's prices."""
 
     table: Array
@@ -61,7 +61,7 @@ class LaneEquation(NamedTuple):
     cells: Cells
     first_call: Array  # whether the cell starts at x = 1, where puts turn to calls
     drift: Drift
-    source: Source
+    source: LaneSource
     pinned: Array  # whether the price at the cell's right edge is given
     pins: Array
     used: Array
@@ -76,7 +76,7 @@ class Sweeps(NamedTuple):
 
     free: Array  # the `Ends` of the odd solution and of the even one
     particular: Array
-    rightwards: Array  # see `_Swept`
+    rightwards: Array  # see `_LaneSweep`
     leftwards: Array  # see `Slopes`
 
     @classmethod
@@ -84,7 +84,7 @@ class Sweeps(NamedTuple):
         return cls(*(jnp.zeros((capacity, lanes, count)) for count in (8, 4, 8, 8)))
 
 
-class _Swept(NamedTuple):
+class _LaneSweep(NamedTuple):
     rho: Array  # at the right edge, on arrival
     gamma: Array
     left_rho: Array
@@ -175,7 +175,7 @@ def swept_right(equation: LaneEquation, sweeps: Sweeps) -> tuple[Sweeps, Array, 
         right_rho = (per_slope * even.right + odd.right) * gain
         gamma = value * even.right + forced.right - right_rho * slope_offset
         passed_back = (per_slope * even.left_slope + odd.left_slope) * gain
-        swept = _Swept(right_rho, gamma, rho, per_gamma, value, per_slope, gain, passed_back)
+        swept = _LaneSweep(right_rho, gamma, rho, per_gamma, value, per_slope, gain, passed_back)
         table, stored = _stored(sweeps.rightwards, cell, swept)
         pinned, pin = row_of((equation.pinned, equation.pins), cell)
         leaving = jnp.where(pinned, 0.0, stored[:, 0]), jnp.where(pinned, pin, stored[:, 1])
@@ -190,7 +190,7 @@ def swept_right(equation: LaneEquation, sweeps: Sweeps) -> tuple[Sweeps, Array, 
 
 def _joined(sweeps: Sweeps, cell: Array, arriving: Array) -> tuple[Array, Array, Array]:
     """a, b and the slope at the left edge, from the slope that arrives at the right one."""
-    swept = _Swept(*columns(row(sweeps.rightwards, cell)))
+    swept = _LaneSweep(*columns(row(sweeps.rightwards, cell)))
     even, odd, forced = _solutions(sweeps, cell)
     slope = (arriving - swept.value * even.right_slope - forced.right_slope) * swept.gain
     value = swept.value + swept.per_slope * slope
@@ -209,7 +209,7 @@ def with_slopes(equation: LaneEquation, changes: Sequence[Change], sweeps: Sweep
         cells, pinned, pin, own_changes = row_of(
             (equation.cells, equation.pinned, equation.pins, changes), cell
         )
-        swept = _Swept(*columns(row(sweeps.rightwards, cell)))
+        swept = _LaneSweep(*columns(row(sweeps.rightwards, cell)))
         even = _solutions(sweeps, cell)[0]
         stiffness = 1 / swept.rho
         arriving = jnp.where(pinned, (pin - swept.gamma) * stiffness, later.slope)

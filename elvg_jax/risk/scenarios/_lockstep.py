@@ -26,7 +26,7 @@ _SPARE_KNOTS = 3
 _MOST_CELLS = 2**16  # of all maturities. A group's series then take 185 MB
 
 
-class _Rows(NamedTuple):
+class _KernelRows(NamedTuple):
     problem: Problem
     vols: AnyArray
     start: AnyArray
@@ -49,20 +49,20 @@ class Lockstep(NamedTuple):
     knots: int
     capacity: int
 
-    def together(self, rows: _Rows) -> tuple[LockstepFits, None]:
+    def together(self, rows: _KernelRows) -> tuple[LockstepFits, None]:
         # The values solve their surfaces again, which is quicker than a trip to the host and back.
         return fit_in_lockstep(*rows, capacity=self.capacity)[0]._replace(slices=None), None
 
-    def each(self, rows: _Rows) -> tuple[LockstepFits, Floats]:
+    def each(self, rows: _KernelRows) -> tuple[LockstepFits, Floats]:
         if (count := len(rows.vols)) < LANES:
             rows = jax.tree.map(lambda field: padded_rows(field, LANES), rows)
         found, table = fit_in_lockstep(*rows, capacity=self.capacity)
         return jax.tree.map(lambda field: np.asarray(field)[:count], found), np.asarray(table)
 
-    def trimmed(self, plans: Plan, vols: Floats, starts: Floats) -> _Rows:
+    def trimmed(self, plans: Plan, vols: Floats, starts: Floats) -> _KernelRows:
         """The arguments of the general search, in the kernel's sizes."""
         assert isinstance(plans.problem, TableProblem)
-        return _Rows(
+        return _KernelRows(
             plans.problem.trimmed(self.maturities, self.quotes, self.knots),
             vols[:, plans.quote[0, : self.maturities, : self.quotes]],
             starts[:, : self.maturities, : self.knots].copy(),
