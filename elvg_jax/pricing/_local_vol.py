@@ -66,7 +66,7 @@ class _Spacing(NamedTuple):
 
 _PLAIN = _Spacing(side=64, core=0.8, reach=8, first=0.05, pairs=32, grading=1, batch=16, alone=1)
 _FOR_BARRIERS = _Spacing(
-    side=192, core=0.18, reach=36, first=0.048, pairs=32, grading=1.8, batch=8, alone=8
+    side=192, core=0.18, reach=36, first=0.057, pairs=32, grading=1.8, batch=8, alone=8
 )
 _MOST_LOG_MONEYNESS, _LEAST_DEVIATION = 30.0, 1e-7
 # An American's gamma is by the largest of these shares of the spot that is within this many times
