@@ -155,15 +155,13 @@ def test_a_strike_within_rounding_of_the_spot_is_fitted_as_the_spot(fit, roundin
     np.testing.assert_allclose(smiles(own.surface), smiles(fit.surface), rtol=0, atol=1e-9)
 
 
-def test_many_scenarios_of_a_chain_are_within_a_hundredth_of_a_spread_and_of_their_shock():
+def test_many_scenarios_of_a_chain_are_those_that_each_has_alone():
     fit, sizes = elvg.calibrate(reference()), SIZES[::17]
-    book = fit._calibration.market.book
     vols = elvg.shocked_vols(fit, parallel=0.3 * sizes)
     found = elvg.calibrate_scenarios(fit, vols, spot_shocks=-0.03 * sizes)
     for row in (0, 5, 10, 15):
         alone = elvg.calibrate_scenarios(fit, vols[[row]], spot_shocks=-0.03 * sizes[row])
-        allowed = np.minimum(book.ask_vol - book.bid_vol, 0.3 * sizes[row]) / 100
-        assert (np.abs(found.values[row] - alone.values[0]) < allowed).all()
+        np.testing.assert_array_equal(found.values[row], alone.values[0])
 
 
 @pytest.mark.parametrize("rate", [0.0, 0.01])

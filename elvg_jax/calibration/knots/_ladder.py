@@ -13,7 +13,7 @@ import numpy as np
 from elvg_jax._arrays import Floats, Ints
 from elvg_jax.calibration._settings import Settings
 from elvg_jax.calibration.knots._placed import Placed, unknowns_at
-from elvg_jax.calibration.search._spread_fit import LAST_GAIN, Bounds, SpreadProblem
+from elvg_jax.calibration.search._spread_fit import Bounds, SpreadProblem
 from elvg_jax.market._book import Book, Curves, LoneQuotes
 from elvg_jax.model.surface._parameters import units_of
 from elvg_jax.runtime._blocks import bucket, padded_rows
@@ -173,7 +173,6 @@ def knots_on_ladder(book: Book, curves: Curves, settings: Settings, units: Float
         ceiling=np.searchsorted(ladder, [padded_rows(row, _CEILINGS) for row in ceilings]),
         ceiling_count=np.array([*map(len, ceilings)]),
         smoothness=np.full(count, settings.smoothness, float),
-        last_gain=np.full(count, LAST_GAIN),
         bounds=_bounds(book, curves, settings.bounds),
     )
     quote = book.padded_indices(bucket(counts.max(), 512, growth=4))

@@ -23,7 +23,7 @@ from elvg_jax.calibration.lockstep._maturity import (
     equation_of,
     roots,
 )
-from elvg_jax.calibration.search._problem import Problem, Setup
+from elvg_jax.calibration.search._problem import MAX_TRUNCATION, Problem, Setup
 from elvg_jax.model.equation._lanes import LaneSource, Sweeps, swept_left, swept_right, with_series
 from elvg_jax.model.equation._mesh import Mesh, build_mesh
 from elvg_jax.model.equation._series import TERMS
@@ -172,7 +172,7 @@ def _finished(
     """For one scenario, whose slices are yet to be given the table and their lane."""
     problem, live = setup.problem, setup.problem.knot_count > 0
     rows = SlicesInLane(None, None, found.tail)
-    converges = found.truncation < problem.max_truncation
+    converges = found.truncation < MAX_TRUNCATION
     slices = slices_of(problem.maturity, setup.drift, live, problem.rolls, mesh, rows, converges)
     is_exact = largest(jnp.abs(found.errors)) < _TOLERANCE
     reaches = jnp.max((found.log_v - start)[:, -1]) < _MOST_WING_RISE

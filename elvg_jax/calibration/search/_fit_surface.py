@@ -36,7 +36,7 @@ from elvg_jax.calibration.search._newton import (
     pinned_system,
     under_previous,
 )
-from elvg_jax.calibration.search._problem import Equation, Problem, Setup
+from elvg_jax.calibration.search._problem import MAX_TRUNCATION, Equation, Problem, Setup
 from elvg_jax.calibration.search._table_fit import HIGHEST
 from elvg_jax.calibration.search._targets import vols_of
 from elvg_jax.model.equation._coefficients import Segments
@@ -178,7 +178,7 @@ def _fit_maturity(
     else:
         log_prices = solution.log_prices(system.stencil.cell)
     # Where new cells are to come, they may as well start from the move that was not tried.
-    is_rough = (search.best.truncation > problem.max_truncation) & search.converged
+    is_rough = (search.best.truncation > MAX_TRUNCATION) & search.converged
     minimum = loss.log_v(jnp.where(is_rough, search.next_theta, search.best.theta))
     by_newton_alone = newton.converged & newton_suffices
     return layer, MaturityFit(
@@ -232,7 +232,7 @@ def _cells_suffice(setup: Setup, mesh: Mesh, fits: MaturityFit) -> Array:
     edges = mesh.edges[0]
     given = edges[:-1], edges[1:], mesh.pieces
     damping, _ = scan_blocks(add, jnp.zeros(()), given, used_cells(edges))
-    converges = mesh.fits & jnp.all(fits.truncation < setup.problem.max_truncation)
+    converges = mesh.fits & jnp.all(fits.truncation < MAX_TRUNCATION)
     return converges & (damping > _LEAST_DAMPING + setup.extra_damping.max())
 
 

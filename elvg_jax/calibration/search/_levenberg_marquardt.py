@@ -15,7 +15,7 @@ from jax import Array
 
 from elvg_jax.calibration.search._banded import Coupling, Tridiagonal
 from elvg_jax.calibration.search._jacobian import Linearisation
-from elvg_jax.calibration.search._problem import Loss, Trial
+from elvg_jax.calibration.search._problem import MAX_TRUNCATION, Loss, Trial
 from elvg_jax.runtime._blocks import chosen
 
 _MAX_STEPS = 200
@@ -83,7 +83,7 @@ def levenberg_marquardt_step(
     move, gain = loss.move(best.theta, best.trial, best.coupling, damping)
 
     # On cells that no longer suit v, polishing is wasted: they are about to be replaced.
-    is_rough = best.truncation > loss.problem.max_truncation
+    is_rough = best.truncation > MAX_TRUNCATION
     converged = gain < jnp.where(is_rough, loss.rough_gain, loss.last_gain)
     polished = gain < jnp.where(is_rough, loss.rough_gain, loss.polished_gain)
     goes_on = ~polished & (steps < _MAX_STEPS) & (damping < _HOPELESS_DAMPING)

@@ -15,7 +15,7 @@ from jax import Array
 
 from elvg_jax.calibration.search._banded import Tridiagonal
 from elvg_jax.calibration.search._jacobian import Linearisation, Stencil, Unknowns
-from elvg_jax.calibration.search._problem import Equation, Setup
+from elvg_jax.calibration.search._problem import MAX_TRUNCATION, Equation, Setup
 from elvg_jax.model.equation._step import Pins
 from elvg_jax.runtime._blocks import pick
 from elvg_jax.special._log import log
@@ -87,7 +87,7 @@ def newton_step(
     at_rounding = jnp.all(jnp.abs(mismatch) <= _ROUNDING * size)
     move = jnp.where(at_rounding, 0.0, newton_move(solved.coupling.in_theta, mismatch))
     # On cells that no longer suit v, polishing is wasted: they are about to be replaced.
-    enough = jnp.where(truncated > setup.problem.max_truncation, _ROUGH_STEP, _LAST_STEP)
+    enough = jnp.where(truncated > MAX_TRUNCATION, _ROUGH_STEP, _LAST_STEP)
     return moved(newton._replace(truncation=truncated), quoted.interpolate(move), setup, enough)
 
 

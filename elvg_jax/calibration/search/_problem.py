@@ -33,7 +33,8 @@ from elvg_jax.model.equation._step import Layer, Pins, Step, solve_step
 from elvg_jax.runtime._blocks import padded_rows, pick
 from elvg_jax.runtime._programs import on_host
 
-_MAX_TRUNCATION = 1e-9  # which leaves the vols good to about 1e-10
+# Of the series, while fitting. It leaves the vols good to about 1e-10.
+MAX_TRUNCATION = 1e-9
 
 
 class Prior(NamedTuple):
@@ -65,11 +66,6 @@ class Problem(ABC):
     reach: (
         AnyArray  # [maturity, 2]: how far left and right quotes guide it, in log k. Likewise None
     )
-
-    @property
-    def max_truncation(self) -> AnyArray:
-        """Of the series, past which the cells no longer suit v."""
-        return _MAX_TRUNCATION
 
     def of_source(self, values: Array, today: float) -> Array:
         """Each step's value at its start: that of the maturity before, or else `today`."""
@@ -202,9 +198,8 @@ class Loss(ABC):
     near_damping: ClassVar[float]  # the first, from the answer on earlier cells
     least_damping: ClassVar[float]  # after a step that failed
     rough_gain: ClassVar[float]  # a gain too small to go on for, where new cells are to come
-    last_gain: Array | float  # under this gain it has converged
+    last_gain: ClassVar[float]  # under this gain it has converged
     polished_gain: Array | float  # and under this it stops
-    problem: Problem
 
     @abstractmethod
     def log_v(self, theta: Array) -> Array:

@@ -57,7 +57,6 @@ _CORE = 1.5  # standard deviations, within which roughness is measured in log st
 # A tiny v needs many cells and buys little, so below `_LOW` θ is held tightly.
 _LOW, _HOLD = -3.0, 10.0
 
-LAST_GAIN = 1e-10  # small enough for a bump of 0.1 bp to agree with the Greeks
 _MAX_MOVE, _NEWTON_STEPS = 1.5, 3
 _LENGTHS = np.array([1.5, 1.0, 0.6, 0.3, 0.1, 0.02])
 _SMALL_GAIN = 1e-3  # too little to take an error round a corner
@@ -88,12 +87,7 @@ class SpreadProblem(Problem):
     ceiling: AnyArray  # the rungs where prices are held under later quotes, padded with the last
     ceiling_count: AnyArray
     smoothness: AnyArray
-    last_gain: AnyArray  # see `Loss`
     bounds: Bounds
-
-    @property
-    def max_truncation(self) -> AnyArray:
-        return 1e-4 * self.last_gain**0.5
 
     @property
     def guided_x(self) -> AnyArray:
@@ -251,12 +245,12 @@ class SpreadLoss(Loss):
     """A trial's derivatives are those of each point's log price, as from `prices_and_slopes`."""
 
     first_damping, near_damping, least_damping = 0.02, 2e-3, 0.1
-    rough_gain = 1.0
+    # The last is small enough for a bump of 0.1 bp to agree with the Greeks.
+    rough_gain, last_gain = 1.0, 1e-10
 
     def __init__(self, problem: SpreadProblem, equation: Equation) -> None:
         setup, edges, pieces, _ = equation
-        self.polished_gain = self.last_gain = problem.last_gain
-        self.problem, self.prior = problem, setup.prior.log_v
+        self.polished_gain, self.prior = self.last_gain, setup.prior.log_v
         self.knots, self.points = problem.knot_count, problem.point_count
         self.bands: Bands = setup.targets
         total_vol = setup.prior.total_vol

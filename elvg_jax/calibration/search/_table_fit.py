@@ -171,7 +171,6 @@ class ClosestLoss(Loss):
     ceilings hard walls, whose push is lost in rounding, with the Greeks.
     """
 
-    problem: TableProblem
     first_damping, near_damping, least_damping = 0.1, 0.1, 1e-2
     rough_gain, last_gain = 1e-2, 1e-9
 

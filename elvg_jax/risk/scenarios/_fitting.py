@@ -144,8 +144,7 @@ class BatchFitter(NamedTuple):
             with host_lock:
                 markets = [shocked_market(base, curves[index], carry, hold) for index in distinct]
             plans, starts = _stacked([(own.fitted.plan, own.start) for own in markets], which)
-            shocks = Shocked(*(field[rows] for field in shocked))
-            given = shortcuts.applied(base, Row(plans, shocks.vols, starts), shocks)
+            given = shortcuts.started(base, Row(plans, shocked.vols[rows], starts))
             group = _Group(rows, markets, which, given)
             if shortcuts.lockstep:
                 take = partial(self._take_settled, group)

@@ -1,8 +1,11 @@
-"""What only many scenarios gain from: a predicted start, lockstep, and an earlier stop."""
+"""What only many scenarios gain from: a predicted start, and lockstep. Both are for exact fits.
 
-from dataclasses import replace
+A fit inside spreads has none. Stopping its search sooner can leave a quote several spreads from
+where the whole search puts it.
+"""
+
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,14 +14,12 @@ from elvg_jax.calibration._fitted import Fitted, searched
 from elvg_jax.calibration.search._jacobian import Unknowns
 from elvg_jax.risk.scenarios._lockstep import Lockstep, lockstep_for
 from elvg_jax.risk.scenarios._search import Row
-from elvg_jax.risk.scenarios._shocks import Shocked, shock_shapes
+from elvg_jax.risk.scenarios._shocks import shock_shapes
 from elvg_jax.runtime._workers import on_all_cores
 
 _BUMP = 1e-3  # of vol
 _PAIRS = np.triu_indices(3)
 _LEAST_TO_PREDICT = 64  # scenarios, which repay the nine searches
-_LEAST_TO_STOP_EARLY = 16  # scenarios
-_EARLY_GAIN, _LARGE_SHOCK = 1e-5, 0.01  # that gain leaves about a thousandth of a spread
 
 
 def _monomials(factors: Floats) -> Floats:
@@ -66,22 +67,13 @@ def predictor_of(base: Fitted, scenarios: int) -> Predictor | None:
 class Shortcuts(NamedTuple):
     predictor: Predictor | None
     lockstep: Lockstep | None
-    stops_early: bool  # inside spreads
 
     @classmethod
     def of(cls, base: Fitted, scenarios: int) -> "Shortcuts":
-        stops_early = base.settings.widths is not None and scenarios >= _LEAST_TO_STOP_EARLY
-        return cls(predictor_of(base, scenarios), lockstep_for(base, scenarios), stops_early)
+        return cls(predictor_of(base, scenarios), lockstep_for(base, scenarios))
 
-    def applied(self, base: Fitted, rows: Row, shocked: Shocked) -> Row:
-        (plan, vols, start), shocks = rows, rows.vols - base.book.vol
-        if self.predictor:
-            start = self.predictor.moved(start, shocks, plan.problem.unknowns)
-        if self.stops_early:
-            # A small shock keeps more digits, so that its profit is as accurate as a large one's.
-            size = np.abs(np.column_stack([shocks, shocked.spot, shocked.rate])).max(axis=1)
-            gain = _EARLY_GAIN * np.minimum(size / _LARGE_SHOCK, 1.0)[:, None] ** 2
-            problem: Any = plan.problem
-            problem = replace(problem, last_gain=np.maximum(problem.last_gain, gain))
-            plan = plan._replace(problem=problem)
-        return Row(plan, vols, start)
+    def started(self, base: Fitted, rows: Row) -> Row:
+        if self.predictor is None:
+            return rows
+        shocks, unknowns = rows.vols - base.book.vol, rows.plan.problem.unknowns
+        return rows._replace(start=self.predictor.moved(rows.start, shocks, unknowns))
