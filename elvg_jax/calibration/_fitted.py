@@ -11,7 +11,7 @@ from elvg_jax._arrays import AnyArray, Bools, Floats, is_traced
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax.calibration._settings import Settings
 from elvg_jax.calibration.knots._ladder import reach_of, with_ladder
-from elvg_jax.calibration.knots._plan import Layout, Plan, plan_of
+from elvg_jax.calibration.knots._plan import KnotLayout, Plan, plan_of
 from elvg_jax.calibration.search._fit_surface import EXACT_TOLERANCE, Outcome
 from elvg_jax.calibration.search._problem import Problem
 from elvg_jax.calibration.smiles._posterior import PriorSmiles
@@ -46,7 +46,7 @@ class Fitted:
     curves: Curves
     settings: Settings
     plan: Plan | None  # none once the fit is refined
-    layout: Layout
+    layout: KnotLayout
     outcome: Outcome
     room: float  # the cells that the search expects to need
 

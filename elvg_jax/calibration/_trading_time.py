@@ -15,13 +15,13 @@ from elvg_jax._text import first_few, one_line
 from elvg_jax.market._market import Market
 from elvg_jax.market.contracts._currencies import CurrencyPair
 from elvg_jax.market.contracts._exchanges import CRYPTO, Calendar, calendar_of
+from elvg_jax.market.contracts._tickers import family_of
 from elvg_jax.model.surface._clock import MOST_FOR_EVENTS, Event, Source, TradingClock, Weight
 from elvg_jax.model.surface._dates import DAY, MINUTE, Dates, Sessions
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._weights import Steps, can_tell
 from elvg_jax.readers._events import Announced, events_of
 from elvg_jax.readers.cells._dates import timed
-from elvg_jax.readers.quotes._contracts import family_of
 
 _LEAST_YEARS = 5  # of a calendar's days that a surface keeps
 _MOST_CLOSED_WEIGHT = 10.0

@@ -132,7 +132,7 @@ def print_fit(fit: Account, out: Path | None, page: Path | None, values: Path | 
     if market.kind != "vols" or market.deltas or market.curves.contracts:
         say(market.origin.curves_source)
     print_dropped(market)
-    print_notes(market, fit.notes)
+    print_notes(fit.notes)
     say("Add --out SURFACE.json to save the surface." if out is None else f"Saved {out}")
     if values is not None:
         say(f"Saved the fair values in {values}")

@@ -157,7 +157,7 @@ def print_risk(risk: Risk, market: Market, out: Path | None, report: Path | None
     say()
     _print_vega(risk)
     say()
-    print_notes(market, risk.notes)
+    print_notes(risk.notes)
     say(
         f"Wrote every position and bucket, per unit, to {out}"
         if out

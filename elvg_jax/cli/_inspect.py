@@ -1,5 +1,6 @@
 """What `elvg inspect` prints: how a file was understood."""
 
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -53,8 +54,10 @@ def reading_document(market: Market) -> dict[str, Any]:
 
 def print_reading_json(market: Market) -> None:
     origin = market.origin
-    understood = {"layout": origin.layout, "kind": market.kind, "columns": dict(origin.columns)}
-    rest = {"maturities": _maturities(market), "notes": market.notes}
+    understood = {"layout": origin.shape, "kind": market.kind, "columns": dict(origin.columns)}
+    findings = [{"code": f.code, "warning": f.is_warning, "text": f.text} for f in market.findings]
+    rest: dict[str, Any] = {"maturities": _maturities(market), "notes": market.notes}
+    rest |= {"findings": findings, "entries": origin.layout and origin.layout.document()}
     print_json({"warnings": market.warnings} | understood | reading_document(market) | rest)
 
 
@@ -79,16 +82,15 @@ def print_warnings(warnings: tuple[str, ...]) -> None:
         say()
 
 
-def print_notes(market: Market, notes: tuple[str, ...]) -> None:
+def print_notes(notes: tuple[str, ...]) -> None:
     for note in notes:
-        if note not in market.warnings:
-            say(note)
+        say(note)
 
 
 def print_reading(market: Market) -> None:
     origin, rows = market.origin, _maturities(market)
     print_warnings(market.warnings)
-    say(f"Layout:  {origin.layout}")
+    say(f"Layout:  {origin.shape}")
     say(f"Quotes:  {len(market.book.vol)} usable, as {market.kind}, on {len(rows)} maturities")
     if origin.start:
         say(f"Quoted:  {moment_text(origin.start)}")
@@ -96,7 +98,11 @@ def print_reading(market: Market) -> None:
     say(f"Style:   {'American' if market.convention.american else 'European'}")
     say("Columns:")
     for meaning, name in origin.columns:
-        say(f"  {meaning:<17}{name}")
+        say(f"  {meaning:<19}{name}")
+    say("Read with:")
+    for name, value in (origin.layout.document() if origin.layout else {}).items():
+        if name not in ("elvg_layout", "headers", "typical"):
+            say(f"  {name:<19}{json.dumps(value, ensure_ascii=False)}")
     say()
     headers = ["Expiry", "Years", "Forward", "Discount", "Quotes", "Strikes", "Vol at the money"]
     cells = [
@@ -132,4 +138,4 @@ def print_reading(market: Market) -> None:
         say()
     say(origin.curves_source)
     print_dropped(market)
-    print_notes(market, market.notes)
+    print_notes(market.notes)

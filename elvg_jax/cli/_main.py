@@ -23,6 +23,7 @@ from elvg_jax.cli._options import (
     AsJson,
     Fitting,
     Out,
+    PositionLayout,
     PositionsFile,
     QuoteFile,
     Report,
@@ -127,11 +128,23 @@ def calibrate(
 
 @app.command()
 @takes_quotes
-def inspect(source: QuoteFile, strict: Strict = False, as_json: AsJson = False) -> None:
+def inspect(
+    source: QuoteFile,
+    save_layout: Annotated[
+        Path | None, typer.Option(help="Write how it is read here, as JSON for --layout.")
+    ] = None,
+    strict: Strict = False,
+    as_json: AsJson = False,
+) -> None:
     """Show how a file of quotes is understood, without fitting it."""
+    check_destination("--save-layout", save_layout, source.inputs | {"layout": None})
     market = source.read()
     (print_reading_json if as_json else print_reading)(market)
     require_no_warning(market.warnings, strict)
+    if save_layout is not None and market.origin.layout:
+        market.origin.layout.save(save_layout)
+        if not as_json:
+            _terminal.say(f"Saved the layout to {save_layout}")
 
 
 def _maturities(meaning: str) -> Any:
@@ -204,6 +217,10 @@ def greeks(
     ] = "strike",
     vega_by: Annotated[Axis | None, typer.Option(help="The columns of the vega matrix.")] = None,
     as_european: AsEuropean = False,
+    position_layout: PositionLayout = None,
+    save_position_layout: Annotated[
+        Path | None, typer.Option(help="Write how the positions are read here, as JSON.")
+    ] = None,
     report: Annotated[Path | None, typer.Option(help="Write a page with a heat map here.")] = None,
     as_json: AsJson = False,
     *,
@@ -211,9 +228,13 @@ def greeks(
 ) -> None:
     """Value a book, with its Greeks and its vega to each quote."""
     inputs = source.inputs | {"positions": positions}
+    check_destination("--save-position-layout", save_position_layout, inputs)
+    inputs |= {"positions' layout": position_layout, "new layout": save_position_layout}
     check_destination("--out", out, inputs)
     check_destination("--report", report, inputs | {"figures": out})
-    market, held = source.read_with_positions(positions, as_european)
+    market, held = source.read_with_positions(positions, as_european, position_layout)
+    if save_position_layout is not None:
+        held.layout.save(save_position_layout)
     # Also for positions of other expiries than today's.
     prepare_surface(market, everywhere=True)
     with _terminal.working("Calibrating and differentiating"):
@@ -242,15 +263,17 @@ def scenarios(
         typer.Option(help="What each vol keeps as the spot and rates move."),
     ] = "strike",
     as_european: AsEuropean = False,
+    position_layout: PositionLayout = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
     *,
     fitting: Fitting,
 ) -> None:
     """Recalibrate under each shock, and give a book's profit and loss."""
-    check_destination("--out", out, source.inputs | {"shocks": shocks, "positions": positions})
+    inputs = {"shocks": shocks, "positions": positions, "positions' layout": position_layout}
+    check_destination("--out", out, source.inputs | inputs)
     levels = _scenarios.checked_levels(quantile)
-    market, held = source.read_with_positions(positions, as_european)
+    market, held = source.read_with_positions(positions, as_european, position_layout)
     listed = read_shocks(shocks, source.options["decimal"])
     with connected(scheduler) as client:
         with _terminal.working("Calibrating"):

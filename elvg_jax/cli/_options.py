@@ -16,11 +16,10 @@ from elvg_jax.market._market import Market
 from elvg_jax.model.surface._storage import from_json, to_json
 from elvg_jax.pricing._surface import model_of
 from elvg_jax.readers._events import is_file
-from elvg_jax.readers._options import checked_options
-from elvg_jax.readers.layouts._vocabulary import MEANINGS
-from elvg_jax.readers.positions._columns import BOOK_MEANINGS, checked_choices
+from elvg_jax.readers._quotes import read
+from elvg_jax.readers._vocabulary import MEANINGS
+from elvg_jax.readers.positions._columns import BOOK_MEANINGS
 from elvg_jax.readers.positions._read import PositionTable, position_table
-from elvg_jax.readers.quotes._read import read
 from elvg_jax.risk._risk import FittedBook
 
 AnyMethod = Annotated[
@@ -32,6 +31,9 @@ PositionsFile = Annotated[
 ]
 AsEuropean = Annotated[
     bool, typer.Option("--as-european", help="Value American positions as European.")
+]
+PositionLayout = Annotated[
+    Path | None, typer.Option(help="Read the positions as --save-position-layout wrote.")
 ]
 Scheduler = Annotated[
     str | None,
@@ -76,6 +78,12 @@ _READING: dict[str, tuple[Any, Any]] = {
     ),
     "day_first": (bool, typer.Option("--day-first/--month-first", help="How to read 01/02/2024.")),
     "decimal": (str, typer.Option(metavar="MARK", help="The decimal mark: a point or a comma.")),
+    "encoding": (str, typer.Option(metavar="NAME", help="Of the quotes' text, as cp949.")),
+    "separator": (
+        str,
+        typer.Option(metavar="MARK", help="Between the quotes' cells, as ; or tab."),
+    ),
+    "layout": (Path, typer.Option(help="Guess nothing: read as `inspect --save-layout` wrote.")),
 }
 # Each has its default in `Fitting`.
 _FITTING: dict[str, tuple[Any, Any]] = {
@@ -144,13 +152,15 @@ class QuoteFile(NamedTuple):
     def inputs(self) -> dict[str, Path | None]:
         """Every file that reading and fitting it open."""
         events = {f"events in {file.name}": file for file in self.event_files}
-        sides = {name: self.options[name] for name in SIDE_FILES}
+        sides = {name: self.options[name] for name in (*SIDE_FILES, "layout")}
         return {"quotes": self.file, "prior": self.prior} | sides | events
 
     def read(self) -> Market:
         return read(self.file, self.keywords())
 
-    def read_with_positions(self, file: Path, as_european: bool) -> tuple[Market, PositionTable]:
+    def read_with_positions(
+        self, file: Path, as_european: bool, layout: Path | None
+    ) -> tuple[Market, PositionTable]:
         """A meaning that quotes have too names one of their columns, unless it has the prefix."""
         of_quotes, of_book = {}, defaultdict(list)
         for meaning, name in self._columns():
@@ -158,9 +168,10 @@ class QuoteFile(NamedTuple):
                 of_book[meaning.removeprefix(_OF_BOOK)].append(name)
             else:
                 of_quotes[meaning] = name
-        keywords, choices = self.options | {"columns": of_quotes}, checked_choices(of_book)
-        market = read(self.file, keywords)
-        return market, position_table(file, checked_options(keywords), market, as_european, choices)
+        market = read(self.file, self.options | {"columns": of_quotes})
+        shared = {name: self.options[name] for name in ("day_first", "decimal")}
+        own = {"columns": of_book, "as_european": as_european, "layout": layout}
+        return market, position_table(file, market, shared | own)
 
 
 def require_no_warning(warnings: tuple[str, ...], strict: bool) -> None:

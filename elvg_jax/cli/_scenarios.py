@@ -199,7 +199,7 @@ def print_profits(profits: Profits, levels: list[float], market: Market, out: Pa
     _print_reasons("Valued on a fit that did not converge", valued[~valued["converged"]])
     lacking = table.drop(valued.index)
     _print_reasons("With no value, and in no quantile", lacking[lacking["status"] != "skipped"])
-    print_notes(market, profits.notes)
+    print_notes(profits.notes)
     if profits.stop:
         say(f"Stopped after {profits.finished} of {len(table)} scenarios, so with no quantiles.")
     say(f"Wrote the scenarios to {out}" if out else "--out writes every scenario.")

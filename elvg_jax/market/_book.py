@@ -1,6 +1,7 @@
 """The cleaned form of any quotes, which the calibrations read."""
 
 from collections.abc import Sequence
+from enum import StrEnum
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from elvg_jax._arrays import AnyArray, Bools, Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_DEVIATIONS, MAX_MATURITIES, MAX_TOTAL_VOL
+from elvg_jax.market._findings import Finding
 from elvg_jax.model.surface._curves import rolls_of
 
 # Maturities or strikes this close differ by rounding alone.
@@ -137,11 +139,33 @@ class Listing(NamedTuple):
     ask: Floats
 
 
+class Fault(StrEnum):
+    """Why cleaning leaves a quote out."""
+
+    UNUSED_SIDE = "is in the money, and the other option at its strike is the better guide"
+    NO_PRICE = "has no price"
+    NO_BID_OR_ASK = "has no bid and no ask"
+    NO_BID = "has no bid"
+    NO_ASK = "has no ask"
+    CROSSED = "is crossed: the bid is above the ask"
+    BELOW_INTRINSIC = "is priced at or below its intrinsic value"
+    BID_BELOW_INTRINSIC = "is bid at or below its intrinsic value"
+    NO_TIME_VALUE = "is of an expiry whose prices hold no time value"
+    TOO_DEAR = "is priced above the most that it can be worth"
+    EXERCISED = "is worth no more than its early exercise, and so tells no vol"
+    REPEAT = "repeats another row"
+    NOT_TIGHTEST = "is one of several quotes of its option, and not the tightest"
+    TOO_FAR = f"over {MAX_DEVIATIONS:g} standard deviations from the forward, where it has no value"
+    TOO_VOLATILE = (
+        f"vol × √maturity is over {MAX_TOTAL_VOL:g}, where a price no longer tells the vol"
+    )
+
+
 class Cleaned(NamedTuple):
     book: Book
     curves: Curves  # of the maturities that have quotes left
     reasons: dict[int, str]  # for each row that was left out
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     lone: LoneQuotes = NO_LONE_QUOTES
 
 
@@ -167,12 +191,8 @@ def terms_of(maturity: Floats) -> tuple[Ints, Floats]:
 def out_of_range(log_k: AnyArray, total_vol: AnyArray) -> dict[str, Bools]:
     """Reasons to leave out a quote whose price tells no vol."""
     return {
-        f"over {MAX_DEVIATIONS:g} standard deviations from the forward, where it has no value": (
-            abs(log_k) > MAX_DEVIATIONS * total_vol
-        ),
-        f"vol × √maturity is over {MAX_TOTAL_VOL:g}, where a price no longer tells the vol": (
-            total_vol > MAX_TOTAL_VOL
-        ),
+        Fault.TOO_FAR: abs(log_k) > MAX_DEVIATIONS * total_vol,
+        Fault.TOO_VOLATILE: total_vol > MAX_TOTAL_VOL,
     }
 
 

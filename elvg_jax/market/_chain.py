@@ -8,12 +8,14 @@ import numpy as np
 from elvg_jax._arrays import Bools, Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_CHAIN_STRIKES, MAX_TOTAL_VOL
+from elvg_jax._text import counted
 from elvg_jax.market._book import (
     ASK,
     BID,
     Book,
     Cleaned,
     Curves,
+    Fault,
     LoneQuotes,
     first_reasons,
     out_of_range,
@@ -21,16 +23,16 @@ from elvg_jax.market._book import (
     starts_group,
 )
 from elvg_jax.market._convention import Convention, european_vols, options_of
+from elvg_jax.market._findings import finding
 from elvg_jax.market._lone_quotes import binding
 from elvg_jax.pricing._american import american_prices
 from elvg_jax.special import _host_black as black
 
 Kind: TypeAlias = Literal["bid and ask prices", "bid and ask vols", "prices", "vols"]
 
-UNUSED_SIDE = "is in the money, and the other option at its strike is the better guide"
-_EXERCISED = "is worth no more than its early exercise, and so tells no vol"
 # Time value below this share of the price is rounding.
 _ROUNDING = 1e-12
+_LEAST_SHARE = 0.02  # of the other expiries' time value at the money, for the same root of time
 
 
 class Chain(NamedTuple):
@@ -76,20 +78,39 @@ def _valued(chain: Chain, call: Bools, curves: Curves, are_vols: bool) -> _Value
 
 def _faults(chain: Chain, valued: _Valued, kind: Kind) -> dict[str, Bools]:
     no_bid, no_ask = ~(chain.bid > 0), ~(chain.ask > 0)
+    faults: dict[str, Bools]
     if kind == "prices":
-        faults = {"has no price": no_bid}
+        faults = {Fault.NO_PRICE: no_bid}
     else:
         faults = {
-            "has no bid and no ask": no_bid & no_ask,
-            "has no bid": no_bid,
-            "has no ask": no_ask,
-            "is crossed: the bid is above the ask": chain.bid > chain.ask,
+            Fault.NO_BID_OR_ASK: no_bid & no_ask,
+            Fault.NO_BID: no_bid,
+            Fault.NO_ASK: no_ask,
+            Fault.CROSSED: chain.bid > chain.ask,
         }
     if kind != "bid and ask vols":
-        faults["is priced at or below its intrinsic value"] = valued.time_values[2] <= 0
-        faults["is bid at or below its intrinsic value"] = valued.time_values[0] <= 0
-    faults["is priced above the most that it can be worth"] = np.isnan(valued.vols[1])
+        faults[Fault.BELOW_INTRINSIC] = valued.time_values[2] <= 0
+        faults[Fault.BID_BELOW_INTRINSIC] = valued.time_values[0] <= 0
+    faults[Fault.TOO_DEAR] = np.isnan(valued.vols[1])
     return faults
+
+
+def _at_intrinsic(chain: Chain, valued: _Valued, curves: Curves, is_out: Bools) -> Bools:
+    """By maturity. An exchange settles an expiry that has never traded at intrinsic value, and
+    gives its options out of the money one least price, or none.
+    """
+    count, root_time = len(curves.maturities), np.sqrt(curves.maturities)
+    peak, highest = np.zeros((2, count))
+    lowest, nearest = np.full((2, count), np.inf)
+    priced, log_k = is_out & chain.two_sided, np.log(chain.strike / curves.forwards[chain.term])
+    np.fmax.at(peak, chain.term, valued.time_values[1])
+    np.fmin.at(nearest, chain.term, np.where(chain.two_sided, np.abs(log_k), np.inf))
+    np.fmax.at(highest, chain.term[priced], valued.prices[1, priced])
+    np.fmin.at(lowest, chain.term[priced], valued.prices[1, priced])
+    is_flat = (highest == lowest) & (np.bincount(chain.term[priced], minlength=count) > 3)
+    # At the money, time value is 0.4 of a standard deviation.
+    usual = np.median(peak / root_time) * root_time
+    return np.asarray(is_flat | ((nearest < usual / 0.4) & (peak < _LEAST_SHARE * usual)))
 
 
 def _outranked(
@@ -109,9 +130,9 @@ def _outranked(
     contradicted = valued.time_values[1] > cheapest
     second = best != np.arange(len(best))
     return {
-        UNUSED_SIDE: in_the_money & ((sound & ~in_the_money)[best] | contradicted),
-        "repeats another row": second & (chain.bid == chain.bid[best]) & (spread == spread[best]),
-        "is one of several quotes of its option, and not the tightest": second,
+        Fault.UNUSED_SIDE: in_the_money & ((sound & ~in_the_money)[best] | contradicted),
+        Fault.REPEAT: second & (chain.bid == chain.bid[best]) & (spread == spread[best]),
+        Fault.NOT_TIGHTEST: second,
     }
 
 
@@ -134,7 +155,7 @@ def _as_american(
         return {}
     vols = european_vols(options, convention.dividends, valued.prices[place].ravel())
     valued.vols[place] = vols.reshape(len(sides), -1)
-    return {_EXERCISED: np.isnan(valued.vols[sides[0]]) | np.isnan(valued.vols[1])}
+    return {Fault.EXERCISED: np.isnan(valued.vols[sides[0]]) | np.isnan(valued.vols[1])}
 
 
 def _lone_quotes(
@@ -166,10 +187,12 @@ def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Conventi
     call = np.where(np.isnan(chain.call), above, chain.call == 1)
     valued = _valued(chain, call, curves, kind == "bid and ask vols")
     faults = _faults(chain, valued, kind) | out_of_range(log_k, valued.vols[1] * root_time)
+    is_void = _at_intrinsic(chain, valued, curves, call == above) & ("prices" in kind)
+    faults = {Fault.NO_TIME_VALUE: is_void[chain.term], **faults}
     sound = ~np.any(list(faults.values()), axis=0)
     outranked = _outranked(chain, valued, call != above, sound)
     # Of an option that is not wanted anyway, that is the reason worth telling.
-    faults = {UNUSED_SIDE: outranked[UNUSED_SIDE]} | faults | outranked
+    faults = {Fault.UNUSED_SIDE: outranked[Fault.UNUSED_SIDE], **faults, **outranked}
     if convention.american:
         chosen = np.flatnonzero(~np.any(list(faults.values()), axis=0))
         faults |= _as_american(chain, call, curves, valued, kind, convention, chosen)
@@ -178,7 +201,7 @@ def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Conventi
         reason, count = Counter(reasons.values()).most_common(1)[0]
         raise InputError(
             f"no quote is usable. Of {len(call)}, {count} fail alike: each {reason}. "
-            f"Check the spot ({curves.spot:g}), and the columns that `elvg inspect` shows"
+            f"Check the spot ({curves.spot:g}), and name the columns with --column"
         )
 
     rows = np.flatnonzero(keep)[np.lexsort((chain.strike[keep], chain.term[keep]))]
@@ -193,4 +216,9 @@ def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Conventi
     lone = _lone_quotes(
         chain, call, curves, valued, convention if "prices" in kind else Convention()
     )
-    return Cleaned(book, curves.only(terms), reasons, lone=lone)
+    lone = LoneQuotes._make(f[~np.isin(lone[0], curves.maturities[is_void])] for f in lone)
+    found = tuple(
+        finding("at_intrinsic", count=counted(is_void.sum(), "maturity"), maturity=first)
+        for first in curves.maturities[is_void][:1]
+    )
+    return Cleaned(book, curves.only(terms), reasons, found, lone)

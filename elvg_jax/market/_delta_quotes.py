@@ -17,6 +17,7 @@ from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_STRIKES, MAX_TOTAL_VOL
 from elvg_jax.market._book import Book, Curves, require_few_strikes, starts_group
 from elvg_jax.market._convention import european_prices, options_of
+from elvg_jax.market._findings import Finding, finding
 from elvg_jax.model.surface._deltas import (
     AT_THE_MONEY,
     DeltaConvention,
@@ -183,15 +184,14 @@ class DeltaQuotes(NamedTuple):
         require_few_strikes(book, curves, MAX_STRIKES)
         return book
 
-    def warnings(self, curves: Curves) -> list[str]:
+    def warnings(self, curves: Curves) -> list[Finding]:
         pillars = self.pillars(curves)
         order = _by_strike(pillars)
         term, delta = pillars.term[order], pillars.delta[order]
         as_call = np.where(delta == AT_THE_MONEY, 0.5, delta + (delta < 0))
         crossed = (np.diff(as_call) > 0) & (np.diff(term) == 0)
         return [
-            f"At maturity {curves.maturities[first]:.4g}, the strikes are not in the order of "
-            "their deltas. Long maturities are usually quoted by forward delta."
+            finding("deltas_out_of_order", maturity=curves.maturities[first])
             for first in term[1:][crossed][:1]
         ]
 

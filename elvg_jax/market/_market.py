@@ -12,10 +12,12 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax._dates import DAYS_A_YEAR, has_time
-from elvg_jax.market._book import NO_LONE_QUOTES, Book, Curves, Listing, LoneQuotes
-from elvg_jax.market._chain import UNUSED_SIDE, Kind
+from elvg_jax.market._book import NO_LONE_QUOTES, Book, Curves, Fault, Listing, LoneQuotes
+from elvg_jax.market._chain import Kind
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._delta_quotes import DeltaQuotes
+from elvg_jax.market._findings import Finding
+from elvg_jax.market._layout import Layout
 from elvg_jax.market.contracts._exchanges import Calendar, calendar_of
 from elvg_jax.market.contracts._specs import ContractSpec
 from elvg_jax.model.surface._curves import forward_at
@@ -38,20 +40,20 @@ class Origin(NamedTuple):
     """Tuples have an entry for each maturity, or none for quotes that came from arrays."""
 
     name: str = ""  # of the file
-    layout: str = "arrays"
+    shape: str = "arrays"  # of its table, in words
     columns: tuple[tuple[str, str], ...] = ()  # the meaning and name of each that was used
     label_word: str = "entry"
     start: dt.datetime | None = None
     expiries: tuple[dt.datetime | None, ...] = ()
     forward_sources: tuple[str, ...] = ()
     discount_source: str = "given"
-    warnings: tuple[str, ...] = ()  # which are among the notes too
     underlying: str = ""  # where the input names one
     exchange: str = ""  # likewise
     roots: tuple[str, ...] = ()  # of its options' symbols, which may keep an earlier ticker
     pair: tuple[str, ...] = ()  # the foreign and the domestic currency, where it names them
     spec: ContractSpec | None = None  # the options' row in the table of contracts
     has_implied_dividends: bool = False
+    layout: Layout | None = None
 
     @property
     def curves_source(self) -> str:
@@ -98,7 +100,7 @@ class Market:
     book: Book
     curves: Curves
     dropped: tuple[Dropped, ...] = ()
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     kind: Kind = "vols"
     convention: Convention = field(default=Convention())
     origin: Origin = field(default=Origin())
@@ -108,7 +110,11 @@ class Market:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.origin.warnings
+        return tuple(own.text for own in self.findings if own.is_warning)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(own.text for own in self.findings if not own.is_warning)
 
     @property
     def quote_maturities(self) -> Floats:
@@ -189,7 +195,7 @@ class Market:
     @cached_property
     def faulty(self) -> tuple[Dropped, ...]:
         """Without the unused side of each strike, which a sound chain has too."""
-        return tuple(row for row in self.dropped if row.reason != UNUSED_SIDE)
+        return tuple(row for row in self.dropped if row.reason is not Fault.UNUSED_SIDE)
 
     @property
     def unused(self) -> int:

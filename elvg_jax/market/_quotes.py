@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Self
 
@@ -15,6 +15,7 @@ from elvg_jax._errors import InputError, warn_of
 from elvg_jax._text import counted, maturities_text
 from elvg_jax.market._book import Curves, terms_of
 from elvg_jax.market._delta_quotes import ATM, DeltaQuotes, by_maturity, checked_wings
+from elvg_jax.market._layout import Layout
 from elvg_jax.market._market import Dropped, Market, Origin, dropped_rows
 from elvg_jax.market._vol_table import Rows, Vols, check_rows, merged_vols, rate_warnings
 from elvg_jax.model.surface._dates import dated_frame
@@ -64,12 +65,11 @@ class Quotes:
         check_rows(rows, partial(_place, columns))
 
         term, maturities = terms_of(rows.maturity)
-        book, curves, reasons, notes, _ = merged_vols(
+        book, curves, reasons, found, _ = merged_vols(
             Vols(term, rows.strike, rows.call, rows.vol), _curves_of(rows, term, maturities)
         )
         dropped = dropped_rows(reasons, range(len(term)), rows.maturity, rows.strike, rows.call)
-        origin = _origin_of(rows, date)
-        return cls(Market(book, curves, dropped, (*origin.warnings, *notes), origin=origin))
+        return cls(_checked_market(Market(book, curves, dropped, found), rows, date))
 
     @classmethod
     def from_deltas(
@@ -133,8 +133,13 @@ class Quotes:
         choices = {name: [own[row] for row in np.argsort(term)] for name, own in each.items()}
         deltas = DeltaQuotes.of((*fields, np.zeros(len(entry))), maturities, choices)
         curves = _curves_of(rows, term, maturities)
-        book, origin = deltas.book(curves), _origin_of(rows, date, deltas.warnings(curves))
-        return cls(Market(book, curves, notes=origin.warnings, origin=origin, deltas=deltas))
+        market = Market(deltas.book(curves), curves, (), (*deltas.warnings(curves),), deltas=deltas)
+        return cls(_checked_market(market, rows, date))
+
+    @property
+    def layout(self) -> Layout | None:
+        """How the file was read, or None for arrays. `layout.save(path)` keeps it for the next."""
+        return self._market.origin.layout
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -146,8 +151,8 @@ class Quotes:
         """Each input quote that was left out: `row`, `maturity`, `strike`, `reason` and `call`."""
         import pandas as pd
 
-        rows = pd.DataFrame(list(self._market.dropped), columns=list(Dropped._fields))
-        return dated_frame(rows, self._market.dates)
+        rows = [row._replace(reason=str(row.reason)) for row in self._market.dropped]
+        return dated_frame(pd.DataFrame(rows, columns=list(Dropped._fields)), self._market.dates)
 
     @property
     def american(self) -> bool:
@@ -203,11 +208,13 @@ def _curves_of(rows: Rows, term: Ints, maturities: Floats) -> Curves:
     return Curves(spot, maturities, forwards, np.exp(-rates * maturities))
 
 
-def _origin_of(rows: Rows, date: object, others: Sequence[str] = ()) -> Origin:
+def _checked_market(market: Market, rows: Rows, date: object) -> Market:
     """It also gives the warnings, on behalf of its caller."""
-    doubts = *rate_warnings("rate", rows.rate), *rate_warnings("dividend", rows.dividend), *others
-    warn_of(doubts, depth=2)
-    return Origin(start=None if date is None else checked_moment("date", date), warnings=doubts)
+    doubts = *rate_warnings("rate", rows.rate), *rate_warnings("dividend", rows.dividend)
+    origin = Origin(start=None if date is None else checked_moment("date", date))
+    market = replace(market, findings=doubts + market.findings, origin=origin)
+    warn_of(market.warnings, depth=2)
+    return market
 
 
 def _same_length(columns: dict[str, Floats], each: str = "a quote") -> list[Floats]:

@@ -12,11 +12,13 @@ from elvg_jax.market._book import (
     Book,
     Cleaned,
     Curves,
+    Fault,
     first_reasons,
     out_of_range,
     require_few_strikes,
     starts_group,
 )
+from elvg_jax.market._findings import Finding, finding
 from elvg_jax.special._host_black import normal_cdf
 
 # A far wing a day from expiry can reach 800%, but no whole surface is at 400%.
@@ -40,12 +42,12 @@ def mostly_in_percent(vols: Floats) -> bool:
     return bool(2 * np.count_nonzero(vols > _MAX_MEDIAN_VOL) > len(vols))
 
 
-def rate_warnings(name: str, rates: Floats) -> list[str]:
+def rate_warnings(name: str, rates: Floats) -> list[Finding]:
     """-0.55 may well have meant -0.55%."""
     if not np.any(np.abs(rates) > _HIGH_RATE):
         return []
     furthest = rates[np.nanargmax(np.abs(rates))]
-    return [f"The {name} is read as a decimal, and reaches {furthest:.0%}."]
+    return [finding("high_rate", name=name, rate=furthest)]
 
 
 def check_rows(rows: Rows, place: Callable[[str, int], str]) -> None:
@@ -104,7 +106,7 @@ def merged_vols(rows: Vols, curves: Curves) -> Cleaned:
     total_vol = rows.vol * np.sqrt(curves.maturities[rows.term])
     keys = np.array([rows.term, rows.strike, rows.vol, np.fmax(rows.call, -1.0)])
     repeats = np.concatenate([[False], (keys[:, 1:] == keys[:, :-1]).all(axis=0)])
-    faults = {"repeats another row": repeats, **out_of_range(log_k, total_vol)}
+    faults = {Fault.REPEAT: repeats, **out_of_range(log_k, total_vol)}
     keep, reasons = first_reasons(faults, order)
     if not keep.any():
         raise InputError(
@@ -122,7 +124,7 @@ def merged_vols(rows: Vols, curves: Curves) -> Cleaned:
         mean = np.add.reduceat(weights * vol, first) / np.add.reduceat(weights, first)
         vol = np.where(sizes > 1, mean, vol[first])
         how = "equal weights" if np.isnan(rows.call).all() else "weights 1 - |delta|"
-        notes.append(f"At {np.sum(sizes > 1)} strikes several quotes were merged, with {how}.")
+        notes.append(finding("merged", count=np.sum(sizes > 1), weights=how))
 
     # A quote keeps its own type; a merged or unmarked one is the option out of the money.
     side = np.add.reduceat(rows.call, first) / sizes

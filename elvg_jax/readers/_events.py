@@ -3,28 +3,25 @@
 import datetime as dt
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from itertools import filterfalse
 from typing import Any, NamedTuple
 
 from elvg_jax._dates import has_time
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_EVENTS
-from elvg_jax.readers.cells._dates import day_comes_first, parse_date, timed
-from elvg_jax.readers.cells._numbers import decimal_mark, parse_numbers
-from elvg_jax.readers.formats._grid import MOST_TITLE_ROWS, Verdict, text_of
-from elvg_jax.readers.formats._sources import only_grid, opened
-from elvg_jax.readers.layouts._table import cells_at
-from elvg_jax.readers.layouts._vocabulary import columns_named, says_percent
+from elvg_jax.market._layout import Layout
+from elvg_jax.readers._reading import Options
+from elvg_jax.readers._tables import kind_by_names, table_in
+from elvg_jax.readers._vocabulary import WORDS
+from elvg_jax.readers.cells._dates import date_in_order, parse_date, timed
+from elvg_jax.readers.infer._notation import decimal_marks, order_of_days
+from elvg_jax.readers.load._sheet import Sheet, text_of, texts_of
+from elvg_jax.readers.load._sources import opened, sheets_of
 
-# Of several columns with one meaning, the earlier name here is taken.
-_NAMES = {
-    "date": "date eventdate earningsdate reportdate datetime moment when timestamp day event",
-    "time": "time eventtime timeofday hour timing session when",
-    "move": "move impliedmove expectedmove eventmove jump",
-    "name": "name event description title",
-    "underlying": "underlying ticker symbol",
-}
 _NEEDS = "a column of date, and perhaps of time, move and name"
+_KIND = kind_by_names("events", _NEEDS, WORDS["events"], [{"date"}], MAX_EVENTS)
+_BARE_HEADER = 0, ["date", "move"]
 # As calendars of earnings write them.
 _SIDES = {
     "before": re.compile(r"bmo|before.*|(time-)?pre[- ]?market"),
@@ -43,19 +40,23 @@ class Announced(NamedTuple):
     underlying: str = ""
 
 
-def _announced(columns: dict[str, list[str]], places: list[str], percent: bool) -> list[Announced]:
-    """`places` name the rows of a table, and are empty for entries that were given directly."""
-    if len(places) > MAX_EVENTS:
-        raise InputError(f"{len(places):,} are over the limit of {MAX_EVENTS:,}")
-    days, times, moves, names, owners = (columns.get(m, [""] * len(places)) for m in _NAMES)
-    day_first = day_comes_first(days, "write the dates as YYYY-MM-DD")
-    sizes = parse_numbers(moves, decimal_mark(moves), percent).tolist()
+def _announced(content: Any, is_listed: bool) -> list[Announced]:
+    reading = table_in(content, _KIND, Options())
+    if is_listed and not len(reading.alive):
+        raise InputError("the table has no rows")
+    reading.require(~reading.table.misshapen, "date", "it has more cells than the header")
+    days, times, moves, names, owners = map(reading.texts, WORDS["events"])
+    times = [""] * len(days) if reading.name("time") == reading.name("date") else times
+    reading.settle([*order_of_days(reading, days), *decimal_marks(reading, ["move"])])
+    sizes = reading.numbers("move").tolist()
 
     def entry(row: int) -> Announced:
         def refusal(cell: str, rule: str) -> InputError:
-            return InputError(f"{places[row] or 'one'} has {cell[:40]!r}: {rule}")
+            return InputError(
+                f"{reading.place(row) if is_listed else 'one'} has {cell[:40]!r}: {rule}"
+            )
 
-        if (moment := parse_date(days[row], day_first)) is None:
+        if (moment := date_in_order(days[row], reading.layout.day_first)) is None:
             raise refusal(days[row], "write it as YYYY-MM-DD HH:MM")
         text = times[row].lower()
         side = next((side for side, words in _SIDES.items() if words.fullmatch(text)), "")
@@ -67,42 +68,22 @@ def _announced(columns: dict[str, list[str]], places: list[str], percent: bool) 
         if moves[row] and not 0 <= sizes[row] < _LARGEST_MOVE:
             raise refusal(moves[row], "give the move as 0.07 or 7%, below 100%")
         move = sizes[row] if moves[row] else None
-        return Announced(moment, side, move, names[row][:60], bool(places[row]), owners[row])
+        return Announced(moment, side, move, names[row][:60], is_listed, owners[row])
 
-    return list(map(entry, range(len(places))))
-
-
-def _header_row(rows: Sequence[list[str]]) -> int | None:
-    named = (
-        n for n, row in enumerate(rows[:MOST_TITLE_ROWS]) if "date" in columns_named(row, _NAMES)
-    )
-    return next(named, None)
+    return list(map(entry, range(len(days))))
 
 
 def _from_table(source: object) -> list[Announced]:
-    def judged(rows: Sequence[list[str]]) -> Verdict:
-        return Verdict(_header_row(rows) is not None or _is_bare(rows), 0)
-
-    grid = only_grid(opened(source, "events")[1], judged, "events", _NEEDS)
-    header = -1 if _is_bare(grid.rows) else _header_row(grid.rows) or 0
-    names = grid.rows[header] if header >= 0 else ["date", "move"]
-    found, rows = columns_named(names, _NAMES), grid.rows[header + 1 :]
-    found = {m: place for m, place in found.items() if m == "date" or place != found["date"]}
-    places = [f"{grid.label_word} {label}" for label in grid.labels[header + 1 :]]
-    for place, row in zip(places, rows, strict=True):
-        if any(row[len(names) :]):
-            raise InputError(f"{place} has more cells than the header")
-    if not rows:
-        raise InputError("the table has no rows")
-    columns = {meaning: cells_at(rows, place) for meaning, place in found.items()}
-    return _announced(columns, places, "move" in found and says_percent(names[found["move"]]))
-
-
-def _is_bare(rows: Sequence[list[str]]) -> bool:
-    """A list of dates with no header."""
-    return bool(
-        rows and rows[0] and re.match(r"\d{4}-\d\d-\d\d", rows[0][0]) and parse_date(rows[0][0])
-    )
+    """A list of dates needs no header."""
+    content = opened(source, "events")[1]
+    first = sheets_of(content, Layout())[0][0]
+    if first.top and re.match(r"\d{4}-\d\d-\d\d", first.top[0][0]) and parse_date(first.top[0][0]):
+        rest = first.below(0, max(map(len, first.top)))
+        rows = zip(
+            rest.labels, map(list, zip(*map(texts_of, rest.columns), strict=True)), strict=True
+        )
+        content = Sheet("", first.label_word, [_BARE_HEADER, (1, first.top[0]), *rows])
+    return _announced(content, is_listed=True)
 
 
 def is_file(entry: object) -> bool:
@@ -129,12 +110,10 @@ def events_of(source: Any) -> list[Announced]:
             return _from_table(source)
         if isinstance(source, Mapping):
             source = source.items()
-        entries = (
-            [source] if isinstance(source, str) or not isinstance(source, Iterable) else [*source]
-        )
-        pairs = [_pair(entry) for entry in entries if not is_file(entry)]
-        columns = {"date": [day for day, _ in pairs], "move": [move for _, move in pairs]}
+        is_one = isinstance(source, str) or not isinstance(source, Iterable)
+        entries = [source] if is_one else [*source]
+        rows = [(0, [own[0] or "-", own[1]]) for own in map(_pair, filterfalse(is_file, entries))]
         listed = [event for file in filter(is_file, entries) for event in _from_table(file)]
-        return _announced(columns, [""] * len(pairs), percent=False) + listed
+        return _announced(Sheet("", "entry", [_BARE_HEADER, *rows]), is_listed=False) + listed
     except InputError as error:
         raise InputError(f"the events fail: {error}") from None

@@ -1,50 +1,30 @@
 """The keywords of `read_quotes`, checked."""
 
+import codecs
 import datetime as dt
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from elvg_jax._arrays import Floats, as_floats
 from elvg_jax._errors import InputError
 from elvg_jax.market._delta_quotes import by_maturity
+from elvg_jax.market._layout import Layout, checked_entries, pinned_layout
+from elvg_jax.market.contracts._exchanges import calendar_of
 from elvg_jax.market.contracts._expiry_rules import checked_rule
-from elvg_jax.market.contracts._specs import ContractSpec
 from elvg_jax.model.surface._deltas import CHOICES, checked_choice
 from elvg_jax.readers._contract_rows import contract_rows
-from elvg_jax.readers.cells._dates import day_comes_first, parse_date, parse_tenor, parse_time
-from elvg_jax.readers.layouts._columns import BY_DELTA, Choice, choices_of
+from elvg_jax.readers._reading import Choice, Options
+from elvg_jax.readers._vocabulary import MEANINGS
+from elvg_jax.readers.apply._header import split_key
+from elvg_jax.readers.cells._dates import date_in_order, is_date, parse_tenor, parse_time
 
+_TEXTS = "encoding", "separator", "underlying", "expiry_time", "expiry_day"
+_IN_LAYOUT = *_TEXTS, "decimal", "day_first", "american", "futures", "vols_of"
+_OF_MATRICES = "remarks", "unused", "rate"  # the last with its currency, as in "rate USD"
 _EARLY = 0.98  # a tenor's expiry may fall a few days short of it
-
-
-class Options(NamedTuple):
-    """None, or empty, where the user is silent."""
-
-    date: dt.datetime | None
-    spot: float | None
-    rate: float | None
-    dividend: float | None
-    curve: Any
-    expiry: dt.datetime | None
-    expiry_time: dt.time | None
-    columns: tuple[Choice, ...]
-    sheet: tuple[str, ...]
-    underlying: str | None
-    day_first: bool | None
-    decimal: str | None
-    american: bool | None
-    dividends: Any
-    futures: bool | None
-    conventions: dict[str, Any]  # of deltas, as far as they are given
-    pip: float | None
-    expiry_day: str | None
-    contracts: tuple[ContractSpec, ...]
-    vols_of: str | None
-
-    def maps(self, *meanings: str) -> bool:
-        return any(choice.name and choice.meaning in meanings for choice in self.columns)
 
 
 def _number(name: str, value: object) -> float | None:
@@ -65,10 +45,9 @@ def _number(name: str, value: object) -> float | None:
 def _date(name: str, value: object, day_first: bool | None) -> dt.datetime | None:
     if value is None:
         return None
-    text, remedy = str(value).strip(), "write it as YYYY-MM-DD"
-    parsed = parse_date(text, day_comes_first([text], remedy) if day_first is None else day_first)
-    if parsed is None:
-        raise InputError(f"{name} is {text!r}: {remedy}")
+    if (parsed := date_in_order(text := str(value).strip(), day_first)) is None:
+        doubt = ", which could be day first or month first" * (day_first is None and is_date(text))
+        raise InputError(f"{name} is {text!r}{doubt}: write it as YYYY-MM-DD")
     return parsed
 
 
@@ -91,45 +70,65 @@ def scheduled(name: str, given: object, maturities: Floats) -> list[Any]:
     return each
 
 
+def _choice(key: str, name: object, others: tuple[str, ...] = ()) -> Choice:
+    meaning, side, in_percent = split_key(key)
+    if meaning not in MEANINGS and meaning.partition(" ")[0] not in others:
+        raise InputError(f"{key!r} is not a meaning that a column can have: {', '.join(MEANINGS)}")
+    return Choice(key, "" if name is None else str(name), meaning, side, in_percent)
+
+
+def checked_layout(given: Mapping[str, Any], holds: Any) -> Layout:
+    """The one that is given, if any, under the keywords that are entries of a layout."""
+    own = {name: given[name] for name in _IN_LAYOUT if given.get(name) is not None}
+    own |= {name: str(own[name]) for name in _TEXTS if name in own}
+    if (sheet := given.get("sheet")) is not None:
+        several = isinstance(sheet, Sequence) and not isinstance(sheet, str)
+        own |= {"sheets": [*map(str, sheet if several else [sheet])]} if sheet != [] else {}
+    own |= {"pip": _number("pip", given["pip"])} if given.get("pip") is not None else {}
+    own |= {"separator": "\t"} if own.get("separator") in ("\\t", "tab") else {}
+    source = given.get("layout")
+    layout = Layout(holds) if source is None else pinned_layout(source, holds)
+    layout = layout.trusting(**checked_entries(own))
+    if layout.expiry_time is not None and parse_time(layout.expiry_time) is None:
+        raise InputError(f"expiry_time is {layout.expiry_time!r}: write it as HH:MM")
+    if layout.separator is not None and (len(layout.separator) != 1 or layout.separator in '"\r\n'):
+        raise InputError(f"separator is {layout.separator[:40]!r}: give one character, or tab")
+    try:
+        codecs.lookup(layout.encoding or "utf-8")
+    except (LookupError, ValueError):
+        raise InputError(f"encoding is {layout.encoding!r}: give one such as cp1252") from None
+    rule = layout.expiry_day and checked_rule("expiry_day", layout.expiry_day)
+    calendar_of(layout.exchange or "")  # which refuses one that is not known
+    return replace(layout, expiry_day=rule)
+
+
 def checked_options(given: Mapping[str, Any]) -> Options:
-    day_first, columns, sheet = given["day_first"], given["columns"], given["sheet"]
-    for name in ("day_first", "american", "futures"):
-        if given[name] not in (None, True, False):
-            raise InputError(f"{name} is {given[name]!r}: it must be True or False")
-    if given["decimal"] not in (None, ".", ","):
-        raise InputError(f"decimal is {given['decimal']!r}: it must be '.' or ','")
-    if given["vols_of"] not in (None, "price", "rate", "normal"):
-        raise InputError(f"vols_of is {given['vols_of']!r}: it must be 'price', 'rate' or 'normal'")
-    if not isinstance(columns, Mapping | None):
+    if not isinstance(columns := given.get("columns") or {}, Mapping):
         raise InputError("columns must map meanings to names, as in {'strike': 'Basis'}")
-    expiry_time = None if given["expiry_time"] is None else parse_time(str(given["expiry_time"]))
-    if expiry_time is None and given["expiry_time"] is not None:
-        raise InputError(f"expiry_time is {given['expiry_time']!r}: write it as HH:MM")
-    conventions = {name: given[name] for name in CHOICES if given.get(name) is not None}
+    choices = tuple(_choice(str(key), name) for key, name in columns.items())
+    layout = checked_layout(given, "quotes").trusting(*(own.meaning for own in choices if own.name))
+    if any(own.meaning == "vol" and own.in_percent for own in choices):
+        layout = layout.trusting(vol_divisor=100.0)
+    for key in (key for header in layout.headers for key in (*header.columns, *header.rows)):
+        _choice(key, "", _OF_MATRICES)
+    stated = {name: given[name] for name in CHOICES if given.get(name) is not None}
+    conventions = {**layout.conventions, **stated}
     for name, value in conventions.items():
-        if isinstance(value, str) or not np.iterable(value):
-            scheduled(name, value, np.ones(1))
-    rule, rows = given["expiry_day"], given["contracts"]
-    several = isinstance(sheet, Sequence) and not isinstance(sheet, str)
+        if name not in CHOICES:
+            raise InputError(f"{name[:40]!r} is no convention: there are {', '.join(CHOICES)}")
+        is_one = isinstance(value, str) or not np.iterable(value)
+        each = scheduled(name, value, np.ones(1 if is_one else len(value := list(value))))
+        conventions[name] = value if isinstance(value, str) else each[0] if is_one else each
+    order, rows = given.get("day_first"), given.get("contracts")
     return Options(
-        date=_date("date", given["date"], day_first),
-        spot=_number("spot", given["spot"]),
-        rate=_number("rate", given["rate"]),
-        dividend=_number("dividend", given["dividend"]),
-        curve=given["curve"],
-        expiry=_date("expiry", given["expiry"], day_first),
-        expiry_time=expiry_time,
-        columns=choices_of(columns or {}) + (BY_DELTA,) * ("delta" in conventions),
-        sheet=tuple(map(str, sheet if several else [sheet] * (sheet is not None))),
-        underlying=None if given["underlying"] is None else str(given["underlying"]),
-        day_first=day_first,
-        decimal=given["decimal"],
-        american=None if given["american"] is None else bool(given["american"]),
-        dividends=given["dividends"],
-        futures=None if given["futures"] is None else bool(given["futures"]),
-        conventions=conventions,
-        pip=_number("pip", given["pip"]),
-        expiry_day=None if rule is None else checked_rule("expiry_day", str(rule)),
+        replace(layout, conventions=conventions),
+        choices,
+        _date("date", given.get("date"), order),
+        _date("expiry", given.get("expiry"), order),
+        spot=_number("spot", given.get("spot")),
+        rate=_number("rate", given.get("rate")),
+        dividend=_number("dividend", given.get("dividend")),
+        curve=given.get("curve"),
+        dividends=given.get("dividends"),
         contracts=() if rows is None else contract_rows(rows),
-        vols_of=given["vols_of"],
     )

@@ -11,6 +11,7 @@ from elvg_jax._arrays import Floats, as_result, is_traced
 from elvg_jax._errors import InputError, warn_of
 from elvg_jax._files import PathLike
 from elvg_jax.calibration._fit import Fit, calibration_of
+from elvg_jax.market._layout import Layout
 from elvg_jax.market._quotes import Quotes, market_of
 from elvg_jax.model.surface._dates import dated_frame
 from elvg_jax.model.surface._model import Model
@@ -18,8 +19,6 @@ from elvg_jax.pricing._holdings import Holdings
 from elvg_jax.pricing._surface import Surface, model_of
 from elvg_jax.pricing.moves._derivatives import greeks_of
 from elvg_jax.pricing.moves._moved_model import Hold
-from elvg_jax.readers._options import Options, checked_options
-from elvg_jax.readers.positions._columns import checked_choices
 from elvg_jax.readers.positions._read import PositionTable, position_table
 from elvg_jax.risk._greeks import concrete_model
 from elvg_jax.risk._market_greeks import MarketGreeks
@@ -73,6 +72,11 @@ class Positions:
         """What was assumed in reading them."""
         return self._table.notes
 
+    @property
+    def layout(self) -> Layout:
+        """How the file was read. `layout.save(path)` keeps it for the next."""
+        return self._table.layout
+
     def _checked(self, surface: Surface) -> Model:
         if not is_traced(model := model_of(surface)) and type(model) is Model:
             warn_of(self._table.holdings.warnings_on(model), depth=2)
@@ -93,6 +97,9 @@ def read_positions(
     columns: Mapping[str, str | Sequence[str] | None] | None = None,
     day_first: bool | None = None,
     decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    layout: "PathLike | Layout | None" = None,
 ) -> Positions:
     """Read a book of options, shares, futures and variance swaps. See docs/positions.md.
 
@@ -106,10 +113,11 @@ def read_positions(
         columns: Names by meaning, as in `{"side": "Way", "ignore": ["Hedge ratio"]}`.
         day_first: As in `read_quotes`.
         decimal: Likewise.
+        encoding: Likewise.
+        separator: Likewise.
+        layout: Likewise, from `Positions.layout`.
     """
     if as_european not in (True, False):
         raise InputError(f"as_european is {as_european!r}: it must be True or False")
     market = calibration_of(quotes).market if isinstance(quotes, Fit) else market_of(quotes)
-    given = dict.fromkeys(Options._fields) | {"day_first": day_first, "decimal": decimal}
-    options, choices = checked_options(given), checked_choices(columns)
-    return Positions(position_table(source, options, market, as_european, choices))
+    return Positions(position_table(source, market, locals()))

@@ -29,8 +29,9 @@ _INSTRUCTIONS = re.compile(r"s?sse|avx|amx|fma|f16c|bmi|abm|adx|popcnt|movbe|gfn
 
 
 def _read_source() -> bytes | None:
-    """A digest of the package's code. None where that is not in plain files, as in a zip."""
-    digest, files = hashlib.sha256(), sorted(Path(__file__).parents[1].rglob("*.py"))
+    """A digest of the package's code and tables. None if they are not plain files, as in a zip."""
+    digest, package = hashlib.sha256(), Path(__file__).parents[1]
+    files = sorted([*package.rglob("*.py"), *package.glob("data/*.*")])
     with suppress(OSError):
         for file in files:
             digest.update(file.read_bytes())

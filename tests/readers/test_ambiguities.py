@@ -56,9 +56,10 @@ def test_day_and_month_are_never_guessed(read):
 
 def test_units_are_never_guessed_without_a_word(read):
     low = "maturity,strike,iv,spot,rate\n1,100,3.1,100,0.25"
-    assert re.search(
-        "rate is read as a decimal.*25%.*decimals, about 310%", " ".join(read(low)._market.notes)
-    )
+    market = read(low)._market
+    assert re.search("rate is read as a decimal.*25%", " ".join(market.warnings))
+    assert "decimals, about 310%" in market.notes[0]
+    assert not set(market.warnings) & set(market.notes)
     quotes = read(low, columns={"vol_percent": "iv", "rate_percent": "rate"})
     np.testing.assert_allclose(
         [quotes._market.book.vol, quotes._market.curves.discounts], [[0.031], [np.exp(-0.0025)]]

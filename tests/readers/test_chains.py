@@ -120,7 +120,7 @@ def test_given_rates_forwards_and_curves_override_parity(tmp_path):
     quotes = elvg.read_quotes(frame)
     np.testing.assert_allclose(quotes._market.curves.forwards, FORWARDS + 20)
     assert "is 4784.14, but put-call parity gives 4764.14" in quotes.warnings[0]
-    assert "given forward is outside what put-call parity allows" in quotes._market.notes[1]
+    assert "given forward is outside what put-call parity allows" in quotes._market.notes[0]
     curves = elvg.read_quotes(frame, columns={"forward": None})._market.curves
     np.testing.assert_allclose(curves.forwards, FORWARDS, rtol=0.1 * BP)
 
@@ -134,7 +134,9 @@ def test_given_rates_forwards_and_curves_override_parity(tmp_path):
     np.testing.assert_allclose(
         elvg.read_quotes(frame, curve=by_date)._market.curves.discounts, by_date.discount
     )
-    with pytest.raises(elvg.InputError, match=r"curve.*row 0 needs.*a rate as a decimal"):
+    with pytest.raises(
+        elvg.InputError, match=r"curve.*row 0 has .5.: it needs.*a rate as a decimal"
+    ):
         elvg.read_quotes(frame, curve=pd.DataFrame({"maturity": [1], "rate": [5]}))
     for row in (",0.05", "1,"):
         path.write_text(f"maturity,rate\n{row}\n")

@@ -14,7 +14,6 @@ from support import ROOT, black, vols_at_the_money
 import elvg_jax as elvg
 from elvg_jax.model.surface._curves import NO_DIVIDENDS
 from elvg_jax.pricing._american import Vanillas, american_prices
-from elvg_jax.readers._options import Options, checked_options
 from elvg_jax.readers._shocks import read_shocks
 from elvg_jax.readers.positions._read import position_table
 
@@ -191,9 +190,8 @@ def mutated(text, random):
 
 
 def fuzz(name, text, tmp_path, count, seed=0):
-    none = checked_options(dict.fromkeys(Options._fields))
     readers = {
-        "positions": lambda path: position_table(path, none, reference()._market),
+        "positions": lambda path: position_table(path, reference()._market, {}),
         "shocks": lambda path: read_shocks(path, None),
         "curve": lambda path: elvg.read_quotes(plain(), curve=path),
         "dividends": lambda path: elvg.read_quotes(plain(), dividends=path),
@@ -217,7 +215,7 @@ def fuzz(name, text, tmp_path, count, seed=0):
 
 @pytest.mark.parametrize("name", SIDE_FILES)
 def test_nonsense_in_a_side_file_gives_a_result_or_an_input_error(name, tmp_path):
-    assert 0 < fuzz(name, SIDE_FILES[name], tmp_path, 60) < 60
+    assert 0 < fuzz(name, SIDE_FILES[name], tmp_path, 150) < 150
 
 
 @pytest.mark.parametrize(
@@ -232,7 +230,7 @@ def test_nonsense_in_a_side_file_gives_a_result_or_an_input_error(name, tmp_path
 )
 def test_nonsense_in_quotes_gives_a_result_or_an_input_error(name, tmp_path):
     text = (ROOT / "tests" / "fixtures" / "field" / name).read_text("utf-8")
-    assert 0 < fuzz(name, text, tmp_path, 40) < 40
+    assert 0 < fuzz(name, text, tmp_path, 80) < 80
 
 
 def test_nonsense_in_contract_months_gives_a_result_or_an_input_error(tmp_path):

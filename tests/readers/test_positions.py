@@ -9,24 +9,22 @@ from made_up import EXPIRIES, TODAY, YEARS, plain
 from support import XLF
 
 import elvg_jax as elvg
-from elvg_jax.readers._options import Options
+from elvg_jax.readers._quotes import read
 from elvg_jax.readers.positions._read import position_table
-from elvg_jax.readers.quotes._read import read
 
-SILENT = dict.fromkeys(Options._fields)
 FIRST, LAST = EXPIRIES[0], EXPIRIES[-1]
 
 
 @pytest.fixture(scope="module")
 def quoted():
-    return read(plain(), SILENT)
+    return read(plain(), {})
 
 
 @pytest.fixture
 def positions(tmp_path, quoted):
     def positions(text):
         (tmp_path / "book.csv").write_text(text)
-        return position_table(tmp_path / "book.csv", Options(**SILENT), quoted).holdings
+        return position_table(tmp_path / "book.csv", quoted, {}).holdings
 
     return positions
 
@@ -193,9 +191,9 @@ def test_the_command_prints_and_writes_the_librarys_greeks(run, tmp_path, xlf_fi
 
 
 def test_positions_on_another_underlying_are_refused(tmp_path):
-    quoted, book = read(plain().assign(underlying="^SPX"), SILENT), tmp_path / "book.csv"
+    quoted, book = read(plain().assign(underlying="^SPX"), {}), tmp_path / "book.csv"
     book.write_text("symbol,quantity\nSPXW240621C04700000,1\n")
-    assert position_table(book, Options(**SILENT), quoted).holdings.strike.tolist() == [4700]
+    assert position_table(book, quoted, {}).holdings.strike.tolist() == [4700]
     book.write_text("symbol,quantity\nNDX240621C04700000,1\n")
     with pytest.raises(elvg.InputError, match="options on NDX, but the quotes are on SPX"):
-        position_table(book, Options(**SILENT), quoted)
+        position_table(book, quoted, {})

@@ -11,7 +11,7 @@ from support import black
 import elvg_jax as elvg
 from elvg_jax.cli._scenarios import _between_points
 from elvg_jax.readers._shocks import read_shocks
-from elvg_jax.readers.formats import _grid
+from elvg_jax.readers.load import _sheet
 
 MATURITY, STRIKE, VOL = TABLE
 
@@ -101,7 +101,7 @@ def test_the_command_gives_blacks_profit_on_a_quoted_option(run, tmp_path):
 
 
 def test_one_shock_past_the_limit_refuses_the_file(shocks, monkeypatch):
-    monkeypatch.setattr(_grid, "MAX_ROWS", 100)
+    monkeypatch.setattr(_sheet, "MAX_ROWS", 100)
     assert len(shocks("parallel\n" + "0.01\n" * 100).names) == 100
     with pytest.raises(elvg.InputError, match="more than the limit of 100 rows"):
         shocks("parallel\n" + "0.01\n" * 101)

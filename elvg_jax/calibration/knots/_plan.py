@@ -40,7 +40,7 @@ class Plan(NamedTuple):
         return fit_surface(*given, capacity=capacity)
 
 
-class Layout(NamedTuple):
+class KnotLayout(NamedTuple):
     """How a plan's padded arrays relate to the quotes and to the surface."""
 
     column: AnyArray  # of each of the book's quotes
@@ -49,7 +49,7 @@ class Layout(NamedTuple):
     units: AnyArray  # what each maturity's strikes are divided by to give x
 
 
-def plan_of(book: Book, curves: Curves, settings: Settings) -> tuple[Plan, Layout]:
+def plan_of(book: Book, curves: Curves, settings: Settings) -> tuple[Plan, KnotLayout]:
     """The settings choose where the knots go, and with that the kind of `Problem`."""
     units = units_of(curves.spot, curves.forwards, settings.carry)
     if settings.widths is not None:
@@ -59,14 +59,16 @@ def plan_of(book: Book, curves: Curves, settings: Settings) -> tuple[Plan, Layou
 
 def table_plan(
     book: Book, curves: Curves, settings: Settings, kept: AnyArray, sizes: PlanSizes | None = None
-) -> tuple[Plan, Layout]:
+) -> tuple[Plan, KnotLayout]:
     """For the quotes that are `kept`, of which each maturity has some. Given the `sizes`, that
     mask may be traced, and so may the strikes, the spot and the forwards.
     """
     return _plan(book, curves, settings, knots_at_quotes(book, curves, settings, kept, sizes))
 
 
-def _plan(book: Book, curves: Curves, settings: Settings, placed: Placed) -> tuple[Plan, Layout]:
+def _plan(
+    book: Book, curves: Curves, settings: Settings, placed: Placed
+) -> tuple[Plan, KnotLayout]:
     count, units = len(curves.maturities), units_of(curves.spot, curves.forwards, settings.carry)
     slopes = np.full((count, 2), np.nan) if settings.wing_slopes is None else settings.wing_slopes
     problem = placed.kind(
@@ -80,7 +82,7 @@ def _plan(book: Book, curves: Curves, settings: Settings, placed: Placed) -> tup
         prior_smiles=(settings.prior or PriorSmiles.none(count)) if settings.has_guides else None,
     )
     layout, rows = (
-        Layout(placed.column, placed.strikes, problem.knot_count, units),
+        KnotLayout(placed.column, placed.strikes, problem.knot_count, units),
         maturity_bucket(count),
     )
     problem, quote = jax.tree.map(partial(padded_rows, rows=rows), (problem, placed.quote))

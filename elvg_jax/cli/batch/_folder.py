@@ -12,7 +12,7 @@ from elvg_jax._files import read_bytes, write_atomically
 from elvg_jax.cli.batch._work import Done, digest
 
 _JOURNAL, SUMMARY = ".elvg-batch.jsonl", "summary.csv"
-_EARLIER = "is from an earlier run"
+_VERSION = {"version": 2}  # the first line of a journal
 _SUMMARY_OPENS = b"file,date,surface,status,converged,"
 
 
@@ -47,13 +47,23 @@ def _entry_of(line: bytes) -> Entry | None:
 def _written_in(line: bytes) -> list[str]:
     """The surfaces that a line of the journal shows to be a batch's own."""
     if entry := _entry_of(line):
-        return [entry.item.surface] * bool(
-            entry.saved or _EARLIER in entry.figures.get("reason", "")
-        )
+        return [entry.item.surface] * bool(entry.saved)
     try:
         return list(map(str, json.loads(line)["written"]))
     except (ValueError, TypeError, KeyError):
         return []
+
+
+def _migrated(lines: list[bytes]) -> list[bytes]:
+    """The first journals had no list of files. Where a surface outlived a failure, they recorded
+    that only in this fixed ending of the reason.
+    """
+    if lines[:1] == [json.dumps(_VERSION).encode()]:
+        return lines
+    entries = ((own.item.surface, own.figures) for own in map(_entry_of, lines) if own)
+    ending = " ({} is from an earlier run)".format
+    kept = [name for name, own in entries if str(own.get("reason")).endswith(ending(name))]
+    return [*lines, json.dumps({"written": kept}).encode()]
 
 
 class Folder:
@@ -69,7 +79,7 @@ class Folder:
         for entry in filter(None, map(_entry_of, lines)):
             self._entries[entry.item.stem][entry.item.day] = entry
         self._inputs = {file.expanduser().resolve() for file in inputs}
-        self._written = {name for line in lines for name in _written_in(line)}
+        self._written = {name for line in _migrated(lines) for name in _written_in(line)}
         summary = path / SUMMARY
         if summary.exists() and not read_bytes(summary).startswith(_SUMMARY_OPENS):
             raise InputError(
@@ -83,7 +93,7 @@ class Folder:
 
     def compact(self) -> None:
         forgotten = self._written - {entry.item.surface for entry in self.entries if entry.saved}
-        lines = [*self.entries, *[{"written": sorted(forgotten)}] * bool(forgotten)]
+        lines = [_VERSION, *self.entries, *[{"written": sorted(forgotten)}] * bool(forgotten)]
         write_atomically(self._journal, "".join(json.dumps(line) + "\n" for line in lines))
 
     def items_for(self, files: list[Path]) -> list[Item]:
@@ -129,7 +139,7 @@ class Folder:
             entry = Entry(item, result.figures, digest(result.surface))
         else:
             if item.surface in self._written and (self.path / item.surface).exists():
-                result += f" ({item.surface} {_EARLIER})"
+                result += f" ({item.surface} is from an earlier run)"
             entry = Entry(item, {"status": "failed", "reason": result}, "")
         self._entries[item.stem][item.day] = entry
         self._append(entry)

@@ -10,7 +10,8 @@ from elvg_jax._files import read_bytes
 from elvg_jax.cli.batch._folder import Folder, Item
 from elvg_jax.cli.batch._summary import Batch
 from elvg_jax.cli.batch._work import Done, Whole, Work, digest
-from elvg_jax.readers._options import Options, checked_options
+from elvg_jax.readers._options import checked_options
+from elvg_jax.readers._reading import Options
 from elvg_jax.readers.cells._dates import stamps_in
 from elvg_jax.runtime._workers import Task
 

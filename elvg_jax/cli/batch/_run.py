@@ -15,7 +15,7 @@ from elvg_jax.cli.batch._queue import WorkQueue
 from elvg_jax.cli.batch._summary import Batch, write_summary
 from elvg_jax.cli.batch._work import Worker, digest
 from elvg_jax.readers._options import checked_options
-from elvg_jax.readers.formats._sources import Loaded
+from elvg_jax.readers.load._sources import Loaded
 from elvg_jax.runtime._cache import release
 from elvg_jax.runtime._workers import connected, finished_tasks, local_threads
 
@@ -63,7 +63,8 @@ def run_batch(
     scheduler: str | None,
 ) -> Batch:
     keywords = sources[0].keywords()
-    checked_options(keywords)
+    layout_file, layout = keywords["layout"], checked_options(keywords).layout
+    keywords["layout"] = layout_file and layout  # so that an edit during the run changes nothing
     checked_smoothness(fitting.smoothness)
     if fitting.tolerance is not None:
         checked_tolerance(fitting.tolerance, fitting.method)
@@ -75,11 +76,11 @@ def run_batch(
     fitting = fitting._replace(timekeeping=fitting.timekeeping._replace(is_history=True))
     settings = digest(release(), fitting, date_from_name, chain, chosen)
     files = _files([source.file for source in sources], out)
+    files = [own for own in files if not (layout_file and own.resolve() == layout_file.resolve())]
 
     with connected(scheduler) as client:
-        folder = Folder(
-            out, [*paths.values(), *sources[0].event_files, *filter(None, [sources[0].prior])]
-        )
+        others = filter(None, [sources[0].prior, layout_file])
+        folder = Folder(out, [*paths.values(), *sources[0].event_files, *others])
         run = (ChainedQueue if chain else WorkQueue)(
             files, folder, keywords | loaded, settings, date_from_name
         )

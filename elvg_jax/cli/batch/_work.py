@@ -16,8 +16,9 @@ from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._storage import to_json
 from elvg_jax.pricing._surface import model_of
 from elvg_jax.pricing._variance_swap import with_share_of_wings
-from elvg_jax.readers._options import Options
-from elvg_jax.readers.quotes._history import Day, days_of
+from elvg_jax.readers._history import Day, days_of
+from elvg_jax.readers._market import market_in
+from elvg_jax.readers._reading import Options
 
 
 class Whole(NamedTuple):
@@ -53,15 +54,9 @@ def digest(*parts: object) -> str:
 
 def day_digest(day: Day) -> str:
     """Without the rows' labels, which change when other dates are added."""
-    table = day.table
-    return digest(
-        table.names,
-        table.columns,
-        table.rivals,
-        table.misshapen,
-        table.title,
-        day.options.day_first,
-    )
+    table, order = day.reading.table, day.reading.layout.day_first
+    columns = {meaning: cells.tolist() for meaning, cells in table.columns.items()}
+    return digest(table.names, columns, table.rivals, table.misshapen.tolist(), table.title, order)
 
 
 def _thirty_days(model: Model) -> dict[str, float]:
@@ -84,7 +79,7 @@ class Worker:
         days = days_of(*work.quotes) if isinstance(work.quotes, Whole) else [work.quotes]
         if isinstance(work.quotes, Whole) and days[0].date is not None:
             return [(day, day_digest(day)) for day in days]
-        market = days[0].read(work.file_name)
+        market = market_in(days[0].reading, work.file_name)
         if work.only_identifies:
             if market.origin.start is None:
                 raise InputError(

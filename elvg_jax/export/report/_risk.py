@@ -52,7 +52,7 @@ def write_risk_report(risk: Risk, name: str, path: PathLike) -> None:
             *(tag("p", f"{own}: {facts[own]}", class_="facts") for own in ("Fit", "Positions")),
             *(tag("p", f"Warning: {text}", class_="warning") for text in book.warnings),
             tag("p", f"Value: {facts['Value']}", class_="headline"),
-            tag("ul", *(tag("li", note) for note in risk.notes if note not in book.warnings)),
+            tag("ul", *(tag("li", note) for note in risk.notes)),
         ),
         tag("h2", "Greeks"),
         table(*greek_lines(risk)),

@@ -82,7 +82,7 @@ def _dropped(market: Market) -> list[Element]:
 
 def _input(market: Market) -> Element:
     origin = market.origin
-    understood = f"Layout: {origin.layout}. Quotes: {market.kind}. {origin.curves_source}"
+    understood = f"Layout: {origin.shape}. Quotes: {market.kind}. {origin.curves_source}"
     columns = [table(["Meaning", "Column"], origin.columns, "words")] * bool(origin.columns)
     return _section("How the input was read", tag("p", understood), *columns)
 

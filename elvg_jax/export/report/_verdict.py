@@ -82,5 +82,5 @@ def verdict(account: Account, title: str) -> Element:
             _dropped_tile(market),
             id="verdict",
         ),
-        tag("ul", *(tag("li", note) for note in account.notes if note not in account.warnings)),
+        tag("ul", *(tag("li", note) for note in account.notes)),
     )

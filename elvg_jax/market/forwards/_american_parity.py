@@ -10,6 +10,7 @@ import numpy as np
 from elvg_jax._arrays import Floats
 from elvg_jax.market._book import Curves
 from elvg_jax.market._convention import european_prices, european_vols, options_of
+from elvg_jax.market._findings import finding
 from elvg_jax.market.forwards._forwards import Given, Settled, settled_curves
 from elvg_jax.market.forwards._parity import Pairs, misfit
 from elvg_jax.model.surface._curves import Dividends
@@ -94,8 +95,5 @@ def settled_american_curves(
 
     best, least = fixed_point(step, _logs(like), tolerance)
     if least > _WORTH_A_NOTE:
-        best.notes.append(
-            f"The forwards and the early exercise premia agree only to {1e4 * least:.0f} bp: "
-            "give --rate or a --curve."
-        )
+        best.findings.append(finding("premia_unsettled", gap=1e4 * least))
     return best

@@ -7,6 +7,7 @@ import numpy as np
 from elvg_jax._arrays import Floats
 from elvg_jax._errors import InputError
 from elvg_jax.market._book import Curves, curves_of_futures
+from elvg_jax.market._findings import Finding, finding
 from elvg_jax.market.forwards._parity import Pairs, forward_of, zero_rates
 from elvg_jax.model.surface._curves import NO_DIVIDENDS, Dividends
 
@@ -15,7 +16,6 @@ _TOO_DOUBTFUL = 0.03
 # A spot is stale if it is this far from the first forward, after this much carry a year.
 _STALE_SPOT, _ANY_CARRY = 1e-3, 0.15
 _CARRY_HORIZON = 0.25  # years
-_NO_RATE = "No rate was given, so the surface's prices are not discounted; see --rate."
 
 
 class Given(NamedTuple):
@@ -35,7 +35,7 @@ class Settled(NamedTuple):
     curves: Curves
     forward_sources: list[str]
     discount_source: str
-    notes: list[str]
+    findings: list[Finding]
     pairs: list[Pairs]  # that were used, as European ones
 
 
@@ -84,17 +84,14 @@ def _implied_forwards(pairs: list[Pairs], discounts: Floats) -> tuple[Floats, Fl
     return (np.where(sure, levels, np.nan) if sure.any() else levels), doubts
 
 
-def _spot_notes(given: Given, curves: Curves) -> list[str]:
+def _spot_notes(given: Given, curves: Curves) -> list[Finding]:
     """The forwards of `curves` have their dividends put back."""
     if np.isnan(given.spot):
-        return [f"No spot was given, so it is taken from the nearest forwards: {curves.spot:.6g}."]
+        return [finding("no_spot", spot=curves.spot)]
     gap = abs(np.log(curves.forwards[0] / curves.spot))
     if gap < _STALE_SPOT + _ANY_CARRY * curves.maturities[0] or np.isfinite(given.dividend).any():
         return []
-    return [
-        f"The spot, {curves.spot:.6g}, is {gap:.2%} from the first forward, "
-        f"{curves.forwards[0]:.6g}, and may be stale. The fit follows the forwards."
-    ]
+    return [finding("stale_spot", spot=curves.spot, gap=gap, forward=curves.forwards[0])]
 
 
 def _paid_out(given: Given, carry: Floats, maturities: Floats) -> tuple[Floats, Floats]:
@@ -117,14 +114,11 @@ def _positive(forwards: Floats, spot: float) -> Floats:
     return forwards
 
 
-def _parity_notes(forwards: Floats, implied: Floats, doubts: Floats) -> list[str]:
+def _parity_notes(forwards: Floats, implied: Floats, doubts: Floats) -> list[Finding]:
     if not (apart := np.abs(forwards - implied) > doubts).any():
         return []
     worst = np.abs(forwards / implied - 1)[apart].max()
-    return [
-        f"At {apart.sum()} maturities the given forward is outside what put-call parity "
-        f"allows, by up to {1e4 * worst:.0f} bp. Without it, parity would be used."
-    ]
+    return [finding("forward_off_parity", count=apart.sum(), gap=1e4 * worst)]
 
 
 def _no_level() -> InputError:
@@ -136,7 +130,7 @@ def _no_level() -> InputError:
 
 def _of_futures(
     maturities: Floats, given: Given, pairs: list[Pairs], rates: Floats
-) -> tuple[Curves, list[str], list[str]]:
+) -> tuple[Curves, list[str], list[Finding]]:
     """Also the forwards' sources, and notes. All the expiries on a contract tell its one price."""
     names, discounts = np.array(given.contracts), np.exp(-rates * maturities)
     alike = ((names[:, None] == names) & (names != "")) | np.eye(len(names), dtype=bool)
@@ -164,20 +158,16 @@ def _of_futures(
     sources = np.where(np.isnan(prices) & (pooled(prices) > 0), "future", sources)
     prices = _filled(np.where(prices > 0, prices, pooled(prices)), maturities)
     if abs(given.spot / prices[0] - 1) > _STALE_SPOT:
-        notes.append(
-            f"The first future's price, {prices[0]:.6g}, stands as the spot in place of "
-            f"{given.spot:.6g}."
-        )
-    notes += ["A future pays no dividend, so that is not used."] * bool(
-        np.isfinite(given.dividend).any()
-    )
+        notes.append(finding("future_as_spot", future=prices[0], spot=given.spot))
+    if np.isfinite(given.dividend).any():
+        notes.append(finding("dividend_of_future"))
     curves = curves_of_futures(maturities, prices, discounts, given.contracts)
     return curves, sources.tolist(), notes
 
 
 def _of_spot(
     maturities: Floats, given: Given, pairs: list[Pairs], rates: Floats
-) -> tuple[Curves, list[str], list[str]]:
+) -> tuple[Curves, list[str], list[Finding]]:
     """Likewise, for one underlying."""
     forwards, spot, discounts, notes = given.forward, given.spot, np.exp(-rates * maturities), []
     if np.isfinite(given.dividend).any() and np.isnan(forwards).all():
@@ -185,7 +175,7 @@ def _of_spot(
             spot, given, rates - _filled(given.dividend, maturities), maturities
         )
     if np.isfinite(given.dividend).any() and np.isnan(spot):
-        notes.append("The dividend is not used, since it needs a spot.")
+        notes.append(finding("dividend_without_spot"))
     implied, doubts = _implied_forwards(pairs, discounts)
     notes += _parity_notes(forwards, implied, doubts)
     candidates = [forwards, implied, given.future]
@@ -208,14 +198,14 @@ def _of_spot(
             np.full(len(rates), "assumed"),
             "borrow rate" if len(given.schedule.time) else "dividend",
         )
-        notes.append(f"No {what} was given, so it is taken as zero.")
+        notes.append(finding("no_yield", what=what))
     return Curves(spot, maturities, forwards, discounts), sources.tolist(), notes
 
 
 def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Settled:
     """`pairs` has one entry a maturity, or none if the quotes are not prices."""
     rates, discount_source = _rates(given, pairs, maturities)
-    assumed = [_NO_RATE] * (discount_source == "assumed")
+    assumed = [finding("no_rate")] * (discount_source == "assumed")
     curves, sources, notes = (_of_futures if given.contracts else _of_spot)(
         maturities, given, pairs, rates
     )

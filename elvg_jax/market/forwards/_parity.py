@@ -156,3 +156,8 @@ def misfit(pairs: list[Pairs], curves: Curves) -> float:
     """About the mean square of those, in which a wild one counts little. NaN with no pairs."""
     misses = np.concatenate(misses_of(pairs, curves)) if pairs else np.zeros(0)
     return float(np.mean(np.log1p(np.square(misses)))) if len(misses) else np.nan
+
+
+def contradicts(pairs: list[Pairs], curves: Curves, implied: Curves) -> bool:
+    """Whether parity holds far better on the `implied` curves."""
+    return misfit(pairs, curves) > 3 * misfit(pairs, implied) + 0.1

@@ -2,76 +2,37 @@
 
 import re
 import warnings
-from collections.abc import Iterable
 from contextlib import suppress
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, datetime, time, timedelta
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from dateutil import easter, parser, tz
+from dateutil import parser, tz
 
 from elvg_jax._dates import DAYS_A_YEAR, has_time
-from elvg_jax._errors import InputError
 from elvg_jax.market.contracts._expiry_rules import Month
+from elvg_jax.readers._vocabulary import WORDS, by_word
 
-FRIDAY = 4
-CRYPTO_EXPIRY = time(8)  # in UTC, on every exchange that lists coins
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
-_ZONES = {
-    abbreviation: tz.gettz(place)
-    for place, abbreviations in {
-        "America/New_York": "ET EST EDT",
-        "America/Chicago": "CT CST CDT",
-        "America/Denver": "MST MDT",
-        "America/Los_Angeles": "PT PST PDT",
-        "Europe/London": "BST",
-        "Europe/Paris": "CET CEST",
-        "Europe/Athens": "EET EEST",
-        "Asia/Kolkata": "IST",
-        "Asia/Singapore": "SGT HKT",
-        "Asia/Tokyo": "JST KST",
-        "Australia/Sydney": "AEST AEDT",
-    }.items()
-    for abbreviation in abbreviations.split()
-}
+_ZONES = {name: tz.gettz(place) for name, place in by_word(WORDS["zones"]).items()}
 ZONE_NAMES = (*_ZONES, "UTC", "GMT")
 # A browser's GMT+1 is ahead of Greenwich, but the parser would put it behind.
 _BEFORE_OFFSET = re.compile(r"(?:GMT|UTC)(?=[+-]\d)")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[+-]\d\d:\d\d)?)?")
 _EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?")
-# German, French, Spanish, Portuguese, Italian and Dutch, by their first letters.
-_FOREIGN_MONTHS = {
-    start: month
-    for month, starts in zip(
-        MONTHS,
-        [
-            "JAN|ENE|GEN",
-            "FEB|FEV|FÉV",
-            "MAR|MÄR|MRZ|MAA|MRT",
-            "APR|AVR|ABR",
-            "MAI|MAY|MAG|MEI",
-            "JUN|JUIN|GIU",
-            "JUL|JUIL|LUG",
-            "AUG|AOÛ|AOU|AGO",
-            "SEP|SET",
-            "OCT|OKT|OUT|OTT",
-            "NOV",
-            "DEC|DÉC|DEZ|DIC",
-        ],
-        strict=True,
-    )
-    for start in starts.split("|")
-}
-_FOREIGN_MONTH = re.compile(rf"(?<![^\W\d])({'|'.join(_FOREIGN_MONTHS)})[^\W\d]{{0,7}}\.?")
-_YEAR_LAST = re.compile(
+_LANGUAGES = ["de", "fr", "es", "pt", "it", "nl", "ru"]
+# A day, a word and a year, perhaps with a weekday before and a time after.
+_WORDED = re.compile(r"(\D{2,14} )?\d\d?[-/. ]*(de )?[^\W\d]{3,10}[-/. ]*(de )?(\d\d){1,2}( .*)?")
+YEAR_LAST = re.compile(
     r"(?:[a-z]{3,9},? )?(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(?:\d{4}|\d{2})(?!\d)", re.IGNORECASE
 )
 _SPREADSHEET_SERIAL = re.compile(r"[2-7]\d{4}([.,]\d+)?")
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _UNIX = re.compile(r"([12]\d{9})(?:\d{3}){0,3}(?:\.\d+)?")  # seconds down to nanoseconds
 _WHOLE_FLOAT = re.compile(r"(\d{8})[.,]0+")
-_MONTH_NAME = re.compile(rf"({'|'.join(MONTHS)})[A-Z]*[-/ ']*(\d{{4}}|\d{{2}})")
+_MONTH_NAME = re.compile(r"([^\W\d_]{3,10})[-/ '.]*(?:DE )?(\d{4}|\d\d)")
+_MONTH_CODE = re.compile(r"(?:1[5-9]|[23]\d)(?:0[1-9]|1[0-2])")
 _MONTH_NUMBER = re.compile(r"(?P<year>(?:19|20)\d\d)[-/]?(?P<month>0[1-9]|1[0-2])")
 _WEEK_OF_MONTH = re.compile(r"(?<=\d)[- ]?([A-Z][1-5])$")
 _TENOR_PART = r"(\d{1,4}(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?) ?"
@@ -91,22 +52,17 @@ _SAYS_EXPIRY = re.compile(
 LONGEST_TITLE = 500
 
 
-def _in_english(text: str) -> str:
-    text = _EAST_ASIAN.sub(lambda m: "-".join(f"{int(n):02}" for n in m.groups() if n), text)
-    return _FOREIGN_MONTH.sub(lambda m: _FOREIGN_MONTHS[m[1]], text.upper()).replace(" DE ", " ")
+def _in_figures(text: str) -> str:
+    return _EAST_ASIAN.sub(lambda m: "-".join(f"{int(n):02}" for n in m.groups() if n), text)
 
 
-def day_comes_first(cells: Iterable[str], remedy: str) -> bool:
-    """Settled by any date whose day is above 12."""
-    matches = [match for cell in sorted(set(cells)) if (match := _YEAR_LAST.match(cell))]
-    day_first = [match.string for match in matches if int(match[1]) > 12 >= int(match[2])]
-    month_first = [match.string for match in matches if int(match[2]) > 12 >= int(match[1])]
-    if day_first and month_first:
-        raise InputError(f"{day_first[0]!r} and {month_first[0]!r} are in two orders: {remedy}")
-    unclear = [match.string for match in matches if int(match[1]) != int(match[2])]
-    if unclear and not day_first and not month_first:
-        raise InputError(f"{unclear[0]!r} could be day first or month first: {remedy}")
-    return bool(day_first)
+def _in_other_language(text: str) -> datetime | None:
+    if not _WORDED.fullmatch(text.lower()):
+        return None
+    import dateparser
+
+    rules: Any = {"PARSERS": ["absolute-time"], "STRICT_PARSING": True, "DATE_ORDER": "DMY"}
+    return dateparser.parse(text, languages=_LANGUAGES, settings=rules)
 
 
 @lru_cache(maxsize=4096)
@@ -114,8 +70,8 @@ def parse_date(text: str, day_first: bool = False) -> datetime | None:
     """None unless the text gives a year, a month and a day, in the order that is asked for."""
     if _ISO.fullmatch(text):
         with suppress(ValueError):  # a hundred times as fast as the parser below
-            moment = datetime.fromisoformat(text)
-            return moment if 1900 < moment.year < 2300 else None
+            exact = datetime.fromisoformat(text)
+            return exact if 1900 < exact.year < 2300 else None
     if _SPREADSHEET_SERIAL.fullmatch(text):
         seconds = round(float(text.replace(",", ".")) * 86400)
         return _SPREADSHEET_EPOCH + timedelta(seconds=seconds)
@@ -125,7 +81,7 @@ def parse_date(text: str, day_first: bool = False) -> datetime | None:
         text = whole[1]
     if len(text) > 64 or re.fullmatch(r"[+-]?(\d{0,7}|\d{9,11}|\d*[.,]\d*)", text):
         return None
-    year_last = _YEAR_LAST.match(text)
+    year_last = YEAR_LAST.match(text)
     if year_last and int(year_last[2 if day_first else 1]) > 12:
         return None
     try:
@@ -134,16 +90,25 @@ def parse_date(text: str, day_first: bool = False) -> datetime | None:
             # The parser fills what is missing from its default, so two defaults expose it.
             one, other = (
                 parser.parse(
-                    _BEFORE_OFFSET.sub("", _in_english(text)),
+                    _BEFORE_OFFSET.sub("", _in_figures(text).upper()),
                     default=default,
                     dayfirst=day_first and bool(year_last),
                     tzinfos=_ZONES,
                 )
                 for default in (datetime(2000, 1, 1), datetime(2004, 3, 2))
             )
-            return one if one == other and 1900 < one.year < 2300 else None
+            moment = one if one == other else None
     except (ValueError, ArithmeticError):
-        return None
+        moment = _in_other_language(text)
+    return moment if moment and 1900 < moment.year < 2300 else None
+
+
+def date_in_order(text: str, day_first: bool | None) -> datetime | None:
+    """Where the order is not known, None for a date that depends on it."""
+    if day_first is not None or not YEAR_LAST.match(text):
+        return parse_date(text, bool(day_first))
+    found = set(filter(None, (parse_date(text, order) for order in (False, True))))
+    return found.pop() if len(found) == 1 else None
 
 
 def is_date(text: str) -> bool:
@@ -185,20 +150,18 @@ def parse_time(text: str) -> time | None:
     return time(hour, int(match[2]), int(match[3] or 0))
 
 
-def third_friday(year: int, month: int) -> datetime:
-    """When monthly options expire: a day sooner if that is Good Friday."""
-    day = date(year, month, 15 + (FRIDAY - date(year, month, 15).weekday()) % 7)
-    day -= timedelta(days=day == easter.easter(year) - timedelta(days=2))
-    return datetime.combine(day, time())
+def parse_month(text: str, coded: bool = False) -> Month | None:
+    """A contract month such as March-2025, Mar25 or 2025-03, or a weekly such as 202503W2.
 
-
-def parse_month(text: str) -> Month | None:
-    """A contract month such as March-2025, Mar25 or 2025-03, or a weekly such as 202503W2."""
-    text, week, *_ = *_WEEK_OF_MONTH.split(_in_english(text[:64])), ""
+    `coded` also allows 2503, which outside a column of expiries is as likely a strike.
+    """
+    text, week, *_ = *_WEEK_OF_MONTH.split(_in_figures(text[:64]).upper()), ""
     if named := _MONTH_NAME.fullmatch(text):
-        year = int(named[2]) + 2000 * (len(named[2]) == 2)
-        return Month(year, MONTHS.index(named[1]) + 1, week) if 1900 < year < 2300 else None
-    numbered = _MONTH_NUMBER.fullmatch(text)
+        first = parse_date(f"1 {named[1]} {'20' * (len(named[2]) == 2)}{named[2]}")
+        return Month(first.year, first.month, week) if first else None
+    numbered = _MONTH_NUMBER.fullmatch(
+        f"20{text}" if coded and _MONTH_CODE.fullmatch(text) else text
+    )
     return Month(int(numbered["year"]), int(numbered["month"]), week) if numbered else None
 
 

@@ -7,47 +7,17 @@ from typing import Any, NamedTuple
 from elvg_jax.market._delta_quotes import ATM, BF, OPTION, RR
 from elvg_jax.market.contracts._currencies import CURRENCIES
 from elvg_jax.model.surface._deltas import AT_THE_MONEY
+from elvg_jax.readers._vocabulary import WORDS, by_word
 
 _ANY_CURRENCY = "|".join(CURRENCIES)
 _PAIR = re.compile(rf"(?<![A-Z])({_ANY_CURRENCY})[-/_ ]?({_ANY_CURRENCY})")
 
-_WORDS = {
-    "atm": "atm atmf atmfwd atmforward atthemoney dns deltaneutral straddle",
-    "rr": "rr riskreversal riskreversals riskrev risky",
-    "bf": "bf fly flies bfly butterfly butterflies ms ss str strangle strangles",
-    "call": "c call calls",
-    "put": "p put puts",
-    "delta": "d delta δ",
-    "bid": "bid",
-    "ask": "ask offer",
-    "mid": "mid",
-    "spread": "spread",
-    "": "vol vols volatility iv implied sigma quote market smile " + " ".join(CURRENCIES).lower(),
-}
-_IDEA_OF = {word: idea for idea, words in _WORDS.items() for word in words.split()}
+_IDEA_OF = by_word(WORDS["deltas"]) | dict.fromkeys(map(str.lower, CURRENCIES), "")
 _NUMBER = r"\d*\.\d+|\d+"
 _TOKEN = re.compile("|".join([*sorted(_IDEA_OF, key=len, reverse=True), _NUMBER]))
 _KINDS = {"atm": ATM, "rr": RR, "bf": BF}
 SIDES_OF_MARKET = "bid", "ask", "mid", "spread"
 USUAL_DELTA = 0.25
-
-_ADJUSTED, _NO = r"(prem\w* (adj|incl)\w*+|\bpa\b)", r" (no?|false|0)\b"
-_DELTA, _FLY = (
-    "{0} (pa )?(delta|δ)|delta (type |convention )?(pa )?{0}(?! \\d)",
-    "(bf|fly) (\\w+ )?",
-)
-_CONVENTIONS: list[tuple[str, Any, str]] = [
-    ("delta", "spot", _DELTA.format("spot")),
-    ("delta", "forward", _DELTA.format("(forward|fwd)")),
-    ("premium_adjusted", False, r"excl\w* prem|prem\w* excl|unadjusted|no[tn] prem\w* adj"),
-    ("premium_adjusted", False, _ADJUSTED + _NO),
-    ("premium_adjusted", True, rf"incl\w* prem|(?<!no[tn] ){_ADJUSTED}(?!{_NO})"),
-    ("atm_type", "delta_neutral", r"\bdns\b|delta neutral"),
-    ("atm_type", "forward", r"\batmf\b|\batm (type |convention )?(forward|fwd)\b(?! p)"),
-    ("butterfly", "market", r"\bms\b|(market|broker) (strangle|fly|butterfl)"),
-    ("butterfly", "market", _FLY + "(market|broker)"),
-    ("butterfly", "smile", rf"\bss\b|smile (strangle|fly|butterfl)|{_FLY}smile"),
-]
 
 
 class Label(NamedTuple):
@@ -89,7 +59,8 @@ def parse_label(text: str) -> Label | None:
 def conventions_in(text: str) -> dict[str, Any]:
     """What a title or a label states. It states nothing of one that it gives two values."""
     text = " ".join(re.findall(r"[^\W\d_]+|\d+", text[:1000].lower()))
-    found = {(name, value) for name, value, pattern in _CONVENTIONS if re.search(pattern, text)}
+    stated = WORDS["conventions"]["stated"]
+    found = {(name, value) for name, value, pattern in stated if re.search(pattern, text)}
     names = [name for name, _ in found]
     return {name: value for name, value in found if names.count(name) == 1}
 

@@ -4,7 +4,8 @@ import re
 from datetime import datetime
 from typing import NamedTuple
 
-from elvg_jax.readers.cells._dates import MONTHS, third_friday
+from elvg_jax.market.contracts._settlement import third_friday
+from elvg_jax.readers.cells._dates import MONTHS
 
 _MONTH = f"(?P<month>{'|'.join(MONTHS)})"
 _YYMMDD = r"(?P<year>\d\d)(?P<month>\d\d)(?P<day>\d\d)"
@@ -39,11 +40,6 @@ _SCHEMES = [
 ]
 _PATTERNS = [(scheme, re.compile(pattern)) for scheme, pattern in _SCHEMES]
 _LONGEST = 60
-# A product, a month's letter and a year: NGF5, /6EH25, SR3Z4, CLZ4 Comdty.
-_FUTURE = re.compile(
-    r"[/@]?(?P<root>\d?[A-Z]{1,3}[\d ]?|M2K)(?P<month>[FGHJKMNQUVXZ])(?P<year>\d\d?)"
-    r"(?: (?:COMDTY|CURNCY|INDEX))?"
-)
 
 
 class Symbol(NamedTuple):
@@ -82,24 +78,6 @@ def symbol_of(scheme: str, parts: dict[str, str]) -> Symbol | None:
         strike = float(parts["strike"].replace("D", ".").replace(",", ""))
     listing = (parts.get(name) or "" for name in ("country", "sector"))
     return Symbol(scheme, parts.get("root", ""), expiry, not put, strike, *listing)
-
-
-def is_future(name: str) -> bool:
-    return bool(_FUTURE.fullmatch(name.upper()))
-
-
-def future_root(code: str) -> str:
-    """The product: NG for NGF5."""
-    match = _FUTURE.fullmatch(code.upper())
-    return match["root"].strip() if match else ""
-
-
-def months_to_delivery(code: str, day: datetime) -> int:
-    """From the day to the next month that a future's code can name."""
-    match = _FUTURE.fullmatch(code.upper())
-    assert match is not None
-    months = 12 * (int(match["year"]) - day.year) + "FGHJKMNQUVXZ".index(match["month"]) + 1
-    return int((months - day.month) % (12 * 10 ** len(match["year"])))
 
 
 def parse_symbol(text: str) -> Symbol | None:

@@ -3,20 +3,19 @@
 A meaning that several columns may have is followed by each one's place, as in "terms 3".
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple
 
 from elvg_jax._errors import InputError
-from elvg_jax._limits import MAX_COLUMNS
+from elvg_jax._limits import MAX_POSITIONS
+from elvg_jax.readers._reading import Choice
+from elvg_jax.readers._tables import TableKind
+from elvg_jax.readers._vocabulary import TERMS, meaning_of, squashed, words_of
+from elvg_jax.readers.apply._header import Column, Located, positions_named
 from elvg_jax.readers.cells._deltas import pair_in
-from elvg_jax.readers.cells._numbers import is_number
-from elvg_jax.readers.formats._grid import SAMPLE_ROWS, Verdict
-from elvg_jax.readers.formats._sources import only_grid
-from elvg_jax.readers.layouts._columns import Choice, Column, columns_of, mostly, positions_named
-from elvg_jax.readers.layouts._detect import header_of
-from elvg_jax.readers.layouts._table import Table, cells_at, table_of_columns
-from elvg_jax.readers.layouts._vocabulary import TERMS, meaning_of, squashed, words_of
+from elvg_jax.readers.cells._numbers import is_number, mostly
+from elvg_jax.readers.infer._columns import columns_of
+from elvg_jax.readers.load._sheet import SAMPLE_ROWS
 from elvg_jax.readers.positions._payoffs import ROLES, role_of
 from elvg_jax.readers.positions._symbols import parse_position_symbol
 from elvg_jax.readers.positions._words import (
@@ -50,12 +49,7 @@ _NEEDS = (
 )
 
 
-class ColumnChoice(NamedTuple):
-    key: str  # one of `BOOK_MEANINGS`
-    name: str  # empty to ignore the columns that would have that meaning
-
-
-def checked_choices(columns: object) -> tuple[ColumnChoice, ...]:
+def checked_choices(columns: object) -> tuple[Choice, ...]:
     if not isinstance(columns, Mapping | None):
         raise InputError("columns must map meanings to names, as in {'side': 'Way'}")
     choices = []
@@ -64,26 +58,15 @@ def checked_choices(columns: object) -> tuple[ColumnChoice, ...]:
             known = ", ".join(BOOK_MEANINGS)
             raise InputError(f"{key!r} is not a meaning that a book's column can have: {known}")
         for name in names if isinstance(names, list | tuple) else [names]:
-            choices.append(ColumnChoice(key, "" if name is None else str(name)))
+            choices.append(Choice(key, "" if name is None else str(name), key))
     return tuple(choices)
 
 
-def _hints(choices: Sequence[ColumnChoice]) -> list[Choice]:
-    """The names by which to find the header, besides those that quotes have."""
-    usual = (name for names in QUANTITIES.values() for name in names.split())
-    return [Choice("quantity", "", False, name) for name in (*usual, *(c.name for c in choices))]
-
-
-def _judged(choices: Sequence[ColumnChoice], rows: Sequence[list[str]]) -> Verdict:
-    header = header_of(rows, _hints(choices), matrices=False)
-    names = rows[header.row] if header.score else []
-    meanings = {meaning_and_currency(name)[0] for name in names}
-    meanings |= {_CHOSEN[key] for key, name in choices if positions_named(names, name)}
-    meanings |= {column.meaning for column in header.columns} - {"quantity"}
-    has_terms = meanings & {"strike", "symbol", "type", "underlying"} or any(
-        role_of(name, "", set()) or squashed(name) in _NAMING for name in names
-    )
-    return Verdict(bool(meanings & {*QUANTITIES, "vega", "variance"} and has_terms), header.score)
+def _is_whole(columns: list[Column]) -> bool:
+    meanings = {_CHOSEN.get(column.meaning, column.meaning) for column in columns}
+    has_terms = meanings & {"strike", "symbol", "underlying", *ROLES}
+    has_terms = has_terms or {squashed(column.name) for column in columns} & {*_NAMING}
+    return bool(meanings & {*QUANTITIES, "vega", "variance"} and has_terms)
 
 
 def _meaning_of(name: str, in_quotes: str, cells: list[str]) -> str:
@@ -122,64 +105,45 @@ def _are_ways(cells: set[str]) -> bool:
     return bool(ways := {cell.lower() for cell in cells} - {""}) and ways <= {"up", "down"}
 
 
-def _columns(
-    names: list[str], body: Sequence[list[str]], choices: Sequence[ColumnChoice]
-) -> list[Column]:
-    known = columns_of(names[:MAX_COLUMNS], [], list(body[:SAMPLE_ROWS]), [])
+def _columns(choices: tuple[Choice, ...], names: list[str], cells: list[list[str]]) -> list[Column]:
+    """Those that the user names keep the user's key. Only one column gives the quantity."""
+    known = columns_of(names, [own[:SAMPLE_ROWS] for own in cells])
     in_quotes = {column.position: column for column in known if not column.side}
-    chosen: dict[int, str] = {}
-    for key, name in choices:
-        if name and not positions_named(names, name):
-            raise InputError(f"it has no column {name[:40]!r}")
-        chosen |= dict.fromkeys(positions_named(names, name) * bool(name), key)
-    settled = {_CHOSEN[key] for key, _ in choices} - {"terms", "level"}
-    silenced = {key for key, name in choices if not name}
+    chosen = {at: c.key for c in choices if c.name for at in positions_named(names, c.name)}
+    settled = {_CHOSEN[own.key] for own in choices} - {"terms", "level"}
+    silenced, columns = {own.key for own in choices if not own.name}, []
+    for at, name in enumerate(names):
+        own = in_quotes.get(at, Column(at, name, ""))
+        meaning = chosen.get(at) or _meaning_of(name, own.meaning, cells[at])
+        is_silenced = meaning in settled or silenced & {squashed(name), "_".join(words_of(name))}
+        if meaning != "ignore" and (at in chosen or not is_silenced):
+            rank = -1 if at in chosen else own.rank * (meaning == own.meaning)
+            columns.append(Column(at, name, meaning, rank))
+
+    def preference(own: Column) -> tuple[bool, bool, int]:
+        is_numeric = mostly(is_number, cells[own.position])
+        return own.rank >= 0, not is_numeric, QUANTITIES.index(own.meaning)
+
+    others = sorted((own for own in columns if own.meaning in QUANTITIES), key=preference)[1:]
+    return [own._replace(meaning="unread") if own in others else own for own in columns]
+
+
+def _as_read(place: Located) -> list[Column]:
+    """What a column says of the payoff depends on its name, so the user's key stands in for that."""
     columns = []
-    for at, name in enumerate(names[:MAX_COLUMNS]):
-        own = in_quotes.get(at, Column(at, name, "", 0, ""))
-        if at in chosen:
-            meaning, rank = _CHOSEN[chosen[at]], -1
-            # What a column says of the payoff depends on its name.
-            name = chosen[at] if meaning in ROLES else name
-        else:
-            meaning = _meaning_of(name, own.meaning, cells_at(body, at))
-            rank = own.rank * (meaning == own.meaning)
-            if meaning in settled or silenced & {squashed(name), "_".join(words_of(name))}:
-                meaning = "ignored"
-        columns += [Column(at, name, meaning, rank, "")] * (meaning != "ignored")
+    for own in sorted(place.columns):
+        meaning = "quantity" if own.meaning in QUANTITIES else _CHOSEN.get(own.meaning, own.meaning)
+        name = own.meaning if meaning in ROLES and own.meaning in _CHOSEN else own.name
+        columns += [own._replace(meaning=meaning, name=name)] * (meaning != "ignored")
     return columns
 
 
-class BookTable(NamedTuple):
-    table: Table
-    counts: str  # the key of `QUANTITIES` that its column of quantity has
+def kind_of_book(choices: tuple[Choice, ...]) -> TableKind:
+    def is_known(name: str) -> object:
+        return any(meaning_of(name)) or meaning_and_currency(name)[0] in QUANTITIES
 
-
-def book_table(content: object, choices: Sequence[ColumnChoice]) -> BookTable:
-    """`content` is what `opened` gave."""
-    grid = only_grid(content, partial(_judged, choices), "positions", _NEEDS)
-    header = header_of(grid.rows, _hints(choices), matrices=False)
-    order, body = list(QUANTITIES), grid.rows[header.row + 1 :]
-    columns = _columns(grid.rows[header.row], body, choices)
-
-    def preference(column: Column) -> tuple[bool, bool, int]:
-        is_numeric = mostly(is_number, cells_at(body, column.position))
-        return column.rank >= 0, not is_numeric, order.index(column.meaning)
-
-    best = min((c for c in columns if c.meaning in QUANTITIES), key=preference, default=None)
-    if best is None and not any(column.meaning in ("vega", "variance") for column in columns):
-        raise InputError("it needs a column of quantity")
-
-    def numbered(column: Column) -> Column:
-        meaning = column.meaning
-        if meaning in QUANTITIES:
-            meaning = "quantity" if column is best else "unread"
-        return column._replace(meaning=meaning + f" {column.position}" * (meaning in _SEVERAL))
-
-    table = table_of_columns(grid, header.row, list(map(numbered, columns)))
-    for meaning, rival in table.rivals.items():
-        raise InputError(
-            f"both {table.names[meaning]!r} and {rival!r} could be the {meaning}: leave one out "
-            "with --column ignore=NAME or columns="
-        )
-    return BookTable(table, best.meaning if best else "notional")
+    several = _SEVERAL | {key for key, meaning in _CHOSEN.items() if meaning in _SEVERAL}
+    columns_in = partial(_columns, choices)
+    return TableKind(
+        "positions", _NEEDS, is_known, columns_in, _is_whole, MAX_POSITIONS, several, _as_read
+    )

@@ -15,8 +15,8 @@ from elvg_jax._text import figure
 from elvg_jax.market._market import Market
 from elvg_jax.market.contracts._exchanges import CRYPTO
 from elvg_jax.pricing._holdings import Holdings
-from elvg_jax.readers._table_reader import TableReader
-from elvg_jax.readers.layouts._vocabulary import squashed, words_of
+from elvg_jax.readers._reading import Reading
+from elvg_jax.readers._vocabulary import squashed, words_of
 from elvg_jax.readers.positions._sizes import Currencies, Sizes
 from elvg_jax.special._host_black import intrinsic, normal_cdf, plain_price
 
@@ -72,49 +72,49 @@ def _bands(held: Holdings, quoted: Market) -> tuple[_Band, _Band]:
 
 
 def _require_a_fit(
-    reader: TableReader, meaning: str, band: _Band, scales: list[Floats], held: Holdings
+    reading: Reading, meaning: str, band: _Band, scales: list[Floats], held: Holdings
 ) -> None:
     """One of the `scales`, which carry the signs, must take every unit's figure to the file's."""
-    theirs, name = reader.numbers(meaning), reader.table.names[meaning]
+    theirs, name = reading.numbers(meaning), reading.name(meaning)
     is_checked = np.isin(held.kind, ["vanilla", "share"]) & (np.abs(theirs * held.quantity) > 0)
     if not is_checked.any():
         return
     with np.errstate(all="ignore"):
         misses = [is_checked & ~(band.holds(theirs / own) & (theirs * own > 0)) for own in scales]
     if not all(map(np.any, misses)):
-        reader.notes.append(f"The signs and sizes agree with the file's own {name[:30]!r}.")
+        reading.note("book_agrees", name=name[:30])
         return
     row = int(min(misses, key=np.count_nonzero).argmax())
     ours = band.middle[row] * scales[0][row]
     fault = "its side" if ours * theirs[row] < 0 else "its quantity and its multiplier"
     raise InputError(
-        f"on {reader.place(row)}, {name[:30]} is {figure(theirs[row])}, but the position as it is "
+        f"on {reading.place(row)}, {name[:30]} is {figure(theirs[row])}, but the position as it is "
         f"read has about {figure(float(f'{ours:.2g}'))}: check {fault}, or give "
         f"--column 'ignore={name[:30]}' (columns= in Python)"
     )
 
 
 def require_own_figures(
-    reader: TableReader, held: Holdings, sizes: Sizes, currencies: Currencies, quoted: Market
+    reading: Reading, held: Holdings, sizes: Sizes, currencies: Currencies, quoted: Market
 ) -> None:
     of_value, of_delta = (
-        list(filter(reader.has, reader.numbered(own))) for own in ("market_value", "delta")
+        list(filter(reading.has, reading.numbered(own))) for own in ("market_value", "delta")
     )
     if not (of_value or of_delta):
         return
     (values, deltas), units, ones = _bands(held, quoted), held.quantity, np.ones(len(held.kind))
-    has_sides = reader.has(*reader.numbered("direction"))
+    has_sides = reading.has(*reading.numbered("direction"))
     for meaning in of_value:
         # Beside a column of sides, amounts may be written without their signs.
         scales = [units, np.abs(units)] if has_sides else [units]
         if currencies.foreign or quoted.origin.exchange == CRYPTO:
             scales += [own / held.spot for own in scales]
-        is_price = squashed(reader.table.names[meaning]) in ("value", "fairvalue")
-        _require_a_fit(reader, meaning, values, scales + [ones] * is_price, held)
+        is_price = squashed(reading.name(meaning)) in ("value", "fairvalue")
+        _require_a_fit(reading, meaning, values, scales + [ones] * is_price, held)
     side = np.where(held.call | (held.kind == "share"), 1.0, -1.0)
     for meaning in of_delta:
         scales = [side * own for own in (units, units * held.spot, sizes.written)]
-        if not _OF_WHOLE_POSITIONS.intersection(words_of(reader.table.names[meaning])):
+        if not _OF_WHOLE_POSITIONS.intersection(words_of(reading.name(meaning))):
             signs = [side, side * np.sign(units)] + [ones] * sizes.is_signed
             scales += [sign * unit for sign in signs for unit in (1, 100)]
-        _require_a_fit(reader, meaning, deltas, scales, held)
+        _require_a_fit(reading, meaning, deltas, scales, held)

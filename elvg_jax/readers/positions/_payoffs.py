@@ -10,37 +10,16 @@ from numpy.typing import NDArray
 
 from elvg_jax._arrays import Bools, Floats
 from elvg_jax.pricing._local_vol import NO_UPPER
-from elvg_jax.readers._table_reader import TableReader
+from elvg_jax.readers._reading import Reading
+from elvg_jax.readers._vocabulary import FLAGS, SIDES, WORDS, by_word, squashed, words_of
+from elvg_jax.readers.apply._chain import side_of
 from elvg_jax.readers.cells._numbers import is_number
-from elvg_jax.readers.layouts._vocabulary import SIDES, squashed, words_of
-from elvg_jax.readers.quotes._contracts import FLAGS, side_of
+from elvg_jax.readers.positions._words import BOOK_WORDS
 
 # How a column may bear on the payoff, in the order that they are read: it has a term that cannot be
 # valued; words that must all be known; words that may be; yes and no; a barrier's level; its state.
 ROLES = ("refused", "terms", "hint", "flag", "level", "state")
-# The traits that words stand for.
-_WORDS = {
-    "american": "american amer",
-    "european": "european euro",
-    "share": "share shares stock stocks stk equity etf spot underlying",
-    "future": "future futures fut",
-    "forward": "forward fwd outright",
-    "variance": "variance var varswap varianceswap",
-    "digital": "digital digi binary nothing",
-    "barrier": "barrier barriers knock trigger double",
-    "barrier out": "knockout ko dko",
-    "barrier in": "knockin ki dki",
-    "out": "out",
-    "in": "in",
-    "up": "up upper high",
-    "down": "down lower low",
-    "unknown": "asian bermudan bermuda lookback cliquet autocall autocallable quanto basket touch "
-    "onetouch notouch chooser compound corridor parisian straddle strangle spread window discrete "
-    "volswap capped",
-    "": "option options opt vanilla plain swap and or cash index listed otc style exercise common "
-    "continuous fx margin",
-}
-_TRAITS = {word: {*traits.split()} for traits, words in _WORDS.items() for word in words.split()}
+_TRAITS = {word: {*traits.split()} for word, traits in by_word(WORDS["book"]["traits"]).items()}
 _TRAITS |= {word: {side} for word, side in SIDES.items()}
 _TRAITS |= {
     way[0] + link + knock[0] + side[:1]: {"barrier", way, knock, side} - {""}
@@ -49,7 +28,7 @@ _TRAITS |= {
     for knock in ("in", "out")
     for side in ("", "call", "put")
 }
-_INITIALS = {"a": {"american"}, "e": {"european"}, "s": {"share"}, "f": {"future"}}
+_INITIALS = {"a": "american", "e": "european", "s": "share", "f": "future"}
 # These tell of the payoff in any column. The others, only where the column is known to.
 _TELLING = {"american", "european", "variance", "digital", "barrier", "unknown"}
 _STYLES = {"american", "european"}
@@ -57,37 +36,11 @@ _UNDERLYINGS = ("share", "future", "forward")
 _OF_BARRIERS = {"barrier", "in", "out", "up", "down"}
 BLANK = {"", "-", "--", "n/a", "na", "nan", "none", "null"}
 
-_KIND_COLUMNS = {
-    *("instrument", "instrumenttype", "kind", "product", "producttype", "assetclass", "assettype"),
-    *("sectype", "securitytype", "payoff", "payofftype", "structure", "category", "optionstyle"),
-}
-_NOT_VALUED = {
-    *("rebate", "cap", "floor", "averaging", "fixing", "fixings", "participation", "gearing"),
-    *("coupon", "reset", "quanto", "asian", "bermudan", "lookback", "touch", "window", "corridor"),
-}
-_SEASONED = {"realised", "realized", "accrued"}
-_ABOUT_BARRIERS = {"level", "price", "type", "kind", "direction", "is", "flag", "1", "2"}
-_OF_WATCHING = {"monitoring", "monitored", "monitor", "observation", "observed", "obs", "watched"}
-# Said of a barrier, American and European tell when it is watched, and not how it is exercised.
-_WATCHED = {
-    **dict.fromkeys(["american", "amer", "a", "continuous", "continuously", "cont"], "always"),
-    **dict.fromkeys(["european", "euro", "e", "expiry", "expiration", "maturity"], "at expiry"),
-}
-_STATES = {
-    "hit": "knocked hit triggered touched breached",
-    "hit out": "ko knockout knockedout dead extinguished",
-    "hit in": "ki knockin knockedin activated",
-    "in": "in",
-    "out": "out",
-    "ended": "closed cancelled canceled expired exercised assigned matured terminated unwound "
-    "rejected void deleted inactive",
-    "not": "not never un no none untouched untriggered unbreached intact",
-    "": "live alive active open outstanding new booked confirmed verified valid ok filled executed "
-    "barrier knock yet already is has been on",
-}
-_STATE_OF = {word: {*states.split()} for states, words in _STATES.items() for word in words.split()}
+_KIND_COLUMNS, _OF_WATCHING = BOOK_WORDS["kind_columns"], BOOK_WORDS["monitoring"]
+_SEASONED, _ABOUT_STATES = BOOK_WORDS["seasoned"], BOOK_WORDS["beside_states"]
+_WATCHED, _STATES = by_word(WORDS["book"]["watching"]), WORDS["book"]["states"]
+_STATE_OF = {word: {*states.split()} for word, states in by_word(_STATES).items()}
 _OF_LIFE = {"live", "alive", "active"}
-_ABOUT_STATES = {"status", "state", "flag", "trade", "position", "option", "was"}
 
 
 def _traits_of(words: Iterable[str]) -> set[str]:
@@ -100,7 +53,9 @@ def _said(cell: str) -> set[str]:
         return set()
     if not np.isnan(call := side_of(cell)):
         return {"call" if call else "put"}
-    return _INITIALS.get(cell.lower()) or _traits_of(words_of(cell) or "?")
+    return _traits_of(
+        [_INITIALS[cell.lower()]] if cell.lower() in _INITIALS else words_of(cell) or "?"
+    )
 
 
 def _said_of_barrier(cell: str) -> set[str]:
@@ -132,7 +87,7 @@ def _overheard(cell: str) -> set[str]:
 
 
 def _named(name: str) -> set[str]:
-    return _traits_of(word for word in words_of(name) if word not in _ABOUT_BARRIERS)
+    return _traits_of(word for word in words_of(name) if word not in BOOK_WORDS["beside_barriers"])
 
 
 def role_of(name: str, meaning: str, cells: set[str]) -> str:
@@ -144,7 +99,7 @@ def role_of(name: str, meaning: str, cells: set[str]) -> str:
         return "state"
     if meaning in ("type", "style") or words & _OF_WATCHING:
         return "terms"
-    if (words & _NOT_VALUED and "market" not in words) or (
+    if (words & BOOK_WORDS["not_valued"] and "market" not in words) or (
         words & _SEASONED and words <= _SEASONED | {"variance", "var", "vol", "volatility"}
     ):
         return "refused"
@@ -182,92 +137,78 @@ class Payoffs(NamedTuple):
 class _Description:
     """The traits that each row has, and its barriers."""
 
-    def __init__(self, reader: TableReader, spot: float) -> None:
-        self.reader, self.spot, count = reader, spot, len(reader.alive)
+    def __init__(self, reading: Reading, spot: float) -> None:
+        self.reading, self.spot, count = reading, spot, len(reading.alive)
         self.has: dict[str, Bools] = defaultdict(lambda: np.zeros(count, bool))
         self.lower, self.upper = np.zeros(count), np.full(count, NO_UPPER)
         for role in ROLES:
-            for meaning in reader.numbered(role):
+            for meaning in reading.numbered(role):
                 getattr(self, f"_{role}")(meaning)
 
     def _add(self, meaning: str, traits: dict[str, set[str]]) -> None:
         """`traits` has those of each distinct cell."""
         numbers = {cell: number for number, cell in enumerate(traits)}
-        which = np.array(self.reader.parsed(meaning, numbers.__getitem__))
+        which = np.array(self.reading.parsed(meaning, numbers.__getitem__))
         for trait in set().union(*traits.values()):
             self.has[trait] |= np.array([trait in own for own in traits.values()])[which]
-        self.reader.drop(self.has["unknown"], "is a payoff that cannot be valued here", meaning)
-        name, known = self.reader.table.names[meaning], "neither call nor put, nor another kind"
+        self.reading.drop(self.has["unknown"], "is a payoff that cannot be valued here", meaning)
+        name, known = self.reading.name(meaning), "neither call nor put, nor another kind"
         if {*words_of(name)} & _OF_WATCHING:
             known = "neither continuous nor at expiry, so it cannot be valued here"
         elif _named(name) & _OF_BARRIERS:
             known = "neither in nor out"
         elif {*words_of(name)} & {"style", "exercise"}:
             known = "neither American nor European"
-        self.reader.drop(self.has["?"], f"is {known}", meaning)
+        self.reading.drop(self.has["?"], f"is {known}", meaning)
 
     def _refused(self, meaning: str) -> None:
         def is_set(cell: str) -> bool:
-            return (
-                cell.lower() not in BLANK
-                and FLAGS.get(cell.lower(), 1.0) > 0
-                and bool(cell.strip("0.,% "))
-            )
+            is_off = cell.lower() in BLANK or FLAGS.get(cell.lower()) == 0
+            return not is_off and bool(cell.strip("0.,% "))
 
         reason = "would change the payoff in a way that cannot be valued here"
-        self.reader.drop(self.reader.parsed(meaning, is_set), reason, meaning)
+        self.reading.drop(self.reading.parsed(meaning, is_set), reason, meaning)
 
     def _terms(self, meaning: str) -> None:
-        name = self.reader.table.names[meaning]
+        name = self.reading.name(meaning)
         is_of_barrier = _named(name) & _OF_BARRIERS or _OF_WATCHING.intersection(words_of(name))
         read = _said_of_barrier if is_of_barrier else _said
-        said = {cell: read(cell) for cell in set(self.reader.cells(meaning))}
-        self._add(
-            meaning,
-            {
-                cell: own | ({"barrier"} if own & _OF_BARRIERS else set())
-                for cell, own in said.items()
-            },
-        )
+        said = {cell: read(cell) for cell in set(self.reading.cells(meaning))}
+        for own in (own for own in said.values() if own & _OF_BARRIERS):
+            own.add("barrier")
+        self._add(meaning, said)
 
     def _hint(self, meaning: str) -> None:
-        said = {cell: _overheard(cell) for cell in set(self.reader.cells(meaning))}
-        if squashed(self.reader.table.names[meaning]) not in _KIND_COLUMNS:
-            said = {
-                cell: own | ({"loose"} if own & _STYLES else set()) for cell, own in said.items()
-            }
+        said = {cell: _overheard(cell) for cell in set(self.reading.cells(meaning))}
+        if squashed(self.reading.name(meaning)) not in _KIND_COLUMNS:
+            for own in (own for own in said.values() if own & _STYLES):
+                own.add("loose")
         self._add(meaning, said)
 
     def _flag(self, meaning: str) -> None:
-        named = _named(self.reader.table.names[meaning])
+        named = _named(self.reading.name(meaning))
         opposite = {"american": "european", "european": "american", "in": "out", "out": "in"}
         meant = {1.0: named, 0.0: {opposite[trait] for trait in named & opposite.keys()}}
-        cells = set(self.reader.cells(meaning))
+        cells = set(self.reading.cells(meaning))
         self._add(meaning, {cell: meant.get(FLAGS.get(cell.lower(), -1), set()) for cell in cells})
 
     def _level(self, meaning: str) -> None:
-        reader, named = self.reader, _named(self.reader.table.names[meaning])
-        level, cells = reader.numbers(meaning), reader.cells(meaning)
-        reader.drop(
-            ["%" in cell + reader.table.names[meaning] and cell != "" for cell in cells],
-            "must be a price, and no percentage",
-            meaning,
-        )
+        reading, named = self.reading, _named(self.reading.name(meaning))
+        level, cells = reading.numbers(meaning), reading.cells(meaning)
+        is_share = reading.is_percent(meaning) & reading.parsed(meaning, bool)
+        reading.drop(is_share, "must be a price, and no percentage", meaning)
         is_set = np.array([cell.lower() not in BLANK for cell in cells]) & (level != 0)
-        reader.drop(is_set & ~(level > 0), "is not a positive number", meaning)
+        reading.drop(is_set & ~(level > 0), "is not a positive number", meaning)
         said_up, said_down = (
             self.has[own] & ~self.has[other] for own, other in (("up", "down"), ("down", "up"))
         )
         is_up = said_up | (~said_down & (level > self.spot))
         if named & {"up", "down"}:
             is_up = np.full(len(level), "up" in named)
-            reader.drop(
-                is_set & np.where(is_up, said_down, said_up),
-                "is on the other side than the row says",
-                meaning,
-            )
+            is_contrary = is_set & np.where(is_up, said_down, said_up)
+            reading.drop(is_contrary, "is on the other side than the row says", meaning)
         is_taken = np.where(is_up, self.upper < NO_UPPER, self.lower > 0)
-        reader.drop(is_set & is_taken, "is a second barrier on one side", meaning)
+        reading.drop(is_set & is_taken, "is a second barrier on one side", meaning)
         self.lower = np.where(is_set & ~is_up, level, self.lower)
         self.upper = np.where(is_set & is_up, level, self.upper)
         self.has["level"] |= is_set
@@ -276,61 +217,53 @@ class _Description:
             self.has[knock] |= is_set
 
     def _state(self, meaning: str) -> None:
-        reader, name, has = self.reader, self.reader.table.names[meaning], self.has
-        states = reader.parsed(meaning, partial(_state, name))
+        reading, name, has = self.reading, self.reading.name(meaning), self.has
+        states = reading.parsed(meaning, partial(_state, name))
         ended, unknown, hit, is_in, is_out = (
             np.array([trait in own for own in states])
             for trait in ("ended", "?", "hit", "in", "out")
         )
-        reader.drop(ended, "says that it is no longer held: leave it out", meaning)
-        reader.drop(unknown & has["level"], "does not say whether the barrier was hit", meaning)
-        reader.drop(hit & ~has["level"], "is that of a barrier, but the row has none", meaning)
+        reading.drop(ended, "says that it is no longer held: leave it out", meaning)
+        reading.drop(unknown & has["level"], "does not say whether the barrier was hit", meaning)
+        reading.drop(hit & ~has["level"], "is that of a barrier, but the row has none", meaning)
         has["hit"] |= hit
         has["in"] |= hit & is_in
         has["out"] |= hit & is_out
 
     def either(self, first: str, second: str) -> Floats:
         """1, 0, or NaN for neither."""
-        self.reader.drop(
+        self.reading.drop(
             self.has[first] & self.has[second], f"it says both {first!r} and {second!r}"
         )
         return np.where(self.has[first], 1.0, np.where(self.has[second], 0.0, np.nan))
 
 
-def payoffs_of(
-    reader: TableReader, call: Floats, implied: dict[str, Bools], spot: float
-) -> Payoffs:
+def payoffs_of(reading: Reading, call: Floats, implied: dict[str, Bools], spot: float) -> Payoffs:
     """`call` is what the symbols say. `implied` has the kinds of rows that name none."""
-    said = _Description(reader, spot)
+    said = _Description(reading, spot)
     has = said.has
     has["call"] |= call == 1
     has["put"] |= call == 0
-    call, american, is_in = (
-        said.either("call", "put"),
-        said.either("american", "european"),
-        said.either("in", "out"),
-    )
-    reader.drop(has["barrier"] & ~has["level"], "it has a barrier, but no column gives its level")
-    reader.drop(
+    call, american = said.either("call", "put"), said.either("american", "european")
+    is_in = said.either("in", "out")
+    reading.drop(has["barrier"] & ~has["level"], "it has a barrier, but no column gives its level")
+    reading.drop(
         has["bare"] & np.isnan(is_in),
         "it has a barrier, but no barrier_type says whether it knocks in or out",
     )
-    reader.drop(said.lower >= said.upper, "its lower barrier is not below its upper one")
-    if (assumed := has["level"] & np.isnan(is_in)).any():
-        reader.notes.append(
-            f"Barriers that are taken to knock out, since nothing says: {assumed.sum()}."
-        )
+    reading.drop(said.lower >= said.upper, "its lower barrier is not below its upper one")
+    reading.note_count("book_knock_outs", has["level"] & np.isnan(is_in))
     # With a side it is an option, whatever it is on.
     is_option = ~np.isnan(call) | has["level"] | has["digital"]
     linear = {kind: has[kind] & ~is_option for kind in _UNDERLYINGS}
     is_watched = has["level"] & ~has["hit"]
-    reader.drop(
+    reading.drop(
         is_watched & has["loose"],
         "American or European could be said of its exercise or of its barrier: name that column "
         "style or monitoring",
     )
     at_expiry = is_watched & (said.either("at expiry", "always") == 1)
-    reader.drop(at_expiry & (american == 1), "an American option's barrier must always be watched")
+    reading.drop(at_expiry & (american == 1), "an American option's barrier must always be watched")
     kinds = {
         "variance swap": has["variance"],
         "digital": has["digital"],
@@ -343,9 +276,9 @@ def payoffs_of(
         "share": linear["share"],
     }
     kind = np.select([*kinds.values(), *implied.values()], [*kinds, *implied], "vanilla")
-    reader.drop(has["variance"] & is_option, "an option on variance cannot be valued here")
-    reader.drop(has["digital"] & has["level"], "a digital with a barrier cannot be valued here")
+    reading.drop(has["variance"] & is_option, "an option on variance cannot be valued here")
+    reading.drop(has["digital"] & has["level"], "a digital with a barrier cannot be valued here")
     for name in ("digital", "knock-in"):
-        reader.drop((kind == name) & (american == 1), f"an American {name} cannot be valued here")
+        reading.drop((kind == name) & (american == 1), f"an American {name} cannot be valued here")
     lower, upper = np.where(is_watched, [said.lower, said.upper], [[0.0], [NO_UPPER]])
     return Payoffs(kind, call, american, lower, upper, at_expiry)

@@ -1,22 +1,27 @@
 """A book of positions, from a table. One bad row refuses it, or the risk would be wrong."""
 
-from collections.abc import Sequence
-from itertools import filterfalse
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from elvg_jax._arrays import Bools, Floats
 from elvg_jax._errors import InputError
-from elvg_jax._limits import MAX_POSITIONS, MAX_YEARS
+from elvg_jax._limits import MAX_YEARS
+from elvg_jax.market._layout import Layout
 from elvg_jax.market._market import Market
+from elvg_jax.market.contracts._tickers import family_of, is_adjusted
 from elvg_jax.model.surface._dates import day_number
 from elvg_jax.pricing._holdings import OPTIONS, Holdings
-from elvg_jax.readers._options import Options
-from elvg_jax.readers._table_reader import TableReader
-from elvg_jax.readers.cells._numbers import NumberCells, decimal_mark, is_either_way, is_number
-from elvg_jax.readers.formats._sources import opened
-from elvg_jax.readers.positions._columns import ColumnChoice, book_table
+from elvg_jax.readers._options import checked_layout
+from elvg_jax.readers._reading import Options, Reading
+from elvg_jax.readers._tables import table_in
+from elvg_jax.readers.apply._chain import stated_types, type_column
+from elvg_jax.readers.apply._contracts import listing_of
+from elvg_jax.readers.audit._units import with_typical
+from elvg_jax.readers.infer._notation import decimal_marks
+from elvg_jax.readers.load._sources import opened
+from elvg_jax.readers.positions._columns import checked_choices, kind_of_book
 from elvg_jax.readers.positions._cross_checks import require_own_figures
 from elvg_jax.readers.positions._payoffs import Payoffs, payoffs_of
 from elvg_jax.readers.positions._rows import (
@@ -36,9 +41,9 @@ from elvg_jax.readers.positions._terms import (
     swap_strikes_of,
 )
 from elvg_jax.readers.positions._unread import require_no_unread_term
-from elvg_jax.readers.quotes._contracts import family_of, is_adjusted, listing_of, types_of
 
 _FARTHEST_ENTRY = 5.0  # times a future's price, or a fraction of it
+_NUMERIC = "quantity", "strike", "maturity", "days"
 
 
 class PositionTable(NamedTuple):
@@ -46,36 +51,24 @@ class PositionTable(NamedTuple):
     rows: list[object]  # the input's own labels
     label_word: str
     notes: tuple[str, ...]
+    layout: Layout
 
 
-def _settle_decimal_mark(reader: TableReader) -> None:
-    """A book of symbols has no strikes to show it, so every column of numbers has a say."""
-    samples = {meaning: reader.sample(meaning) for meaning in reader.table.columns}
-    texts = {
-        meaning: set(own) for meaning, own in samples.items() if not isinstance(own, NumberCells)
-    }
-    marked = {c for own in texts.values() for c in own if is_number(c) and {*c} & {".", ","}}
-    if telling := list(filterfalse(is_either_way, marked)):
-        reader.mark = decimal_mark(telling)
-    elif unclear := sorted(cell for cell in marked & texts.get("quantity", set()) if "." in cell):
-        raise InputError(
-            f"the quantity {unclear[0]!r} could have a decimal point or a point of thousands: give "
-            "--decimal . or --decimal , (decimal= in Python)"
-        )
-
-
-def _payoffs(reader: TableReader, names: Names, spot: float) -> Payoffs:
+def _payoffs(reading: Reading, names: Names, spot: float) -> Payoffs:
     symbols = names.symbols
     sides = np.array([symbol.call if symbol else np.nan for symbol in symbols], float)
-    payoffs = payoffs_of(reader, sides, implied_kinds(reader, names), spot)
+    payoffs = payoffs_of(reading, sides, implied_kinds(reading, names), spot)
     call, is_option = payoffs.call, np.isin(payoffs.kind, OPTIONS)
-    if reader.has("type", "is_call", "is_put"):
-        said = types_of(reader, [None] * len(symbols))
-        reader.drop(is_option & (said + call == 1), "it says both 'call' and 'put'")
+    if meaning := type_column(reading):
+        said = stated_types(reading)
+        reading.drop(
+            np.isnan(said) & reading.parsed(meaning, bool), "is neither call nor put", meaning
+        )
+        reading.drop(is_option & (said + call == 1), "it says both 'call' and 'put'")
         call = np.where(is_option & np.isnan(call), said, call)
-    reader.drop(is_option & np.isnan(call), "no type says whether it is a call or a put")
+    reading.drop(is_option & np.isnan(call), "no type says whether it is a call or a put")
     # A 7 marks a mini contract, which delivers fewer of the same shares.
-    reader.drop(
+    reading.drop(
         [bool(own and is_adjusted(own.root) and own.root[-1] != "7") for own in symbols],
         "its symbol is of an adjusted contract, which delivers something else than the underlying",
     )
@@ -83,7 +76,7 @@ def _payoffs(reader: TableReader, names: Names, spot: float) -> Payoffs:
 
 
 def _styles(
-    reader: TableReader, payoffs: Payoffs, names: Names, quoted: Market, as_european: bool
+    reading: Reading, payoffs: Payoffs, names: Names, quoted: Market, as_european: bool
 ) -> Bools:
     """A plain option that states none has that of quoted prices, or else that of its symbol."""
     known = {own: own and listing_of(own, family_of(own.root))[1] for own in set(names.symbols)}
@@ -94,96 +87,92 @@ def _styles(
     is_silent &= np.where(by_symbol, listed == 1, quoted.convention.american)
     american = is_silent | ((payoffs.american == 1) & np.isin(payoffs.kind, OPTIONS))
     if as_european and american.any():
-        reader.notes.append(f"American positions that are valued as European: {american.sum()}.")
-    elif is_silent.any():
+        reading.note_count("book_as_european", american)
+    else:
         why = "the quotes are" if quoted.convention.american else "their symbols say so"
-        reader.notes.append(
-            f"Positions that are American because {why}: {is_silent.sum()}. A column style, or "
-            "--as-european, says otherwise."
-        )
+        reading.note_count("book_american", is_silent, why=why)
     return np.asarray(american & (not as_european))
 
 
-def _maturities(reader: TableReader, names: Names, payoffs: Payoffs, quoted: Market) -> Floats:
+def _maturities(reading: Reading, names: Names, payoffs: Payoffs, quoted: Market) -> Floats:
     curves, kind, tickers = quoted.curves, payoffs.kind, np.array(names.tickers)
     known = np.where(kind == "share", 0.0, np.nan)
     for name, years in zip(curves.contracts, curves.maturities, strict=False):
         known[(kind == "future") & (tickers == name) & bool(name)] = years
-    maturity = maturities_of(reader, names.symbols, known, quoted)
-    reader.drop(maturity > MAX_YEARS, f"it is over {MAX_YEARS:g} years away")
-    reader.drop((maturity == 0) & (kind == "variance swap"), "a swap cannot start and end today")
+    rows = np.isnan(known) & reading.alive
+    maturity = (
+        np.where(rows, maturities_of(reading, names.symbols, rows, quoted), known)
+        if rows.any()
+        else known
+    )
+    reading.drop(maturity > MAX_YEARS, f"it is over {MAX_YEARS:g} years away")
+    reading.drop((maturity == 0) & (kind == "variance swap"), "a swap cannot start and end today")
     if curves.contracts:
-        drop_off_futures(reader, names, kind, maturity, curves)
-    return np.where(reader.alive, maturity, 1.0)
+        drop_off_futures(reading, names, kind, maturity, curves)
+    return np.where(reading.alive, maturity, 1.0)
 
 
-def _entered(reader: TableReader, is_future: Bools, strike: Floats, forward: Floats) -> Floats:
+def _entered(reading: Reading, is_future: Bools, strike: Floats, forward: Floats) -> Floats:
     """The strikes, with today's price for the futures that have no entry."""
     is_far = (strike > _FARTHEST_ENTRY * forward) | (_FARTHEST_ENTRY * strike < forward)
-    reader.drop(
+    reading.drop(
         is_future & is_far & (strike > 0),
         "its entry price is so far from the forward that it must be another underlying's future",
     )
-    if (fresh := is_future & np.isnan(strike)).any():
-        reader.notes.append(
-            f"Futures with no entry price, which are worth nothing today: {fresh.sum()}."
-        )
+    reading.note_count("book_new_futures", fresh := is_future & np.isnan(strike))
     return np.where(fresh, forward, strike)
 
 
-def _require_every_row(reader: TableReader) -> None:
-    if reader.reasons:
-        row, others = min(reader.reasons), len(reader.reasons) - 1
+def _require_every_row(reading: Reading) -> None:
+    if reading.reasons:
+        row, others = min(reading.reasons), len(reading.reasons) - 1
         more = f" ({others} more rows are bad too)" if others else ""
-        raise InputError(f"on {reader.place(row)}, {reader.reasons[row]}{more}")
+        raise InputError(f"on {reading.place(row)}, {reading.reasons[row]}{more}")
 
 
-def _holdings(reader: TableReader, counts: str, quoted: Market, as_european: bool) -> Holdings:
-    names, spot, dates = names_of(reader), quoted.curves.spot, quoted.dates
-    payoffs = _payoffs(reader, names, spot)
+def _holdings(reading: Reading, quoted: Market, as_european: bool) -> Holdings:
+    names, spot, dates = names_of(reading), quoted.curves.spot, quoted.dates
+    payoffs = _payoffs(reading, names, spot)
     kind, ones = payoffs.kind, np.ones(len(payoffs.kind))
     currencies = currencies_of(names, require_one_underlying(names, kind, quoted), quoted)
 
-    strike, points = strikes_of(reader, names.symbols, kind, spot), ones
+    strike, points = strikes_of(reading, names.symbols, kind, spot), ones
     if (is_swap := kind == "variance swap").any():
-        vol, points = swap_strikes_of(reader, is_swap)
+        vol, points = swap_strikes_of(reading, is_swap)
         strike = np.where(is_swap, vol, strike)
-    maturity = _maturities(reader, names, payoffs, quoted)
-    drop_other_starts(reader, is_swap, quoted)
+    maturity = _maturities(reading, names, payoffs, quoted)
+    drop_other_starts(reading, is_swap, quoted)
     if (kind == "future").any():
-        strike = _entered(reader, kind == "future", strike, quoted.forward(maturity))
+        strike = _entered(reading, kind == "future", strike, quoted.forward(maturity))
 
-    sizes = sizes_of(reader, names, kind, counts, (strike, points), quoted)
-    factor, pays_units = in_units(reader, kind, strike, currencies, quoted)
+    sizes = sizes_of(reading, names, kind, (strike, points), quoted)
+    factor, pays_units = in_units(reading, kind, strike, currencies, quoted)
     holdings = Holdings(
         kind=np.where(pays_units, "asset digital", kind),
         strike=strike,
         maturity=maturity,
         call=payoffs.call == 1,
-        american=_styles(reader, payoffs, names, quoted, as_european),
+        american=_styles(reading, payoffs, names, quoted, as_european),
         lower=payoffs.lower,
         upper=payoffs.upper,
         at_expiry=payoffs.at_expiry,
-        payout=payouts_of(reader, kind == "digital") * points**2,
+        payout=payouts_of(reading, kind == "digital") * points**2,
         spot=spot * ones,
         read_at=(day_number(dates.origin) if dates else 0.0) * ones,
         expiry=dates.day_numbers(maturity) if dates else 0 * ones,
         quantity=sizes.written * sizes.multiplier * factor,
     )
-    _require_every_row(reader)
-    require_no_unread_term(reader, holdings, sizes, currencies)
-    require_own_figures(reader, holdings, sizes, currencies, quoted)
+    _require_every_row(reading)
+    require_no_unread_term(reading, holdings, sizes, currencies)
+    require_own_figures(reading, holdings, sizes, currencies, quoted)
     return holdings
 
 
-def position_table(
-    source: object,
-    options: Options,
-    quoted: Market,
-    as_european: bool = False,
-    columns: Sequence[ColumnChoice] = (),
-) -> PositionTable:
-    """`options` and `quoted` are those of the quotes that the positions are valued on."""
+def position_table(source: object, quoted: Market, keywords: Mapping[str, Any]) -> PositionTable:
+    """`keywords` are those of `read_positions`."""
+    options = Options(
+        checked_layout(keywords, "positions"), checked_choices(keywords.get("columns"))
+    )
     if quoted.origin.discount_source == "assumed":
         raise InputError(
             "the quotes give no interest rate, and a book's value depends on it: give --rate or "
@@ -191,15 +180,24 @@ def position_table(
         )
     name, content = opened(source, "positions")
     try:
-        table, counts = book_table(content, columns)
-        if not 0 < len(table.labels) <= MAX_POSITIONS:
-            raise InputError(f"it has {len(table.labels)} rows, and must have 1 to {MAX_POSITIONS}")
-        reader = TableReader(table, options._replace(columns=()))
-        reader = positions_only(reader, quoted)
-        if not options.decimal:
-            _settle_decimal_mark(reader)
-        reader.drop(reader.table.misshapen, "has more cells than the header")
-        holdings = _holdings(reader, counts, quoted, as_european)
+        reading = table_in(content, kind_of_book(options.columns), options)
+        for meaning, rival in reading.table.rivals.items():
+            raise InputError(
+                f"both {reading.name(meaning)!r} and {rival!r} could be the {meaning}: leave one "
+                "out with --column ignore=NAME or columns="
+            )
+        if not len(reading.alive):
+            raise InputError("it has 0 rows below its header")
+        reading = positions_only(reading, quoted)
+        # A book of symbols has no strikes to show the decimal mark, so every column has a say.
+        reading.settle(decimal_marks(reading, _NUMERIC, reading.table.columns, "quantity"))
+        reading.drop(reading.table.misshapen, "has more cells than the header")
+        held = _holdings(reading, quoted, bool(keywords.get("as_european")))
+        ratios = (held.strike / held.spot)[np.isin(held.kind, OPTIONS)]
+        layout = with_typical(
+            reading.layout, {"strike over spot": np.median(ratios)} if len(ratios) else {}
+        )
     except InputError as error:
         raise InputError(f"cannot use the positions in {name}: {error}") from None
-    return PositionTable(holdings, reader.table.labels, table.label_word, tuple(reader.notes))
+    table = reading.table
+    return PositionTable(held, table.labels.tolist(), table.label_word, reading.notes, layout)

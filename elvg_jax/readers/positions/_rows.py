@@ -14,15 +14,15 @@ from elvg_jax.market._book import Curves
 from elvg_jax.market._market import Market
 from elvg_jax.market.contracts._currencies import CURRENCIES
 from elvg_jax.market.contracts._specs import spec_of
-from elvg_jax.readers._table_reader import TableReader
+from elvg_jax.market.contracts._tickers import family_of, future_root, is_future
+from elvg_jax.readers._reading import Reading
+from elvg_jax.readers._vocabulary import TERMS, words_of
 from elvg_jax.readers.cells._deltas import pair_in
 from elvg_jax.readers.cells._numbers import is_number
-from elvg_jax.readers.cells._symbols import Symbol, future_root, is_future
-from elvg_jax.readers.layouts._vocabulary import TERMS, words_of
+from elvg_jax.readers.cells._symbols import Symbol
 from elvg_jax.readers.positions._symbols import parse_position_symbol
 from elvg_jax.readers.positions._terms import is_filled
 from elvg_jax.readers.positions._words import direction_of
-from elvg_jax.readers.quotes._contracts import family_of
 
 _TOTAL = re.compile(r"((sub|grand|account|portfolio|net|positions?|overall)[ -]?)?totals?:?")
 _OF_TOTALS = {"total", "totals", "subtotal", "subtotals", "sum", "summe", "gesamt"}
@@ -50,15 +50,15 @@ class Names(NamedTuple):
         ]
 
 
-def _naming_columns(reader: TableReader) -> list[str]:
-    others = filter(reader.has, ("contract", *reader.numbered("underlying"), "root"))
-    return [*_symbol_columns(reader), *others]
+def _naming_columns(reading: Reading) -> list[str]:
+    others = filter(reading.has, ("contract", *reading.numbered("underlying"), "root"))
+    return [*_symbol_columns(reading), *others]
 
 
-def _symbol_columns(reader: TableReader) -> list[str]:
+def _symbol_columns(reading: Reading) -> list[str]:
     """A description comes last, since it may not tell SPXW from SPX."""
-    names = reader.table.names
-    return sorted(reader.numbered("symbol"), key=lambda own: "symbol" not in names[own].lower())
+    names = reading.table.names
+    return sorted(reading.numbered("symbol"), key=lambda own: "symbol" not in names[own].lower())
 
 
 def _speaks_of_a_total(cell: str) -> bool:
@@ -88,75 +88,72 @@ def _is_no_position(
     )
 
 
-def positions_only(reader: TableReader, quoted: Market) -> TableReader:
+def positions_only(reading: Reading, quoted: Market) -> Reading:
     """Without the rows of cash, the totals and the footnotes."""
-    table, naming = reader.table, _naming_columns(reader)
-    has_symbol = np.zeros(len(reader.alive), bool)
-    for meaning in _symbol_columns(reader):
-        has_symbol |= reader.parsed(meaning, lambda cell: bool(parse_position_symbol(cell)))
-    describing = [*reader.numbered("terms"), *reader.numbered("hint")]
+    table, naming = reading.table, _naming_columns(reading)
+    has_symbol = np.zeros(len(reading.alive), bool)
+    for meaning in _symbol_columns(reading):
+        has_symbol |= reading.parsed(meaning, lambda cell: bool(parse_position_symbol(cell)))
+    describing = reading.numbered("terms", "hint")
     # A spreadsheet's total may sum the strikes too, but it is neither a call nor a put.
     has_kind = np.zeros_like(has_symbol) | (not describing)
     for meaning in describing:
-        has_kind |= reader.parsed(
+        has_kind |= reading.parsed(
             meaning, lambda cell: bool(cell) and not _TOTAL.match(cell.lower())
         )
-    has_strike, passed = np.array(reader.parsed("strike", is_number)), []
+    has_strike, passed = np.array(reading.parsed("strike", is_number)), []
     # The underlying itself may be called CASH or COP, or be a currency.
     tickers = {quoted.origin.underlying, *quoted.origin.pair[:1]}
     for meaning in naming:
-        of_options = set(compress(table.columns[meaning], has_symbol | (has_strike & has_kind)))
+        of_options = set(compress(reading.texts(meaning), has_symbol | (has_strike & has_kind)))
         tickers |= {
             own.root if (own := parse_position_symbol(cell)) else cell for cell in of_options
         }
     tickers = set(map(str.lower, tickers))
     for row in np.flatnonzero(~has_symbol & ~(has_strike & has_kind)).tolist():
         names, kinds, cells = (
-            [table.columns[meaning][row][:500].lower().strip("-") for meaning in group]
+            [reading.texts(meaning)[row][:500].lower().strip("-") for meaning in group]
             for group in (naming, describing, table.columns)
         )
         if has_strike[row]:
             passed += [row] * any(map(_TOTAL.fullmatch, cells))
-        elif not table.cells("quantity")[row] and all(map(is_number, filter(None, cells))):
+        elif not reading.texts("quantity")[row] and all(map(is_number, filter(None, cells))):
             passed += [row]  # sums with no label
         else:
             passed += [row] * _is_no_position(names, kinds, cells, tickers)
     if not passed:
-        return reader
+        return reading
     if len(passed) == len(has_symbol):
         raise InputError("it has only cash and totals, and no position")
-    rest = TableReader(
-        table.only(np.setdiff1d(range(len(has_symbol)), passed).tolist()), reader.options
-    )
-    places = first_few(list(map(reader.place, passed)), 6, ", ", " and {} more")
-    rest.notes.append(f"Cash, totals and footnotes are passed over, on {places}.")
-    return rest
+    places = first_few(list(map(reading.place, passed)), 6, ", ", " and {} more")
+    reading.note("book_passed_over", places=places)
+    return reading.of_rows(np.setdiff1d(range(len(has_symbol)), passed))
 
 
-def names_of(reader: TableReader) -> Names:
+def names_of(reading: Reading) -> Names:
     """Two columns of symbols must name the same option."""
-    symbols: list[Symbol | None] = [None] * len(reader.alive)
-    for meaning in _symbol_columns(reader):
-        pairs = list(zip(symbols, reader.parsed(meaning, parse_position_symbol), strict=True))
+    symbols: list[Symbol | None] = [None] * len(reading.alive)
+    for meaning in _symbol_columns(reading):
+        pairs = list(zip(symbols, reading.parsed(meaning, parse_position_symbol), strict=True))
         differs = [bool(a and b and _differ(a, b)) for a, b in pairs]
-        reader.drop(differs, "is another option than the row's symbol", meaning)
+        reading.drop(differs, "is another option than the row's symbol", meaning)
         symbols = [first or second for first, second in pairs]
 
     def first_of(meanings: list[str]) -> list[str]:
-        columns = [reader.parsed(own, lambda cell: cell.upper().strip("-")) for own in meanings]
+        columns = [reading.parsed(own, lambda cell: cell.upper().strip("-")) for own in meanings]
         return [
             next(filter(None, row), "") for row in zip(*columns, [""] * len(symbols), strict=True)
         ]
 
     listing = {"symbol", "ticker", "root", "class", "instrument", "security"}
-    others = [own for own in _naming_columns(reader) if not own.startswith("symbol")]
+    others = [own for own in _naming_columns(reading) if not own.startswith("symbol")]
     stated = [
         own
         for own in others
-        if not listing.intersection(words := words_of(reader.table.names[own]))
+        if not listing.intersection(words := words_of(reading.table.names[own]))
         or {"underlying", "und"}.intersection(words)
     ]
-    listed = first_of([*(own for own in others if own not in stated), *_symbol_columns(reader)])
+    listed = first_of([*(own for own in others if own not in stated), *_symbol_columns(reading)])
     roots = [symbol.root if symbol else name for symbol, name in zip(symbols, listed, strict=True)]
     return Names(symbols, roots, first_of(stated))
 
@@ -167,17 +164,17 @@ def _differ(one: Symbol, other: Symbol) -> bool:
     return not (one.call == other.call and one.expires_on(other.expiry) and is_same_strike)
 
 
-def implied_kinds(reader: TableReader, names: Names) -> dict[str, Bools]:
+def implied_kinds(reading: Reading, names: Names) -> dict[str, Bools]:
     """A row that is only a name is of that thing itself."""
     tickers = names.tickers
     is_bare = np.array([bool(t) and not own for t, own in zip(tickers, names.symbols, strict=True)])
     if is_bare.any():
-        is_bare &= ~is_filled(reader, "strike")
+        is_bare &= ~is_filled(reading, "strike")
     if not is_bare.any():
         return {}
     is_spelled_out = [bool(_STRIKE_AND_TYPE.search(name)) for name in names.listed]
-    reader.drop(is_bare & is_spelled_out, "its option's symbol is of no form that is known")
-    is_dated = np.any([is_filled(reader, meaning) for meaning in TERMS], axis=0)
+    reading.drop(is_bare & is_spelled_out, "its option's symbol is of no form that is known")
+    is_dated = np.any([is_filled(reading, meaning) for meaning in TERMS], axis=0)
     is_coded = [is_future(a) or is_future(b) for a, b in zip(tickers, names.listed, strict=True)]
     return {"future": is_bare & np.array(is_coded), "share": is_bare & ~is_dated}
 
@@ -229,29 +226,29 @@ def require_one_underlying(names: Names, kind: NDArray[np.str_], quoted: Market)
 
 
 def _drop_other_futures(
-    reader: TableReader, tickers: list[str], maturity: Floats, curves: Curves
+    reading: Reading, tickers: list[str], maturity: Floats, curves: Curves
 ) -> None:
     """A row that names its future must expire where the surface is on that one."""
-    meaning = next(iter(_naming_columns(reader)), None)
+    meaning = next(iter(_naming_columns(reading)), "")
     names, contracts = np.array(tickers), np.array(curves.contracts)
     later = np.searchsorted(curves.maturities, maturity * (1 - 1e-9)).clip(max=len(contracts) - 1)
     is_quoted = np.isclose(maturity, curves.maturities[later], rtol=1e-9, atol=0)
     is_across = curves.rolls[later] | ((maturity > curves.maturities[-1]) & curves.rolls.any())
     is_other = (names != contracts[later]) | (is_across & ~is_quoted)
     is_named = np.isin(names, contracts) | np.array(list(map(is_future, tickers)))
-    reader.drop(is_named & is_other & (names != ""), "has no quotes for that expiry", meaning)
+    reading.drop(is_named & is_other & (names != ""), "has no quotes for that expiry", meaning)
 
 
 def drop_off_futures(
-    reader: TableReader, names: Names, kind: NDArray[np.str_], maturity: Floats, curves: Curves
+    reading: Reading, names: Names, kind: NDArray[np.str_], maturity: Floats, curves: Curves
 ) -> None:
     """For quotes on futures."""
-    reader.drop(kind == "share", "it is of shares, but the quotes are on futures")
+    reading.drop(kind == "share", "it is of shares, but the quotes are on futures")
     if any(curves.contracts):
-        _drop_other_futures(reader, names.tickers, maturity, curves)
+        _drop_other_futures(reading, names.tickers, maturity, curves)
     if curves.rolls.any():
         is_later = maturity > curves.maturities[curves.rolls.argmax() - 1]
-        reader.drop(
+        reading.drop(
             is_later & np.isin(kind, ["knock-out", "knock-in"]),
             "a barrier needs the quotes of its own future alone: choose those with --underlying",
         )

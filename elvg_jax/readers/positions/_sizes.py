@@ -10,13 +10,15 @@ from elvg_jax._text import figure
 from elvg_jax.market._market import Market
 from elvg_jax.market.contracts._exchanges import CRYPTO, US
 from elvg_jax.market.contracts._specs import ANY_US_OPTION, ContractSpec, spec_of
-from elvg_jax.readers._table_reader import TableReader
+from elvg_jax.market.contracts._tickers import family_of, future_root, is_adjusted, is_future
+from elvg_jax.readers._reading import Reading
+from elvg_jax.readers._vocabulary import WORDS
+from elvg_jax.readers.apply._contracts import listing_of
 from elvg_jax.readers.cells._deltas import pair_in
-from elvg_jax.readers.cells._symbols import Symbol, future_root, is_future
+from elvg_jax.readers.cells._symbols import Symbol
 from elvg_jax.readers.positions._rows import Names, underlying_named
 from elvg_jax.readers.positions._terms import LARGEST, LEAST_VOL, given, is_filled
-from elvg_jax.readers.positions._words import CURRENCY_SIGNS, direction_of, meaning_and_currency
-from elvg_jax.readers.quotes._contracts import family_of, is_adjusted, listing_of
+from elvg_jax.readers.positions._words import QUANTITIES, direction_of, meaning_and_currency
 
 
 class Currencies(NamedTuple):
@@ -32,36 +34,36 @@ class Sizes(NamedTuple):
     is_signed: bool  # whether the file shows that it tells long from short
 
 
-def _signed(reader: TableReader, quantity: Floats) -> Floats:
-    reader.drop(~(np.abs(quantity) < LARGEST), "is not a number below 1e15", "quantity")
+def _signed(reading: Reading, quantity: Floats) -> Floats:
+    reading.drop(~(np.abs(quantity) < LARGEST), "is not a number below 1e15", "quantity")
     sign = np.full(len(quantity), np.nan)
-    for meaning in (columns := list(filter(reader.has, reader.numbered("direction")))):
-        own = np.array(reader.parsed(meaning, direction_of))
-        reader.drop(
-            np.isnan(own) & is_filled(reader, meaning), "is neither long nor short", meaning
+    for meaning in (columns := list(filter(reading.has, reading.numbered("direction")))):
+        own = np.array(reading.parsed(meaning, direction_of))
+        reading.drop(
+            np.isnan(own) & is_filled(reading, meaning), "is neither long nor short", meaning
         )
-        reader.drop(own * sign < 0, "contradicts the row's other side", meaning)
+        reading.drop(own * sign < 0, "contradicts the row's other side", meaning)
         sign = np.where(np.isnan(own), sign, own)
     if not columns:
         return quantity
-    reader.drop(np.isnan(sign) & (quantity > 0), "is neither long nor short", columns[0])
-    reader.drop((sign > 0) & (quantity < 0), "is negative, but the row is long", "quantity")
+    reading.drop(np.isnan(sign) & (quantity > 0), "is neither long nor short", columns[0])
+    reading.drop((sign > 0) & (quantity < 0), "is negative, but the row is long", "quantity")
     return np.where(np.isnan(sign), quantity, sign * np.abs(quantity))
 
 
-def _written(reader: TableReader, is_swap: Bools, vol: Floats, points: Floats) -> Floats:
+def _written(reading: Reading, is_swap: Bools, vol: Floats, points: Floats) -> Floats:
     """A swap's is its variance notional. Its strike is `vol`, written as `points` times that."""
-    quantity = reader.numbers("quantity")
+    quantity = reading.numbers("quantity")
     if is_swap.any():
-        vega, variance = (given(reader, meaning, is_swap) for meaning in ("vega", "variance"))
+        vega, variance = (given(reading, meaning, is_swap) for meaning in ("vega", "variance"))
         of_vega = 100 * vega / (2 * np.where(vol > LEAST_VOL, vol, np.nan) * points**2)
         stated = ~np.isnan(notional := np.where(np.isnan(variance), of_vega, variance))
-        quantity = np.where(stated & ~is_filled(reader, "quantity"), 1.0, quantity)
-        reader.drop(
+        quantity = np.where(stated & ~is_filled(reading, "quantity"), 1.0, quantity)
+        reading.drop(
             stated & (np.abs(quantity) != 1), "must be 1, -1 or empty beside a notional", "quantity"
         )
         quantity *= np.where(stated, notional, 1.0)
-    return _signed(reader, quantity)
+    return _signed(reading, quantity)
 
 
 def _option_spec(name: str, exchange: str) -> ContractSpec | None:
@@ -89,42 +91,41 @@ def _spec_of(symbol: Symbol | None, name: str, kind: str, quoted: Market) -> Con
     return _option_spec(name, quoted.origin.exchange or exchange if exchange == US else exchange)
 
 
-def _multipliers(
-    reader: TableReader, names: Names, kind: NDArray[np.str_], counts: str, quoted: Market
-) -> Floats:
+def _multipliers(reading: Reading, names: Names, kind: NDArray[np.str_], quoted: Market) -> Floats:
     """The file's own, or else that of the listed contract that the quantity counts."""
-    is_stated, has_contracts = is_filled(reader, "size"), ~np.isin(kind, ["share", "variance swap"])
-    stated = given(reader, "size", is_stated)
-    reader.drop(is_stated & ~(stated > 0), "is not a positive number below 1e15", "size")
+    is_stated, has_contracts = (
+        is_filled(reading, "size"),
+        ~np.isin(kind, ["share", "variance swap"]),
+    )
+    stated = given(reading, "size", is_stated)
+    reading.drop(is_stated & ~(stated > 0), "is not a positive number below 1e15", "size")
     if is_stated.any():
-        reader.notes.append(f"Quantities are multiplied by {reader.table.names['size']!r}.")
+        reading.note("book_multiplier", name=reading.name("size"))
+    counts = next(
+        (own for own in QUANTITIES if own in reading.layout.headers[0].columns), "notional"
+    )
     if counts in ("units", "shares", "notional") and not is_stated.any():
         return np.ones(len(kind))
 
     rows = list(zip(names.symbols, names.listed, names.tickers, kind.tolist(), strict=True))
     known = {row: _listed(*row, counts, quoted) for row in set(rows)}
     is_listed, is_unclear, listed = map(np.array, zip(*map(known.__getitem__, rows), strict=True))
-    wanted, column = has_contracts & ~is_stated, reader.table.names.get("quantity", "")
-    reader.drop(
+    wanted, column = has_contracts & ~is_stated, reading.name("quantity")
+    reading.drop(
         wanted & is_listed & np.isnan(listed),
         "it is of contracts whose size is not known: add a column multiplier",
     )
-    reader.drop(
+    reading.drop(
         wanted & is_unclear,
         "may count contracts or units of the underlying: add a column multiplier, or give "
         f"--column 'contracts={column}' or 'units={column}' (columns= in Python)",
         "quantity",
     )
     if is_stated[has_contracts].any():
-        reader.drop(wanted & ~is_listed, "is not a positive number below 1e15", "size")
-    if (by_table := wanted & is_listed).any():
-        sizes = " or ".join(map(figure, np.unique(listed[by_table])))
-        reader.notes.append(f"Listed contracts, each of {sizes} units: {by_table.sum()}.")
-    if (unlisted := wanted & ~is_listed).any():
-        reader.notes.append(
-            "Positions that count units of the underlying, since they have no multiplier and name "
-            f"no listed contract: {unlisted.sum()}."
-        )
+        reading.drop(wanted & ~is_listed, "is not a positive number below 1e15", "size")
+    sizes = " or ".join(map(figure, np.unique(listed[by_table := wanted & is_listed])))
+    reading.note_count("book_listed", by_table, sizes=sizes)
+    reading.note_count("book_units", wanted & ~is_listed)
     return np.select([is_stated, by_table], [stated, listed], 1.0)
 
 
@@ -142,17 +143,16 @@ def _listed(
 
 
 def sizes_of(
-    reader: TableReader,
+    reading: Reading,
     names: Names,
     kind: NDArray[np.str_],
-    counts: str,
     swaps: tuple[Floats, Floats],
     quoted: Market,
 ) -> Sizes:
-    """`counts` is as in `BookTable`, and `swaps` is what `swap_strikes_of` gave."""
-    written = _written(reader, kind == "variance swap", *swaps)
-    is_signed = bool((written < 0).any()) or reader.has(*reader.numbered("direction"))
-    return Sizes(written, _multipliers(reader, names, kind, counts, quoted), is_signed)
+    """`swaps` is what `swap_strikes_of` gave."""
+    written = _written(reading, kind == "variance swap", *swaps)
+    is_signed = bool((written < 0).any()) or reading.has(*reading.numbered("direction"))
+    return Sizes(written, _multipliers(reading, names, kind, quoted), is_signed)
 
 
 def currencies_of(names: Names, underlying: str, quoted: Market) -> Currencies:
@@ -164,34 +164,37 @@ def currencies_of(names: Names, underlying: str, quoted: Market) -> Currencies:
     return Currencies("", spec.currency if spec else "")
 
 
-def _currency_of(reader: TableReader, amount: str, own: Currencies) -> NDArray[np.str_]:
+def _currency_of(reading: Reading, amount: str, own: Currencies) -> NDArray[np.str_]:
     """From the amount's own column of currencies, a sign in its cell, or a code in its header."""
-    in_header = meaning_and_currency(reader.table.names.get(amount, ""))[1]
+    in_header = meaning_and_currency(reading.name(amount))[1]
 
     def of_sign(cell: str) -> str:
-        codes = next((CURRENCY_SIGNS[sign] for sign in CURRENCY_SIGNS if sign in cell), [in_header])
+        signs = WORDS["book"]["currency_signs"]
+        codes: list[str] = next(
+            (signs[sign].split() for sign in signs if sign in cell), [in_header]
+        )
         return next((code for code in codes if code in own), codes[0])
 
     meaning = "notional_currency" if amount == "quantity" else "payout_currency"
     stated, signed = (
-        np.array(reader.parsed(*way)) for way in ((meaning, str.upper), (amount, of_sign))
+        np.array(reading.parsed(*way)) for way in ((meaning, str.upper), (amount, of_sign))
     )
-    signed = np.where(signed == "", of_sign(reader.table.names.get(amount, "")), signed)
+    signed = np.where(signed == "", of_sign(reading.name(amount)), signed)
     differs = (stated != "") & (signed != "") & (stated != signed)
-    reader.drop(differs, "is not the currency that the amount shows", meaning)
+    reading.drop(differs, "is not the currency that the amount shows", meaning)
     return np.where(stated == "", signed, stated)
 
 
 def in_units(
-    reader: TableReader, kind: NDArray[np.str_], strike: Floats, own: Currencies, quoted: Market
+    reading: Reading, kind: NDArray[np.str_], strike: Floats, own: Currencies, quoted: Market
 ) -> tuple[Floats, Bools]:
     """The factor that turns each notional into units of the underlying, and which digitals pay such
     units. A digital with no payout pays its notional.
     """
-    notional, payout = (_currency_of(reader, amount, own) for amount in ("quantity", "payout"))
+    notional, payout = (_currency_of(reading, amount, own) for amount in ("quantity", "payout"))
     is_digital, is_swap = kind == "digital", kind == "variance swap"
-    reader.drop(
-        is_digital & (notional != "") & is_filled(reader, "payout") & (notional != payout),
+    reading.drop(
+        is_digital & (notional != "") & is_filled(reading, "payout") & (notional != payout),
         "it has a notional in money and a payout too: give the payout's currency, and a quantity",
     )
     paid = np.where(
@@ -203,18 +206,15 @@ def in_units(
         is_cash[:] = True
     is_foreign = is_digital & (paid == own.foreign) & ~is_cash
     known = " or ".join(filter(None, own)) or "known to be the quotes': add a column pair"
-    reader.drop(~is_cash & ~is_foreign, f"it pays a currency that is not {known}")
+    reading.drop(~is_cash & ~is_foreign, f"it pays a currency that is not {known}")
 
     is_money = (notional != "") & ~is_digital & ~is_swap & (notional != own.foreign)
     at_strike = is_money & bool(own.foreign) & (notional == own.domestic) & (strike > 0)
-    reader.drop(
+    reading.drop(
         is_money & ~at_strike,
         "is an amount of money, which only the strike of a named currency pair turns into units: "
         "give it in units of the underlying",
         "quantity",
     )
-    if at_strike.any():
-        reader.notes.append(
-            f"Notionals in {own.domestic}, taken to {own.foreign} at the strike: {at_strike.sum()}."
-        )
+    reading.note_count("book_notionals", at_strike, domestic=own.domestic, foreign=own.foreign)
     return 1 / np.where(at_strike, strike, 1.0), is_foreign

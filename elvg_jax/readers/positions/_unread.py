@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 
 from elvg_jax._arrays import Bools, Floats
 from elvg_jax._errors import InputError
-from elvg_jax._text import first_few
 from elvg_jax.pricing._holdings import Holdings
-from elvg_jax.readers._table_reader import TableReader
+from elvg_jax.readers._reading import Reading
+from elvg_jax.readers.apply._header import listed
 from elvg_jax.readers.cells._numbers import is_number
 from elvg_jax.readers.positions._payoffs import BLANK
 from elvg_jax.readers.positions._sizes import Currencies, Sizes
@@ -44,39 +44,41 @@ def _repeats_the_size(values: Floats, holdings: Holdings, sizes: Sizes) -> Bools
 
 
 def _is_the_usual_currency(
-    reader: TableReader, meaning: str, own: Currencies, kind: NDArray[np.str_]
+    reading: Reading, meaning: str, own: Currencies, kind: NDArray[np.str_]
 ) -> Bools:
     """In FX a notional is in the foreign currency and a payout in the domestic, unless it says."""
-    codes = np.array(reader.parsed(meaning, str.upper))
+    codes = np.array(reading.parsed(meaning, str.upper))
     if not own.foreign:
         return np.asarray(codes == (own.domestic or max(codes)))
     is_digital = np.char.endswith(kind, "digital")
-    is_stated = np.where(is_digital, reader.has("payout_currency"), reader.has("notional_currency"))
+    is_stated = np.where(
+        is_digital, reading.has("payout_currency"), reading.has("notional_currency")
+    )
     usual = np.where(is_digital, own.domestic, own.foreign)
     return np.asarray((codes == usual) | (is_stated & np.isin(codes, own)))
 
 
 def _agrees(
-    reader: TableReader, meaning: str, topic: str, held: Holdings, sizes: Sizes, own: Currencies
+    reading: Reading, meaning: str, topic: str, held: Holdings, sizes: Sizes, own: Currencies
 ) -> Bools:
     """The rows on which the column only repeats what has been read."""
     if topic == "direction":
-        return np.asarray(np.array(reader.parsed(meaning, direction_of)) * held.quantity >= 0)
+        return np.asarray(np.array(reading.parsed(meaning, direction_of)) * held.quantity >= 0)
     if topic == "size":
-        is_contract = np.array(reader.parsed(meaning, str.lower)) == "contracts"
+        is_contract = np.array(reading.parsed(meaning, str.lower)) == "contracts"
         is_contract &= sizes.multiplier != 1
-        return is_contract | _repeats_the_size(reader.numbers(meaning), held, sizes)
+        return is_contract | _repeats_the_size(reading.numbers(meaning), held, sizes)
     if topic == "watching":
         return ~np.isin(held.kind, ["knock-out", "knock-in"])
     if topic == "currency":
-        return _is_the_usual_currency(reader, meaning, own, held.kind)
-    return np.array(reader.parsed(meaning, lambda cell: cell.lower() in ("no", "false", "0", "n")))
+        return _is_the_usual_currency(reading, meaning, own, held.kind)
+    return np.array(reading.parsed(meaning, lambda cell: cell.lower() in ("no", "false", "0", "n")))
 
 
-def _topics(reader: TableReader, meaning: str, is_signed: bool) -> list[str]:
+def _topics(reading: Reading, meaning: str, is_signed: bool) -> list[str]:
     """What each cell speaks of, if anything."""
-    name = reader.table.names[meaning]
-    cells = set(reader.cells(meaning))
+    name = reading.name(meaning)
+    cells = set(reading.cells(meaning))
     # Beside a plus, a dash is a minus and no empty cell.
     cells = {cell for cell in cells if cell.lower() not in BLANK or (cell == "-" and "+" in cells)}
     if meaning.startswith("hint"):
@@ -86,35 +88,34 @@ def _topics(reader: TableReader, meaning: str, is_signed: bool) -> list[str]:
     else:
         whole, passing = topic_of_name(name) or "direction" * are_signs(cells), set()
     topics = {cell: whole or ("" if is_number(cell) else topic_of_cell(cell)) for cell in cells}
-    return reader.parsed(
+    return reading.parsed(
         meaning, lambda cell: own if (own := topics.get(cell, "")) not in passing else ""
     )
 
 
 def require_no_unread_term(
-    reader: TableReader, held: Holdings, sizes: Sizes, currencies: Currencies
+    reading: Reading, held: Holdings, sizes: Sizes, currencies: Currencies
 ) -> None:
     """Accounts and trade numbers pass whatever they hold. The others get a note."""
-    table = reader.table
+    table = reading.table
     for line in (" ".join(row) for row in table.title):
         if direction_of(line, initials=False) < 0 and not sizes.is_signed:
             raise InputError(f"its title says {line.strip()[:40]!r}: give short quantities a minus")
-    for meaning in (*reader.numbered("unread"), *reader.numbered("hint")):
-        topics, cells = np.array(_topics(reader, meaning, sizes.is_signed)), table.columns[meaning]
+    for meaning in reading.numbered("unread", "hint"):
+        topics, cells = np.array(_topics(reading, meaning, sizes.is_signed)), reading.texts(meaning)
         name = table.names[meaning][:40] or f"#{int(meaning.split()[1]) + 1}"
         for topic in sorted(set(topics.tolist()) - {""}):
-            differs = (topics == topic) & ~_agrees(reader, meaning, topic, held, sizes, currencies)
+            differs = (topics == topic) & ~_agrees(reading, meaning, topic, held, sizes, currencies)
             if differs.any():
                 (what, key), row = _TOPICS[topic], int(differs.argmax())
                 raise InputError(
                     f"the column {name!r} speaks of {what}, as with {cells[row][:40]!r} on "
-                    f"{reader.place(row)}, and is not read. Say what it is, as in --column "
+                    f"{reading.place(row)}, and is not read. Say what it is, as in --column "
                     f"'{key}={name}', or give --column 'ignore={name}' (columns= in Python)"
                 )
     passed = sorted(
-        filter(reader.has, (*reader.numbered("unread"), *reader.numbered("identifier"))),
+        filter(reading.has, reading.numbered("unread", "identifier")),
         key=lambda meaning: int(meaning.split()[1]),
     )
-    if unread := [repr(table.names[own][:30]) for own in passed if table.names[own]]:
-        listed = first_few(unread, 12, ", ", " and {} more")
-        reader.notes.append(f"The positions' columns that are not read: {listed}.")
+    if unread := [table.names[own] for own in passed if table.names[own]]:
+        reading.note("book_unread", names=listed(unread))

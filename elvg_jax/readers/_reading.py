@@ -1,0 +1,192 @@
+"""`Reading`: a table under a layout, with the rows that are left out and what has been found."""
+
+from collections.abc import Callable, Iterable
+from datetime import datetime
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from elvg_jax._arrays import Bools, Floats
+from elvg_jax._errors import InputError
+from elvg_jax.market._findings import Finding, finding
+from elvg_jax.market._layout import Layout
+from elvg_jax.market.contracts._specs import ContractSpec
+from elvg_jax.readers._vocabulary import says_percent
+from elvg_jax.readers.apply._table import Table
+from elvg_jax.readers.cells._numbers import parse_numbers
+from elvg_jax.readers.load._sheet import are_filled, texts_of
+
+T = TypeVar("T")
+_SAMPLE = 300
+
+
+class Choice(NamedTuple):
+    """One entry of the user's `columns`."""
+
+    key: str
+    name: str  # empty to ignore all columns of that meaning
+    meaning: str
+    side: str = ""
+    in_percent: bool = False
+
+
+class Options(NamedTuple):
+    """How the file is written, and what the user says of this one day's quotes."""
+
+    layout: Layout = Layout()
+    columns: tuple[Choice, ...] = ()
+    date: datetime | None = None
+    expiry: datetime | None = None
+    spot: float | None = None
+    rate: float | None = None
+    dividend: float | None = None
+    curve: Any = None
+    dividends: Any = None
+    contracts: tuple[ContractSpec, ...] = ()
+
+
+class Reading:
+    def __init__(self, table: Table, options: Options, findings: Iterable[Finding] = ()) -> None:
+        self.table, self.options, self.findings = table, options, list(findings)
+        self.alive = np.ones(len(table.labels), bool)
+        self.reasons: dict[int, str] = {}  # the first for each row
+        self.used: dict[str, str] = {}  # the name of each column that has been read
+        self.may_lose_all = False  # whether the result is worth having with no row left
+        self._texts: dict[str, list[str]] = {}
+        self._numbers: dict[tuple[str, str], Floats] = {}
+        self._largest = 0, 0  # of the faults: its count of rows, and the first of them
+
+    @property
+    def layout(self) -> Layout:
+        return self.options.layout
+
+    def settle(self, found: Iterable[Finding]) -> bool:
+        """The one way by which a guess enters the layout. Gives whether that has changed."""
+        before = self.layout
+        for own in found:
+            if not self.layout.trusts(*own.mend):
+                self.options = self.options._replace(layout=self.layout.mended(own))
+                self.findings += [own] * bool(own.code and not (own.mend and before.is_pinned))
+        return self.layout is not before
+
+    def of_rows(self, rows: Any) -> "Reading":
+        """A fresh start, under the layout so far."""
+        return Reading(self.table.only(rows), self.options, self.findings)
+
+    def note(self, code: str, /, **fields: object) -> None:
+        self.findings.append(finding(code, **fields))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(own.text for own in self.findings)
+
+    def note_count(self, code: str, rows: Bools, **fields: object) -> None:
+        if rows.any():
+            self.note(code, count=rows.sum(), **fields)
+
+    def has(self, *meanings: str) -> bool:
+        """Whether there is a column, and not an empty one, of any of these meanings."""
+        columns = self.table.columns
+        return any(are_filled(columns[own]).any() for own in meanings if own in columns)
+
+    def numbered(self, *meanings: str) -> list[str]:
+        """The keys of meanings that several columns may have, which end in their places."""
+        return [own for m in meanings for own in self.table.columns if own.startswith(m + " ")]
+
+    def name(self, meaning: str) -> str:
+        return self.table.names.get(meaning, "")
+
+    def sample(self, meaning: str) -> list[str]:
+        cells = self.table.columns.get(meaning)
+        return [] if cells is None else texts_of(cells[:: len(cells) // _SAMPLE + 1])
+
+    def texts(self, meaning: str) -> list[str]:
+        """Empty ones, if there is no such column."""
+        if meaning not in self._texts:
+            cells = self.table.columns.get(meaning)
+            self._texts[meaning] = [""] * len(self.alive) if cells is None else texts_of(cells)
+        return self._texts[meaning]
+
+    def use(self, meaning: str) -> None:
+        """Only a column that the result depends on is worth a refusal."""
+        if rival := self.table.rivals.get(meaning):
+            raise InputError(
+                f"columns {self.name(meaning)!r} and {rival!r} differ, and could both be the "
+                f"{meaning}: choose with --column {meaning}=NAME or columns="
+            )
+        if meaning in self.table.names:
+            self.used[meaning] = self.name(meaning)
+
+    def cells(self, meaning: str) -> list[str]:
+        self.use(meaning)
+        return self.texts(meaning)
+
+    def parsed(self, meaning: str, parse: Callable[[str], T]) -> list[T]:
+        known = {cell: parse(cell) for cell in set(self.cells(meaning))}
+        return list(map(known.__getitem__, self.texts(meaning)))
+
+    def mark(self, meaning: str) -> str:
+        return ".,"[(self.layout.decimal == ",") != (meaning in self.layout.other_decimal)]
+
+    def figures(self, meaning: str) -> Floats:
+        """NaN where a cell is no finite number. The column does not count as used."""
+        if (key := (meaning, self.mark(meaning))) not in self._numbers:
+            cells = self.table.columns.get(meaning, np.nan * self.alive)
+            self._numbers[key] = parse_numbers(cells, key[1], says_percent(self.name(meaning)))
+        return self._numbers[key].copy()
+
+    def is_percent(self, meaning: str) -> Bools:
+        """Whether a sign says so, in each cell or in the header."""
+        cells, in_header = self.table.columns.get(meaning), says_percent(self.name(meaning))
+        if in_header or cells is None or cells.dtype != object:
+            return np.full(len(self.alive), in_header)
+        return np.array(["%" in cell for cell in self.texts(meaning)])
+
+    def numbers(self, meaning: str, divisor: float | Floats = 1.0) -> Floats:
+        """The divisor is for those that have no percent sign."""
+        self.use(meaning)
+        if np.all(divisor == 1):
+            return self.figures(meaning)
+        return self.figures(meaning) / np.where(self.is_percent(meaning), 1.0, divisor)
+
+    def positive_numbers(self, meaning: str) -> Floats:
+        values = self.numbers(meaning)
+        self.drop(np.isnan(values), "is not a number", meaning)
+        self.drop(values <= 0, "is not positive", meaning)
+        return values
+
+    def drop(
+        self, faulty: Bools | list[bool], reason: str, meaning: str = "", chosen: bool = False
+    ) -> None:
+        """Leave rows out, for a fault or because others are `chosen`.
+
+        The reason quotes their cells in the column of that meaning.
+        """
+        rows, name = np.flatnonzero(faulty & self.alive).tolist(), self.name(meaning)
+        for row in rows:
+            self.reasons[row] = (
+                f"{name} {self.texts(meaning)[row][:40]!r} {reason}" if name else reason
+            )
+        self.alive[rows] = False
+        if rows and (not chosen or not self.alive.any()):
+            self._largest = max(self._largest, (len(rows), rows[0]))
+        if not (self.alive.any() or self.may_lose_all):
+            # The first fault of the most rows, which need not be the one that took the last.
+            row = self._largest[1]
+            raise InputError(f"no row is usable. On {self.place(row)}, {self.reasons[row]}")
+
+    def require(self, sound: Bools | list[bool], meaning: str, rule: str) -> None:
+        """For a table in which one bad row spoils all."""
+        for row in np.flatnonzero(np.logical_not(sound))[:1]:
+            raise InputError(f"{self.place(row)} has {self.texts(meaning)[row][:40]!r}: {rule}")
+
+    def main_fault(self, share: float, most_rows: int = 2) -> str | None:
+        """A sentence, if one fault took over this share of the rows that were wanted."""
+        count, row = self._largest
+        if count <= max(share * (count + self.alive.sum()), most_rows):
+            return None
+        which = f"{count} rows are left out, such as" if count > 1 else "One is left out, on"
+        return f"{which} {self.place(row)}: {self.reasons[row]}"
+
+    def place(self, row: int) -> str:
+        return f"{self.table.label_word} {self.table.labels[row]}"

@@ -1,0 +1,1 @@
+"""Read a file as its `Layout` says, by fixed rules."""

@@ -1,0 +1,193 @@
+"""Quotes by delta: each one's name and vol, their forwards, and the conventions that are stated."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Bools, Floats, Ints
+from elvg_jax._errors import InputError
+from elvg_jax.market._book import Fault
+from elvg_jax.market._delta_quotes import ATM, BF, OPTION, RR, name_of
+from elvg_jax.market._vol_table import MAX_VOL
+from elvg_jax.market.contracts._currencies import CurrencyPair
+from elvg_jax.market.forwards._forwards import Given
+from elvg_jax.model.surface._deltas import AT_THE_MONEY, CHOICES, DeltaRule
+from elvg_jax.readers._options import scheduled
+from elvg_jax.readers._reading import Reading
+from elvg_jax.readers.apply._levels import Levels, medians_by_term
+from elvg_jax.readers.cells._deltas import USUAL_DELTA, conventions_in, parse_label
+
+VOLS = "vol", "bid_vol", "ask_vol", "vol_spread"
+
+
+class Written(NamedTuple):
+    """One entry a row. Vols are decimals."""
+
+    kind: Ints
+    delta: Floats
+    mid: Floats
+    half_spread: Floats
+    strike: Floats  # the vendor's, or NaN
+    is_fifty: Bools  # whether it stands at the money for a delta of 50
+
+
+def names_of_quotes(reading: Reading) -> tuple[Ints, Floats]:
+    """Each row's kind and delta."""
+    labels = reading.parsed("delta", parse_label)
+    reading.drop([label is None for label in labels], "names no quote", "delta")
+    kind, delta = np.array([label[:2] if label else (OPTION, np.nan) for label in labels]).T
+    if len(wings := {RR, BF} & set(kind[reading.alive].tolist())) == 1:
+        has, lacks = ("risk reversals", "butterflies")[:: 1 if RR in wings else -1]
+        raise InputError(f"it has {has} but no {lacks}, and a smile takes both: add them")
+    if np.isnan(delta[reading.alive]).any():
+        reading.note("wings_at_25")
+    if any(own and own.is_bare and own.delta not in (0.5, -abs(own.delta)) for own in labels):
+        reading.note("deltas_of_calls")
+    return kind.astype(np.intp), np.nan_to_num(delta, nan=USUAL_DELTA)
+
+
+def _vols(reading: Reading, is_wing: Bools) -> tuple[Floats, Floats]:
+    """The mids and half spreads."""
+    of_levels = reading.layout.vol_divisor
+    of_wings = max(of_levels, reading.layout.wing_divisor)
+    mid, bid, ask = (reading.numbers(m, np.where(is_wing, of_wings, of_levels)) for m in VOLS[:3])
+    spread = reading.numbers(VOLS[3], of_wings)
+    reading.drop((bid > ask) & ~is_wing, "has its bid above its ask", "delta")
+    is_two_sided = np.isfinite(bid + ask)
+    half = np.abs(np.where(is_two_sided, ask - bid, np.nan_to_num(spread))) / 2
+    mid = np.where(is_two_sided, (bid + ask) / 2, mid)
+    reading.drop(np.isnan(mid), "has no vol, or only one side of it", "delta")
+    reading.drop(~is_wing & ~((mid > 0) & (mid < MAX_VOL)), "has a vol out of range", "delta")
+    return mid, half
+
+
+def _drop_repeats(reading: Reading, maturity: Floats, own: Written) -> None:
+    first: dict[tuple[float, int, float], int] = {}
+    repeats = np.zeros(len(maturity), bool)
+    for row in np.flatnonzero(reading.alive).tolist():
+        other = first.setdefault((maturity[row], own.kind[row], own.delta[row]), row)
+        if own.mid[other] != own.mid[row]:
+            raise InputError(
+                f"{reading.place(other)} and {reading.place(row)} give different vols for the "
+                f"{name_of(own.kind[row], own.delta[row])} at maturity {maturity[row]:.4g}: keep "
+                "one, or pick with --date or --underlying"
+            )
+        repeats[row] = other != row
+    reading.drop(repeats, Fault.REPEAT, chosen=True)
+
+
+def _unused_in(smile: Ints, own: Written) -> Iterator[tuple[Ints, str, bool]]:
+    """The rows of one maturity that are not used, why, and whether that is for others that are.
+
+    It also puts deltas of 50 at the money.
+    """
+    kind, delta = own.kind[smile], own.delta[smile]
+    options = smile[kind == OPTION]
+    if has_both := (own.delta[options] > 0).any() and (own.delta[options] < 0).any():
+        yield options[np.abs(own.delta[options]) > 0.5], Fault.UNUSED_SIDE, True
+    fifties = options[np.abs(own.delta[options]) == 0.5]
+    if ATM in kind:
+        yield fifties, "repeats the quote at the money", True
+    elif len(fifties) and (has_both or RR in kind):
+        for field in (own.mid, own.half_spread, own.strike):
+            field[fifties[0]] = field[fifties].mean()
+        own.kind[fifties[0]], own.delta[fifties[0]] = ATM, AT_THE_MONEY
+        own.is_fifty[fifties[0]] = True
+        yield fifties[1:], Fault.UNUSED_SIDE, True
+    for row in smile[np.isin(kind, (RR, BF))]:
+        if np.isin([own.delta[row], -own.delta[row]], own.delta[options]).any():
+            yield row, "repeats the vols of the call and the put", True
+        elif ATM not in own.kind[smile] or np.sum(delta == own.delta[row]) < 2:
+            name = name_of(own.kind[row], own.delta[row])
+            yield row, f"is a {name} that lacks its ATM, its RR or its BF", False
+
+
+def written_deltas(reading: Reading, maturity: Floats, kind: Ints, delta: Floats) -> Written:
+    mid, half = _vols(reading, np.isin(kind, (RR, BF)))
+    strike = reading.positive_numbers("strike") if reading.has("strike") else np.nan * mid
+    own = Written(kind, delta, mid, half, strike, np.zeros(len(mid), bool))
+    _drop_repeats(reading, maturity, own)
+    rows, unused = np.flatnonzero(reading.alive), dict[tuple[str, bool], Bools]()
+    rows = rows[np.argsort(maturity[rows], kind="stable")]
+    for smile in np.split(rows, np.flatnonzero(np.diff(maturity[rows])) + 1):
+        for faulty, reason, chosen in _unused_in(smile, own):
+            unused.setdefault((reason, chosen), np.zeros(len(mid), bool))[faulty] = True
+    for (reason, chosen), is_unused in unused.items():
+        reading.drop(is_unused, reason, chosen=chosen)
+    return own
+
+
+def needs_points(reading: Reading, levels: Levels) -> bool:
+    is_open = np.isnan(levels.given.forward).all() and reading.options.dividend is None
+    return bool(is_open and reading.has("forward_points"))
+
+
+def _from_points(reading: Reading, levels: Levels, pair: tuple[str, ...]) -> Floats:
+    if np.isnan(levels.spot):
+        raise InputError("it has forward points but no spot: give --spot or spot=")
+    cells = np.where(reading.alive, reading.numbers("forward_points"), np.nan)
+    size = reading.layout.pip or (own.point if (own := CurrencyPair.of(pair)) else None) or np.nan
+    forwards = levels.spot + size * medians_by_term(cells, levels.term, len(levels.maturities))
+    if np.any(forwards <= 0):
+        raise InputError(f"with points of {size:g} a forward is negative: give --pip or pip=")
+    return forwards
+
+
+def _from_strikes(reading: Reading, own: Written, levels: Levels) -> Floats:
+    """A spot delta errs as much one way for a call as the other for a put, so it takes both."""
+    rows, count = np.flatnonzero(reading.alive & (np.abs(own.delta) < 0.6)), len(levels.maturities)
+    term, ones = levels.term[rows], np.ones(len(rows))
+    rule = DeltaRule(ones, ones < 0, ones > 0)
+    log_k = rule.log_moneyness(own.delta[rows], own.mid[rows] * np.sqrt(levels.maturities[term]))
+    weights = np.where(own.delta[rows] == AT_THE_MONEY, 1e3, own.delta[rows] ** 4)
+    logs = np.bincount(term, weights * (np.log(own.strike[rows]) - log_k), count)
+    return np.asarray(np.exp(logs / np.bincount(term, weights, count)))
+
+
+def given_by_delta(
+    reading: Reading, own: Written, levels: Levels, pair: tuple[str, ...]
+) -> tuple[Given, str]:
+    """Also the source of the forwards that it adds."""
+    given, source = levels.given, "given"
+    has_carry = np.isfinite(given.dividend).any() and given.spot > 0
+    is_open = np.isnan([given.forward, given.future]).all() and reading.options.dividend is None
+    if needs_points(reading, levels):
+        given, source = given._replace(forward=_from_points(reading, levels, pair)), "points"
+    elif is_open and reading.has("strike") and not has_carry:
+        given, source = given._replace(forward=_from_strikes(reading, own, levels)), "deltas"
+    if has_carry and np.isnan(given.rate).all():
+        rate = given.dividend + np.log(given.forward / given.spot) / levels.maturities
+        given = given._replace(rate=rate)
+    return given, source
+
+
+def stated_conventions(
+    reading: Reading, own: Written, levels: Levels, pair: tuple[str, ...]
+) -> dict[str, list[Any]]:
+    """Each by maturity, from the layout, the input or the pair's custom. None where none says."""
+    in_title, years = (
+        conventions_in("; ".join(map(" ".join, reading.table.title))),
+        levels.maturities,
+    )
+    stated = {name: [in_title.get(name)] * len(years) for name in CHOICES}
+    for row in np.flatnonzero(reading.alive).tolist():
+        remarks = (
+            f"{reading.name(m)} {reading.texts(m)[row]}" for m in reading.numbered("remarks")
+        )
+        said = conventions_in("; ".join(remarks)) | conventions_in(reading.texts("delta")[row])
+        for name, value in (
+            said | ({"atm_type": "delta_neutral"} if own.is_fifty[row] else {})
+        ).items():
+            stated[name][levels.term[row]] = value
+    stated |= {
+        name: scheduled(name, own, years) for name, own in reading.layout.conventions.items()
+    }
+    if (custom := CurrencyPair.of(pair)) and any(
+        None in stated[n] for n in custom.conventions(0.0)
+    ):
+        reading.note("pairs_custom", pair="".join(pair))
+        for term, maturity in enumerate(years):
+            for name, value in custom.conventions(maturity).items():
+                stated[name][term] = value if stated[name][term] is None else stated[name][term]
+    return stated

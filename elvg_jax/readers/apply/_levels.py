@@ -1,0 +1,159 @@
+"""What the input and the user say of the spot, the forwards, the rates and the dividends."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Floats, Ints
+from elvg_jax._errors import InputError
+from elvg_jax.market._book import terms_of
+from elvg_jax.market.forwards._forwards import Given
+from elvg_jax.readers._curve import with_curve
+from elvg_jax.readers._dividends import dividends_of
+from elvg_jax.readers._reading import Reading
+from elvg_jax.readers.apply._contracts import Contracts, futures_of
+from elvg_jax.readers.apply._expiries import Timing
+from elvg_jax.readers.cells._numbers import parse_numbers
+
+# Across expiries, an underlying's price that moves by this share is a future's.
+_LEAST_CONTANGO = 1e-4
+DISCOUNTS = {"rate": "discount", "dividend": "foreign_discount"}
+
+
+class Levels(NamedTuple):
+    given: Given
+    maturities: Floats
+    term: Ints  # of each row; zero for those that are left out
+
+    @property
+    def spot(self) -> float:
+        return self.given.spot
+
+    @property
+    def rough(self) -> float:
+        """The underlying's order of size, or NaN."""
+        known = [level for level in (self.spot, *self.forwards()) if level > 0]
+        return float(known[0]) if known else np.nan
+
+    def forwards(self) -> Floats:
+        """As far as they are known before the prices are read."""
+        carry = np.nan_to_num(self.given.rate) - np.nan_to_num(self.given.dividend)
+        from_spot = self.spot * np.exp(carry * self.maturities * (not self.given.contracts))
+        known = [self.given.forward, self.given.future]
+        return np.select([levels > 0 for levels in known], known, from_spot)
+
+
+def medians_by_term(values: Floats, term: Ints, count: int) -> Floats:
+    """NaN for a maturity with no finite value. Of two middle values it takes the lower."""
+    known = np.isfinite(values)
+    ordered = np.append(values[known][np.lexsort((values[known], term[known]))], np.nan)
+    sizes = np.bincount(term[known], minlength=count)
+    return ordered[np.where(sizes > 0, np.cumsum(sizes) - sizes + (sizes - 1) // 2, -1)]
+
+
+def _require_agreement(reading: Reading, meaning: str, values: Floats, group: Ints) -> None:
+    """A table of vols has no prices to fall back on, so it may not contradict itself."""
+    rows = np.flatnonzero(np.isfinite(values))
+    _, first, which = np.unique(group[rows], return_index=True, return_inverse=True)
+    expected = values[rows[first]][which]
+    if (differs := np.abs(values[rows] - expected) > 1e-12 * np.maximum(expected, 1)).any():
+        row, other = rows[differs.argmax()], expected[differs.argmax()]
+        raise InputError(
+            f"{meaning} on {reading.place(row)} is {values[row]:g}, but an earlier quote has "
+            f"{other:g}: correct it, or give --{meaning}"
+        )
+
+
+def _column(reading: Reading, meaning: str) -> Floats:
+    """NaN where it is absent or cannot be right."""
+    if not reading.has(meaning):
+        return np.full(len(reading.alive), np.nan)
+    values = reading.numbers(meaning, getattr(reading.layout, f"{meaning}_divisor", 1.0))
+    return np.where(
+        reading.alive & ((values > 0) | (meaning in ("rate", "dividend"))), values, np.nan
+    )
+
+
+def _yields(reading: Reading, meaning: str, term: Ints, years: Floats, is_chain: bool) -> Floats:
+    """Discount factors come before rates."""
+    if (number := getattr(reading.options, meaning)) is not None:
+        return np.full(len(years), number)
+    by_term = medians_by_term(values := _column(reading, meaning), term, len(years))
+    if np.any(np.abs(by_term) >= 1):
+        row = int(np.argmax(np.abs(values) >= 1))
+        raise InputError(
+            f"{meaning} on {reading.place(row)} is {values[row]:g}: that looks like percent. If it "
+            f"is, give --column '{meaning}_percent={reading.name(meaning)}'"
+        )
+    if not is_chain:
+        _require_agreement(reading, meaning, values, term)
+    factors = medians_by_term(_column(reading, DISCOUNTS[meaning]), term, len(years))
+    return np.where(factors > 0, -np.log(factors) / years, by_term)
+
+
+def _are_futures(prices: Floats, by_term: Floats, term: Ints, spots: Floats) -> bool:
+    """Some vendors give each expiry's future as the underlying's price."""
+    known = by_term[np.isfinite(by_term)]
+    if len(known) < 2:
+        return bool(np.any(np.abs(prices - spots) > 0))
+    scatter = np.nanmean(np.abs(prices - by_term[term]))
+    return bool(np.ptp(known) > max(_LEAST_CONTANGO * known[0], 10 * scatter))
+
+
+def _spot_and_futures(
+    reading: Reading, title: str, term: Ints, count: int, is_chain: bool, on_futures: bool
+) -> tuple[float, Floats]:
+    prices, spots = _column(reading, "underlying_price"), _column(reading, "spot")
+    is_alone = on_futures and np.isnan(prices).all()
+    if is_alone and _are_futures(spots, medians_by_term(spots, term, count), term, prices):
+        prices, spots = spots, prices
+    futures = medians_by_term(prices, term, count)
+    if not _are_futures(prices, futures, term, spots):
+        spots, futures = (spots if np.isfinite(spots).any() else prices), np.full(count, np.nan)
+    if reading.options.spot is not None:
+        return reading.options.spot, futures
+    if not np.isfinite(spots).any():
+        spots = parse_numbers([title], reading.layout.decimal or ".")
+        spots = spots if spots[0] > 0 else parse_numbers([title], ".")
+        return (float(spots[0]) if spots[0] > 0 else np.nan), futures
+    if not is_chain and "spot" in reading.used:
+        _require_agreement(reading, "spot", spots, 0 * term)
+    return float(medians_by_term(spots, 0 * term, 1)[0]), futures
+
+
+def terms_of_rows(reading: Reading, timing: Timing) -> tuple[Ints, Floats]:
+    """Each row's place among the maturities, and those."""
+    term = np.zeros(len(reading.alive), np.intp)
+    term[reading.alive], maturities = terms_of(timing.maturity[reading.alive])
+    return term, maturities
+
+
+def levels_of(reading: Reading, contracts: Contracts, timing: Timing, is_chain: bool) -> Levels:
+    """The user's keywords override the columns."""
+    options, layout, (term, years) = reading.options, reading.layout, terms_of_rows(reading, timing)
+    last_row = int(np.argmax(np.where(reading.alive, timing.maturity, -np.inf)))
+    named = futures_of(reading, contracts, term, timing.ends[last_row] if timing.ends else None)
+    spot, futures = _spot_and_futures(
+        reading, contracts.title.spot, term, len(years), is_chain, bool(named)
+    )
+    forward = medians_by_term(_column(reading, "forward"), term, len(years))
+    is_overruled = layout.forwards_by_parity and not layout.trusts("forward")
+    if is_overruled or (options.dividend is not None and spot > 0 and not named):
+        forward = np.nan * years
+        reading.used.pop("forward", None)
+    is_margined = bool(contracts.spec and contracts.spec.margined and options.rate is None)
+    rate = np.nan * years if is_margined else _yields(reading, "rate", term, years, is_chain)
+    dividend = _yields(reading, "dividend", term, years, is_chain)
+    given = Given(spot, forward, rate, dividend, futures, contracts=named, is_margined=is_margined)
+    return Levels(given, years, term)
+
+
+def with_side_files(levels: Levels, reading: Reading, timing: Timing) -> Levels:
+    (given, maturities, _), options = levels, reading.options
+    if options.curve is not None:
+        given = with_curve(given, options, maturities, timing.start)
+    if options.dividends is not None:
+        given = given._replace(schedule=dividends_of(options, maturities, timing.start))
+    if reading.layout.quoted_as == "coin":
+        given = given._replace(rate=np.nan_to_num(given.rate))
+    return levels._replace(given=given)

@@ -1,0 +1,1 @@
+"""Test a finished reading against its own prices."""

@@ -1,0 +1,52 @@
+"""Whether a file is still in the units of its layout."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from elvg_jax.market._layout import Layout, mismatch
+from elvg_jax.market._market import Market
+from elvg_jax.readers._reading import Reading
+
+# How many times larger or smaller each size may become. A change of units is a hundredfold.
+_MOST_CHANGE = {"vol": 12.0, "rate": 30.0, "dividend": 30.0, "maturity": 30.0}
+_MOST_OF_RATIOS = 5.0
+# Under a pinned layout these warnings are refusals, unless the layout's own file had them too.
+_OF_UNITS = {
+    "units_differ",
+    "far_forward",
+    "rows_unread",
+    "rows_unusable",
+    "high_rate",
+    "unlikely_pip",
+}
+
+
+def with_typical(layout: Layout, sizes: dict[str, float]) -> Layout:
+    """A layout keeps the sizes of its first file, and a pinned one holds the next to them."""
+    sizes = {name: float(f"{own:.2g}") for name, own in sizes.items() if 0 < own < np.inf}
+    for name in sorted(sizes.keys() & layout.typical.keys()) if layout.is_pinned else ():
+        own, usual = sizes[name], layout.typical[name]
+        if max(own / usual, usual / own) > _MOST_CHANGE.get(name, _MOST_OF_RATIOS):
+            raise mismatch(f"the typical {name} is {usual:g}, but in the file it is {own:g}")
+    return layout if layout.is_pinned else replace(layout, typical=sizes)
+
+
+def audited_layout(reading: Reading, market: Market) -> Layout:
+    layout, book, curves = reading.layout, market.book, market.curves
+    doubts = [own for own in market.findings if own.code in _OF_UNITS]
+    for own in (own for own in doubts if layout.is_pinned and not layout.trusts(own.code)):
+        raise mismatch(own.text[0].lower() + own.text[1:-1])
+    sizes = {
+        "vol": np.median(book.vol),
+        "strike over forward": np.median(book.strike / curves.forwards[book.term]),
+        "spot over forward": curves.spot / curves.forwards[0],
+    }
+    for meaning in {"rate", "dividend"} & reading.used.keys():
+        rates = reading.numbers(meaning, getattr(layout, f"{meaning}_divisor"))[reading.alive]
+        sizes[meaning] = np.fmax.reduce(np.abs(rates))
+    # Files of one expiry may be of any.
+    if layout.time_from not in ("dates", "tenor") and len(curves.maturities) > 1:
+        sizes["maturity"] = curves.maturities[-1]
+    trusting = layout.trusting(*(own.code for own in doubts))
+    return with_typical(trusting, {name: float(own) for name, own in sorted(sizes.items())})

@@ -1,1 +1,0 @@
-"""Each kind of file, as rows of text. Private."""

@@ -1,0 +1,130 @@
+"""What put-call parity shows: the units of prices and rates, a vendor's forwards, and futures."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from elvg_jax._arrays import Ints
+from elvg_jax._errors import InputError
+from elvg_jax.market._book import Curves
+from elvg_jax.market._chain import cleaned_chain
+from elvg_jax.market._convention import Convention
+from elvg_jax.market._findings import Finding, evident, finding
+from elvg_jax.market.forwards._forwards import Given, settled_curves
+from elvg_jax.market.forwards._parity import Pairs, contradicts, line_of, misfit
+from elvg_jax.readers._reading import Reading
+from elvg_jax.readers.apply._levels import medians_by_term
+from elvg_jax.readers.audit._prices import (
+    STALE_SPOT,
+    Audited,
+    has_several_futures,
+    vendor_ratios,
+    wrong_clock,
+)
+from elvg_jax.readers.infer._units import Draft
+
+_USUAL_SLOPES = 0.75, 1.4  # of C - P in the strike, on the first expiries, with any premia
+_FIRST_TERMS, _LONGEST = 5, 3.0
+_CLEARLY_BETTER, _LEAST_GAP = 3.0, 0.02
+_MOST_CONTANGO = 1.0  # a year
+
+
+def bare_rates(reading: Reading) -> list[str]:
+    """The columns of rates and yields whose unit nothing states."""
+    return [
+        meaning
+        for meaning in filter(reading.has, ("rate", "dividend"))
+        if getattr(reading.options, meaning) is None and not reading.layout.trusts(meaning)
+        if getattr(reading.layout, f"{meaning}_divisor") == 1
+        if not reading.is_percent(meaning).any()
+    ]
+
+
+def in_percent(code: str, reading: Reading, meanings: list[str], most: float = 0.0) -> Finding:
+    names = " and ".join(repr(reading.name(meaning)) for meaning in meanings)
+    divisors = {f"{meaning}_divisor": 100.0 for meaning in meanings}
+    return finding(code, names=names, most=most).mending(**divisors)
+
+
+def large_rates(reading: Reading, term: Ints) -> Iterator[Finding]:
+    """From 1 they are percent, in a chain whose prices can show whether that is right."""
+    for meaning in bare_rates(reading) if reading.layout.quotes in ("bid and ask", "price") else ():
+        rates = np.where(reading.alive, reading.figures(meaning), np.nan)
+        most = np.fmax.reduce(np.abs(medians_by_term(rates, term, term.max() + 1)))
+        if 1 <= most < 100:
+            yield in_percent("large_rates", reading, [meaning], most)
+
+
+def scale_of_prices(draft: Draft, pairs: list[Pairs]) -> Iterator[Finding]:
+    """C - P falls one for one with the strike, unless the two are in different units."""
+    levels, layout = draft.levels, draft.reading.layout
+    lines = np.array([line_of(own) for own in pairs[:_FIRST_TERMS]])
+    if not (lines := lines[(lines[:, 0] > 0) & (levels.maturities[:_FIRST_TERMS] < _LONGEST)]).size:
+        return
+    slope, forward = np.median(lines[:, 0]), np.median(lines[:, 1] / lines[:, 0])
+    factor = 10.0 ** round(np.log10(slope))
+    if not _USUAL_SLOPES[0] < slope / factor < _USUAL_SLOPES[1]:
+        yield finding("units_differ", slope=slope)
+    elif abs(np.log(forward * factor / levels.rough)) < abs(np.log(forward / levels.rough)):
+        found = finding("strikes_rescaled", slope=slope, factor=factor)
+        yield found.mending(strike_divisor=layout.strike_divisor / factor)
+    elif factor != 1:
+        found = finding("prices_rescaled", slope=slope, factor=factor)
+        yield found.mending(price_divisor=layout.price_divisor * factor)
+
+
+def small_rates(draft: Draft, pairs: list[Pairs]) -> Iterator[Finding]:
+    """A column of rates or yields is percent if parity, or else the vendor's vols, need it so."""
+    reading, (given, maturities, _) = draft.reading, draft.levels
+    columns = [m for m in bare_rates(reading) if np.any(np.abs(getattr(given, m)) > 0)]
+    if not columns or "discount" in reading.used or reading.options.curve is not None:
+        return
+
+    def error(trial: Given) -> float:
+        try:
+            curves = settled_curves(maturities, trial, pairs).curves
+            if any(len(own.strike) for own in pairs):
+                return misfit(pairs, curves)
+            chain = draft.chain.only(reading.alive)
+            cleaned = cleaned_chain(chain, curves, draft.kind, Convention())
+            return float(np.fmax.reduce(np.abs(np.log(vendor_ratios(reading, chain, cleaned)))))
+        except InputError:
+            return np.inf
+
+    choices = [[meaning] for meaning in columns] + [columns] * (len(columns) > 1)
+    trials = [given._replace(**{m: getattr(given, m) / 100 for m in own}) for own in choices]
+    errors = np.nan_to_num([error(trial) for trial in trials], nan=np.inf)
+    if error(given) > max(_CLEARLY_BETTER * errors.min(), _LEAST_GAP):
+        yield in_percent("rates_by_quotes", reading, choices[int(errors.argmin())])
+
+
+def vendors_forwards(draft: Draft, pairs: list[Pairs]) -> Iterator[Finding]:
+    """In a vendor's export they are its model's, so live bids and asks overrule them."""
+    reading, (given, maturities, _) = draft.reading, draft.levels
+    is_vendors = {"forward", "symbol", "bid"} <= {*reading.used} and reading.options.curve is None
+    if is_vendors and not reading.layout.trusts("forward") and any(len(p.gap) > 1 for p in pairs):
+        silent = given._replace(forward=np.nan * given.forward)
+        own, implied = (settled_curves(maturities, g, pairs).curves for g in (given, silent))
+        if contradicts(pairs, own, implied):
+            gap = np.abs(own.forwards / implied.forwards - 1).max()
+            found = finding("vendors_forwards", name=reading.name("forward"), gap=gap)
+            yield found.mending(forwards_by_parity=True)
+
+
+def _rise_too_fast(curves: Curves) -> bool:
+    """Whether the forwards rise for good, and faster than any interest could make them."""
+    logs = np.log(curves.forwards)
+    gains = np.minimum.accumulate(logs[::-1])[::-1][1:] - np.maximum.accumulate(logs)[:-1]
+    return bool(np.any(gains > STALE_SPOT + _MOST_CONTANGO * np.diff(curves.maturities)))
+
+
+def second_guess(audited: Audited) -> Finding | None:
+    """Another layout to try, where the finished reading speaks against this one."""
+    reading, timing, market = audited.reading, audited.timing, audited.market
+    is_open = reading.layout.futures is None and reading.options.dividends is None
+    is_open &= not (audited.contracts.exchange or market.curves.contracts)
+    if is_open and (_rise_too_fast(market.curves) or has_several_futures(audited)):
+        return evident(futures=True)
+    if timing.after_hours and "prices" in market.kind and any(wrong_clock(audited)):
+        return evident(after_hours="close" if timing.after_hours == "live" else "live")
+    return None

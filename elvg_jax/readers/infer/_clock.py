@@ -1,0 +1,204 @@
+"""How a file of quotes keeps time: what its stamps are, and which columns give the maturities."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from elvg_jax._arrays import Floats
+from elvg_jax._dates import DAYS_A_YEAR
+from elvg_jax._errors import InputError
+from elvg_jax.market._findings import Finding, evident, finding
+from elvg_jax.market.contracts._exchanges import US
+from elvg_jax.readers._reading import Reading
+from elvg_jax.readers._vocabulary import STAMPS, words_of
+from elvg_jax.readers.apply._contracts import Contracts
+from elvg_jax.readers.apply._durations import years_in
+from elvg_jax.readers.apply._expiries import are_months, clock_of, dated_column, only_expiry
+from elvg_jax.readers.apply._stamps import options_of, several_days, stamps_of
+from elvg_jax.readers.cells._dates import parse_time
+from elvg_jax.readers.cells._numbers import is_number, mostly
+from elvg_jax.readers.infer._notation import order_of_days, unit_of_time
+
+# Without such a word in its name, a column of dates may be each option's last trade.
+_OF_THE_QUOTES = {"quote", "valuation", "snapshot", "asof", "as", "business"}
+_ORDER_FLAGS = "give --day-first or --month-first (day_first= in Python)"
+# A count may start on the last or the next day of trading, and have 360 days to its year.
+_DAYS_OFF, _SHARE_OFF, _TENOR_OFF = 3.5, 0.04, 0.5
+_BUSINESS_DAYS, _MONTHS, _SAMPLE = 252.0, 12.0, 300
+
+
+class TimesDisagreeError(InputError):
+    """Each of `choices` follows one source of the maturities, for the prices to choose among."""
+
+    def __init__(self, message: str, choices: list[Finding]) -> None:
+        super().__init__(message)
+        self.choices = choices
+
+
+def _quote_stamps(reading: Reading) -> set[str]:
+    return {cell for meaning in filter(reading.has, STAMPS) for cell in reading.texts(meaning)}
+
+
+def _are_last_trades(reading: Reading, contracts: Contracts) -> bool:
+    """Whether the days differ from one option to the next, where a history repeats its options."""
+    words = {word for meaning in STAMPS for word in words_of(reading.name(meaning))}
+    if _OF_THE_QUOTES & words or len(_quote_stamps(reading)) < 2:
+        return False
+    clock = clock_of(reading, contracts)
+    stamps = stamps_of(reading, clock._replace(day_first=bool(clock.day_first)))
+    # A time with no date stands for the day of the download.
+    cells = [day or time for day, time in zip(*map(reading.texts, STAMPS[:2]), strict=True)]
+    times = set(filter(parse_time, set(cells)))
+    days = [
+        s.date() if s else "today" for s, c in zip(stamps, cells, strict=True) if s or c in times
+    ]
+    if len(set(days)) < 2 or not ("today" in days or several_days(stamps)):
+        return False
+    changes = sum(one != other for one, other in pairwise(days))
+    repeats = len(stamps) - len(set(options_of(reading)))
+    return 10 * repeats < len(stamps) and ("today" in days or changes >= len(set(days)))
+
+
+def kind_of_stamps(
+    reading: Reading, contracts: Contracts, strictly: bool = False
+) -> Iterator[Finding]:
+    """`strictly` is for a history, whose rows cannot be shared out unless their dates are clear."""
+    ends = reading.texts(dated_column(reading))
+    cells = [*_quote_stamps(reading), *ends, contracts.title.stamp, contracts.title.expiry]
+    named = zip(ends, contracts.symbols, strict=True)
+    yield from order_of_days(reading, cells, named, _ORDER_FLAGS * strictly)
+    if {"utc", "gmt"} & {*words_of(reading.name("time")), *words_of(reading.name("date"))}:
+        yield evident(utc=True)
+    if _are_last_trades(reading, contracts):
+        name = reading.name(next(filter(reading.has, STAMPS)))
+        yield finding("last_trades", name=name).mending(last_trades=True)
+
+
+def _preferred(reading: Reading, contracts: Contracts, counted: list[str]) -> str:
+    layout, options, dated = reading.layout, reading.options, dated_column(reading)
+    if not counted or layout.trusts(dated):
+        return "dates"
+    if chosen := next(filter(layout.trusts, counted), layout.time_from):
+        return chosen
+    has_rule = layout.expiry_day or (contracts.spec and contracts.spec.months)
+    has_ends = any(contracts.symbols) or (
+        dated and (has_rule or not are_months(reading, contracts))
+    )
+    has_start = options.date or reading.has(*STAMPS) or contracts.title.stamp
+    # Years are the vendor's own count, but cannot tell a morning from an afternoon.
+    finer = counted[0] != "maturity" or contracts.has_classes(US) or reading.has("morning")
+    return "dates" if has_ends and has_start and (finer or options.expiry) else counted[0]
+
+
+def _sampled_years(reading: Reading, contracts: Contracts, counted: list[str]) -> dict[str, Floats]:
+    """On some rows, the days between the dates in years, and each count as it is written."""
+    rows = np.flatnonzero(reading.alive)
+    rows = rows[:: len(rows) // _SAMPLE + 1]
+    part, clock = reading.of_rows(rows), clock_of(reading, contracts)
+    stamps = [None if reading.layout.last_trades else own for own in stamps_of(part, clock)]
+    given = None if several_days(stamps) else reading.options.date
+    starts = [given or stamp or clock.read(contracts.title.stamp) for stamp in stamps]
+    symbols = (contracts.symbols[row] for row in rows)
+    stated = map(clock.read, part.texts(dated_column(reading)))
+    ends = [end or (symbol and symbol.expiry) for end, symbol in zip(stated, symbols, strict=True)]
+    days = [
+        (b.date() - a.date()).days if a and b else np.nan for a, b in zip(starts, ends, strict=True)
+    ]
+    found = {m: years_in(part, m) if m == "tenor" else part.figures(m) for m in counted}
+    found = {meaning: np.where(own > 0, own, np.nan) for meaning, own in found.items()}
+    return found | ({"dates": np.array(days) / DAYS_A_YEAR} if np.isfinite(days).any() else {})
+
+
+def _divisors(source: str) -> tuple[float, ...]:
+    """The likeliest first. Only the last, for business days, cannot give a maturity."""
+    if source in ("dates", "tenor"):
+        return 1.0, 1.0
+    return (
+        *(1.0,) * (source != "days"),
+        DAYS_A_YEAR,
+        *(_MONTHS,) * (source != "days"),
+        _BUSINESS_DAYS,
+    )
+
+
+def _compared(reading: Reading, found: dict[str, Floats], first: str) -> Iterator[Finding]:
+    """The source of maturities, in some unit, that the others bear out."""
+
+    def dissenters(source: str, divisor: float) -> dict[str, int]:
+        """Each with a row on which it differs."""
+        years, against = found[source] / divisor, {}
+        for other, counts in found.items():
+            share = _TENOR_OFF if "tenor" in (source, other) else _SHARE_OFF
+            most = _DAYS_OFF / DAYS_A_YEAR + share * np.abs(years)
+            apart = min(
+                (np.abs(counts / own - years) > most for own in _divisors(other)), key=np.sum
+            )
+            if apart.sum() > min(2, len(apart) / 2):
+                against[other] = int(apart.argmax())
+        return against
+
+    def label(source: str) -> str:
+        return "the quote date" if source == "dates" else repr(reading.name(source))
+
+    def told(source: str, row: int) -> str:
+        if source == "dates":
+            return f"the expiry is {DAYS_A_YEAR * found[source][row]:.0f} days from the quote date"
+        return f"{label(source)} is {found[source][row]:.4g}"
+
+    def following(source: str, divisor: float, why: str) -> Finding:
+        chosen = label(source)[0].upper() + label(source)[1:]
+        own = finding("times_disagree", gap=gap, chosen=chosen, why=why) if why else evident()
+        return own.mending(time_from=source, time_divisor=1.0 if source == "days" else divisor)
+
+    sources = sorted(found, key=lambda source: source != first)
+    tried = {(own, by): dissenters(own, by) for own in sources for by in _divisors(own)[:-1]}
+    (source, divisor), against = min(tried.items(), key=lambda entry: len(entry[1]))
+    gaps = (f"where {told(source, row)}, {told(other, row)}" for other, row in against.items())
+    gap = f"The times to expiry disagree: {next(gaps, '')}"
+    if not against or len(against) < len(found) / 2:
+        yield following(source, divisor, "since another column bears it out" * bool(against))
+    elif first == "dates" and reading.options.date:
+        yield following(first, 1.0, "since it was given")
+    else:
+        columns = [
+            reading.name(dated_column(reading)) if own == "dates" else reading.name(own)
+            for own in sources
+        ]
+        flags = [
+            f"--column '{own.replace('dates', 'expiry')}={name}'" if name else "--date"
+            for own, name in zip(sources, columns, strict=True)
+        ]
+        why = "since the prices bear it out"
+        choices = [following(own, _divisors(own)[0], why) for own in sources]
+        raise TimesDisagreeError(
+            f"{gap[0].lower()}{gap[1:]}. Say which is right, with {' or '.join(flags)}", choices
+        )
+
+
+def source_of_time(reading: Reading, contracts: Contracts, file_name: str) -> Iterator[Finding]:
+    """The dates or a count, compared with all else that tells the time to expiry."""
+    layout, dated, title = reading.layout, dated_column(reading), contracts.title
+    numeric = (m for m in ("maturity", "days", "expiry") if mostly(is_number, reading.sample(m)))
+    counted = [m for m in numeric if m != dated] + ["tenor"] * reading.has("tenor")
+    first = _preferred(reading, contracts, counted)
+    stamps = _quote_stamps(reading)
+    if first == "dates":
+        is_unused = reading.options.date or title.stamp or any(map(parse_time, stamps))
+        is_overridden = (reading.options.date and ":" not in title.stamp) or reading.has(
+            "date", "unix_time"
+        )
+        once = "" if dated or any(contracts.symbols) else only_expiry(reading, title, file_name)
+        needed = [*reading.texts(dated), once, title.stamp * (not is_overridden)]
+        needed += [] if layout.last_trades and is_unused else stamps
+    else:  # The maturities need no dates, so only those that pick the rows are worth a refusal.
+        needed = list(stamps) * (len(set(reading.texts("date"))) > 1)
+    yield from order_of_days(reading, needed, remedy=_ORDER_FLAGS)
+    is_told = layout.trusts("time_from", dated, *counted)
+    found = _sampled_years(reading, contracts, counted) if counted and not is_told else {}
+    if len(found) > 1 and first in found:
+        yield from _compared(reading, found, first)
+        return
+    yield evident(time_from=first)
+    if first != "dates":
+        yield from unit_of_time(reading, first, reading.alive)

@@ -1,1 +1,0 @@
-"""Each arrangement of rows and columns, as one entry an option. Private."""

@@ -1,1 +1,0 @@
-"""From a table to a `Market`: contracts, times, prices and curves, cross-checked. Private."""

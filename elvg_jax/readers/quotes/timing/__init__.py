@@ -1,1 +1,0 @@
-"""When the quotes were taken, and when each option expires."""
