@@ -19,7 +19,7 @@ from scenarios import option_book, random_shocks
 from timing import in_own_process, median_seconds
 
 import elvg_jax as elvg
-from elvg_jax.risk.scenarios import _calibrate, _lockstep
+from elvg_jax.risk.scenarios import _lockstep
 from elvg_jax.runtime import _devices
 
 XLF = Path(elvg.__file__).parent / "data" / "xlf_2014-03-25.csv"
@@ -36,9 +36,11 @@ def exact_fit(table: Path | None) -> elvg.Fit:
     return elvg.calibrate(elvg.Quotes.from_vols(maturity, 100 * np.exp(log_k), vol, 100, 0.03))
 
 
-def scenario_values(fit: elvg.Fit, count: int) -> np.ndarray:
-    vols = random_shocks(fit, count)
-    return elvg.calibrate_scenarios(fit, vols, option_book(fit), progress=False).values
+def scenario_values(
+    fit: elvg.Fit, count: int, chunk_size: int | None = None, valued: bool = True
+) -> np.ndarray:
+    vols, value = random_shocks(fit, count), option_book(fit) if valued else None
+    return elvg.calibrate_scenarios(fit, vols, value, chunk_size=chunk_size, progress=False).values
 
 
 def jobs(table: Path | None, scenarios: int) -> dict[str, Callable[[], np.ndarray]]:
@@ -49,6 +51,8 @@ def jobs(table: Path | None, scenarios: int) -> dict[str, Callable[[], np.ndarra
         "Its quote Greeks": lambda: elvg.quote_greeks(fit, option_book(fit)).sensitivity.to_numpy(),
         f"{CLOSEST_FITS} of its scenarios": partial(scenario_values, fit, CLOSEST_FITS),
         f"{scenarios:,} exact scenarios": partial(scenario_values, exact, scenarios),
+        "The same on the device": partial(scenario_values, exact, scenarios, scenarios),
+        "Their fits alone, likewise": partial(scenario_values, exact, scenarios, scenarios, False),
     }
 
 
@@ -81,6 +85,7 @@ def dependent_steps(fit: elvg.Fit) -> int:
 
         return run
 
+    _devices.LEAST_ROWS = 1
     vols, bodies = random_shocks(fit, 2 * COUNTED), {"scan": 0, "while_loop": 1, "fori_loop": 2}
     loops = {name: counting(getattr(jax.lax, name), place) for name, place in bodies.items()}
     scenarios = partial(elvg.calibrate_scenarios, fit, vols, chunk_size=COUNTED, progress=False)
@@ -104,9 +109,10 @@ def main() -> None:
     print(f"{device.device_kind}, beside {os.cpu_count()} CPU cores. JAX {jax.__version__}.")
     if device.platform == "cpu":
         print("There is no accelerator, so its programs run on the CPU: their times say nothing.")
-        _devices.accelerators = _calibrate.accelerators = lambda: (device,)
+        _devices.accelerators = lambda: (device,)
+    _devices.LEAST_ROWS = min(_devices.LEAST_ROWS, arguments.scenarios // jax.local_device_count())
 
-    print(f"\n{'Work':28} {'CPU ms':>10} {'Device ms':>10} {'Ratio':>7} {'Difference':>11}")
+    print(f"\n{'Work':28} {'CPU ms':>10} {'Beside ms':>10} {'Ratio':>7} {'Difference':>11}")
     differences = []
     for name, found, seconds in measured(*given):
         expected, cpu_seconds = on_cpu[name]

@@ -187,7 +187,9 @@ def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Conventi
     call = np.where(np.isnan(chain.call), above, chain.call == 1)
     valued = _valued(chain, call, curves, kind == "bid and ask vols")
     faults = _faults(chain, valued, kind) | out_of_range(log_k, valued.vols[1] * root_time)
-    is_void = _at_intrinsic(chain, valued, curves, call == above) & ("prices" in kind)
+    is_void = np.zeros(len(curves.maturities), bool)
+    if "prices" in kind:
+        is_void = _at_intrinsic(chain, valued, curves, call == above)
     faults = {Fault.NO_TIME_VALUE: is_void[chain.term], **faults}
     sound = ~np.any(list(faults.values()), axis=0)
     outranked = _outranked(chain, valued, call != above, sound)

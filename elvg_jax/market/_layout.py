@@ -17,7 +17,7 @@ _RULES = {bool: "True or False", str: "text", int: "a whole number", float: "a p
 
 @dataclass(frozen=True)
 class Header:
-    """A table's names, by meaning. `Bid#2` is the second of that name, and `#3` the third column."""
+    """Names by meaning. `Bid#2` is the second column of that name, and `#3` the third of all."""
 
     columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     row: int = 0  # among those that are not empty; the nearest that has the names is taken

@@ -74,12 +74,14 @@ def shape_of(maturity: Floats, strike: Floats, call: Floats, value: Floats) -> S
     return Shape(len(moves), float(np.mean(rising * side[firsts[moving]])), *medians.tolist())
 
 
-def _steps(ladder: Ints, strike: Floats, value: Floats) -> tuple[Ints, Ints]:
-    """The rows at either end of each step to the next strike. None, if strikes often repeat."""
+def _steps(ladder: Ints, strike: Floats, value: Floats, most: int) -> tuple[Ints, Ints]:
+    """The rows at either end of about `most` steps up each ladder. None, if strikes often repeat."""
     rows = np.flatnonzero((value > 0) & (strike > 0))
     rows = rows[np.lexsort((strike[rows], ladder[rows]))]
-    within, rises = np.diff(ladder[rows]) == 0, np.diff(strike[rows]) > 0
-    kept = within & rises & (np.sum(within & ~rises) <= 0.1 * within.sum())
+    repeats = np.sum((np.diff(ladder[rows]) == 0) & (np.diff(strike[rows]) == 0))
+    stride = np.maximum(np.bincount(ladder[rows]) // most, 1)[ladder[rows]]
+    rows = rows[(np.arange(len(rows)) % stride == 0) & (repeats <= 0.1 * len(rows))]
+    kept = (np.diff(ladder[rows]) == 0) & (np.diff(strike[rows]) > 0)
     return rows[:-1][kept], rows[1:][kept]
 
 
@@ -87,12 +89,12 @@ def _slope_of_prices(ladder: Ints, strike: Floats, value: Floats) -> int:
     """-1 for calls and 1 for puts: they move one way, no faster than the strike, and are convex.
     Zero for anything else.
     """
-    low, high = _steps(ladder, strike, value)
+    low, high = _steps(ladder, strike, value, 6)  # Over shorter steps, noise would set the slope.
     if len(low) < _FEWEST_STEPS:
         return 0
     slopes = (value[high] - value[low]) / (strike[high] - strike[low])
     sign = int(np.sign(slopes.sum()))
-    is_bounded = np.mean((sign * slopes >= 0) & (sign * slopes < 1.05)) > 0.9
+    is_bounded = np.mean((sign * slopes >= 0) & (sign * slopes < 1.1)) > 0.9
     is_bounded &= sign < 0 or np.all(value[high] < strike[high])
     middle = (
         np.bincount(ladder[low], strike[low])[ladder[low]] / np.bincount(ladder[low])[ladder[low]]
@@ -110,7 +112,7 @@ def price_directions(expiry: Ints, kind: Ints, strike: Floats, value: Floats) ->
 
 def smile_is_smooth(ladder: Ints, strike: Floats, vol: Floats) -> bool:
     """Whether the vols seldom turn as these strikes rise."""
-    low, high = _steps(ladder, strike, vol)
+    low, high = _steps(ladder, strike, vol, 20)
     rises, follows = vol[high] - vol[low], low[1:] == high[:-1]
     turns = np.sum(follows & (rises[1:] * rises[:-1] < 0))
     return bool(follows.sum() >= _FEWEST_STEPS and turns <= len(set(ladder[low])) + 0.1 * len(low))

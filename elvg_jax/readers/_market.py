@@ -147,7 +147,9 @@ class _Stages:
             cleaned = cleaned_chain(own, settled.curves, draft.kind, convention)
         if is_priced:
             audit.require_known_carry(reading, contracts, settled)
-        market = self._market(cleaned, draft.kind, convention, given, settled, chain[1:3])
+        market = self._market(
+            cleaned, draft.kind, convention, draft.levels._replace(given=given), settled, chain[1:3]
+        )
 
         listed = chain.only(is_listed) if is_priced else own
         symbols = [*compress(reading.texts("symbol"), is_listed)] * (
@@ -234,7 +236,9 @@ class _Stages:
         has_spreads = cleaned.book.has_spreads
         convention = Convention(bool(self.style.american) and not has_spreads, given.schedule)
         kind: Kind = "bid and ask vols" if has_spreads else "vols"
-        market = self._market(cleaned, kind, convention, given, settled, (own.strike, call))
+        market = self._market(
+            cleaned, kind, convention, levels._replace(given=given), settled, (own.strike, call)
+        )
         reading.findings += audit.unknown_futures(reading, market)
         if customs and "assumed" in sources and cleaned.curves.maturities[-1] > _SHORT_TENORS:
             reading.note("unknown_fx_forwards", pair="".join(pair))
@@ -247,19 +251,21 @@ class _Stages:
         cleaned: Cleaned,
         kind: Kind,
         convention: Convention,
-        given: Given,
+        levels: Levels,
         settled: Settled,
         options: tuple[Any, ...],
     ) -> Market:
         """`options` has each row's strike and type."""
-        reading, contracts, timing = self.reading, self.contracts, self.timing
+        reading, contracts, timing, given = self.reading, self.contracts, self.timing, levels.given
         convention.shares(cleaned.curves)  # which refuses dividends that the forwards cannot pay
         rows, years = np.flatnonzero(reading.alive), cleaned.curves.maturities
         reasons = reading.reasons | {int(rows[at]): why for at, why in cleaned.reasons.items()}
         dropped = dropped_rows(reasons, reading.table.labels.tolist(), timing.maturity, *options)
         # A row of each maturity that still has quotes.
-        nearest = [rows[np.abs(timing.maturity[rows] - own).argmin()] for own in years]
         kept = np.searchsorted(settled.curves.maturities, years).tolist()
+        last_rows = np.zeros(len(settled.curves.maturities), int)
+        last_rows[levels.term[rows]] = rows
+        nearest = last_rows[kept].tolist()
         origin = Origin(
             self.file_name,
             reading.table.shape,

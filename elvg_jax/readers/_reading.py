@@ -17,7 +17,7 @@ from elvg_jax.readers.cells._numbers import parse_numbers
 from elvg_jax.readers.load._sheet import are_filled, texts_of
 
 T = TypeVar("T")
-_SAMPLE = 300
+_SAMPLE = 200
 
 
 class Choice(NamedTuple):
@@ -53,6 +53,7 @@ class Reading:
         self.used: dict[str, str] = {}  # the name of each column that has been read
         self.may_lose_all = False  # whether the result is worth having with no row left
         self._texts: dict[str, list[str]] = {}
+        self._samples: dict[str, list[str]] = {}
         self._numbers: dict[tuple[str, str], Floats] = {}
         self._largest = 0, 0  # of the faults: its count of rows, and the first of them
 
@@ -97,8 +98,9 @@ class Reading:
         return self.table.names.get(meaning, "")
 
     def sample(self, meaning: str) -> list[str]:
-        cells = self.table.columns.get(meaning)
-        return [] if cells is None else texts_of(cells[:: len(cells) // _SAMPLE + 1])
+        if (cells := self.table.columns.get(meaning)) is not None and meaning not in self._samples:
+            self._samples[meaning] = texts_of(cells[:: len(cells) // _SAMPLE + 1])
+        return self._samples.get(meaning, [])
 
     def texts(self, meaning: str) -> list[str]:
         """Empty ones, if there is no such column."""
@@ -122,6 +124,8 @@ class Reading:
         return self.texts(meaning)
 
     def parsed(self, meaning: str, parse: Callable[[str], T]) -> list[T]:
+        if meaning not in self.table.columns:
+            return [parse("")] * len(self.alive)
         known = {cell: parse(cell) for cell in set(self.cells(meaning))}
         return list(map(known.__getitem__, self.texts(meaning)))
 

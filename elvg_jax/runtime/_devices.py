@@ -18,10 +18,10 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, PartitionSpec
 
-from elvg_jax.runtime._compiler import is_compiling
+from elvg_jax.runtime._compiler import cpu_device, is_compiling
 from elvg_jax.runtime._packing import merged
 
-_LEAST_SHARE = 1 / 16  # of a batch
+LEAST_ROWS, _LEAST_SHARE = 4096, 1 / 16  # of a chunk for one accelerator, and of a batch
 
 
 @custom_vmap
@@ -117,8 +117,16 @@ def traces_for_accelerator() -> bool:
     return bool(accelerators()) and not is_compiling()
 
 
-def placement_of(cpu_slots: int, chunk_size: int) -> Placement:
+def devices_for(chunk_size: int | None) -> tuple[Any, ...]:
+    """Each step of a search costs an accelerator a launch, so it is many times slower than a CPU
+    unless thousands of rows share the steps. See docs/clusters.md.
+    """
     devices = accelerators()
+    is_large = (chunk_size or 0) >= LEAST_ROWS * len(devices)
+    return devices if is_large or cpu_device() is None else ()
+
+
+def placement_of(cpu_slots: int, chunk_size: int, devices: tuple[Any, ...]) -> Placement:
     return Placement(devices, -(-chunk_size // len(devices)) if devices else cpu_slots)
 
 

@@ -195,6 +195,7 @@ def test_scenarios_sharded_over_devices_are_calibrated_and_come_back_in_their_or
 
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(_devices, "accelerators", lambda: tuple(jax.devices()))
+            patch.setattr(_devices, "LEAST_ROWS", 3)
             shocked = elvg.shocked_vols(fit, parallel=shifts)
             found = elvg.calibrate_scenarios(fit, shocked, chunk_size=9, progress=False)
         return found.values, _devices.vectorised._cache_size(), jax.device_count()

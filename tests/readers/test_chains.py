@@ -134,9 +134,7 @@ def test_given_rates_forwards_and_curves_override_parity(tmp_path):
     np.testing.assert_allclose(
         elvg.read_quotes(frame, curve=by_date)._market.curves.discounts, by_date.discount
     )
-    with pytest.raises(
-        elvg.InputError, match=r"curve.*row 0 has .5.: it needs.*a rate as a decimal"
-    ):
+    with pytest.raises(elvg.InputError, match=r"curve.*row 0 has.*needs.*a rate as a decimal"):
         elvg.read_quotes(frame, curve=pd.DataFrame({"maturity": [1], "rate": [5]}))
     for row in (",0.05", "1,"):
         path.write_text(f"maturity,rate\n{row}\n")

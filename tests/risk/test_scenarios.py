@@ -229,6 +229,16 @@ def test_beside_an_accelerator_a_single_fit_runs_the_programs_that_are_kept(fit,
     assert names == []
 
 
+def test_beside_an_accelerator_only_a_large_chunk_goes_to_it(fit, vols, monkeypatch):
+    devices = tuple(jax.local_devices())
+    for module in (_devices, _calibrate):
+        monkeypatch.setattr(module, "accelerators", lambda: devices)
+    assert [_devices.devices_for(size) for size in (None, 128, 4096)] == [(), (), devices]
+    monkeypatch.delattr(_devices, "vectorised")
+    found = elvg.calibrate_scenarios(fit, vols, progress=False)
+    np.testing.assert_allclose(found.values, vols, rtol=0, atol=1e-8)
+
+
 def test_ctrl_c_keeps_what_is_finished(fit, vols, clean, monkeypatch):
     work, release = _calibrate.ChunkFitter.__call__, threading.Event()
 

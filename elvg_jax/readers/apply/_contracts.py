@@ -50,19 +50,25 @@ class Contracts(NamedTuple):
         return self.exchange in exchanges and (any(self.symbols) or any(self.roots))
 
 
+def _in_capitals(reading: Reading, meaning: str) -> list[str]:
+    cells = reading.texts(meaning)
+    return list(map(str.upper, cells)) if reading.has(meaning) else cells
+
+
 def _stated_underlyings(reading: Reading) -> list[str]:
     """A column that differs on most rows holds the options' own names, and counts for nothing."""
-    stated = [cell.upper() for cell in reading.texts("underlying")]
+    if not any(stated := _in_capitals(reading, "underlying")):
+        return []
     repeats = reading.has("delta") or 4 * len(set(stated)) <= max(len(stated), 4)
     repeats = repeats or all(map(is_future, set(stated)))
-    return stated if any(stated) and (reading.layout.underlying or repeats) else []
+    return stated if reading.layout.underlying or repeats else []
 
 
 def _pick_underlying(
     reading: Reading, symbols: list[Symbol | None], roots: list[str], stated: list[str]
 ) -> list[str]:
     """Gives each row's. Names with no expiry in common, such as futures months, are no rivals."""
-    wanted, names = reading.layout.underlying, list(map(family_of, roots))
+    wanted, names = reading.layout.underlying, list(map(family_of, roots)) if any(roots) else roots
     # Options settled in coin and in dollars have one base currency, and only their symbols differ.
     if stated and not any(symbol and symbol.scheme == "crypto" for symbol in symbols):
         names = list(map(family_of, stated))
@@ -171,7 +177,7 @@ def _listed_spec(reading: Reading, name: str, root: str, exchange: str) -> Contr
 def contracts_of(reading: Reading, file_name: str = "") -> Contracts:
     """Also leaves out the rows of other underlyings, and adjusted contracts."""
     title, symbols = title_of(reading.table.title), reading.parsed("symbol", parse_symbol)
-    roots = list(map(str.upper, reading.texts("root")))
+    roots = _in_capitals(reading, "root")
     if any(symbols):
         roots = [s.root if s else root for s, root in zip(symbols, roots, strict=True)]
     stated = _stated_underlyings(reading)
@@ -203,7 +209,7 @@ def contracts_of(reading: Reading, file_name: str = "") -> Contracts:
 
 def named_futures(reading: Reading, underlyings: list[str], are_stated: bool) -> list[str]:
     """Each row's. The roots of options, as ES and EW, may differ where the future does not."""
-    column = [cell.upper() for cell in reading.texts("contract")]
+    column = _in_capitals(reading, "contract")
     if any(column) and (2 * len(set(column)) <= len(column) or reading.layout.trusts("contract")):
         return column
     names = set(underlyings) - {""}

@@ -36,8 +36,11 @@ def table_with_headings(place: Located) -> Table:
         "type": not meanings & _TYPES and not any(column.side for column in place.columns),
     }
     most_cells = _MOST_CELLS if lacks["expiry"] else 1
-    is_sparse = sum(map(are_filled, frame.columns), np.zeros(len(frame.labels))) <= most_cells
-    sparse = np.flatnonzero(is_sparse)[:_MOST_HEADINGS]
+    sparse, counts = np.arange(len(frame.labels)), np.zeros(len(frame.labels))
+    for cells in frame.columns:
+        counts[sparse] += are_filled(cells[sparse])
+        sparse = sparse[counts[sparse] <= most_cells]
+    sparse = sparse[:_MOST_HEADINGS]
     rows = zip(*map(texts_of, frame.only(sparse).columns), strict=True)
     # The rows of the title count back from the header, since the first heading may stand there.
     headings = {

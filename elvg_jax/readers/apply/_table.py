@@ -39,9 +39,13 @@ class Table(NamedTuple):
 
     def with_column(self, meaning: str, name: str, cells: Cells | str) -> "Table":
         """Text stands for every row."""
-        cells = np.full(len(self.labels), cells, object) if isinstance(cells, str) else cells
+        cells = _same(cells, self) if isinstance(cells, str) else cells
         names = self.names | {meaning: name} if name else self.names
         return self._replace(names=names, columns=self.columns | {meaning: cells})
+
+
+def _same(text: str, table: Table) -> Cells:
+    return cells_of([text]).repeat(len(table.labels))
 
 
 def table_of(
@@ -86,7 +90,7 @@ def stacked(tables: Sequence[Table]) -> Table:
     require_small(sum(len(table.labels) for table in tables) // 2)
 
     def joined(meaning: str) -> Cells:
-        parts = [own.columns.get(meaning, np.full(len(own.labels), "", object)) for own in tables]
+        parts = [t.columns[meaning] if meaning in t.columns else _same("", t) for t in tables]
         is_mixed = len({part.dtype for part in parts}) > 1
         return np.concatenate([cells_of(texts_of(part)) if is_mixed else part for part in parts])
 

@@ -150,6 +150,7 @@ def parse_time(text: str) -> time | None:
     return time(hour, int(match[2]), int(match[3] or 0))
 
 
+@lru_cache(maxsize=4096)
 def parse_month(text: str, coded: bool = False) -> Month | None:
     """A contract month such as March-2025, Mar25 or 2025-03, or a weekly such as 202503W2.
 

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from string import ascii_letters
 
 import numpy as np
@@ -34,6 +35,7 @@ def _bare(cell: str) -> str:
     return cell[:-1].rstrip() + "%" if cell.endswith("%") else cell
 
 
+@lru_cache(maxsize=4096)
 def is_number(cell: str) -> bool:
     """Under either decimal mark."""
     text = _bare(cell[:64])

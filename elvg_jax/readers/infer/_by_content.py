@@ -24,7 +24,7 @@ from elvg_jax.readers.infer._columns import GUESSED, LAST_RANK
 from elvg_jax.readers.infer._header import Proposal
 from elvg_jax.readers.load._sheet import Frame, texts_of
 
-_MOST_ROWS, _MOST_COLUMNS, _MOST_KINDS = 2000, 40, 6
+_FEW_ROWS, _MOST_ROWS, _MOST_COLUMNS, _MOST_KINDS = 30, 2000, 40, 6
 _STYLES = by_word(WORDS["styles"])
 _PRICES, _LEVELS = ("price", "ask", "bid"), ("forward", "spot", "underlying_price")
 
@@ -35,6 +35,7 @@ class _Contents:
     def __init__(self, found: Proposal, frame: Frame) -> None:
         self.names, self.columns = found.names, found.columns
         self.cells = cache(lambda at: texts_of(frame.columns[at][:_MOST_ROWS]))
+        self.first = lambda at: set(texts_of(frame.columns[at][:_FEW_ROWS]))
         self.count = min(len(frame.labels), _MOST_ROWS)
 
     @property
@@ -46,12 +47,12 @@ class _Contents:
 
     @cached_property
     def symbols(self) -> list[Symbol | None]:
-        cells = next(map(self.cells, self.having("symbol")), [""] * self.count)
-        return list(map(parse_symbol, cells))
+        cells = next(map(self.cells, self.having("symbol")), [])
+        return list(map(parse_symbol, cells)) or [None] * self.count
 
     @cached_property
     def group(self) -> Ints:
-        dated = (at for at in self.unknown if mostly(is_term, self.cells(at)[:20]))
+        dated = (at for at in self.unknown if mostly(is_term, self.first(at)))
         keys = map(self.cells, [*self.having(*TERMS, *STAMPS, "underlying", "root"), *dated])
         named = [str(own and (own.root, own.expiry)) for own in self.symbols]
         return _codes([named, *(own for own in keys if 3 * len(set(own)) <= self.count)])
@@ -78,15 +79,16 @@ def _relabelled(own: _Contents) -> list[Column]:
     loose = [c.position for c in own.columns if c.meaning == "type" and c.rank == LAST_RANK]
     lacks_type = own.having("type", "symbol") == loose and not any(c.side for c in own.columns)
     for at in loose + own.unknown:
-        if len(cells := set(own.cells(at))) > _MOST_KINDS:
+        if len(own.first(at)) > _MOST_KINDS or len(cells := set(own.cells(at))) > _MOST_KINDS:
             continue
         if mostly(lambda cell: cell.lower() in _STYLES, cells) and not own.having("style"):
             found[at] = own.column(at, "style")
         elif lacks_type and {"call", "put"} <= set(map(side_named, cells)):
             found[at] = own.column(at, "type")._replace(rank=LAST_RANK - 1)
     for at, strikes in product(own.having("price"), own.having("strike")[:1]):
-        if found[at].rank >= 0 and 4 * len(set(own.cells(at))) <= own.count:
+        if found[at].rank >= 0 and 2 * len(own.first(at)) <= _FEW_ROWS and not found[at].side:
             is_level = len({*zip(own.group, own.cells(at), strict=True)}) == own.group.max() + 1
+            is_level &= 4 * (own.group.max() + 1) <= own.count
             if (
                 is_level
                 and np.mean(np.abs(np.log(own.numbers(at) / own.numbers(strikes))) < 1) > 0.5

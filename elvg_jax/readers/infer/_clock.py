@@ -25,7 +25,7 @@ _OF_THE_QUOTES = {"quote", "valuation", "snapshot", "asof", "as", "business"}
 _ORDER_FLAGS = "give --day-first or --month-first (day_first= in Python)"
 # A count may start on the last or the next day of trading, and have 360 days to its year.
 _DAYS_OFF, _SHARE_OFF, _TENOR_OFF = 3.5, 0.04, 0.5
-_BUSINESS_DAYS, _MONTHS, _SAMPLE = 252.0, 12.0, 300
+_BUSINESS_DAYS, _MONTHS, _SAMPLE = 252.0, 12.0, 100
 
 
 class TimesDisagreeError(InputError):
@@ -65,7 +65,7 @@ def kind_of_stamps(
 ) -> Iterator[Finding]:
     """`strictly` is for a history, whose rows cannot be shared out unless their dates are clear."""
     ends = reading.texts(dated_column(reading))
-    cells = [*_quote_stamps(reading), *ends, contracts.title.stamp, contracts.title.expiry]
+    cells = [*_quote_stamps(reading), *set(ends), contracts.title.stamp, contracts.title.expiry]
     named = zip(ends, contracts.symbols, strict=True)
     yield from order_of_days(reading, cells, named, _ORDER_FLAGS * strictly)
     if {"utc", "gmt"} & {*words_of(reading.name("time")), *words_of(reading.name("date"))}:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Container, Mapping
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,9 +70,11 @@ def best_row(
 
     def known_names(row: int) -> int:
         chosen = sum(len(positions_named(rows[row], own.name)) for own in choices if own.name)
-        known = chosen + sum(map(bool, map(is_known, rows[row])))
-        # A row of the body has words such as C and X too.
-        return known if known and 2 * sum(map(is_number, rows[row])) < len(rows[row]) else 0
+        return chosen + sum(map(bool, map(is_known, rows[row])))
+
+    def is_of_words(row: int) -> bool:
+        """A row of the body has such names as C and X too."""
+        return 2 * sum(map(is_number, rows[row])) < len(rows[row])
 
     def proposal(row: int) -> Proposal:
         units = [*filter(None, rows[row + 1])] if rows[row + 1 :] else []
@@ -80,9 +83,12 @@ def best_row(
         return Proposal(row + has_units, names, columns_in(names, row + has_units), has_units)
 
     likely = filter(known_names, range(min(len(rows), MOST_TITLE_ROWS)))
-    found = [*map(proposal, sorted(likely, key=known_names, reverse=True)[:_MOST_CANDIDATES])]
-    whole = (own for own in found if is_whole(own.columns))
-    return next(whole, found[0] if found else Proposal(0, rows[0] if rows else [], []))
+    ranked, first = filter(is_of_words, sorted(likely, key=known_names, reverse=True)), None
+    for own in map(proposal, islice(ranked, _MOST_CANDIDATES)):
+        if is_whole(own.columns):
+            return own
+        first = first or own
+    return first or Proposal(0, rows[0] if rows else [], [])
 
 
 def _agree(one: Cells, other: Cells, is_dated: bool) -> bool:

@@ -94,7 +94,8 @@ def _by_strike(rows: list[list[str]], row: int, choices: tuple[Choice, ...]) -> 
         if not axis[0] or corner in (*LEVELS, *RATES):  # The latter is a row above the header.
             return None
         key = Column(first, names[first], corner * (corner in (*STRIKES, *TERMS, "date")))
-    across, down = [names[at] for at in axis], cells[key.position]
+    across = [names[at] for at in axis]
+    down = [cell for cell in cells[key.position] if meaning_of(cell).meaning not in _IN_ROWS]
     if not mostly(is_on_axis, down):
         return None
     is_across = mostly(says_percent, across) or mostly(is_term, down)

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -124,7 +125,8 @@ def unit_of_strikes(draft: Draft) -> Iterator[Finding]:
             yield evident(strike_divisor=100.0)
         return
     middle = float(np.median(alive := strike[draft.reading.alive]))
-    named = zip(strike.tolist(), draft.contracts.symbols, strict=True)
+    symbols = draft.contracts.symbols
+    named = compress(zip(strike.tolist(), symbols, strict=True), symbols) if any(symbols) else ()
     ratios = [own / symbol.strike for own, symbol in named if symbol and symbol.strike and own > 0]
     ratio = float(np.median(ratios)) if ratios else middle / draft.levels.rough
     is_flat = np.isnan(ratio) and draft.shape.spans_like_prices and 3e-4 < draft.shape.slope < 15e-4

@@ -49,8 +49,11 @@ class FrameSheet(Sheet):
         levels = [at for at, own in enumerate(index.names) if not own or own not in names]
         levels *= bool(index.name) or type(index).__name__ != "RangeIndex"
         columns = [*map(index.get_level_values, levels), *(own for _, own in frame.items())]
-        whole = Frame(list(map(_cells, columns)), cells_of(index), np.zeros(len(frame), bool))
-        self._body = whole.only(np.flatnonzero(np.any([*map(are_filled, whole.columns)], axis=0)))
+        whole = Frame(
+            list(map(_cells, columns)), cells_of(index.tolist()), np.zeros(len(frame), bool)
+        )
+        is_filled = np.any([*map(are_filled, whole.columns)], axis=0)
+        self._body = whole if is_filled.all() else whole.only(np.flatnonzero(is_filled))
         top = zip(*(texts_of(own[:SAMPLE_ROWS]) for own in self._body.columns), strict=True)
         names = [text_of(index.names[at]) for at in levels] + names
         self.name, self.label_word, self.top = name, "row", [names, *map(list, top)]

@@ -102,7 +102,7 @@ def cells_of(values: Iterable[object]) -> Cells:
 
 
 def texts_of(cells: Cells) -> list[str]:
-    if cells.dtype != object:
+    if cells.dtype != object and len(cells):
         values, which = np.unique(cells, return_inverse=True)  # most come many times
         cells = np.where(np.isnan(values), "", cells_of(map(str, values.tolist())))[which]
     return list(cells.tolist())

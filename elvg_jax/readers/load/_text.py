@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from charset_normalizer import from_bytes
 
@@ -61,16 +61,17 @@ def separator_of(text: str) -> str:
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
     """A cell may span lines, but a stray quote spoils its own line and no other."""
-    spanning = filter(None, re.findall(r'"[^"\r\n]*+"|("[^"]*+)"?', text))
+    spanning = filter(None, re.findall(r'"[^"\r\n]*+"|("[^"]*+)"?', text) if '"' in text else ())
     lines = io.StringIO(text, newline=None)
     is_stray = any(cell.count(separator) > 1 for cell in spanning)
-    for before, part in enumerate(([own.rstrip("\n")] for own in lines) if is_stray else [lines]):
+    parts: Iterable[Iterable[str]] = ([own.rstrip("\n")] for own in lines) if is_stray else [lines]
+    for before, part in enumerate(parts):
         reader = csv.reader(part, delimiter=separator, skipinitialspace=True)
         try:
             for row in reader:
                 # Rules and Markdown's fences are no rows.
                 if "".join(row).strip(" \t-:=`"):
-                    yield before + reader.line_num, [cell.strip() for cell in row]
+                    yield before + reader.line_num, list(map(str.strip, row))
         except csv.Error as error:
             raise InputError(f"line {before + reader.line_num} is not CSV ({error})") from None
 

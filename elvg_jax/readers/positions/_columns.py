@@ -129,7 +129,7 @@ def _columns(choices: tuple[Choice, ...], names: list[str], cells: list[list[str
 
 
 def _as_read(place: Located) -> list[Column]:
-    """What a column says of the payoff depends on its name, so the user's key stands in for that."""
+    """What a column says of the payoff depends on its name, so a user's key stands in for it."""
     columns = []
     for own in sorted(place.columns):
         meaning = "quantity" if own.meaning in QUANTITIES else _CHOSEN.get(own.meaning, own.meaning)

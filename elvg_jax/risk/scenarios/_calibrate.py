@@ -1,6 +1,7 @@
 """`calibrate_scenarios`: check the shocks, cut them into chunks, and gather the results."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, get_args
@@ -20,8 +21,8 @@ from elvg_jax.risk.scenarios._result import Record, Scenarios, blank_record
 from elvg_jax.risk.scenarios._shocks import Shocked, Sticky, one_a_scenario
 from elvg_jax.risk.scenarios._shortcuts import Shortcuts
 from elvg_jax.risk.scenarios._valuing import Valuer
-from elvg_jax.runtime._compiler import is_staging
-from elvg_jax.runtime._devices import Placement, accelerators, placement_of
+from elvg_jax.runtime._compiler import cpu_device, is_staging
+from elvg_jax.runtime._devices import Placement, accelerators, devices_for, placement_of
 from elvg_jax.runtime._process import reuse_freed_memory
 from elvg_jax.runtime._workers import Task, finished_tasks, local_threads
 
@@ -40,6 +41,7 @@ class ChunkFitter:
     hold: Sticky
     chunk_size: int
     shortcuts: Shortcuts
+    asked_size: int | None  # the user's `chunk_size`, by which each machine picks its devices
 
     @cached_property
     def shapes(self) -> Any:
@@ -52,8 +54,15 @@ class ChunkFitter:
         return shapes
 
     def __call__(self, chunk: Shocked) -> Record:
+        devices = devices_for(self.asked_size)
+        # Else each small operation of a `value` would go to an accelerator that has no other work.
+        with nullcontext() if devices or not accelerators() else jax.default_device(cpu_device()):
+            return self._fitted(
+                chunk, placement_of(_cpu_slots(self.base), self.chunk_size, devices)
+            )
+
+    def _fitted(self, chunk: Shocked, placement: Placement) -> Record:
         chunk = chunk._replace(vols=chunk.vols[:, self.kept].copy())  # each row in one piece
-        placement = placement_of(_cpu_slots(self.base), self.chunk_size)
         whole = blank_record(len(chunk.vols), self.shapes)
         for first in range(0, len(chunk.vols), placement.size):
             batch = Shocked(*(field[first : first + placement.size] for field in chunk))
@@ -99,14 +108,15 @@ def run_scenarios(
     progress: bool = True,
 ) -> Scenarios:
     """`shocks` gives the rows of one chunk, so that they need never be held all at once."""
-    base, devices = replace(calibration.fitted), len(accelerators())  # a copy without its caches
+    base = replace(calibration.fitted)  # a copy without its caches
+    devices = len(devices_for(chunk_size))
     # One more thread keeps the cores, or the accelerators, busy while another waits for Python.
     threads = 1 + (1 if devices else local_threads())
     usual = _cpu_slots(base) * (devices * _ACCELERATOR_FACTOR or 1)
     size = min(chunk_size or usual, max(-(-count // threads), devices))
     valuer = value and Valuer(value, calibration.fitted.model)
     shortcuts = Shortcuts.of(calibration.fitted, count)
-    job = ChunkFitter(base, calibration.kept, valuer, hold, size, shortcuts)
+    job = ChunkFitter(base, calibration.kept, valuer, hold, size, shortcuts, chunk_size)
     _require_room(job, count)
 
     reuse_freed_memory()
@@ -167,7 +177,8 @@ def calibrate_scenarios(
         spot_shocks: One number or one a scenario, as a share: -0.1 is a fall of 10%.
         rate_shocks: Likewise, added to every zero rate. The forwards follow both.
         hold: Whether, as the forwards move, each vol keeps its `"strike"` or its `"moneyness"`.
-        chunk_size: The most scenarios in one task. It moves no vol by 1e-8.
+        chunk_size: The most scenarios in one task. It moves no vol by 1e-8. From 4,096 a
+            device, scenarios run on any GPUs or TPUs. See docs/clusters.md.
         client: A `distributed.Client`, to run on its cluster and not on this machine.
         progress: Whether to show a bar, if standard error is a terminal.
     """
