@@ -32,7 +32,7 @@ Kind: TypeAlias = Literal["bid and ask prices", "bid and ask vols", "prices", "v
 
 # Time value below this share of the price is rounding.
 _ROUNDING = 1e-12
-_LEAST_SHARE = 0.02  # of the other expiries' time value at the money, for the same root of time
+_LEAST_SHARE = 0.02  # of the time value at the money that the chain's usual vol gives
 
 
 class Chain(NamedTuple):
@@ -109,8 +109,9 @@ def _at_intrinsic(chain: Chain, valued: _Valued, curves: Curves, is_out: Bools) 
     np.fmin.at(lowest, chain.term[priced], valued.prices[1, priced])
     is_flat = (highest == lowest) & (np.bincount(chain.term[priced], minlength=count) > 3)
     # At the money, time value is 0.4 of a standard deviation.
-    usual = np.median(peak / root_time) * root_time
-    return np.asarray(is_flat | ((nearest < usual / 0.4) & (peak < _LEAST_SHARE * usual)))
+    vols = valued.vols[1, valued.vols[1] > 0]
+    deviation = root_time * (np.median(vols) if len(vols) else 0.0)
+    return np.asarray(is_flat | ((nearest < deviation) & (peak < _LEAST_SHARE * 0.4 * deviation)))
 
 
 def _outranked(

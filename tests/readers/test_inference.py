@@ -179,6 +179,14 @@ def test_an_expiry_at_intrinsic_value_is_left_out(least):
     np.testing.assert_allclose(elvg.read_quotes(frame, **DATE).expiries().maturity, YEARS[::2])
 
 
+def test_one_wild_price_leaves_no_other_expiry_out():
+    frame = plain()[:124]
+    assert (
+        len(elvg.read_quotes(frame.assign(ask=frame.ask.mask(frame.index == 0, 1e9))).expiries())
+        == 2
+    )
+
+
 def test_a_vendors_vols_a_whole_day_off_are_still_doubted():
     strike, call = np.tile(np.arange(96.0, 105), 2), np.arange(18) < 9
     frame = pd.DataFrame({"days": 1, "strike": strike, "is_call": call, "rate": 0})

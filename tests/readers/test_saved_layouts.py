@@ -86,6 +86,11 @@ def test_a_book_with_a_new_column_or_other_units_is_refused():
         elvg.read_quotes(plain(), layout=layout)
 
 
+def test_a_books_column_needs_no_name(tmp_path):
+    (tmp_path / "book.csv").write_text("qty,strike,type,days,\n2,4700,C,31,\n")
+    assert len(elvg.read_positions(tmp_path / "book.csv", elvg.read_quotes(plain()))) == 1
+
+
 def scaled(frame, factor, *names):
     return frame.assign(**{name: factor * frame[name] for name in names})
 

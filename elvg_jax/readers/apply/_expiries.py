@@ -150,16 +150,21 @@ def _days_of_months(
     return reading.parsed(column, read)
 
 
-def _expiry_dates(
-    reading: Reading, contracts: Contracts, column: str, clock: Clock
-) -> list[dt.datetime | None]:
-    ends = [symbol.expiry if symbol else None for symbol in contracts.symbols]
-    for own in (ends, reading.texts(column)):
+def require_few_expiries(reading: Reading, contracts: Contracts) -> None:
+    ends = [symbol and symbol.expiry for symbol in contracts.symbols]
+    for own in (ends, reading.texts(dated_column(reading))):
         if (count := len(set(compress(own, reading.alive.tolist())))) > MAX_EXPIRY_DATES:
             raise InputError(
                 f"it has {count:,} distinct expiries, over the limit of {MAX_EXPIRY_DATES:,}: "
                 "check which column is the expiry"
             )
+
+
+def _expiry_dates(
+    reading: Reading, contracts: Contracts, column: str, clock: Clock
+) -> list[dt.datetime | None]:
+    ends = [symbol.expiry if symbol else None for symbol in contracts.symbols]
+    require_few_expiries(reading, contracts)
     if are_months(reading, contracts):
         ends = _days_of_months(reading, column, contracts, clock)
     elif mostly(dates.is_date, reading.sample(column)):

@@ -9,7 +9,7 @@ from elvg_jax.market._market import Market
 from elvg_jax.readers._reading import Reading
 
 # How many times larger or smaller each size may become. A change of units is a hundredfold.
-_MOST_CHANGE = {"vol": 12.0, "rate": 30.0, "dividend": 30.0, "maturity": 30.0}
+_MOST_CHANGE = {"vol": 12.0, "rate": 30.0, "dividend": 30.0, "maturity": 60.0}
 _MOST_OF_RATIOS = 5.0
 # Under a pinned layout these warnings are refusals, unless the layout's own file had them too.
 _OF_UNITS = {
@@ -45,8 +45,10 @@ def audited_layout(reading: Reading, market: Market) -> Layout:
     for meaning in {"rate", "dividend"} & reading.used.keys():
         rates = reading.numbers(meaning, getattr(layout, f"{meaning}_divisor"))[reading.alive]
         sizes[meaning] = np.fmax.reduce(np.abs(rates))
-    # Files of one expiry may be of any.
-    if layout.time_from not in ("dates", "tenor") and len(curves.maturities) > 1:
+    if "underlying_price" in reading.used:
+        highest = np.fmax.reduce(reading.figures("underlying_price")[reading.alive])
+        sizes["underlying over forward"] = highest / curves.forwards.max()
+    if layout.time_from not in ("dates", "tenor"):
         sizes["maturity"] = curves.maturities[-1]
     trusting = layout.trusting(*(own.code for own in doubts))
     return with_typical(trusting, {name: float(own) for name, own in sorted(sizes.items())})

@@ -14,7 +14,13 @@ from elvg_jax.readers._reading import Reading
 from elvg_jax.readers._vocabulary import STAMPS, words_of
 from elvg_jax.readers.apply._contracts import Contracts
 from elvg_jax.readers.apply._durations import years_in
-from elvg_jax.readers.apply._expiries import are_months, clock_of, dated_column, only_expiry
+from elvg_jax.readers.apply._expiries import (
+    are_months,
+    clock_of,
+    dated_column,
+    only_expiry,
+    require_few_expiries,
+)
 from elvg_jax.readers.apply._stamps import options_of, several_days, stamps_of
 from elvg_jax.readers.cells._dates import parse_time
 from elvg_jax.readers.cells._numbers import is_number, mostly
@@ -64,8 +70,10 @@ def kind_of_stamps(
     reading: Reading, contracts: Contracts, strictly: bool = False
 ) -> Iterator[Finding]:
     """`strictly` is for a history, whose rows cannot be shared out unless their dates are clear."""
-    ends = reading.texts(dated_column(reading))
-    cells = [*_quote_stamps(reading), *set(ends), contracts.title.stamp, contracts.title.expiry]
+    ends, stamps = reading.texts(dated_column(reading)), _quote_stamps(reading)
+    if len(stamps) < 2:  # A history may have more expiries than any one of its days.
+        require_few_expiries(reading, contracts)
+    cells = [*stamps, *set(ends), contracts.title.stamp, contracts.title.expiry]
     named = zip(ends, contracts.symbols, strict=True)
     yield from order_of_days(reading, cells, named, _ORDER_FLAGS * strictly)
     if {"utc", "gmt"} & {*words_of(reading.name("time")), *words_of(reading.name("date"))}:

@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
 
+import numpy as np
+
 from elvg_jax.market.contracts._currencies import CURRENCIES
 from elvg_jax.readers._reading import Choice
 from elvg_jax.readers._vocabulary import (
@@ -21,7 +23,7 @@ from elvg_jax.readers._vocabulary import (
 from elvg_jax.readers.apply._header import Column, is_on_axis, is_term, names_in, positions_named
 from elvg_jax.readers.cells._dates import parse_tenor
 from elvg_jax.readers.cells._deltas import SIDES_OF_MARKET, conventions_in, parse_label
-from elvg_jax.readers.cells._numbers import is_number, mostly
+from elvg_jax.readers.cells._numbers import is_number, mostly, parse_numbers
 from elvg_jax.readers.infer._columns import columns_of
 from elvg_jax.readers.infer._header import Proposal, samples_below
 from elvg_jax.readers.load._sheet import MOST_TITLE_ROWS, cells_at
@@ -84,6 +86,11 @@ def _by_strike(rows: list[list[str]], row: int, choices: tuple[Choice, ...]) -> 
     if not 2 <= len(axis) < len(names) or not mostly(
         is_number, [c for at in axis[:20] for c in cells[at]]
     ):
+        return None
+    # Numbers in no order under a row of words are a table's first row.
+    steps = np.diff(parse_numbers([names[at] for at in axis], "."))
+    is_under_words = any(sum(not is_on_axis(c) for c in own if c) > len(axis) for own in rows[:row])
+    if is_under_words and (steps > 0).any() and (steps < 0).any():
         return None
     others = columns_of(names, cells, choices, skipped={*axis})
     others = [c for c in others if c.position not in axis and not (c.side or c.meaning in VALUES)]

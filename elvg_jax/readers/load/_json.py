@@ -90,6 +90,7 @@ def _joined(first: list[Record], second: list[Record]) -> list[Record] | None:
 def _records(value: Any, outer: Record) -> Iterator[Record]:
     """The innermost objects."""
     if isinstance(value, list):
+        require_small(len(value))
         for entry in value:
             yield from _records(entry, outer)
     if not isinstance(value, dict):

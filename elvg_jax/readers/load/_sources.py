@@ -17,7 +17,13 @@ from elvg_jax.market._findings import Finding, evident, finding
 from elvg_jax.market._layout import Layout
 from elvg_jax.readers.load._frames import FrameSheet, sheet_of_parquet
 from elvg_jax.readers.load._json import looks_like_json, sheet_of_json
-from elvg_jax.readers.load._sheet import Sheet, require_little, undamaged
+from elvg_jax.readers.load._sheet import (
+    MOST_TITLE_ROWS,
+    Sheet,
+    require_little,
+    require_small,
+    undamaged,
+)
 from elvg_jax.readers.load._text import decoded, separator_of, sheet_of_text
 from elvg_jax.readers.load._workbooks import sheets_of_ods, sheets_of_xls, sheets_of_xlsx
 
@@ -99,6 +105,8 @@ def sheets_of(
             return [sheet_of_parquet(content)], []
     if content.startswith(b"%PDF"):
         raise InputError("it is a PDF: download the table as CSV")
+    if b"{" not in content[:1000]:  # Decoding takes long, and only JSON may have more lines.
+        require_small(content.count(b"\n") - MOST_TITLE_ROWS)
     text, encoding = decoded(content, layout.encoding)
     told = evident() if encoding.startswith("utf") else finding("encoding", encoding=encoding)
     found = [told.mending(encoding=layout.encoding or encoding)]

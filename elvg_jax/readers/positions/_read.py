@@ -130,6 +130,7 @@ def _require_every_row(reading: Reading) -> None:
         raise InputError(f"on {reading.place(row)}, {reading.reasons[row]}{more}")
 
 
+@np.errstate(all="ignore")  # A row that has failed may overflow, before it refuses the book.
 def _holdings(reading: Reading, quoted: Market, as_european: bool) -> Holdings:
     names, spot, dates = names_of(reading), quoted.curves.spot, quoted.dates
     payoffs = _payoffs(reading, names, spot)

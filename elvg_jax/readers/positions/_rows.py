@@ -57,8 +57,10 @@ def _naming_columns(reading: Reading) -> list[str]:
 
 def _symbol_columns(reading: Reading) -> list[str]:
     """A description comes last, since it may not tell SPXW from SPX."""
-    names = reading.table.names
-    return sorted(reading.numbered("symbol"), key=lambda own: "symbol" not in names[own].lower())
+
+    return sorted(
+        reading.numbered("symbol"), key=lambda own: "symbol" not in reading.name(own).lower()
+    )
 
 
 def _speaks_of_a_total(cell: str) -> bool:
@@ -150,7 +152,7 @@ def names_of(reading: Reading) -> Names:
     stated = [
         own
         for own in others
-        if not listing.intersection(words := words_of(reading.table.names[own]))
+        if not listing.intersection(words := words_of(reading.name(own)))
         or {"underlying", "und"}.intersection(words)
     ]
     listed = first_of([*(own for own in others if own not in stated), *_symbol_columns(reading)])

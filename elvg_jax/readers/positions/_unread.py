@@ -103,7 +103,7 @@ def require_no_unread_term(
             raise InputError(f"its title says {line.strip()[:40]!r}: give short quantities a minus")
     for meaning in reading.numbered("unread", "hint"):
         topics, cells = np.array(_topics(reading, meaning, sizes.is_signed)), reading.texts(meaning)
-        name = table.names[meaning][:40] or f"#{int(meaning.split()[1]) + 1}"
+        name = reading.name(meaning)[:40] or f"#{int(meaning.split()[1]) + 1}"
         for topic in sorted(set(topics.tolist()) - {""}):
             differs = (topics == topic) & ~_agrees(reading, meaning, topic, held, sizes, currencies)
             if differs.any():
@@ -117,5 +117,5 @@ def require_no_unread_term(
         filter(reading.has, reading.numbered("unread", "identifier")),
         key=lambda meaning: int(meaning.split()[1]),
     )
-    if unread := [table.names[own] for own in passed if table.names[own]]:
+    if unread := [reading.name(own) for own in passed if reading.name(own)]:
         reading.note("book_unread", names=listed(unread))
