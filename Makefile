@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
 NEWEST := $(VENV)-newest
-OLDEST_TESTS := batch cli dividends grid layouts matrices quantlib readers refine report shocks vendors
+OLDEST_TESTS := batch cli dividends grid inference layouts matrices quantlib readers refine report shocks vendors
 
 # Other people's quotes, for the benchmark. It runs without those that are absent.
 DATA ?= ../shared/data

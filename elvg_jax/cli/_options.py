@@ -16,10 +16,10 @@ from elvg_jax.market._market import Market
 from elvg_jax.model.surface._storage import from_json, to_json
 from elvg_jax.pricing._surface import model_of
 from elvg_jax.readers._events import is_file
-from elvg_jax.readers._quotes import read
 from elvg_jax.readers._vocabulary import MEANINGS
 from elvg_jax.readers.positions._columns import BOOK_MEANINGS
 from elvg_jax.readers.positions._read import PositionTable, position_table
+from elvg_jax.readers.quotes._read import read
 from elvg_jax.risk._risk import FittedBook
 
 AnyMethod = Annotated[

@@ -75,7 +75,7 @@ def shape_of(maturity: Floats, strike: Floats, call: Floats, value: Floats) -> S
 
 
 def _steps(ladder: Ints, strike: Floats, value: Floats, most: int) -> tuple[Ints, Ints]:
-    """The rows at either end of about `most` steps up each ladder. None, if strikes often repeat."""
+    """The rows at the ends of about `most` steps up each ladder. None, if strikes often repeat."""
     rows = np.flatnonzero((value > 0) & (strike > 0))
     rows = rows[np.lexsort((strike[rows], ladder[rows]))]
     repeats = np.sum((np.diff(ladder[rows]) == 0) & (np.diff(strike[rows]) == 0))

@@ -81,6 +81,11 @@ class Reading:
     def notes(self) -> tuple[str, ...]:
         return tuple(own.text for own in self.findings)
 
+    @property
+    def doubt_of_encoding(self) -> str:
+        """For the end of a refusal, since a wrong code page spoils numbers such as 4 500 €."""
+        return "".join(f". {own.text[:-1]}" for own in self.findings if own.code == "encoding")
+
     def note_count(self, code: str, rows: Bools, **fields: object) -> None:
         if rows.any():
             self.note(code, count=rows.sum(), **fields)

@@ -268,6 +268,18 @@ def test_a_journal_without_its_list_of_files_still_serves(run, tmp_path):
     assert (out / "day.json").read_text() != before
 
 
+@pytest.mark.parametrize("is_of_first_version", [True, False])
+def test_only_the_first_journals_tell_a_file_by_a_reason(is_of_first_version, run, tmp_path):
+    quotes, out = history(tmp_path / "day.csv", 1), tmp_path / "out"
+    shutil.copytree(ROOT / "tests" / "fixtures" / "batch_v1", out)
+    item = json.loads((out / ".elvg-batch.jsonl").read_text())[0]
+    failed = [item, {"status": "failed", "reason": "empty (day.json is from an earlier run)"}, ""]
+    lines = [{"version": 2}] * (not is_of_first_version) + [failed]
+    (out / ".elvg-batch.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))
+    table_frame(VOL + 0.01).to_csv(quotes, index=False)
+    assert counts(run, quotes, "--out", out) == ((1, 0, 0) if is_of_first_version else (0, 0, 1))
+
+
 def test_names_stay_text_on_any_terminal(run, tmp_path, monkeypatch):
     files = [history(tmp_path / name, 1) for name in (":+1:.csv", "日経.csv")]
     terminal = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)

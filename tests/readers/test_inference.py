@@ -257,6 +257,8 @@ def test_text_is_utf_8_wherever_it_can_be_and_flags_settle_the_rest(read):
         read(korean, encoding="cp949")
     with pytest.raises(elvg.InputError, match="not text in utf8"):
         read(korean, encoding="utf8")
+    with pytest.raises(elvg.InputError, match=r"no row is usable.*--encoding"):
+        read("Échéance;Strike;IV;Spot\n0,5;néant;20;100\n".encode("cp1252"))
 
 
 def test_every_finding_has_its_wording_and_every_wording_is_used():

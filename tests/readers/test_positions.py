@@ -9,8 +9,8 @@ from made_up import EXPIRIES, TODAY, YEARS, plain
 from support import XLF
 
 import elvg_jax as elvg
-from elvg_jax.readers._quotes import read
 from elvg_jax.readers.positions._read import position_table
+from elvg_jax.readers.quotes._read import read
 
 FIRST, LAST = EXPIRIES[0], EXPIRIES[-1]
 

@@ -13,7 +13,7 @@ from elvg_jax._files import read_bytes
 from elvg_jax.cli.batch._folder import Item
 from elvg_jax.cli.batch._queue import WorkQueue
 from elvg_jax.cli.batch._work import Snapshot, Whole, Work, digest
-from elvg_jax.readers._history import Day
+from elvg_jax.readers.quotes._history import Day
 from elvg_jax.runtime._workers import Task
 
 

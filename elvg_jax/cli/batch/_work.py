@@ -16,9 +16,9 @@ from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._storage import to_json
 from elvg_jax.pricing._surface import model_of
 from elvg_jax.pricing._variance_swap import with_share_of_wings
-from elvg_jax.readers._history import Day, days_of
-from elvg_jax.readers._market import market_in
 from elvg_jax.readers._reading import Options
+from elvg_jax.readers.quotes._history import Day, days_of
+from elvg_jax.readers.quotes._market import market_in
 
 
 class Whole(NamedTuple):

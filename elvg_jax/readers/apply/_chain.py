@@ -39,16 +39,17 @@ def type_column(reading: Reading) -> str:
     return next(filter(reading.has, ("type", "is_call", "is_put")), "")
 
 
-def stated_types(reading: Reading) -> Floats:
-    words, meaning = (
-        dict(zip(reading.layout.type_words, (1.0, 0.0), strict=False)),
-        type_column(reading),
-    )
-    if meaning in ("is_call", "is_put"):
+def stated_types(reading: Reading, among_words: bool = False) -> Floats:
+    """`among_words` also reads EQUITY CALL, which in a book could be some other payoff."""
+    if (meaning := type_column(reading)) in ("is_call", "is_put"):
         said = np.array(reading.parsed(meaning, lambda cell: FLAGS.get(cell.lower(), np.nan)))
         return said if meaning == "is_call" else 1 - said
-    among_words = side_named if reading.layout.holds == "quotes" else str
-    return np.array(reading.parsed(meaning, lambda c: words.get(c, side_of(among_words(c) or c))))
+    words = dict(zip(reading.layout.type_words, (1.0, 0.0), strict=False))
+
+    def side(cell: str) -> float:
+        return words.get(cell, side_of(side_named(cell * among_words) or cell))
+
+    return np.array(reading.parsed(meaning, side))
 
 
 def written_strikes(reading: Reading, symbols: list[Symbol | None]) -> tuple[Floats, str]:
@@ -110,7 +111,7 @@ def chain_of(
 ) -> tuple[Chain, Kind]:
     """A single number is both the bid and the ask."""
     layout, (of_bid, of_ask) = reading.layout, SOURCES[str(reading.layout.quotes)]
-    call = stated_types(reading)
+    call = stated_types(reading, among_words=True)
     if any(symbols):
         call = np.array(
             [own.call if own else c for own, c in zip(symbols, call, strict=True)], float

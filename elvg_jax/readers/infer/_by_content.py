@@ -35,8 +35,11 @@ class _Contents:
     def __init__(self, found: Proposal, frame: Frame) -> None:
         self.names, self.columns = found.names, found.columns
         self.cells = cache(lambda at: texts_of(frame.columns[at][:_MOST_ROWS]))
-        self.first = lambda at: set(texts_of(frame.columns[at][:_FEW_ROWS]))
-        self.count = min(len(frame.labels), _MOST_ROWS)
+        self.frame, self.count = frame, min(len(frame.labels), _MOST_ROWS)
+
+    def first(self, at: int) -> set[str]:
+        """Enough to pass over most columns at little cost."""
+        return set(texts_of(self.frame.columns[at][:_FEW_ROWS]))
 
     @property
     def unknown(self) -> list[int]:

@@ -119,15 +119,10 @@ def _sampled_years(reading: Reading, contracts: Contracts, counted: list[str]) -
 
 
 def _divisors(source: str) -> tuple[float, ...]:
-    """The likeliest first. Only the last, for business days, cannot give a maturity."""
+    """The units that a source of maturities may be in, the likeliest first."""
     if source in ("dates", "tenor"):
-        return 1.0, 1.0
-    return (
-        *(1.0,) * (source != "days"),
-        DAYS_A_YEAR,
-        *(_MONTHS,) * (source != "days"),
-        _BUSINESS_DAYS,
-    )
+        return (1.0,)
+    return (DAYS_A_YEAR,) if source == "days" else (1.0, DAYS_A_YEAR, _MONTHS)
 
 
 def _compared(reading: Reading, found: dict[str, Floats], first: str) -> Iterator[Finding]:
@@ -139,9 +134,9 @@ def _compared(reading: Reading, found: dict[str, Floats], first: str) -> Iterato
         for other, counts in found.items():
             share = _TENOR_OFF if "tenor" in (source, other) else _SHARE_OFF
             most = _DAYS_OFF / DAYS_A_YEAR + share * np.abs(years)
-            apart = min(
-                (np.abs(counts / own - years) > most for own in _divisors(other)), key=np.sum
-            )
+            # Business days can bear a maturity out, but cannot give one.
+            units = *_divisors(other), *[_BUSINESS_DAYS] * (other not in ("dates", "tenor"))
+            apart = min((np.abs(counts / own - years) > most for own in units), key=np.sum)
             if apart.sum() > min(2, len(apart) / 2):
                 against[other] = int(apart.argmax())
         return against
@@ -160,7 +155,7 @@ def _compared(reading: Reading, found: dict[str, Floats], first: str) -> Iterato
         return own.mending(time_from=source, time_divisor=1.0 if source == "days" else divisor)
 
     sources = sorted(found, key=lambda source: source != first)
-    tried = {(own, by): dissenters(own, by) for own in sources for by in _divisors(own)[:-1]}
+    tried = {(own, by): dissenters(own, by) for own in sources for by in _divisors(own)}
     (source, divisor), against = min(tried.items(), key=lambda entry: len(entry[1]))
     gaps = (f"where {told(source, row)}, {told(other, row)}" for other, row in against.items())
     gap = f"The times to expiry disagree: {next(gaps, '')}"
@@ -169,14 +164,10 @@ def _compared(reading: Reading, found: dict[str, Floats], first: str) -> Iterato
     elif first == "dates" and reading.options.date:
         yield following(first, 1.0, "since it was given")
     else:
-        columns = [
-            reading.name(dated_column(reading)) if own == "dates" else reading.name(own)
-            for own in sources
-        ]
-        flags = [
-            f"--column '{own.replace('dates', 'expiry')}={name}'" if name else "--date"
-            for own, name in zip(sources, columns, strict=True)
-        ]
+        dated = reading.name(dated_column(reading))
+        by_dates = f"expiry={dated}" if dated else f"{min(found.keys() - {'dates'})}="
+        named = (by_dates if own == "dates" else f"{own}={reading.name(own)}" for own in sources)
+        flags = [f"--column '{own}'" for own in named]
         why = "since the prices bear it out"
         choices = [following(own, _divisors(own)[0], why) for own in sources]
         raise TimesDisagreeError(

@@ -179,9 +179,10 @@ def position_table(source: object, quoted: Market, keywords: Mapping[str, Any]) 
             "the quotes give no interest rate, and a book's value depends on it: give --rate or "
             "--curve (rate= or curve= where the quotes are read)"
         )
-    name, content = opened(source, "positions")
+    (name, content), doubt = opened(source, "positions"), ""
     try:
         reading = table_in(content, kind_of_book(options.columns), options)
+        doubt = reading.doubt_of_encoding
         for meaning, rival in reading.table.rivals.items():
             raise InputError(
                 f"both {reading.name(meaning)!r} and {rival!r} could be the {meaning}: leave one "
@@ -199,6 +200,6 @@ def position_table(source: object, quoted: Market, keywords: Mapping[str, Any]) 
             reading.layout, {"strike over spot": np.median(ratios)} if len(ratios) else {}
         )
     except InputError as error:
-        raise InputError(f"cannot use the positions in {name}: {error}") from None
+        raise InputError(f"cannot use the positions in {name}: {error}{doubt}") from None
     table = reading.table
     return PositionTable(held, table.labels.tolist(), table.label_word, reading.notes, layout)

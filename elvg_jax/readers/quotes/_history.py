@@ -4,13 +4,13 @@ import datetime as dt
 from collections import defaultdict
 from typing import NamedTuple
 
-from elvg_jax.readers._quotes import opened_table
 from elvg_jax.readers._reading import Options, Reading
 from elvg_jax.readers._vocabulary import STAMPS
 from elvg_jax.readers.apply._contracts import contracts_of
 from elvg_jax.readers.apply._expiries import clock_of
 from elvg_jax.readers.apply._stamps import several_days, stamps_of
 from elvg_jax.readers.infer._clock import kind_of_stamps
+from elvg_jax.readers.quotes._read import opened_table
 
 
 class Day(NamedTuple):

@@ -10,12 +10,12 @@ from elvg_jax._files import PathLike
 from elvg_jax.market._layout import Layout
 from elvg_jax.market._market import Market
 from elvg_jax.market._quotes import Quotes
-from elvg_jax.readers._market import market_in
 from elvg_jax.readers._options import checked_options
 from elvg_jax.readers._reading import Options, Reading
 from elvg_jax.readers.apply._sheets import pinned_places, table_of_quotes
 from elvg_jax.readers.infer._quote_tables import places_of_quotes
 from elvg_jax.readers.load._sources import opened, sheets_of
+from elvg_jax.readers.quotes._market import market_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,7 +112,9 @@ def read(source: object, keywords: Mapping[str, Any]) -> Market:
     """`keywords` are those of `read_quotes`."""
     options = checked_options(keywords)
     name, content = opened(source, "source")
+    doubt = ""
     try:
-        return market_in(opened_table(content, options), Path(name).name)
+        doubt = (reading := opened_table(content, options)).doubt_of_encoding
+        return market_in(reading, Path(name).name)
     except InputError as error:
-        raise InputError(f"cannot use {name}: {error}") from None
+        raise InputError(f"cannot use {name}: {error}{doubt}") from None

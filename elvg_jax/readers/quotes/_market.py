@@ -1,0 +1,47 @@
+"""From a table of quotes to a `Market`, under the layout that its prices bear out."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from elvg_jax._errors import InputError
+from elvg_jax.market._findings import Finding
+from elvg_jax.market._layout import Layout
+from elvg_jax.market._market import Market
+from elvg_jax.readers._reading import Reading
+from elvg_jax.readers.infer._clock import TimesDisagreeError
+from elvg_jax.readers.quotes._by_delta import ByDelta
+from elvg_jax.readers.quotes._by_strike import ByStrike
+from elvg_jax.readers.quotes._stages import Stages
+
+_OF_MATURITIES = {"vendors_vols", "rate_contradicted", "forward_contradicted"}
+
+
+def market_in(reading: Reading, file_name: str) -> Market:
+    """Where the prices speak for another layout, the table is read under that one too."""
+
+    def under(layout: Layout, *found: Finding) -> Stages:
+        options, findings = reading.options._replace(layout=layout), [*reading.findings, *found]
+        stages = ByDelta if reading.has("delta") else ByStrike
+        return stages(Reading(reading.table, options, findings), file_name)
+
+    layout = reading.layout
+    try:
+        first = under(layout)
+    except TimesDisagreeError as error:
+        choices = [] if layout.is_pinned else error.choices
+        with suppress(InputError):
+            markets = [under(layout.trusting(**own.mend), own).market for own in choices]
+            sound = [own for own in markets if not _OF_MATURITIES & {f.code for f in own.findings}]
+            if len(sound) == 1:
+                return sound[0]
+        raise
+    if first.second_guess is None:
+        return first.market
+    try:
+        second = under(replace(layout, **first.second_guess.mend)).market
+    except InputError:
+        return first.market
+    if len(second.warnings) >= max(len(first.market.warnings), 1):
+        return first.market
+    layout.mended(first.second_guess)  # which a pinned one refuses
+    return second

@@ -1,0 +1,128 @@
+"""What the two ways from a table to a `Market` share: by strike, and by delta."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from elvg_jax._errors import InputError
+from elvg_jax.market._book import Cleaned
+from elvg_jax.market._chain import Kind
+from elvg_jax.market._convention import Convention
+from elvg_jax.market._findings import Finding
+from elvg_jax.market._market import Market, Origin, dropped_rows
+from elvg_jax.market._vol_table import Vols, rate_warnings
+from elvg_jax.market.contracts import _rate_futures as rate_futures
+from elvg_jax.market.forwards._forwards import Settled
+from elvg_jax.model.surface._model import ONLY_INTERPOLATED
+from elvg_jax.readers._reading import Reading
+from elvg_jax.readers._vocabulary import LEVELS, RATES, STRIKES, VALUES
+from elvg_jax.readers.apply._contracts import contracts_of
+from elvg_jax.readers.apply._expiries import Timing, timing_of
+from elvg_jax.readers.apply._levels import Levels
+from elvg_jax.readers.apply._style import Style, style_notes
+from elvg_jax.readers.audit._units import audited_layout
+from elvg_jax.readers.cells._deltas import pair_in
+from elvg_jax.readers.infer._clock import kind_of_stamps, source_of_time
+from elvg_jax.readers.infer._notation import decimal_marks
+
+_NUMERIC = (*STRIKES, *sorted(VALUES), *LEVELS, *RATES, "maturity", "days")
+
+
+class Stages(ABC):
+    """One pass over a table. It leaves its market, and any other layout that is worth a try."""
+
+    style: Style
+    timing: Timing
+
+    def __init__(self, reading: Reading, file_name: str) -> None:
+        self.reading, self.file_name = reading, file_name
+        self.second_guess: Finding | None = None
+        try:
+            with np.errstate(all="ignore"):  # Nonsense may overflow, and then fails a check.
+                reading.drop(reading.table.misshapen, "has more cells than the header")
+                reading.settle(decimal_marks(reading, [*_NUMERIC, *reading.numbered("rate")]))
+                self.contracts = contracts_of(reading, file_name)
+                named = [*self.contracts.underlyings, *map(" ".join, reading.table.title)]
+                self.pair = pair_in(" ".join([*named, file_name]))
+                self.market = self._with_findings(self._read())
+        except InputError as error:
+            if reading.alive.any() and (fault := reading.main_fault(0.5)):
+                raise InputError(f"{fault}. Of the rest, {error}") from None
+            raise
+
+    @abstractmethod
+    def _read(self) -> Market:
+        """Infer each part of the layout, and apply it before the next."""
+
+    def _timing(self, is_chain: bool) -> Timing:
+        reading, contracts = self.reading, self.contracts
+        reading.settle(kind_of_stamps(reading, contracts))
+        reading.settle(source_of_time(reading, contracts, self.file_name))
+        return timing_of(reading, contracts, self.file_name, is_chain)
+
+    def _require_known_vols(self, settled: Settled, vols: Vols) -> None:
+        if self.reading.layout.vols_of is None:
+            names_future = "fut" in self.reading.used.get("forward", "").lower()
+            rate_futures.require_known_vols(self.contracts.spec, settled.curves, vols, names_future)
+        elif self.reading.layout.vols_of != "price":
+            self.reading.note("vols_of_rate")
+
+    def _market(
+        self,
+        cleaned: Cleaned,
+        kind: Kind,
+        convention: Convention,
+        levels: Levels,
+        settled: Settled,
+        options: tuple[Any, ...],
+    ) -> Market:
+        """`options` has each row's strike and type."""
+        reading, contracts, timing, given = self.reading, self.contracts, self.timing, levels.given
+        convention.shares(cleaned.curves)  # which refuses dividends that the forwards cannot pay
+        rows, years = np.flatnonzero(reading.alive), cleaned.curves.maturities
+        reasons = reading.reasons | {int(rows[at]): why for at, why in cleaned.reasons.items()}
+        dropped = dropped_rows(reasons, reading.table.labels.tolist(), timing.maturity, *options)
+        # A row of each maturity that still has quotes.
+        kept = np.searchsorted(settled.curves.maturities, years).tolist()
+        last_rows = np.zeros(len(settled.curves.maturities), int)
+        last_rows[levels.term[rows]] = rows
+        one_of_each = last_rows[kept].tolist()
+        origin = Origin(
+            self.file_name,
+            reading.table.shape,
+            tuple(reading.used.items()),
+            reading.table.label_word,
+            timing.start,
+            tuple(timing.ends[row] if timing.ends else None for row in one_of_each),
+            tuple(settled.forward_sources[term] for term in kept),
+            settled.discount_source,
+            underlying=contracts.underlyings[0] if len(contracts.underlyings) == 1 else "",
+            exchange=contracts.exchange,
+            roots=tuple(sorted({contracts.roots[row] for row in one_of_each} - {""})),
+            pair=self.pair,
+            spec=contracts.spec,
+            has_implied_dividends=reading.options.dividends is None
+            and len(given.schedule.time) > 0,
+        )
+        reading.findings += [*settled.findings, *cleaned.findings]
+        reading.findings += rate_warnings("rate", given.rate) + rate_warnings(
+            "dividend", given.dividend
+        )
+        return Market(cleaned.book, cleaned.curves, dropped, (), kind, convention, origin)
+
+    def _with_findings(self, market: Market) -> Market:
+        reading = self.reading
+        reading.findings += style_notes(
+            self.style.source, market, reading.options.dividends is not None
+        )
+        if market.curves.rolls.any():
+            reading.note("between_futures", text=ONLY_INTERPOLATED)
+        # A part that is read again under a mended layout finds some things twice.
+        market = replace(
+            market, findings=tuple({own.text: own for own in reading.findings}.values())
+        )
+        return replace(
+            market, origin=market.origin._replace(layout=audited_layout(reading, market))
+        )
