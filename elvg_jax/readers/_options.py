@@ -18,7 +18,7 @@ from elvg_jax.model.surface._deltas import CHOICES, checked_choice
 from elvg_jax.readers._contract_rows import contract_rows
 from elvg_jax.readers._reading import Choice, Options
 from elvg_jax.readers._vocabulary import MEANINGS
-from elvg_jax.readers.apply._header import split_key
+from elvg_jax.readers.apply.tables._header import split_key
 from elvg_jax.readers.cells._dates import date_in_order, is_date, parse_tenor, parse_time
 
 _TEXTS = "encoding", "separator", "underlying", "expiry_time", "expiry_day"

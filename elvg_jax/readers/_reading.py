@@ -12,7 +12,7 @@ from elvg_jax.market._findings import Finding, finding
 from elvg_jax.market._layout import Layout
 from elvg_jax.market.contracts._specs import ContractSpec
 from elvg_jax.readers._vocabulary import says_percent
-from elvg_jax.readers.apply._table import Table
+from elvg_jax.readers.apply.tables._table import Table
 from elvg_jax.readers.cells._numbers import parse_numbers
 from elvg_jax.readers.load._sheet import are_filled, texts_of
 

@@ -13,7 +13,7 @@ from elvg_jax.readers._reading import Options, Reading
 from elvg_jax.readers._tables import TableKind, table_in
 from elvg_jax.readers._vocabulary import WORDS, by_word, says_percent, squashed
 from elvg_jax.readers.apply._durations import years_in
-from elvg_jax.readers.apply._header import Column
+from elvg_jax.readers.apply.tables._header import Column
 from elvg_jax.readers.cells._dates import is_date
 from elvg_jax.readers.cells._numbers import is_number, mostly, parse_numbers
 from elvg_jax.readers.infer._notation import decimal_marks

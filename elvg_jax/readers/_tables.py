@@ -15,9 +15,9 @@ from elvg_jax.market._layout import Layout
 from elvg_jax.readers._reading import Options, Reading
 from elvg_jax.readers._vocabulary import squashed
 from elvg_jax.readers.apply._durations import years_in
-from elvg_jax.readers.apply._header import Column, Located
-from elvg_jax.readers.apply._sheets import pinned_places
-from elvg_jax.readers.apply._table import table_of
+from elvg_jax.readers.apply.tables._header import Column, Located
+from elvg_jax.readers.apply.tables._sheets import pinned_places
+from elvg_jax.readers.apply.tables._table import table_of
 from elvg_jax.readers.cells._dates import date_in_order, is_date
 from elvg_jax.readers.infer._header import best_row, place_of, samples_below, top_of
 from elvg_jax.readers.infer._notation import order_of_days

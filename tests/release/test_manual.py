@@ -89,6 +89,14 @@ def test_the_examples_run(page, run):
     assert page.stem not in _HOLDS or _HOLDS[page.stem](names)
 
 
+def test_the_layout_in_the_manual_reads_its_file(run):
+    Path("vendor.json").write_text(samples_of("layouts.md")[0])
+    rows = "".join(f"01.03.2025;{row};0\n" for row in ("90;13,6;3,6", "100;8;8", "110;4,3;14,3"))
+    Path("eurex.csv").write_text("Verfall;Basis;Kurs;Kurs;Umsatz\n" + rows)
+    printed = run("inspect", "eurex.csv", "--layout", "vendor.json", "--date", "2024-03-01")[1]
+    assert re.search(r"2025-03-01.* 100 .*20\.\d\d%", printed)
+
+
 def test_the_other_samples_are_read(run):
     Path("shocks.csv").write_text(samples_of("scenarios.md")[1])
     assert run("scenarios", "chain.csv", "shocks.csv", "positions.csv")[0] == 0

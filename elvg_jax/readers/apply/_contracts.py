@@ -25,7 +25,7 @@ from elvg_jax.market.contracts._tickers import (
 )
 from elvg_jax.readers._reading import Reading
 from elvg_jax.readers._vocabulary import FLAGS, TERMS, meaning_of
-from elvg_jax.readers.apply._title import Title, title_of
+from elvg_jax.readers.apply.tables._title import Title, title_of
 from elvg_jax.readers.cells._dates import parse_month
 from elvg_jax.readers.cells._numbers import mostly
 from elvg_jax.readers.cells._symbols import Symbol, parse_symbol

@@ -26,7 +26,7 @@ from elvg_jax.readers.apply._stamps import (
     last_trading_moment,
     quote_time,
 )
-from elvg_jax.readers.apply._title import Title
+from elvg_jax.readers.apply.tables._title import Title
 from elvg_jax.readers.cells import _dates as dates
 from elvg_jax.readers.cells._numbers import mostly
 

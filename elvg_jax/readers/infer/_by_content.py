@@ -17,7 +17,7 @@ from elvg_jax.readers._vocabulary import (
     ideas_in,
     side_named,
 )
-from elvg_jax.readers.apply._header import Column, is_term
+from elvg_jax.readers.apply.tables._header import Column, is_term
 from elvg_jax.readers.cells._numbers import marks_in, mostly, parse_numbers
 from elvg_jax.readers.cells._symbols import Symbol, parse_symbol
 from elvg_jax.readers.infer._columns import GUESSED, LAST_RANK

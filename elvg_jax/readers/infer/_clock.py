@@ -161,8 +161,6 @@ def _compared(reading: Reading, found: dict[str, Floats], first: str) -> Iterato
     gap = f"The times to expiry disagree: {next(gaps, '')}"
     if not against or len(against) < len(found) / 2:
         yield following(source, divisor, "since another column bears it out" * bool(against))
-    elif first == "dates" and reading.options.date:
-        yield following(first, 1.0, "since it was given")
     else:
         dated = reading.name(dated_column(reading))
         by_dates = f"expiry={dated}" if dated else f"{min(found.keys() - {'dates'})}="
@@ -171,7 +169,8 @@ def _compared(reading: Reading, found: dict[str, Floats], first: str) -> Iterato
         why = "since the prices bear it out"
         choices = [following(own, _divisors(own)[0], why) for own in sources]
         raise TimesDisagreeError(
-            f"{gap[0].lower()}{gap[1:]}. Say which is right, with {' or '.join(flags)}", choices
+            f"{gap[0].lower()}{gap[1:]}: check the date, or say which is right with {' or '.join(flags)}",
+            choices,
         )
 
 

@@ -22,7 +22,7 @@ from elvg_jax.readers._vocabulary import (
     squashed,
     words_of,
 )
-from elvg_jax.readers.apply._header import Column, positions_named
+from elvg_jax.readers.apply.tables._header import Column, positions_named
 from elvg_jax.readers.cells._dates import (
     is_date,
     is_unix_time,

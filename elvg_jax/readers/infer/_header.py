@@ -12,7 +12,7 @@ from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_COLUMNS, MAX_MATRIX_CELLS, MAX_TABLE_ENTRIES
 from elvg_jax.market._layout import Header
 from elvg_jax.readers._reading import Choice
-from elvg_jax.readers.apply._header import (
+from elvg_jax.readers.apply.tables._header import (
     UNIT,
     Column,
     Located,

@@ -20,7 +20,13 @@ from elvg_jax.readers._vocabulary import (
     says_percent,
     words_of,
 )
-from elvg_jax.readers.apply._header import Column, is_on_axis, is_term, names_in, positions_named
+from elvg_jax.readers.apply.tables._header import (
+    Column,
+    is_on_axis,
+    is_term,
+    names_in,
+    positions_named,
+)
 from elvg_jax.readers.cells._dates import parse_tenor
 from elvg_jax.readers.cells._deltas import SIDES_OF_MARKET, conventions_in, parse_label
 from elvg_jax.readers.cells._numbers import is_number, mostly, parse_numbers

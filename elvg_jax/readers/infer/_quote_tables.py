@@ -12,9 +12,9 @@ from elvg_jax.readers._vocabulary import (
     side_named,
     squashed,
 )
-from elvg_jax.readers.apply._header import Column, Located, is_on_axis, listed, names_in
-from elvg_jax.readers.apply._sheets import named_by_terms, several_sheets, sheets_named
-from elvg_jax.readers.apply._table import SEVERAL
+from elvg_jax.readers.apply.tables._header import Column, Located, is_on_axis, listed, names_in
+from elvg_jax.readers.apply.tables._sheets import named_by_terms, several_sheets, sheets_named
+from elvg_jax.readers.apply.tables._table import SEVERAL
 from elvg_jax.readers.cells._numbers import is_number
 from elvg_jax.readers.infer._by_content import with_columns_by_content
 from elvg_jax.readers.infer._columns import GUESSED, columns_of

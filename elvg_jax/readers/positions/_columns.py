@@ -11,7 +11,7 @@ from elvg_jax._limits import MAX_POSITIONS
 from elvg_jax.readers._reading import Choice
 from elvg_jax.readers._tables import TableKind
 from elvg_jax.readers._vocabulary import TERMS, meaning_of, squashed, words_of
-from elvg_jax.readers.apply._header import Column, Located, positions_named
+from elvg_jax.readers.apply.tables._header import Column, Located, positions_named
 from elvg_jax.readers.cells._deltas import pair_in
 from elvg_jax.readers.cells._numbers import is_number, mostly
 from elvg_jax.readers.infer._columns import columns_of

@@ -7,7 +7,7 @@ from elvg_jax._arrays import Bools, Floats
 from elvg_jax._errors import InputError
 from elvg_jax.pricing._holdings import Holdings
 from elvg_jax.readers._reading import Reading
-from elvg_jax.readers.apply._header import listed
+from elvg_jax.readers.apply.tables._header import listed
 from elvg_jax.readers.cells._numbers import is_number
 from elvg_jax.readers.positions._payoffs import BLANK
 from elvg_jax.readers.positions._sizes import Currencies, Sizes

@@ -20,12 +20,12 @@ from elvg_jax.readers.apply._style import style_of
 from elvg_jax.readers.audit import _prices as audit
 from elvg_jax.readers.audit._deltas import delta_quotes_of, unread_curves
 from elvg_jax.readers.infer import _delta_units as delta_units
-from elvg_jax.readers.quotes._stages import Stages
+from elvg_jax.readers.quotes._stages import QuoteStages
 
 _SHORT_TENORS = 0.1  # years, within which the usual carry moves a strike by under 0.5%
 
 
-class ByDelta(Stages):
+class ByDelta(QuoteStages):
     def _read(self) -> Market:
         reading, contracts = self.reading, self.contracts
         self.pair = pair = currency_pair.with_named_rates(reading, self.pair)

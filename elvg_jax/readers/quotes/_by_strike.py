@@ -27,10 +27,10 @@ from elvg_jax.readers.apply._style import STYLE_NAMES, Style, style_of
 from elvg_jax.readers.audit import _prices as audit
 from elvg_jax.readers.infer import _by_parity as by_parity
 from elvg_jax.readers.infer import _units as units
-from elvg_jax.readers.quotes._stages import Stages
+from elvg_jax.readers.quotes._stages import QuoteStages
 
 
-class ByStrike(Stages):
+class ByStrike(QuoteStages):
     def _read(self) -> Market:
         reading, contracts = self.reading, self.contracts
         written = written_strikes(reading, contracts.symbols)

@@ -11,7 +11,7 @@ from elvg_jax.readers._reading import Reading
 from elvg_jax.readers.infer._clock import TimesDisagreeError
 from elvg_jax.readers.quotes._by_delta import ByDelta
 from elvg_jax.readers.quotes._by_strike import ByStrike
-from elvg_jax.readers.quotes._stages import Stages
+from elvg_jax.readers.quotes._stages import QuoteStages
 
 _OF_MATURITIES = {"vendors_vols", "rate_contradicted", "forward_contradicted"}
 
@@ -19,7 +19,7 @@ _OF_MATURITIES = {"vendors_vols", "rate_contradicted", "forward_contradicted"}
 def market_in(reading: Reading, file_name: str) -> Market:
     """Where the prices speak for another layout, the table is read under that one too."""
 
-    def under(layout: Layout, *found: Finding) -> Stages:
+    def under(layout: Layout, *found: Finding) -> QuoteStages:
         options, findings = reading.options._replace(layout=layout), [*reading.findings, *found]
         stages = ByDelta if reading.has("delta") else ByStrike
         return stages(Reading(reading.table, options, findings), file_name)

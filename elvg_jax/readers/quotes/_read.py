@@ -12,7 +12,7 @@ from elvg_jax.market._market import Market
 from elvg_jax.market._quotes import Quotes
 from elvg_jax.readers._options import checked_options
 from elvg_jax.readers._reading import Options, Reading
-from elvg_jax.readers.apply._sheets import pinned_places, table_of_quotes
+from elvg_jax.readers.apply.tables._sheets import pinned_places, table_of_quotes
 from elvg_jax.readers.infer._quote_tables import places_of_quotes
 from elvg_jax.readers.load._sources import opened, sheets_of
 from elvg_jax.readers.quotes._market import market_in

@@ -30,7 +30,7 @@ from elvg_jax.readers.infer._notation import decimal_marks
 _NUMERIC = (*STRIKES, *sorted(VALUES), *LEVELS, *RATES, "maturity", "days")
 
 
-class Stages(ABC):
+class QuoteStages(ABC):
     """One pass over a table. It leaves its market, and any other layout that is worth a try."""
 
     style: Style

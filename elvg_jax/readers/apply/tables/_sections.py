@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from elvg_jax.readers._vocabulary import TERMS, side_named
-from elvg_jax.readers.apply._header import Located
-from elvg_jax.readers.apply._table import Table, table_of_sides
+from elvg_jax.readers.apply.tables._header import Located
+from elvg_jax.readers.apply.tables._table import Table, table_of_sides
 from elvg_jax.readers.cells._dates import is_date, parse_month, stamps_in
 from elvg_jax.readers.cells._numbers import is_number
 from elvg_jax.readers.load._sheet import are_filled, cells_of, texts_of

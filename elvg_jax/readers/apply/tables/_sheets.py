@@ -9,10 +9,10 @@ from elvg_jax._errors import InputError
 from elvg_jax.market._layout import Header, mismatch
 from elvg_jax.readers._reading import Choice, Options
 from elvg_jax.readers._vocabulary import TERMS, side_named, squashed
-from elvg_jax.readers.apply._header import Located, listed, nearest, require_match, split_key
-from elvg_jax.readers.apply._matrix import table_of_matrix, with_delta_names
-from elvg_jax.readers.apply._sections import dates_in, expiry_named, table_with_headings
-from elvg_jax.readers.apply._table import Table, stacked
+from elvg_jax.readers.apply.tables._header import Located, listed, nearest, require_match, split_key
+from elvg_jax.readers.apply.tables._matrix import table_of_matrix, with_delta_names
+from elvg_jax.readers.apply.tables._sections import dates_in, expiry_named, table_with_headings
+from elvg_jax.readers.apply.tables._table import Table, stacked
 from elvg_jax.readers.cells._dates import parse_date, parse_month, parse_tenor
 from elvg_jax.readers.load._sheet import Sheet, cells_of, texts_of
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from elvg_jax._arrays import Bools
 from elvg_jax.readers._vocabulary import VALUES
-from elvg_jax.readers.apply._header import Column, Located, references
+from elvg_jax.readers.apply.tables._header import Column, Located, references
 from elvg_jax.readers.load._sheet import (
     SAMPLE_ROWS,
     Cells,

@@ -6,8 +6,8 @@ import numpy as np
 
 from elvg_jax.market._layout import mismatch
 from elvg_jax.readers._vocabulary import STRIKES, TERMS, says_percent
-from elvg_jax.readers.apply._header import AT_THE_MONEY_NAMES, Located
-from elvg_jax.readers.apply._table import SEVERAL, Table, table_of
+from elvg_jax.readers.apply.tables._header import AT_THE_MONEY_NAMES, Located
+from elvg_jax.readers.apply.tables._table import SEVERAL, Table, table_of
 from elvg_jax.readers.cells._deltas import parse_label
 from elvg_jax.readers.cells._numbers import is_number
 from elvg_jax.readers.load._sheet import cells_at, cells_of, require_small, texts_of
