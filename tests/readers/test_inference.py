@@ -134,7 +134,9 @@ def test_the_dates_tell_the_unit_of_a_count():
 
 def test_a_disagreement_is_refused_unless_something_settles_it():
     frame = plain().assign(days=DAYS + 30)
-    with pytest.raises(elvg.InputError, match=r"31 days from.*'days' is 61.*'expiry=expiry' or --"):
+    with pytest.raises(
+        elvg.InputError, match=r"31 days from.*'days' is 61.*or --column 'expiry=expiry'"
+    ):
         elvg.read_quotes(frame)
     assert_same(elvg.read_quotes(frame, columns={"expiry": "expiry"}))
     counted = elvg.read_quotes(frame, columns={"days": "days"}).expiries().maturity
@@ -142,9 +144,24 @@ def test_a_disagreement_is_refused_unless_something_settles_it():
     with pytest.warns(elvg.DataWarning, match="another column bears it out"):
         assert_same(elvg.read_quotes(frame.assign(T=DAYS / 365)))
     stale = plain().assign(days=DAYS, quote_date="2023-10-16", iv=0.17)
-    with pytest.warns(elvg.DataWarning, match="'days' is followed, since the prices bear it out"):
+    with pytest.warns(elvg.DataWarning, match="the prices bear it out, 'days' is followed"):
         assert_same(quotes := elvg.read_quotes(stale))
     assert_same(elvg.read_quotes(stale, layout=quotes.layout))
+
+
+def test_a_tenor_or_another_unit_hides_no_disagreement():
+    with pytest.warns(elvg.DataWarning, match="the quote date is followed"):
+        assert_same(
+            elvg.read_quotes(
+                plain().assign(days=1.2 * DAYS, tenor=np.repeat(["1M", "6M", "1Y"], 62))
+            )
+        )
+    with pytest.raises(elvg.InputError, match="disagree"):
+        elvg.read_quotes(plain()[:62].assign(expiry="2024-01-18", maturity=YEARS[0]))
+
+
+def test_a_currency_is_no_style():
+    assert "style" not in elvg.read_quotes(plain().assign(ccy="Euro")).layout.headers[0].columns
 
 
 def test_coded_months_alone_are_no_days():

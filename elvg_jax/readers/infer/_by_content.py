@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache, cached_property
-from itertools import permutations, product
+from itertools import islice, permutations, product
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class _Contents:
     def __init__(self, found: Proposal, frame: Frame) -> None:
         self.names, self.columns = found.names, found.columns
         self.cells = cache(lambda at: texts_of(frame.columns[at][:_MOST_ROWS]))
+        self.numbers = cache(self._numbers)
         self.frame, self.count = frame, min(len(frame.labels), _MOST_ROWS)
 
     def first(self, at: int) -> set[str]:
@@ -44,9 +45,8 @@ class _Contents:
     @property
     def unknown(self) -> list[int]:
         others = set(range(len(self.names))) - {column.position for column in self.columns}
-        return [at for at in sorted(others) if "other" not in ideas_in(self.names[at])][
-            :_MOST_COLUMNS
-        ]
+        plain = (at for at in sorted(others) if "other" not in ideas_in(self.names[at]))
+        return list(islice(plain, _MOST_COLUMNS))
 
     @cached_property
     def symbols(self) -> list[Symbol | None]:
@@ -63,7 +63,7 @@ class _Contents:
     def having(self, *meanings: str) -> list[int]:
         return [c.position for m in meanings for c in self.columns if c.meaning == m]
 
-    def numbers(self, at: int) -> Floats:
+    def _numbers(self, at: int) -> Floats:
         marks = marks_in(self.cells(at))
         return parse_numbers(self.cells(at), "," if marks[","] > marks["."] else ".")
 
@@ -84,7 +84,9 @@ def _relabelled(own: _Contents) -> list[Column]:
     for at in loose + own.unknown:
         if len(own.first(at)) > _MOST_KINDS or len(cells := set(own.cells(at))) > _MOST_KINDS:
             continue
-        if mostly(lambda cell: cell.lower() in _STYLES, cells) and not own.having("style"):
+        words = set(map(str.lower, cells))
+        # Alone, the euro is a currency.
+        if mostly(_STYLES.get, words) and words - {"euro", ""} and not own.having("style"):
             found[at] = own.column(at, "style")
         elif lacks_type and {"call", "put"} <= set(map(side_named, cells)):
             found[at] = own.column(at, "type")._replace(rank=LAST_RANK - 1)
@@ -92,10 +94,8 @@ def _relabelled(own: _Contents) -> list[Column]:
         if found[at].rank >= 0 and 2 * len(own.first(at)) <= _FEW_ROWS and not found[at].side:
             is_level = len({*zip(own.group, own.cells(at), strict=True)}) == own.group.max() + 1
             is_level &= 4 * (own.group.max() + 1) <= own.count
-            if (
-                is_level
-                and np.mean(np.abs(np.log(own.numbers(at) / own.numbers(strikes))) < 1) > 0.5
-            ):
+            is_near = np.abs(np.log(own.numbers(at) / own.numbers(strikes))) < 1
+            if is_level and is_near.mean() > 0.5:
                 found[at] = own.column(at, "underlying_price")
     return list(found.values())
 
@@ -129,7 +129,7 @@ def _readings(own: _Contents, strike: Floats, has_vols: bool) -> Iterator[list[C
         stated = [min((c for c in own.columns if c.position in stated), key=lambda c: c.rank)[0]]
     is_open = not (stated or is_sided or any(own.symbols))
     pairs = [at for at in own.unknown if is_open and len(set(own.cells(at)) - {""}) == 2]
-    for typed in stated or [-1, *pairs]:
+    for typed in stated or [-1, *pairs[:_MOST_KINDS]]:
         marks = [str(s and s.call) for s in own.symbols] if typed < 0 else own.cells(typed)
         kind = _codes([marks])
         ways = {
@@ -170,9 +170,8 @@ def with_columns_by_content(found: Proposal, frame: Frame, spot: float | None) -
     own = _Contents(found, frame)
     own.columns = (found := found._replace(columns=_relabelled(own))).columns
     has_strikes, has_vols = own.having(*STRIKES, "symbol"), bool(own.having("vol", "bid_vol"))
-    has_types = own.having("type", "is_call", "is_put", "symbol") or any(
-        c.side for c in own.columns
-    )
+    is_sided = any(column.side for column in own.columns)
+    has_types = is_sided or own.having("type", "is_call", "is_put", "symbol")
     if not own.unknown or (has_strikes and has_types and own.having(*_PRICES)):
         return found
     if has_strikes:

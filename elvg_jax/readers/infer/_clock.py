@@ -7,7 +7,6 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax._dates import DAYS_A_YEAR
-from elvg_jax._errors import InputError
 from elvg_jax.market._findings import Finding, evident, finding
 from elvg_jax.market.contracts._exchanges import US
 from elvg_jax.readers._reading import Reading
@@ -25,21 +24,12 @@ from elvg_jax.readers.apply._stamps import options_of, several_days, stamps_of
 from elvg_jax.readers.cells._dates import parse_time
 from elvg_jax.readers.cells._numbers import is_number, mostly
 from elvg_jax.readers.infer._notation import order_of_days, unit_of_time
+from elvg_jax.readers.infer._times_compared import agreed_source
 
 # Without such a word in its name, a column of dates may be each option's last trade.
 _OF_THE_QUOTES = {"quote", "valuation", "snapshot", "asof", "as", "business"}
 _ORDER_FLAGS = "give --day-first or --month-first (day_first= in Python)"
-# A count may start on the last or the next day of trading, and have 360 days to its year.
-_DAYS_OFF, _SHARE_OFF, _TENOR_OFF = 3.5, 0.04, 0.5
-_BUSINESS_DAYS, _MONTHS, _SAMPLE = 252.0, 12.0, 100
-
-
-class TimesDisagreeError(InputError):
-    """Each of `choices` follows one source of the maturities, for the prices to choose among."""
-
-    def __init__(self, message: str, choices: list[Finding]) -> None:
-        super().__init__(message)
-        self.choices = choices
+_SAMPLE = 100
 
 
 def _quote_stamps(reading: Reading) -> set[str]:
@@ -90,9 +80,8 @@ def _preferred(reading: Reading, contracts: Contracts, counted: list[str]) -> st
     if chosen := next(filter(layout.trusts, counted), layout.time_from):
         return chosen
     has_rule = layout.expiry_day or (contracts.spec and contracts.spec.months)
-    has_ends = any(contracts.symbols) or (
-        dated and (has_rule or not are_months(reading, contracts))
-    )
+    has_days = dated and (has_rule or not are_months(reading, contracts))
+    has_ends = has_days or any(contracts.symbols)
     has_start = options.date or reading.has(*STAMPS) or contracts.title.stamp
     # Years are the vendor's own count, but cannot tell a morning from an afternoon.
     finer = counted[0] != "maturity" or contracts.has_classes(US) or reading.has("morning")
@@ -118,62 +107,6 @@ def _sampled_years(reading: Reading, contracts: Contracts, counted: list[str]) -
     return found | ({"dates": np.array(days) / DAYS_A_YEAR} if np.isfinite(days).any() else {})
 
 
-def _divisors(source: str) -> tuple[float, ...]:
-    """The units that a source of maturities may be in, the likeliest first."""
-    if source in ("dates", "tenor"):
-        return (1.0,)
-    return (DAYS_A_YEAR,) if source == "days" else (1.0, DAYS_A_YEAR, _MONTHS)
-
-
-def _compared(reading: Reading, found: dict[str, Floats], first: str) -> Iterator[Finding]:
-    """The source of maturities, in some unit, that the others bear out."""
-
-    def dissenters(source: str, divisor: float) -> dict[str, int]:
-        """Each with a row on which it differs."""
-        years, against = found[source] / divisor, {}
-        for other, counts in found.items():
-            share = _TENOR_OFF if "tenor" in (source, other) else _SHARE_OFF
-            most = _DAYS_OFF / DAYS_A_YEAR + share * np.abs(years)
-            # Business days can bear a maturity out, but cannot give one.
-            units = *_divisors(other), *[_BUSINESS_DAYS] * (other not in ("dates", "tenor"))
-            apart = min((np.abs(counts / own - years) > most for own in units), key=np.sum)
-            if apart.sum() > min(2, len(apart) / 2):
-                against[other] = int(apart.argmax())
-        return against
-
-    def label(source: str) -> str:
-        return "the quote date" if source == "dates" else repr(reading.name(source))
-
-    def told(source: str, row: int) -> str:
-        if source == "dates":
-            return f"the expiry is {DAYS_A_YEAR * found[source][row]:.0f} days from the quote date"
-        return f"{label(source)} is {found[source][row]:.4g}"
-
-    def following(source: str, divisor: float, why: str) -> Finding:
-        chosen = label(source)[0].upper() + label(source)[1:]
-        own = finding("times_disagree", gap=gap, chosen=chosen, why=why) if why else evident()
-        return own.mending(time_from=source, time_divisor=1.0 if source == "days" else divisor)
-
-    sources = sorted(found, key=lambda source: source != first)
-    tried = {(own, by): dissenters(own, by) for own in sources for by in _divisors(own)}
-    (source, divisor), against = min(tried.items(), key=lambda entry: len(entry[1]))
-    gaps = (f"where {told(source, row)}, {told(other, row)}" for other, row in against.items())
-    gap = f"The times to expiry disagree: {next(gaps, '')}"
-    if not against or len(against) < len(found) / 2:
-        yield following(source, divisor, "since another column bears it out" * bool(against))
-    else:
-        dated = reading.name(dated_column(reading))
-        by_dates = f"expiry={dated}" if dated else f"{min(found.keys() - {'dates'})}="
-        named = (by_dates if own == "dates" else f"{own}={reading.name(own)}" for own in sources)
-        flags = [f"--column '{own}'" for own in named]
-        why = "since the prices bear it out"
-        choices = [following(own, _divisors(own)[0], why) for own in sources]
-        raise TimesDisagreeError(
-            f"{gap[0].lower()}{gap[1:]}: check the date, or say which is right with {' or '.join(flags)}",
-            choices,
-        )
-
-
 def source_of_time(reading: Reading, contracts: Contracts, file_name: str) -> Iterator[Finding]:
     """The dates or a count, compared with all else that tells the time to expiry."""
     layout, dated, title = reading.layout, dated_column(reading), contracts.title
@@ -183,9 +116,8 @@ def source_of_time(reading: Reading, contracts: Contracts, file_name: str) -> It
     stamps = _quote_stamps(reading)
     if first == "dates":
         is_unused = reading.options.date or title.stamp or any(map(parse_time, stamps))
-        is_overridden = (reading.options.date and ":" not in title.stamp) or reading.has(
-            "date", "unix_time"
-        )
+        is_overridden = reading.has("date", "unix_time")
+        is_overridden |= bool(reading.options.date and ":" not in title.stamp)
         once = "" if dated or any(contracts.symbols) else only_expiry(reading, title, file_name)
         needed = [*reading.texts(dated), once, title.stamp * (not is_overridden)]
         needed += [] if layout.last_trades and is_unused else stamps
@@ -195,7 +127,7 @@ def source_of_time(reading: Reading, contracts: Contracts, file_name: str) -> It
     is_told = layout.trusts("time_from", dated, *counted)
     found = _sampled_years(reading, contracts, counted) if counted and not is_told else {}
     if len(found) > 1 and first in found:
-        yield from _compared(reading, found, first)
+        yield agreed_source(reading, found, first)
         return
     yield evident(time_from=first)
     if first != "dates":

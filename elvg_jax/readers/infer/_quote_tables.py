@@ -99,13 +99,14 @@ def _place(sheet: Sheet, found: Proposal, options: Options) -> Located:
         )
     if not _is_usable(found):
         lacks = _lacks(found.columns)
+        hints = {"separator": len(found.names) < 3, "encoding": not "".join(found.names).isascii()}
         raise InputError(
             f"it holds no options that can be recognised: there is no {' and no '.join(lacks)} "
             f"column among {listed(found.names)}. Give "
             f"{', and '.join(_NEEDS[name][1] for name in lacks)} (columns= in Python)"
-            + ", or see --separator" * (len(found.names) < 3 and sheet.label_word == "line")
-            + ", or see --encoding"
-            * (not "".join(found.names).isascii() and sheet.label_word == "line")
+            + "".join(
+                f", or see --{own}" for own in hints if hints[own] and sheet.label_word == "line"
+            )
         )
     return place
 

@@ -29,6 +29,9 @@ from elvg_jax.readers.infer import _by_parity as by_parity
 from elvg_jax.readers.infer import _units as units
 from elvg_jax.readers.quotes._stages import QuoteStages
 
+# Each relies on those before it.
+_CHECKS = units.type_words, units.unit_of_strikes, units.kind_of_quotes, units.unit_of_vols
+
 
 class ByStrike(QuoteStages):
     def _read(self) -> Market:
@@ -39,12 +42,7 @@ class ByStrike(QuoteStages):
         self.timing = timing = self._timing(is_chain)
         reading.settle(by_parity.large_rates(reading, terms_of_rows(reading, timing)[0]))
         draft = (drafted := partial(self._draft, written, is_chain))()
-        for check in (
-            units.type_words,
-            units.unit_of_strikes,
-            units.kind_of_quotes,
-            units.unit_of_vols,
-        ):
+        for check in _CHECKS:
             draft = drafted() if reading.settle(check(draft)) else draft
         if (is_priced := "prices" in draft.kind) and reading.settle(units.types_by_shape(draft)):
             draft = drafted()
@@ -75,9 +73,7 @@ class ByStrike(QuoteStages):
         )
 
         listed = chain.only(is_listed) if is_priced else own
-        symbols = [*compress(reading.texts("symbol"), is_listed)] * (
-            "symbol" in reading.table.columns
-        )
+        symbols = [*compress(reading.texts("symbol"), is_listed)] if reading.has("symbol") else []
         listing = Listing(symbols, maturities[listed.term], *listed[1:5])
         market = replace(market, bounds=bounds_of(cleaned.lone, *cleaned[:2]), listing=listing)
         ratios = audit.vendor_ratios(reading, own, cleaned) if is_priced else np.zeros(0)

@@ -8,7 +8,7 @@ from elvg_jax.market._findings import Finding
 from elvg_jax.market._layout import Layout
 from elvg_jax.market._market import Market
 from elvg_jax.readers._reading import Reading
-from elvg_jax.readers.infer._clock import TimesDisagreeError
+from elvg_jax.readers.infer._times_compared import TimesDisagreeError
 from elvg_jax.readers.quotes._by_delta import ByDelta
 from elvg_jax.readers.quotes._by_strike import ByStrike
 from elvg_jax.readers.quotes._stages import QuoteStages
@@ -32,7 +32,7 @@ def market_in(reading: Reading, file_name: str) -> Market:
         with suppress(InputError):
             markets = [under(layout.trusting(**own.mend), own).market for own in choices]
             sound = [own for own in markets if not _OF_MATURITIES & {f.code for f in own.findings}]
-            if len(sound) == 1:
+            if len(sound) == 1 < len(markets):
                 return sound[0]
         raise
     if first.second_guess is None:

@@ -89,6 +89,7 @@ class QuoteStages(ABC):
         last_rows = np.zeros(len(settled.curves.maturities), int)
         last_rows[levels.term[rows]] = rows
         one_of_each = last_rows[kept].tolist()
+        is_paying = len(given.schedule.time) > 0
         origin = Origin(
             self.file_name,
             reading.table.shape,
@@ -103,26 +104,20 @@ class QuoteStages(ABC):
             roots=tuple(sorted({contracts.roots[row] for row in one_of_each} - {""})),
             pair=self.pair,
             spec=contracts.spec,
-            has_implied_dividends=reading.options.dividends is None
-            and len(given.schedule.time) > 0,
+            has_implied_dividends=reading.options.dividends is None and is_paying,
         )
         reading.findings += [*settled.findings, *cleaned.findings]
-        reading.findings += rate_warnings("rate", given.rate) + rate_warnings(
-            "dividend", given.dividend
-        )
+        reading.findings += rate_warnings("rate", given.rate)
+        reading.findings += rate_warnings("dividend", given.dividend)
         return Market(cleaned.book, cleaned.curves, dropped, (), kind, convention, origin)
 
     def _with_findings(self, market: Market) -> Market:
-        reading = self.reading
-        reading.findings += style_notes(
-            self.style.source, market, reading.options.dividends is not None
-        )
+        reading, has_schedule = self.reading, self.reading.options.dividends is not None
+        reading.findings += style_notes(self.style.source, market, has_schedule)
         if market.curves.rolls.any():
             reading.note("between_futures", text=ONLY_INTERPOLATED)
         # A part that is read again under a mended layout finds some things twice.
-        market = replace(
-            market, findings=tuple({own.text: own for own in reading.findings}.values())
-        )
-        return replace(
-            market, origin=market.origin._replace(layout=audited_layout(reading, market))
-        )
+        distinct = {own.text: own for own in reading.findings}
+        market = replace(market, findings=tuple(distinct.values()))
+        origin = market.origin._replace(layout=audited_layout(reading, market))
+        return replace(market, origin=origin)

@@ -1,0 +1,82 @@
+"""Compare the sources of a time to expiry: the dates, and counts of years, days or tenors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from elvg_jax._arrays import Floats
+from elvg_jax._dates import DAYS_A_YEAR
+from elvg_jax._errors import InputError
+from elvg_jax.market._findings import Finding, evident, finding
+from elvg_jax.readers._reading import Reading
+from elvg_jax.readers.apply._expiries import dated_column
+
+# A count may start on the last or the next day of trading, and have 360 days to its year.
+_DAYS_OFF, _SHARE_OFF, _TENOR_OFF = 3.5, 0.04, 0.5
+_BUSINESS_DAYS, _MONTHS = 252.0, 12.0
+
+
+class TimesDisagreeError(InputError):
+    """Each of `choices` follows one source of the maturities, for the prices to choose among."""
+
+    def __init__(self, message: str, choices: Sequence[Finding] = ()) -> None:
+        super().__init__(message)
+        self.choices = choices
+
+
+def _divisors(source: str, counts: Floats) -> list[float]:
+    """The units that it may be in, the likeliest first."""
+    if source == "days":
+        return [DAYS_A_YEAR]
+    is_years = source in ("dates", "tenor") or not np.any(counts >= 1)
+    return [1.0] if is_years else [1.0, DAYS_A_YEAR, _MONTHS]
+
+
+def _dissenters(found: dict[str, Floats], source: str, divisor: float) -> dict[str, int]:
+    """The sources that contradict this one, each with a row that shows it."""
+    years, against = found[source] / divisor, {}
+    for other, counts in found.items():
+        share = _TENOR_OFF if "tenor" in (source, other) else _SHARE_OFF
+        most, units = _DAYS_OFF / DAYS_A_YEAR + share * np.abs(years), _divisors(other, counts)
+        # Business days can bear a maturity out, but cannot give one.
+        units += [_BUSINESS_DAYS] * (DAYS_A_YEAR in units)
+        apart = min((np.abs(counts / own - years) > most for own in units), key=np.sum)
+        if apart.sum() > min(2, len(apart) / 2):
+            against[other] = int(apart.argmax())
+    return against
+
+
+def agreed_source(reading: Reading, found: dict[str, Floats], first: str) -> Finding:
+    """The one that the others bear out, and `first` if it can be. Counts are as they are written."""
+
+    def label(source: str) -> str:
+        return "the quote date" if source == "dates" else repr(reading.name(source))
+
+    def told(source: str, row: int) -> str:
+        if source == "dates":
+            return f"the expiry is {DAYS_A_YEAR * found[source][row]:.0f} days from the quote date"
+        return f"{label(source)} is {found[source][row]:.4g}"
+
+    def following(source: str, divisor: float, witness: str) -> Finding:
+        own = finding("times_disagree", gap=gap, chosen=label(source), witness=witness)
+        entries = {"time_from": source, "time_divisor": 1.0 if source == "days" else divisor}
+        return own.mending(**entries) if against else evident(**entries)
+
+    # A tenor is too coarse to take the place of another source.
+    sources = [first, *(own for own in found if own not in (first, "tenor"))]
+    tried = ((own, by) for own in sources for by in _divisors(own, found[own]))
+    source, divisor = min(tried, key=lambda unit: len(_dissenters(found, *unit)))
+    against = _dissenters(found, source, divisor)
+    gap = next((f"{told(source, row)} where {told(own, row)}" for own, row in against.items()), "")
+    if len(against) < len(found) / 2:
+        return following(source, divisor, "another column bears")
+    dated = reading.name(dated_column(reading))
+    flags = [f"{own}={reading.name(own)}" for own in found if own != "dates"]
+    flags += [f"expiry={dated}" if dated else f"{min(found.keys() - {'dates'})}="] * (
+        "dates" in found
+    )
+    raise TimesDisagreeError(
+        f"its times to expiry disagree, as {gap}: check the date, or say which is right with "
+        + " or ".join(f"--column '{own}'" for own in flags),
+        [following(own, _divisors(own, found[own])[0], "the prices bear") for own in sources],
+    )
