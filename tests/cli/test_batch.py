@@ -259,9 +259,10 @@ def test_a_rerun_goes_by_the_code_and_replaces_its_own_files(run, tmp_path, monk
     assert counts(run, quotes, "--out", out) == (1, 0, 0)
 
 
-def test_a_journal_without_its_list_of_files_still_serves(run, tmp_path):
+@pytest.mark.parametrize("fixture", ["batch_v1", "batch_v2"])
+def test_the_folders_of_earlier_releases_still_serve(fixture, run, tmp_path):
     quotes, out = history(tmp_path / "day.csv", 1), tmp_path / "out"
-    shutil.copytree(ROOT / "tests" / "fixtures" / "batch_v1", out)
+    shutil.copytree(ROOT / "tests" / "fixtures" / fixture, out)
     before = (out / "day.json").read_text()
     table_frame(VOL + 0.01).to_csv(quotes, index=False)
     assert counts(run, quotes, "--out", out) == (1, 0, 0)
@@ -274,7 +275,7 @@ def test_only_the_first_journals_tell_a_file_by_a_reason(is_of_first_version, ru
     shutil.copytree(ROOT / "tests" / "fixtures" / "batch_v1", out)
     item = json.loads((out / ".elvg-batch.jsonl").read_text())[0]
     failed = [item, {"status": "failed", "reason": "empty (day.json is from an earlier run)"}, ""]
-    lines = [{"version": 2}] * (not is_of_first_version) + [failed]
+    lines = [{"version": 3}] * (not is_of_first_version) + [failed]
     (out / ".elvg-batch.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))
     table_frame(VOL + 0.01).to_csv(quotes, index=False)
     assert counts(run, quotes, "--out", out) == ((1, 0, 0) if is_of_first_version else (0, 0, 1))

@@ -34,7 +34,7 @@ pytestmark = pytest.mark.filterwarnings("error::elvg_jax.DataWarning")
 def test_each_file_gives_its_true_terms(name):
     truth = TRUTH[TRUTH.file == name]
     quotes = elvg.read_quotes(FILES / name, **json.loads(truth.keywords.iloc[0]))
-    assert truth["style"].isna().all() or not quotes.american
+    assert truth["style"].isna().all() or quotes.american == (truth["style"] == "American").all()
     np.testing.assert_allclose(quotes.expiries().maturity, truth.maturity, atol=1e-5)
     np.testing.assert_allclose(quotes.expiries().forward, truth.forward, rtol=1e-4)
     np.testing.assert_allclose(vols_at_the_money(quotes), truth.atm_vol, rtol=0.005)

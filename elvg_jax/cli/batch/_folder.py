@@ -12,7 +12,7 @@ from elvg_jax._files import read_bytes, write_atomically
 from elvg_jax.cli.batch._work import Done, digest
 
 _JOURNAL, SUMMARY = ".elvg-batch.jsonl", "summary.csv"
-_VERSION = {"version": 2}  # the first line of a journal
+_VERSION = {"version": 3}  # the first line of a journal
 _SUMMARY_OPENS = b"file,date,surface,status,converged,"
 
 

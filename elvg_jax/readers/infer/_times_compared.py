@@ -47,7 +47,7 @@ def _dissenters(found: dict[str, Floats], source: str, divisor: float) -> dict[s
 
 
 def agreed_source(reading: Reading, found: dict[str, Floats], first: str) -> Finding:
-    """The one that the others bear out, and `first` if it can be. Counts are as they are written."""
+    """The one that the others bear out, and `first` if it can be. Counts are as written."""
 
     def label(source: str) -> str:
         return "the quote date" if source == "dates" else repr(reading.name(source))
