@@ -56,8 +56,13 @@ def is_either_way(cell: str) -> bool:
 
 def mostly(test: Callable[[str], object], cells: Iterable[str]) -> bool:
     """Of the cells that hold more than a dash."""
-    counts = Counter(cells).items()
-    return sum(count if test(cell) else -count for cell, count in counts if cell.strip("-")) > 0
+    counts = [(cell, count) for cell, count in Counter(cells).items() if cell.strip("-")]
+    half, votes = sum(count for _, count in counts) / 2, [0, 0]
+    for cell, count in counts:
+        votes[bool(test(cell))] += count
+        if votes[True] > half or votes[False] >= half:
+            break
+    return votes[True] > half
 
 
 def parse_numbers(cells: Sequence[str] | AnyArray, mark: str, in_percent: bool = False) -> Floats:

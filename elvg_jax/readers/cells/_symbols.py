@@ -81,7 +81,9 @@ def symbol_of(scheme: str, parts: dict[str, str]) -> Symbol | None:
 
 
 def parse_symbol(text: str) -> Symbol | None:
-    text = text.upper() if len(text) <= _LONGEST else ""
+    if len(text) > _LONGEST or not any(map(str.isalpha, text)):
+        return None
+    text = text.upper()
     for scheme, pattern in _PATTERNS:
         if match := pattern.fullmatch(text):
             return symbol_of(scheme, match.groupdict())
