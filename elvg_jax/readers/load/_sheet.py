@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -102,10 +102,11 @@ def cells_of(values: Iterable[object]) -> Cells:
 
 
 def texts_of(cells: Cells) -> list[str]:
-    if cells.dtype != object and len(cells):
-        values, which = np.unique(cells, return_inverse=True)  # most come many times
-        cells = np.where(np.isnan(values), "", cells_of(map(str, values.tolist())))[which]
-    return list(cells.tolist())
+    if cells.dtype == object:
+        return list(cells.tolist())
+    numbers = cells.tolist()
+    known = {own: str(own) for own in set(numbers) if own == own}  # Most come many times.
+    return list(map(known.get, numbers, repeat("")))
 
 
 def are_filled(cells: Cells) -> Bools:
