@@ -178,13 +178,23 @@ def test_rows_that_count_from_their_own_stamps_share_an_expiry():
     assert_same(elvg.read_quotes(frame.assign(time=stamps, T=(DAYS + seconds / 86400) / 365)))
 
 
-def test_a_stamp_in_utc_with_no_exchange_is_doubted_only_close_to_expiry():
+def test_a_stamp_in_utc_with_no_exchange_is_refused_only_close_to_expiry():
     frame = plain().assign(quote_date="2024-01-16T16:00Z")
     assert_same(elvg.read_quotes(frame))
     strike, call = np.tile(np.arange(96.0, 105), 2), np.arange(18) < 9
     short = {"time": "2024-01-16T18:00Z", "expiry": "2024-01-18", "strike": strike, "is_call": call}
-    with pytest.warns(elvg.DataWarning, match="--expiry-time"):
-        elvg.read_quotes(pd.DataFrame(short).assign(mid=black(100, strike, 0.02, call)))
+    frame = pd.DataFrame(short).assign(mid=black(100, strike, 0.02, call))
+    with pytest.raises(elvg.InputError, match="--expiry-time"):
+        elvg.read_quotes(frame)
+    quotes = elvg.read_quotes(frame, expiry_time="21:00")
+    assert quotes.expiries().maturity[0] == pytest.approx(51 / 24 / 365)
+
+
+@pytest.mark.parametrize("form", ["{:.2f} €", "£{:.2f}", "{:.2f}\xa0€"])
+def test_a_western_file_whose_only_accent_is_a_sign(read, form):
+    frame = plain()
+    frame[["bid", "ask"]] = frame[["bid", "ask"]].map(form.format)
+    assert_same(read(frame.to_csv(index=False).encode("cp1252")))
 
 
 @pytest.mark.parametrize("least", [0.0, 0.05])

@@ -268,8 +268,12 @@ def _from_dates(reading: Reading, contracts: Contracts, file_name: str, is_chain
         )
     reading.drop(maturity <= 0, passed, column, chosen=True)
     if is_assumed:
-        is_short = start.utcoffset() == dt.timedelta() and maturity[reading.alive].min() < _FEW_DAYS
-        reading.note("utc_expiry" if is_short else "hour_of_expiry")
+        if start.utcoffset() == dt.timedelta() and maturity[reading.alive].min() < _FEW_DAYS:
+            raise InputError(
+                "its time is in UTC, and nothing says at what hour the options expire, which moves "
+                "the first vols: give --expiry-time in UTC, or name the --underlying"
+            )
+        reading.note("hour_of_expiry")
     return Timing(maturity, start, ends, is_timed, after_hours)
 
 

@@ -14,27 +14,22 @@ from elvg_jax._limits import MAX_TABLE_ENTRIES
 from elvg_jax.readers.load._sheet import MOST_TITLE_ROWS, Row, Sheet, plain, require_small
 
 UTF_8 = "utf_8"
+_WESTERN = [UTF_8, "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 # With Korean among them, a Chinese or Japanese header over rows of numbers is taken for it.
-_ENCODINGS = [
-    UTF_8,
-    *[
-        "utf_16",
-        "utf_16_le",
-        "utf_16_be",
-        "utf_32",
-        "cp1252",
-        "cp1251",
-        "gb18030",
-        "cp932",
-        "cp950",
-    ],
-]
+_OTHER_SCRIPTS = ["cp1251", "gb18030", "cp932", "cp950"]
+# A word of another script is a run of such bytes, where a lone € or £ is not.
+_WORD_OUTSIDE_ASCII = re.compile(rb"[\x80-\xff]{3}")
 _SEPARATORS, _LONGEST_LINE = "\t;,| ", 1_000_000
 
 
 def decoded(content: bytes, encoding: str | None) -> tuple[str, str]:
     """The text, and its encoding."""
-    tried = [codecs.lookup(encoding).name.removesuffix("-sig")] if encoding else _ENCODINGS
+    if encoding:
+        tried = [codecs.lookup(encoding).name.removesuffix("-sig")]
+    elif not content.isascii() and _WORD_OUTSIDE_ASCII.search(content):
+        tried = _WESTERN + _OTHER_SCRIPTS
+    else:
+        tried = _WESTERN
     matches = from_bytes(content, 20, 4096, float("inf"), tried, preemptive_behaviour=False)
     # The library ranks by how much like prose the text is, which 25ΔRR is not.
     match = min(matches, key=lambda own: UTF_8 not in own.could_be_from_charset, default=None)
