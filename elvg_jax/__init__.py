@@ -21,6 +21,9 @@ from elvg_jax.readers.quotes._read import read_quotes
 from elvg_jax.risk._greeks import knot_greeks, knot_jacobian, quote_greeks
 from elvg_jax.risk._market_greeks import market_greeks
 from elvg_jax.risk._positions import Positions, read_positions
+from elvg_jax.risk.desk._daily_moves import historical_shocks
+from elvg_jax.risk.desk._explain import explain
+from elvg_jax.risk.desk._stickiness import stickiness
 from elvg_jax.risk.scenarios._calibrate import calibrate_scenarios
 from elvg_jax.risk.scenarios._result import Scenarios
 from elvg_jax.risk.scenarios._shocks import shocked_vols
@@ -37,7 +40,9 @@ __all__ = [
     "Surface",
     "calibrate",
     "calibrate_scenarios",
+    "explain",
     "grid",
+    "historical_shocks",
     "knot_greeks",
     "knot_jacobian",
     "local_vol_price",
@@ -54,6 +59,7 @@ __all__ = [
     "simulate",
     "special",
     "stack",
+    "stickiness",
 ]
 __version__ = "0.1.0"
 

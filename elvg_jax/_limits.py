@@ -25,6 +25,7 @@ MAX_POSITIONS = 200_000
 MAX_LATTICE_OPTIONS = 50_000  # in one call of finite differences
 MAX_BARRIERS, MAX_BARRIER_MATURITIES = 10_000, 1_000  # likewise
 MAX_SCENARIOS = 10_000_000
+MAX_LADDER_RUNGS = 201  # each way
 MAX_SCENARIO_ENTRIES = 500_000_000  # scenarios times the numbers kept of each
 MAX_DIVIDENDS = 1_000
 MAX_EVENTS = 1_000

@@ -12,7 +12,8 @@ import QuantLib as ql
 from timing import median_seconds, peak_gigabytes
 
 import elvg_jax as elvg
-from elvg_jax.risk._risk import FittedBook, risk_of
+from elvg_jax.risk._marked_book import MarkedBook
+from elvg_jax.risk._risk import risk_of
 
 BUMP = 1e-4
 GRID = 800, 800  # steps and nodes, on which the engine's error is as small as ours: about 0.04%
@@ -118,7 +119,7 @@ def barrier_book_costs(chain: Path) -> tuple[float, float, float, float]:
         return float(books[count].pop()(fit.surface))
 
     def greeks() -> object:
-        return risk_of(FittedBook.of(fit, books[70].pop()._table), "strike", None)
+        return risk_of(MarkedBook.on_fit(fit, books[70].pop()._table), "strike", None)
 
     jobs = {"one": partial(value, 1), "many": partial(value, 70)}
     median_seconds(jobs | {"greeks": greeks}, 1)  # this compiles

@@ -133,6 +133,7 @@ def calibrate_market(
         dates=clock.dates if clock else market.dates,
         clock=clock,
         deltas=deltas and deltas.conventions,
+        underlying=market.underlying,
         bounds=market.bounds if tolerance is None else NO_LONE_QUOTES,
         prior=prior_smiles(prior, curves.maturities, market.dates) if prior else None,
     )

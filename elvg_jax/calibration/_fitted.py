@@ -55,7 +55,8 @@ class Fitted:
         own = self.settings
         terms = self.surface_curves.shares, own.dates, own.clock, self.curves.contracts, own.deltas
         quoted = tuple(map(tuple, self.book.outer_strikes.tolist()))
-        return Model(self.parameters(self.most_knots), own.carry, *terms, quoted=quoted)
+        parameters = self.parameters(self.most_knots)
+        return Model(parameters, own.carry, *terms, quoted=quoted, underlying=own.underlying)
 
     @cached_property
     def surface_curves(self) -> SurfaceCurves:

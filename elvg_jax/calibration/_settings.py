@@ -9,6 +9,7 @@ from elvg_jax._arrays import AnyArray, Bools, Floats, Ints, array_module
 from elvg_jax.calibration.smiles._posterior import PriorSmiles
 from elvg_jax.market._book import NO_LONE_QUOTES, Book, Curves, LoneQuotes
 from elvg_jax.market._convention import Convention
+from elvg_jax.model._underlying import Underlying
 from elvg_jax.model.surface._clock import TradingClock
 from elvg_jax.model.surface._curves import Carry
 from elvg_jax.model.surface._dates import Dates
@@ -79,6 +80,7 @@ class Settings(NamedTuple):
     dates: Dates | None = None  # like the convention, these two are only for the surface
     clock: TradingClock | None = None
     deltas: DeltaConventions | None = None
+    underlying: Underlying | None = None
     ladder: Floats | None = None  # log x of the rungs between quotes by delta, [maturity, rung]
     bounds: LoneQuotes = NO_LONE_QUOTES  # for a fit inside spreads
     prior: PriorSmiles | None = None

@@ -19,10 +19,10 @@ from elvg_jax.model.surface._curves import NO_DIVIDENDS, Dividends
 from elvg_jax.pricing._american import Vanillas, american_prices
 
 _HEADER = "quote_date,expiry,strike,type,bid,ask,spot\n"
-_RATE, _SCENARIOS = 0.05, 100
+_RATE, _SCENARIOS, _DAILY_MOVES = 0.05, 100, 40
 
 
-class _Underlying(NamedTuple):
+class _MadeUpMarket(NamedTuple):
     date: dt.date
     spot: float
     vol: float  # at the money, for short expiries
@@ -35,11 +35,11 @@ class _Underlying(NamedTuple):
     event: tuple[float, float] = 0.0, 0.0  # its years and its move
 
 
-_INDEX = _Underlying(
+_INDEX = _MadeUpMarket(
     dt.date(2024, 1, 16), 4750, 0.13, -0.7, (10, 31, 59, 93, 157, 248, 339, 521), 25, 0.05, 0.035
 )
 _PAID = Dividends(np.array([35, 126]) / DAYS_A_YEAR, np.full(2, 0.26), np.zeros(2))
-_STOCK = _Underlying(
+_STOCK = _MadeUpMarket(
     dt.date(2025, 10, 6),
     250,
     0.24,
@@ -53,7 +53,7 @@ _STOCK = _Underlying(
 )
 
 
-def _vols(own: _Underlying, years: Floats, log_k: Floats) -> Floats:
+def _vols(own: _MadeUpMarket, years: Floats, log_k: Floats) -> Floats:
     at_the_money = (own.vol + 0.03 * -np.expm1(-2 * years)) ** 2 * years
     at_the_money += own.event[1] ** 2 * (years > own.event[0])
     slope, rho = 0.9 * log_k / np.sqrt(at_the_money * (1 + at_the_money)), own.correlation
@@ -61,7 +61,7 @@ def _vols(own: _Underlying, years: Floats, log_k: Floats) -> Floats:
     return np.asarray(np.sqrt(at_the_money * shape / (2 * years)))
 
 
-def _chain(own: _Underlying) -> str:
+def _chain(own: _MadeUpMarket) -> str:
     """Its rows, with no header."""
     rows = []
     for days in own.days:
@@ -92,9 +92,37 @@ def _chain(own: _Underlying) -> str:
     )
 
 
-def _next_day(own: _Underlying, move: float) -> _Underlying:
+def _next_day(own: _MadeUpMarket, move: float) -> _MadeUpMarket:
     later = own._replace(date=own.date + dt.timedelta(1), days=tuple(n - 1 for n in own.days))
     return later._replace(spot=round(own.spot * (1 + move), 2), vol=own.vol - 0.8 * move)
+
+
+def _two_months() -> dict[str, str]:
+    """The histories of two indices that move together, up to the first chain's date."""
+    days = np.busday_offset([_INDEX.date], np.arange(-_DAILY_MOVES, 1)).tolist()
+    shared, *own_noises = np.random.default_rng(1).standard_t(6, (5, len(days))) / 100
+    markets = {"BIG": _INDEX, "SMALL": _INDEX._replace(spot=1950, vol=0.19, step=20)}
+    histories = {}
+    for (name, last), noises in zip(
+        markets.items(), np.split(np.array(own_noises), 2), strict=True
+    ):
+        moves = last.vol * (4.5 * shared + 1.5 * noises[0])
+        steps = moves, 0.08 * noises[1] - 0.7 * moves, 0.5 * noises[1]
+        # Each is counted back from the last day, and the vol and the skew drift back to it.
+        spots, vols, skews = (np.cumsum(own - own.mean()) for own in steps)
+        rows = []
+        for day, growth, vol, skew in zip(days, np.exp(spots), vols, skews, strict=True):
+            market = last._replace(
+                date=day,
+                spot=round(last.spot * growth, 2),
+                vol=last.vol * np.exp(vol / last.vol),
+                correlation=last.correlation + skew,
+                days=tuple(n + (last.date - day).days for n in last.days),
+                step=4 * last.step,
+            )
+            rows.append(_chain(market))
+        histories[f"months/{name}"] = "".join(rows)
+    return histories
 
 
 def _shocks() -> str:
@@ -120,7 +148,7 @@ def write_examples(folder: Path) -> list[str]:
         "history": today + tomorrow,
         "stock": _chain(_STOCK),
     }
-    chains |= {"chains/2024-01-16": today, "chains/2024-01-17": tomorrow}
+    chains |= {"chains/2024-01-16": today, "chains/2024-01-17": tomorrow} | _two_months()
     files = {f"{name}.csv": _HEADER + rows for name, rows in chains.items()} | {
         "shocks.csv": _shocks()
     }
@@ -130,9 +158,10 @@ def write_examples(folder: Path) -> list[str]:
         if (path := folder / name).exists() and read_bytes(path) != text.encode():
             raise InputError(f"--files would overwrite {path}: choose an empty folder")
     try:
-        (folder / "chains").mkdir(parents=True, exist_ok=True)
+        for name in ("chains", "months"):
+            (folder / name).mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"cannot make the folder {folder / 'chains'}: {error.strerror}") from None
+        raise InputError(f"cannot make the folder {folder / name}: {error.strerror}") from None
     for name, text in files.items():
         write_atomically(folder / name, text)
     return sorted(files)

@@ -14,17 +14,14 @@ import typer
 import elvg_jax as elvg
 from elvg_jax._text import one_line
 from elvg_jax.calibration._calibrate import checked_tolerance, prepare_surface
-from elvg_jax.cli import _calibrate, _demo, _greeks, _grid, _price, _scenarios, _terminal, _warm
+from elvg_jax.cli import _calibrate, _demo, _grid, _price, _terminal, _warm
 from elvg_jax.cli._files import check_destination
 from elvg_jax.cli._inspect import print_reading, print_reading_json
 from elvg_jax.cli._options import (
     AnyMethod,
-    AsEuropean,
     AsJson,
     Fitting,
     Out,
-    PositionLayout,
-    PositionsFile,
     QuoteFile,
     Report,
     SavedSurface,
@@ -35,17 +32,12 @@ from elvg_jax.cli._options import (
 )
 from elvg_jax.cli.batch import _run as _batch
 from elvg_jax.cli.batch._summary import print_batch, print_batch_json
+from elvg_jax.cli.desk._commands import COMMANDS
 from elvg_jax.export._account import account_of, with_stand_in
 from elvg_jax.export._grid import in_years
 from elvg_jax.export.report._page import plotly, write_report
-from elvg_jax.export.report._risk import write_risk_report
 from elvg_jax.model.surface._model import ONLY_INTERPOLATED
 from elvg_jax.pricing._surface import model_of
-from elvg_jax.pricing.moves._moved_model import Hold
-from elvg_jax.readers._shocks import read_shocks
-from elvg_jax.risk._risk import Axis, risk_of
-from elvg_jax.risk.scenarios._shocks import Sticky
-from elvg_jax.runtime._workers import connected
 
 app = typer.Typer(
     add_completion=False,
@@ -205,86 +197,8 @@ def grid(
         _grid.print_grid(table, axis, model, out)
 
 
-@app.command()
-@takes_quotes
-def greeks(
-    source: QuoteFile,
-    positions: PositionsFile,
-    out: Annotated[Path | None, typer.Option(help="Write every figure here, as CSV.")] = None,
-    hold: Annotated[
-        Hold,
-        typer.Option(help="Held fixed: vols by strike or by moneyness, or the local variance."),
-    ] = "strike",
-    vega_by: Annotated[Axis | None, typer.Option(help="The columns of the vega matrix.")] = None,
-    as_european: AsEuropean = False,
-    position_layout: PositionLayout = None,
-    save_position_layout: Annotated[
-        Path | None, typer.Option(help="Write how the positions are read here, as JSON.")
-    ] = None,
-    report: Annotated[Path | None, typer.Option(help="Write a page with a heat map here.")] = None,
-    as_json: AsJson = False,
-    *,
-    fitting: Fitting,
-) -> None:
-    """Value a book, with its Greeks and its vega to each quote."""
-    inputs = source.inputs | {"positions": positions}
-    check_destination("--save-position-layout", save_position_layout, inputs)
-    inputs |= {"positions' layout": position_layout, "new layout": save_position_layout}
-    check_destination("--out", out, inputs)
-    check_destination("--report", report, inputs | {"figures": out})
-    market, held = source.read_with_positions(positions, as_european, position_layout)
-    if save_position_layout is not None:
-        held.layout.save(save_position_layout)
-    # Also for positions of other expiries than today's.
-    prepare_surface(market, everywhere=True)
-    with _terminal.working("Calibrating and differentiating"):
-        risk = risk_of(fitting.book(market, held), hold, vega_by)
-    if out is not None:
-        _greeks.write_risk(risk, out)
-    if report is not None:
-        write_risk_report(risk, positions.name, report)
-    (_greeks.print_risk_json if as_json else _greeks.print_risk)(risk, market, out, report)
-
-
-@app.command()
-@takes_quotes
-def scenarios(
-    source: QuoteFile,
-    shocks: Annotated[
-        Path, typer.Argument(help="A table of parallel, skew, term, spot or rate shocks.")
-    ],
-    positions: PositionsFile,
-    out: Annotated[Path | None, typer.Option(help="Write every scenario here, as CSV.")] = None,
-    quantile: Annotated[
-        list[float] | None, typer.Option(help="Of the profit, 0.01 for 1%. Repeatable.")
-    ] = None,
-    hold: Annotated[
-        Sticky,
-        typer.Option(help="What each vol keeps as the spot and rates move."),
-    ] = "strike",
-    as_european: AsEuropean = False,
-    position_layout: PositionLayout = None,
-    scheduler: Scheduler = None,
-    as_json: AsJson = False,
-    *,
-    fitting: Fitting,
-) -> None:
-    """Recalibrate under each shock, and give a book's profit and loss."""
-    inputs = {"shocks": shocks, "positions": positions, "positions' layout": position_layout}
-    check_destination("--out", out, source.inputs | inputs)
-    levels = _scenarios.checked_levels(quantile)
-    market, held = source.read_with_positions(positions, as_european, position_layout)
-    listed = read_shocks(shocks, source.options["decimal"])
-    with connected(scheduler) as client:
-        with _terminal.working("Calibrating"):
-            book = fitting.book(market, held)
-        profits = _scenarios.profits_of(book, listed, hold, client)
-    out = out if len(profits.valued) else None  # earlier results are worth more than none
-    if out is not None:
-        _scenarios.write_profits(profits, out)
-    printer = _scenarios.print_profits_json if as_json else _scenarios.print_profits
-    printer(profits, levels, market, out)
-    profits.require_whole()
+for _command in COMMANDS:
+    app.command()(_command)
 
 
 @app.command()

@@ -1,7 +1,7 @@
 """The options that several commands share, such as how to read quotes and how to fit them."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import wraps
 from inspect import Parameter, Signature, signature
 from pathlib import Path
@@ -18,22 +18,11 @@ from elvg_jax.pricing._surface import model_of
 from elvg_jax.readers._events import is_file
 from elvg_jax.readers._vocabulary import MEANINGS
 from elvg_jax.readers.positions._columns import BOOK_MEANINGS
-from elvg_jax.readers.positions._read import PositionTable, position_table
 from elvg_jax.readers.quotes._read import read
-from elvg_jax.risk._risk import FittedBook
 
 AnyMethod = Annotated[
     Literal["auto", "exact", "smooth", "paper"],
     typer.Option(help="As suits the quotes; exact or fail; regularised; as published."),
-]
-PositionsFile = Annotated[
-    Path, typer.Argument(help="A table of quantity, strike, type, and expiry or maturity.")
-]
-AsEuropean = Annotated[
-    bool, typer.Option("--as-european", help="Value American positions as European.")
-]
-PositionLayout = Annotated[
-    Path | None, typer.Option(help="Read the positions as --save-position-layout wrote.")
 ]
 Scheduler = Annotated[
     str | None,
@@ -155,23 +144,21 @@ class QuoteFile(NamedTuple):
         sides = {name: self.options[name] for name in (*SIDE_FILES, "layout")}
         return {"quotes": self.file, "prior": self.prior} | sides | events
 
-    def read(self) -> Market:
-        return read(self.file, self.keywords())
-
-    def read_with_positions(
-        self, file: Path, as_european: bool, layout: Path | None
-    ) -> tuple[Market, PositionTable]:
-        """A meaning that quotes have too names one of their columns, unless it has the prefix."""
+    def columns_by_file(self) -> tuple[dict[str, str], dict[str, list[str]]]:
+        """The columns of the quotes, and those of a book beside them. A meaning that quotes have
+        too names one of theirs, unless it has the prefix.
+        """
         of_quotes, of_book = {}, defaultdict(list)
         for meaning, name in self._columns():
             if meaning.startswith(_OF_BOOK) or meaning in set(BOOK_MEANINGS) - set(MEANINGS):
                 of_book[meaning.removeprefix(_OF_BOOK)].append(name)
             else:
                 of_quotes[meaning] = name
-        market = read(self.file, self.options | {"columns": of_quotes})
-        shared = {name: self.options[name] for name in ("day_first", "decimal")}
-        own = {"columns": of_book, "as_european": as_european, "layout": layout}
-        return market, position_table(file, market, shared | own)
+        return of_quotes, of_book
+
+    def read(self, beside_positions: bool = False) -> Market:
+        columns = {"columns": self.columns_by_file()[0]} if beside_positions else {}
+        return read(self.file, self.keywords() | columns)
 
 
 def require_no_warning(warnings: tuple[str, ...], strict: bool) -> None:
@@ -199,17 +186,14 @@ class Fitting(NamedTuple):
         require_no_warning(fit.warnings, self.strict)
         return fit
 
-    def book(self, market: Market, positions: PositionTable) -> FittedBook:
-        book = FittedBook.of(self.fit(market), positions)
-        require_no_warning(book.warnings, self.strict)
-        return book
 
-
-def takes_quotes(command: Callable[..., None], **annotations: Any) -> Callable[..., None]:
-    """Give a command the shared options. `annotations` replace some of theirs.
+def takes_quotes(
+    command: Callable[..., None], only: Container[str] = _READING, **annotations: Any
+) -> Callable[..., None]:
+    """Give a command the shared options. `annotations` replace some of theirs, or its `file`'s.
 
     Its first parameter is a `QuoteFile`, or a list of them, which may be optional. It may also have
-    a parameter `fitting`.
+    a parameter `fitting`. Of the flags for reading, it gets `only` those.
     """
     first, *own = signature(command).parameters.values()
     several, fits = first.annotation is not QuoteFile, any(p.name == "fitting" for p in own)
@@ -237,12 +221,15 @@ def takes_quotes(command: Callable[..., None], **annotations: Any) -> Callable[.
     files: Any = Annotated[list[Path], typer.Argument(help="Files of quotes, or folders of them.")]
     if first.default is None:
         files = Annotated[list[Path] | None, typer.Argument(help="Files of quotes.")]
-    parameters = [_keyword("file", files if several else file, first.default)]
+    parameters = [
+        _keyword("file", annotations.get("file", files if several else file), first.default)
+    ]
     parameters += [_keyword(p.name, p.annotation, p.default) for p in own if p.name != "fitting"]
     for name, (kind, option) in _FITTING.items() if fits else ():
         annotation = annotations.get(name, Annotated[kind, option])
         parameters.append(_keyword(name, annotation, getattr(Fitting(), name)))
-    for name, (kind, option) in (_TIMEKEEPING | _READING if fits else _READING).items():
+    reading = {name: own for name, own in _READING.items() if name in only}
+    for name, (kind, option) in (_TIMEKEEPING | reading if fits else reading).items():
         parameters.append(_keyword(name, Annotated[kind | None, option], None))
 
     # Typer reads a command's options from these.

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from rich import box
@@ -31,6 +32,12 @@ def _printable(text: str) -> str:
 
 def say(text: str = "") -> None:
     print(_printable(text))
+
+
+def say_written(contents: str, out: Path | None, report: Path | None) -> None:
+    say(f"Wrote {contents} to {out}" if out else f"--out writes {contents}.")
+    if report:
+        say(f"Wrote the report to {report}")
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

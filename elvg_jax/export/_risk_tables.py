@@ -4,18 +4,21 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from elvg_jax._arrays import Floats
+from elvg_jax._arrays import Floats, Ints
 from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax._text import figure
-from elvg_jax.risk._risk import FittedBook, Risk, VegaMatrix
+from elvg_jax.pricing._surface import Surface
+from elvg_jax.pricing.moves._holds import HoldArgument
+from elvg_jax.risk._marked_book import MarkedBook
+from elvg_jax.risk._risk import POINT, Risk, VegaMatrix
 
 Lines: TypeAlias = tuple[list[str], list[list[str]]]  # headers and rows
 
-POINT = 0.01
 _ROUNDING = 1e-11  # of a book's size
 _HELD = {
     "strike": "implied vols by strike",
     "moneyness": "implied vols by forward moneyness",
+    "dupire": "Dupire's local vol",
     "local_variance": "the local variance by strike",
 }
 
@@ -39,6 +42,8 @@ def vega_title(matrix: VegaMatrix) -> str:
     if matrix.axis == "quote":
         return "Gain when a quote rises a point, and its strikes move with it"
     by = "delta" if matrix.axis == "delta" else "strike over spot"
+    if matrix.of_pillars:
+        return f"Gain when the vols around a pillar rise a point, by expiry and {by}"
     return f"Gain when the quoted vols rise a point, by expiry and nearest {by}"
 
 
@@ -55,29 +60,36 @@ def vega_headers(matrix: VegaMatrix) -> list[str]:
     return matrix.bands + ["All"] * (matrix.axis != "quote")
 
 
-def book_facts(book: FittedBook, value: float) -> dict[str, str]:
+def book_facts(book: MarkedBook, value: float) -> dict[str, str]:
     holdings = book.positions.holdings
+    kind, _, description = repr(book.fit or Surface(book.model)).partition("(")
     return {
-        "Fit": repr(book.fit).removeprefix("Fit(").removesuffix(")"),
+        kind: description.removesuffix(")"),
         "Positions": f"{holdings.summary()}, at a spot of {float(book.model.spot):.8g}",
         "Value": figure(cleared(value, book.size)),
     }
 
 
+def held_text(hold: HoldArgument) -> str:
+    if isinstance(hold, str):
+        return _HELD[hold]
+    is_one = isinstance(hold, float)
+    return f"a skew-stickiness ratio {f'of {hold:g}' if is_one else 'for each maturity'}"
+
+
 def hold_text(risk: Risk) -> str:
-    return f"Delta, gamma, theta and rho hold {_HELD[risk.greeks.hold]} fixed; see --hold."
+    return f"Delta, gamma, theta and rho hold {held_text(risk.greeks.hold)} fixed; see --hold."
 
 
 def _cleared_figures(risk: Risk, figures: Floats, size: Any) -> Floats:
     """[figure, ...], with delta and gamma per unit of the spot."""
-    units = float(risk.book.model.spot) ** -np.array([0.0, 1, 2, 0, 0, 0])
+    units = float(risk.book.model.spot) ** -np.array([0.0, 1, 2, 0, 0, 0, 1, 0])
     return np.asarray(cleared(figures, np.multiply.outer(units, size)))
 
 
 def greek_lines(risk: Risk) -> Lines:
-    _, delta, gamma, theta, rho, vega = _cleared_figures(
-        risk, np.array(risk.greeks[:-1]), risk.book.size
-    )
+    figures = _cleared_figures(risk, risk.each.sum(axis=1), risk.book.size)
+    _, delta, gamma, theta, rho, vega, vanna, volga = figures
     clock, move = risk.book.model.clock, POINT * float(risk.book.model.spot)
     decay, period = theta / DAYS_A_YEAR, "a day passes"
     if clock:
@@ -89,31 +101,37 @@ def greek_lines(risk: Risk) -> Lines:
         ("Theta", theta, decay, period),
         ("Rho", rho, rho * 1e-4, "rates up 1 bp"),
         ("Vega", vega, vega * POINT, "vols up a point"),
+        ("Vanna", vanna, vanna * move * POINT, "spot up 1% and vols up a point"),
+        ("Volga", volga, volga * POINT**2 / 2, "vols up or down a point"),
     ]
     cells = [[name, figure(unit), figure(gain), when] for name, unit, gain, when in rows]
     return ["", "Per unit", "Gain", "When"], cells
 
 
-def position_lines(risk: Risk, most: int) -> Lines:
-    """Of too many, those that gain or lose most from a point of vol and 1% of the spot."""
-    table, dates = risk.book.positions, risk.book.model.dates
-    each = _cleared_figures(risk, risk.each, table.holdings.size())
-    at_risk = np.abs(each[1]) * float(risk.book.model.spot) + np.abs(each[5])
-    rows = np.sort(np.argsort(-at_risk, kind="stable")[:most])
-    own = table.holdings.only(rows)
+def position_labels(book: MarkedBook, rows: Ints) -> dict[str, list[str]]:
+    """The columns that say which positions these are."""
+    table, dates, own = book.positions, book.model.dates, book.holdings.only(rows)
     expiries = [dates.label(years) if dates else f"{years:.4f}" for years in own.maturity]
     strikes = [
         "" if kind == "share" else f"{strike:.2%}" if kind == "variance swap" else f"{strike:.8g}"
         for kind, strike in zip(own.kind, own.strike, strict=True)
     ]
-    gains = each[:, rows] * np.array([1, 1, 1, 1 / DAYS_A_YEAR, 1e-4, POINT])[:, None]
-    columns = {
+    return {
         table.label_word.capitalize(): [str(table.rows[row])[:20] for row in rows],
         "Position": own.names(),
         "Expiry" if dates else "Maturity": np.where(own.kind == "share", "", expiries).tolist(),
         "Strike": strikes,
         "Quantity": list(map(figure, own.quantity)),
     }
+
+
+def position_lines(risk: Risk, most: int) -> Lines:
+    """Of too many, those that gain or lose most from a point of vol and 1% of the spot."""
+    each = _cleared_figures(risk, risk.each, risk.book.holdings.size())
+    at_risk = np.abs(each[1]) * float(risk.book.model.spot) + np.abs(each[5])
+    rows = np.sort(np.argsort(-at_risk, kind="stable")[:most])
+    gains = each[:6, rows] * np.array([1, 1, 1, 1 / DAYS_A_YEAR, 1e-4, POINT])[:, None]
     names = "Value", "Delta", "Gamma", "Theta/day", "Rho/bp", "Vega/point"
+    columns = position_labels(risk.book, rows)
     columns |= {name: rounded(column, 6) for name, column in zip(names, gains, strict=True)}
     return list(columns), list(map(list, zip(*columns.values(), strict=True)))

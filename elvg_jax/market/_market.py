@@ -20,6 +20,7 @@ from elvg_jax.market._findings import Finding
 from elvg_jax.market._layout import Layout
 from elvg_jax.market.contracts._exchanges import Calendar, calendar_of
 from elvg_jax.market.contracts._specs import ContractSpec
+from elvg_jax.model._underlying import Underlying
 from elvg_jax.model.surface._curves import forward_at
 from elvg_jax.model.surface._dates import DAY, MINUTE, MINUTES_A_DAY, Dates
 
@@ -119,6 +120,26 @@ class Market:
     @property
     def quote_maturities(self) -> Floats:
         return self.curves.maturities[self.book.term]
+
+    @property
+    def is_by_delta(self) -> bool:
+        return self.deltas is not None
+
+    @property
+    def underlying(self) -> Underlying:
+        origin, spec = self.origin, self.origin.spec
+        return Underlying(
+            name=origin.underlying,
+            roots=origin.roots,
+            pair=tuple(origin.pair),
+            exchange=origin.exchange,
+            contract=spec.names if spec else (),
+            multiplier=spec.multiplier if spec and spec.multiplier > 0 else None,
+            currency=spec.currency if spec else "",
+            american=bool(self.convention.american),
+            from_prices="prices" in self.kind,
+            has_rate=origin.discount_source != "assumed",
+        )
 
     @cached_property
     def dates(self) -> Dates | None:

@@ -79,7 +79,8 @@ class PaperCalibration:
             terms.wing_slopes * scale / curves.spot,
         )
         shares = self.market.convention.shares(curves)
-        return Model(checked_parameters(parameters), "clock", shares, self.market.dates)
+        dates, underlying = self.market.dates, self.market.underlying
+        return Model(checked_parameters(parameters), "clock", shares, dates, underlying=underlying)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

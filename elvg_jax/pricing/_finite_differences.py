@@ -28,7 +28,7 @@ from elvg_jax.runtime._programs import program
 from elvg_jax.special import _black as black
 
 FIRST_OF_PAIR = 0.5**0.5  # its share of the pair's time
-_THETAS = np.array([2**0.5 - 1, 1.0])
+THETAS = np.array([2**0.5 - 1, 1.0])
 _LAST_NODE = 1e6  # times the one before: it holds the mean of all that ends beyond the others
 _LEAST_CHANCE = 1e-13  # below which a chance is rounding, or too small to matter
 _LEAST_PRICE = 1e-100
@@ -217,7 +217,7 @@ def _price(
         value = jnp.where(alive, held + lift, edge) if barriers else held + lift
         return (value, jnp.where(is_idle, is_exercised, share)), None
 
-    theta = np.tile(_THETAS, len(growth) // 2)
+    theta = np.tile(THETAS, len(growth) // 2)
     chances = theta[:, None] * marginals.chances[1:] + (1 - theta[:, None]) * marginals.chances[:-1]
     steps: tuple[AnyArray, ...] = (
         theta,

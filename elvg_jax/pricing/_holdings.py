@@ -41,9 +41,9 @@ class Holdings(NamedTuple):
     def only(self, rows: Ints | Bools) -> "Holdings":
         return Holdings(*cast(Any, (field[rows] for field in self)))
 
-    def maturities_on(self, model: Model) -> AnyArray:
-        """From the surface's own date, if both have one. One that has passed raises `InputError`,
-        or is NaN where that date is traced.
+    def maturities_on(self, model: Model, expired: float | None = None) -> AnyArray:
+        """From the surface's own date, if both have one. One that has passed is `expired`. Without
+        that it raises `InputError`, or is NaN where the date is traced.
         """
         moments, start = model.unmoved.moments, self.read_at[0]
         if not start or (not is_traced(moments) and moments[0] in (0, start)):
@@ -54,11 +54,13 @@ class Holdings(NamedTuple):
         today, first = xp.floor(moments[0]), np.datetime64(int(start), "D")
         last = np.busday_offset(first, 1, roll="backward").astype(int)
         is_seasoned = (self.kind == "variance swap") & ((today < int(start)) | (today > last))
+        has_passed = xp.isnan(years) & (self.kind != "share")
         years = xp.where(is_seasoned, np.nan, years)
         years = xp.where((self.kind == "share") | (moments[0] == start), self.maturity, years)
         years = xp.where(moments[0] == 0, self.maturity, years)
-        if xp is np and np.isnan(years).any():
-            row = np.isnan(years).argmax()
+        is_unknown = xp.isnan(years) if expired is None else is_seasoned
+        if xp is np and is_unknown.any():
+            row = is_unknown.argmax()
             why = f"expired on {day_text(self.expiry[row])}"
             if is_seasoned[row]:
                 why = f"started on {day_text(start)}, and its fixings are not known"
@@ -66,11 +68,15 @@ class Holdings(NamedTuple):
                 f"the book's {self.only(np.array([row])).names()[0]} {why}, so it has no value on "
                 f"a surface of {day_text(moments[0])}: leave it out"
             )
-        return years
+        return years if expired is None else xp.where(has_passed, expired, years)
 
-    def prices(self, model: Model) -> AnyArray:
-        """Of a unit of each."""
-        maturity, parts, places = self.maturities_on(model), [], []
+    def prices(self, model: Model, maturity: AnyArray | None = None) -> AnyArray:
+        """The value of a unit of each, by default at its `maturities_on` the surface."""
+        maturity, parts, places = (
+            self.maturities_on(model) if maturity is None else maturity,
+            [],
+            [],
+        )
         methods = np.where(self.american & (self.kind == "vanilla"), "American", self.kind)
         for (method, at_expiry), price in PRICERS.items():
             if len(rows := np.flatnonzero((methods == method) & (self.at_expiry == at_expiry))):
@@ -80,8 +86,8 @@ class Holdings(NamedTuple):
                 places.append(rows)
         return placed(parts, places)
 
-    def values(self, model: Model) -> AnyArray:
-        return scaled(self.prices(model), self.quantity, 1.0)
+    def values(self, model: Model, maturity: AnyArray | None = None) -> AnyArray:
+        return scaled(self.prices(model, maturity), self.quantity, 1.0)
 
     def value(self, model: Model) -> AnyArray:
         return summed(self.values(model))

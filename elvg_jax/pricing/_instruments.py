@@ -108,7 +108,7 @@ def _asset_digital(model: Model, terms: Terms) -> AnyArray:
 
 
 def _share(model: Model, terms: Terms) -> AnyArray:
-    return scaled(model.spot, np.ones(len(terms.strike)), 1.0)
+    return scaled(model.spot_with_dividends, np.ones(len(terms.strike)), 1.0)
 
 
 def _future(model: Model, terms: Terms) -> AnyArray:

@@ -72,9 +72,7 @@ def with_share_of_wings(model: Model, maturity: Floats) -> tuple[Floats, Floats]
     """`fair_variance` on the host, and the share of it from strikes beyond the quotes."""
     distinct, which = np.unique(maturity, return_inverse=True)
     strike, parts = map(np.asarray, _strip(model, distinct))
-    known, forward = np.asarray(model.maturities), np.asarray(model.forward(distinct))
-    ends = np.log(model.quoted_strikes() / np.asarray(model.parameters.forwards)[:, None])
-    low, high = (forward * np.exp(np.interp(distinct**0.5, known**0.5, own)) for own in ends.T)
+    low, high = np.asarray(model.forward(distinct)) * np.exp(model.quoted_log_moneyness(distinct))
     variance = parts.sum(axis=1)
     beyond = (parts * ((strike < low[:, None]) | (strike > high[:, None]))).sum(axis=1)
     share = beyond / np.where(variance > 0, variance, 1.0)

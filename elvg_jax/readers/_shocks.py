@@ -21,7 +21,7 @@ from elvg_jax.readers.load._sources import opened
 
 _MEANINGS = by_word(WORDS["shocks"])
 # From these sizes on, a number with no unit is more likely a level, a percentage or points.
-_SUSPECT = {"parallel": 1.0, "skew": 1.0, "term": 1.0, "spot": 1.0, "rate": 0.2}
+_SUSPECT = {"parallel": 1.0, "skew": 1.0, "term": 1.0, "spot": 1.0, "rate": 0.2, "forward": 1.0}
 _TIMES, _PLACES = ("years", "days"), ("strike", "moneyness")
 _FILLER = re.compile(r"shocks?|shifts?|changes?|moves?|bumps?|returns?|delta")
 _UNIT = re.compile(r"(?<![a-z])(?:(bps?|basis[ _]points?)|(?:vol[ _])?(?:pts?|points?))(?![a-z])")
@@ -33,6 +33,7 @@ class VolShocks(NamedTuple):
     maturity: Floats
     place: Floats  # a strike, or a share of the spot
     size: Floats
+    forward: Floats  # what that maturity's forward gains beyond the spot and the rate, as a share
 
 
 class Shocks(NamedTuple):
@@ -44,6 +45,10 @@ class Shocks(NamedTuple):
     by_moneyness: bool
     faults: dict[int, str]
     notes: tuple[str, ...]
+
+    @property
+    def moves_forwards(self) -> bool:
+        return any(np.abs(own.forward).max() > 0 for own in self.points or [])
 
 
 def _unit_of(text: str) -> float | None:
@@ -128,6 +133,8 @@ def _faults(reading: Reading) -> dict[int, str]:
 
 
 def _by_row(reading: Reading) -> Shocks:
+    if reading.name("forward"):
+        raise InputError("a forward's shock needs its maturity: call a shock to all of them spot")
     sizes = {meaning: _sizes(reading, meaning) for meaning in _SUSPECT if reading.name(meaning)}
     names = [name or str(row) for row, name in enumerate(reading.texts("name"), 1)]
     return Shocks(names, sizes, None, False, _faults(reading), reading.notes)
@@ -142,7 +149,9 @@ def _by_point(reading: Reading) -> Shocks:
     if not all(names):
         raise InputError(f"{reading.place(names.index(''))} names no scenario")
     places = (_coordinates(reading, meanings) for meanings in (_TIMES, _PLACES))
-    every = VolShocks._make([*places, _sizes(reading, "parallel")])
+    forward = _sizes(reading, "forward") if "forward" in present else np.zeros(len(names))
+    reading.drop(forward <= -1, "would leave no forward", "forward")
+    every = VolShocks._make([*places, _sizes(reading, "parallel"), forward])
     moves = {m: _sizes(reading, m, may_be_blank=True) for m in ("spot", "rate") if m in present}
     rows = defaultdict(list)
     for row, name in enumerate(names):
@@ -153,6 +162,12 @@ def _by_point(reading: Reading) -> Shocks:
     for index, own in enumerate(rows.values()):
         if len(set(zip(*(field.tolist() for field in points[index][:2]), strict=True))) < len(own):
             reading.reasons.setdefault(own[0], "the scenario has one point twice")
+        if len(set(zip(every.maturity[own], forward[own], strict=True))) > len(
+            {*every.maturity[own]}
+        ):
+            reading.reasons.setdefault(
+                own[0], "the scenario has two forward shocks at one maturity"
+            )
         for meaning, column in moves.items():
             if len(stated := np.unique(column[own][np.isfinite(column[own])])) == 1:
                 sizes[meaning][index] = stated[0]

@@ -1,18 +1,19 @@
-"""Delta, gamma, theta, rho and parallel vega: forward derivatives under a move of the market."""
+"""Greeks to the spot, time, rates and the level of vol: derivatives under a move of the market."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
+from elvg_jax._arrays import Floats
 from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._surface import Surface
-from elvg_jax.pricing.moves._derivatives import Value, greeks_of, scalar_of
+from elvg_jax.pricing.moves._derivatives import Value, greeks_of, scalar_of, vanna_and_volga
+from elvg_jax.pricing.moves._holds import Hold, HoldArgument, checked_hold
 from elvg_jax.pricing.moves._moved_curves import Move
-from elvg_jax.pricing.moves._moved_model import (
-    Hold,
-    moved_model,
-)
+from elvg_jax.pricing.moves._moved_model import moved_model
 from elvg_jax.risk._greeks import concrete_model
 
 
@@ -25,24 +26,43 @@ class MarketGreeks(NamedTuple):
     theta: float
     rho: float
     vega: float
-    hold: Hold
+    hold: HoldArgument
+    vanna: float
+    volga: float
+
+    @classmethod
+    def of(cls, figures: Floats, hold: HoldArgument) -> "MarketGreeks":
+        return cls(hold=hold, **dict(zip(FIGURES, figures.tolist(), strict=True)))
 
 
-def market_greeks(surface: Surface, value: Value, hold: Hold = "strike") -> MarketGreeks:
+FIGURES = tuple(name for name in MarketGreeks._fields if name != "hold")
+
+
+def figures_of(model: Model, values: Callable[[Model], Array], hold: Hold) -> Floats:
+    """The `FIGURES` down the first axis, for any array of values."""
+    return np.concatenate([greeks_of(model, values, hold), vanna_and_volga(model, values, hold)])
+
+
+def market_greeks(surface: Surface, value: Value, hold: HoldArgument = "strike") -> MarketGreeks:
     """The sensitivities of `value(surface)` to the spot, time, rates and the level of vol.
 
     Args:
         surface: The market today.
         value: A function from a `Surface` to one number.
-        hold: What stays fixed in delta, gamma, theta and rho: each date's implied vols by
-            `"strike"`, which gives Black's Greeks; those by forward `"moneyness"`; or the
-            model's `"local_variance"` by strike. Vega adds to every implied vol.
+        hold: What stays fixed in delta, gamma, theta and rho. `"strike"` holds each date's implied
+            vols by strike, which gives Black's Greeks, and `"moneyness"` holds them by forward
+            moneyness. A number is a skew-stickiness ratio, where 0 is by moneyness and 1 by
+            strike. It may also be one for each of `surface.maturities`, or a mapping from
+            maturities to ratios. `"dupire"` holds Dupire's local vol, and `"local_variance"` the
+            model's σ².
+
+    Returns:
+        `value`, `delta`, `gamma`, `theta`, `rho`, `vega`, `vanna` and `volga`, each per unit, and
+        the `hold`. Vega adds to every implied vol.
     """
     model = concrete_model(surface, "market_greeks")
-    worth, delta, gamma, theta, rho, vega = greeks_of(
-        model, partial(scalar_of, value), hold
-    ).tolist()
-    return MarketGreeks(worth, delta, gamma, theta, rho, vega, hold)
+    held = checked_hold(hold, model.maturities)
+    return MarketGreeks.of(figures_of(model, partial(scalar_of, value), held), hold)
 
 
 def decay_of(model: Model, value: Value, greeks: MarketGreeks) -> float:
@@ -50,10 +70,10 @@ def decay_of(model: Model, value: Value, greeks: MarketGreeks) -> float:
     dividends. Where the local variance is held, it is theta's share.
     """
     assert model.clock is not None
-    years = model.clock.next_close
-    if greeks.hold == "local_variance":
+    years, hold = model.clock.next_close, checked_hold(greeks.hold, model.maturities)
+    if hold == "local_variance":
         day = model.clock.trading_day
         spent, whole = np.asarray(model.time(np.array([years, day])))
         return float(greeks.theta * day * spent / whole)
     move = Move(*np.array([0.0, 0.0, 0.0, years]))
-    return float(scalar_of(value, moved_model(model, move, greeks.hold))) - greeks.value
+    return float(scalar_of(value, moved_model(model, move, hold))) - greeks.value

@@ -12,34 +12,37 @@ from elvg_jax._errors import InputError, warn_of
 from elvg_jax._files import PathLike
 from elvg_jax.calibration._fit import Fit, calibration_of
 from elvg_jax.market._layout import Layout
+from elvg_jax.market._market import Market
 from elvg_jax.market._quotes import Quotes, market_of
 from elvg_jax.model.surface._dates import dated_frame
 from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._holdings import Holdings
 from elvg_jax.pricing._surface import Surface, model_of
-from elvg_jax.pricing.moves._derivatives import greeks_of
-from elvg_jax.pricing.moves._moved_model import Hold
-from elvg_jax.readers.positions._read import PositionTable, position_table
+from elvg_jax.pricing.moves._holds import Hold, HoldArgument, checked_hold
+from elvg_jax.readers.positions._read import PositionTable, position_tables
+from elvg_jax.readers.positions._saved_market import saved_market
 from elvg_jax.risk._greeks import concrete_model
-from elvg_jax.risk._market_greeks import MarketGreeks
+from elvg_jax.risk._market_greeks import FIGURES, figures_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FIGURES = MarketGreeks._fields[:-1]
-
 
 def greeks_by_position(holdings: Holdings, model: Model, hold: Hold) -> Floats:
     """[figure, position]"""
-    return greeks_of(model, holdings.prices, hold) * holdings.quantity + 0.0
+    return figures_of(model, holdings.prices, hold) * holdings.quantity + 0.0
+
+
+def position_terms(table: PositionTable, maturity: Floats) -> dict[str, Any]:
+    """The columns that say which position a row is."""
+    own = table.holdings
+    terms = {"maturity": np.where(own.kind == "share", np.nan, maturity), "strike": own.strike}
+    return {"row": table.rows, "position": own.names(), **terms, "quantity": own.quantity}
 
 
 def position_columns(table: PositionTable, model: Model, each: Floats) -> dict[str, Any]:
-    own = table.holdings
-    maturity = np.where(own.kind == "share", np.nan, own.maturities_on(model))
-    terms = {"maturity": maturity, "strike": own.strike}
-    named = {"row": table.rows, "position": own.names(), **terms, "quantity": own.quantity}
-    return named | dict(zip(FIGURES, each, strict=True))
+    terms = position_terms(table, table.holdings.maturities_on(model))
+    return terms | dict(zip(FIGURES, each, strict=True))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,12 +62,13 @@ class Positions:
         """Of each position, in the order of the rows. It can be traced too."""
         return as_result(self._table.holdings.values(self._checked(surface)))
 
-    def greeks(self, surface: Surface, hold: Hold = "strike") -> "pd.DataFrame":
+    def greeks(self, surface: Surface, hold: HoldArgument = "strike") -> "pd.DataFrame":
         """A row a position: `row`, `position`, `maturity`, `strike`, `quantity`, and then the
-        `value`, `delta`, `gamma`, `theta`, `rho` and `vega` of `market_greeks`.
+        `value`, `delta`, `gamma`, `theta`, `rho`, `vega`, `vanna` and `volga` of `market_greeks`.
         """
         model = concrete_model(surface, "greeks")
-        each = greeks_by_position(self._table.holdings, self._checked(surface), hold)
+        held = checked_hold(hold, model.maturities)
+        each = greeks_by_position(self._table.holdings, self._checked(surface), held)
         return dated_frame(position_columns(self._table, model, each), model.dates)
 
     @property
@@ -89,9 +93,16 @@ class Positions:
         return f"Positions({self._table.holdings.summary()})"
 
 
+def table_of_book(book: object) -> PositionTable:
+    """The record behind a user's argument."""
+    if not isinstance(book, Positions):
+        raise InputError(f"book is a {type(book).__name__}: pass what read_positions returns")
+    return book._table  # noqa: SLF001
+
+
 def read_positions(
     source: "PathLike | pd.DataFrame",
-    quotes: Quotes | Fit,
+    quotes: Quotes | Fit | Surface,
     *,
     as_european: bool = False,
     columns: Mapping[str, str | Sequence[str] | None] | None = None,
@@ -107,8 +118,8 @@ def read_positions(
 
     Args:
         source: A path or a DataFrame.
-        quotes: Those that it will be valued on, or their `Fit`. They give its dates their
-            maturities, and the style of the options that state none.
+        quotes: Those that it will be valued on, their `Fit` or a `Surface`. They give its dates
+            their maturities, and the style of the options that state none.
         as_european: Value American options as if they were European.
         columns: Names by meaning, as in `{"side": "Way", "ignore": ["Hedge ratio"]}`.
         day_first: As in `read_quotes`.
@@ -119,5 +130,9 @@ def read_positions(
     """
     if as_european not in (True, False):
         raise InputError(f"as_european is {as_european!r}: it must be True or False")
-    market = calibration_of(quotes).market if isinstance(quotes, Fit) else market_of(quotes)
-    return Positions(position_table(source, market, locals()))
+    market: Market
+    if isinstance(quotes, Surface):
+        market = saved_market(concrete_model(quotes, "read_positions"))
+    else:
+        market = calibration_of(quotes).market if isinstance(quotes, Fit) else market_of(quotes)
+    return Positions(position_tables(source, market, locals())[""])

@@ -1,30 +1,25 @@
 """`Risk`: all that `elvg greeks` tells of a book, and its vega summed to a matrix."""
 
 from functools import partial
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from elvg_jax._arrays import Floats
-from elvg_jax.calibration._fit import Fit, calibration_of
+from elvg_jax._dates import DAYS_A_YEAR
+from elvg_jax.calibration._fit import Fit
 from elvg_jax.market._market import Market
 from elvg_jax.model.surface._deltas import DeltaConventions
 from elvg_jax.model.surface._model import Model
-from elvg_jax.pricing._surface import Surface, model_of
-from elvg_jax.pricing.moves._moved_model import Hold
-from elvg_jax.readers.positions._read import PositionTable
+from elvg_jax.pricing.moves._holds import HoldArgument, checked_hold
 from elvg_jax.risk._greeks import quote_greeks
+from elvg_jax.risk._marked_book import MarkedBook
 from elvg_jax.risk._market_greeks import MarketGreeks, decay_of
+from elvg_jax.risk._pillars import PILLARS, Axis, pillar_vegas
 from elvg_jax.risk._positions import greeks_by_position, position_columns
 from elvg_jax.runtime._workers import together
 
-Axis: TypeAlias = Literal["delta", "moneyness"]
-
-# Each quote counts to the nearest of these: a call's forward delta, or the strike over the spot.
-_BANDS = {
-    "delta": {"5P": 0.95, "10P": 0.9, "25P": 0.75, "ATM": 0.5, "25C": 0.25, "10C": 0.1, "5C": 0.05},
-    "moneyness": {f"{n}%": n / 100 for n in (70, 80, 90, 95, 100, 105, 110, 120, 130)},
-}
+POINT = 0.01
 _MOVING_WEIGHTS = (
     "Estimated weights move with the quotes, so a position between expiries has some vega to every "
     "short one. --closed-weight and --night-weight hold them."
@@ -36,6 +31,7 @@ class VegaMatrix(NamedTuple):
     maturities: Floats
     bands: list[str]
     vega: Floats  # [maturity, band], per unit of vol; NaN where there is no quote
+    of_pillars: bool = False  # else it is the quotes' vegas, each counted to its nearest band
 
 
 def _matrix(axis: str, bands: list[str], band: Any, maturity: Any, vega: Any) -> VegaMatrix:
@@ -54,46 +50,48 @@ def _banded(market: Market, axis: Axis, vega: Floats) -> VegaMatrix:
         place = rule.delta(
             np.log(book.strike / market.curves.forwards[book.term]), book.vol * np.sqrt(maturity)
         )
-    band = np.abs(place[:, None] - list(_BANDS[axis].values())).argmin(axis=1)
-    return _matrix(axis, list(_BANDS[axis]), band, maturity, vega)
-
-
-class FittedBook(NamedTuple):
-    """Positions, and the fit that they are valued on."""
-
-    fit: Fit
-    positions: PositionTable
-    warnings: tuple[str, ...]
-
-    @classmethod
-    def of(cls, fit: Fit, positions: PositionTable) -> "FittedBook":
-        own = positions.holdings.warnings_on(model_of(fit.surface))
-        return cls(fit, positions, fit.warnings + own)
-
-    @property
-    def model(self) -> Model:
-        return model_of(self.fit.surface)
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return self.fit.notes + self.positions.notes + self.positions.holdings.notes_on(self.model)
-
-    @property
-    def size(self) -> float:
-        return float(self.positions.holdings.size().sum())
-
-    def value(self, surface: Surface) -> Any:
-        return self.positions.holdings.value(model_of(surface))
+    band = np.abs(place[:, None] - list(PILLARS[axis].values())).argmin(axis=1)
+    return _matrix(axis, list(PILLARS[axis]), band, maturity, vega)
 
 
 class Risk(NamedTuple):
-    book: FittedBook
+    book: MarkedBook
     greeks: MarketGreeks
     each: Floats  # [figure, position]
     buckets: dict[str, list[Any]]  # the columns of `quote_greeks`, without the expiry
-    matrix: VegaMatrix
+    matrix: VegaMatrix  # on a saved surface, which has no buckets, this is the pillars
+    pillars: VegaMatrix
+    shows_pillars: bool
     decay: float | None  # to the next close, on a trading clock
     futures: list[dict[str, Any]]  # a future each: its first maturity, contract, delta and gamma
+
+    @property
+    def name(self) -> str:
+        return self.book.name
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.book.warnings
+
+    @property
+    def in_money(self) -> dict[str, Floats]:
+        """Each position's value, and its gains from 1% of the spot, a day, 1 bp and a vol point."""
+        value, delta, gamma, theta, rho, vega, vanna, volga = self.each
+        move = POINT * float(self.book.model.spot)
+        return {
+            "value": value,
+            "delta": delta * move,
+            "gamma": gamma * move**2 / 2,
+            "theta": theta / DAYS_A_YEAR,
+            "rho": rho * 1e-4,
+            "vega": vega * POINT,
+            "vanna": vanna * move * POINT,
+            "volga": volga * POINT**2 / 2,
+        }
+
+    @property
+    def shown_matrix(self) -> VegaMatrix:
+        return self.pillars if self.shows_pillars else self.matrix
 
     @property
     def next_close(self) -> str | None:
@@ -105,7 +103,7 @@ class Risk(NamedTuple):
         model, own = self.book.model, self.book.positions.holdings
         moving = model.clock and any(weight.source == "estimated" for weight in model.clock.weights)
         is_between = not np.isin(own.maturity[own.kind != "share"], model.maturities).all()
-        return self.book.notes + (_MOVING_WEIGHTS,) * bool(moving and is_between)
+        return self.book.notes + (_MOVING_WEIGHTS,) * bool(self.book.fit and moving and is_between)
 
     def position_columns(self) -> dict[str, list[Any]]:
         columns = position_columns(self.book.positions, self.book.model, self.each)
@@ -133,24 +131,37 @@ def _by_future(
     return rows
 
 
-def risk_of(book: FittedBook, hold: Hold, axis: Axis | None) -> Risk:
+def _quote_vegas(
+    fit: Fit, book: MarkedBook, axis: Axis | None
+) -> tuple[dict[str, list[Any]], VegaMatrix]:
     """Without an `axis`, quotes by delta are their own, and others go by delta."""
-    model, holdings, market = book.model, book.positions.holdings, calibration_of(book.fit).market
-    # Side by side, since much of each is loading or compiling programs on one core.
-    each, buckets = together(
-        partial(greeks_by_position, holdings, model, hold),
-        partial(quote_greeks, book.fit, book.value),
-    )
+    market, buckets = book.market, quote_greeks(fit, book.value)
     if market.deltas and axis is None:
         band, names = buckets["quote"].factorize()
         matrix = _matrix("quote", list(names), band, buckets["maturity"], buckets["sensitivity"])
     else:
-        by_strike = quote_greeks(book.fit, book.value, by_strike=True) if market.deltas else buckets
+        by_strike = quote_greeks(fit, book.value, by_strike=True) if market.deltas else buckets
         matrix = _banded(market, axis or "delta", by_strike["sensitivity"].to_numpy())
-    worth, delta, gamma, theta, rho, vega = each.sum(axis=1).tolist()
-    greeks = MarketGreeks(worth, delta, gamma, theta, rho, vega, hold)
-    decay = decay_of(model, book.value, greeks) if model.clock else None
-    columns = {str(name): own.tolist() for name, own in buckets.items() if name != "expiry"}
-    return Risk(
-        book, greeks, each, columns, matrix, decay, _by_future(model, holdings.maturity, *each[1:3])
+    return {str(name): own.tolist() for name, own in buckets.items() if name != "expiry"}, matrix
+
+
+def risk_of(book: MarkedBook, hold: HoldArgument, axis: Axis | None) -> Risk:
+    """Pillars are shown unless an `axis` asks for the quotes' own vegas, or those are by delta."""
+    model, holdings, by = book.model, book.holdings, axis or "delta"
+
+    def vegas() -> tuple[dict[str, list[Any]], VegaMatrix, VegaMatrix]:
+        by_pillar = pillar_vegas(model, holdings.value, by)
+        pillars = VegaMatrix(by, np.asarray(model.maturities), list(PILLARS[by]), by_pillar, True)
+        if book.fit is None:
+            return {"maturity": [], "strike": [], "sensitivity": []}, pillars, pillars
+        return *_quote_vegas(book.fit, book, axis), pillars
+
+    # Side by side, since much of each is loading or compiling programs on one core.
+    each, (buckets, matrix, pillars) = together(
+        partial(greeks_by_position, holdings, model, checked_hold(hold, model.maturities)), vegas
     )
+    greeks = MarketGreeks.of(each.sum(axis=1), hold)
+    decay = decay_of(model, book.value, greeks) if model.clock else None
+    shows_pillars = axis is None and matrix.axis != "quote"
+    futures = _by_future(model, holdings.maturity, *each[1:3])
+    return Risk(book, greeks, each, buckets, matrix, pillars, shows_pillars, decay, futures)

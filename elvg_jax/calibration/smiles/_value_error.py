@@ -1,10 +1,9 @@
 """The standard error of any value: from its gradient in the field of errors of all vols."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -17,37 +16,25 @@ from elvg_jax.pricing.moves._moved_curves import Move
 from elvg_jax.pricing.moves._moved_model import MovedModel, moved_model
 from elvg_jax.runtime._programs import on_host
 
-_Field = tuple[Scales, AnyArray, AnyArray]  # the first arguments of `log_vol_change`
+
+class _ErrorField(NamedTuple):
+    """A `VolShift` that adds a field to the log vols. It holds `log_vol_change`'s first
+    arguments.
+    """
+
+    scales: Scales
+    on_maturities: AnyArray
+    between: AnyArray
+
+    def shifted(
+        self, model: MovedModel, vol: AnyArray, strike: AnyArray, maturity: AnyArray
+    ) -> AnyArray:
+        return _changed(self, vol, strike, model.base.forward(maturity), model.base.time(maturity))
 
 
 @on_host(points=4)
-def _changed(field: _Field, vol: AnyArray, *point: AnyArray) -> AnyArray:
+def _changed(field: _ErrorField, vol: AnyArray, *point: AnyArray) -> AnyArray:
     return vol * array_module(field, vol, point).exp(log_vol_change(*field, *point))
-
-
-@jax.tree_util.register_pytree_node_class
-@dataclass(frozen=True, eq=False, kw_only=True)
-class PerturbedModel(MovedModel):
-    """A surface whose log vols have a field added."""
-
-    field: _Field
-
-    @classmethod
-    def of(cls, still: Model, field: _Field) -> "PerturbedModel":
-        return cls(**{own.name: getattr(still, own.name) for own in fields(still)}, field=field)
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        leaves, static = super().tree_flatten()
-        return (*leaves, self.field), static
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> "PerturbedModel":
-        return cls.of(MovedModel.tree_unflatten(static, leaves[:-1]), leaves[-1])
-
-    def held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
-        point = strike, self.base.forward(maturity), self.base.time(maturity)
-        vol: Array = _changed(self.field, super().held_vol(strike, maturity), *point)
-        return vol
 
 
 def value_error(model: Model, uncertainty: Uncertainty, value: Callable[[Model], Array]) -> float:
@@ -55,7 +42,7 @@ def value_error(model: Model, uncertainty: Uncertainty, value: Callable[[Model],
     still, rows = moved_model(model, Move(*np.zeros(4)), "strike"), len(uncertainty.marginals)
 
     def valued(coefficients: tuple[Array, Array]) -> Array:
-        return value(PerturbedModel.of(still, (uncertainty.scales, *coefficients)))
+        return value(replace(still, vol_shift=_ErrorField(uncertainty.scales, *coefficients)))
 
     zeros = np.zeros((rows, SIZE)), np.zeros((rows + 1, SIZE))
     return float(np.sqrt(uncertainty.variance_of(*gradient_of(valued, zeros, lambda _: None))))

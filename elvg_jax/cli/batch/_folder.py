@@ -3,7 +3,8 @@
 import json
 import os
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from elvg_jax._errors import InputError
 from elvg_jax._files import read_bytes, write_atomically
 from elvg_jax.cli.batch._work import Done, digest
 
-_JOURNAL, SUMMARY = ".elvg-batch.jsonl", "summary.csv"
+_JOURNAL, _LOCK, SUMMARY = ".elvg-batch.jsonl", ".elvg-batch.lock", "summary.csv"
 _VERSION = {"version": 3}  # the first line of a journal
 _SUMMARY_OPENS = b"file,date,surface,status,converged,"
 
@@ -66,12 +67,50 @@ def _migrated(lines: list[bytes]) -> list[bytes]:
     return [*lines, json.dumps({"written": kept}).encode()]
 
 
+def is_batch_folder(path: Path) -> bool:
+    return (path / _JOURNAL).is_file()
+
+
+def files_in(path: Path) -> list[Path]:
+    """Those directly in a folder, without hidden and lock files. Of a batch's own, only the
+    surfaces that its summary lists are given, since one whose quotes later failed stays on disk.
+    """
+    files = sorted(own for own in path.iterdir() if own.is_file() and own.name[0] not in ".~")
+    if not is_batch_folder(path):
+        return files
+    lines = read_bytes(path / _JOURNAL).splitlines()
+    entries = {own.item.surface: own for own in map(_entry_of, lines) if own}
+    outdated = {name for line in _migrated(lines) for name in _written_in(line)}
+    outdated -= {name for name, entry in entries.items() if entry.saved}
+    return [file for file in files if file.name not in outdated]
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Make the folder, and keep other batches out. The system frees it if the process dies."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(path / _LOCK, timeout=0)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"another batch is writing to {path}: wait for it to end, or choose another --out"
+        ) from None
+    except OSError as error:
+        raise InputError(f"cannot use the folder {path}: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 class Folder:
     def __init__(self, path: Path, inputs: Iterable[Path]) -> None:
         """Neither `inputs` nor a file that no run has written is ever replaced."""
         self.path, self._journal = path, path / _JOURNAL
         try:
-            path.mkdir(parents=True, exist_ok=True)
             lines = self._journal.read_bytes().splitlines() if self._journal.exists() else []
         except OSError as error:
             raise InputError(f"cannot use the folder {path}: {error.strerror}") from None

@@ -10,7 +10,7 @@ from elvg_jax._progress import progress_bar
 from elvg_jax.calibration._calibrate import checked_smoothness, checked_tolerance
 from elvg_jax.cli._options import SIDE_FILES, Fitting, QuoteFile
 from elvg_jax.cli.batch._chain import ChainedQueue
-from elvg_jax.cli.batch._folder import Folder
+from elvg_jax.cli.batch._folder import Folder, files_in, locked
 from elvg_jax.cli.batch._queue import WorkQueue
 from elvg_jax.cli.batch._summary import Batch, write_summary
 from elvg_jax.cli.batch._work import Worker, digest
@@ -28,7 +28,7 @@ def _files(paths: list[Path], out: Path) -> list[Path]:
     for path in map(Path.expanduser, paths):
         found = [path]
         if path.is_dir():
-            found = sorted(p for p in path.iterdir() if p.is_file() and p.name[0] not in ".~")
+            found = files_in(path)
             if not found:
                 raise InputError(f"the folder {path} holds no files")
         for file in found:
@@ -78,7 +78,7 @@ def run_batch(
     files = _files([source.file for source in sources], out)
     files = [own for own in files if not (layout_file and own.resolve() == layout_file.resolve())]
 
-    with connected(scheduler) as client:
+    with connected(scheduler) as client, locked(out):
         others = filter(None, [sources[0].prior, layout_file])
         folder = Folder(out, [*paths.values(), *sources[0].event_files, *others])
         run = (ChainedQueue if chain else WorkQueue)(

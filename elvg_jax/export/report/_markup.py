@@ -3,7 +3,12 @@
 from collections.abc import Iterable, Sequence
 from xml.etree.ElementTree import Element, tostring
 
+import numpy as np
+
+from elvg_jax._arrays import Floats
 from elvg_jax._text import one_line
+
+_GAIN, _LOSS, _DARKEST = "0 114 178", "213 94 0", 0.65  # the last leaves the figures legible
 
 
 def tag(name: str, *content: Element | str, **attributes: str) -> Element:
@@ -18,6 +23,35 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "fi
     head = tag("thead", tag("tr", *(tag("th", header, scope="col") for header in headers)))
     body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
     return tag("div", tag("table", head, body, class_=kind), class_="scrolls")
+
+
+def heat_map(headers: Sequence[str], rows: Iterable[Sequence[str]], values: Floats) -> Element:
+    """A table whose cells after the first column take the colours of the `values`, while they
+    last.
+    """
+    rows, values = list(rows), np.nan_to_num(values)
+    whole = table(
+        headers, rows, "figures heatmap summed" if rows[len(values) :] else "figures heatmap"
+    )
+    shares = values / (np.abs(values).max() or 1)
+    for row, of_row in zip(whole.iterfind("*/tbody/tr"), shares, strict=False):
+        for cell, share in zip(row[1:], of_row, strict=False):
+            colour, depth = _GAIN if share > 0 else _LOSS, _DARKEST * abs(share) ** 0.7
+            cell.set("style", f"background: rgb({colour} / {depth:.3f})")
+    return whole
+
+
+def header(
+    title: str, facts: Iterable[str], warnings: Iterable[str], notes: Iterable[str], *headlines: str
+) -> Element:
+    return tag(
+        "header",
+        tag("h1", title),
+        *(tag("p", fact, class_="facts") for fact in facts),
+        *(tag("p", f"Warning: {text}", class_="warning") for text in warnings),
+        *(tag("p", text, class_="headline") for text in headlines),
+        tag("ul", *(tag("li", note) for note in notes)),
+    )
 
 
 def html_of(element: Element) -> str:

@@ -1,5 +1,6 @@
 """`report`: a fit as one page that needs no network."""
 
+from collections.abc import Mapping
 from importlib import resources
 from itertools import groupby
 from string import Template
@@ -12,6 +13,7 @@ from elvg_jax._extras import optional
 from elvg_jax._files import PathLike, write_atomically
 from elvg_jax.calibration._fit import Fit
 from elvg_jax.export._account import Account, account_of, with_arbitrage, with_stand_in
+from elvg_jax.export.pictures._figures import Figure
 from elvg_jax.export.pictures._plot import PICTURES
 from elvg_jax.export.pictures._subject import Subject
 from elvg_jax.export.report._markup import html_of, tag
@@ -33,20 +35,24 @@ def report(fit: Fit | PaperFit, path: PathLike) -> None:
 
 def write_report(fit: Fit | PaperFit, account: Account, path: PathLike) -> None:
     """For callers that have the fit's account already."""
-    library, subject, account = plotly(), Subject.of(fit), with_arbitrage(account)
+    plotly()
+    subject, account = Subject.of(fit), with_arbitrage(account)
     if isinstance(fit, PaperFit):
         account = with_stand_in(account, subject.surface, "drawn")
     title = f"Fit of {account.market.origin.name or 'the quotes'}"
     names = [name for name in PICTURES if name != "local_vol" or not account.model.rolls.any()]
     pictures = _pictures(names, subject.labels)
     parts = verdict(account, title), *pictures, *tables(account, subject.labels)
-    figures, codes = (
-        _figures_json(library, names, subject),
-        (library.offline.get_plotlyjs(), _asset("page.js")),
-    )
-    scripts = [f'<script type="application/json" id="figures">{figures}</script>']
-    scripts += [f"<script>{code}</script>" for code in codes]
-    write_page(path, title, tag("main", *parts), "\n".join(scripts))
+    figures = {name: PICTURES[name].draw(subject) for name in names}
+    write_page(path, title, tag("main", *parts), scripts_for(figures, "page.js"))
+
+
+def scripts_for(figures: Mapping[str, Figure], script: str = "figures.js") -> str:
+    """Plotly, the figures, and a script that draws each into the element of its name."""
+    library = plotly()
+    data = f'<script type="application/json" id="figures">{_json_of(library, figures)}</script>'
+    codes = library.offline.get_plotlyjs(), _asset(script)
+    return "\n".join([data, *(f"<script>{code}</script>" for code in codes)])
 
 
 def write_page(path: PathLike, title: str, body: Element, scripts: str = "") -> None:
@@ -90,10 +96,9 @@ def _shortened(value: object) -> object:
     return value
 
 
-def _figures_json(library: Any, names: list[str], subject: Subject) -> str:
-    figures = {}
-    for name in names:
-        data, layout = PICTURES[name].draw(subject)
+def _json_of(library: Any, figures: Mapping[str, Figure]) -> str:
+    plain = {}
+    for name, (data, layout) in figures.items():
         data = [{key: _shortened(value) for key, value in trace.items()} for trace in data]
-        figures[name] = library.graph_objects.Figure(data, layout).to_dict()
-    return library.io.json.to_json_plotly(figures).replace("<", "\\u003c")
+        plain[name] = library.graph_objects.Figure(data, layout).to_dict()
+    return library.io.json.to_json_plotly(plain).replace("<", "\\u003c")

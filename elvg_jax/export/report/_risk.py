@@ -1,10 +1,10 @@
 """A book's risk as one page, with its vega as a heat map. It needs no script."""
 
+from collections.abc import Sequence
 from xml.etree.ElementTree import Element
 
-import numpy as np
-
 from elvg_jax._files import PathLike
+from elvg_jax.export._desk_tables import MONEY_UNITS, currency_notes, of_books, total_lines
 from elvg_jax.export._risk_tables import (
     book_facts,
     greek_lines,
@@ -14,57 +14,52 @@ from elvg_jax.export._risk_tables import (
     vega_headers,
     vega_title,
 )
-from elvg_jax.export.report._markup import table, tag
+from elvg_jax.export.report._markup import header, heat_map, table, tag
 from elvg_jax.export.report._page import write_page
 from elvg_jax.risk._risk import Risk
 
 _MOST_POSITIONS = 1000
-_LONG, _SHORT, _DARKEST = "0 114 178", "213 94 0", 0.65  # the last leaves the figures legible
 
 
-def _heat_map(risk: Risk) -> Element:
-    matrix, dates = risk.matrix, risk.book.model.dates
+def _sections(risk: Risk) -> list[Element]:
+    matrix, dates, count = risk.shown_matrix, risk.book.model.dates, len(risk.book.positions.rows)
     gains, cells = vega_gains(matrix, risk.book.size)
     labels = [dates.label(years) if dates else f"{years:.4f}" for years in matrix.maturities]
     rows = ([label, *own] for label, own in zip([*labels, "All"], cells, strict=True))
-    whole = table(
-        ["Expiry" if dates else "Maturity", *vega_headers(matrix)], rows, "figures heatmap"
-    )
-    inner = np.nan_to_num(gains[:-1, : len(matrix.bands)])
-    for row, shares in zip(
-        whole.iterfind("*/tbody/tr"), inner / (np.abs(inner).max() or 1), strict=False
-    ):
-        for cell, share in zip(row[1:], shares, strict=False):
-            colour, depth = _LONG if share > 0 else _SHORT, _DARKEST * abs(share) ** 0.7
-            cell.set("style", f"background: rgb({colour} / {depth:.3f})")
-    return whole
-
-
-def write_risk_report(risk: Risk, name: str, path: PathLike) -> None:
-    book, title = risk.book, f"Risk of {name}"
-    count = len(book.positions.rows)
-    facts = book_facts(book, risk.greeks.value)
-    body = tag(
-        "main",
-        tag(
-            "header",
-            tag("h1", title),
-            *(tag("p", f"{own}: {facts[own]}", class_="facts") for own in ("Fit", "Positions")),
-            *(tag("p", f"Warning: {text}", class_="warning") for text in book.warnings),
-            tag("p", f"Value: {facts['Value']}", class_="headline"),
-            tag("ul", *(tag("li", note) for note in risk.notes)),
-        ),
+    headers = ["Expiry" if dates else "Maturity", *vega_headers(matrix)]
+    legend, heading = "Blue is long and orange is short.", "Positions"
+    if not matrix.of_pillars:
+        legend += " An empty cell has no quote."
+    if count > _MOST_POSITIONS:
+        heading += f": the {_MOST_POSITIONS} with the most delta and vega"
+    return [
         tag("h2", "Greeks"),
         table(*greek_lines(risk)),
         tag("p", hold_text(risk), class_="facts"),
-        tag("h2", vega_title(risk.matrix)),
-        _heat_map(risk),
-        tag("p", "Blue is long and orange is short. An empty cell has no quote.", class_="facts"),
-        tag(
-            "h2",
-            "Positions"
-            + f": the {_MOST_POSITIONS} with the most delta and vega" * (count > _MOST_POSITIONS),
-        ),
+        tag("h2", vega_title(matrix)),
+        heat_map(headers, rows, gains[:-1, : len(matrix.bands)]),
+        tag("p", legend, class_="facts"),
+        tag("h2", heading),
         table(*position_lines(risk, _MOST_POSITIONS)),
+    ]
+
+
+def _header(risk: Risk, title: str) -> Element:
+    *facts, value = (
+        f"{key}: {own}" for key, own in book_facts(risk.book, risk.greeks.value).items()
     )
-    write_page(path, title, body)
+    return header(title, facts, risk.warnings, risk.notes, value)
+
+
+def write_risk_report(risks: Sequence[Risk], by: Sequence[str], name: str, path: PathLike) -> None:
+    """The totals `by` some columns come first, and then each underlying."""
+    title, books, totals = f"Risk of {name}", [risk.book for risk in risks], []
+    if by:
+        lines = total_lines(books, [risk.in_money for risk in risks], by)
+        totals = [tag("h2", "Totals"), table(*lines), tag("p", MONEY_UNITS, class_="facts")]
+    if len(risks) == 1:
+        parts = [_header(risks[0], title), *totals, *_sections(risks[0])]
+    else:
+        parts = [header(title, [], of_books(books, "warnings"), currency_notes(books)), *totals]
+        parts += [tag("article", _header(risk, risk.name), *_sections(risk)) for risk in risks]
+    write_page(path, title, tag("main", *parts))

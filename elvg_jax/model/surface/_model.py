@@ -12,6 +12,7 @@ from jax import Array
 
 from elvg_jax._arrays import AnyArray, Bools, Floats, array_module, is_traced, without_derivatives
 from elvg_jax._errors import InputError
+from elvg_jax.model._underlying import Underlying
 from elvg_jax.model.equation._mesh import SPARE_CELLS, USUAL_CELLS, capacity_for, has_runs
 from elvg_jax.model.surface._clock import Pace, Timetable, TradingClock, pace_of, time_at
 from elvg_jax.model.surface._curves import (
@@ -91,6 +92,7 @@ class Model:
     prepaced: Pace | None = None  # likewise
     # Each maturity's lowest and highest quoted strike, if known. A pytree leaves them behind.
     quoted: tuple[tuple[float, float], ...] = ()
+    underlying: Underlying | None = None  # which a pytree leaves behind too
     kept_moments: tuple[AnyArray, ...] = ()  # `moments`, once it has been through a pytree
 
     def tree_flatten(self) -> tuple[Any, tuple[Any, ...]]:
@@ -131,6 +133,11 @@ class Model:
     @property
     def spot(self) -> AnyArray:
         return self.parameters.spot
+
+    @property
+    def spot_with_dividends(self) -> AnyArray:
+        """What a share is worth together with the dividends that it has paid as time passed."""
+        return self.spot
 
     @property
     def maturities(self) -> AnyArray:
@@ -289,6 +296,12 @@ class Model:
         if self.quoted:
             return np.array(self.quoted)
         return np.asarray(self.parameters.strikes)[:, [0, -1]]
+
+    def quoted_log_moneyness(self, maturity: Floats) -> Floats:
+        """[2, maturity]: the logarithms of `quoted_strikes` over the forward, at any maturities."""
+        ends = np.log(self.quoted_strikes() / np.asarray(self.parameters.forwards)[:, None])
+        known = np.asarray(self.maturities)
+        return np.array([np.interp(maturity**0.5, known**0.5, end) for end in ends.T])
 
     def capacity_for(self, cells: float) -> int:
         return capacity_for(cells, maturity_bucket(self.count))

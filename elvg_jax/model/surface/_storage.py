@@ -20,6 +20,7 @@ from elvg_jax._limits import (
     MAX_TOTAL_VOL,
     MAX_YEARS,
 )
+from elvg_jax.model._underlying import Underlying
 from elvg_jax.model.surface._clock import Event, Source, TradingClock, Weight
 from elvg_jax.model.surface._curves import Dividends, checked_carry
 from elvg_jax.model.surface._dates import MINUTES_A_DAY, Dates, Hours, Sessions
@@ -28,7 +29,7 @@ from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._parameters import Parameters, checked_parameters
 
 _FORMAT = "elvg_jax.surface"
-_VERSION = 4
+_VERSION = 5
 _SLICE_KEYS = ("maturity", "forward", "discount", "strikes", "variances", "wing_slopes")
 _DROP_KEYS = ("time", "cash_share", "proportional_share")
 
@@ -82,6 +83,7 @@ def to_json(model: Model) -> str:
         "version": _VERSION,
         "carry": model.carry,
         "spot": spot,
+        "underlying": model.underlying and model.underlying._asdict(),
         "contracts": list(model.contracts),
         "deltas": model.deltas and _deltas_document(model.deltas),
         "dates": model.dates and _dates_document(model.dates),
@@ -224,6 +226,30 @@ def _quoted(slices: list[Any]) -> tuple[tuple[float, float], ...]:
     return tuple(map(tuple, ends.tolist()))
 
 
+def _underlying(saved: Any) -> Underlying:
+    def names(key: str) -> tuple[str, ...]:
+        listed = _field(saved, key, "underlying", list)
+        if not all(isinstance(name, str) and name.strip() for name in listed):
+            raise InputError(f"its underlying's {key!r} must be a list of names")
+        return tuple(listed)
+
+    kinds: dict[str, Any] = {"multiplier": int | float | None}
+    kinds |= dict.fromkeys(("name", "exchange", "currency"), str)
+    kinds |= dict.fromkeys(("american", "from_prices", "has_rate"), bool)
+    fields = {key: _field(saved, key, "underlying", kind) for key, kind in kinds.items()}
+    fields |= {key: names(key) for key in ("roots", "pair", "contract")}
+    underlying = Underlying(**fields)
+    if len(underlying.pair) not in (0, 2) or not 0 < (underlying.multiplier or 1) < 1e15:
+        raise InputError(
+            "its underlying must have a positive multiplier, and two currencies or none"
+        )
+    return underlying
+
+
+def is_saved_surface(content: bytes) -> bool:
+    return f'"{_FORMAT}"'.encode() in content
+
+
 def from_json(content: bytes) -> Model:
     """Its knots are checked, but not yet solved."""
     try:
@@ -262,4 +288,10 @@ def from_json(content: bytes) -> Model:
         return model
     contracts = _contracts(_field(document, "contracts", "it", list), model)
     deltas = _field(document, "deltas", "it")
-    return replace(model, contracts=contracts, deltas=None if deltas is None else _deltas(deltas))
+    underlying = _field(document, "underlying", "it") if version > 4 else None
+    return replace(
+        model,
+        contracts=contracts,
+        deltas=None if deltas is None else _deltas(deltas),
+        underlying=None if underlying is None else _underlying(underlying),
+    )

@@ -1,7 +1,8 @@
 """Derivatives of any value of a surface: in each move of the market, and in reverse mode."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, get_args
+from functools import partial
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -12,20 +13,22 @@ from elvg_jax._arrays import Floats, scalar_result
 from elvg_jax._errors import InputError
 from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._surface import Surface
+from elvg_jax.pricing.moves._holds import Hold
 from elvg_jax.pricing.moves._moved_curves import Move
 from elvg_jax.pricing.moves._moved_model import (
-    SPOT_START,
     GammaPlan,
-    Hold,
     RoughInSpotError,
-    in_spot,
     moved_model,
+    slope_and_bend,
     slope_of,
+    spot_start,
 )
 
 Value: TypeAlias = Callable[[Surface], ArrayLike]
 
 _GAMMA_BUMP = 0.005  # of the spot, each way
+_VOLGA_BUMP = 0.0025  # of vol, each way
+_LOCAL_HOLDS = "local_variance", "dupire"
 
 
 def scalar_of(value: Value, model: Model) -> Array:
@@ -61,19 +64,20 @@ def gradient_of(
     return jax.tree.map(lambda leaf: require_finite(np.asarray(leaf)), pull_back(weights)[0])
 
 
+def _under_moves(
+    model: Model, values: Callable[[Model], Array], hold: Hold, gamma: GammaPlan | None = None
+) -> Callable[[Move], Array]:
+    return lambda move: values(moved_model(model, move, hold, gamma))
+
+
 def greeks_of(model: Model, values: Callable[[Model], Array], hold: Hold) -> Floats:
     """The value, delta, gamma, theta, rho and vega down the first axis, for any array of values."""
-    if hold not in get_args(Hold):
-        raise InputError(f"hold is {hold!r}: it must be 'strike', 'moneyness' or 'local_variance'")
-
-    def holding(held: Hold, gamma: GammaPlan | None = None) -> Callable[[Move], Array]:
-        return lambda move: values(moved_model(model, move, held, gamma))
-
-    worth, spot = np.asarray(values(model)), float(model.spot)
+    holding = partial(_under_moves, model, values)
+    worth, spot, start = np.asarray(values(model)), float(model.spot), spot_start(hold)
     require_worth(worth.sum())
-    start = SPOT_START[hold]
     try:
-        delta, gamma = map(np.asarray, in_spot(holding(hold, "derivative"), start))
+        smooth = holding(hold, "derivative")
+        delta, gamma = map(np.asarray, slope_and_bend(smooth, "spot", "spot", start))
     except RoughInSpotError:
         bumped = holding(hold, "bumps")
         down, delta, up = (
@@ -86,3 +90,24 @@ def greeks_of(model: Model, values: Callable[[Model], Array], hold: Hold) -> Flo
         slope_of(holding("strike"), "vol"),
     )
     return require_finite(np.array([worth, delta / spot, gamma / spot**2, *others]))
+
+
+def vanna_and_volga(model: Model, values: Callable[[Model], Array], hold: Hold) -> Floats:
+    """The derivatives of vega in the spot and in the vols, down the first axis.
+
+    A local vol cannot be held while the implied vols move, so those holds go by strike here.
+    """
+    holding = partial(_under_moves, model, values, "strike" if hold in _LOCAL_HOLDS else hold)
+    try:
+        vanna, volga = (
+            np.asarray(slope_and_bend(holding("smooth"), "vol", name)[1])
+            for name in ("spot", "vol")
+        )
+    except RoughInSpotError:
+
+        def vega(spot: float, vol: float) -> Floats:
+            return np.asarray(slope_of(holding(), "vol", spot, vol))
+
+        vanna = (vega(_GAMMA_BUMP, 0.0) - vega(-_GAMMA_BUMP, 0.0)) / (2 * _GAMMA_BUMP)
+        volga = (vega(0.0, _VOLGA_BUMP) - vega(0.0, -_VOLGA_BUMP)) / (2 * _VOLGA_BUMP)
+    return require_finite(np.array([vanna / float(model.spot), volga]))

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from elvg_jax._arrays import AnyArray
+from elvg_jax._arrays import AnyArray, Floats, array_module
 from elvg_jax.model.surface._curves import SurfaceCurves
+from elvg_jax.runtime._blocks import bucket, padded_rows
 
 _SHORTEST_SPAN = 1 / 12  # years; over less, the noise of two forwards hides their carry
 _SOONEST_TELLING = 14 / 365  # up to a sooner expiry, the spot tells no carry however well it fits
@@ -36,6 +37,29 @@ class Move(NamedTuple):
     rate: AnyArray  # of every zero rate
     vol: AnyArray  # of every implied vol
     time: AnyArray  # years pass, while the spot and each date's zero rate and carry stay
+
+
+class TermStructure(NamedTuple):
+    """Values that are linear between their maturities, and flat beyond them."""
+
+    maturities: AnyArray
+    values: AnyArray
+
+    @classmethod
+    def of(cls, maturities: Floats, values: Floats) -> "TermStructure":
+        """Padded to one of a few lengths, so that few programs are compiled."""
+        rows = bucket(len(maturities), 64, growth=8)
+        return cls(padded_rows(maturities, rows), padded_rows(values, rows))
+
+    def at(self, maturity: AnyArray) -> AnyArray:
+        return array_module(self, maturity).interp(maturity, *self)
+
+
+class CurveShifts(NamedTuple):
+    """What is added to the logarithms of the moved curves, by maturity from the original today."""
+
+    forwards: TermStructure
+    discounts: TermStructure
 
 
 def live_spot(curves: SurfaceCurves) -> np.float64:
@@ -65,19 +89,25 @@ class MovedCurves(NamedTuple):
     base: SurfaceCurves
     live_spot: AnyArray
     move: Move
+    shifts: CurveShifts | None = None
 
     def forward(self, left: AnyArray) -> Array:
         """What has expired is settled at today's spot, and is paid at once."""
         maturity = left + self.move.time
         whole = self.base.cum_dividend().forward(maturity) * self._growth(maturity)
-        return jnp.where(left <= 0, self.base.spot * (1 + self.move.spot), whole) * self.kept(
-            maturity
-        )
+        if self.shifts is not None:
+            whole *= jnp.exp(self.shifts.forwards.at(maturity))
+        # A future has no carry, so it is settled at its own price.
+        is_settled = (left <= 0) & ~jnp.asarray(self.base.are_futures)
+        settled = self.base.spot * (1 + self.move.spot)
+        return jnp.where(is_settled, settled, whole) * self.kept(maturity)
 
     def discount(self, left: AnyArray) -> Array:
         within = self._within_quotes(maturity := left + self.move.time)
         rate = -jnp.log(self.base.discount(within)) / within
         growth = jnp.exp(rate * self.move.time - self.move.rate * left)
+        if self.shifts is not None:
+            growth *= jnp.exp(self.shifts.discounts.at(maturity))
         return jnp.where(left <= 0, 1.0, self.base.discount(maturity) * growth)
 
     def kept(self, maturity: AnyArray) -> AnyArray:

@@ -8,7 +8,7 @@ trading time.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, TypeAlias, cast
+from typing import Any, Literal, Protocol, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,17 +22,37 @@ from elvg_jax.model.surface._curves import Dividends, SurfaceCurves
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._queries import Quantity, Solved, query
 from elvg_jax.pricing._gamma import with_gamma
-from elvg_jax.pricing.moves._moved_curves import Move, MovedCurves, live_spot
+from elvg_jax.pricing.moves import _held_local_vol as dupire
+from elvg_jax.pricing.moves._holds import Hold, StickinessRatios
+from elvg_jax.pricing.moves._moved_curves import (
+    CurveShifts,
+    Move,
+    MovedCurves,
+    TermStructure,
+    live_spot,
+)
 from elvg_jax.runtime._gather import broadcast
 from elvg_jax.runtime._programs import on_host, program, scaled
 from elvg_jax.special import _black as black
 
-Hold: TypeAlias = Literal["strike", "moneyness", "local_variance"]
 # The gamma of the whole value is taken by its second derivative, or by bumps of its delta.
-GammaPlan: TypeAlias = Literal["derivative", "bumps"]
-# The move of the spot at which delta and gamma are taken. A knot at the spot shares its cells'
-# edge, and could not move apart from it under `jvp`.
-SPOT_START = {"strike": 0.0, "moneyness": 0.0, "local_variance": 1e-8}
+# Vanna and volga have no bumps for a part of the value, so they need all of it to be "smooth".
+GammaPlan: TypeAlias = Literal["derivative", "bumps", "smooth"]
+
+
+def spot_start(hold: Hold) -> float:
+    """The move of the spot at which delta and gamma are taken. A knot at the spot shares its
+    cells' edge, and could not move apart from it under `jvp`.
+    """
+    return 1e-8 if hold == "local_variance" else 0.0
+
+
+class VolShift(Protocol):
+    """A pytree that changes the vols that a `MovedModel` holds."""
+
+    def shifted(
+        self, model: "MovedModel", vol: AnyArray, strike: AnyArray, maturity: AnyArray
+    ) -> AnyArray: ...
 
 
 class RoughInSpotError(Exception):
@@ -81,6 +101,13 @@ def _shifted(vol: AnyArray, shift: AnyArray) -> AnyArray:
     return vol + shift
 
 
+@on_host(points=4)
+def _sticky_strike(
+    ratios: TermStructure, strike: AnyArray, before: AnyArray, after: AnyArray, maturity: AnyArray
+) -> AnyArray:
+    return strike * (before / after) ** (1 - ratios.at(maturity))
+
+
 @on_host(points=3)
 def _chance(slope: AnyArray, discount: AnyArray, call: AnyArray) -> AnyArray:
     """From a price's slope in the strike."""
@@ -102,6 +129,9 @@ def _spent(base: Model, move: Move) -> AnyArray:
     return move.time * (base.time(np.float64(base.clock.trading_day)) / base.clock.trading_day)
 
 
+_OPTIONAL_LEAVES = "curve_shifts", "vol_shift", "held_variances"
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MovedModel(Model):
@@ -112,17 +142,21 @@ class MovedModel(Model):
     hold: Hold
     live_spot: AnyArray
     gamma: GammaPlan | None
+    curve_shifts: CurveShifts | None = None
+    vol_shift: VolShift | None = None
+    held_variances: dupire.HeldVariances | None = None  # where Dupire's vol is held
 
     def tree_flatten(self) -> tuple[Any, Any]:
         leaves = self.parameters, self.presolved, self.base, self.move, self.live_spot
-        return leaves, (self.hold, self.gamma)
+        shifts = {name: getattr(self, name) for name in _OPTIONAL_LEAVES}
+        return (*leaves, shifts), (self.hold, self.gamma)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> "MovedModel":
-        (hold, gamma), (parameters, solved, base, move, spot) = static, leaves
+        (hold, gamma), (parameters, solved, base, move, spot, shifts) = static, leaves
         terms = base.shares, base.dates, base.clock, base.contracts, base.deltas
         own = parameters, base.carry, *terms, base.inherited_room, solved
-        return cls(*own, base=base, move=move, hold=hold, live_spot=spot, gamma=gamma)
+        return cls(*own, base=base, move=move, hold=hold, live_spot=spot, gamma=gamma, **shifts)
 
     @property
     def spot(self) -> AnyArray:
@@ -130,6 +164,10 @@ class MovedModel(Model):
         has_paid = not is_traced(self.today) and (self.ex_dates <= self.today).any()
         kept = self._curves.kept(self.today) if has_paid else 1.0
         return self.base.spot * kept * (1 + self.move.spot)
+
+    @property
+    def spot_with_dividends(self) -> AnyArray:
+        return self.base.spot * (1 + self.move.spot)
 
     @property
     def maturities(self) -> AnyArray:
@@ -142,7 +180,12 @@ class MovedModel(Model):
     @property
     def time_spent(self) -> AnyArray:
         # Vols that are held on a clock have lost that time's variance already.
-        return 0.0 if self.clock and self.hold != "local_variance" else _spent(self.base, self.move)
+        holds_vols = self.hold != "local_variance" and not self._keeps_dupire_vol
+        return 0.0 if self.clock and holds_vols else _spent(self.base, self.move)
+
+    @property
+    def _keeps_dupire_vol(self) -> bool:
+        return self.hold == "dupire" and self.vol_shift is None
 
     @property
     def unmoved(self) -> Model:
@@ -173,8 +216,10 @@ class MovedModel(Model):
         self, quantity: Quantity, strike: AnyArray, maturity: AnyArray, call: AnyArray = np.True_
     ) -> Array:
         point = strike, maturity, call
-        if self.gamma == "derivative" and quantity in ("density", "dupire_vol"):
+        if self.gamma in ("derivative", "smooth") and quantity in ("density", "dupire_vol"):
             raise RoughInSpotError
+        if self._keeps_dupire_vol and quantity == "dupire_vol":
+            return self.base.query(quantity, *point)
         if self.gamma == "bumps" and quantity in ("price", "chance"):
             return as_result(with_gamma(self, lambda model: model.query(quantity, *point)))
         if self.hold == "local_variance":
@@ -194,15 +239,29 @@ class MovedModel(Model):
 
     @property
     def _curves(self) -> MovedCurves:
-        return MovedCurves(self.base.curves(), self.live_spot, self.move)
+        return MovedCurves(self.base.curves(), self.live_spot, self.move, self.curve_shifts)
+
+    def held_strike(self, strike: AnyArray, maturity: AnyArray) -> AnyArray:
+        """The strike whose vol before the move this one inherits."""
+        if self.hold == "strike":
+            return strike
+        forwards = self.base.forward(maturity), self.forward(maturity)
+        if isinstance(self.hold, StickinessRatios):
+            ratios = TermStructure.of(*np.array(self.hold))
+            return _sticky_strike(ratios, strike, *forwards, maturity)
+        return scaled(strike, *forwards)
 
     def held_vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
-        if self.hold == "moneyness":
-            strike = scaled(strike, self.base.forward(maturity), self.forward(maturity))
-        vol = self.base.query("implied_vol", strike, maturity)
-        if self.clock is None:
-            return vol
-        return _aged(self.pace(), np.float64(self.clock.trading_day), self.today, vol, maturity)
+        vol = self.base.query("implied_vol", self.held_strike(strike, maturity), maturity)
+        if self.held_variances is not None:
+            vol = self.base.on_one_future(vol, maturity, "local vol to hold")
+            point = strike, self.forward(maturity), self.base.time(maturity), maturity
+            vol = dupire.held_vol(self.held_variances, vol, *point, self.today)
+        elif self.clock is not None:
+            vol = _aged(self.pace(), np.float64(self.clock.trading_day), self.today, vol, maturity)
+        return (
+            vol if self.vol_shift is None else self.vol_shift.shifted(self, vol, strike, maturity)
+        )
 
     def _vol(self, strike: AnyArray, maturity: AnyArray) -> Array:
         return as_result(_shifted(self.held_vol(strike, maturity), self.move.vol))
@@ -236,31 +295,52 @@ def _parabola(
     """A parabola in the spot stands for the prices whose gamma is not taken as the value's."""
     if model.gamma is None or not (model.gamma == "bumps" or np.any(bumps)):
         return prices(model)
+    if model.gamma == "smooth":
+        raise RoughInSpotError
 
     def after(move: Move) -> Array:
-        return prices(_moved(model.base, model.live_spot, move, model.hold, None))
+        return prices(moved_model(model.base, move, model.hold, carry_from=model.live_spot))
 
     def at(spot: float) -> Array:
         return after(Move(*np.array([spot, 0, 0, 0])))
 
-    start = SPOT_START[model.hold]
+    start = spot_start(model.hold)
     middle, step = at(start), model.move.spot - start
-    slope, bend = (slope_of(after, "spot", start), 0.0) if np.all(bumps) else in_spot(after, start)
+    slope, bend = (
+        (slope_of(after, "spot", start), 0.0)
+        if np.all(bumps)
+        else slope_and_bend(after, "spot", "spot", start)
+    )
     for bump in np.setdiff1d(bumps, 0.0):
         bumped = (at(start - bump) + at(start + bump) - 2 * middle) / bump**2
         bend = jnp.where(bumps == bump, bumped, bend)
     return middle + step * (slope + step * bend / 2)
 
 
-def moved_model(base: Model, move: Move, hold: Hold, gamma: GammaPlan | None = None) -> Model:
-    """`move.vol` needs vols to be held, and so does a `move.time` that is not zero."""
-    return _moved(base, live_spot(base.curves()), move, hold, gamma)
+def moved_model(
+    base: Model,
+    move: Move,
+    hold: Hold,
+    gamma: GammaPlan | None = None,
+    *,
+    curve_shifts: CurveShifts | None = None,
+    vol_shift: VolShift | None = None,
+    carry_from: AnyArray | None = None,
+) -> MovedModel:
+    """`move.vol` and the shifts need vols to be held, and so does a `move.time` that is not zero.
 
-
-def _moved(base: Model, spot: AnyArray, move: Move, hold: Hold, gamma: GammaPlan | None) -> Model:
-    own = base
+    A traced `base` needs `carry_from`, its `live_spot`, and cannot hold Dupire's vol.
+    """
+    own, held = base, None
+    spot = live_spot(base.curves()) if carry_from is None else carry_from
+    curves = MovedCurves(base.curves(), spot, move, curve_shifts)
+    if hold == "dupire":
+        today = 0.0 if is_traced(move.time) else float(move.time)
+        table = dupire.local_vol_table(base, today)
+        forwards = base.forward(table.middles), _forward(curves, table.middles)
+        spent = base.time(np.float64(today)) if today else _spent(base, move)
+        held = dupire.held_variances(table, *forwards, spent)
     if hold == "local_variance":
-        curves = MovedCurves(base.curves(), spot, move)
         parameters = base.parameters._replace(
             spot=base.spot * (1 + move.spot),
             maturities=base.maturities - move.time,
@@ -272,22 +352,30 @@ def _moved(base: Model, spot: AnyArray, move: Move, hold: Hold, gamma: GammaPlan
         own = replace(base, parameters=parameters, inherited_room=base.room)
         slices = replace(own, parameters=sooner).solution().slices
         own = replace(own, presolved=Solved(cast(SurfaceCurves, curves), slices))
+    shifts = dict(zip(_OPTIONAL_LEAVES, (curve_shifts, vol_shift, held), strict=True))
     return MovedModel.tree_unflatten(
-        (hold, gamma), (own.parameters, own.presolved, base, move, spot)
+        (hold, gamma), (own.parameters, own.presolved, base, move, spot, shifts)
     )
 
 
-def slope_of(function: Callable[[Move], Array], name: str, spot: AnyArray = 0.0) -> Array:
-    """The derivative in one field of the move, after a move of the spot alone.
+def slope_of(
+    function: Callable[[Move], Array], name: str, spot: AnyArray = 0.0, vol: AnyArray = 0.0
+) -> Array:
+    """The derivative in one field of the move, after a move of the spot and the vols.
 
     Every field has a tangent, so that one program serves all directions.
     """
     direction = Move(*np.equal(Move._fields, name).astype(float))
-    at = Move(spot if is_traced(spot) else np.float64(spot), *np.zeros(3))
+    spot, vol = (own if is_traced(own) else np.float64(own) for own in (spot, vol))
+    at = Move(spot, np.float64(0), vol, np.float64(0))
     slope: Array = jax.jvp(function, (at,), (direction,))[1]
     return slope
 
 
-def in_spot(function: Callable[[Move], Array], spot: float) -> tuple[Array, Array]:
-    """The first and the second derivative, at that move of the spot."""
-    return jax.jvp(partial(slope_of, function, "spot"), (np.float64(spot),), (np.float64(1),))
+def slope_and_bend(
+    function: Callable[[Move], Array], first: str, second: Literal["spot", "vol"], spot: float = 0.0
+) -> tuple[Array, Array]:
+    """The derivative in the `first` field of the move, and that one's in the `second`."""
+    direction = np.equal(["spot", "vol"], second).astype(float)
+    at = np.float64(spot), np.float64(0)
+    return jax.jvp(partial(slope_of, function, first), at, tuple(direction))

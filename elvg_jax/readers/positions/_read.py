@@ -16,10 +16,12 @@ from elvg_jax.pricing._holdings import OPTIONS, Holdings
 from elvg_jax.readers._options import checked_layout
 from elvg_jax.readers._reading import Options, Reading
 from elvg_jax.readers._tables import table_in
+from elvg_jax.readers._vocabulary import TERMS
 from elvg_jax.readers.apply._chain import stated_types, type_column
 from elvg_jax.readers.apply._contracts import listing_of
 from elvg_jax.readers.audit._units import with_typical
-from elvg_jax.readers.infer._notation import decimal_marks
+from elvg_jax.readers.infer._notation import decimal_marks, order_of_days
+from elvg_jax.readers.load._sheet import Cells
 from elvg_jax.readers.load._sources import opened
 from elvg_jax.readers.positions._columns import checked_choices, kind_of_book
 from elvg_jax.readers.positions._cross_checks import require_own_figures
@@ -31,6 +33,7 @@ from elvg_jax.readers.positions._rows import (
     names_of,
     positions_only,
     require_one_underlying,
+    rows_by_market,
 )
 from elvg_jax.readers.positions._sizes import currencies_of, in_units, sizes_of
 from elvg_jax.readers.positions._terms import (
@@ -40,7 +43,7 @@ from elvg_jax.readers.positions._terms import (
     strikes_of,
     swap_strikes_of,
 )
-from elvg_jax.readers.positions._unread import require_no_unread_term
+from elvg_jax.readers.positions._unread import require_no_unread_term, stated_currency
 
 _FARTHEST_ENTRY = 5.0  # times a future's price, or a fraction of it
 _NUMERIC = "quantity", "strike", "maturity", "days"
@@ -52,6 +55,9 @@ class PositionTable(NamedTuple):
     label_word: str
     notes: tuple[str, ...]
     layout: Layout
+    underlying: str  # this and the currency are empty where they are not known
+    currency: str
+    cells: dict[str, Cells]  # the input's columns by name
 
 
 def _payoffs(reading: Reading, names: Names, spot: float) -> Payoffs:
@@ -131,11 +137,12 @@ def _require_every_row(reading: Reading) -> None:
 
 
 @np.errstate(all="ignore")  # A row that has failed may overflow, before it refuses the book.
-def _holdings(reading: Reading, quoted: Market, as_european: bool) -> Holdings:
+def _positions(reading: Reading, quoted: Market, as_european: bool) -> PositionTable:
     names, spot, dates = names_of(reading), quoted.curves.spot, quoted.dates
     payoffs = _payoffs(reading, names, spot)
     kind, ones = payoffs.kind, np.ones(len(payoffs.kind))
-    currencies = currencies_of(names, require_one_underlying(names, kind, quoted), quoted)
+    underlying = require_one_underlying(names, kind, quoted)
+    currencies = currencies_of(names, underlying, quoted)
 
     strike, points = strikes_of(reading, names.symbols, kind, spot), ones
     if (is_swap := kind == "variance swap").any():
@@ -166,20 +173,60 @@ def _holdings(reading: Reading, quoted: Market, as_european: bool) -> Holdings:
     _require_every_row(reading)
     require_no_unread_term(reading, holdings, sizes, currencies)
     require_own_figures(reading, holdings, sizes, currencies, quoted)
-    return holdings
-
-
-def position_table(source: object, quoted: Market, keywords: Mapping[str, Any]) -> PositionTable:
-    """`keywords` are those of `read_positions`."""
-    options = Options(
-        checked_layout(keywords, "positions"), checked_choices(keywords.get("columns"))
+    table = reading.table
+    return PositionTable(
+        holdings,
+        table.labels.tolist(),
+        table.label_word,
+        reading.notes,
+        reading.layout,
+        underlying,
+        currencies.domestic or stated_currency(reading),
+        {name: table.columns[meaning] for meaning, name in table.names.items()},
     )
+
+
+def _require_a_rate(quoted: Market) -> None:
     if quoted.origin.discount_source == "assumed":
         raise InputError(
             "the quotes give no interest rate, and a book's value depends on it: give --rate or "
             "--curve (rate= or curve= where the quotes are read)"
         )
+
+
+def _by_market(
+    reading: Reading, markets: Mapping[str, Market], as_european: bool
+) -> dict[str, PositionTable]:
+    # One underlying's dates may leave the order of day and month open, where another's settle it.
+    dates = (cell for meaning in TERMS for cell in reading.texts(meaning))
+    reading.settle(order_of_days(reading, dates, remedy=""))
+    tables = {}
+    for name, rows in rows_by_market(reading, markets).items():
+        _require_a_rate(markets[name])
+        part = reading.of_rows(rows)
+        part.drop(part.table.misshapen, "has more cells than the header")
+        table = _positions(part, markets[name], as_european)
+        tables[name], reading.options = (
+            table._replace(underlying=name or table.underlying),
+            part.options,
+        )
+    return tables
+
+
+def position_tables(
+    source: object, markets: Market | Mapping[str, Market], keywords: Mapping[str, Any]
+) -> dict[str, PositionTable]:
+    """The positions on each of the markets by name, or under "" all those on a single market.
+
+    `keywords` are those of `read_positions`.
+    """
+    options = Options(
+        checked_layout(keywords, "positions"), checked_choices(keywords.get("columns"))
+    )
+    if isinstance(markets, Market):
+        _require_a_rate(markets)
     (name, content), doubt = opened(source, "positions"), ""
+    as_european = bool(keywords.get("as_european"))
     try:
         reading = table_in(content, kind_of_book(options.columns), options)
         doubt = reading.doubt_of_encoding
@@ -190,16 +237,22 @@ def position_table(source: object, quoted: Market, keywords: Mapping[str, Any]) 
             )
         if not len(reading.alive):
             raise InputError("it has 0 rows below its header")
-        reading = positions_only(reading, quoted)
+        every = [markets] if isinstance(markets, Market) else markets.values()
+        reading = positions_only(reading, every)
         # A book of symbols has no strikes to show the decimal mark, so every column has a say.
         reading.settle(decimal_marks(reading, _NUMERIC, reading.table.columns, "quantity"))
-        reading.drop(reading.table.misshapen, "has more cells than the header")
-        held = _holdings(reading, quoted, bool(keywords.get("as_european")))
-        ratios = (held.strike / held.spot)[np.isin(held.kind, OPTIONS)]
+        if isinstance(markets, Market):
+            reading.drop(reading.table.misshapen, "has more cells than the header")
+            tables = {"": _positions(reading, markets, as_european)}
+        else:
+            tables = _by_market(reading, markets, as_european)
+        held = [table.holdings for table in tables.values()]
+        ratios = np.concatenate(
+            [(own.strike / own.spot)[np.isin(own.kind, OPTIONS)] for own in held]
+        )
         layout = with_typical(
             reading.layout, {"strike over spot": np.median(ratios)} if len(ratios) else {}
         )
     except InputError as error:
         raise InputError(f"cannot use the positions in {name}: {error}{doubt}") from None
-    table = reading.table
-    return PositionTable(held, table.labels.tolist(), table.label_word, reading.notes, layout)
+    return {key: table._replace(layout=layout) for key, table in tables.items()}

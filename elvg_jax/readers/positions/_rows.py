@@ -1,13 +1,14 @@
 """Which rows of a book are positions, which option each names, and what it is on."""
 
 import re
+from collections.abc import Iterable, Mapping
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from elvg_jax._arrays import Bools, Floats
+from elvg_jax._arrays import Bools, Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax._text import first_few
 from elvg_jax.market._book import Curves
@@ -90,7 +91,7 @@ def _is_no_position(
     )
 
 
-def positions_only(reading: Reading, quoted: Market) -> Reading:
+def positions_only(reading: Reading, markets: Iterable[Market]) -> Reading:
     """Without the rows of cash, the totals and the footnotes."""
     table, naming = reading.table, _naming_columns(reading)
     has_symbol = np.zeros(len(reading.alive), bool)
@@ -105,7 +106,7 @@ def positions_only(reading: Reading, quoted: Market) -> Reading:
         )
     has_strike, passed = np.array(reading.parsed("strike", is_number)), []
     # The underlying itself may be called CASH or COP, or be a currency.
-    tickers = {quoted.origin.underlying, *quoted.origin.pair[:1]}
+    tickers = {name for own in markets for name in (own.origin.underlying, *own.origin.pair[:1])}
     for meaning in naming:
         of_options = set(compress(reading.texts(meaning), has_symbol | (has_strike & has_kind)))
         tickers |= {
@@ -193,9 +194,46 @@ def underlying_named(name: str, may_be_future: bool = False) -> str:
     return (spec and spec.underlying) or name
 
 
+def names_of_market(quoted: Market) -> set[str]:
+    contracts, origin = quoted.curves.contracts, quoted.origin
+    return {
+        underlying_named(name, bool(contracts) or is_future(name))
+        for name in (origin.underlying, "".join(origin.pair), *origin.roots, *contracts)
+        if name
+    }
+
+
+def rows_by_market(reading: Reading, markets: Mapping[str, Market]) -> dict[str, Ints]:
+    """The rows on each market that has some. A row with no market refuses the book."""
+    tickers = names_of(reading).tickers
+    known = {name: names_of_market(market) for name, market in markets.items()}
+
+    def market_for(ticker: str) -> str | None:
+        """An option on a future goes to that future's market before that of its index."""
+        if len(markets) == 1 and not (ticker and any(known.values())):
+            return next(iter(markets))
+        wanted = {underlying_named(ticker, may_be) for may_be in (False, True)}
+        found = [name for name in markets if ticker and known[name] & wanted]
+        own = ticker, family_of(ticker), future_root(ticker)
+        return min(found, key=lambda name: name not in own, default=None)
+
+    chosen = {ticker: market_for(ticker) for ticker in set(tickers)}
+    if lacking := [row for row, ticker in enumerate(tickers) if chosen[ticker] is None]:
+        rows = [
+            f"{tickers[row][:20] or 'no underlying'} on {reading.place(row)}" for row in lacking
+        ]
+        missing, present = (
+            first_few(own, 12, ", ", " and {} more")
+            for own in (rows, sorted(name or "an unnamed underlying" for name in markets))
+        )
+        raise InputError(f"there is no market for {missing}. There are those of {present}")
+    of_row = np.array([chosen[ticker] for ticker in tickers])
+    return {name: np.flatnonzero(of_row == name) for name in sorted(set(of_row.tolist()))}
+
+
 def require_one_underlying(names: Names, kind: NDArray[np.str_], quoted: Market) -> str:
     """Gives its name, if the book or the quotes have one."""
-    contracts, origin = quoted.curves.contracts, quoted.origin
+    contracts = quoted.curves.contracts
     on_futures = (kind == "future") | bool(contracts)
     named = set(zip(names.tickers, on_futures.tolist(), strict=True))
     # Beside a symbol, a column of underlyings may hold any text, of which only tickers count.
@@ -204,11 +242,7 @@ def require_one_underlying(names: Names, kind: NDArray[np.str_], quoted: Market)
     # So may a future's own code, unless the table of contracts knows it.
     codes = (name for name in set(names.listed) if is_future(name))
     named |= {(name, True) for name in codes if spec_of("future", future_root(name))}
-    theirs = {
-        underlying_named(name, bool(contracts) or is_future(name))
-        for name in (origin.underlying, "".join(origin.pair), *origin.roots, *contracts)
-        if name
-    }
+    theirs = names_of_market(quoted)
     ours = {underlying_named(*own) for own in named if own[0] not in ("", *contracts)}
     if contracts and not any(contracts):  # futures that have no name may be any
         ours -= {
@@ -218,7 +252,10 @@ def require_one_underlying(names: Names, kind: NDArray[np.str_], quoted: Market)
     strangers = sorted(name for name in ours - theirs if not name.isdigit())
     if len(ours - theirs) + bool(ours & theirs) > 1:
         listed = ", ".join(name[:20] for name in sorted(ours)[:12])
-        raise InputError(f"it has positions on {len(ours)} underlyings ({listed}): split it")
+        raise InputError(
+            f"it has positions on {len(ours)} underlyings ({listed}): split it, or give the "
+            "command a folder with a market for each"
+        )
     if strangers and (known := sorted(name for name in theirs if not name.isdigit())):
         what = "options" if (kind == "vanilla").any() else "positions"
         raise InputError(

@@ -202,7 +202,7 @@ def in_units(
     )
     is_cash = (paid == "") | (paid == own.domestic)
     # Quotes by delta may be of FX, where the one currency that is paid could be either.
-    if not own.domestic and len(set(paid) - {""}) == 1 and not quoted.deltas:
+    if not own.domestic and len(set(paid) - {""}) == 1 and not quoted.is_by_delta:
         is_cash[:] = True
     is_foreign = is_digital & (paid == own.foreign) & ~is_cash
     known = " or ".join(filter(None, own)) or "known to be the quotes': add a column pair"

@@ -93,6 +93,19 @@ def _topics(reading: Reading, meaning: str, is_signed: bool) -> list[str]:
     )
 
 
+def stated_currency(reading: Reading) -> str:
+    """The one currency that the book's other columns name, if there is just one."""
+    columns = *reading.numbered("unread"), "payout_currency"
+    cells = {
+        cell.upper()
+        for meaning in columns
+        if topic_of_name(reading.name(meaning)) == "currency"
+        for cell in reading.texts(meaning)
+    }
+    codes = {cell for cell in cells if topic_of_cell(cell) == "currency"}
+    return codes.pop() if len(codes) == 1 else ""
+
+
 def require_no_unread_term(
     reading: Reading, held: Holdings, sizes: Sizes, currencies: Currencies
 ) -> None:
@@ -117,5 +130,6 @@ def require_no_unread_term(
         filter(reading.has, reading.numbered("unread", "identifier")),
         key=lambda meaning: int(meaning.split()[1]),
     )
-    if unread := [reading.name(own) for own in passed if reading.name(own)]:
+    names = filter(None, map(reading.name, passed))
+    if unread := [name for name in names if topic_of_name(name) != "currency"]:
         reading.note("book_unread", names=listed(unread))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, get_args
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +16,9 @@ from elvg_jax._progress import progress_bar
 from elvg_jax.calibration._fit import Calibration, Fit, calibration_of
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.pricing._surface import Surface
+from elvg_jax.pricing.moves._holds import Hold, HoldArgument, checked_hold
+from elvg_jax.pricing.moves._moved_curves import live_spot
+from elvg_jax.risk.scenarios._dynamics import ValueLater, checked_years, fitted_hold, with_dynamics
 from elvg_jax.risk.scenarios._fitting import BatchFitter, Fits
 from elvg_jax.risk.scenarios._result import Record, Scenarios, blank_record
 from elvg_jax.risk.scenarios._shocks import Shocked, Sticky, one_a_scenario
@@ -102,7 +105,8 @@ def run_scenarios(
     count: int,
     shocks: Callable[[slice], Shocked],
     value: Callable[[Surface], Any] | None,
-    hold: Sticky,
+    hold: Hold,
+    years: float,
     chunk_size: int | None = None,
     client: Any = None,
     progress: bool = True,
@@ -114,9 +118,12 @@ def run_scenarios(
     threads = 1 + (1 if devices else local_threads())
     usual = _cpu_slots(base) * (devices * _ACCELERATOR_FACTOR or 1)
     size = min(chunk_size or usual, max(-(-count // threads), devices))
-    valuer = value and Valuer(value, calibration.fitted.model)
+    model, sticky = calibration.fitted.model, fitted_hold(hold)
+    if value and years:
+        value = ValueLater(value, years, sticky, live_spot(model.curves()) / model.spot)
+    valuer = value and Valuer(value, model)
     shortcuts = Shortcuts.of(calibration.fitted, count)
-    job = ChunkFitter(base, calibration.kept, valuer, hold, size, shortcuts, chunk_size)
+    job = ChunkFitter(base, calibration.kept, valuer, sticky, size, shortcuts, chunk_size)
     _require_room(job, count)
 
     reuse_freed_memory()
@@ -124,7 +131,10 @@ def run_scenarios(
     scenarios = Scenarios(
         record, not base.missed.any(), value is None, replace(calibration.fitted.model)
     )
-    tasks = (Task(first, shocks(slice(first, first + size))) for first in range(0, count, size))
+    tasks = (
+        Task(first, with_dynamics(calibration, shocks(slice(first, first + size)), hold, years))
+        for first in range(0, count, size)
+    )
     try:
         with (
             progress_bar("Scenarios", count, progress) as show,
@@ -158,7 +168,8 @@ def calibrate_scenarios(
     *,
     spot_shocks: Numbers = 0.0,
     rate_shocks: Numbers = 0.0,
-    hold: Sticky = "strike",
+    hold: HoldArgument = "strike",
+    days: float = 0,
     chunk_size: int | None = None,
     client: Any = None,
     progress: bool = True,
@@ -176,7 +187,10 @@ def calibrate_scenarios(
             Without one, the surfaces are kept.
         spot_shocks: One number or one a scenario, as a share: -0.1 is a fall of 10%.
         rate_shocks: Likewise, added to every zero rate. The forwards follow both.
-        hold: Whether, as the forwards move, each vol keeps its `"strike"` or its `"moneyness"`.
+        hold: Whether, as the forwards move, each vol keeps its `"strike"` or its `"moneyness"`; or
+            a skew-stickiness ratio or `"dupire"`, as in `market_greeks`.
+        days: The calendar days that pass in every scenario. Maturities in `value` still count
+            from today, and what expires meanwhile is settled at the scenario's spot.
         chunk_size: The most scenarios in one task. It moves no vol by 1e-8. From 4,096 a
             device, scenarios run on any GPUs or TPUs. See docs/clusters.md.
         client: A `distributed.Client`, to run on its cluster and not on this machine.
@@ -187,8 +201,9 @@ def calibrate_scenarios(
         raise InputError("calibrate_scenarios cannot be traced: use jax.vmap on fit.recalibrate")
     if not (value is None or callable(value)):
         raise InputError("value must be a function from a Surface to numbers")
-    if hold not in get_args(Sticky):
-        raise InputError(f"hold is {hold!r}: it must be 'strike' or 'moneyness'")
+    held = checked_hold(hold, calibration.fitted.model.maturities, finite_moves=True)
+    if (years := checked_years(days)) and value is None:
+        raise InputError("days needs a value, since the surfaces that are kept are of today")
     if chunk_size is not None:
         chunk_size = checked_count("chunk_size", chunk_size, 1, MAX_SCENARIOS)
     given = (
@@ -208,4 +223,6 @@ def calibrate_scenarios(
     def shocks(rows: slice) -> Shocked:
         return Shocked(*(field[rows] for field in fields))
 
-    return run_scenarios(calibration, count, shocks, value, hold, chunk_size, client, progress)
+    return run_scenarios(
+        calibration, count, shocks, value, held, years, chunk_size, client, progress
+    )

@@ -30,7 +30,7 @@ from elvg_jax.model.surface._parameters import units_of
 # What each vol keeps as the forwards move.
 Sticky: TypeAlias = Literal["strike", "moneyness"]
 
-_SKEW_SPAN = np.log(1.1 / 0.9)
+SKEW_SPAN = np.log(1.1 / 0.9)
 _HIGHEST_SPOT_SHOCK, _ROUNDING = 10.0, 1e-14
 _CANNOT_PAY = "what is left cannot pay the cash dividends"
 
@@ -44,7 +44,7 @@ def one_a_scenario(name: str, value: Numbers) -> Floats:
 
 def shock_shapes(book: Book, curves: Curves) -> Floats:
     """Parallel, skew and term, [shock, quote]."""
-    skew = np.log(curves.forwards[book.term] / book.strike) / _SKEW_SPAN
+    skew = np.log(curves.forwards[book.term] / book.strike) / SKEW_SPAN
     return np.stack([np.ones_like(skew), skew, np.exp(-curves.maturities[book.term])])
 
 
@@ -95,10 +95,13 @@ class ShockedMarket(NamedTuple):
     start: Floats  # θ
 
 
-def refusals(base: Fitted, shocked: Shocked, forwards: Floats, hold: Sticky) -> dict[int, str]:
-    """Why each scenario that cannot be fitted at all is refused."""
-    (vols, spot, rate), book, reasons = shocked, base.book, {}
-    sound_spot, sound_rate = (spot > -1) & (spot <= _HIGHEST_SPOT_SHOCK), np.abs(rate) < 1
+def are_in_range(spot: Floats, rate: Floats) -> Bools:
+    """[2, scenario]: whether each shock of the spot, and each of the rates, can be used."""
+    return np.array([(spot > -1) & (spot <= _HIGHEST_SPOT_SHOCK), np.abs(rate) < 1])
+
+
+def out_of_range(spot: Floats, rate: Floats) -> dict[int, str]:
+    (sound_spot, sound_rate), reasons = are_in_range(spot, rate), {}
     for row in np.flatnonzero(~(sound_spot & sound_rate)).tolist():
         reasons[row] = (
             f"the rate shock is {rate[row]:g}: it must be a decimal, 0.01 for 100 bp"
@@ -106,6 +109,13 @@ def refusals(base: Fitted, shocked: Shocked, forwards: Floats, hold: Sticky) -> 
             else f"the spot shock is {spot[row]:g}: it must be a share of the spot, above -1 and "
             f"at most {_HIGHEST_SPOT_SHOCK:g}"
         )
+    return reasons
+
+
+def refusals(base: Fitted, shocked: Shocked, forwards: Floats, hold: Sticky) -> dict[int, str]:
+    """Why each scenario that cannot be fitted at all is refused."""
+    (vols, spot, rate), book = shocked, base.book
+    reasons = out_of_range(spot, rate)
     with np.errstate(all="ignore"):
         growth = np.log(forwards / base.curves.forwards)
         for row in np.flatnonzero(~np.isfinite(growth).all(axis=1)).tolist():

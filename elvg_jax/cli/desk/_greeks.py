@@ -1,7 +1,8 @@
 """What `elvg greeks` prints and writes."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,9 +10,16 @@ from elvg_jax._text import figure
 from elvg_jax.cli._calibrate import clock_document
 from elvg_jax.cli._files import write_csv
 from elvg_jax.cli._inspect import print_notes, print_warnings, reading_document
-from elvg_jax.cli._terminal import print_by_maturity, print_json, print_table, say, with_expiries
+from elvg_jax.cli._terminal import (
+    print_by_maturity,
+    print_json,
+    print_table,
+    say,
+    say_written,
+    with_expiries,
+)
+from elvg_jax.export._desk_tables import MONEY_UNITS, currency_notes, of_books, total_lines
 from elvg_jax.export._risk_tables import (
-    POINT,
     book_facts,
     cleared,
     greek_lines,
@@ -22,11 +30,13 @@ from elvg_jax.export._risk_tables import (
     vega_headers,
     vega_title,
 )
-from elvg_jax.market._market import Market
-from elvg_jax.risk._risk import FittedBook, Risk
+from elvg_jax.risk._marked_book import MarkedBook
+from elvg_jax.risk._market_greeks import FIGURES
+from elvg_jax.risk._risk import POINT, Risk, VegaMatrix
+from elvg_jax.risk.desk._totals import totals
 
 _MOST_BUCKETS_LISTED, _MOST_POSITIONS_LISTED = 12, 20
-_OF_POSITIONS = "row", "position", "quantity", "delta", "gamma", "theta", "rho", "vega"
+_OF_POSITIONS = "row", "position", "quantity", *FIGURES[1:]
 
 
 def _records(risk: Risk, columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
@@ -34,20 +44,39 @@ def _records(risk: Risk, columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
     return with_expiries(risk.book.model.dates, rows)
 
 
-def _bands(risk: Risk) -> list[dict[str, Any]]:
-    _, maturities, bands, vega = risk.matrix
+class DeskRisk(NamedTuple):
+    risks: list[Risk]  # one an underlying
+    by: list[str]  # the columns of the book that totals go by
+    of_folder: bool
+
+    @property
+    def books(self) -> list[MarkedBook]:
+        return [risk.book for risk in self.risks]
+
+    def totals(self, by: Sequence[str] = ()) -> list[dict[str, Any]]:
+        return totals([(risk.book.positions, risk.in_money) for risk in self.risks], by)
+
+
+def _bands(risk: Risk, matrix: VegaMatrix) -> list[dict[str, Any]]:
+    _, maturities, bands, vega, _ = matrix
     row, band = np.nonzero(~np.isnan(vega))
     columns = {"maturity": maturities[row], "band": np.array(bands)[band], "vega": vega[row, band]}
     return _records(risk, {name: own.tolist() for name, own in columns.items()})
 
 
-def write_risk(risk: Risk, out: Path) -> None:
+def _measures(risk: Risk) -> list[dict[str, Any]]:
+    """The rows of the CSV file."""
     greeks, futures = risk.greeks._asdict(), with_expiries(risk.book.model.dates, risk.futures)
     hold = greeks.pop("hold")
-    rows: list[dict[str, Any]] = [
-        {"measure": name, "value": number, "hold": "" if name in ("value", "vega") else hold}
+    hold = hold if isinstance(hold, str | float) else "by maturity"
+    *rows, vanna, volga = (
+        {
+            "measure": name,
+            "value": number,
+            "hold": "" if name in ("value", "vega", "volga") else hold,
+        }
         for name, number in greeks.items()
-    ]
+    )
     if risk.decay is not None:
         rows += [{"measure": "decay", "value": risk.decay, "hold": hold, "expiry": risk.next_close}]
     for name in ("delta", "gamma"):
@@ -60,25 +89,52 @@ def write_risk(risk: Risk, out: Path) -> None:
         own | {"measure": "bucket_vega", "value": own["sensitivity"]}
         for own in _records(risk, risk.buckets)
     ]
+    matrices = {f"vega_by_{risk.matrix.axis}": risk.matrix, "pillar_vega": risk.pillars}
+    for measure, matrix in matrices.items():
+        rows += [
+            {"measure": measure, "value": own.pop("vega")} | own for own in _bands(risk, matrix)
+        ]
+    positions = _records(risk, risk.position_columns())
+    return [
+        *rows,
+        vanna,
+        volga,
+        *(own | {"measure": "position", "hold": hold} for own in positions),
+    ]
+
+
+def write_risk(found: DeskRisk, out: Path) -> None:
+    rows = [
+        row | {"underlying": risk.name, "currency": risk.book.positions.currency}
+        for risk in found.risks
+        for row in _measures(risk)
+    ]
     header = ["measure", "maturity", "strike", "value", "hold"]
     header += [name for name in ("expiry", "quote", "contract") if any(name in row for row in rows)]
     header += ["band", *_OF_POSITIONS]
-    rows += [
-        {"measure": f"vega_by_{risk.matrix.axis}", "value": own.pop("vega")} | own
-        for own in _bands(risk)
-    ]
-    rows += [
-        own | {"measure": "position", "hold": hold}
-        for own in _records(risk, risk.position_columns())
-    ]
+    if found.by:
+        header += ["underlying", "currency", "group"]
+        for total in found.totals(found.by) + found.totals():
+            group = "; ".join(f"{name}={cell}" for name, cell in total.pop("group").items())
+            shared = {"currency": total.pop("currency"), "group": group}
+            rows += [
+                {"measure": f"total_{name}", "value": own} | shared for name, own in total.items()
+            ]
     write_csv(out, header, (map(row.get, header) for row in rows))
 
 
-def print_risk_json(risk: Risk, market: Market, out: Path | None, report: Path | None) -> None:
+def market_document(book: MarkedBook) -> dict[str, Any]:
+    document = reading_document(book.market)
+    of_any = "quote_time", "spot", "american", "futures"
+    return document if book.fit else {name: document[name] for name in of_any}
+
+
+def _document(risk: Risk) -> dict[str, Any]:
     book = risk.book
     own = {
         "warnings": book.warnings,
         "positions": len(book.positions.rows),
+        "currency": book.positions.currency,
         **risk.greeks._asdict(),
         "decay": risk.decay,
         "next_close": risk.next_close,
@@ -86,11 +142,22 @@ def print_risk_json(risk: Risk, market: Market, out: Path | None, report: Path |
         "by_future": with_expiries(book.model.dates, risk.futures),
         "by_position": _records(risk, risk.position_columns()),
         "vega_by": risk.matrix.axis,
-        "vega_matrix": _bands(risk),
+        "vega_matrix": _bands(risk, risk.matrix),
+        "pillars": _bands(risk, risk.pillars),
         "buckets": _records(risk, risk.buckets),
     }
+    return own | market_document(book) | {"notes": risk.notes}
+
+
+def print_risk_json(found: DeskRisk, out: Path | None, report: Path | None) -> None:
+    sums = {"totals": found.totals(), "groups": found.totals(found.by) if found.by else []}
     files = {"out": out and str(out), "report": report and str(report)}
-    print_json(own | reading_document(market) | {"notes": risk.notes} | files)
+    if not found.of_folder:
+        print_json(_document(found.risks[0]) | sums | files)
+        return
+    each = {"underlyings": {risk.name: _document(risk) for risk in found.risks}}
+    notes = {"notes": of_books(found.risks, "notes") + currency_notes(found.books)}
+    print_json({"warnings": of_books(found.risks, "warnings")} | sums | each | notes | files)
 
 
 def _print_futures(risk: Risk) -> None:
@@ -116,7 +183,7 @@ def _print_futures(risk: Risk) -> None:
 
 def _print_vega(risk: Risk) -> None:
     """Rows that round to nothing are left out."""
-    matrix, dates = risk.matrix, risk.book.model.dates
+    matrix, dates = risk.shown_matrix, risk.book.model.dates
     *cells, total = vega_gains(matrix, risk.book.size)[1]
     rows = [
         own
@@ -137,13 +204,12 @@ def _print_vega(risk: Risk) -> None:
         print_by_maturity(dates, ["Strike", "Gain"], lines)
 
 
-def print_book(book: FittedBook, value: float) -> None:
-    print_warnings(book.warnings)
+def print_book(book: MarkedBook, value: float) -> None:
     for name, fact in book_facts(book, value).items():
         say(f"{name + ':':10} {fact}")
 
 
-def print_risk(risk: Risk, market: Market, out: Path | None, report: Path | None) -> None:
+def _print_one(risk: Risk) -> None:
     print_book(risk.book, risk.greeks.value)
     say()
     print_table(*greek_lines(risk))
@@ -157,11 +223,18 @@ def print_risk(risk: Risk, market: Market, out: Path | None, report: Path | None
     say()
     _print_vega(risk)
     say()
-    print_notes(risk.notes)
-    say(
-        f"Wrote every position and bucket, per unit, to {out}"
-        if out
-        else "--out writes every position and bucket."
-    )
-    if report:
-        say(f"Wrote the report to {report}")
+
+
+def print_risk(found: DeskRisk, out: Path | None, report: Path | None) -> None:
+    """The totals come last, where a terminal leaves them in sight."""
+    print_warnings(of_books(found.risks, "warnings"))
+    for risk in found.risks:
+        if found.of_folder:
+            say(f"=== {risk.name} ===")
+        _print_one(risk)
+    if found.by:
+        print_table(*total_lines(found.books, [risk.in_money for risk in found.risks], found.by))
+        say(MONEY_UNITS)
+        say()
+    print_notes(of_books(found.risks, "notes") + currency_notes(found.books))
+    say_written("every position and bucket" + (", per unit," if out else ""), out, report)

@@ -1,0 +1,1 @@
+"""The commands that value a book: greeks, scenarios, ladder, explain and var."""

@@ -1,0 +1,116 @@
+"""`historical_shocks`: each day's move of the spot, the curves and the vols, as a scenario.
+
+A vol's move is taken at one strike and expiry date, and net of the passing of time. So the weekend,
+which lowers a Friday's short vols and leaves Monday's, is no part of it.
+"""
+
+import datetime as dt
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from elvg_jax._arrays import Floats
+from elvg_jax.model.surface._model import Model
+from elvg_jax.pricing._surface import Surface
+from elvg_jax.pricing.moves._moved_curves import TermStructure
+from elvg_jax.risk.desk._history import day_of, history_of
+from elvg_jax.risk.desk._marks import TwoMarks
+from elvg_jax.risk.scenarios._direct import Shock, VolGrid
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DEVIATIONS = np.array(
+    [-8, -6, -4.5, -3.5, -2.7, -2, -1.5, -1, -0.6, -0.3, 0, 0.3, 0.6, 1, 1.5, 2, 3]
+)
+
+
+class DailyMove(NamedTuple):
+    start: dt.date
+    end: dt.date
+    spot: float  # as a share
+    rate: float  # of all zero rates, by least squares on the log discounts
+    maturities: Floats  # from the start
+    forwards: Floats  # [maturity], as a share, beyond the spot and the rate
+    moneyness: Floats  # [maturity, point]: the strike over the spot at the start
+    vols: Floats  # [maturity, point]
+
+    def shock_to(self, model: Model) -> Shock:
+        maturity = np.repeat(self.maturities, self.vols.shape[1])
+        grid = VolGrid.of(maturity, float(model.spot) * self.moneyness.ravel(), self.vols.ravel())
+        forwards = forward_shifts(model, self.maturities, self.forwards)
+        return Shock(spot=self.spot, rate=self.rate, grid=grid, forwards=forwards, tapers=True)
+
+
+def forward_shifts(model: Model, maturities: Floats, shares: Floats) -> TermStructure:
+    """A forward meets the spot at maturity zero, where a future need not."""
+    if model.contracts or maturities[0] == 0:
+        return TermStructure.of(maturities, np.log1p(shares))
+    return TermStructure.of(np.append(0.0, maturities), np.append(0.0, np.log1p(shares)))
+
+
+def _strikes(marks: TwoMarks, before: Floats, after: Floats) -> Floats:
+    """[maturity, point] around the later's forwards, drawn in to where both have quotes."""
+    ranges = marks.before.quoted_log_moneyness(before), marks.after.quoted_log_moneyness(after)
+    scale = marks.after.deviations_at(after)
+    low = np.clip(np.maximum(*(own[0] for own in ranges)) / scale, _DEVIATIONS[0], -1.0)
+    high = np.clip(np.minimum(*(own[1] for own in ranges)) / scale, 1.0, _DEVIATIONS[-1])
+    shrunk = np.where(
+        _DEVIATIONS < 0, low[:, None] / _DEVIATIONS[0], high[:, None] / _DEVIATIONS[-1]
+    )
+    forward = np.asarray(marks.after.forward(after))
+    return np.asarray(forward[:, None] * np.exp(scale[:, None] * shrunk * _DEVIATIONS))
+
+
+def daily_move(marks: TwoMarks) -> DailyMove:
+    before, after = marks.shared_maturities()
+    forwards, discounts = marks.curve_moves(before, after)
+    rate = -float(after @ discounts / (after @ after))
+    strikes = _strikes(marks, before, after)
+    held = np.asarray(marks.moved(0.0).held_vol(strikes, before[:, None]))
+    return DailyMove(
+        day_of(marks.before),
+        day_of(marks.after),
+        marks.spot_return,
+        rate,
+        before,
+        np.expm1(forwards - (0.0 if marks.before.contracts else rate * after)),
+        strikes / float(marks.before.spot),
+        marks.vols_after(strikes, before[:, None], after[:, None]) - held,
+    )
+
+
+def historical_shocks(surfaces: Iterable[Surface]) -> "pd.DataFrame":
+    """Each trading day's move in a history, as a table of shocks that `elvg scenarios` reads.
+
+    A repeated day and a step across a missing trading day are no moves. `attrs["notes"]` names
+    them.
+
+    Args:
+        surfaces: Dated surfaces of one underlying, in any order.
+
+    Returns:
+        A row for each point of each day's grid. `scenario` is the day on which the move ended.
+        `vol` is the change of the implied vol at that `maturity` and `moneyness`, both as of the
+        day before, where moneyness is the strike over the spot. `spot` is the spot's return,
+        `rate` the change of the zero rates, and `forward` that expiry's return beyond the two.
+    """
+    import pandas as pd
+
+    history, frames = history_of(surfaces, "historical_shocks"), []
+    for move in map(daily_move, history.moves):
+        points = move.vols.shape[1]
+        columns = {
+            "scenario": str(move.end),
+            "maturity": np.repeat(move.maturities, points),
+            "moneyness": move.moneyness.ravel(),
+            "vol": move.vols.ravel(),
+            "spot": move.spot,
+            "rate": move.rate,
+            "forward": np.repeat(move.forwards, points),
+        }
+        frames.append(pd.DataFrame(columns))
+    table = pd.concat(frames, ignore_index=True)
+    table.attrs["notes"] = history.notes
+    return table

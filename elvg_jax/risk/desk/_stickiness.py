@@ -1,0 +1,77 @@
+"""`stickiness`: the skew-stickiness ratio R of a history, by least squares on
+
+change of the vol at the money = a + R × skew × log(F' / F).
+"""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from elvg_jax._arrays import Floats, Numbers, as_floats, require
+from elvg_jax._errors import InputError
+from elvg_jax._limits import MAX_YEARS
+from elvg_jax.model.surface._model import Model
+from elvg_jax.pricing._surface import Surface
+from elvg_jax.risk.desk._history import history_of
+from elvg_jax.risk.desk._marks import TwoMarks
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SPAN = 0.25  # standard deviations either side of the forward, over which the skew is taken
+_FEWEST_MOVES = 3
+_LEAST_SKEW = 1e-4  # of vol for a unit of log strike; less is a flat smile's rounding
+
+
+def level_and_skew(model: Model, maturity: Floats) -> tuple[Floats, Floats]:
+    """The vol at the forward, and its slope in the log strike."""
+    strikes = model.unmoved.strikes_at(maturity, np.array([-_SPAN, 0.0, _SPAN]))
+    strikes *= np.asarray(model.forward(maturity))[:, None] / strikes[:, 1:2]
+    low, middle, high = np.asarray(model.query("implied_vol", strikes, maturity[:, None])).T
+    return middle, (high - low) / np.log(strikes[:, 2] / strikes[:, 0])
+
+
+def _observation(marks: TwoMarks, maturity: Floats) -> Floats:
+    """The skew, the forward's log return and the vol's change, each at one expiry date."""
+    aged, earlier = marks.moved(0.0, "moneyness"), maturity + marks.years
+    old_vol, old_skew = level_and_skew(aged, earlier)
+    new_vol, new_skew = level_and_skew(marks.after, maturity)
+    growth = np.asarray(marks.after.forward(maturity)) / np.asarray(aged.forward(earlier))
+    return np.array([(old_skew + new_skew) / 2, np.log(growth), new_vol - old_vol])
+
+
+def stickiness(surfaces: Iterable[Surface], maturities: Numbers) -> "pd.DataFrame":
+    """Estimate the skew-stickiness ratio from a history, for use as `hold`.
+
+    Args:
+        surfaces: Dated surfaces of one underlying, in any order. Only moves from one trading day
+            to the next count, and there must be three or more.
+        maturities: In years.
+
+    Returns:
+        A row a maturity: `maturity`, the `ratio`, its standard `error`, and the count of `moves`.
+        A ratio of 0 keeps vols by moneyness, and 1 by strike. It is NaN where the smile has no
+        skew or the forward never moves.
+    """
+    import pandas as pd
+
+    years = np.atleast_1d(as_floats("maturities", maturities))
+    if years.ndim > 1 or not years.size:
+        raise InputError(f"maturities has shape {years.shape}: give one number or a list of them")
+    require("maturities", years, (years > 0) & (years <= MAX_YEARS), "give positive years")
+    history = history_of(surfaces, "stickiness")
+    if (count := len(history.moves)) < _FEWEST_MOVES:
+        raise InputError(f"stickiness needs {_FEWEST_MOVES} daily moves, and these have {count}")
+    skew, growth, change = np.stack([_observation(own, years) for own in history.moves], axis=1)
+    x, y = (own - own.mean(axis=0) for own in (skew * growth, change))
+    is_known = (np.abs(skew).mean(axis=0) > _LEAST_SKEW) & (growth.std(axis=0) > 1e-6)
+    spread = np.where(is_known, (x**2).sum(axis=0), np.nan)
+    ratio = (x * y).sum(axis=0) / spread
+    # Large days have large residuals, so this is MacKinnon and White's HC3 error.
+    leverage = 1 / count + x**2 / spread
+    with np.errstate(divide="ignore", invalid="ignore"):
+        error = np.sqrt(((x * (y - ratio * x) / (1 - leverage)) ** 2).sum(axis=0)) / spread
+    table = pd.DataFrame({"maturity": years, "ratio": ratio, "error": error, "moves": count})
+    table.attrs["notes"] = history.notes
+    return table
