@@ -288,3 +288,20 @@ def test_names_stay_text_on_any_terminal(run, tmp_path, monkeypatch):
     assert run("batch", *files, "--out", tmp_path / "out")[0] == 0
     assert b":+1:.json" in terminal.buffer.getvalue()
     assert rb"\u65e5\u7d4c.json" in terminal.buffer.getvalue()
+
+
+def test_a_folder_takes_one_batch_at_a_time(run, tmp_path, monkeypatch):
+    first, second = history(tmp_path / "a.csv", 2), history(tmp_path / "b.csv", 2)
+    work_through, refusals = _run._work_through, []
+
+    def with_a_rival(*arguments):
+        monkeypatch.setattr(_run, "_work_through", work_through)
+        refusals.append(run("batch", second, "--out", tmp_path / "out"))
+        work_through(*arguments)
+
+    monkeypatch.setattr(_run, "_work_through", with_a_rival)
+    assert run("batch", first, "--out", tmp_path / "out")[0] == 0
+    assert refusals[0][0] == 1
+    assert "another batch is writing" in refusals[0][2]
+    assert run("batch", second, "--out", tmp_path / "out")[0] == 0
+    assert len(pd.read_csv(tmp_path / "out" / "summary.csv")) == 4

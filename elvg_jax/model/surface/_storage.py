@@ -29,7 +29,7 @@ from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._parameters import Parameters, checked_parameters
 
 _FORMAT = "elvg_jax.surface"
-_VERSION = 5
+_VERSION = 4
 _SLICE_KEYS = ("maturity", "forward", "discount", "strikes", "variances", "wing_slopes")
 _DROP_KEYS = ("time", "cash_share", "proportional_share")
 
@@ -83,7 +83,7 @@ def to_json(model: Model) -> str:
         "version": _VERSION,
         "carry": model.carry,
         "spot": spot,
-        "underlying": model.underlying and model.underlying._asdict(),
+        **({"underlying": model.underlying._asdict()} if model.underlying else {}),
         "contracts": list(model.contracts),
         "deltas": model.deltas and _deltas_document(model.deltas),
         "dates": model.dates and _dates_document(model.dates),
@@ -288,7 +288,7 @@ def from_json(content: bytes) -> Model:
         return model
     contracts = _contracts(_field(document, "contracts", "it", list), model)
     deltas = _field(document, "deltas", "it")
-    underlying = _field(document, "underlying", "it") if version > 4 else None
+    underlying = document.get("underlying")  # It changes no price, so it needs no new version.
     return replace(
         model,
         contracts=contracts,

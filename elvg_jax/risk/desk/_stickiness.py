@@ -24,7 +24,7 @@ _FEWEST_MOVES = 3
 _LEAST_SKEW = 1e-4  # of vol for a unit of log strike; less is a flat smile's rounding
 
 
-def level_and_skew(model: Model, maturity: Floats) -> tuple[Floats, Floats]:
+def _level_and_skew(model: Model, maturity: Floats) -> tuple[Floats, Floats]:
     """The vol at the forward, and its slope in the log strike."""
     strikes = model.unmoved.strikes_at(maturity, np.array([-_SPAN, 0.0, _SPAN]))
     strikes *= np.asarray(model.forward(maturity))[:, None] / strikes[:, 1:2]
@@ -32,13 +32,20 @@ def level_and_skew(model: Model, maturity: Floats) -> tuple[Floats, Floats]:
     return middle, (high - low) / np.log(strikes[:, 2] / strikes[:, 0])
 
 
-def _observation(marks: TwoMarks, maturity: Floats) -> Floats:
-    """The skew, the forward's log return and the vol's change, each at one expiry date."""
-    aged, earlier = marks.moved(0.0, "moneyness"), maturity + marks.years
-    old_vol, old_skew = level_and_skew(aged, earlier)
-    new_vol, new_skew = level_and_skew(marks.after, maturity)
-    growth = np.asarray(marks.after.forward(maturity)) / np.asarray(aged.forward(earlier))
-    return np.array([(old_skew + new_skew) / 2, np.log(growth), new_vol - old_vol])
+def _observation(marks: TwoMarks, maturities: Floats) -> Floats:
+    """The skew, the forward's log return and the vol's change, at each of the maturities.
+
+    They are interpolated between quoted expiries, where the surface's own rule would add a skew.
+    """
+    before, after = marks.shared_maturities()
+    beyond = maturities[(maturities < after[0]) | (maturities > after[-1])]
+    before, after = np.append(before, beyond + marks.years), np.append(after, beyond)
+    aged, order = marks.moved(0.0, "moneyness"), after.argsort()
+    old_vol, old_skew = _level_and_skew(aged, before)
+    new_vol, new_skew = _level_and_skew(marks.after, after)
+    growth = np.asarray(marks.after.forward(after)) / np.asarray(aged.forward(before))
+    at_expiries = (old_skew + new_skew) / 2, np.log(growth), new_vol - old_vol
+    return np.array([np.interp(maturities, after[order], own[order]) for own in at_expiries])
 
 
 def stickiness(surfaces: Iterable[Surface], maturities: Numbers) -> "pd.DataFrame":
