@@ -19,6 +19,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from timing import in_own_process
 
 import elvg_jax as elvg
 
@@ -99,6 +100,34 @@ def exotics_timings(cache: Path) -> Iterator[Timing]:
         yield timed("elvg greeks on exotics.csv", state, cache, *command, *arguments)
 
 
+def write_year(folder: Path) -> tuple[Path, Path]:
+    """253 days of surfaces with 20 expiries on New York's calendar, and 1,000 vanillas."""
+    import exchange_calendars
+
+    import elvg_jax as elvg
+
+    random, (history, book) = np.random.default_rng(0), (folder / "days", folder / "book.csv")
+    history.mkdir(parents=True)
+    days = exchange_calendars.get_calendar("XNYS").sessions_in_range("2023-01-03", "2024-01-05")
+    maturity = np.repeat(np.geomspace(7, 730, 20).round() / 365, 21)
+    z, spot, level = np.tile(np.linspace(-3, 2, 21), 20), 100.0, 0.2
+    for day, move in zip(days, 0.01 * random.normal(size=len(days)), strict=True):
+        spot, level = spot * np.exp(move), level * np.exp(-2 * move)
+        strike, vol = spot * np.exp(level * z * np.sqrt(maturity)), level * (1 - 0.07 * z)
+        quotes = elvg.Quotes.from_vols(maturity, strike, vol, spot, 0.04, date=day.date())
+        elvg.calibrate(quotes, calendar="XNYS").surface.save(history / f"{day:%Y-%m-%d}.json")
+    terms = {"days": random.integers(5, 700, 1000), "strike": spot * random.uniform(0.8, 1.2, 1000)}
+    sides = {"type": random.choice(["call", "put"], 1000), "units": random.integers(-99, 99, 1000)}
+    pd.DataFrame(terms | sides).to_csv(book, index=False)
+    return history, book
+
+
+def var_timings(cache: Path) -> Iterator[Timing]:
+    files = in_own_process(write_year, cache.with_suffix(".files"))
+    for state in (EMPTY, AFTER):
+        yield timed("elvg var on a year", state, cache, "-m", "elvg_jax", "var", *files)
+
+
 def startup_table(tables: Sequence[Path], chain: Path | None, rounds: int) -> str:
     """Each figure is over the imports that ran just before and after it, and then a median."""
     ratios: dict[tuple[str, str], list[float]] = defaultdict(list)
@@ -117,6 +146,7 @@ def startup_table(tables: Sequence[Path], chain: Path | None, rounds: int) -> st
                 # These take the longest, so once is enough.
                 () if count else derivative_timings(folder / "script", [*tables, XLF][0]),
                 () if count else exotics_timings(folder / "exotics"),
+                () if count else var_timings(folder / "var"),
                 demo_timings(folder / "demo"),
                 chain_timings(folder / "chain", chain) if chain else (),
             ):

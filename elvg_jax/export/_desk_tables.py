@@ -170,6 +170,7 @@ def var_lines(simulation: Simulation, levels: Sequence[float]) -> Lines:
 def worst_days(simulation: Simulation, most: int) -> list[tuple[int, list[int]]]:
     """Each of those days, with the positions that lost most on it."""
     days = np.argsort(simulation.profits, kind="stable")[:most].tolist()
+    days = days[:1] + [day for day in days[1:] if simulation.profits[day] < 0]
     profits = simulation.by_position
     return [
         (

@@ -19,7 +19,7 @@ from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._holdings import Holdings
 from elvg_jax.pricing._surface import Surface, model_of
 from elvg_jax.pricing.moves._holds import Hold, HoldArgument, checked_hold
-from elvg_jax.readers.positions._read import PositionTable, position_tables
+from elvg_jax.readers.positions._read import PositionTable, position_table
 from elvg_jax.readers.positions._saved_market import saved_market
 from elvg_jax.risk._greeks import concrete_model
 from elvg_jax.risk._market_greeks import FIGURES, figures_of
@@ -135,4 +135,4 @@ def read_positions(
         market = saved_market(concrete_model(quotes, "read_positions"))
     else:
         market = calibration_of(quotes).market if isinstance(quotes, Fit) else market_of(quotes)
-    return Positions(position_tables(source, market, locals())[""])
+    return Positions(position_table(source, market, locals()))

@@ -9,9 +9,9 @@ from made_up import TABLE, table_frame
 from support import black
 
 import elvg_jax as elvg
-from elvg_jax.cli._scenarios import _between_points
 from elvg_jax.readers._shocks import read_shocks
 from elvg_jax.readers.load import _sheet
+from elvg_jax.risk.scenarios._direct import VolGrid
 
 MATURITY, STRIKE, VOL = TABLE
 
@@ -65,8 +65,8 @@ def test_shocks_on_a_grid_are_linear_between_its_points(shocks):
     )
     assert (found.names, found.sizes["spot"][0]) == (["up", "twice"], -0.05)
     assert found.faults == {1: "on line 5 of the shocks, the scenario has one point twice"}
-    sizes = _between_points(
-        found.points[0], np.array([0.1, 0.5, 0.75, 3]), np.array([0.5, 1, 1, 2])
+    sizes = VolGrid.of(*found.points[0][:3]).at(
+        np.array([0.1, 0.5, 0.75, 3]), np.array([0.5, 1, 1, 2])
     )
     np.testing.assert_allclose(sizes, [0.04, 0.03, 0.02, 0.01])
 

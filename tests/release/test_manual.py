@@ -15,6 +15,10 @@ _HOLDS = {
     "time": lambda names: names["surface"].clock.events[0].move == pytest.approx(0.07),
     "fx": lambda names: names["fit"].table().strike[1] == pytest.approx(1.362010, abs=1e-6),
     "positions": lambda names: len(names["book"]) == 5,
+    "desk": lambda names: (
+        names["profit"].total.sum()
+        == pytest.approx(float(names["book"](names["after"]) - names["book"](names["before"])))
+    ),
     "futures": lambda names: names["fit"].exact,
     "framework": lambda names: (
         names["error"] < 1e-12 and names["value"] < 2e-3**2 and abs(names["profit"][2, 1]) < 1e-4
@@ -59,6 +63,7 @@ def test_the_manual_prints_the_demos_files():
     pages = {"positions": "positions", "shocks": "scenarios", "dividends": "american"}
     for name, page in (pages | {"events": "time", "eurusd": "fx", "natgas": "futures"}).items():
         assert Path(f"{name}.csv").read_text().startswith(samples_of(f"{page}.md")[0])
+    assert Path("desk.csv").read_text() == samples_of("desk.md")[0]
     assert Path("exotics.csv").read_text() == samples_of("positions.md")[1]
 
 

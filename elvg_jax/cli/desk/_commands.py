@@ -18,7 +18,7 @@ from elvg_jax.cli._options import (
     takes_quotes,
 )
 from elvg_jax.cli._terminal import working
-from elvg_jax.cli.batch._folder import files_in
+from elvg_jax.cli.batch._folder import SUMMARY, files_in, is_batch_folder
 from elvg_jax.cli.desk import _explain, _greeks, _ladder, _markets, _scenarios, _var
 from elvg_jax.cli.desk._arguments import (
     MARKET_HELP,
@@ -64,7 +64,10 @@ def _check_destinations(inputs: dict[str, Path | None], **outputs: Path | None) 
     for folder in (
         own.expanduser() for own in inputs.values() if own and own.expanduser().is_dir()
     ):
-        kept |= {f"market {file.name}": file for file in files_in(folder)}
+        files = files_in(folder)
+        if is_batch_folder(folder):
+            files = [file for file in files if file.suffix == ".json" or file.name == SUMMARY]
+        kept |= {f"market {file.name}": file for file in files}
     for name, file in outputs.items():
         check_destination(f"--{name.replace('_', '-')}", file, kept)
         kept[{"out": "figures", "report": "report"}.get(name, "new layout")] = file

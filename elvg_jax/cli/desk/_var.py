@@ -29,12 +29,15 @@ def checked_tails(given: list[float] | None) -> list[float]:
 
 
 def joined_if_one(histories: dict[str, list[Model]]) -> dict[str, list[Model]]:
-    """Surfaces that name no underlying and share no day are one history, whatever their files."""
+    """Surfaces that name no underlying and share no day are one history, unless their files'
+    names make several.
+    """
     models = [model for own in histories.values() for model in own]
     are_named = any(
         own.underlying and (own.underlying.name or own.underlying.pair) for own in models
     )
-    if are_named or len({*map(day_of, models)}) < len(models):
+    are_several = 1 < len(histories) < len(models)
+    if are_named or are_several or len({*map(day_of, models)}) < len(models):
         return histories
     return {"": sorted(models, key=day_of)}
 

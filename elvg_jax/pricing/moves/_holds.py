@@ -5,7 +5,7 @@ vol at the money then moves by R times the skew times log(F' / F).
 """
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple, TypeAlias, cast, get_args
+from typing import Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -33,12 +33,13 @@ def checked_hold(hold: object, maturities: AnyArray, *, finite_moves: bool = Fal
 
     The model's local variance can be held only for a derivative, and not for `finite_moves`.
     """
-    names = [name for name in get_args(HoldName) if not (finite_moves and name == "local_variance")]
-    if isinstance(hold, str) and hold in names:
+    local = ["dupire"] if finite_moves else ["dupire", "local_variance"]
+    if isinstance(hold, str) and hold in ("strike", "moneyness", *local):
         return cast(HoldName, hold)
     if isinstance(hold, str | bool | None):
         raise InputError(
-            f"hold is {hold!r}: it must be {', '.join(map(repr, names))} or a skew-stickiness ratio"
+            f"hold is {hold!r}: it must be 'strike' or 'moneyness' for the implied vols, "
+            f"{' or '.join(map(repr, local))} for a local vol, or a skew-stickiness ratio"
         )
     years = np.asarray(maturities)
     if isinstance(hold, Mapping):

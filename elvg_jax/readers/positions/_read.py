@@ -256,3 +256,7 @@ def position_tables(
     except InputError as error:
         raise InputError(f"cannot use the positions in {name}: {error}{doubt}") from None
     return {key: table._replace(layout=layout) for key, table in tables.items()}
+
+
+def position_table(source: object, quoted: Market, keywords: Mapping[str, Any]) -> PositionTable:
+    return position_tables(source, quoted, keywords)[""]
