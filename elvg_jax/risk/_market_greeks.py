@@ -26,16 +26,16 @@ class MarketGreeks(NamedTuple):
     theta: float
     rho: float
     vega: float
-    hold: HoldArgument
     vanna: float
     volga: float
+    hold: HoldArgument
 
     @classmethod
     def of(cls, figures: Floats, hold: HoldArgument) -> "MarketGreeks":
         return cls(hold=hold, **dict(zip(FIGURES, figures.tolist(), strict=True)))
 
 
-FIGURES = tuple(name for name in MarketGreeks._fields if name != "hold")
+FIGURES = MarketGreeks._fields[:-1]
 
 
 def figures_of(model: Model, values: Callable[[Model], Array], hold: Hold) -> Floats:
