@@ -17,7 +17,7 @@ from jax import Array, lax
 from numpy.lib.stride_tricks import sliding_window_view
 
 from elvg_jax._arrays import AnyArray, Floats, Ints, as_result, is_traced
-from elvg_jax.model.surface._curves import SurfaceCurves
+from elvg_jax.model.surface._curves import SurfaceCurves, step_at
 from elvg_jax.model.surface._root import increasing_root, stationary
 from elvg_jax.model.surface._slices import PricePoint, Slices, read_slice
 from elvg_jax.model.surface._time_rules import (
@@ -27,6 +27,8 @@ from elvg_jax.model.surface._time_rules import (
     Between,
     OnMaturity,
     at_the_money,
+    mirror_shares,
+    mixed,
 )
 from elvg_jax.runtime._blocks import chosen, where_wanted
 from elvg_jax.runtime._chunks import CHUNK, POINTS_AT_ONCE
@@ -94,13 +96,16 @@ def _read(
     fields: list[str],
     is_value: Array,
     near: Array | None,
+    inverts: Array,
 ) -> list[Array]:
     """Those fields of an `Answer`. `is_value` says that only the log value will be used.
 
     Where `near` is a number it stands for the root between maturities, if it is near enough.
     """
+    makers = {name: _RULES[name].of for name in wanted}
+    makers["between"] = partial(Between.of, inverts=inverts)
     rules = {
-        name: _RULES[name].of(slices.maturities, atm, jnp.where(own, k, 1.0), maturity, own)
+        name: makers[name](slices.maturities, atm, jnp.where(own, k, 1.0), maturity, own)
         for name, own in wanted.items()
     }
     shape, zero = (1 + ("between" in rules), len(k)), jnp.zeros_like(k)
@@ -156,6 +161,36 @@ def _read(
     return by_rule(answer, rules, y, len(fields))
 
 
+def _read_with_mirror(
+    slices: Slices,
+    atm: AtTheMoney | None,
+    k: Array,
+    maturity: Array,
+    wanted: dict[str, Array],
+    fields: list[str],
+    is_value: Array,
+    near: Array | None,
+) -> list[Array]:
+    """`_read`, with the mirror image mixed in on wide steps. A loop keeps one copy of the code."""
+    if atm is None or "between" not in wanted:
+        return _read(slices, atm, k, maturity, wanted, fields, is_value, near, jnp.bool_(True))
+    share = jnp.where(wanted["between"], mirror_shares(slices.maturities, atm, maturity), 0.0)
+    is_mirrored = share > 0
+    needed = list(dict.fromkeys(fields + ["log_density"] * ("log_variance" in fields)))
+
+    def one_pass(_: None, inverts: Array) -> tuple[None, list[Array]]:
+        served = {name: own & (inverts | is_mirrored) for name, own in wanted.items()}
+        root = None if near is None else jnp.where(inverts, near, jnp.nan)
+        read = partial(_read, slices, atm, k, maturity, served, needed, is_value, root, inverts)
+        return None, lax.cond(inverts | is_mirrored.any(), read, lambda: [0 * k] * len(needed))
+
+    passes = dict(zip(needed, lax.scan(one_pass, None, np.array([True, False]))[1], strict=True))
+    first = {field: own[0] for field, own in passes.items()}
+    both = ({f: jnp.where(is_mirrored, own[n], 0.0) for f, own in passes.items()} for n in (0, 1))
+    found = where_wanted(is_mirrored, partial(mixed, share, *both), first)
+    return [found[field] for field in fields]
+
+
 def _finish(
     quantity: str,
     curves: SurfaceCurves,
@@ -205,7 +240,7 @@ def _evaluate(
     fields, time = list(dict.fromkeys(needed)), jnp.where(maturity > _SOONEST, time, _SOONEST)
     is_value = jnp.asarray([field == "log_value" for field in needed])[which]
     wanted = {name: served[name] for name in rules}
-    found = _read(slices, atm, k, time, wanted, fields, is_value, near)
+    found = _read_with_mirror(slices, atm, k, time, wanted, fields, is_value, near)
     finishes = [
         partial(_finish, quantity, curves, points, forward, k, found[fields.index(field)])
         for quantity, field in zip(quantities, needed, strict=True)
@@ -273,7 +308,11 @@ def _concrete_query(solved: Solved, *points: AnyArray, quantity: Quantity, **_: 
     if points.strike.size <= POINTS_AT_ONCE:
         return anywhere(quantity, np.nan, *points)
     points, result = QueryPoints(*map(np.ravel, points)), np.full(points.strike.size, np.nan)
-    served = _stretches(np.asarray(solved.slices.maturities), points.time, points.quoted)
+    maturities = np.asarray(solved.slices.maturities)
+    served = _stretches(maturities, points.time, points.quoted)
+    if (on_steps := mirror_shares(maturities, jax.tree.map(np.asarray, atm), maturities) > 0).any():
+        served["mirrored"] = served["between"] & on_steps[step_at(maturities, points.time)]
+        served["between"] &= ~served["mirrored"]
     if _FIELDS[quantity] == "log_value":
         rows = slice(None) if served["between"].all() else served["between"]
         between = QueryPoints(*(field[rows] for field in points))

@@ -4,7 +4,8 @@ With p the price over the forward, and p0 and p1 the maturities either side:
 
     before the first    Black's price at the first smile's vol
     between             k times the min of (1 - w) p0(k0) / k0 + w p1(k1) / k1
-                        over  (1 - w) / k0 + w / k1 = 1 / k
+                        over  (1 - w) / k0 + w / k1 = 1 / k,
+                        and on a wide step the mean of that and its mirror image in 1 / k
     after the last      min of p0(η) + η Black(k / η)     over  η
 
 The paper solves a part of a step instead. These rules need no further solve, and keep prices convex
@@ -23,9 +24,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erf
 
+from elvg_jax._arrays import AnyArray, array_module
 from elvg_jax.model.surface._curves import step_at
 from elvg_jax.model.surface._slices import PricePoint, Slices, read_slice
-from elvg_jax.runtime._blocks import pick
+from elvg_jax.runtime._blocks import chosen, pick
 from elvg_jax.runtime._programs import program
 from elvg_jax.special import _black as black
 from elvg_jax.special._log import log, softplus
@@ -35,6 +37,8 @@ _MAX_LOG_RATIO = 60.0
 _MAX_LOG_SHIFT = 150.0
 # A gain from one maturity to the next that is a smaller share of the price is mostly rounding.
 _LEAST_GAIN = 1e-8
+# The widths of a step between which the mirror image comes in. See `mirror_shares`.
+_NARROW_STEP, _WIDE_STEP = 0.011, 0.018
 _NEAR_ROOT = 2e-5  # in scales; a value that is corrected from there is off by about its cube
 
 
@@ -132,7 +136,7 @@ class BeforeFirst(NamedTuple):
         )
 
 
-def _blend_weight(pair: AtTheMoney, share: Array) -> tuple[Array, Array]:
+def _blend_weight(pair: AtTheMoney, share: Array, inverts: Array) -> tuple[Array, Array]:
     """The later maturity's weight that keeps at-the-money total variance linear in time.
 
     Also its derivative in the share of the step.
@@ -147,7 +151,7 @@ def _blend_weight(pair: AtTheMoney, share: Array) -> tuple[Array, Array]:
     pace = jnp.where(rises, vega * (vols[1] ** 2 - vols[0] ** 2) / (2 * vol * rise), 1.0)
 
     # Blended quantiles price a little below blended prices. Make that up, to second order.
-    sag = (below[1] - late - below[0] + early) ** 2 / (density[0] + density[1])
+    sag = (below[1] - below[0] - inverts * (late - early)) ** 2 / (density[0] + density[1])
     lift = sag / (sag + rise)
     pace *= 1 + (1 - 2 * weight) * lift
     weight += weight * (1 - weight) * lift
@@ -162,15 +166,52 @@ def _log_mix(weight: Array, logs: Array) -> Array:
     return top + log((1 - weight) * jnp.exp(logs[0] - top) + weight * jnp.exp(logs[1] - top))
 
 
+def mirror_shares(maturities: AnyArray, atm: AtTheMoney, maturity: AnyArray) -> AnyArray:
+    """How much of the price at each maturity comes from the mirror image of `Between`.
+
+    Between two flat smiles of total vols s0 and s1, blended quantiles have a skew. At one deviation
+    it is an eighth of the step's width, (s1 - s0)² / s, as a share of the vol. The mirror image has
+    the opposite skew, so their mean has none. It costs a second search, which a narrow step spares.
+    """
+    xp, early, late = array_module(atm, maturity), atm.total_vol[:-1], atm.total_vol[1:]
+    width = 2 * (late - early) ** 2 / (late + early)
+    x = xp.clip((width - _NARROW_STEP) / (_WIDE_STEP - _NARROW_STEP), 0.0, 1.0)
+    shares = xp.where(atm.rolls[1:], 0.0, x**3 * (10 - 15 * x + 6 * x**2) / 2)
+    return pick(xp.append(0.0, shares), step_at(maturities, maturity))
+
+
+def mixed(share: Array, first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
+    """Those fields of an `Answer`, for prices that are that share of the second's."""
+
+    def mix(of_first: Array, of_second: Array) -> Array:
+        return _log_mix(share, jnp.stack([of_first, of_second]))
+
+    both, found = (first, second), dict(first)
+    for field in found.keys() & {"log_value", "log_density"}:
+        found[field] = mix(first[field], second[field])
+    if "log_odds" in found:
+        below, above = (mix(*(-softplus(sign * own["log_odds"]) for own in both)) for sign in (-1, 1))
+        found["log_odds"] = below - above
+    if "log_variance" in found:
+        # Dupire's variance is a gain in time over the density, and each of those mixes.
+        gains = jnp.stack([own["log_variance"] + own["log_density"] for own in both])
+        is_lost = (gains == -jnp.inf).all(axis=0)
+        log_gain = _log_mix(share, jnp.where(is_lost[None], 0.0, gains))
+        found["log_variance"] = jnp.where(is_lost, -jnp.inf, log_gain - found["log_density"])
+    return found
+
+
 class Between(NamedTuple):
     """The neighbouring maturities' quantiles of 1 / X, blended, with X as the numeraire.
 
     In those terms k splits into (1 - w) k0 + w k1, where k0 and k1 are the same quantile of each,
     and the price is (1 - w) p0(k0) + w p1(k1). y is log(k1 / k0). A mass at zero is then a part of
     the price, and grows with w. In X itself it would all arrive at the later maturity.
+    That is the mirror image, which the rule gives unless it `inverts`.
     """
 
-    k: Array  # of 1 / X
+    inverts: Array  # one flag for all points
+    k: Array  # of 1 / X, or in the mirror image of X
     call: Array  # likewise
     rows: Array  # [2, point]
     weight: Array
@@ -181,30 +222,43 @@ class Between(NamedTuple):
 
     @classmethod
     def of(
-        cls, maturities: Array, atm: AtTheMoney, k: Array, maturity: Array, wanted: Array
+        cls,
+        maturities: Array,
+        atm: AtTheMoney,
+        k: Array,
+        maturity: Array,
+        wanted: Array,
+        inverts: Array,
     ) -> Self:
         later = jnp.maximum(step_at(maturities, maturity), 1)
         index = jnp.stack([later - 1, later])
         (start, end), pair = jax.tree.map(lambda field: pick(field, index), (maturities, atm))
         span = jnp.where(wanted, end - start, 1.0)
-        weight, pace = _blend_weight(pair, jnp.where(wanted, (maturity - start) / span, 0.5))
+        share = jnp.where(wanted, (maturity - start) / span, 0.5)
+        weight, pace = _blend_weight(pair, share, inverts)
+        call, k = (k > 1) != inverts, jnp.where(inverts, 1 / k, k)
         # As for two lognormals, but no further out than their quantiles are like these.
         early, late = pair.total_vol
-        z = jnp.clip(-log(k) / (early + weight * (late - early)), -2.0, 2.0)
+        z = jnp.clip(log(k) / (early + weight * (late - early)), -2.0, 2.0)
         guess, scale = (late - early) * z, jnp.minimum(early, late)
-        return cls(1 / k, ~(k > 1), index, weight, pace / span, guess, scale)
+        return cls(inverts, k, call, index, weight, pace / span, guess, scale)
 
     def strikes(self, y: Array) -> Array:
         ratio = jnp.exp(y)
         early = (1 - self.weight + self.weight * ratio) / self.k
-        return jnp.stack([early, early / ratio])
+        both = jnp.stack([early, early / ratio])
+        return jnp.where(self.inverts, both, 1 / both)
+
+    def _seen(self, points: PricePoint) -> PricePoint:
+        """This is its own inverse."""
+        return chosen(self.inverts, points.inverted(), points)
 
     def gap(self, points: PricePoint, _: Array) -> tuple[Array, Array]:
-        return self._gap(points.inverted())
+        return self._gap(self._seen(points))
 
     def least_value(self, points: PricePoint, y: Array, log_value: Array) -> Array:
         """The log value at the root, from that at a y which is near it. NaN if y is not."""
-        gap, slope = self._gap(points := points.inverted())
+        gap, slope = self._gap(points := self._seen(points))
         size, weight = jnp.abs(points.log_odds[0]), self.weight
         # The price's slope in y is w (1 - w) (P1 - P0) k0 k1 / k, with P the chances.
         chances = gap * jnp.exp(-size - log_value) / (1 + jnp.exp(-size)) ** 2
@@ -218,7 +272,7 @@ class Between(NamedTuple):
 
         With P the chance that the two quantiles share, ∂c/∂w = p1(k1) - p0(k0) - P (k1 - k0).
         """
-        points = points.inverted().on_side(self.call[None])
+        points = self._seen(points).on_side(self.call[None])
         # Where y ends on a bound, the smaller of k0 and k1 is as good as zero, and does not move.
         is_bound, sign = jnp.abs(y) >= _MAX_LOG_RATIO, jnp.where(self.call, 1.0, -1.0)
         log_odds, larger = (jnp.where(y > 0, own[1], own[0]) for own in points[3:])
@@ -234,7 +288,7 @@ class Between(NamedTuple):
         log_gain = unit + log(2 * self.pace * jnp.where(is_lost, 1.0, gain))
         log_variance = jnp.where(is_lost, -jnp.inf, log_gain - 2 * log_k - log_density)
         log_value = _log_mix(self.weight, points.log_value)
-        blend = PricePoint(self.k, self.call, log_value, log_odds, log_density).inverted()
+        blend = self._seen(PricePoint(self.k, self.call, log_value, log_odds, log_density))
         return Answer(*blend[2:], log_variance)
 
     def _gap(self, points: PricePoint) -> tuple[Array, Array]:
