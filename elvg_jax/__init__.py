@@ -17,6 +17,7 @@ from elvg_jax.pricing._local_vol import local_vol_price
 from elvg_jax.pricing._paths import monte_carlo, simulate
 from elvg_jax.pricing._stack import stack
 from elvg_jax.pricing._surface import Surface
+from elvg_jax.pricing.exotics._indicator import indicator
 from elvg_jax.readers.quotes._read import read_quotes
 from elvg_jax.risk._greeks import knot_greeks, knot_jacobian, quote_greeks
 from elvg_jax.risk._market_greeks import market_greeks
@@ -43,6 +44,7 @@ __all__ = [
     "explain",
     "grid",
     "historical_shocks",
+    "indicator",
     "knot_greeks",
     "knot_jacobian",
     "local_vol_price",

@@ -24,6 +24,7 @@ MAX_REFINING_STEPS = 1_000_000
 MAX_POSITIONS = 200_000
 MAX_LATTICE_OPTIONS = 50_000  # in one call of finite differences
 MAX_BARRIERS, MAX_BARRIER_MATURITIES = 10_000, 1_000  # likewise
+MAX_MONITORING_DATES, MAX_FIXINGS = 8_000, 1_024  # of one position; the latter to come, on paths
 MAX_SCENARIOS = 10_000_000
 MAX_LADDER_RUNGS = 201  # each way
 MAX_SCENARIO_ENTRIES = 500_000_000  # scenarios times the numbers kept of each

@@ -113,8 +113,10 @@ def position_labels(book: MarkedBook, rows: Ints) -> dict[str, list[str]]:
     table, dates, own = book.positions, book.model.dates, book.holdings.only(rows)
     expiries = [dates.label(years) if dates else f"{years:.4f}" for years in own.maturity]
     strikes = [
-        "" if kind == "share" else f"{strike:.2%}" if kind == "variance swap" else f"{strike:.8g}"
-        for kind, strike in zip(own.kind, own.strike, strict=True)
+        "" if np.isnan(strike) else f"{strike:.2%}" if is_share else f"{strike:.8g}"
+        for strike, is_share in zip(
+            own.stated_strike, np.isin(own.kind, ["variance swap", "forward start"]), strict=True
+        )
     ]
     return {
         table.label_word.capitalize(): [str(table.rows[row])[:20] for row in rows],

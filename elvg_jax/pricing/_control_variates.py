@@ -1,4 +1,4 @@
-"""Vanillas as control variates for the market Greeks of a mean over paths.
+"""Vanillas as control variates for a mean over paths.
 
 A fitted local vol is rough, so each path's own derivative is wild, above all for gamma and theta.
 The vanillas that best hedge the payoff share that noise, and their own Greeks are known.
@@ -20,8 +20,9 @@ _RIDGE = 1e-6
 
 
 def sampling_error(model: Model, times: Floats, spots: Array, amounts: Array) -> Array:
-    """Zero, with the derivatives of the error that the hedge shows in the mean of `amounts`."""
-    chosen = np.unique(np.linspace(len(times) - 1, 0, _MOST_TIMES).round().astype(int))
+    """The error that the hedge shows in the mean of `amounts`. The hedge has no derivative."""
+    first = min(int(times.searchsorted(model.start, side="right")), len(times) - 1)
+    chosen = np.unique(np.linspace(len(times) - 1, first, _MOST_TIMES).round().astype(int))
     if len(spots) < _PATHS_A_CONTROL * len(chosen) * len(_DEVIATIONS):
         return jnp.zeros(amounts.shape[1:])
     years, still = times[chosen, None], model.unmoved
@@ -37,4 +38,4 @@ def sampling_error(model: Model, times: Floats, spots: Array, amounts: Array) ->
     moments = centred.T @ centred
     ridge = _RIDGE * (jnp.diag(moments) + _RIDGE * moments.max()) + 1e-300
     hedge = jnp.linalg.solve(moments + jnp.diag(ridge), centred.T @ paid)
-    return ((errors - lax.stop_gradient(errors)) @ hedge).reshape(amounts.shape[1:])
+    return (errors @ hedge).reshape(amounts.shape[1:])

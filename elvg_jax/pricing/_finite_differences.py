@@ -9,7 +9,8 @@ Each step takes its local variance a from them, after Andreasen and Huge's "Rand
 
 The second equation is the transpose of the first, so vanillas come back by construction. Steps come
 in pairs, with θ = √2 - 1 and θ = 1. That is TR-BDF2: of second order, and it damps every corner.
-Exercise is Ikonen and Toivanen's splitting, and a barrier shortens the cell that it lies in.
+Exercise is Ikonen and Toivanen's splitting, and a barrier shortens the cell that it lies in. One
+that is watched on a date takes a share of each node nearby.
 
 The nodes stay still under a derivative, and the spot enters only through the chances a short way
 ahead. So no corner crosses a node as the spot moves, and gamma is smooth.
@@ -33,6 +34,7 @@ _LAST_NODE = 1e6  # times the one before: it holds the mean of all that ends bey
 _LEAST_CHANCE = 1e-13  # below which a chance is rounding, or too small to matter
 _LEAST_PRICE = 1e-100
 _TIE = 1e-12  # of the strike
+NO_UPPER = 1e100  # infinity would spoil the derivatives
 
 
 class PriceTable(NamedTuple):
@@ -52,6 +54,26 @@ class StepEnds(NamedTuple):
     time: AnyArray
     forward: AnyArray
     discount: AnyArray
+    # These are None for a barrier that is always watched.
+    is_watched: AnyArray = None  # all through the step that ends here
+    is_observed: AnyArray = None  # at this moment
+
+
+class Step(NamedTuple):
+    """One step back in time. Growth is the forward over the spot, and "next" is at its later
+    end.
+    """
+
+    theta: AnyArray
+    is_idle: AnyArray
+    gain: AnyArray  # [inner node]: θ times what the calls gain over it
+    chance: AnyArray  # likewise
+    growth: AnyArray
+    discount: AnyArray
+    next_growth: AnyArray
+    next_discount: AnyArray
+    is_watched: AnyArray
+    is_observed: AnyArray  # at its later end
 
 
 class Payoff(NamedTuple):
@@ -60,10 +82,12 @@ class Payoff(NamedTuple):
     american: AnyArray
     lower: AnyArray
     upper: AnyArray
+    rebate: AnyArray
+    pays_at_hit: AnyArray  # or else the rebate is paid at expiry
     european: AnyArray  # the surface's price, with no barrier
 
 
-class _Marginals(NamedTuple):
+class Marginals(NamedTuple):
     """A `PriceTable` with a node at zero and one far out, and its prices as those of x."""
 
     spot: Array
@@ -72,7 +96,7 @@ class _Marginals(NamedTuple):
     chances: Array  # [row, node]
 
 
-def _marginals(spot: Array, table: PriceTable) -> _Marginals:
+def marginals_of(spot: Array, table: PriceTable) -> Marginals:
     x = jnp.concatenate([jnp.zeros(1), table.x, _LAST_NODE * table.x[-1:]])
     units = table.discount * table.forward / spot
     values, widths = jnp.pad(table.prices / units[:, None], [(0, 0), (1, 1)]), jnp.diff(x)
@@ -81,10 +105,10 @@ def _marginals(spot: Array, table: PriceTable) -> _Marginals:
     middle = len(x) // 2
     lean = (spot - x[middle]) / widths[middle]
     chances += jnp.pad(jnp.stack([1 - lean, lean]), (middle, middle - 1))[None]
-    return _Marginals(spot, x, values, chances)
+    return Marginals(spot, x, values, chances)
 
 
-def _between_rows(table: PriceTable, marginals: _Marginals, time: Array) -> _Marginals:
+def between_rows(table: PriceTable, marginals: Marginals, time: Array) -> Marginals:
     """Linear in time, which adds no arbitrage."""
     later = jnp.clip(count_below(table.time, time), 1, len(table.time) - 1)
     start = pick(table.time, later - 1)
@@ -108,30 +132,70 @@ def _at_barrier(payoff: Payoff, barrier: Array, discount: Array) -> Array:
     return discount * _positive_part(sign * (barrier - payoff.strike))
 
 
-def _corner_at_strike(marginals: _Marginals, payoff: Payoff, final: Array, growth: Array) -> Array:
+def _on_knock_out(payoff: Payoff, barrier: Array, discount: Array, schedule: StepEnds) -> Array:
+    """The rebate, or what exercise gives just before, if that is more."""
+    rebate = payoff.rebate * jnp.where(payoff.pays_at_hit, discount, schedule.discount[-1])
+    exercised = _at_barrier(payoff, barrier, discount)
+    return jnp.where(payoff.american & (exercised > rebate), exercised, rebate)
+
+
+def _corner_at_strike(marginals: Marginals, payoff: Payoff, final: Array, growth: Array) -> Array:
     """What the two nodes around the strike must add to the payoff, for the corner between them."""
     nodes, chances = np.arange(len(marginals.x)), marginals.chances[-1]
     cell = jnp.clip(count_below(marginals.x, payoff.strike / growth), 1, len(nodes) - 1)
     near = 1.0 * ((nodes == cell) | (nodes == cell - 1))
     size = (payoff.european - chances @ final) / (_positive_part(chances @ near) + _LEAST_CHANCE)
-    return near * jnp.where(
-        (payoff.lower < payoff.strike) & (payoff.strike < payoff.upper), size, 0.0
-    )
+    return near * size
 
 
-def _jumps_at_barriers(marginals: _Marginals, payoff: Payoff, schedule: StepEnds) -> Array:
-    """Likewise. The sum over the nodes misses h² / 6 of the jump times the density's slope."""
+def _is_watched(schedule: StepEnds, end: int) -> AnyArray:
+    return np.True_ if schedule.is_watched is None else schedule.is_watched[end]
+
+
+def at_expiry(
+    marginals: Marginals, payoff: Payoff, schedule: StepEnds, has_barriers: bool
+) -> tuple[Array, Array]:
+    """The payoff on the nodes, and what its corner adds unless a barrier takes that away."""
+    growth, sign = schedule.forward[-1] / marginals.spot, jnp.where(payoff.call, 1.0, -1.0)
+    final = _positive_part(schedule.discount[-1] * sign * (marginals.x * growth - payoff.strike))
+    is_inside = (payoff.lower < payoff.strike) & (payoff.strike < payoff.upper)
+    is_taken = has_barriers & _is_watched(schedule, -1) & ~is_inside
+    return final, jnp.where(is_taken, 0.0, _corner_at_strike(marginals, payoff, final, growth))
+
+
+def jumps_at_barriers(marginals: Marginals, payoff: Payoff, schedule: StepEnds) -> Array:
+    """What the nodes must add for a jump at a barrier at expiry. The sum over the nodes misses h² /
+    6 of the jump times the density's slope.
+    """
     nodes, added = np.arange(len(marginals.x), dtype=float), jnp.zeros_like(marginals.x)
+    discount = schedule.discount[-1]
     for barrier, inwards in ((payoff.lower, 2), (payoff.upper, -2)):
         place = interpolate(
             barrier * marginals.spot / schedule.forward[-1], marginals.x, jnp.asarray(nodes)
         )
-        jump = _at_barrier(payoff, barrier, schedule.discount[-1])
-        counts = ~payoff.american & (place > 1) & (place < len(nodes) - 2)
+        jump = _at_barrier(payoff, barrier, discount) - _on_knock_out(
+            payoff, barrier, discount, schedule
+        )
+        counts = (
+            ~payoff.american & _is_watched(schedule, -1) & (place > 1) & (place < len(nodes) - 2)
+        )
         added += jnp.where(counts, jump / 12, 0.0) * _positive_part(
             1 - jnp.abs(nodes - place - inwards)
         )
     return added
+
+
+def share_above(x: Array, level: Array) -> Array:
+    """Each node's weight in a sum over the prices above the level.
+
+    It integrates the cubic through four nodes, so it is smooth in the level and blurs nothing.
+    """
+    nodes = np.arange(len(x), dtype=float)
+    distance = nodes - interpolate(level, x, jnp.asarray(nodes))
+    side = jnp.where(distance < 0, -1.0, 1.0)
+    a, b = side * distance, _positive_part(2 - side * distance)
+    half = jnp.where(a < 1, a * (1 - a / 4 - a**2 / 3 + a**3 / 8), 0.5 + b**2 / 12 - b**4 / 24)
+    return jnp.where(level <= 0, 1.0, jnp.where(level > x[-1], 0.0, 0.5 + side * half))
 
 
 def _within_barriers(x: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
@@ -146,7 +210,7 @@ def _within_barriers(x: Array, lower: Array, upper: Array) -> tuple[Array, Array
     return alive, scale / left, scale / right
 
 
-def _after_first_touches(
+def after_first_touches(
     table: PriceTable, spot: Array, payoff: Payoff, schedule: StepEnds, value: Array
 ) -> Array:
     """Take out the paths that touch a barrier before the first row, by the Brownian bridge."""
@@ -158,14 +222,12 @@ def _after_first_touches(
     z = log_k / deviations
     for barrier in (payoff.lower, payoff.upper):
         level = barrier * spot / schedule.forward[0]
-        is_near = (level > table.x[0]) & (level < table.x[-1])
+        is_near = _is_watched(schedule, 0) & (level > table.x[0]) & (level < table.x[-1])
         level, now = (jnp.where(is_near, own, spot) for own in (level, barrier))
         deviation = interpolate(level, table.x, deviations)
         exponent = 2 * jnp.log(now / spot) / deviation * (jnp.log(level / spot) / deviation - z)
         touched = jnp.pad(jnp.where(is_near, jnp.exp(-_positive_part(exponent)), 0.0), 1)
-        value += touched * (
-            payoff.american * _at_barrier(payoff, now, schedule.discount[0]) - value
-        )
+        value += touched * (_on_knock_out(payoff, now, schedule.discount[0], schedule) - value)
     # The chances integrate straight lines between the nodes, which miss h² / 12 of the curvature.
     # The bridge bends the value so sharply that gamma and theta would be mostly that error.
     widths = jnp.diff(table.x)
@@ -173,64 +235,117 @@ def _after_first_touches(
     return value - jnp.pad(widths[:-1] * widths[1:] / 12 * bend, 2)
 
 
-def _price(
-    table: PriceTable, marginals: _Marginals, payoff: Payoff, schedule: StepEnds, barriers: bool
-) -> Array:
-    """Values are discounted to today throughout."""
-    marginals, x = _between_rows(table, marginals, schedule.time), marginals.x
-    growth, sign = schedule.forward / marginals.spot, jnp.where(payoff.call, 1.0, -1.0)
-    tie, widths = _TIE * payoff.strike, jnp.diff(x)
-
-    def exercised(growth: Array, discount: Array) -> Array:
-        return discount * sign * (x * growth - payoff.strike)
-
-    final = _positive_part(exercised(growth[-1], schedule.discount[-1]))
-    corner = _corner_at_strike(marginals, payoff, final, growth[-1])
-
-    def step_back(
-        state: tuple[Array, Array], given: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], None]:
-        later, is_exercised = state
-        theta, is_idle, gain, chance, growth, discount, next_growth, next_discount = given
-        down, up, floor = 1 / widths[:-1], 1 / widths[1:], exercised(growth, discount)
-        if barriers:
-            level = theta * growth + (1 - theta) * next_growth
-            alive, down, up = _within_barriers(x, payoff.lower / level, payoff.upper / level)
-        # A gain of zero keeps its derivatives, and rounding below zero cannot upset the matrix.
-        gain = jnp.where(gain * (down + up) < -chance / 10, -chance / 10 / (down + up), gain)
-        weight = gain / (chance + gain * (down + up))
-        down, up = jnp.pad(weight * down, 1), jnp.pad(weight * up, 1)
-        earned = floor - exercised(next_growth, next_discount)
-        pays = payoff.american & (earned > tie)
-        source = jnp.where(pays, earned * is_exercised, 0.0)
-        known = (1 - down - up) * (later + theta * source)
-        if barriers:
-            barrier = jnp.where(x * level < payoff.upper * (1 - 1e-11), payoff.lower, payoff.upper)
-            edge = _at_barrier(payoff, barrier, theta * discount + (1 - theta) * next_discount)
-            edge = jnp.where(payoff.american, edge, 0.0)
-            down, up, known = down * alive, up * alive, jnp.where(alive, known, edge)
-        solved = lax.linalg.tridiagonal_solve(-down, jnp.ones_like(x), -up, known[:, None])[:, 0]
-        held = later + (solved - later) / theta - source
-        lift = floor + corner - held
-        lift = jnp.where(payoff.american & (lift > tie), lift, 0.0)
-        share = jnp.where(pays & (lift < earned), lift / jnp.where(pays, earned, 1.0), lift > 0)
-        value = jnp.where(alive, held + lift, edge) if barriers else held + lift
-        return (value, jnp.where(is_idle, is_exercised, share)), None
-
+def steps_of(marginals: Marginals, schedule: StepEnds) -> Step:
+    """Each field has a row a step. The marginals are those at the steps' ends."""
+    growth = schedule.forward / marginals.spot
     theta = np.tile(THETAS, len(growth) // 2)
     chances = theta[:, None] * marginals.chances[1:] + (1 - theta[:, None]) * marginals.chances[:-1]
-    steps: tuple[AnyArray, ...] = (
+    return Step(
         theta,
         jnp.diff(schedule.years) == 0,
         theta[:, None] * jnp.diff(marginals.values, axis=0)[:, 1:-1],
         jnp.where(chances > _LEAST_CHANCE, chances, _LEAST_CHANCE)[:, 1:-1],
-        *(own[:-1] for own in (growth, schedule.discount)),
-        *(own[1:] for own in (growth, schedule.discount)),
+        growth[:-1],
+        schedule.discount[:-1],
+        growth[1:],
+        schedule.discount[1:],
+        *(None if own is None else own[1:] for own in schedule[-2:]),
     )
-    start = final + corner + (_jumps_at_barriers(marginals, payoff, schedule) if barriers else 0.0)
+
+
+def _weights(step: Step, down: Array, up: Array) -> tuple[Array, Array]:
+    """Each node's weights on its neighbours, in the equation for one step."""
+    # A gain of zero keeps its derivatives, and rounding below zero cannot upset the matrix.
+    least = -step.chance / 10
+    gain = jnp.where(step.gain * (down + up) < least, least / (down + up), step.gain)
+    weight = gain / (step.chance + gain * (down + up))
+    return jnp.pad(weight * down, 1), jnp.pad(weight * up, 1)
+
+
+def _solved(down: Array, up: Array, known: Array) -> Array:
+    """`known` has a row for each right-hand side."""
+    return lax.linalg.tridiagonal_solve(-down, jnp.ones_like(down), -up, known.T).T
+
+
+def held(x: Array, step: Step, later: Array, source: AnyArray = 0.0) -> Array:
+    """The values one step earlier, [claim, node], where `source` is earned over the step."""
+    widths = jnp.diff(x)
+    down, up = _weights(step, 1 / widths[:-1], 1 / widths[1:])
+    solved = _solved(down, up, (1 - down - up)[None] * (later + step.theta * source))
+    return later + (solved - later) / step.theta
+
+
+def held_within(
+    x: Array,
+    step: Step,
+    later: Array,
+    barriers: tuple[Array, Array],
+    edge: AnyArray,
+    source: AnyArray = 0.0,
+) -> tuple[Array, Array]:
+    """`held` for one claim that is worth `edge` past its barriers, and the nodes within them."""
+    level = _mean_growth(step)
+    alive, down, up = _within_barriers(x, barriers[0] / level, barriers[1] / level)
+    down, up = _weights(step, down, up)
+    known = jnp.where(alive, (1 - down - up) * (later + step.theta * source), edge)
+    solved = _solved(down * alive, up * alive, known[None])[0]
+    return jnp.where(alive, later + (solved - later) / step.theta, edge), alive
+
+
+def _mean_growth(step: Step) -> Array:
+    return step.theta * step.growth + (1 - step.theta) * step.next_growth
+
+
+def _price(
+    table: PriceTable, marginals: Marginals, payoff: Payoff, schedule: StepEnds, barriers: bool
+) -> Array:
+    """Values are discounted to today throughout."""
+    marginals, x = between_rows(table, marginals, schedule.time), marginals.x
+    sign, tie = jnp.where(payoff.call, 1.0, -1.0), _TIE * payoff.strike
+    final, corner = at_expiry(marginals, payoff, schedule, barriers)
+
+    def exercised(growth: Array, discount: Array) -> Array:
+        return discount * sign * (x * growth - payoff.strike)
+
+    def barriers_if(is_on: AnyArray) -> tuple[Array, Array]:
+        is_on = np.True_ if is_on is None else is_on
+        return jnp.where(is_on, payoff.lower, 0.0), jnp.where(is_on, payoff.upper, NO_UPPER)
+
+    def observed(value: Array, is_observed: AnyArray, growth: Array, discount: Array) -> Array:
+        if is_observed is None:
+            return value
+        lower, upper = (share_above(x, level / growth) for level in barriers_if(is_observed))
+        rebate = _on_knock_out(payoff._replace(american=np.False_), x, discount, schedule)
+        return rebate + (lower - upper) * (value - rebate)
+
+    def step_back(state: tuple[Array, Array], step: Step) -> tuple[tuple[Array, Array], None]:
+        later, is_exercised = state
+        later = observed(later, step.is_observed, step.next_growth, step.next_discount)
+        floor = exercised(step.growth, step.discount)
+        earned = floor - exercised(step.next_growth, step.next_discount)
+        pays = payoff.american & (earned > tie)
+        source = jnp.where(pays, earned * is_exercised, 0.0)
+        if barriers:
+            is_below = x * _mean_growth(step) < payoff.upper * (1 - 1e-11)
+            discount = step.theta * step.discount + (1 - step.theta) * step.next_discount
+            barrier = jnp.where(is_below, payoff.lower, payoff.upper)
+            edge = _on_knock_out(payoff, barrier, discount, schedule)
+            kept, alive = held_within(x, step, later, barriers_if(step.is_watched), edge, source)
+        else:
+            kept = held(x, step, later[None], source[None])[0]
+        lift = floor + corner - (kept - source)
+        lift = jnp.where(payoff.american & (lift > tie), lift, 0.0)
+        share = jnp.where(pays & (lift < earned), lift / jnp.where(pays, earned, 1.0), lift > 0)
+        value = jnp.where(alive, kept - source + lift, edge) if barriers else kept - source + lift
+        return (value, jnp.where(step.is_idle, is_exercised, share)), None
+
+    start = final + corner + (jumps_at_barriers(marginals, payoff, schedule) if barriers else 0.0)
+    steps = steps_of(marginals, schedule)
     (value, _), _ = lax.scan(step_back, (start, 1.0 * (final > 0)), steps, reverse=True)
+    if schedule.is_observed is not None:
+        value = observed(value, schedule.is_observed[0], steps.growth[0], steps.discount[0])
     if barriers:
-        value = _after_first_touches(table, marginals.spot, payoff, schedule, value)
+        value = after_first_touches(table, marginals.spot, payoff, schedule, value)
     return marginals.chances[0] @ value
 
 
@@ -239,7 +354,7 @@ def lattice_prices(
     spot: AnyArray, table: PriceTable, schedules: StepEnds, payoffs: Payoff, *, barriers: bool
 ) -> Array:
     """Of options that share a table. They leave out exercise today, and a barrier passed."""
-    marginals = _marginals(spot, table)
+    marginals = marginals_of(spot, table)
     return jax.vmap(lambda *own: _price(table, marginals, own[0], own[1], barriers))(
         payoffs, schedules
     )

@@ -1,6 +1,6 @@
 """`Holdings`: the positions of a book, and their value on a surface of any date."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -11,20 +11,29 @@ from elvg_jax._errors import InputError
 from elvg_jax._text import counted
 from elvg_jax.model.surface._dates import day_text, years_to
 from elvg_jax.model.surface._model import Model
-from elvg_jax.pricing._instruments import PRICERS, Terms
-from elvg_jax.pricing._local_vol import NO_UPPER
+from elvg_jax.pricing._finite_differences import NO_UPPER
+from elvg_jax.pricing._instruments import PRICERS, Pricer, Terms
+from elvg_jax.pricing._paths import PATHS
 from elvg_jax.pricing._variance_swap import wing_warnings, with_share_of_wings
+from elvg_jax.pricing.exotics._monitoring import Monitoring
+from elvg_jax.pricing.exotics._terms import DatedTerms, details_later
 from elvg_jax.runtime._gather import placed, summed, taken
 from elvg_jax.runtime._programs import scaled
 
-OPTIONS = ("vanilla", "knock-out", "knock-in", "knocked out", "digital", "asset digital")
+OPTIONS = (
+    *("vanilla", "knock-out", "knock-in", "knocked out", "digital", "asset digital"),
+    *("Asian", "forward start"),
+)
+TOUCHES, NOTES = ("one-touch", "no-touch"), ("autocallable", "cliquet")  # a note's unit is cash
+WITH_BARRIERS = "knock-out", "knock-in", *TOUCHES, "autocallable"
+ON_PATHS = "Asian", "forward start", "cliquet"
 _TIMES_OFF = 2.5  # a swap's strike from the fair vol, before a warning
 
 
 class Holdings(NamedTuple):
     """One entry a position, with NaN where it has no such term. Moments are as in `day_number`."""
 
-    kind: NDArray[np.str_]  # one of `OPTIONS`, or "share", "future", "forward", "variance swap"
+    kind: NDArray[np.str_]  # one of those in `PRICERS`
     strike: Floats  # a future's is the price that it was entered at, and a swap's is a vol
     maturity: Floats  # when it was read
     call: Bools
@@ -32,7 +41,10 @@ class Holdings(NamedTuple):
     lower: Floats  # zero for none
     upper: Floats  # `NO_UPPER` for none
     at_expiry: Bools  # whether its barriers are watched only then
-    payout: Floats  # of a digital, or of a swap for a unit of variance; else one
+    rebate: Floats
+    pays_at_hit: Bools  # whether a rebate or a touch does, or else at expiry
+    details: NDArray[np.object_]  # each is a `Details`
+    payout: Floats  # of a digital or a touch, or of a swap for a unit of variance; else one
     spot: Floats  # when it was read
     read_at: Floats  # the moment of the quotes that it was read with, or zero if they had none
     expiry: Floats  # a moment, or zero if those quotes had none
@@ -40,6 +52,11 @@ class Holdings(NamedTuple):
 
     def only(self, rows: Ints | Bools) -> "Holdings":
         return Holdings(*cast(Any, (field[rows] for field in self)))
+
+    @property
+    def stated_strike(self) -> Floats:
+        """A forward start's is its share of the spot."""
+        return self.strike / np.where(self.kind == "forward start", self.spot, 1.0)
 
     def maturities_on(self, model: Model, expired: float | None = None) -> AnyArray:
         """From the surface's own date, if both have one. One that has passed is `expired`. Without
@@ -63,7 +80,7 @@ class Holdings(NamedTuple):
             row = is_unknown.argmax()
             why = f"expired on {day_text(self.expiry[row])}"
             if is_seasoned[row]:
-                why = f"started on {day_text(start)}, and its fixings are not known"
+                why = f"was read on {day_text(start)}, and its fixings since are not known"
             raise InputError(
                 f"the book's {self.only(np.array([row])).names()[0]} {why}, so it has no value on "
                 f"a surface of {day_text(moments[0])}: leave it out"
@@ -79,12 +96,37 @@ class Holdings(NamedTuple):
         )
         methods = np.where(self.american & (self.kind == "vanilla"), "American", self.kind)
         for (method, at_expiry), price in PRICERS.items():
-            if len(rows := np.flatnonzero((methods == method) & (self.at_expiry == at_expiry))):
-                fields = (getattr(self, name)[rows] for name in Terms._fields[1:-1])
-                terms = Terms._make([taken(maturity, rows), *fields, self.maturity[rows]])
-                parts.append(price(model, terms))
-                places.append(rows)
+            rows = np.flatnonzero((methods == method) & (self.at_expiry == at_expiry))
+            for own in self._alike(rows):
+                parts.append(self._priced(model, price, taken(maturity, own), own))
+                places.append(own)
         return placed(parts, places)
+
+    def _alike(self, rows: Ints) -> list[Ints]:
+        """The rows in groups that share their details, and their expiry if they have any."""
+        if not self.details[rows].any():
+            return [rows] if len(rows) else []
+        groups = defaultdict(list)
+        for row, details in zip(rows.tolist(), self.details[rows], strict=True):
+            groups[details, details and self.maturity[row]].append(row)
+        return list(map(np.array, groups.values()))
+
+    def _priced(self, model: Model, price: Pricer, maturity: AnyArray, rows: Ints) -> AnyArray:
+        fields = (getattr(self, name)[rows] for name in Terms._fields[1:-2])
+        terms = Terms._make([maturity, *fields, self.maturity[rows], self.details[rows[0]]])
+        if not isinstance(terms.details, DatedTerms | Monitoring):
+            return price(model, terms)
+        if is_traced(maturity):
+            # Dates set the steps, so a traced date can only be that on which the book was read.
+            prices = price(model, terms._replace(maturity=terms.life))
+            return prices * array_module(maturity).where(maturity == terms.life, 1.0, np.nan)
+        passed = terms.life[0] - maturity[0]
+        if (later := details_later(terms.details, passed)) is None:
+            raise InputError(
+                f"the book's {self.only(rows[:1]).names()[0]} has had a date since the book was "
+                "read, and its fixing is not known: read the book again, with its state on this day"
+            )
+        return price(model, terms._replace(details=later))
 
     def values(self, model: Model, maturity: AnyArray | None = None) -> AnyArray:
         return scaled(self.prices(model, maturity), self.quantity, 1.0)
@@ -94,13 +136,15 @@ class Holdings(NamedTuple):
 
     def size(self) -> Floats:
         """The amount of money whose rounding errors each position's figures have."""
-        unit = np.where(np.isin(self.kind, ["digital", "variance swap"]), 1.0, self.spot)
+        unit = np.where(
+            np.isin(self.kind, ["digital", "variance swap", *TOUCHES, *NOTES]), 1.0, self.spot
+        )
         return np.abs(self.quantity) * self.payout * unit
 
     def names(self) -> list[str]:
         """As in "American put" or "up-and-out call at 120"."""
         fields = self.kind, self.call, self.american, self.lower, self.upper, self.at_expiry
-        rows = list(zip(*(field.tolist() for field in fields), strict=True))
+        rows = list(zip(*(field.tolist() for field in (*fields, self.details)), strict=True))
         known = {row: _name(*row) for row in set(rows)}
         return list(map(known.__getitem__, rows))
 
@@ -109,6 +153,7 @@ class Holdings(NamedTuple):
         styles = np.where(self.american, "American option", "European option")
         kinds = np.where(self.kind == "share", "share holding", self.kind)
         kinds = np.where(self.kind == "knocked out", "knocked-out option", kinds)
+        kinds = np.where(np.isin(self.kind, [*TOUCHES, "touched"]), "touch option", kinds)
         counts = Counter(np.where(self.kind == "vanilla", styles, kinds).tolist())
         return ", ".join(counted(count, name) for name, count in counts.most_common())
 
@@ -120,15 +165,20 @@ class Holdings(NamedTuple):
             "that expire after the last quotes, on extrapolated vols": is_late,
             "that expire on no quoted future, at interpolated prices": model.is_interpolated(dated),
         }
+        counts[f"that are valued on {PATHS:,} paths, with their noise"] = np.isin(
+            self.kind, ON_PATHS
+        )
         return tuple(f"Positions {how}: {own.sum()}." for how, own in counts.items() if own.any())
 
     def warnings_on(self, model: Model) -> tuple[str, ...]:
         spot, found = float(model.spot), []
-        is_watched = np.isin(self.kind, ["knock-out", "knock-in"]) & ~self.at_expiry
+        is_watched = (
+            np.isin(self.kind, WITH_BARRIERS[:4]) & ~self.at_expiry & ~self.details.astype(bool)
+        )
         if (passed := is_watched & ((spot <= self.lower) | (spot >= self.upper))).any():
             found += [
                 f"The spot is already at or past the barrier of {counted(passed.sum(), 'position')}"
-                ". Such a knock-out is worth nothing, and such a knock-in is a vanilla."
+                ". Such a knock-out is worth its rebate, and such a knock-in is a vanilla."
             ]
         if len((swaps := self.only(self.kind == "variance swap")).kind):
             variance, share = with_share_of_wings(model, maturity := swaps.maturities_on(model))
@@ -144,14 +194,24 @@ class Holdings(NamedTuple):
 
 
 def _name(
-    kind: str, call: bool, american: bool, lower: float, upper: float, at_expiry: bool
+    kind: str,
+    call: bool,
+    american: bool,
+    lower: float,
+    upper: float,
+    at_expiry: bool,
+    details: object,
 ) -> str:
+    levels = " and ".join(f"{level:.8g}" for level in (lower, upper) if 0 < level < NO_UPPER)
+    watched = " on expiry" if at_expiry else ""
+    if isinstance(details, Monitoring):
+        watched = details.description
+    if kind in TOUCHES:
+        return f"{kind} at {levels}{watched}"
     if kind not in OPTIONS:
         return kind
     style, side = "American " * american, "call" if call else "put"
     if kind not in ("knock-out", "knock-in"):
         return f"{style}{kind.replace(' out', '-out')} {side}".replace("vanilla ", "")
-    levels = [f"{level:.8g}" for level in (lower, upper) if 0 < level < NO_UPPER]
-    way = "double knock" if len(levels) > 1 else "down-and" if lower else "up-and"
-    watched = " on expiry" * at_expiry
-    return f"{style}{kind.replace('knock', way)} {side} at {' and '.join(levels)}{watched}"
+    way = "double knock" if lower and upper < NO_UPPER else "down-and" if lower else "up-and"
+    return f"{style}{kind.replace('knock', way)} {side} at {levels}{watched}"

@@ -87,7 +87,7 @@ def _refuse(given: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Arra
     if not is_traced(jumps) and jumps:
         raise InputError(
             "the payoff jumps, as at a trigger or a barrier, and a derivative along each path "
-            "would miss that. Spread the jump over a range, as with jax.nn.sigmoid, or use "
+            "would miss that. Write the trigger as a factor elvg.indicator(x), or use "
             "local_vol_price or surface.cdf"
         )
     return mean, tangents[0] * jnp.where(jumps, jnp.nan, 1.0)

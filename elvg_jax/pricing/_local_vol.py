@@ -1,25 +1,19 @@
-"""`local_vol_price`: lay out the grids for finite differences, and read the surface on them.
-
-Reading the surface costs more than the steps. So options whose variance lies under the same power
-of two, their horizon, share their nodes and the rows of prices on them. Steps interpolate between
-the rows. A barrier is more delicate: its steps end on shared rows wherever they can, and its last
-row is its own. No price depends on which other options are asked for.
-"""
+"""`local_vol_price`: options by finite differences, in batches that share their grids."""
 
 import math
-from typing import NamedTuple
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from elvg_jax._arrays import (
     AnyArray,
-    Floats,
     Ints,
     Numbers,
     array_module,
     as_flags,
+    as_floats,
     as_result,
     as_traceable_floats,
     is_traced,
@@ -31,177 +25,29 @@ from elvg_jax._limits import (
     MAX_BARRIER_MATURITIES,
     MAX_BARRIERS,
     MAX_LATTICE_OPTIONS,
-    MAX_QUERY_YEARS,
+    MAX_MONITORING_DATES,
+    MAX_YEARS,
 )
 from elvg_jax.model.surface._model import Model
-from elvg_jax.pricing._finite_differences import (
-    FIRST_OF_PAIR,
-    Payoff,
-    PriceTable,
-    StepEnds,
-    lattice_prices,
-)
+from elvg_jax.pricing._finite_differences import NO_UPPER, Payoff, StepEnds, lattice_prices
 from elvg_jax.pricing._gamma import with_gamma
-from elvg_jax.pricing._surface import Surface, checked_for_vols, model_of
-from elvg_jax.runtime._blocks import bucket
-from elvg_jax.runtime._gather import broadcast_to, placed, reshaped, taken
-from elvg_jax.runtime._programs import on_host, scaled
-from elvg_jax.special._host_black import rough_deviation
-
-
-class _Spacing(NamedTuple):
-    """Lengths are in standard deviations of the log price at the horizon, or with barriers
-    at half of it.
-    """
-
-    side: int  # nodes either side of the spot
-    core: float  # within this they are even, and beyond it their spacing grows with the distance
-    reach: float
-    first: float  # the deviation on the first row
-    pairs: int  # of steps
-    grading: float  # above one it shortens the first steps, on which a near barrier's Greeks rest
-    batch: int  # options that are stepped together
-    alone: int  # up to so many a table are stepped one by one
-
-
-_PLAIN = _Spacing(side=64, core=0.8, reach=8, first=0.05, pairs=32, grading=1, batch=16, alone=1)
-_FOR_BARRIERS = _Spacing(
-    side=192, core=0.18, reach=36, first=0.057, pairs=32, grading=1.8, batch=8, alone=8
+from elvg_jax.pricing._grids import (
+    FOR_BARRIERS,
+    PLAIN,
+    Timeline,
+    barrier_grid,
+    plain_grid,
+    tables_of,
+    watching_at,
 )
-_MOST_LOG_MONEYNESS, _LEAST_DEVIATION = 30.0, 1e-7
+from elvg_jax.pricing._surface import Surface, checked_for_vols, model_of
+from elvg_jax.pricing.exotics._monitoring import ALWAYS, AT_EXPIRY, Monitoring, monitoring_of
+from elvg_jax.runtime._gather import broadcast_to, placed, reshaped, taken
+from elvg_jax.runtime._programs import on_host
+
 # An American's gamma is by the largest of these shares of the spot that is within this many times
 # the root of its years, and within half the way to its barrier.
 _BUMPS, _BUMP_A_ROOT_YEAR = 0.005 / 5.0 ** np.arange(4, -1, -1), 0.016
-_SHARED_ROWS, _ROWS_FOR_BARRIERS = 40, 96
-_JUST_BEFORE = 1 - 1e-9
-NO_UPPER = 1e100  # infinity would spoil the derivatives
-
-
-class _Timeline(NamedTuple):
-    """A rough measure of the variance from today on, which no bump of the market moves."""
-
-    years: Floats
-    variances: Floats
-
-    @classmethod
-    def of(cls, model: Model) -> "_Timeline":
-        # A traced today is zero, and is there only for its derivative.
-        today, last = 0.0 if is_traced(model.today) else float(model.today), 4 * MAX_QUERY_YEARS
-        known = model.clock.rough_time(last) if model.clock else np.tile([0.0, last], (2, 1))
-        years = np.append(today, known[0][known[0] > today])
-        variances = np.interp(years, *known)
-        return cls(years, variances - variances[0])
-
-    def variance_at(self, years: AnyArray) -> AnyArray:
-        return array_module(years).interp(years, self.years, self.variances)
-
-    def between(self, first: AnyArray, last: AnyArray, shares: AnyArray) -> AnyArray:
-        """[entry, share]: the years that lie so far from one variance to another, in its root."""
-        return self.years_at(
-            (first[:, None] ** 0.5 * (1 - shares) + last[:, None] ** 0.5 * shares) ** 2
-        )
-
-    def years_at(self, variances: AnyArray) -> AnyArray:
-        return array_module(variances).interp(variances, self.variances, self.years)
-
-
-def _pair_shares(spacing: _Spacing) -> Floats:
-    """[1, pair + 1]: how far each pair of steps starts, in the root of the variance. They are short
-    near today and near expiry.
-    """
-    return np.sin(np.pi / 2 * np.linspace(0, 1, spacing.pairs + 1) ** spacing.grading)[None]
-
-
-def _barrier_rows(
-    line: _Timeline, horizon: AnyArray, maturity: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    """For each maturity: where its pairs of steps start, and the rows that it reads."""
-    xp, grading = array_module(horizon, maturity), _FOR_BARRIERS.grading
-    first, end = _FOR_BARRIERS.first**2 * horizon / 2, maturity[:, None]
-    extent = (line.variance_at(maturity) ** 0.5 - first**0.5) / (horizon**0.5 - first**0.5)
-    shares = _pair_shares(_FOR_BARRIERS)
-    places = _ROWS_FOR_BARRIERS * (_still(extent)[0][:, None] * shares) ** (1 / grading)
-    rows = line.between(first, horizon, (xp.round(places[:, :-1]) / _ROWS_FOR_BARRIERS) ** grading)
-    rows = xp.minimum(rows, end)
-    # Near expiry the steps are shorter than the gaps between rows, and keep their own places.
-    own = line.between(first, line.variance_at(maturity), shares[:, :-1])
-    return xp.where(xp.diff(places) >= 1, rows, own), xp.concatenate([rows, end], axis=1)
-
-
-def _step_ends(model: Model, line: _Timeline, even: AnyArray, maturity: AnyArray) -> AnyArray:
-    """[option, step + 1], from where its pairs start. One more pair holds each ex-date's drop."""
-    xp = array_module(even, maturity, ex_dates := model.ex_dates)
-    if not is_traced(maturity, ex_dates):
-        ex_dates = ex_dates[ex_dates <= maturity.max()]
-    marks = xp.outer(*_still(ex_dates), np.array([_JUST_BEFORE, 1])).ravel()
-    if len(marks):
-        marks = xp.pad(marks, (0, bucket(len(marks), 8) - len(marks)), constant_values=np.inf)
-    end = maturity[:, None]
-    cuts = xp.where(marks[None] < end, xp.maximum(marks[None], even[:, :1]), end)
-    ends = xp.sort(xp.concatenate([xp.minimum(even, end), cuts, end], axis=1), axis=1)
-    # A pair is split by variance, or by the calendar where it has none.
-    variances = line.variance_at(ends)
-    inner, wanted = (own[:, :-1] + FIRST_OF_PAIR * xp.diff(own) for own in (ends, variances))
-    inner = xp.where(xp.diff(variances) > 0, xp.interp(wanted, line.variances, line.years), inner)
-    pairs = xp.stack([ends[:, :-1], xp.clip(inner, ends[:, :-1], ends[:, 1:])], axis=2)
-    return xp.concatenate([pairs.reshape(len(maturity), -1), end], axis=1)
-
-
-def _shared_rows(model: Model, line: _Timeline, horizon: AnyArray) -> AnyArray:
-    """[table, row]. The local vol jumps at the surface's maturities, so rows move onto those."""
-    rows = line.between(_PLAIN.first**2 * horizon, horizon, np.linspace(0, 1, _SHARED_ROWS)[None])
-    maturities = model.maturities
-    xp = array_module(rows, maturities)
-    maturities = xp.asarray(*_still(maturities))
-    inner, middles = rows[:, 1:-1], (rows[:, 1:] + rows[:, :-1]) / 2
-    found = maturities[
-        xp.minimum(xp.searchsorted(maturities, middles[:, :-1]), len(maturities) - 1)
-    ]
-    inner = xp.where((found >= middles[:, :-1]) & (found < middles[:, 1:]), found, inner)
-    rows = xp.concatenate([rows[:, :1], inner, rows[:, -1:]], axis=1)
-    return xp.minimum(rows, maturities[model.rolls.argmax() - 1]) if model.rolls.any() else rows
-
-
-@on_host(points=6)
-def _node(
-    spot: AnyArray,
-    price: AnyArray,
-    unit: AnyArray,
-    core: AnyArray,
-    reach: AnyArray,
-    place: AnyArray,
-) -> AnyArray:
-    """`place` runs from -1 to 1. Rounding the deviation keeps the nodes' spacing under a bump."""
-    xp = array_module(spot, price, unit)
-    deviation = 2 ** (xp.round(4 * xp.log2(rough_deviation(price / unit) + _LEAST_DEVIATION)) / 4)
-    reach = xp.minimum(reach + deviation / 2, _MOST_LOG_MONEYNESS / deviation)
-    return spot * xp.exp(deviation * core * xp.sinh(place * xp.arcsinh(reach / core)))
-
-
-def _still(*arrays: AnyArray) -> list[AnyArray]:
-    return [lax.stop_gradient(own) if is_traced(own) else own for own in arrays]
-
-
-def _tables(
-    model: Model, scale: AnyArray, rows: AnyArray, wanted: Ints, spacing: _Spacing
-) -> PriceTable:
-    """The `wanted` tables. The nodes of each follow the deviation at `scale` years, [table, 1].
-
-    Only prices are read, since each quantity compiles apart.
-    """
-    places, still = np.linspace(-1, 1, 2 * spacing.side + 1)[None], model.unmoved
-    forward = still.forward(scale)
-    at_the_money = still.query("price", forward, scale), scaled(forward, still.discount(scale), 1.0)
-    x = _node(*_still(still.spot, *at_the_money, spacing.core, float(spacing.reach), places))
-    firsts = copies = np.arange(rows.size)
-    if not is_traced(scale, rows):
-        _, firsts, copies = np.unique(scale + 1j * rows, return_index=True, return_inverse=True)
-    years = taken(reshaped(rows), firsts[:, None])
-    strikes = scaled(taken(x, firsts // rows.shape[1]), model.forward(years), model.spot)
-    prices = model.query("price", strikes, years, places > 1e-9)
-    curves = x, model.time(rows), model.forward(rows), model.discount(rows)
-    prices = taken(prices, copies.reshape(rows.shape)[wanted])
-    return PriceTable._make([*taken(curves, wanted), prices])
 
 
 def _batches(table: Ints, size: int) -> tuple[Ints, Ints]:
@@ -221,35 +67,33 @@ def _batches(table: Ints, size: int) -> tuple[Ints, Ints]:
 
 def _on_lattices(
     model: Model,
-    line: _Timeline,
+    line: Timeline,
     payoffs: Payoff,
     maturities: AnyArray,
     term: Ints,
     wanted: Ints,
-    barriers: bool,
+    monitoring: Monitoring | None,
 ) -> AnyArray:
-    """The `wanted` options. Each has the maturity that its `term` points to."""
-    spacing, xp = _FOR_BARRIERS if barriers else _PLAIN, array_module(maturities)
+    """The `wanted` options, which have barriers if they have a `monitoring`. Each has the maturity
+    that its `term` points to.
+    """
+    barriers = monitoring is not None
+    spacing, flags = FOR_BARRIERS if barriers else PLAIN, (None, None)
     used, term = np.unique(term[wanted], return_inverse=True)
-    maturities = taken(maturities, used)
-    variance, table_of = line.variance_at(maturities), np.arange(len(used))
-    horizon = 2 ** xp.ceil(xp.log2(variance) - 1e-12)
-    if barriers:
+    maturities, table_of = taken(maturities, used), np.arange(len(used))
+    if monitoring is None:
+        rows, ends, table_of = plain_grid(model, line, maturities)
+        scale = rows[:, -1:]
+    else:
         _require_few(len(term), MAX_BARRIERS, "barrier options")
         _require_few(len(used), MAX_BARRIER_MATURITIES, "maturities of barrier options")
-        starts, rows = _barrier_rows(line, horizon, maturities)
-        scale = line.years_at(horizon[:, None] / 2)
-    else:
-        starts = line.between(spacing.first**2 * horizon, variance, _pair_shares(spacing)[:, :-1])
-        if xp is np:
-            horizon, table_of = np.unique(horizon, return_inverse=True)
-        rows = _shared_rows(model, line, horizon)
-        scale = rows[:, -1:]
-    ends = _step_ends(model, line, starts, maturities)
+        scale, rows, ends = barrier_grid(model, line, maturities, monitoring)
+        if monitoring != ALWAYS:
+            flags = watching_at(line, monitoring, ends, maturities)
     is_shared = len(term) > spacing.alone * len(rows)
     options, place = _batches(table_of[term], spacing.batch if is_shared else 1)
-    schedules = StepEnds(ends, model.time(ends), model.forward(ends), model.discount(ends))
-    tables = _tables(model, scale, rows, table_of[term[options[:, 0]]], spacing)
+    schedules = StepEnds(ends, model.time(ends), model.forward(ends), model.discount(ends), *flags)
+    tables = tables_of(model, scale, rows, table_of[term[options[:, 0]]], spacing)
     spots, own = broadcast_to(model.spot, (len(options),)), taken(payoffs, wanted[options])
     prices = lattice_prices(spots, tables, taken(schedules, term[options]), own, barriers=barriers)
     return taken(reshaped(prices), place)
@@ -263,20 +107,28 @@ def _require_few(count: int, limit: int, what: str) -> None:
         )
 
 
-@on_host(points=8)
-def _from_today(spot: AnyArray, held: AnyArray, has_time: AnyArray, *fields: AnyArray) -> AnyArray:
-    xp, payoff = array_module(spot, held, fields), Payoff(*fields)
+@on_host(points=13)
+def _from_today(
+    spot: AnyArray,
+    held: AnyArray,
+    has_time: AnyArray,
+    is_watched: AnyArray,
+    discount: AnyArray,
+    *fields: AnyArray,
+) -> AnyArray:
+    xp, payoff = array_module(spot, held, is_watched, discount, fields), Payoff(*fields)
     held = xp.where(has_time, held, payoff.european)
     exercised = xp.where(payoff.call, 1.0, -1.0) * (spot - payoff.strike)
     value = xp.where(payoff.american & (exercised > held), exercised, held)
-    value = xp.where((payoff.lower < spot) & (spot < payoff.upper), value, 0.0)
+    is_hit = is_watched & ((spot <= payoff.lower) | (payoff.upper <= spot))
+    value = xp.where(is_hit, payoff.rebate * xp.where(payoff.pays_at_hit, 1.0, discount), value)
     valid = (payoff.lower >= 0) & (payoff.lower < payoff.upper) & (payoff.european >= 0)
-    return xp.where(valid, value, np.nan)
+    return xp.where(valid & (payoff.rebate >= 0), value, np.nan)
 
 
 def _gamma_bumps(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyArray:
     """Exercise puts corners in a price. Those that have none need no bump."""
-    (_, _, american, *barriers), spot, most = terms, model.unmoved.spot, _BUMPS[-1]
+    (american, *barriers), spot, most = terms[2:5], model.unmoved.spot, _BUMPS[-1]
     if not is_traced(maturity):
         most = np.minimum(most, _BUMP_A_ROOT_YEAR * np.sqrt(maturity))
     if not is_traced(spot, barriers):
@@ -285,7 +137,13 @@ def _gamma_bumps(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyArray
     return bumps if is_traced(american) else bumps * american
 
 
-def local_vol_prices(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyArray:
+def local_vol_prices(
+    model: Model,
+    maturity: AnyArray,
+    *terms: AnyArray,
+    monitoring: Monitoring = ALWAYS,
+    gaps: bool = True,
+) -> AnyArray:
     """`terms` are the fields of `Payoff` but the last. All are checked, and they broadcast."""
     shape = np.broadcast_shapes(maturity.shape, *(own.shape for own in terms))
     _require_few(count := math.prod(shape), MAX_LATTICE_OPTIONS, "options")
@@ -293,17 +151,26 @@ def local_vol_prices(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyA
         return np.zeros(shape)
     maturity = model.on_one_future(maturity, maturity, "local vol")
     bumps = np.broadcast_to(_gamma_bumps(model, maturity, *terms), shape)
-    return with_gamma(model, lambda own: _prices(own, shape, maturity, *terms), bumps)
+    has_barriers = is_traced(terms[3:5]) or (terms[3] > 0).any() or (terms[4] < NO_UPPER).any()
+    if has_barriers:
+        monitoring = monitoring.on(model, None if is_traced(maturity) else maturity.max(), gaps)
+    return with_gamma(model, lambda own: _prices(own, shape, monitoring, maturity, *terms), bumps)
 
 
-def _prices(model: Model, shape: tuple[int, ...], maturity: AnyArray, *terms: AnyArray) -> AnyArray:
+def _prices(
+    model: Model,
+    shape: tuple[int, ...],
+    monitoring: Monitoring,
+    maturity: AnyArray,
+    *terms: AnyArray,
+) -> AnyArray:
     def flat(array: AnyArray) -> AnyArray:
         return reshaped(broadcast_to(array, shape))
 
-    strike, call, american, lower, upper = map(flat, terms)
+    strike, call, american, lower, upper, *rebates = map(flat, terms)
     european = model.query("price", strike, flat(maturity), call)
-    payoffs = Payoff(strike, call, american, lower, upper, european)
-    line, xp = _Timeline.of(model), array_module(maturity)
+    payoffs = Payoff(strike, call, american, lower, upper, rebates[0], rebates[1], european)
+    line, xp = Timeline.of(model), array_module(maturity)
     if xp is np:
         maturities, term = np.unique(flat(maturity), return_inverse=True)
     else:
@@ -317,9 +184,42 @@ def _prices(model: Model, shape: tuple[int, ...], maturity: AnyArray, *terms: An
         np.full(strike.shape, True) if is_traced(lower, upper) else (lower > 0) | (upper < NO_UPPER)
     )
     kinds = {kind: np.flatnonzero(has_barrier == kind) for kind in np.unique(has_barrier).tolist()}
-    parts = [_on_lattices(model, line, payoffs, maturities, term, kinds[own], own) for own in kinds]
-    held = placed(parts, list(kinds.values()))
-    return reshaped(_from_today(model.spot, held, taken(has_time, term), *payoffs), shape)
+    parts = [
+        _on_lattices(model, line, payoffs, maturities, term, rows, monitoring if own else None)
+        for own, rows in kinds.items()
+    ]
+    held = placed(parts, list(kinds.values())), taken(has_time, term)
+    now = line.has_watched(monitoring, flat(maturity)), model.discount(flat(maturity))
+    return reshaped(_from_today(model.spot, *held, *now, *payoffs), shape)
+
+
+def _checked_monitoring(monitoring: object, window: object) -> Monitoring:
+    if is_traced(monitoring, window):
+        raise InputError("monitoring and window set the steps, so they cannot be traced")
+    span = None
+    if window is not None:
+        ends = as_floats("window", window)
+        if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
+            raise InputError(f"window is {window!r}: give its start and a later end, in years")
+        span = float(ends[0]), float(ends[1])
+    if monitoring is None or isinstance(monitoring, str):
+        if monitoring not in (None, "continuous", "daily", "expiry") or (
+            span and monitoring == "expiry"
+        ):
+            raise InputError(
+                f"monitoring is {monitoring!r}: give times in years, 'continuous' or 'daily', or "
+                "with no window 'expiry'"
+            )
+        return (
+            AT_EXPIRY
+            if monitoring == "expiry"
+            else monitoring_of(None, monitoring == "daily", span)
+        )
+    times = np.atleast_1d(as_floats("monitoring", monitoring))
+    if times.ndim > 1 or len(times) > MAX_MONITORING_DATES:
+        raise InputError(f"monitoring must be one list of up to {MAX_MONITORING_DATES:,} times")
+    require("monitoring", times, (times >= 0) & (times <= MAX_YEARS), "give years from today")
+    return monitoring_of(times, window=span)
 
 
 def _checked_barrier(name: str, value: Numbers | None, none: float) -> AnyArray:
@@ -338,6 +238,11 @@ def local_vol_price(
     american: Numbers = False,
     lower: Numbers | None = None,
     upper: Numbers | None = None,
+    rebate: Numbers = 0,
+    rebate_at: Literal["hit", "expiry"] = "hit",
+    monitoring: Numbers | Literal["continuous", "daily", "expiry"] | None = None,
+    window: tuple[float, float] | None = None,
+    gaps: bool = True,
 ) -> Array:
     """An option's price by finite differences under `surface.dupire_vol`. See docs/exotics.md.
 
@@ -349,15 +254,32 @@ def local_vol_price(
         maturity: In years.
         call: Else a put.
         american: Whether it may be exercised at any time.
-        lower: The option is knocked out, with no rebate, as soon as the underlying is at or below
-            this. In an array, 0 stands for no barrier.
-        upper: Likewise at or above, with infinity for none.
+        lower: The option is knocked out if the underlying is seen at or below this price. In an
+            array, 0 stands for no barrier.
+        upper: It is knocked out at or above this price. In an array, infinity stands for none.
+        rebate: The cash that it pays if it is knocked out.
+        rebate_at: Whether that is paid at the `"hit"` or at `"expiry"`.
+        monitoring: The times in years at which the barriers are watched, for all the options.
+            `"daily"` is each close and the expiry, and `"expiry"` is only then. By default they
+            are watched continuously.
+        window: The start and the end, in years, outside which the barriers are not watched.
+        gaps: Whether an event while the market is closed jumps over a continuous barrier.
+
+    Returns:
+        The discounted prices, in the shape that the arguments broadcast to.
     """
     model = model_of(surface)
     strike, maturity, call = checked_for_vols(strike, maturity, call)
     early = jnp.asarray(american, bool) if is_traced(american) else as_flags("american", american)
     barriers = _checked_barrier("lower", lower, 0.0), _checked_barrier("upper", upper, NO_UPPER)
+    cash = as_traceable_floats("rebate", rebate)
+    if not is_traced(cash):
+        require("rebate", cash, (cash >= 0) & (cash < np.inf), "it must be cash, and not negative")
+    if rebate_at not in ("hit", "expiry"):
+        raise InputError(f"rebate_at is {rebate_at!r}: it must be 'hit' or 'expiry'")
+    watching = _checked_monitoring(monitoring, window)
     require_broadcast(
+        rebate=cash,
         strike=strike,
         maturity=maturity,
         call=call,
@@ -368,4 +290,5 @@ def local_vol_price(
     if not is_traced(barriers):
         low, high = np.broadcast_arrays(*barriers)
         require("lower", low, low < high, "it must be below upper")
-    return as_result(local_vol_prices(model, maturity, strike, call, early, *barriers))
+    terms = strike, call, early, *barriers, cash, np.asarray(rebate_at == "hit")
+    return as_result(local_vol_prices(model, maturity, *terms, monitoring=watching, gaps=gaps))

@@ -38,6 +38,8 @@ from elvg_jax.model.surface._root import increasing_root
 from elvg_jax.pricing._control_variates import sampling_error
 from elvg_jax.pricing._jumps import has_jumps, unless_it_jumps
 from elvg_jax.pricing._surface import Surface, model_of
+from elvg_jax.pricing.exotics._indicator import counting_steps, without_jumps
+from elvg_jax.runtime._blocks import bucket, padded_rows
 from elvg_jax.runtime._programs import program
 
 # Columns are even in u, at sinh(u) standard deviations of log strike.
@@ -49,7 +51,7 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _SKEW = _NODES**2 - 1
 _MOST_LEAN = 0.3  # c / a
 
-_PATHS_AT_ONCE = 4096
+PATHS, _PATHS_AT_ONCE = 65_536, 4096
 _MOST_SKEW = 0.1  # c, in log strike: from a quarter on, a step has no finite variance
 
 
@@ -147,24 +149,29 @@ def _walk(steps: _StepTable, wanted: Array, key: Array, *, batches: int) -> Arra
 
 def _cut_at_maturities(model: Model, cuts: Floats) -> AnyArray:
     """Where the vol jumps."""
-    if is_traced(maturities := model.maturities):
-        return jnp.sort(jnp.append(cuts, jnp.minimum(lax.stop_gradient(maturities), cuts[-1])))
-    return np.union1d(cuts, np.minimum(np.asarray(maturities), cuts[-1]))
+    xp, maturities = array_module(model.maturities), model.maturities
+    inside = xp.where((maturities > model.start) & (maturities < cuts[-1]), maturities, cuts[-1])
+    if is_traced(inside):
+        return jnp.sort(jnp.append(cuts, lax.stop_gradient(inside)))
+    return np.union1d(cuts, inside)
 
 
 def _ends_and_middles(model: Model, times: Floats, steps: int) -> tuple[AnyArray, AnyArray]:
     """Of steps that are even in √t on the clock, and cut at the times."""
-    shares = (np.arange(1, steps + 1) / steps) ** 2
+    shares, start = (np.arange(1, steps + 1) / steps) ** 2, model.start
     if model.clock is None:
-        ends = _cut_at_maturities(model, np.union1d(times[-1] * shares, times))
-        return ends, (array_module(ends).append(0.0, ends[:-1]) + ends) / 2
+        ends = _cut_at_maturities(
+            model, np.union1d(start + (times[-1] - start) * shares[:-1], times)
+        )
+        return ends, (array_module(ends).append(start, ends[:-1]) + ends) / 2
     edges, rough = model.clock.rough_time(times[-1])
-    even = np.interp(rough[-1] * shares[:-1], rough, edges)
+    spent = np.interp(start, edges, rough)
+    even = np.interp(spent + (rough[-1] - spent) * shares[:-1], rough, edges)
     # Theta takes its variance from the time up to the next close.
     marks = np.append(model.clock.event_edges, model.clock.next_close)
-    cuts = np.unique([*even, *times, *marks[(marks > 0) & (marks < times[-1])]])
+    cuts = np.unique([*even, *times, *marks[(marks > start) & (marks < times[-1])]])
     xp = array_module(ends := _cut_at_maturities(model, cuts))
-    on_clock = xp.append(0.0, xp.interp(ends, edges, rough))
+    on_clock = xp.append(spent, xp.interp(ends, edges, rough))
     return ends, xp.interp((on_clock[:-1] + on_clock[1:]) / 2, rough, edges)
 
 
@@ -176,8 +183,8 @@ def _aged(
     All the steps up to the `first` observation or jump of the vol give up their share of that time.
     Taken from the very short first step alone, it would make theta mostly noise.
     """
-    on_clock = jnp.append(0.0, model.time(ends))
-    if model.unmoved is model:
+    on_clock = jnp.append(model.time(np.float64(model.start)), model.time(ends))
+    if not is_traced(model.today):
         return jnp.diff(on_clock), middles
     first = jnp.minimum(
         min(first, model.clock.next_close) if model.clock else first, model.maturities[0]
@@ -192,7 +199,7 @@ def _steps(surface: Surface, ends: AnyArray, middles: AnyArray, first: float) ->
     # The columns' strikes have no derivative. Rounding the unit keeps them still under a bump too.
     still = jax.tree.map(lax.stop_gradient, surface) if is_traced(surface) else surface
     centres = lax.stop_gradient(surface.forward(middles))
-    deviation = still.implied_vol(centres, middles) * jnp.sqrt(middles)
+    deviation = still.implied_vol(centres, middles) * jnp.sqrt(middles - model.start)
     deviation = 2 ** (jnp.round(4 * jnp.log2(lax.stop_gradient(deviation))) / 4)
     strikes = centres[:, None] * jnp.exp(deviation[:, None] * _COLUMNS[None])
     lengths, aged = _aged(model, ends, middles, first)
@@ -207,7 +214,7 @@ def _steps(surface: Surface, ends: AnyArray, middles: AnyArray, first: float) ->
     a, c = jnp.where(idle[None], 0.0, jnp.swapaxes(_strides_of(euler / unit), 0, 1) * unit[None])
     strides = jnp.stack([a, _MOST_SKEW * jnp.tanh(c / _MOST_SKEW)], axis=1)
     # Traced maturities may cut out steps of no length, which must not shift the random numbers.
-    draw = jnp.cumsum(jnp.diff(jnp.append(0.0, ends)) > 0) - 1
+    draw = jnp.cumsum(jnp.diff(jnp.append(model.start, ends)) > 0) - 1
     return _StepTable(deviation, jnp.log(surface.forward(aged) / centres), strides, draw)
 
 
@@ -231,8 +238,29 @@ def _require_key(key: object) -> None:
         raise InputError("key must be one JAX random key, such as jax.random.key(0)")
 
 
+def paths_of(
+    model: Model, times: Floats, key: Array, paths: int, steps: int, is_padded: bool = False
+) -> Array:
+    """`simulate` on checked arguments. A time that has passed has the surface's spot.
+
+    With `is_padded` the steps have one of a few counts, so that a book compiles few programs.
+    """
+    spots = jnp.where(times == 0, model.unmoved.spot, model.spot)[None]
+    if not (is_later := times > model.start).any():
+        return spots
+    later = np.where(is_later, times, times[is_later][0])
+    ends, middles = _ends_and_middles(model, np.unique(later), steps)
+    wanted = array_module(ends).searchsorted(ends, later)
+    if is_padded:
+        ends, middles = (padded_rows(own, bucket(len(ends), 128)) for own in (ends, middles))
+    table = _steps(Surface(model), ends, middles, later[0])
+    log_k = _walk(table, wanted, key, batches=-(-paths // _PATHS_AT_ONCE))[:paths]
+    walked = jnp.asarray(model.forward(later))[None] * jnp.exp(log_k)
+    return walked if is_later.all() else jnp.where(is_later[None], walked, spots)
+
+
 def simulate(
-    surface: Surface, times: Numbers, key: Array, *, paths: int = 65_536, steps: int = 200
+    surface: Surface, times: Numbers, key: Array, *, paths: int = PATHS, steps: int = 200
 ) -> Array:
     """The underlying on independent paths under `surface.dupire_vol`, [path, time].
 
@@ -247,11 +275,8 @@ def simulate(
     times = _checked_times(times)
     _require_key(key)
     paths = checked_count("paths", paths, 2, MAX_PATH_ENTRIES // len(times))
-    ends, middles = _ends_and_middles(model, times, checked_count("steps", steps, 1, MAX_STEPS))
-    wanted = array_module(ends).searchsorted(ends, times)
-    table = _steps(surface, ends, middles, times[0])
-    log_k = _walk(table, wanted, key, batches=-(-paths // _PATHS_AT_ONCE))[:paths]
-    return surface.forward(times)[None] * jnp.exp(log_k)
+    spots = paths_of(model, times, key, paths, checked_count("steps", steps, 1, MAX_STEPS))
+    return jnp.broadcast_to(spots, (paths, len(times)))
 
 
 def monte_carlo(
@@ -260,19 +285,20 @@ def monte_carlo(
     times: Numbers,
     key: Array,
     *,
-    paths: int = 65_536,
+    paths: int = PATHS,
     steps: int = 200,
 ) -> Estimate:
     """The value today of a payoff at the last of the times, and its standard error.
 
     `payoff` takes the paths of `simulate` and gives one amount a path, or several on further
-    axes. Derivatives follow each path, so they are refused for a payoff that jumps: with an
-    `InputError`, or with NaN under `jit` and `vmap`.
+    axes. Derivatives follow each path, so a trigger must be written with `indicator`. For any other
+    jump they are refused: with an `InputError`, or with NaN under `jit` and `vmap`.
     """
     if not callable(payoff):
         raise InputError("payoff must be a function from the paths, [path, time], to amounts")
     spots = simulate(surface, times, key, paths=paths, steps=steps)
-    amounts = jnp.asarray(payoff(spots), float)
+    with counting_steps(payoff, spots):
+        amounts = jnp.asarray(payoff(spots), float)
     if amounts.shape[:1] != (paths,):
         raise InputError(f"payoff gave shape {amounts.shape}: its first axis must be the paths")
     model, times = model_of(surface), _checked_times(times)
@@ -281,7 +307,10 @@ def monte_carlo(
     mean = amounts.mean(axis=0)
     if is_traced(spots, mean):
         # A payoff that is flat between its jumps would have no derivative to refuse.
-        mean = unless_it_jumps(mean + 0 * spots.mean(), has_jumps(payoff, spots))
+        with without_jumps():
+            jumps = has_jumps(payoff, spots)
+        mean = unless_it_jumps(mean + 0 * spots.mean(), jumps)
     if model.unmoved is not model:
-        mean -= sampling_error(model, times, spots, amounts)
+        error = sampling_error(model, times, spots, amounts)
+        mean -= error - lax.stop_gradient(error)
     return Estimate(discount * mean, discount * spread / np.sqrt(paths))

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from elvg_jax._arrays import AnyArray, array_module, as_result
+from elvg_jax._arrays import AnyArray, Floats, array_module, as_result
 from elvg_jax._errors import InputError
 from elvg_jax.model.surface._clock import EVEN_TIMETABLE, Timetable
 from elvg_jax.model.surface._curves import NO_DIVIDENDS, Dividends
@@ -29,14 +29,15 @@ class StackedModel(Model):
 
     is_carried_forward: AnyArray
     own_timetable: Timetable | None
+    has_gaps: bool
 
     def tree_flatten(self) -> tuple[Any, Any]:
         leaves = self.parameters, self.shares, self.moments, self.is_carried_forward, self.timetable
-        return leaves, (self.carry, self.contracts, self.room)
+        return leaves, (self.carry, self.contracts, self.room, self.has_gaps)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> "StackedModel":
-        (carry, contracts, room), (parameters, shares, moments, is_forward, timetable) = (
+        (carry, contracts, room, has_gaps), (parameters, shares, moments, is_forward, timetable) = (
             static,
             leaves,
         )
@@ -49,7 +50,17 @@ class StackedModel(Model):
             kept_moments=(moments,),
             is_carried_forward=is_forward,
             own_timetable=timetable,
+            has_gaps=has_gaps,
         )
+
+    @property
+    def gaps(self) -> Floats:
+        if self.has_gaps:
+            raise InputError(
+                "a stack has lost the times at which its events are gaps, which a barrier needs: "
+                "price it on each surface alone"
+            )
+        return super().gaps
 
     @property
     def units(self) -> AnyArray:
@@ -129,5 +140,6 @@ def stack(surfaces: Iterable[Surface]) -> Surface:
             kept_moments=(_stacked(*(own.moments for own in models)),),
             is_carried_forward=as_result(np.array([own.carry == "forward" for own in models])),
             own_timetable=timetable,
+            has_gaps=any(len(own.gaps) for own in models),
         )
     )

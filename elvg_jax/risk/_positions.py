@@ -36,7 +36,10 @@ def greeks_by_position(holdings: Holdings, model: Model, hold: Hold) -> Floats:
 def position_terms(table: PositionTable, maturity: Floats) -> dict[str, Any]:
     """The columns that say which position a row is."""
     own = table.holdings
-    terms = {"maturity": np.where(own.kind == "share", np.nan, maturity), "strike": own.strike}
+    terms = {
+        "maturity": np.where(own.kind == "share", np.nan, maturity),
+        "strike": own.stated_strike,
+    }
     return {"row": table.rows, "position": own.names(), **terms, "quantity": own.quantity}
 
 

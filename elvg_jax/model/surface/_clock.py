@@ -40,6 +40,7 @@ EVENT_LENGTH = MINUTE
 MOST_FOR_EVENTS = 0.999  # of a step's variance
 _EVENT_DAYS = 20.0  # the trading time that an event is worth, where paths place their steps
 _NEVER = 1e6  # years
+_USUAL_OPEN = dt.time(9, 30)
 
 
 class Weight(NamedTuple):
@@ -266,6 +267,23 @@ class TradingClock:
     def event_edges(self) -> Floats:
         moments = [(event.moment, event.moment + EVENT_LENGTH) for event in self.events]
         return self.dates.years(moments).reshape(-1, 2)
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """The `event_edges` of the events while the market is closed, or as it opens.
+
+        With no calendar it is open on weekdays, from 09:30 up to the hour of expiry.
+        """
+        if self.sessions is None:
+            moments = [event.moment for event in self.events]
+            is_open = [
+                m.weekday() < 5 and _USUAL_OPEN < m.time() < self.dates.hour for m in moments
+            ]
+            return self.event_edges[~np.array(is_open, bool)]
+        edges, kinds, _ = self.stretches
+        middles, lengths = self.event_edges.mean(axis=1), np.diff(self.event_edges)[:, 0]
+        stretch = edges.searchsorted([middles - lengths, middles]).clip(1, len(kinds)) - 1
+        return self.event_edges[(kinds[stretch] != SESSION).any(axis=0)]
 
     @cached_property
     def timetable(self) -> Timetable:

@@ -156,6 +156,11 @@ class Model:
         return 0.0
 
     @property
+    def start(self) -> float:
+        """`today` as a number. A traced one is zero, and is there only for its derivative."""
+        return 0.0 if is_traced(self.today) else float(self.today)
+
+    @property
     def time_spent(self) -> AnyArray:
         """Likewise, on the clock of `time`."""
         return 0.0
@@ -170,6 +175,11 @@ class Model:
         if self.shares is None:
             return np.zeros(0)
         return array_module(self.shares.time).asarray(self.shares.time)
+
+    @property
+    def gaps(self) -> Floats:
+        """[gap, 2]: the start and end of each event during which the underlying does not trade."""
+        return self.clock.gaps if self.clock else np.zeros((0, 2))
 
     @property
     def _rows(self) -> int:

@@ -184,7 +184,7 @@ def _read_with_mirror(
         read = partial(_read, slices, atm, k, maturity, served, needed, is_value, root, inverts)
         return None, lax.cond(inverts | is_mirrored.any(), read, lambda: [0 * k] * len(needed))
 
-    passes = dict(zip(needed, lax.scan(one_pass, None, np.array([True, False]))[1], strict=True))
+    passes = dict(zip(needed, lax.scan(one_pass, None, jnp.array([True, False]))[1], strict=True))
     first = {field: own[0] for field, own in passes.items()}
     both = ({f: jnp.where(is_mirrored, own[n], 0.0) for f, own in passes.items()} for n in (0, 1))
     found = where_wanted(is_mirrored, partial(mixed, share, *both), first)

@@ -190,7 +190,9 @@ def mixed(share: Array, first: dict[str, Array], second: dict[str, Array]) -> di
     for field in found.keys() & {"log_value", "log_density"}:
         found[field] = mix(first[field], second[field])
     if "log_odds" in found:
-        below, above = (mix(*(-softplus(sign * own["log_odds"]) for own in both)) for sign in (-1, 1))
+        below, above = (
+            mix(*(-softplus(sign * own["log_odds"]) for own in both)) for sign in (-1, 1)
+        )
         found["log_odds"] = below - above
     if "log_variance" in found:
         # Dupire's variance is a gain in time over the density, and each of those mixes.

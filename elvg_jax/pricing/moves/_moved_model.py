@@ -204,7 +204,7 @@ class MovedModel(Model):
         time, cash, proportional = dividends = self.base.dividends()
         if self.shares is None:
             return dividends
-        to_come = time > (0.0 if is_traced(self.today) else self.today)
+        to_come = time > self.start
         return Dividends(time - self.today, cash * to_come, proportional * to_come)
 
     def local_variance(self, strike: AnyArray, maturity: AnyArray) -> AnyArray:

@@ -10,7 +10,7 @@ from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_POSITIONS
 from elvg_jax.readers._reading import Choice
 from elvg_jax.readers._tables import TableKind
-from elvg_jax.readers._vocabulary import TERMS, meaning_of, squashed, words_of
+from elvg_jax.readers._vocabulary import TERMS, WORDS, meaning_of, squashed, words_of
 from elvg_jax.readers.apply.tables._header import Column, Located, positions_named
 from elvg_jax.readers.cells._deltas import pair_in
 from elvg_jax.readers.cells._numbers import is_number, mostly
@@ -38,6 +38,7 @@ _CHOSEN = {
     **{name: name for name in ("quantity", "contracts", "units", "notional", "direction", "size")},
     **{name: name for name in ("notional_currency", "payout_currency", "payout", "entry", "start")},
     **{name: name for name in ("market_value", "delta", "symbol", "underlying", "strike", *TERMS)},
+    **{name: name for name in WORDS["book"]["exotic_columns"]},
     **dict.fromkeys(("type", "style", "barrier_type", "monitoring"), "terms"),
     **{"side": "direction", "multiplier": "size", "barrier": "level", "status": "state"},
     "ignore": "ignored",

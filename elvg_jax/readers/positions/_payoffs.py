@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elvg_jax._arrays import Bools, Floats
-from elvg_jax.pricing._local_vol import NO_UPPER
+from elvg_jax.pricing._finite_differences import NO_UPPER
 from elvg_jax.readers._reading import Reading
 from elvg_jax.readers._vocabulary import FLAGS, SIDES, WORDS, by_word, squashed, words_of
 from elvg_jax.readers.apply._chain import side_of
@@ -31,6 +31,7 @@ _TRAITS |= {
 _INITIALS = {"a": "american", "e": "european", "s": "share", "f": "future"}
 # These tell of the payoff in any column. The others, only where the column is known to.
 _TELLING = {"american", "european", "variance", "digital", "barrier", "unknown"}
+_TELLING |= {"asian", "cliquet", "autocall", "touch"}
 _STYLES = {"american", "european"}
 _UNDERLYINGS = ("share", "future", "forward")
 _OF_BARRIERS = {"barrier", "in", "out", "up", "down"}
@@ -59,7 +60,7 @@ def _said(cell: str) -> set[str]:
 
 
 def _said_of_barrier(cell: str) -> set[str]:
-    words = [word for word in words_of(cell) if word not in ("at", "only")]
+    words = [word for word in words_of(cell) if word not in ("at", "only", "on")]
     when = {_WATCHED[word] for word in words if word in _WATCHED}
     return when | _said(" ".join(w for w in words if w not in _WATCHED) if when else cell)
 
@@ -131,7 +132,9 @@ class Payoffs(NamedTuple):
     american: Floats  # likewise
     lower: Floats
     upper: Floats
-    at_expiry: Bools
+    watching: NDArray[np.str_]  # a key of the vocabulary's `watching`, or empty
+    is_hit: Bools
+    is_share: Bools  # whether an autocallable's `lower` is a share of its strike
 
 
 class _Description:
@@ -154,7 +157,9 @@ class _Description:
         self.reading.drop(self.has["unknown"], "is a payoff that cannot be valued here", meaning)
         name, known = self.reading.name(meaning), "neither call nor put, nor another kind"
         if {*words_of(name)} & _OF_WATCHING:
-            known = "neither continuous nor at expiry, so it cannot be valued here"
+            known = (
+                "not continuous, daily, weekly, monthly or at expiry, so it cannot be valued here"
+            )
         elif _named(name) & _OF_BARRIERS:
             known = "neither in nor out"
         elif {*words_of(name)} & {"style", "exercise"}:
@@ -196,13 +201,15 @@ class _Description:
         reading, named = self.reading, _named(self.reading.name(meaning))
         level, cells = reading.numbers(meaning), reading.cells(meaning)
         is_share = reading.is_percent(meaning) & reading.parsed(meaning, bool)
-        reading.drop(is_share, "must be a price, and no percentage", meaning)
+        is_autocall = self.has["autocall"]
+        self.has["percent"] |= is_share
+        reading.drop(is_share & ~is_autocall, "must be a price, and no percentage", meaning)
         is_set = np.array([cell.lower() not in BLANK for cell in cells]) & (level != 0)
         reading.drop(is_set & ~(level > 0), "is not a positive number", meaning)
         said_up, said_down = (
             self.has[own] & ~self.has[other] for own, other in (("up", "down"), ("down", "up"))
         )
-        is_up = said_up | (~said_down & (level > self.spot))
+        is_up = said_up | (~said_down & ~is_autocall & (level > self.spot))
         if named & {"up", "down"}:
             is_up = np.full(len(level), "up" in named)
             is_contrary = is_set & np.where(is_up, said_down, said_up)
@@ -245,7 +252,21 @@ def payoffs_of(reading: Reading, call: Floats, implied: dict[str, Bools], spot: 
     has["call"] |= call == 1
     has["put"] |= call == 0
     call, american = said.either("call", "put"), said.either("american", "european")
-    is_in = said.either("in", "out")
+    reading.drop(
+        has["autocall"] & (has["out"] | (said.upper < NO_UPPER)),
+        "an autocallable's barrier is its knock-in: put the other in a column call_level",
+    )
+    has["in"] |= has["autocall"]
+    has["out"] |= has["touch"] & ~has["in"]
+    has["barrier"] |= has["touch"]
+    is_in, is_one_touch = said.either("in", "out"), said.either("one", "no")
+    reading.drop(has["touch"] == np.isnan(is_one_touch), "it must say one-touch or no-touch")
+    reading.drop(has["touch"] & ~np.isnan(call), "a touch is neither a call nor a put")
+    # A date on which the strike is set makes a forward start, where any other start may not.
+    for meaning in (
+        own for own in reading.numbered("start") if "strike" in words_of(reading.name(own))
+    ):
+        has["struck"] |= np.array(reading.parsed(meaning, lambda cell: cell.lower() not in BLANK))
     reading.drop(has["barrier"] & ~has["level"], "it has a barrier, but no column gives its level")
     reading.drop(
         has["bare"] & np.isnan(is_in),
@@ -262,9 +283,35 @@ def payoffs_of(reading: Reading, call: Floats, implied: dict[str, Bools], spot: 
         "American or European could be said of its exercise or of its barrier: name that column "
         "style or monitoring",
     )
-    at_expiry = is_watched & (said.either("at expiry", "always") == 1)
-    reading.drop(at_expiry & (american == 1), "an American option's barrier must always be watched")
-    kinds = {
+    whens = list(WORDS["book"]["watching"])
+    reading.drop(sum(has[own] for own in whens) * is_watched > 1, "it has two kinds of monitoring")
+    watching = np.select([has[own] & has["level"] for own in whens], whens, "")
+    reading.drop(
+        is_watched & (watching == "at expiry") & (american == 1),
+        "an American option's barrier must be watched before expiry",
+    )
+    exotics = {
+        "autocallable": has["autocall"],
+        "cliquet": has["cliquet"],
+        "Asian": has["asian"],
+        "forward start": has["start"],
+        "one-touch": is_one_touch == 1,
+        "no-touch": is_one_touch == 0,
+    }
+    is_exotic = sum(exotics.values())
+    reading.drop(
+        (is_exotic + has["variance"] + (has["digital"] & ~has["touch"]) > 1) & (is_exotic > 0),
+        "it is of two kinds at once, which cannot be valued here",
+    )
+    reading.drop(
+        (has["asian"] | has["cliquet"] | has["start"]) & has["level"],
+        "a barrier on that kind of option cannot be valued here",
+    )
+    reading.drop((is_exotic > 0) & (american == 1), "its American exercise cannot be valued here")
+    reading.drop(has["cliquet"] & (call == 0), "a cliquet of puts cannot be valued here")
+    is_plain = is_option & ~has["level"] & ~has["digital"] & (american != 1) & (is_exotic == 0)
+    exotics["forward start"] = has["start"] | (has["struck"] & is_plain)
+    kinds = exotics | {
         "variance swap": has["variance"],
         "digital": has["digital"],
         "knocked out": has["hit"] & (is_in != 1),
@@ -277,8 +324,12 @@ def payoffs_of(reading: Reading, call: Floats, implied: dict[str, Bools], spot: 
     }
     kind = np.select([*kinds.values(), *implied.values()], [*kinds, *implied], "vanilla")
     reading.drop(has["variance"] & is_option, "an option on variance cannot be valued here")
-    reading.drop(has["digital"] & has["level"], "a digital with a barrier cannot be valued here")
+    reading.drop(
+        has["digital"] & has["level"] & ~has["touch"],
+        "a digital with a barrier cannot be valued here",
+    )
     for name in ("digital", "knock-in"):
         reading.drop((kind == name) & (american == 1), f"an American {name} cannot be valued here")
-    lower, upper = np.where(is_watched, [said.lower, said.upper], [[0.0], [NO_UPPER]])
-    return Payoffs(kind, call, american, lower, upper, at_expiry)
+    has_levels = is_watched | has["autocall"]
+    lower, upper = np.where(has_levels, [said.lower, said.upper], [[0.0], [NO_UPPER]])
+    return Payoffs(kind, call, american, lower, upper, watching, has["hit"], has["percent"])

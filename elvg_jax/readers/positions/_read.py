@@ -12,7 +12,7 @@ from elvg_jax.market._layout import Layout
 from elvg_jax.market._market import Market
 from elvg_jax.market.contracts._tickers import family_of, is_adjusted
 from elvg_jax.model.surface._dates import day_number
-from elvg_jax.pricing._holdings import OPTIONS, Holdings
+from elvg_jax.pricing._holdings import OPTIONS, TOUCHES, Holdings
 from elvg_jax.readers._options import checked_layout
 from elvg_jax.readers._reading import Options, Reading
 from elvg_jax.readers._tables import table_in
@@ -25,6 +25,7 @@ from elvg_jax.readers.load._sheet import Cells
 from elvg_jax.readers.load._sources import opened
 from elvg_jax.readers.positions._columns import checked_choices, kind_of_book
 from elvg_jax.readers.positions._cross_checks import require_own_figures
+from elvg_jax.readers.positions._exotics import WITH_OWN_START, exotic_terms
 from elvg_jax.readers.positions._payoffs import Payoffs, payoffs_of
 from elvg_jax.readers.positions._rows import (
     Names,
@@ -37,7 +38,7 @@ from elvg_jax.readers.positions._rows import (
 )
 from elvg_jax.readers.positions._sizes import currencies_of, in_units, sizes_of
 from elvg_jax.readers.positions._terms import (
-    drop_other_starts,
+    drop_later_starts,
     maturities_of,
     payouts_of,
     strikes_of,
@@ -149,22 +150,32 @@ def _positions(reading: Reading, quoted: Market, as_european: bool) -> PositionT
         vol, points = swap_strikes_of(reading, is_swap)
         strike = np.where(is_swap, vol, strike)
     maturity = _maturities(reading, names, payoffs, quoted)
-    drop_other_starts(reading, is_swap, quoted)
+    drop_later_starts(reading, ~np.isin(kind, WITH_OWN_START), quoted)
+    is_named = np.array(list(map(bool, names.symbols))) & np.isin(kind, WITH_OWN_START)
+    reading.drop(
+        is_named, "its symbol is a listed option's, so it is no forward start or other exotic"
+    )
     if (kind == "future").any():
         strike = _entered(reading, kind == "future", strike, quoted.forward(maturity))
 
     sizes = sizes_of(reading, names, kind, (strike, points), quoted)
     factor, pays_units = in_units(reading, kind, strike, currencies, quoted)
+    payout = payouts_of(reading, np.isin(kind, ["digital", *TOUCHES])) * points**2
+    exotic = exotic_terms(reading, payoffs, strike, maturity, quoted)
     holdings = Holdings(
-        kind=np.where(pays_units, "asset digital", kind),
-        strike=strike,
+        kind=np.where(pays_units, "asset digital", exotic.kind),
+        strike=exotic.strike,
         maturity=maturity,
         call=payoffs.call == 1,
         american=_styles(reading, payoffs, names, quoted, as_european),
-        lower=payoffs.lower,
+        lower=exotic.lower,
         upper=payoffs.upper,
-        at_expiry=payoffs.at_expiry,
-        payout=payouts_of(reading, kind == "digital") * points**2,
+        at_expiry=exotic.at_expiry,
+        # A touch that has been hit is left with its payout, as a rebate.
+        rebate=exotic.rebate * payout,
+        pays_at_hit=exotic.pays_at_hit,
+        details=exotic.details,
+        payout=payout,
         spot=spot * ones,
         read_at=(day_number(dates.origin) if dates else 0.0) * ones,
         expiry=dates.day_numbers(maturity) if dates else 0 * ones,
@@ -248,7 +259,7 @@ def position_tables(
             tables = _by_market(reading, markets, as_european)
         held = [table.holdings for table in tables.values()]
         ratios = np.concatenate(
-            [(own.strike / own.spot)[np.isin(own.kind, OPTIONS)] for own in held]
+            [(own.strike / own.spot)[np.isin(own.kind, OPTIONS) & (own.strike > 0)] for own in held]
         )
         layout = with_typical(
             reading.layout, {"strike over spot": np.median(ratios)} if len(ratios) else {}

@@ -16,6 +16,7 @@ from elvg_jax.market._market import Market
 from elvg_jax.market.contracts._currencies import CURRENCIES
 from elvg_jax.market.contracts._specs import spec_of
 from elvg_jax.market.contracts._tickers import family_of, future_root, is_future
+from elvg_jax.pricing._holdings import ON_PATHS, WITH_BARRIERS
 from elvg_jax.readers._reading import Reading
 from elvg_jax.readers._vocabulary import TERMS, words_of
 from elvg_jax.readers.cells._deltas import pair_in
@@ -288,6 +289,6 @@ def drop_off_futures(
     if curves.rolls.any():
         is_later = maturity > curves.maturities[curves.rolls.argmax() - 1]
         reading.drop(
-            is_later & np.isin(kind, ["knock-out", "knock-in"]),
-            "a barrier needs the quotes of its own future alone: choose those with --underlying",
+            is_later & np.isin(kind, [*WITH_BARRIERS, *ON_PATHS]),
+            "a barrier or a path needs the quotes of its own future alone: see --underlying",
         )

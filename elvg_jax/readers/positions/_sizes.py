@@ -11,6 +11,7 @@ from elvg_jax.market._market import Market
 from elvg_jax.market.contracts._exchanges import CRYPTO, US
 from elvg_jax.market.contracts._specs import ANY_US_OPTION, ContractSpec, spec_of
 from elvg_jax.market.contracts._tickers import family_of, future_root, is_adjusted, is_future
+from elvg_jax.pricing._holdings import NOTES, TOUCHES
 from elvg_jax.readers._reading import Reading
 from elvg_jax.readers._vocabulary import WORDS
 from elvg_jax.readers.apply._contracts import listing_of
@@ -95,7 +96,7 @@ def _multipliers(reading: Reading, names: Names, kind: NDArray[np.str_], quoted:
     """The file's own, or else that of the listed contract that the quantity counts."""
     is_stated, has_contracts = (
         is_filled(reading, "size"),
-        ~np.isin(kind, ["share", "variance swap"]),
+        ~np.isin(kind, ["share", "variance swap", *NOTES, *TOUCHES]),
     )
     stated = given(reading, "size", is_stated)
     reading.drop(is_stated & ~(stated > 0), "is not a positive number below 1e15", "size")
@@ -192,7 +193,10 @@ def in_units(
     units. A digital with no payout pays its notional.
     """
     notional, payout = (_currency_of(reading, amount, own) for amount in ("quantity", "payout"))
-    is_digital, is_swap = kind == "digital", kind == "variance swap"
+    is_digital, is_swap = (
+        np.isin(kind, ["digital", *TOUCHES]),
+        np.isin(kind, ["variance swap", *NOTES]),
+    )
     reading.drop(
         is_digital & (notional != "") & is_filled(reading, "payout") & (notional != payout),
         "it has a notional in money and a payout too: give the payout's currency, and a quantity",
@@ -204,7 +208,7 @@ def in_units(
     # Quotes by delta may be of FX, where the one currency that is paid could be either.
     if not own.domestic and len(set(paid) - {""}) == 1 and not quoted.is_by_delta:
         is_cash[:] = True
-    is_foreign = is_digital & (paid == own.foreign) & ~is_cash
+    is_foreign = (kind == "digital") & (paid == own.foreign) & ~is_cash
     known = " or ".join(filter(None, own)) or "known to be the quotes': add a column pair"
     reading.drop(~is_cash & ~is_foreign, f"it pays a currency that is not {known}")
 

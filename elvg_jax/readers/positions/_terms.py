@@ -16,6 +16,7 @@ from elvg_jax.market.contracts._exchanges import CRYPTO, US, WEEKDAYS, calendar_
 from elvg_jax.market.contracts._settlement import settlement_of
 from elvg_jax.market.contracts._specs import exchange_of_index, spec_of
 from elvg_jax.model.surface._dates import day_number, expires_now
+from elvg_jax.pricing._holdings import NOTES, TOUCHES
 from elvg_jax.readers._reading import Reading
 from elvg_jax.readers._vocabulary import FLAGS, TERMS
 from elvg_jax.readers.apply._durations import drop_unsound_years, years_in
@@ -25,8 +26,9 @@ from elvg_jax.readers.cells._symbols import Symbol
 from elvg_jax.readers.infer._notation import order_of_days, unit_of_time
 from elvg_jax.readers.positions._payoffs import BLANK
 
+OWN_STRIKES = ("forward start", *NOTES, *TOUCHES)  # which have none, or one that may be a share
 LARGEST, LEAST_VOL = 1e15, 1e-6
-_MOST_DECIMAL_VOL = 3.0  # a swap's strike above this is in vol points
+MOST_DECIMAL_VOL = 3.0  # a swap's strike above this is in vol points
 # A count of days may be of business days, or of an earlier day than the quotes.
 _DAYS_OFF, _SHARE_OFF = 7, 0.35
 _NOT_THE_SYMBOLS = "is not that of the row's symbol"
@@ -48,10 +50,12 @@ def given(reading: Reading, meaning: str, wanted: Bools) -> Floats:
 
 
 def payouts_of(reading: Reading, is_digital: Bools) -> Floats:
-    """One for all that are not digitals."""
+    """One for all that are neither digitals nor touches."""
     payout = given(reading, "payout", reading.alive)
     is_stray = ~is_digital & (np.abs(payout) > 0)
-    reading.drop(is_stray, "is only for a digital, and the row's type says none", "payout")
+    reading.drop(
+        is_stray, "is only for a digital or a touch, and the row's type says none", "payout"
+    )
     reading.drop(is_digital & (payout <= 0), "is not positive", "payout")
     reading.note_count("book_digitals", silent := is_digital & np.isnan(payout))
     return np.where(is_digital & ~silent, payout, 1.0)
@@ -68,12 +72,14 @@ def strikes_of(
     reading: Reading, symbols: list[Symbol | None], kind: NDArray[np.str_], spot: float
 ) -> Floats:
     """NaN for a future that has no price of entry."""
-    needs_one = ~np.isin(kind, ["share", "future", "variance swap"])
+    needs_one = ~np.isin(kind, ["share", "future", "variance swap", *OWN_STRIKES])
     in_symbols = np.array([_strike_of(symbol, spot) for symbol in symbols], float)
-    cells = compress(reading.cells("strike"), (kind != "variance swap").tolist())
+    cells = compress(
+        reading.cells("strike"), (~np.isin(kind, ["variance swap", *OWN_STRIKES])).tolist()
+    )
     if "%" in reading.name("strike") * bool(needs_one.any()) + "".join(cells):
         raise InputError("its strikes are percentages: give them in the underlying's currency")
-    strike = given(reading, "strike", ~np.isin(kind, ["share", "variance swap"]))
+    strike = given(reading, "strike", ~np.isin(kind, ["share", "variance swap", *OWN_STRIKES]))
     # Some vendors write the strike as the symbol does, in thousandths.
     differs = (np.abs(strike - in_symbols) > 0.006) & (np.abs(strike - 1000 * in_symbols) > 0.5)
     reading.drop(differs, _NOT_THE_SYMBOLS, "strike")
@@ -93,34 +99,30 @@ def swap_strikes_of(reading: Reading, is_swap: Bools) -> tuple[Floats, Floats]:
     )
     vol = np.select([variance > 0, vol > 0], [np.abs(variance) ** 0.5, vol], plain)
     reading.drop(is_swap & ~(vol > LEAST_VOL), "gives the swap no positive strike", "strike")
-    points = np.where(vol > _MOST_DECIMAL_VOL, 100.0, 1.0)
+    points = np.where(vol > MOST_DECIMAL_VOL, 100.0, 1.0)
     for scale, unit in ((1, "decimals, as in 0.2²"), (100, "vol points, as in 20²")):
         reading.note_count("book_swaps", is_swap & (points == scale), unit=unit)
     return vol / points, points
 
 
-def drop_other_starts(reading: Reading, is_swap: Bools, quoted: Market) -> None:
-    """An option must have started, and a swap must start today."""
+def drop_later_starts(reading: Reading, rows: Bools, quoted: Market) -> None:
+    """These rows must have started."""
     today, day_first = quoted.dates and quoted.dates.start.date(), reading.layout.day_first
 
-    def days_ahead(cell: str) -> tuple[float, float]:
-        """The least and the most that it could mean."""
+    def days_ahead(cell: str) -> float:
+        """The most that it could mean."""
         if cell.lower() in BLANK or FLAGS.get(cell.lower()) == 0:
-            return 0, 0
+            return 0
         orders = (False, True) if day_first is None else (day_first,)
         starts = filter(None, (dates.parse_date(cell, order) for order in orders))
-        days = [(start.date() - today).days for start in starts if today]
-        return min(days, default=np.inf), max(days, default=np.inf)
+        return max(((start.date() - today).days for start in starts if today), default=np.inf)
 
     for meaning in reading.numbered("start"):
-        least, most = np.array(reading.parsed(meaning, days_ahead)).T
-        is_other = is_swap & (least != 0) & (most != 0)
-        reading.drop(is_other, "cannot be used: a swap must start today", meaning)
-        reason = "is not known to have passed, and a forward start cannot be valued here"
-        reading.drop(~is_swap & (most > 0), reason, meaning)
+        reason = "is not known to have passed: if it is a forward start, say so in its type"
+        reading.drop(rows & (np.array(reading.parsed(meaning, days_ahead)) > 0), reason, meaning)
 
 
-def _years_to(end: dt.datetime, symbol: Symbol | None, quoted: Market) -> float:
+def years_to_expiry(end: dt.datetime, symbol: Symbol | None, quoted: Market) -> float:
     """An option that expires on a quoted day takes that maturity, to the hour. One that expires now
     gives zero, and one that has expired gives less.
     """
@@ -156,7 +158,7 @@ def _counted(reading: Reading, meaning: str, rows: Bools, quoted: Market) -> Flo
     today, pair = quoted.dates.start.date(), CurrencyPair.of(quoted.origin.pair)
 
     def until(day: dt.date) -> float:
-        return _years_to(dt.datetime.combine(day, dt.time()), None, quoted)
+        return years_to_expiry(dt.datetime.combine(day, dt.time()), None, quoted)
 
     def of_pair(cell: str) -> float:
         if not (pair and 0 < (dates.parse_tenor(cell) or 0.0) <= MAX_YEARS):
@@ -194,7 +196,7 @@ def maturities_of(
         stated = dates.date_in_order(cell, reading.layout.day_first)
         end = stated or (symbol and not cell.strip("-") and symbol.expiry)
         differs = bool(stated and symbol and not symbol.expires_on(stated))
-        return _years_to(end, symbol, quoted) if end else np.nan, differs
+        return years_to_expiry(end, symbol, quoted) if end else np.nan, differs
 
     known = {pair: years(*pair) for pair in wanted}
     maturity, differs = np.array([known.get(pair, (0.0, False)) for pair in pairs]).T

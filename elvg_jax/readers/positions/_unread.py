@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from elvg_jax._arrays import Bools, Floats
 from elvg_jax._errors import InputError
-from elvg_jax.pricing._holdings import Holdings
+from elvg_jax.pricing._holdings import TOUCHES, WITH_BARRIERS, Holdings
 from elvg_jax.readers._reading import Reading
 from elvg_jax.readers.apply.tables._header import listed
 from elvg_jax.readers.cells._numbers import is_number
@@ -50,7 +50,7 @@ def _is_the_usual_currency(
     codes = np.array(reading.parsed(meaning, str.upper))
     if not own.foreign:
         return np.asarray(codes == (own.domestic or max(codes)))
-    is_digital = np.char.endswith(kind, "digital")
+    is_digital = np.char.endswith(kind, "digital") | np.isin(kind, TOUCHES)
     is_stated = np.where(
         is_digital, reading.has("payout_currency"), reading.has("notional_currency")
     )
@@ -69,7 +69,7 @@ def _agrees(
         is_contract &= sizes.multiplier != 1
         return is_contract | _repeats_the_size(reading.numbers(meaning), held, sizes)
     if topic == "watching":
-        return ~np.isin(held.kind, ["knock-out", "knock-in"])
+        return ~np.isin(held.kind, WITH_BARRIERS)
     if topic == "currency":
         return _is_the_usual_currency(reading, meaning, own, held.kind)
     return np.array(reading.parsed(meaning, lambda cell: cell.lower() in ("no", "false", "0", "n")))

@@ -10,7 +10,7 @@ from elvg_jax.readers._vocabulary import WORDS, by_word, squashed, word_sets, wo
 
 _BOOK = WORDS["book"]
 QUANTITIES, BOOK_WORDS = tuple(_BOOK["quantities"]), word_sets(_BOOK["words"])
-_MEANING_OF = by_word(_BOOK["quantities"] | _BOOK["columns"])
+_MEANING_OF = by_word(_BOOK["quantities"] | _BOOK["columns"] | _BOOK["exotic_columns"])
 _LONG, _SHORT, _FILLERS = (BOOK_WORDS[name] for name in ("long", "short", "fillers"))
 _SIGNS = {
     **dict.fromkeys(["l", "b", "+", "1", "+1", "1.0", "1,0"], 1.0),

@@ -157,7 +157,11 @@ def _predictions(
         carry[lasts] = forwards + (0.0 if marks.before.contracts else discounts)
         rate[lasts] = -discounts / after
         at_the_money = np.asarray(marks.after.forward(after))
-        strike = np.where(np.isin(held.kind, OPTIONS)[lasts], held.strike[lasts], at_the_money)
+        strike = np.where(
+            (np.isin(held.kind, OPTIONS) & (held.strike > 0))[lasts],
+            held.strike[lasts],
+            at_the_money,
+        )
         old = np.asarray(with_rates.held_vol(strike, before))
         vol[lasts] = marks.vols_after(strike, before, after) - old
     spot = float(marks.before.spot)

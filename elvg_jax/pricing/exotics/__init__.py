@@ -1,0 +1,1 @@
+"""Payoffs that depend on dates: their terms, and their prices on a lattice or on paths."""
