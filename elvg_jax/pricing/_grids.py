@@ -41,8 +41,11 @@ PLAIN = Spacing(side=64, core=0.8, reach=8, first=0.05, pairs=32, grading=1, bat
 FOR_BARRIERS = Spacing(
     side=192, core=0.18, reach=36, first=0.057, pairs=32, grading=1.8, batch=8, alone=8
 )
+# The steps' local variances have errors that move with the spot. Next to a barrier that is much of
+# the gamma, which is otherwise small there.
+FOR_NEAR_GAMMA = FOR_BARRIERS._replace(first=0.12, pairs=128)
 _MOST_LOG_MONEYNESS, _LEAST_DEVIATION = 30.0, 1e-7
-_SHARED_ROWS, _ROWS_FOR_BARRIERS = 40, 96
+_SHARED_ROWS, _ROWS_A_PAIR = 40, 3  # the latter are those that barriers choose among
 _JUST_BEFORE = 1 - 1e-9
 # Pairs of steps before each date of a barrier: the fewest, the most, and in all if between those.
 _PAIRS_A_DATE, _PAIRS_FOR_DATES = (2, 8), 128
@@ -91,14 +94,14 @@ def _pair_shares(spacing: Spacing) -> Floats:
 
 
 def _barrier_rows(
-    line: Timeline, first: AnyArray, horizon: AnyArray, maturity: AnyArray
+    line: Timeline, spacing: Spacing, first: AnyArray, horizon: AnyArray, maturity: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """For each maturity: where its pairs of steps start, and the rows that it reads."""
-    xp, grading, end = array_module(horizon, maturity), FOR_BARRIERS.grading, maturity[:, None]
+    xp, grading, end = array_module(horizon, maturity), spacing.grading, maturity[:, None]
     extent = (line.variance_at(maturity) ** 0.5 - first**0.5) / (horizon**0.5 - first**0.5)
-    shares = _pair_shares(FOR_BARRIERS)
-    places = _ROWS_FOR_BARRIERS * (_still(extent)[0][:, None] * shares) ** (1 / grading)
-    rows = line.between(first, horizon, (xp.round(places[:, :-1]) / _ROWS_FOR_BARRIERS) ** grading)
+    shares, count = _pair_shares(spacing), _ROWS_A_PAIR * spacing.pairs
+    places = count * (_still(extent)[0][:, None] * shares) ** (1 / grading)
+    rows = line.between(first, horizon, (xp.round(places[:, :-1]) / count) ** grading)
     rows = xp.minimum(rows, end)
     # Near expiry the steps are shorter than the gaps between rows, and keep their own places.
     own = line.between(first, line.variance_at(maturity), shares[:, :-1])
@@ -173,17 +176,21 @@ def _graded_before(line: Timeline, monitoring: Monitoring) -> Floats:
 
 
 def barrier_grid(
-    model: Model, line: Timeline, maturities: AnyArray, monitoring: Monitoring
+    model: Model,
+    line: Timeline,
+    maturities: AnyArray,
+    monitoring: Monitoring,
+    spacing: Spacing = FOR_BARRIERS,
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """For each maturity: the years that scale its nodes, its rows, and its step ends."""
     xp, horizon = array_module(maturities), _horizon(variance := line.variance_at(maturities))
-    first, scale = FOR_BARRIERS.first**2 * horizon / 2, line.years_at(horizon[:, None] / 2)
+    first, scale = spacing.first**2 * horizon / 2, line.years_at(horizon[:, None] / 2)
     if monitoring == ALWAYS:
-        starts, rows = _barrier_rows(line, first, horizon, maturities)
+        starts, rows = _barrier_rows(line, spacing, first, horizon, maturities)
         return scale, rows, _step_ends(model, line, starts, maturities)
     if to_come := [date for date in monitoring.dates if date > line.years[0]]:
         first = xp.clip(line.variance_at(np.float64(to_come[0])), _SOONEST_ROW * first, first)
-    starts, rows = _barrier_rows(line, first, horizon, maturities)
+    starts, rows = _barrier_rows(line, spacing, first, horizon, maturities)
     marks = _graded_before(line, monitoring)
     if len(marks) > _ROWS_FOR_DATES or monitoring.daily:
         more = line.between(

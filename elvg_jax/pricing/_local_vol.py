@@ -33,7 +33,9 @@ from elvg_jax.pricing._finite_differences import NO_UPPER, Payoff, StepEnds, lat
 from elvg_jax.pricing._gamma import with_gamma
 from elvg_jax.pricing._grids import (
     FOR_BARRIERS,
+    FOR_NEAR_GAMMA,
     PLAIN,
+    Spacing,
     Timeline,
     barrier_grid,
     plain_grid,
@@ -45,6 +47,7 @@ from elvg_jax.pricing.exotics._monitoring import ALWAYS, AT_EXPIRY, Monitoring, 
 from elvg_jax.runtime._gather import broadcast_to, placed, reshaped, taken
 from elvg_jax.runtime._programs import on_host
 
+_NEAR = 0.25  # standard deviations from a barrier
 # An American's gamma is by the largest of these shares of the spot that is within this many times
 # the root of its years, and within half the way to its barrier.
 _BUMPS, _BUMP_A_ROOT_YEAR = 0.005 / 5.0 ** np.arange(4, -1, -1), 0.016
@@ -72,22 +75,20 @@ def _on_lattices(
     maturities: AnyArray,
     term: Ints,
     wanted: Ints,
-    monitoring: Monitoring | None,
+    monitoring: Monitoring,
+    spacing: Spacing,
 ) -> AnyArray:
-    """The `wanted` options, which have barriers if they have a `monitoring`. Each has the maturity
-    that its `term` points to.
-    """
-    barriers = monitoring is not None
-    spacing, flags = FOR_BARRIERS if barriers else PLAIN, (None, None)
+    """The `wanted` options. Each has the maturity that its `term` points to."""
+    barriers, flags = spacing is not PLAIN, (None, None)
     used, term = np.unique(term[wanted], return_inverse=True)
     maturities, table_of = taken(maturities, used), np.arange(len(used))
-    if monitoring is None:
+    if not barriers:
         rows, ends, table_of = plain_grid(model, line, maturities)
         scale = rows[:, -1:]
     else:
         _require_few(len(term), MAX_BARRIERS, "barrier options")
         _require_few(len(used), MAX_BARRIER_MATURITIES, "maturities of barrier options")
-        scale, rows, ends = barrier_grid(model, line, maturities, monitoring)
+        scale, rows, ends = barrier_grid(model, line, maturities, monitoring, spacing)
         if monitoring != ALWAYS:
             flags = watching_at(line, monitoring, ends, maturities)
     is_shared = len(term) > spacing.alone * len(rows)
@@ -137,6 +138,18 @@ def _gamma_bumps(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyArray
     return bumps if is_traced(american) else bumps * american
 
 
+def _is_near_a_barrier(
+    model: Model, monitoring: Monitoring, maturity: AnyArray, lower: AnyArray, upper: AnyArray
+) -> AnyArray:
+    """Whether the spot is close to a barrier that is being watched."""
+    if is_traced(spot := model.unmoved.spot, maturity, lower, upper) or not monitoring.spans:
+        return False
+    distance = np.minimum(1 - lower / spot, upper / spot - 1)
+    return (monitoring.spans[0][0] == 0) & (
+        distance < _NEAR * model.unmoved.deviations_at(maturity)
+    )
+
+
 def local_vol_prices(
     model: Model,
     maturity: AnyArray,
@@ -154,13 +167,23 @@ def local_vol_prices(
     has_barriers = is_traced(terms[3:5]) or (terms[3] > 0).any() or (terms[4] < NO_UPPER).any()
     if has_barriers:
         monitoring = monitoring.on(model, None if is_traced(maturity) else maturity.max(), gaps)
-    return with_gamma(model, lambda own: _prices(own, shape, monitoring, maturity, *terms), bumps)
+
+    def prices(moved: Model, is_near: AnyArray = False) -> AnyArray:
+        return _prices(moved, shape, monitoring, is_near, maturity, *terms)
+
+    def for_gamma(moved: Model) -> AnyArray:
+        return prices(
+            moved, has_barriers and _is_near_a_barrier(model, monitoring, maturity, *terms[3:5])
+        )
+
+    return with_gamma(model, prices, bumps, for_gamma)
 
 
 def _prices(
     model: Model,
     shape: tuple[int, ...],
     monitoring: Monitoring,
+    is_near: AnyArray,
     maturity: AnyArray,
     *terms: AnyArray,
 ) -> AnyArray:
@@ -183,12 +206,14 @@ def _prices(
     has_barrier = (
         np.full(strike.shape, True) if is_traced(lower, upper) else (lower > 0) | (upper < NO_UPPER)
     )
-    kinds = {kind: np.flatnonzero(has_barrier == kind) for kind in np.unique(has_barrier).tolist()}
+    grids = has_barrier.astype(int) + (has_barrier & flat(np.asarray(is_near)))
+    groups = {grid: np.flatnonzero(grids == grid) for grid in np.unique(grids).tolist()}
+    spacings = PLAIN, FOR_BARRIERS, FOR_NEAR_GAMMA
     parts = [
-        _on_lattices(model, line, payoffs, maturities, term, rows, monitoring if own else None)
-        for own, rows in kinds.items()
+        _on_lattices(model, line, payoffs, maturities, term, rows, monitoring, spacings[grid])
+        for grid, rows in groups.items()
     ]
-    held = placed(parts, list(kinds.values())), taken(has_time, term)
+    held = placed(parts, list(groups.values())), taken(has_time, term)
     now = line.has_watched(monitoring, flat(maturity)), model.discount(flat(maturity))
     return reshaped(_from_today(model.spot, *held, *now, *payoffs), shape)
 

@@ -252,7 +252,7 @@ def paths_of(
     ends, middles = _ends_and_middles(model, np.unique(later), steps)
     wanted = array_module(ends).searchsorted(ends, later)
     if is_padded:
-        ends, middles = (padded_rows(own, bucket(len(ends), 128)) for own in (ends, middles))
+        ends, middles = (padded_rows(own, bucket(len(ends), 48)) for own in (ends, middles))
     table = _steps(Surface(model), ends, middles, later[0])
     log_k = _walk(table, wanted, key, batches=-(-paths // _PATHS_AT_ONCE))[:paths]
     walked = jnp.asarray(model.forward(later))[None] * jnp.exp(log_k)

@@ -16,7 +16,7 @@ from elvg_jax.market._market import Market
 from elvg_jax.market._quotes import Quotes, market_of
 from elvg_jax.model.surface._dates import dated_frame
 from elvg_jax.model.surface._model import Model
-from elvg_jax.pricing._holdings import Holdings
+from elvg_jax.pricing._holdings import ON_PATHS, Holdings
 from elvg_jax.pricing._surface import Surface, model_of
 from elvg_jax.pricing.moves._holds import Hold, HoldArgument, checked_hold
 from elvg_jax.readers.positions._read import PositionTable, position_table
@@ -29,8 +29,15 @@ if TYPE_CHECKING:
 
 
 def greeks_by_position(holdings: Holdings, model: Model, hold: Hold) -> Floats:
-    """[figure, position]"""
-    return figures_of(model, holdings.prices, hold) * holdings.quantity + 0.0
+    """[figure, position]. Paths need bumps, which the other positions are spared."""
+    on_paths, figures = (
+        np.isin(holdings.kind, ON_PATHS),
+        np.empty((len(FIGURES), len(holdings.kind))),
+    )
+    for rows in (on_paths, ~on_paths):
+        if rows.any():
+            figures[:, rows] = figures_of(model, holdings.only(rows).prices, hold)
+    return figures * holdings.quantity + 0.0
 
 
 def position_terms(table: PositionTable, maturity: Floats) -> dict[str, Any]:

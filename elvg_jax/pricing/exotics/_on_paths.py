@@ -19,7 +19,7 @@ from elvg_jax.pricing.exotics._terms import AsianTerms, CliquetTerms
 from elvg_jax.runtime._blocks import bucket, padded_rows
 from elvg_jax.runtime._gather import placed
 
-_STEPS = 64  # before the dates and the surface's maturities cut them
+_STEPS = 32  # before the dates and the surface's maturities cut them
 _OPTIONS_AT_ONCE = 64
 
 

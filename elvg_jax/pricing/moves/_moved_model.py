@@ -290,9 +290,14 @@ class MovedModel(Model):
 
 @with_gamma.register
 def _parabola(
-    model: MovedModel, prices: Callable[[Model], AnyArray], bumps: AnyArray = 0.0
+    model: MovedModel,
+    prices: Callable[[Model], AnyArray],
+    bumps: AnyArray = 0.0,
+    finer: Callable[[Model], AnyArray] | None = None,
 ) -> AnyArray:
     """A parabola in the spot stands for the prices whose gamma is not taken as the value's."""
+    if finer and model.gamma in ("derivative", "bumps"):
+        prices = finer
     if model.gamma is None or not (model.gamma == "bumps" or np.any(bumps)):
         return prices(model)
     if model.gamma == "smooth":

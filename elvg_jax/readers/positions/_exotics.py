@@ -212,7 +212,7 @@ def _autocallable(position: _Position) -> Details:
             meaning, position.prices(meaning, position.numbers(meaning, NO_UPPER), strike)
         )
 
-    position.needed("call_level")
+    position.needed("autocall_level")
     position.needed("coupon")
     position.require_shares("coupon", coupons := position.numbers("coupon", 0.0))
     if (memory := FLAGS.get(position.cell("memory").lower() or "no")) is None:
@@ -235,8 +235,8 @@ def _autocallable(position: _Position) -> Details:
         monitoring = position.monitoring(has_own_dates=True)
     return AutocallTerms(
         tuple(times[is_to_come].tolist()),
-        levels("call_level"),
-        levels("coupon_level" if position.cell("coupon_level") else "call_level"),
+        levels("autocall_level"),
+        levels("coupon_level" if position.cell("coupon_level") else "autocall_level"),
         each_date("coupon", coupons),
         bool(memory),
         memory * float(np.broadcast_to(coupons, times.shape)[past - int(missed) : past].sum()),

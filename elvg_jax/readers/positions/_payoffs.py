@@ -254,7 +254,7 @@ def payoffs_of(reading: Reading, call: Floats, implied: dict[str, Bools], spot: 
     call, american = said.either("call", "put"), said.either("american", "european")
     reading.drop(
         has["autocall"] & (has["out"] | (said.upper < NO_UPPER)),
-        "an autocallable's barrier is its knock-in: put the other in a column call_level",
+        "an autocallable's barrier is its knock-in: put the other in a column autocall_level",
     )
     has["in"] |= has["autocall"]
     has["out"] |= has["touch"] & ~has["in"]
