@@ -95,6 +95,25 @@ def barrier_greeks(
     return median_seconds({"ours": ours}, 7)["ours"], sum(map(reprice, range(len(table))))
 
 
+def autocallable_greeks(chain: Path) -> tuple[float, float]:
+    """The seconds for its vega to every quote, and for a calibration and its price together.
+
+    It runs for two years, with quarterly calls, coupons with memory, and a daily knock-in.
+    """
+    quotes = elvg.read_quotes(chain, rate=0.047)
+    fits = [elvg.calibrate(quotes) for _ in range(6)]
+    terms = {"dates": "quarterly", "autocall_level": "100%", "coupon": "2%", "memory": "yes"}
+    terms |= {"coupon_level": "80%", "knock_in": "65%", "monitoring": "daily", "maturity": 2}
+    book = elvg.read_positions(pd.DataFrame([terms | {"type": "autocallable", "units": 1}]), quotes)
+    jobs = {
+        "greeks": lambda: elvg.quote_greeks(fits.pop(), book),
+        "price": lambda: float(book(elvg.calibrate(quotes).surface)),
+    }
+    median_seconds(jobs, 1)  # this compiles
+    greeks, price = median_seconds(jobs, 5).values()
+    return greeks, price
+
+
 def barrier_book(fit: elvg.Fit, expiries: int) -> elvg.Positions:
     """1,000 up-and-out calls. Each book is new, since the last lattices' prices are remembered."""
     random, spot = np.random.default_rng(), float(fit.surface.spot)

@@ -17,6 +17,7 @@ from elvg_jax.market._book import Curves, terms_of
 from elvg_jax.market._delta_quotes import ATM, DeltaQuotes, by_maturity, checked_wings
 from elvg_jax.market._layout import Layout
 from elvg_jax.market._market import Dropped, Market, Origin, dropped_rows
+from elvg_jax.market._vix import vix_of
 from elvg_jax.market._vol_table import Rows, Vols, check_rows, merged_vols, rate_warnings
 from elvg_jax.model.surface._dates import dated_frame
 from elvg_jax.model.surface._deltas import AT_THE_MONEY, CHOICES
@@ -135,6 +136,14 @@ class Quotes:
         curves = _curves_of(rows, term, maturities)
         market = Market(deltas.book(curves), curves, (), (*deltas.warnings(curves),), deltas=deltas)
         return cls(_checked_market(market, rows, date))
+
+    def vix(self, days: float = 30) -> float:
+        """The vol by the VIX's own formula, as a decimal, from the quotes alone.
+
+        It sums the options out of the money up to two strikes in a row with no bid, at the
+        expiries either side of `days`. `Surface.variance_swap` counts the wings beyond those too.
+        """
+        return vix_of(self._market, days)
 
     @property
     def layout(self) -> Layout | None:

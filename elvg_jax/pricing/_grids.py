@@ -49,7 +49,7 @@ _SHARED_ROWS, _ROWS_A_PAIR = 40, 3  # the latter are those that barriers choose 
 _JUST_BEFORE = 1 - 1e-9
 # Pairs of steps before each date of a barrier: the fewest, the most, and in all if between those.
 _PAIRS_A_DATE, _PAIRS_FOR_DATES = (2, 8), 128
-_ROWS_FOR_DATES = 64
+_ROWS_FOR_DATES = 16
 _SOONEST_ROW = 1 / 16  # of the usual first row's variance; the nodes could not resolve less
 
 
@@ -192,12 +192,12 @@ def barrier_grid(
         first = xp.clip(line.variance_at(np.float64(to_come[0])), _SOONEST_ROW * first, first)
     starts, rows = _barrier_rows(line, spacing, first, horizon, maturities)
     marks = _graded_before(line, monitoring)
-    if len(marks) > _ROWS_FOR_DATES or monitoring.daily:
-        more = line.between(
-            first, variance, np.linspace(0, 1, _ROWS_FOR_DATES + 2)[None, 1:-1] ** 0.5
-        )
+    # Few dates get rows of their own. Many lie between rows that are even in time.
+    if len(more := monitoring.boundaries) > _ROWS_FOR_DATES or monitoring.daily:
+        shares = np.linspace(0, 1, _ROWS_FOR_DATES + 2)[None, 1:-1] ** 0.5
+        more = line.between(first, variance, shares)
     else:
-        more = np.pad(marks, (0, _ROWS_FOR_DATES - len(marks)), constant_values=np.inf)[None]
+        more = np.pad(more, (0, _ROWS_FOR_DATES - len(more)), constant_values=np.inf)[None]
     rows = xp.sort(xp.concatenate([rows, xp.clip(more, rows[:, :1], rows[:, -1:])], axis=1), axis=1)
     marks = marks if is_traced(maturities) else marks[marks < maturities.max()]
     return scale, rows, _step_ends(model, line, starts, maturities, marks)

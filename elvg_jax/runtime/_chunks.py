@@ -22,7 +22,7 @@ Role: TypeAlias = Literal["whole", "point", "weight"]
 
 CHUNK, POINTS_AT_ONCE = 4096, 64
 _ROWS_AT_ONCE = 16
-_SUMMED_AT_ONCE = 256  # each block adds to the whole of a sum, however few its points
+_SUMMED_AT_ONCE = 512  # each block adds to the whole of a sum, however few its points
 
 
 def over_chunk(

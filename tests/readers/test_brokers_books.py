@@ -46,8 +46,8 @@ def units(positions):
 def test_each_book_has_its_value_or_is_refused(name):
     market, keywords, value, refusal = EXPECTED.loc[name]
     assert json.loads(keywords) == ({"spot": 150} if market == "usdjpy.csv" else {})
-    if refusal == "must" or name == "forward_start.csv":
-        with pytest.raises(elvg.InputError, match=r"2 underlyings|row's symbol|forward start"):
+    if refusal == "must":
+        with pytest.raises(elvg.InputError, match=r"2 underlyings|row's symbol"):
             elvg.read_positions(BOOKS / name, quotes_of(market))
     else:
         found = elvg.read_positions(BOOKS / name, quotes_of(market))(surface_of(market))

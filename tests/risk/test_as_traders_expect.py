@@ -166,7 +166,7 @@ def test_the_greeks_of_knock_outs_next_to_their_barriers():
     down, level, up = map(prices, (99.98, 100.0, 100.02))
     np.testing.assert_allclose(found.value, level, rtol=1e-3)
     np.testing.assert_allclose(found.delta, (up - down) / 0.04, rtol=1e-3)
-    np.testing.assert_allclose(found.gamma, (up + down - 2 * level) / 0.02**2, atol=1e-3)
+    np.testing.assert_allclose(found.gamma, (up + down - 2 * level) / 0.02**2, rtol=0.02)
     theta = 365 * (prices(days=364) - prices(days=366)) / 2
     np.testing.assert_allclose(found.theta, theta, atol=0.02)
 

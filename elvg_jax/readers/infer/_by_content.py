@@ -7,7 +7,6 @@ from itertools import islice, permutations, product
 import numpy as np
 
 from elvg_jax._arrays import Floats, Ints
-from elvg_jax.market._price_shape import price_directions, smile_is_smooth
 from elvg_jax.readers._vocabulary import (
     STAMPS,
     STRIKES,
@@ -22,6 +21,7 @@ from elvg_jax.readers.cells._numbers import marks_in, mostly, parse_numbers
 from elvg_jax.readers.cells._symbols import Symbol, parse_symbol
 from elvg_jax.readers.infer._columns import GUESSED, LAST_RANK
 from elvg_jax.readers.infer._header import Proposal
+from elvg_jax.readers.infer._price_shape import price_directions, smile_is_smooth
 from elvg_jax.readers.load._sheet import Frame, texts_of
 
 _FEW_ROWS, _MOST_ROWS, _MOST_COLUMNS, _MOST_KINDS = 30, 2000, 40, 6

@@ -15,7 +15,6 @@ from elvg_jax._arrays import Floats
 from elvg_jax._errors import InputError
 from elvg_jax.market._chain import Chain, Kind
 from elvg_jax.market._findings import Finding, evident, finding
-from elvg_jax.market._price_shape import Shape, shape_of
 from elvg_jax.market._vol_table import mostly_in_percent
 from elvg_jax.market.contracts._exchanges import CRYPTO
 from elvg_jax.readers._reading import Reading
@@ -23,6 +22,7 @@ from elvg_jax.readers._vocabulary import VALUES
 from elvg_jax.readers.apply._chain import PLACEHOLDER_VOL, SOURCES, mid_of
 from elvg_jax.readers.apply._contracts import Contracts
 from elvg_jax.readers.apply._levels import Levels
+from elvg_jax.readers.infer._price_shape import Shape, shape_of
 
 _LEAST_FILLED = 0.1  # of the rows; outside trading hours nearly all bids are zero
 _LEAST_LIVE = 0.25  # of the priced options near the money, that have a bid and an ask

@@ -14,7 +14,6 @@ from elvg_jax.market._convention import Convention
 from elvg_jax.market._findings import evident
 from elvg_jax.market._lone_quotes import bounds_of
 from elvg_jax.market._market import Market
-from elvg_jax.market._price_shape import untraded_are_out_of_line
 from elvg_jax.market._vol_table import Vols, merged_vols
 from elvg_jax.market.contracts import _rate_futures as rate_futures
 from elvg_jax.market.forwards._forwards import Given, Settled, settled_curves
@@ -27,6 +26,7 @@ from elvg_jax.readers.apply._style import STYLE_NAMES, Style, style_of
 from elvg_jax.readers.audit import _prices as audit
 from elvg_jax.readers.infer import _by_parity as by_parity
 from elvg_jax.readers.infer import _units as units
+from elvg_jax.readers.infer._price_shape import untraded_are_out_of_line
 from elvg_jax.readers.quotes._stages import QuoteStages
 
 # Each relies on those before it.
