@@ -245,6 +245,8 @@ def print_chain_costs(chain: Path) -> None:
     ]
     print(f"  1,000 barriers on 70 expiries: {many:.2f} s, or {many / one:.2f} times those on one")
     print(f"  their Greeks: {greeks:.1f} s, or {greeks / many:.1f} valuations, and {peak:.2f} GB")
+    greeks, price = exotics.autocallable_greeks(chain)
+    print(f"  an autocallable's vegas: {greeks:.2f} s, or {greeks / price:.1f} fits with a price")
 
 
 def batch_cost(table: pd.DataFrame) -> float:

@@ -31,7 +31,10 @@ def sampling_error(model: Model, times: Floats, spots: Array, amounts: Array) ->
     gains = (spots[:, chosen, None] - strikes[None]) * np.where(_ARE_CALLS, 1.0, -1.0)[None, None]
     controls = jnp.maximum(gains, 0.0).reshape(len(spots), -1)
     exact = model.query("price", strikes, years, _ARE_CALLS[None]) / model.discount(years)
-    errors = controls.mean(axis=0) - exact.ravel()
+    # With the returns between those times, the vanillas also span the returns' squares.
+    levels = spots[:, chosen] / jnp.asarray(model.forward(years)).T
+    controls = jnp.hstack([controls, levels[:, 1:] / levels[:, :-1]])
+    errors = controls.mean(axis=0) - jnp.append(exact.ravel(), np.ones(len(chosen) - 1))
 
     controls, paid = lax.stop_gradient((controls, amounts.reshape(len(spots), -1)))
     centred = controls - controls.mean(axis=0, keepdims=True)

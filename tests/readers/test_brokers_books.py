@@ -15,6 +15,7 @@ import elvg_jax as elvg
 BOOKS = ROOT / "tests" / "fixtures" / "books"
 EXPECTED = pd.read_csv(BOOKS / "expected.csv", index_col="file")
 CALL, PUT = "SPXW250430C05750000", "SPXW250430P05500000"
+ON_PATHS = "forward_start.csv"
 ON_LATTICES = ("barrier_always_watched.csv", "listed_american_put.csv")
 
 
@@ -42,7 +43,9 @@ def units(positions):
     return positions._table.holdings.quantity.tolist()
 
 
-@pytest.mark.parametrize("name", [slow(n) if n in ON_LATTICES else n for n in EXPECTED.index])
+@pytest.mark.parametrize(
+    "name", [slow(n) if n in (*ON_LATTICES, ON_PATHS) else n for n in EXPECTED.index]
+)
 def test_each_book_has_its_value_or_is_refused(name):
     market, keywords, value, refusal = EXPECTED.loc[name]
     assert json.loads(keywords) == ({"spot": 150} if market == "usdjpy.csv" else {})
@@ -51,7 +54,8 @@ def test_each_book_has_its_value_or_is_refused(name):
             elvg.read_positions(BOOKS / name, quotes_of(market))
     else:
         found = elvg.read_positions(BOOKS / name, quotes_of(market))(surface_of(market))
-        assert found == pytest.approx(value, rel=1e-3 if name in ON_LATTICES else 5e-5)
+        error = 3e-3 if name == ON_PATHS else 1e-3 if name in ON_LATTICES else 5e-5
+        assert found == pytest.approx(value, rel=error)
 
 
 @pytest.mark.parametrize(

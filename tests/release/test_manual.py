@@ -64,6 +64,7 @@ def test_the_manual_prints_the_demos_files():
     for name, page in (pages | {"events": "time", "eurusd": "fx", "natgas": "futures"}).items():
         assert Path(f"{name}.csv").read_text().startswith(samples_of(f"{page}.md")[0])
     assert Path("desk.csv").read_text() == samples_of("desk.md")[0]
+    assert Path("structured.csv").read_text() == samples_of("exotics.md")[0]
     assert Path("exotics.csv").read_text() == samples_of("positions.md")[1]
 
 
