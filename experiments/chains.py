@@ -19,7 +19,7 @@ from scipy.special import ndtr
 from timing import in_own_process, peak_gigabytes
 
 import elvg_jax as elvg
-from elvg_jax.market._book import only_quotes
+from elvg_jax.market._quote_set import only_quotes
 
 SIZES = [(12, 40), (12, 400), (120, 400), (120, 4000)]  # maturities, strikes
 DEVIATIONS = np.linspace(-3, 3, 601)
@@ -33,8 +33,8 @@ def inside(surface: elvg.Surface, table: pd.DataFrame) -> np.ndarray:
 def only(quotes: elvg.Quotes, kept: np.ndarray, **changes: object) -> elvg.Quotes:
     """The forwards stay those of the whole chain. `changes` are to other fields of its market."""
     market = quotes._market
-    book, curves = only_quotes(market.book, market.curves, kept)
-    terms, origin = np.unique(market.book.term[kept]), market.origin
+    book, curves = only_quotes(market.quote_set, market.curves, kept)
+    terms, origin = np.unique(market.quote_set.maturity_index[kept]), market.origin
     origin = origin._replace(
         expiries=tuple(origin.expiries[term] for term in terms),
         forward_sources=tuple(origin.forward_sources[term] for term in terms),
@@ -50,7 +50,7 @@ def fitted_on(quotes: elvg.Quotes, kept: np.ndarray) -> elvg.Surface:
 def vol_spreads(quotes: elvg.Quotes) -> pd.DataFrame:
     """The cleaned quotes, as the splines take them."""
     market = quotes._market
-    book, forward = market.book, market.curves.forwards[market.book.term]
+    book, forward = market.quote_set, market.curves.forwards[market.quote_set.maturity_index]
     columns = {"maturity": market.quote_maturities, "strike": book.strike, "forward": forward}
     return pd.DataFrame(columns | {"bid_vol": book.bid_vol, "ask_vol": book.ask_vol})
 

@@ -58,14 +58,16 @@ def xlf_quotes() -> elvg.Quotes:
 def balaraman_quotes(path: Path) -> elvg.Quotes:
     """The first twelve maturities, which the paper uses."""
     quotes, count = elvg.read_quotes(path), len(BALARAMAN.steps)
-    book, (spot, maturities, forwards, discounts) = quotes._market.book, quotes._market.curves
+    book, (spot, maturities, forwards, discounts) = quotes._market.quote_set, quotes._market.curves
     if len(maturities) < count:
         raise elvg.InputError(
             f"{path} has {len(maturities)} maturities, and the paper uses {count}"
         )
     rates = -np.log(discounts) / maturities
     dividends = rates - np.log(forwards / spot) / maturities
-    term, strike, vol = (field[book.term < count] for field in (book.term, book.strike, book.vol))
+    term, strike, vol = (
+        field[book.maturity_index < count] for field in (book.maturity_index, book.strike, book.vol)
+    )
     return elvg.Quotes.from_vols(maturities[term], strike, vol, spot, rates[term], dividends[term])
 
 

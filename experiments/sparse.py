@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import elvg_jax as elvg
-from elvg_jax.market._book import NO_LONE_QUOTES
+from elvg_jax.market._quote_set import NO_LONE_QUOTES
 
 IVOLATILITY = "ivolatility_spx_2011-01.csv"
 CHAINS = {
@@ -35,9 +35,9 @@ MONTH, BP = 31 / 365, 1e-4
 def rows_of(quotes: elvg.Quotes) -> pd.DataFrame:
     """The cleaned quotes. `z` counts deviations at the money from the forward."""
     market = quotes._market
-    book, years = market.book, market.quote_maturities
-    total_vol = market.at_the_money(book.vol)[book.term] * np.sqrt(years)
-    z = np.log(book.strike / market.curves.forwards[book.term]) / total_vol
+    book, years = market.quote_set, market.quote_maturities
+    total_vol = market.at_the_money(book.vol)[book.maturity_index] * np.sqrt(years)
+    z = np.log(book.strike / market.curves.forwards[book.maturity_index]) / total_vol
     return pd.DataFrame(book._asdict()).assign(maturity=years, z=z)
 
 
@@ -56,9 +56,9 @@ def thin_expiries(quotes: elvg.Quotes) -> dict[str, float]:
     last stays whole.
     """
     rows, errors = rows_of(quotes), {"one kept": [], "none kept": [], "within 1": []}
-    nearest = rows.z.abs() == rows.z.abs().groupby(rows.term).transform("min")
-    terms = rows.term[rows.maturity > MONTH].unique()[:-1]
-    for is_thin in (rows.term.isin(terms[first::3]) for first in range(3)):
+    nearest = rows.z.abs() == rows.z.abs().groupby(rows.maturity_index).transform("min")
+    terms = rows.maturity_index[rows.maturity > MONTH].unique()[:-1]
+    for is_thin in (rows.maturity_index.isin(terms[first::3]) for first in range(3)):
         rest = is_thin & ~nearest
         beyond = rest & (rows.z.abs() > 1)
         cases = (rest, rest), (is_thin, rest), (beyond, beyond)
@@ -87,7 +87,7 @@ def left_out_within_two_errors(quotes: elvg.Quotes) -> dict[str, float]:
     and of spreads that reach there. A mid has its own noise, which the fit's error leaves out.
     """
     rows = rows_of(quotes)
-    is_odd = rows.groupby("term").cumcount() % 2 == 1
+    is_odd = rows.groupby("maturity_index").cumcount() % 2 == 1
     fit, odd = fit_without(quotes, is_odd), rows[is_odd]
     vol = np.asarray(fit.surface.implied_vol(odd.strike, odd.maturity))
     band = 2 * np.asarray(fit.vol_error(odd.strike, odd.maturity))

@@ -56,7 +56,9 @@ def reference():
 
 def assert_same(quotes, spot=SPOT):
     np.testing.assert_allclose(quotes._market.curves.maturities, YEARS, rtol=1e-12)
-    for actual, expected in zip(quotes._market.book, reference()._market.book, strict=True):
+    for actual, expected in zip(
+        quotes._market.quote_set, reference()._market.quote_set, strict=True
+    ):
         np.testing.assert_allclose(actual, expected, rtol=1e-9)
     np.testing.assert_allclose(
         quotes._market.curves.forwards, reference()._market.curves.forwards, rtol=1e-9

@@ -145,8 +145,11 @@ def density_moments(surface, maturity, points=60_001):
 
 def vols_at_the_money(quotes):
     """Between the quotes around each forward."""
-    book, forwards = quotes._market.book, quotes._market.curves.forwards
-    smiles = ((book.strike[book.term == j], book.vol[book.term == j]) for j in range(len(forwards)))
+    book, forwards = quotes._market.quote_set, quotes._market.curves.forwards
+    smiles = (
+        (book.strike[book.maturity_index == j], book.vol[book.maturity_index == j])
+        for j in range(len(forwards))
+    )
     return np.array([np.interp(f, *own) for f, own in zip(forwards, smiles, strict=True)])
 
 

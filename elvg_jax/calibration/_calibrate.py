@@ -23,9 +23,15 @@ from elvg_jax.calibration._settings import (
 from elvg_jax.calibration._trading_time import Timekeeping, clock_of
 from elvg_jax.calibration.smiles._prior_smiles import prior_note, prior_smiles
 from elvg_jax.market._arbitrage import plain_butterflies
-from elvg_jax.market._book import NO_LONE_QUOTES, Book, Curves, only_quotes, require_few_strikes
 from elvg_jax.market._chain import Kind
 from elvg_jax.market._market import Market
+from elvg_jax.market._quote_set import (
+    NO_LONE_QUOTES,
+    Curves,
+    QuoteSet,
+    only_quotes,
+    require_few_strikes,
+)
 from elvg_jax.market._quotes import Quotes, market_of
 from elvg_jax.market._stale_expiries import stale_expiries
 from elvg_jax.model.surface._curves import Carry, Dividends, checked_carry
@@ -117,7 +123,7 @@ def calibrate_market(
 ) -> Calibration:
     """`calibrate`, for callers that show the warnings themselves."""
     require_runtime()
-    book, curves, deltas = market.book, market.curves, market.deltas
+    quote_set, curves, deltas = market.quote_set, market.curves, market.deltas
     if not isinstance(method, str) or method not in ("auto", "exact", "smooth"):
         raise InputError(f"method is {method!r}: it must be 'auto', 'exact' or 'smooth'")
     clock, clock_notes = clock_of(market, timekeeping)
@@ -129,7 +135,9 @@ def calibrate_market(
         try_exact=np.full(len(curves.maturities), method != "smooth"),
         must_be_exact=method == "exact",
         smooth=method == "smooth",
-        tolerance=None if tolerance is None else checked_tolerance(tolerance, method, book.vol),
+        tolerance=None
+        if tolerance is None
+        else checked_tolerance(tolerance, method, quote_set.vol),
         dates=clock.dates if clock else market.dates,
         clock=clock,
         deltas=deltas and deltas.conventions,
@@ -168,48 +176,56 @@ def _carry_of(market: Market, carry: str) -> tuple[Carry, bool]:
 def _calibrated(
     market: Market, settings: Settings, earlier: Fitted | None, to_mids: bool = False
 ) -> Calibration:
-    book, curves, notes = market.book, market.curves, market.notes
+    quote_set, curves, notes = market.quote_set, market.curves, market.notes
     is_exact, free_carry, tolerance = (
         settings.must_be_exact,
         settings.free_carry,
         settings.tolerance,
     )
     stale = () if is_exact else tuple(stale_expiries(market))
-    kept = ~np.isin(book.term, [own.term for own in stale])
-    settings, (book, curves) = settings.only(book, kept), only_quotes(book, curves, kept)
-    is_chain = not to_mids and (book.has_spreads or _is_noisy_chain(book, curves, market.kind))
+    kept = ~np.isin(quote_set.maturity_index, [own.maturity_index for own in stale])
+    settings, (quote_set, curves) = (
+        settings.only(quote_set, kept),
+        only_quotes(quote_set, curves, kept),
+    )
+    is_chain = not to_mids and (
+        quote_set.has_spreads or _is_noisy_chain(quote_set, curves, market.kind)
+    )
     # A fit inside spreads lets go of quotes by itself, given enough others.
-    if not (is_exact or book.has_spreads or (is_chain and len(kept) > _MANY_QUOTES)):
-        kept = ~wild_quotes(book, curves)
-        settings, (book, curves) = settings.only(book, kept), only_quotes(book, curves, kept)
-        is_chain = is_chain and _is_noisy_chain(book, curves, market.kind)
+    if not (is_exact or quote_set.has_spreads or (is_chain and len(kept) > _MANY_QUOTES)):
+        kept = ~wild_quotes(quote_set, curves)
+        settings, (quote_set, curves) = (
+            settings.only(quote_set, kept),
+            only_quotes(quote_set, curves, kept),
+        )
+        is_chain = is_chain and _is_noisy_chain(quote_set, curves, market.kind)
 
     if (is_chain or tolerance is not None) and not is_exact:
-        notes += (_NOISY,) * (not book.has_spreads and tolerance is None)
+        notes += (_NOISY,) * (not quote_set.has_spreads and tolerance is None)
         notes += (_CARRIED + ".",) * free_carry
         settings = settings._replace(
             # A chain's forwards are a little noisy, and noise on the clock would be variance.
             carry="forward" if free_carry else settings.carry,
             free_carry=False,
             try_exact=np.zeros_like(settings.try_exact),
-            widths=widths_of(book, settings.tolerance),
+            widths=widths_of(quote_set, settings.tolerance),
         )
     else:
-        require_few_strikes(book, curves, MAX_STRIKES, ", or use the 'auto' method")
+        require_few_strikes(quote_set, curves, MAX_STRIKES, ", or use the 'auto' method")
         if is_chain:
-            _refuse_butterflies(book, curves)
-        if free_carry and drift_is_too_strong(book, curves):
+            _refuse_butterflies(quote_set, curves)
+        if free_carry and drift_is_too_strong(quote_set, curves):
             settings = settings._replace(carry="forward")
-        settings = settings._replace(guided=guided_maturities(book, curves, settings))
+        settings = settings._replace(guided=guided_maturities(quote_set, curves, settings))
 
-    best = best_fit(book, curves, settings, earlier)
+    best = best_fit(quote_set, curves, settings, earlier)
     notes += (_TOO_MUCH_DRIFT,) * (settings.free_carry and best.settings.carry == "forward")
     return Calibration(market, best, kept, notes, stale)
 
 
 def _calibrated_by_delta(market: Market, settings: Settings, earlier: Fitted | None) -> Calibration:
     """Mids come before spreads: only they keep each risk reversal and butterfly inside its own."""
-    if market.book.has_spreads and not (settings.smooth or settings.tolerance is not None):
+    if market.quote_set.has_spreads and not (settings.smooth or settings.tolerance is not None):
         found = _repricing_strangles(
             market, partial(_calibrated, settings=settings, to_mids=True), earlier
         )
@@ -231,7 +247,7 @@ def _repricing_strangles(
     def step(butterflies: Floats) -> tuple[Floats, Calibration]:
         try:
             own = deltas.with_smile_butterflies(butterflies)
-            moved = replace(market, book=own.book(curves), deltas=own)
+            moved = replace(market, quote_set=own.quote_set(curves), deltas=own)
             tried.append(calibrated(moved, earlier=tried[-1].fitted if tried else earlier))
         except InputError:
             if not tried:
@@ -261,23 +277,23 @@ def prepare_surface(market: Market, everywhere: bool = False, has_estimates: boo
     ahead(("surface", maturity_bucket(count), dividends, everywhere, has_estimates), rehearse)
 
 
-def _is_noisy_chain(book: Book, curves: Curves, kind: Kind) -> bool:
+def _is_noisy_chain(quote_set: QuoteSet, curves: Curves, kind: Kind) -> bool:
     """Whether single quotes are too many and too rough to have a knot each."""
-    many = len(book.vol) > _MANY_QUOTES
-    if np.bincount(book.term).max() > MAX_STRIKES:
+    many = len(quote_set.vol) > _MANY_QUOTES
+    if np.bincount(quote_set.maturity_index).max() > MAX_STRIKES:
         return True
     if not many and kind != "prices":
         return False
-    return bool(plain_butterflies(book, curves).mean() > _ROUGH_SHARE[many])
+    return bool(plain_butterflies(quote_set, curves).mean() > _ROUGH_SHARE[many])
 
 
-def _refuse_butterflies(book: Book, curves: Curves) -> None:
+def _refuse_butterflies(quote_set: QuoteSet, curves: Curves) -> None:
     """At once: the closest fit, which would name every obstacle, is slow on a rough chain."""
-    if (found := plain_butterflies(book, curves)).any():
+    if (found := plain_butterflies(quote_set, curves)).any():
         first = found.argmax()
         raise no_exact_fit(
             f"there is butterfly arbitrage at {found.sum()} strikes, the first being "
-            f"{book.strike[first]:.8g} at maturity {curves.maturities[book.term[first]]:.6g}"
+            f"{quote_set.strike[first]:.8g} at maturity {curves.maturities[quote_set.maturity_index[first]]:.6g}"
         )
 
 

@@ -10,8 +10,8 @@ from elvg_jax._arrays import AnyArray, Bools, Floats
 from elvg_jax._text import basis_points, counted, first_few
 from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration.search._fit_surface import EXACT_TOLERANCE
-from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._market import Market
+from elvg_jax.market._quote_set import Curves, QuoteSet
 from elvg_jax.market._stale_expiries import StaleExpiry
 from elvg_jax.model.surface._model import Model
 
@@ -55,26 +55,26 @@ class Findings(NamedTuple):
     method: str = "closest"  # of the maturities that are missed
 
 
-def outside_spread(book: Book, prices: Floats) -> Floats:
+def outside_spread(quote_set: QuoteSet, prices: Floats) -> Floats:
     """How far each price is beyond its bid or ask. Inside the spread it is not positive."""
-    return np.maximum(book.bid - prices, prices - book.ask)
+    return np.maximum(quote_set.bid - prices, prices - quote_set.ask)
 
 
 def reports_of(
-    book: Book, curves: Curves, found: Findings, steps: AnyArray, converged: AnyArray
+    quote_set: QuoteSet, curves: Curves, found: Findings, steps: AnyArray, converged: AnyArray
 ) -> list[MaturityReport]:
-    inside = np.full(len(book.term), np.nan)
+    inside = np.full(len(quote_set.maturity_index), np.nan)
     if found.prices is not None:
-        inside = 1.0 * (outside_spread(book, found.prices) <= 0)
+        inside = 1.0 * (outside_spread(quote_set, found.prices) <= 0)
 
     def report(index: int) -> MaturityReport:
-        own = book.term == index
+        own = quote_set.maturity_index == index
         errors = np.abs(found.error[own])
         exact = not found.missed[own].any()
 
         def strikes(flags: Bools) -> tuple[float, ...]:
             # Nothing stood in the way of quotes that were reproduced, whatever rounding says.
-            return () if exact else tuple(book.strike[own & flags].tolist())
+            return () if exact else tuple(quote_set.strike[own & flags].tolist())
 
         return MaturityReport(
             float(curves.maturities[index]),
@@ -86,7 +86,7 @@ def reports_of(
             exact or bool(converged[index]),
             float(np.sqrt(np.mean(errors**2))),
             float(errors.max()),
-            float(book.strike[own][errors.argmax()]),
+            float(quote_set.strike[own][errors.argmax()]),
             strikes(found.butterfly),
             strikes(found.calendar),
             strikes(found.overshot & ~found.calendar),
@@ -101,7 +101,7 @@ def findings_of(fit: Fitted) -> Findings:
     none, settings = np.zeros_like(fit.missed), fit.settings
     # The search for calendar arbitrage is not cheap, and an exact fit has none.
     calendar = fit.calendar if fit.missed.any() else none
-    prices = fit.model_prices if fit.book.has_spreads else None
+    prices = fit.model_prices if fit.quote_set.has_spreads else None
     if fit.plan is None:
         method = "refined"
     elif settings.tolerance is not None:
@@ -147,7 +147,7 @@ def causes(report: MaturityReport) -> list[str]:
 def obstacles(fit: Fitted) -> str:
     """One line on the maturities that were missed."""
     reports = reports_of(
-        fit.book, fit.curves, findings_of(fit), fit.outcome.fits.steps, fit.settled
+        fit.quote_set, fit.curves, findings_of(fit), fit.outcome.fits.steps, fit.settled
     )
     missed = [report for report in reports if report.method != "exact"]
 
@@ -163,7 +163,7 @@ def obstacles(fit: Fitted) -> str:
 
 def stale_quotes(fitted: Fitted, half_widths: Floats) -> Bools:
     """Those that a fit inside spreads has given up on."""
-    bound = np.maximum(_STALE_WIDTHS * half_widths, _STALE_SHARE * fitted.book.vol)
+    bound = np.maximum(_STALE_WIDTHS * half_widths, _STALE_SHARE * fitted.quote_set.vol)
     return np.abs(fitted.errors) > bound
 
 
@@ -172,11 +172,11 @@ def _at(maturities: Floats) -> str:
     return f"at maturit{'y' if len(maturities) == 1 else 'ies'} {listed}"
 
 
-def let_go_warnings(book: Book, curves: Curves, let_go: Bools) -> list[str]:
+def let_go_warnings(quote_set: QuoteSet, curves: Curves, let_go: Bools) -> list[str]:
     rows = np.flatnonzero(let_go)
     named = [
-        f"strike {book.strike[row]:.8g} at maturity {curves.maturities[book.term[row]]:.4g}, "
-        f"with a vol of {book.vol[row]:.1%}"
+        f"strike {quote_set.strike[row]:.8g} at maturity {curves.maturities[quote_set.maturity_index[row]]:.4g}, "
+        f"with a vol of {quote_set.vol[row]:.1%}"
         for row in rows
     ]
     subject = f"{counted(len(rows), 'quote')} cannot be squared with the rest"
@@ -191,27 +191,29 @@ def stale_warnings(market: Market, stale: Sequence[StaleExpiry]) -> list[str]:
         return f"{market.dates.label(years)}, {at}," if market.dates else at
 
     return [
-        f"The expiry {named(market.curves.maturities[term])} seems stale, and is let go: its "
+        f"The expiry {named(market.curves.maturities[maturity_index])} seems stale, and is let go: its "
         f"{what} is at least {spreads:.0f} spreads out of line with its neighbours'."
-        for term, what, spreads in stale
+        for maturity_index, what, spreads in stale
     ]
 
 
-def distance_warnings(book: Book, curves: Curves, misses: Floats) -> list[str]:
+def distance_warnings(quote_set: QuoteSet, curves: Curves, misses: Floats) -> list[str]:
     """`misses` are in vol, and zero where a quote is met or let go."""
-    squares = np.bincount(book.term, (misses / book.vol) ** 2) / np.bincount(book.term)
+    squares = np.bincount(quote_set.maturity_index, (misses / quote_set.vol) ** 2) / np.bincount(
+        quote_set.maturity_index
+    )
     if not (far := ~(squares <= _FAR**2)).any():
         return []
-    worst = np.abs(misses[far[book.term]]).max()
+    worst = np.abs(misses[far[quote_set.maturity_index]]).max()
     extent = "" if np.isnan(worst) else f", by up to {worst:.1%} of vol"
     return [f"The fit is far from its quotes {_at(curves.maturities[far])}{extent}."]
 
 
-def tolerance_warnings(book: Book, curves: Curves, beyond: Floats) -> list[str]:
+def tolerance_warnings(quote_set: QuoteSet, curves: Curves, beyond: Floats) -> list[str]:
     """`beyond` is each miss less its tolerance."""
     if not (outside := beyond > 0).any():
         return []
-    where = _at(curves.maturities[np.unique(book.term[outside])])
+    where = _at(curves.maturities[np.unique(quote_set.maturity_index[outside])])
     return [
         f"No surface was found within the tolerance of {counted(outside.sum(), 'quote')} {where}: "
         f"it is up to {basis_points(beyond.max())} bp further off."
@@ -249,7 +251,7 @@ def _rounding(vols: Floats) -> float | None:
 def ripple_notes(exact: Fitted) -> tuple[str, ...]:
     if not _ripple(exact.model) > _MOST_RIPPLE:
         return ()
-    step = _rounding(exact.book.vol)
+    step = _rounding(exact.quote_set.vol)
     why = f"The vols are rounded to {100 * step:g}%, so a" if step else "A"
     return (
         f"The density ripples, since an exact fit follows every wobble in the quotes. {why} "

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from elvg_jax._arrays import Bools, Floats
-from elvg_jax.market._book import Listing
 from elvg_jax.market._convention import european_prices
 from elvg_jax.market._market import Market
+from elvg_jax.market._quote_set import Listing
 from elvg_jax.model.surface._model import Model
 from elvg_jax.pricing._american import Vanillas, american_price, american_prices
 from elvg_jax.pricing.moves._derivatives import greeks_of
@@ -17,10 +17,16 @@ from elvg_jax.pricing.moves._derivatives import greeks_of
 
 def _listing(market: Market) -> Listing:
     """By maturity and strike, with each put before its call."""
-    book, own = market.book, market.listing
+    quote_set, own = market.quote_set, market.listing
     if own is None:
-        sides = (book.bid_vol, book.ask_vol) if book.has_spreads else (book.vol, book.vol)
-        own = Listing((), market.quote_maturities, book.strike, book.call.astype(float), *sides)
+        sides = (
+            (quote_set.bid_vol, quote_set.ask_vol)
+            if quote_set.has_spreads
+            else (quote_set.vol, quote_set.vol)
+        )
+        own = Listing(
+            (), market.quote_maturities, quote_set.strike, quote_set.call.astype(float), *sides
+        )
     order = np.lexsort((own.call, own.strike, own.maturity))
     symbols = [own.symbols[row] for row in order] if own.symbols else [""] * len(order)
     return Listing(symbols, *(np.asarray(field)[order] for field in own[1:]))
@@ -30,7 +36,7 @@ def _prices(market: Market, model: Model, listing: Listing, call: Bools) -> list
     """The bid, the mid and the ask. Single quotes have a mid alone."""
     bid, ask = listing.bid, np.where(listing.ask > 0, listing.ask, np.nan)
     sides = [bid, np.where((bid > 0) & (ask >= bid), (bid + ask) / 2, np.nan), ask]
-    if not market.book.has_spreads:
+    if not market.quote_set.has_spreads:
         sides[0] = sides[2] = np.nan * bid
     if "prices" in market.kind:
         return sides

@@ -32,8 +32,8 @@ from elvg_jax.calibration._trading_time import clock_notes, clock_warnings
 from elvg_jax.calibration.smiles._uncertainty import vol_error
 from elvg_jax.calibration.smiles._value_error import value_error
 from elvg_jax.market._arbitrage import plain_butterflies
-from elvg_jax.market._book import only_quotes
 from elvg_jax.market._market import Market
+from elvg_jax.market._quote_set import only_quotes
 from elvg_jax.market._stale_expiries import StaleExpiry
 from elvg_jax.model.surface._dates import Dates, dated_frame
 from elvg_jax.model.surface._queries import Quantity
@@ -72,7 +72,7 @@ class Calibration:
         if self.kept.all():
             return self.fitted.model_prices
         market, vols = self.market, self.vols[~self.kept]
-        wild = only_quotes(market.book, market.curves, ~self.kept)
+        wild = only_quotes(market.quote_set, market.curves, ~self.kept)
         prices = market.convention.as_traded(*wild, vols, self._at_wild_quotes("price"))
         return self.for_all(self.fitted.model_prices, prices)
 
@@ -90,38 +90,42 @@ class Calibration:
     def warnings(self) -> tuple[str, ...]:
         """Without those of the quotes."""
         fit, widths = self.fitted, self._half_widths
-        book, found = self.market.book, stale_warnings(self.market, self.stale)
-        is_single = ~np.isin(book.term, [own.term for own in self.stale])
-        found += let_go_warnings(book, self.market.curves, self._let_go & is_single)
+        quote_set, found = self.market.quote_set, stale_warnings(self.market, self.stale)
+        is_single = ~np.isin(quote_set.maturity_index, [own.maturity_index for own in self.stale])
+        found += let_go_warnings(quote_set, self.market.curves, self._let_go & is_single)
         if fit.missed.any():
             beyond = np.abs(fit.errors) - (0.0 if widths is None else widths)
             beyond = np.where(self._let_go[self.kept], 0.0, np.maximum(beyond, 0.0))
             warnings = distance_warnings if fit.settings.tolerance is None else tolerance_warnings
-            found += warnings(fit.book, fit.curves, beyond)
+            found += warnings(fit.quote_set, fit.curves, beyond)
             if fit.plan is not None:  # a refinement stops where it is told to
                 found += search_warnings(fit.curves, fit.settled | ~fit.by_maturity(fit.missed))
         return (*found, *strangle_warnings(self.strangle_errors), *clock_warnings(fit.model))
 
     def reports(self) -> list[MaturityReport]:
-        fit, book, curves = self.fitted, self.market.book, self.market.curves
+        fit, quote_set, curves = self.fitted, self.market.quote_set, self.market.curves
         found, steps, settled = findings_of(fit), fit.outcome.fits.steps, fit.settled
         if not self.kept.all():
             found = found._replace(
-                error=self.vols - book.vol,
+                error=self.vols - quote_set.vol,
                 missed=self.for_all(found.missed, True),
-                butterfly=self.for_all(found.butterfly) | plain_butterflies(book, curves),
+                butterfly=self.for_all(found.butterfly) | plain_butterflies(quote_set, curves),
                 calendar=self.for_all(found.calendar),
                 overshot=self.for_all(found.overshot),
                 prices=None if found.prices is None else self.prices,
             )
             # A maturity whose quotes are all let go has no search.
-            searched = np.bincount(book.term, self.kept) > 0
+            searched = np.bincount(quote_set.maturity_index, self.kept) > 0
             row = np.cumsum(searched) - 1
             steps, settled = steps[row] * searched, settled[row] | ~searched
-        return reports_of(book, curves, found._replace(let_go=self._let_go), steps, settled)
+        return reports_of(quote_set, curves, found._replace(let_go=self._let_go), steps, settled)
 
     def _at_wild_quotes(self, quantity: Quantity) -> Floats:
-        points = self.market.book.strike, self.market.quote_maturities, self.market.book.call
+        points = (
+            self.market.quote_set.strike,
+            self.market.quote_maturities,
+            self.market.quote_set.call,
+        )
         return np.asarray(
             self.fitted.model.query(quantity, *(field[~self.kept] for field in points))
         )
@@ -132,8 +136,10 @@ class Calibration:
         fit, settings = self.fitted, self.fitted.settings
         if settings.tolerance is not None or settings.widths is None:
             return settings.tolerance
-        bid, ask = settings.widths.around(fit.book.vol)
-        return np.asarray(np.where(fit.errors > 0, ask - fit.book.vol, fit.book.vol - bid))
+        bid, ask = settings.widths.around(fit.quote_set.vol)
+        return np.asarray(
+            np.where(fit.errors > 0, ask - fit.quote_set.vol, fit.quote_set.vol - bid)
+        )
 
     @cached_property
     def _let_go(self) -> Bools:
@@ -243,10 +249,10 @@ class Fit:
 
     def __repr__(self) -> str:
         own = self._calibration
-        book, maturities = own.market.book, own.market.curves.maturities
+        quote_set, maturities = own.market.quote_set, own.market.curves.maturities
         dropped = len(own.market.faulty)
-        parts = [counted(len(book.vol), "quote"), maturities_text(maturities.tolist())]
-        if book.has_spreads:
+        parts = [counted(len(quote_set.vol), "quote"), maturities_text(maturities.tolist())]
+        if quote_set.has_spreads:
             parts += [f"{percent_inside(own.reports())} inside the spread"]
         fit, wild = own.fitted, int((~own.kept).sum())
         error = f"{1e4 * np.sqrt(np.mean(fit.errors**2)):.3g} bp RMS"
@@ -267,15 +273,15 @@ def calibration_of(fit: object, name: str = "fit") -> Calibration:
 def quote_table(
     market: Market, vols: Floats, prices: Floats, dates: Dates | None
 ) -> "pd.DataFrame":
-    book = market.book
+    quote_set = market.quote_set
     columns = {
         "maturity": market.quote_maturities,
-        "strike": book.strike,
-        "call": book.call,
-        "market_vol": book.vol,
+        "strike": quote_set.strike,
+        "call": quote_set.call,
+        "market_vol": quote_set.vol,
         "model_vol": vols,
-        "bid": book.bid,
-        "ask": book.ask,
+        "bid": quote_set.bid,
+        "ask": quote_set.ask,
         "model_price": prices,
     }
     return dated_frame(columns, dates)

@@ -17,7 +17,7 @@ from elvg_jax.calibration.search._problem import Problem
 from elvg_jax.calibration.smiles._posterior import PriorSmiles
 from elvg_jax.calibration.smiles._uncertainty import Uncertainty, uncertainty_of
 from elvg_jax.market._arbitrage import calendar_arbitrage, plain_butterflies
-from elvg_jax.market._book import Book, Curves, out_of_range
+from elvg_jax.market._quote_set import Curves, QuoteSet, out_of_range
 from elvg_jax.model.equation._mesh import (
     RUN,
     USUAL_CELLS,
@@ -42,7 +42,7 @@ _MOST_FOR_THE_SURFACE = 16  # times the search's cells
 class Fitted:
     """One search under one choice of settings. Arrays have an entry a quote or a maturity."""
 
-    book: Book
+    quote_set: QuoteSet
     curves: Curves
     settings: Settings
     plan: Plan | None  # none once the fit is refined
@@ -54,7 +54,7 @@ class Fitted:
     def model(self) -> Model:
         own = self.settings
         terms = self.surface_curves.shares, own.dates, own.clock, self.curves.contracts, own.deltas
-        quoted = tuple(map(tuple, self.book.outer_strikes.tolist()))
+        quoted = tuple(map(tuple, self.quote_set.outer_strikes.tolist()))
         parameters = self.parameters(self.most_knots)
         return Model(parameters, own.carry, *terms, quoted=quoted, underlying=own.underlying)
 
@@ -65,13 +65,13 @@ class Fitted:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         plan, count = self.checked_plan(), len(self.curves.maturities)
-        given = plan.problem.observed(plan.laid_out(self.book.vol))
+        given = plan.problem.observed(plan.laid_out(self.quote_set.vol))
         return uncertainty_of(
             jax.tree.map(itemgetter(slice(count)), given),
             self.settings.prior or PriorSmiles.none(count),
-            reach_of(self.book, self.curves, self.settings),
+            reach_of(self.quote_set, self.curves, self.settings),
             maturity_bucket(count),
-            has_spreads=self.book.has_spreads,
+            has_spreads=self.quote_set.has_spreads,
             is_smooth=self.settings.widths is not None,
         )
 
@@ -94,24 +94,24 @@ class Fitted:
     def model_vols(self) -> Floats:
         if self._own_prices_hold:
             return self._by_quote(self.outcome.vols)
-        return np.asarray(self.model.query("implied_vol", self.book.strike, self._maturities))
+        return np.asarray(self.model.query("implied_vol", self.quote_set.strike, self._maturities))
 
     @cached_property
     def model_prices(self) -> Floats:
         """In the options' own style."""
-        book, curves = self.book, self.curves
+        quote_set, curves = self.quote_set, self.curves
         if self._own_prices_hold:
-            undiscounted = self._undiscounted(self.outcome.fits.log_prices, book.call)
-            european = undiscounted * curves.discounts[book.term]
+            undiscounted = self._undiscounted(self.outcome.fits.log_prices, quote_set.call)
+            european = undiscounted * curves.discounts[quote_set.maturity_index]
         else:
             european = np.asarray(
-                self.model.query("price", book.strike, self._maturities, book.call)
+                self.model.query("price", quote_set.strike, self._maturities, quote_set.call)
             )
-        return self.settings.convention.as_traded(book, curves, self.model_vols, european)
+        return self.settings.convention.as_traded(quote_set, curves, self.model_vols, european)
 
     @property
     def errors(self) -> Floats:
-        return self.model_vols - self.book.vol
+        return self.model_vols - self.quote_set.vol
 
     @cached_property
     def missed(self) -> Bools:
@@ -138,17 +138,20 @@ class Fitted:
     @cached_property
     def calendar(self) -> Bools:
         if not self.knows_obstacles:
-            return np.zeros_like(self.book.call)
-        forwards, log_prices = self.curves.forwards[self.book.term], self.outcome.setup.log_prices
+            return np.zeros_like(self.quote_set.call)
+        forwards, log_prices = (
+            self.curves.forwards[self.quote_set.maturity_index],
+            self.outcome.setup.log_prices,
+        )
         puts, calls = (self._undiscounted(log_prices, side) / forwards for side in (False, True))
-        k = self.book.strike / forwards
+        k = self.quote_set.strike / forwards
         return calendar_arbitrage(
-            self.book.term, self.curves.underlyings, k, puts, calls, self.butterfly
+            self.quote_set.maturity_index, self.curves.underlyings, k, puts, calls, self.butterfly
         )
 
     def by_maturity(self, flags: Bools) -> Bools:
         """Which maturities have a flagged quote."""
-        return np.bincount(self.book.term, flags) > 0
+        return np.bincount(self.quote_set.maturity_index, flags) > 0
 
     def checked_plan(self) -> Plan:
         if self.plan is None:
@@ -168,11 +171,13 @@ class Fitted:
 
     def faults(self, vols: AnyArray, log_growth: AnyArray = 0.0) -> dict[str, AnyArray]:
         """Other vols that a calibration would leave out, if the forwards grew so much."""
-        book = self.book
-        log_k = np.log(book.strike / self.curves.forwards[book.term]) - log_growth
+        quote_set = self.quote_set
+        log_k = (
+            np.log(quote_set.strike / self.curves.forwards[quote_set.maturity_index]) - log_growth
+        )
         faults = out_of_range(log_k, vols * np.sqrt(self._maturities))
-        if book.has_spreads:
-            too_low = vols <= book.vol - book.bid_vol
+        if quote_set.has_spreads:
+            too_low = vols <= quote_set.vol - quote_set.bid_vol
             faults["its bid, which moves with it, is not positive"] = too_low
         return faults
 
@@ -183,37 +188,45 @@ class Fitted:
         terms = np.abs(np.log(curves.maturities[:, None] / self.curves.maturities)).argmin(axis=1)
         growth = curves.forwards / self.curves.forwards[terms] if growth is None else growth
         theta = np.zeros((maturity_bucket(len(strikes)), strikes.shape[1]))
-        for row, term in enumerate(terms):
-            count = self.layout.knot_counts[term]
-            own = self.layout.strikes[term, :count], self.outcome.theta[term, :count]
+        for row, maturity_index in enumerate(terms):
+            count = self.layout.knot_counts[maturity_index]
+            own = (
+                self.layout.strikes[maturity_index, :count],
+                self.outcome.theta[maturity_index, :count],
+            )
             theta[row] = np.interp(strikes[row] / growth[row], *own)
         return theta
 
     @property
     def _maturities(self) -> Floats:
-        return self.curves.maturities[self.book.term]
+        return self.curves.maturities[self.quote_set.maturity_index]
 
     @property
     def _own_prices_hold(self) -> bool:
         """Whether the search's cells tell the errors. If not, the surface's finer ones must."""
         searched = self.plan is not None and bool(self.outcome.accurate)
-        return searched and (self.book.vol * np.sqrt(self._maturities)).max() < _DELICATE_TOTAL_VOL
+        return (
+            searched
+            and (self.quote_set.vol * np.sqrt(self._maturities)).max() < _DELICATE_TOTAL_VOL
+        )
 
     def _by_quote(self, padded: AnyArray) -> AnyArray:
-        return padded[self.book.term, self.layout.column]
+        return padded[self.quote_set.maturity_index, self.layout.column]
 
     def _obstacle(self, padded: AnyArray) -> Bools:
-        return self._by_quote(padded) if self.knows_obstacles else np.zeros_like(self.book.call)
+        return (
+            self._by_quote(padded) if self.knows_obstacles else np.zeros_like(self.quote_set.call)
+        )
 
     def _undiscounted(self, log_prices: AnyArray, call: AnyArray) -> Floats:
-        strike, units = self.book.strike, self.layout.units[self.book.term]
-        gain = self.curves.forwards[self.book.term] - strike
+        strike, units = self.quote_set.strike, self.layout.units[self.quote_set.maturity_index]
+        gain = self.curves.forwards[self.quote_set.maturity_index] - strike
         is_call = self._by_quote(self.checked_plan().problem.x) > 1
         parity = np.where(call == is_call, 0.0, np.where(call, gain, -gain))
         return np.asarray(units * np.exp(self._by_quote(log_prices)) + parity)
 
 
-def _expected_cells(book: Book, curves: Curves, problem: Problem) -> float:
+def _expected_cells(quote_set: QuoteSet, curves: Curves, problem: Problem) -> float:
     """A rough count. Too little room costs a second search, and its compilation."""
     if problem.quoted is None:
         return USUAL_CELLS
@@ -225,7 +238,7 @@ def _expected_cells(book: Book, curves: Curves, problem: Problem) -> float:
     if smooth + _CELLS_A_PEAK * _MOST_PEAKS <= USUAL_CELLS:
         return USUAL_CELLS
     # Each butterfly arbitrage makes a peak in v, with graded cells on both sides.
-    peaks = _CELLS_A_PEAK * min(int(plain_butterflies(book, curves).sum()), _MOST_PEAKS)
+    peaks = _CELLS_A_PEAK * min(int(plain_butterflies(quote_set, curves).sum()), _MOST_PEAKS)
     if not has_runs(smooth + peaks, len(knots)):
         return smooth + peaks
     runs = (knots[suited_by(run)] for run in range(len(knots) // RUN))
@@ -255,7 +268,7 @@ def _too_many_cells(limit: int) -> CalibrationError:
 
 
 def search_once(
-    book: Book,
+    quote_set: QuoteSet,
     curves: Curves,
     settings: Settings,
     earlier: Fitted | None = None,
@@ -263,12 +276,12 @@ def search_once(
 ) -> Fitted:
     """Place the knots and search, from an `earlier` fit's answer if there is one."""
     if settings.deltas and settings.widths is None:
-        settings = with_ladder(book, curves, settings)
-    plan, layout = plan_of(book, curves, settings)
+        settings = with_ladder(quote_set, curves, settings)
+    plan, layout = plan_of(quote_set, curves, settings)
     start = None if earlier is None else earlier.theta_at(curves, layout.strikes)
-    room = _expected_cells(book, curves, plan.problem)
-    outcome = searched(plan, book.vol, start, room, gives_up)
-    fitted = Fitted(book, curves, settings, plan, layout, outcome, room)
+    room = _expected_cells(quote_set, curves, plan.problem)
+    outcome = searched(plan, quote_set.vol, start, room, gives_up)
+    fitted = Fitted(quote_set, curves, settings, plan, layout, outcome, room)
     # A fit must have a surface that can be queried, whose cells are finer than the search's.
     limit = max_cells(len(outcome.theta))
     if _MOST_FOR_THE_SURFACE * outcome.cells > limit and fitted.model.cells > limit:

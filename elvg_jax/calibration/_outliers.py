@@ -22,7 +22,7 @@ import numpy as np
 from jax import lax
 
 from elvg_jax._arrays import AnyArray, array_module, is_traced
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._quote_set import Curves, QuoteSet
 from elvg_jax.runtime._blocks import count_below, pick
 from elvg_jax.runtime._devices import sequential
 from elvg_jax.runtime._programs import program
@@ -55,7 +55,7 @@ def _by_quote(operation: np.ufunc, quotes: AnyArray, values: AnyArray) -> AnyArr
 class _QuotePoints(NamedTuple):
     """One entry a quote, by maturity and strike. An index past the last names no quote."""
 
-    term: AnyArray
+    maturity_index: AnyArray
     log_k: AnyArray  # of the strike over the forward
     log_vol: AnyArray
     root_time: AnyArray
@@ -67,8 +67,12 @@ class _QuotePoints(NamedTuple):
             return self, np.arange(len(kept))
         xp = array_module(self, kept)
         order = xp.argsort(~kept, stable=True)
-        term, *rest = (pick(field, order) for field in self)
-        steps = xp.where(pick(kept, order), xp.append(False, term[1:] != term[:-1]), _LATER + 1)
+        maturity_index, *rest = (pick(field, order) for field in self)
+        steps = xp.where(
+            pick(kept, order),
+            xp.append(False, maturity_index[1:] != maturity_index[:-1]),
+            _LATER + 1,
+        )
         return _QuotePoints(steps.cumsum(), *rest), xp.argsort(order)
 
     def values(self, log_vols: AnyArray) -> AnyArray:
@@ -80,13 +84,15 @@ class _QuotePoints(NamedTuple):
 
     def around(self, steps: AnyArray) -> tuple[AnyArray, AnyArray]:
         """[quote, step]: the quotes either side of it so many maturities on."""
-        xp, none, steps = array_module(self), len(self.term), steps[None]
-        key = _APART * self.term + self.log_k
+        xp, none, steps = array_module(self), len(self.maturity_index), steps[None]
+        key = _APART * self.maturity_index + self.log_k
         above = count_below(key, key[:, None] + _APART * steps)
 
         def checked(found: AnyArray) -> AnyArray:
             known = xp.clip(found, 0, none - 1)
-            alike = (known == found) & (pick(self.term, known) == self.term[:, None] + steps)
+            alike = (known == found) & (
+                pick(self.maturity_index, known) == self.maturity_index[:, None] + steps
+            )
             alike &= pick(self.underlying, known) == self.underlying[:, None]
             return xp.where(alike, found, none)
 
@@ -94,10 +100,10 @@ class _QuotePoints(NamedTuple):
 
     def beside(self, places: AnyArray) -> tuple[AnyArray, AnyArray]:
         """[..., quote]: the quote so many places on, and whether it is of the same maturity."""
-        found = np.add.outer(places, np.arange(len(self.term)))
-        known = found.clip(0, len(self.term) - 1)
-        own = self.term.reshape((1,) * places.ndim + (-1,))
-        return known, (known == found) & (pick(self.term, known) == own)
+        found = np.add.outer(places, np.arange(len(self.maturity_index)))
+        known = found.clip(0, len(self.maturity_index) - 1)
+        own = self.maturity_index.reshape((1,) * places.ndim + (-1,))
+        return known, (known == found) & (pick(self.maturity_index, known) == own)
 
 
 class _Conflicts(NamedTuple):
@@ -109,7 +115,7 @@ class _Conflicts(NamedTuple):
 
 
 def _conflicts(points: _QuotePoints) -> _Conflicts | None:
-    xp, none = array_module(points), len(points.term)
+    xp, none = array_module(points), len(points.maturity_index)
     below, above = points.around(np.arange(_LATER + 1))
     # A put is worthless at strike zero, and a call is worth no more past the last strike.
     k, is_last = xp.append(xp.exp(points.log_k), 0.0), above == none
@@ -152,7 +158,11 @@ def _off_the_smile(points: _QuotePoints) -> tuple[AnyArray, AnyArray]:
 
 def _off_other_smiles(points: _QuotePoints) -> AnyArray:
     """Likewise from the nearest of the maturities around it, at the same moneyness."""
-    xp, none, (below, above) = array_module(points), len(points.term), points.around(_OTHER_TERMS)
+    xp, none, (below, above) = (
+        array_module(points),
+        len(points.maturity_index),
+        points.around(_OTHER_TERMS),
+    )
     below, above = xp.minimum(below, above), xp.where(above == none, below, above)
     log_k, log_vol = xp.append(points.log_k, 0.0), xp.append(points.log_vol, 0.0)
     width = xp.where(above > below, pick(log_k, above) - pick(log_k, below), np.inf)
@@ -164,9 +174,9 @@ def _off_other_smiles(points: _QuotePoints) -> AnyArray:
 
 def _cliffs(points: _QuotePoints) -> AnyArray:
     """The outer one or two quotes of a smile, where they are far below where it was going."""
-    xp, (term, log_k, log_vol, *_) = array_module(points), points
-    if _is_known_empty((xp.abs(xp.diff(log_vol)) > _CLIFF) & (xp.diff(term) == 0)):
-        return np.zeros(len(term), bool)
+    xp, (maturity_index, log_k, log_vol, *_) = array_module(points), points
+    if _is_known_empty((xp.abs(xp.diff(log_vol)) > _CLIFF) & (xp.diff(maturity_index) == 0)):
+        return np.zeros(len(maturity_index), bool)
     # Each has a row for the left wing and one for the right, and places count inwards.
     (_, outer, inner, further, *_), alike = points.beside(np.outer([-2, -1, 1, 2, 3, 4], [1, -1]))
     is_outer = xp.where(alike[1], ~alike[0] & alike[4], alike[5])
@@ -182,7 +192,7 @@ def _cliffs(points: _QuotePoints) -> AnyArray:
 
 def _suspects(points: _QuotePoints) -> AnyArray:
     """A score that is positive for the quotes that are the most suspect in all their conflicts."""
-    xp, none = array_module(points), len(points.term)
+    xp, none = array_module(points), len(points.maturity_index)
     conflicts, cliffs = _conflicts(points), _cliffs(points)
     if conflicts is None and not cliffs.any():
         return np.zeros(none)
@@ -195,7 +205,7 @@ def _suspects(points: _QuotePoints) -> AnyArray:
         return involved
     oddness = 2 * off + _off_other_smiles(points) + _FAR_OFF
     # Of two that are alike, the later gives way.
-    score = xp.sqrt(involved) * oddness * (1 + 1e-6 * points.term)
+    score = xp.sqrt(involved) * oddness * (1 + 1e-6 * points.maturity_index)
     highest = (pick(xp.append(score, 0.0), quotes) * (shares > 0)).max(axis=2, keepdims=True)
     rival = _by_quote(np.maximum, quotes, highest * (shares > 0))
     return xp.where(score >= xp.maximum(rival, score.max() / 2), score, 0.0)
@@ -224,7 +234,7 @@ def _next_round(points: _QuotePoints, last: _Search) -> _Search:
 
 
 def _search(points: _QuotePoints) -> AnyArray:
-    count = len(points.term)
+    count = len(points.maturity_index)
     search = _Search(np.ones(count, bool), np.full(count, np.inf), np.zeros(count, bool), np.True_)
     if is_traced(points):
         return ~lax.while_loop(lambda last: last.goes_on, partial(_next_round, points), search).kept
@@ -238,9 +248,14 @@ def _outliers(points: _QuotePoints) -> AnyArray:
     return sequential(_search)(points)
 
 
-def wild_quotes(book: Book, curves: Curves) -> AnyArray:
+def wild_quotes(quote_set: QuoteSet, curves: Curves) -> AnyArray:
     """Few quotes, without which no conflict is gross or has a quote that is far off its smile."""
-    xp = array_module(book, curves.forwards)
-    log_k = xp.log(book.strike / pick(curves.forwards, book.term))
-    root_time, underlying = np.sqrt(curves.maturities)[book.term], curves.underlyings[book.term]
-    return _outliers(_QuotePoints(book.term, log_k, xp.log(book.vol), root_time, underlying))
+    xp = array_module(quote_set, curves.forwards)
+    log_k = xp.log(quote_set.strike / pick(curves.forwards, quote_set.maturity_index))
+    root_time, underlying = (
+        np.sqrt(curves.maturities)[quote_set.maturity_index],
+        curves.underlyings[quote_set.maturity_index],
+    )
+    return _outliers(
+        _QuotePoints(quote_set.maturity_index, log_k, xp.log(quote_set.vol), root_time, underlying)
+    )

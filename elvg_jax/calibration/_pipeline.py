@@ -16,7 +16,7 @@ from elvg_jax._errors import CalibrationError
 from elvg_jax.calibration._diagnosis import obstacles
 from elvg_jax.calibration._fitted import Fitted, search_once
 from elvg_jax.calibration._settings import Settings
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._quote_set import Curves, QuoteSet
 
 _MAX_RETRIES, _MAX_CEILINGS = 6, 400
 # Within a tolerance, each maturity starts this smooth and is eased by this factor, to this.
@@ -24,17 +24,17 @@ _SMOOTHEST, _EASING, _ROUGHEST = 6.0, 2.0, 2e-3
 
 
 def best_fit(
-    book: Book, curves: Curves, settings: Settings, earlier: Fitted | None = None
+    quote_set: QuoteSet, curves: Curves, settings: Settings, earlier: Fitted | None = None
 ) -> Fitted:
     """An `earlier` fit that leads nowhere costs time, but not the answer."""
     search = search_once if settings.tolerance is None else _within_tolerance
-    best = remedied(search(book, curves, settings, earlier))
+    best = remedied(search(quote_set, curves, settings, earlier))
     if settings.must_be_exact and best.missed.any():
         raise no_exact_fit(obstacles(best))
     if not (in_vain := best.outcome.in_vain[: len(curves.maturities)]).any():
         return best
     closest = best.settings._replace(try_exact=best.settings.try_exact & ~in_vain)
-    return search_once(book, curves, closest, gives_up=True)
+    return search_once(quote_set, curves, closest, gives_up=True)
 
 
 def no_exact_fit(cause: str) -> CalibrationError:
@@ -44,13 +44,13 @@ def no_exact_fit(cause: str) -> CalibrationError:
 
 
 def _within_tolerance(
-    book: Book, curves: Curves, settings: Settings, earlier: Fitted | None = None
+    quote_set: QuoteSet, curves: Curves, settings: Settings, earlier: Fitted | None = None
 ) -> Fitted:
     """Each maturity is as smooth as its quotes let it be."""
     weights, attempts = np.full(len(curves.maturities), _SMOOTHEST), []
     while True:
         eased = settings._replace(smoothness=settings.smoothness * weights)
-        fit = search_once(book, curves, eased, earlier)
+        fit = search_once(quote_set, curves, eased, earlier)
         outside = ~(np.abs(fit.errors) <= settings.tolerance)
         attempts.append((outside.sum(), fit))
         too_smooth = fit.by_maturity(outside) & (weights > _ROUGHEST)
@@ -67,7 +67,7 @@ def _blocked(fit: Fitted) -> Bools:
     blocked = missed & ~inherited & ~fit.by_maturity(fit.butterfly)
     if blocked.any():
         blocked &= ~fit.by_maturity(fit.calendar)
-    return blocked[fit.book.term]
+    return blocked[fit.quote_set.maturity_index]
 
 
 def _remedy(fit: Fitted) -> Settings | None:
@@ -76,8 +76,12 @@ def _remedy(fit: Fitted) -> Settings | None:
     if not blocked.any():
         return None
     known = np.zeros_like(blocked) if settings.ceilings is None else settings.ceilings
-    suspects = fit.by_maturity(blocked | (fit.overshot & ~fit.calendar))[fit.book.term]
-    ceilings = known | (suspects & np.append(False, ~curves.rolls[1:])[fit.book.term])
+    suspects = fit.by_maturity(blocked | (fit.overshot & ~fit.calendar))[
+        fit.quote_set.maturity_index
+    ]
+    ceilings = known | (
+        suspects & np.append(False, ~curves.rolls[1:])[fit.quote_set.maturity_index]
+    )
     if ceilings.sum() > _MAX_CEILINGS:
         ceilings = known | (fit.overshot & blocked)
     can_bound = known.sum() < ceilings.sum() <= _MAX_CEILINGS
@@ -94,7 +98,7 @@ def remedied(first: Fitted) -> Fitted:
     attempts = [first]
     while len(attempts) <= _MAX_RETRIES and (remedy := _remedy(attempts[-1])):
         try:
-            attempts.append(search_once(first.book, first.curves, remedy))
+            attempts.append(search_once(first.quote_set, first.curves, remedy))
         except CalibrationError:
             break  # the remedy needs too many cells, but the earlier attempts stand
 

@@ -29,7 +29,7 @@ from elvg_jax.calibration._outliers import wild_quotes
 from elvg_jax.calibration.knots._placed import PlanSizes
 from elvg_jax.calibration.knots._plan import table_plan
 from elvg_jax.calibration.search._fit_surface import EXACT_TOLERANCE
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._quote_set import Curves, QuoteSet
 from elvg_jax.model.equation._mesh import ample_capacity
 from elvg_jax.model.surface._curves import SurfaceCurves
 from elvg_jax.model.surface._model import Model, Room
@@ -49,7 +49,7 @@ _GROWTH_ROUNDS = 16  # each gains a factor of about the share of the spot that i
 def checked_vols(vols: Numbers | None, fitted: Fitted, kept: Bools) -> AnyArray:
     """From one for each of a market's quotes to one for each that the fit has `kept`."""
     if vols is None:
-        return fitted.book.vol
+        return fitted.quote_set.vol
     vols = _shaped(
         "vols", vols, kept.shape, f"one entry for each of the {len(kept)} rows of fit.table()"
     )
@@ -80,25 +80,25 @@ def _moved_curves(own: SurfaceCurves, spot: Any, forwards: Any, discounts: Any) 
 def kept_quotes(fitted: Fitted) -> AnyArray:
     """A fit inside spreads lets quotes go through its loss, and so keeps them all here."""
     if fitted.settings.widths is not None:
-        return np.ones(len(fitted.book.vol), bool)
-    return ~wild_quotes(fitted.book, fitted.curves)
+        return np.ones(len(fitted.quote_set.vol), bool)
+    return ~wild_quotes(fitted.quote_set, fitted.curves)
 
 
-def _with_stand_ins(own: Book, vols: AnyArray, kept: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _with_stand_ins(own: QuoteSet, vols: AnyArray, kept: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The vols to fit, and which. A maturity that has none left keeps the fit's `own` smile, moved
     as the nearest quotes have moved, since a surface cannot lose a maturity under a trace.
     """
-    if not is_traced(kept) and np.bincount(own.term, kept).all():
+    if not is_traced(kept) and np.bincount(own.maturity_index, kept).all():
         return vols, kept
-    xp, ends = array_module(vols, kept), np.append(own.firsts, len(own.term))
+    xp, ends = array_module(vols, kept), np.append(own.firsts, len(own.maturity_index))
     counts, moves = (
         xp.diff(pick(xp.append(0.0, xp.where(kept, field, 0.0).cumsum()), ends))
         for field in (1.0, xp.log(vols / own.vol))
     )
     terms = np.arange(len(counts))
     nearness = (0.1 + np.abs(terms[:, None] - terms)) ** -4
-    stand_ins = own.vol * pick(xp.exp(nearness @ moves / (nearness @ counts)), own.term)
-    is_emptied = pick(counts == 0, own.term)
+    stand_ins = own.vol * pick(xp.exp(nearness @ moves / (nearness @ counts)), own.maturity_index)
+    is_emptied = pick(counts == 0, own.maturity_index)
     return xp.where(is_emptied, stand_ins, vols), kept | is_emptied
 
 
@@ -107,12 +107,15 @@ def replanned(base: Fitted, moved: Fitted, kept: AnyArray, most_knots: int) -> F
 
     A table's knots are placed as `calibrate` would place them. A ladder's keep their x.
     """
-    (plan, layout), (book, curves) = (base.checked_plan(), base.layout), (moved.book, moved.curves)
+    (plan, layout), (quote_set, curves) = (
+        (base.checked_plan(), base.layout),
+        (moved.quote_set, moved.curves),
+    )
     if base.settings.widths is None:
         sizes = PlanSizes(plan.quote.shape[1], layout.strikes.shape[1], most_knots)
-        plan, layout = table_plan(book, curves, moved.settings, kept, sizes)
+        plan, layout = table_plan(quote_set, curves, moved.settings, kept, sizes)
         return replace(moved, plan=plan, layout=layout)
-    places, count = _places(base, book.strike, curves), len(layout.units)
+    places, count = _places(base, quote_set.strike, curves), len(layout.units)
     units = places.units[:count]
     layout = layout._replace(strikes=plan.problem.knots[:count] * units[:, None], units=units)
     plan = plan._replace(problem=plan.problem.stretched(*places[:2]))
@@ -128,10 +131,10 @@ def _places(fitted: Fitted, strikes: AnyArray, curves: Curves | SurfaceCurves) -
 
 def refitted(base: Fitted, moved: Fitted, kept: AnyArray, most_knots: int) -> Fitted:
     """A fresh search of the quotes of `moved` that are `kept`."""
-    vols, fitted = _with_stand_ins(base.book, moved.book.vol, kept)
+    vols, fitted = _with_stand_ins(base.quote_set, moved.quote_set.vol, kept)
     if moved.curves is not base.curves or is_traced(fitted) or not fitted.all():
         moved = replanned(base, moved, fitted, most_knots)
-    elif not is_traced(vols) and np.array_equal(vols, base.book.vol):
+    elif not is_traced(vols) and np.array_equal(vols, base.quote_set.vol):
         return base
     plan, cells = moved.checked_plan(), base.room
     if is_traced(vols, plan):
@@ -152,7 +155,7 @@ def _faults(base: Fitted, vols: AnyArray, curves: SurfaceCurves) -> list[tuple[s
     rules = [(name, own, ~((own > 0) & (own < np.inf)), _POSITIVE) for name, own in given.items()]
     with np.errstate(all="ignore"):
         growth = array_module(curves).log(curves.forwards / base.curves.forwards)
-    faults = base.faults(vols, pick(growth, base.book.term))
+    faults = base.faults(vols, pick(growth, base.quote_set.maturity_index))
     return rules + [("vols", vols, faulty, rule) for rule, faulty in faults.items()]
 
 
@@ -164,7 +167,7 @@ def _unmet(fitted: Fitted) -> AnyArray:
 
 
 def _require_fit(fitted: Fitted, kept: Bools) -> None:
-    warn_of(let_go_warnings(fitted.book, fitted.curves, ~kept), depth=3)
+    warn_of(let_go_warnings(fitted.quote_set, fitted.curves, ~kept), depth=3)
     fitted.require_settled()
     if (unmet := _unmet(fitted)).any():
         raise CalibrationError(
@@ -189,25 +192,27 @@ def recalibrated(
         None if discounts is None else _shaped("discounts", discounts, (count,), each),
     )
     still_vols, still = without_derivatives((vols, curves))
-    faults, strikes = _faults(base, still_vols, still), base.book.strike
+    faults, strikes = _faults(base, still_vols, still), base.quote_set.strike
     if is_hidden := is_traced(still_vols, still):
         is_sound = (
             ~array_module(still_vols, still).stack([fault[2].any() for fault in faults]).any()
         )
         # Nonsense would keep every loop going to its last step.
-        still_vols = chosen(is_sound, still_vols, base.book.vol)
+        still_vols = chosen(is_sound, still_vols, base.quote_set.vol)
         still = chosen(is_sound, still, own) if places_move else still
     else:
         for name, values, faulty, rule in faults:
             require(name, np.asarray(values), ~faulty, rule)
 
-    moved, knots = replace(base, book=base.book._replace(vol=still_vols)), base.most_knots
+    moved, knots = replace(base, quote_set=base.quote_set._replace(vol=still_vols)), base.most_knots
     if places_move:
         if base.settings.widths is None:
-            apart = _OFF_THE_OTHERS * base.book.term * (base.settings.carry == "forward")
+            apart = (
+                _OFF_THE_OTHERS * base.quote_set.maturity_index * (base.settings.carry == "forward")
+            )
             strikes = strikes * (1 + _OFF_THE_SPOT + apart)
         market = base.curves._replace(spot=still.spot, forwards=still.forwards)
-        moved = replace(moved, book=moved.book._replace(strike=strikes), curves=market)
+        moved = replace(moved, quote_set=moved.quote_set._replace(strike=strikes), curves=market)
         knots = base.layout.strikes.shape[1]
     kept = np.ones(len(strikes), bool) if base.settings.must_be_exact else kept_quotes(moved)
     fitted = refitted(base, moved, kept, knots)
@@ -230,7 +235,7 @@ def recalibrated(
     places = _places(fitted, strikes, curves) if is_traced(curves.spot, curves.forwards) else None
     found = settled_fit(fitted, slices, places is not None)
     found = found if is_hidden else found._replace(factors=factors_of(found.roots))
-    laid_out = fitted.checked_plan().laid_out(_with_stand_ins(base.book, vols, kept)[0])
+    laid_out = fitted.checked_plan().laid_out(_with_stand_ins(base.quote_set, vols, kept)[0])
     outputs = outputs_of(found, laid_out, places).unpadded(model)
     if is_hidden:
         outputs = outputs._replace(variances=outputs.variances * factor)

@@ -7,8 +7,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from elvg_jax._arrays import AnyArray, Bools, Floats, Ints, array_module
 from elvg_jax.calibration.smiles._posterior import PriorSmiles
-from elvg_jax.market._book import NO_LONE_QUOTES, Book, Curves, LoneQuotes
 from elvg_jax.market._convention import Convention
+from elvg_jax.market._quote_set import NO_LONE_QUOTES, Curves, LoneQuotes, QuoteSet
 from elvg_jax.model._underlying import Underlying
 from elvg_jax.model.surface._clock import TradingClock
 from elvg_jax.model.surface._curves import Carry
@@ -95,11 +95,11 @@ class Settings(NamedTuple):
         """Whether a table has more unknowns than quotes, at any maturity."""
         return any(own is not None for own in (self.ceilings, self.ladder, self.guided))
 
-    def only(self, book: Book, kept: Bools) -> "Settings":
+    def only(self, quote_set: QuoteSet, kept: Bools) -> "Settings":
         """For some of the quotes of a table."""
         if kept.all():
             return self
-        terms = np.unique(book.term[kept])
+        terms = np.unique(quote_set.maturity_index[kept])
         return self._replace(
             wing_slopes=None if self.wing_slopes is None else self.wing_slopes[terms],
             try_exact=self.try_exact[terms],
@@ -109,27 +109,27 @@ class Settings(NamedTuple):
         )
 
 
-def drift_is_too_strong(book: Book, curves: Curves) -> AnyArray:
+def drift_is_too_strong(quote_set: QuoteSet, curves: Curves) -> AnyArray:
     """For the random clock. The vols, strikes and curves may have a leading axis of scenarios."""
-    growth = curves.log_growth[..., book.term]
-    total_vol = book.vol * np.sqrt(curves.maturities[book.term])
-    log_k = np.log(book.strike / curves.forwards[..., book.term])
+    growth = curves.log_growth[..., quote_set.maturity_index]
+    total_vol = quote_set.vol * np.sqrt(curves.maturities[quote_set.maturity_index])
+    log_k = np.log(quote_set.strike / curves.forwards[..., quote_set.maturity_index])
     share = np.abs(growth) * np.maximum(np.sign(growth) * log_k / total_vol, 1.0) / total_vol
     return (share.max(axis=-1) > _MAX_DRIFT_SHARE) | (np.abs(growth).max(-1) > _MAX_STEP_GROWTH)
 
 
-def guided_maturities(book: Book, curves: Curves, settings: Settings) -> Bools | None:
+def guided_maturities(quote_set: QuoteSet, curves: Curves, settings: Settings) -> Bools | None:
     """Those of a table that take guides: all, given a prior, and else those whose quotes reach much
     less far than a neighbour's. This reads no vol, so that the fit stays smooth in them.
     """
     if settings.prior is not None:
         return np.ones(len(curves.maturities), bool)
-    reach = np.log(book.outer_strikes / curves.forwards[:, None]) * [-1, 1]
+    reach = np.log(quote_set.outer_strikes / curves.forwards[:, None]) * [-1, 1]
     terms, root_time = np.arange(len(reach)), np.sqrt(curves.maturities)
     others = (terms[:, None] + _NEARBY).clip(0, terms[-1])
     shrink = np.minimum(root_time[:, None] / root_time[others], 1)
     usual = (reach[others] * shrink[:, :, None]).max(axis=1)
-    counts = np.bincount(book.term)
+    counts = np.bincount(quote_set.maturity_index)
     is_thin = ((reach < _THIN * usual) & (usual > 0)).any(axis=1)
     is_thin |= (reach < _NARROW * usual).all(axis=1) | (counts < _THIN * counts[others].max(axis=1))
     return is_thin if is_thin.any() else None
@@ -146,12 +146,12 @@ def _noise(strikes: Floats, own: Ints) -> Noise:
     return Noise(left, right, share, sliding_window_view(inner, 2 * _NEIGHBOURS + 1))
 
 
-def widths_of(book: Book, tolerance: Floats | None) -> Spreads | Noise:
+def widths_of(quote_set: QuoteSet, tolerance: Floats | None) -> Spreads | Noise:
     """From the tolerance, or else the quotes' own spreads, or else their noise."""
     if tolerance is not None:
-        half = np.minimum(_WIDER * tolerance, (tolerance + book.vol) / 2)
-        return Spreads(book.vol, book.vol - half, book.vol + half)
-    if book.has_spreads:
-        return Spreads(book.vol, book.bid_vol, book.ask_vol)
-    parts = (_noise(book.strike, np.arange(own.start, own.stop)) for own in book.smiles)
+        half = np.minimum(_WIDER * tolerance, (tolerance + quote_set.vol) / 2)
+        return Spreads(quote_set.vol, quote_set.vol - half, quote_set.vol + half)
+    if quote_set.has_spreads:
+        return Spreads(quote_set.vol, quote_set.bid_vol, quote_set.ask_vol)
+    parts = (_noise(quote_set.strike, np.arange(own.start, own.stop)) for own in quote_set.smiles)
     return Noise(*map(np.concatenate, zip(*parts, strict=True)))

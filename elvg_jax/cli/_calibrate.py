@@ -113,7 +113,7 @@ def print_fit(fit: Account, out: Path | None, page: Path | None, values: Path | 
     elif math.isnan(max_error):
         verdict = "some priced where no implied vol exists"
     print_warnings(fit.warnings)
-    size = f"Quotes: {len(market.book.vol)}, maturities: {len(reports)}"
+    size = f"Quotes: {len(market.quote_set.vol)}, maturities: {len(reports)}"
     say(f"{size}, {'every quote reproduced' if fit.exact else verdict}.")
     say()
     print_by_maturity(dates, headers, zip(market.curves.maturities, rows, strict=True))

@@ -14,33 +14,43 @@ _MOST_REASONS = 8
 
 
 def _maturities(market: Market) -> list[dict[str, Any]]:
-    book, curves = market.book, market.curves
+    quote_set, curves = market.quote_set, market.curves
     by_expiry = market.by_expiry()
 
-    def describe(term: int) -> dict[str, Any]:
-        strikes, forward = book.strike[book.term == term], curves.forwards[term]
+    def describe(maturity_index: int) -> dict[str, Any]:
+        strikes, forward = (
+            quote_set.strike[quote_set.maturity_index == maturity_index],
+            curves.forwards[maturity_index],
+        )
         return {
-            "expiry": moment_text(market.origin.expiries[term])
-            or (market.dates and market.dates.label(curves.maturities[term])),
-            "maturity": float(curves.maturities[term]),
+            "expiry": moment_text(market.origin.expiries[maturity_index])
+            or (market.dates and market.dates.label(curves.maturities[maturity_index])),
+            "maturity": float(curves.maturities[maturity_index]),
             "forward": float(forward),
-            "contract": curves.contracts[term] if curves.contracts else None,
-            "forward_source": market.origin.forward_sources[term],
-            "discount": float(curves.discounts[term]),
-            **{name: float(by_expiry[name][term]) for name in ("borrow", "premium", "premium_vol")},
+            "contract": curves.contracts[maturity_index] if curves.contracts else None,
+            "forward_source": market.origin.forward_sources[maturity_index],
+            "discount": float(curves.discounts[maturity_index]),
+            **{
+                name: float(by_expiry[name][maturity_index])
+                for name in ("borrow", "premium", "premium_vol")
+            },
             "quotes": len(strikes),
             "lowest_strike": float(strikes[0]),
             "highest_strike": float(strikes[-1]),
-            "nearest_vol": float(book.vol[book.term == term][np.abs(strikes - forward).argmin()]),
+            "nearest_vol": float(
+                quote_set.vol[quote_set.maturity_index == maturity_index][
+                    np.abs(strikes - forward).argmin()
+                ]
+            ),
         }
 
-    return [describe(term) for term in range(len(curves.maturities))]
+    return [describe(maturity_index) for maturity_index in range(len(curves.maturities))]
 
 
 def reading_document(market: Market) -> dict[str, Any]:
     """What both `inspect` and `calibrate` say of the input in JSON."""
     return {
-        "quotes": len(market.book.vol),
+        "quotes": len(market.quote_set.vol),
         "quote_time": moment_text(market.origin.start),
         "spot": market.curves.spot,
         "american": market.convention.american,
@@ -91,7 +101,7 @@ def print_reading(market: Market) -> None:
     origin, rows = market.origin, _maturities(market)
     print_warnings(market.warnings)
     say(f"Layout:  {origin.shape}")
-    say(f"Quotes:  {len(market.book.vol)} usable, as {market.kind}, on {len(rows)} maturities")
+    say(f"Quotes:  {len(market.quote_set.vol)} usable, as {market.kind}, on {len(rows)} maturities")
     if origin.start:
         say(f"Quoted:  {moment_text(origin.start)}")
     say(f"Spot:    {market.curves.spot:.8g}")

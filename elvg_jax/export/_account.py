@@ -56,11 +56,17 @@ class Account(NamedTuple):
 
 def _misses(market: Market, prices: Floats) -> list[Miss]:
     """The furthest out first, in widths of the spread."""
-    book = market.book
-    outside = outside_spread(book, prices)
+    quote_set = market.quote_set
+    outside = outside_spread(quote_set, prices)
     rows = np.flatnonzero(outside > 0)
-    rows = rows[np.argsort((book.ask - book.bid)[rows] / outside[rows], kind="stable")]
-    columns = market.quote_maturities, book.strike, book.call, book.bid, book.ask
+    rows = rows[np.argsort((quote_set.ask - quote_set.bid)[rows] / outside[rows], kind="stable")]
+    columns = (
+        market.quote_maturities,
+        quote_set.strike,
+        quote_set.call,
+        quote_set.bid,
+        quote_set.ask,
+    )
     return list(map(Miss, *(column[rows].tolist() for column in (*columns, prices))))
 
 
@@ -68,7 +74,7 @@ def account_of(fit: Fit | PaperFit) -> Account:
     if isinstance(fit, PaperFit):
         return _paper_account(fit)
     own = calibration_of(fit)
-    market, reports, has_spreads = own.market, own.reports(), own.market.book.has_spreads
+    market, reports, has_spreads = own.market, own.reports(), own.market.quote_set.has_spreads
     return Account(
         own,
         fit.exact,
@@ -99,14 +105,14 @@ def _paper_account(fit: PaperFit) -> Account:
         tuple(notes),
         [],
         (*market.warnings, *unfinished),
-        knows_arbitrage=not market.book.has_spreads,
+        knows_arbitrage=not market.quote_set.has_spreads,
     )
 
 
 def with_stand_in(account: Account, surface: Surface, role: str) -> Account:
     """The paper's method has no surface of its own. Say how far the one in its `role` is off."""
     market = account.market
-    prices = surface.price(market.book.strike, market.quote_maturities, market.book.call)
+    prices = surface.price(market.quote_set.strike, market.quote_maturities, market.quote_set.call)
     gap = np.abs(np.asarray(prices) - account.calibration.prices).max()
     notes = (
         f"The {role} surface has the same local variance, solved without interpolation.",
@@ -119,16 +125,16 @@ def with_arbitrage(account: Account) -> Account:
     """With what a method had no need to find: arbitrage in spreads, and the paper's misses."""
     if account.knows_arbitrage:
         return account
-    book = account.market.book
-    butterfly, calendar = spread_arbitrage(book, account.market.curves)
-    inside = outside_spread(book, account.calibration.prices) <= 0
+    quote_set = account.market.quote_set
+    butterfly, calendar = spread_arbitrage(quote_set, account.market.curves)
+    inside = outside_spread(quote_set, account.calibration.prices) <= 0
 
     def completed(term: int, report: MaturityReport) -> MaturityReport:
-        own = book.term == term
+        own = quote_set.maturity_index == term
         return report._replace(
-            butterfly=tuple(book.strike[own & butterfly].tolist()),
-            calendar=tuple(book.strike[own & calendar].tolist()),
-            inside=float(inside[own].mean()) if book.has_spreads else report.inside,
+            butterfly=tuple(quote_set.strike[own & butterfly].tolist()),
+            calendar=tuple(quote_set.strike[own & calendar].tolist()),
+            inside=float(inside[own].mean()) if quote_set.has_spreads else report.inside,
         )
 
     reports = list(starmap(completed, enumerate(account.reports)))

@@ -12,18 +12,18 @@ compares each bid with all the asks, since wide spreads can hide a conflict from
 import numpy as np
 
 from elvg_jax._arrays import Bools, Floats, Ints
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._quote_set import Curves, QuoteSet
 from elvg_jax.special import _host_black as black
 
 _ROUNDING = 1e-12
 
 
-def plain_butterflies(book: Book, curves: Curves) -> Bools:
+def plain_butterflies(quote_set: QuoteSet, curves: Curves) -> Bools:
     """Which quotes lie above the chord of their neighbours by more than rounding."""
-    k = book.strike / curves.forwards[book.term]
-    total_vol = book.vol * np.sqrt(curves.maturities[book.term])
+    k = quote_set.strike / curves.forwards[quote_set.maturity_index]
+    total_vol = quote_set.vol * np.sqrt(curves.maturities[quote_set.maturity_index])
     puts = black.plain_price(np.log(k), total_vol) + np.maximum(k - 1, 0.0)
-    same_term = np.diff(book.term) == 0
+    same_term = np.diff(quote_set.maturity_index) == 0
     slopes = np.diff(puts) / np.where(same_term, np.diff(k), np.nan)
     slopes_below = np.where(np.append(True, ~same_term[:-1]), (puts / k)[:-1], np.roll(slopes, 1))
     return np.append(slopes < slopes_below - _ROUNDING, False)
@@ -54,7 +54,12 @@ def _lines_below(k: Floats, puts: Floats, calls: Floats, at: Floats) -> Floats:
 
 
 def calendar_arbitrage(
-    term: Ints, underlyings: Ints, k: Floats, puts: Floats, calls: Floats, butterfly: Bools
+    maturity_index: Ints,
+    underlyings: Ints,
+    k: Floats,
+    puts: Floats,
+    calls: Floats,
+    butterfly: Bools,
 ) -> Bools:
     """Which quotes are too cheap for an earlier maturity's, at the same forward moneyness k.
 
@@ -63,15 +68,15 @@ def calendar_arbitrage(
     """
     value = np.where(k > 1, calls, puts)
     flagged = np.zeros(len(k), bool)
-    for index in range(term[-1] + 1):
-        alike = underlyings[term] == underlyings[index]
-        own, later = np.flatnonzero(term == index), alike & (term > index)
+    for index in range(maturity_index[-1] + 1):
+        alike = underlyings[maturity_index] == underlyings[index]
+        own, later = np.flatnonzero(maturity_index == index), alike & (maturity_index > index)
         sound = own[~butterfly[own]]
         if len(sound):
             floor = _lines_below(k[sound], puts[sound], calls[sound], k[later])
             flagged[later] |= (floor > 0) & (value[later] <= floor)
 
-        earlier = alike & (term < index) & ~butterfly & (value > 0)
+        earlier = alike & (maturity_index < index) & ~butterfly & (value > 0)
         dear = k[earlier][value[earlier] >= _chord_above(k[own], puts[own], calls[own], k[earlier])]
         flagged[own[np.abs(dear[:, None] - k[own]).argmin(axis=1)]] = True
     return flagged
@@ -90,26 +95,33 @@ def _cheapest_cover(k: Floats, asks: Floats) -> tuple[Floats, Floats]:
     return k[corners], asks[corners]
 
 
-def spread_arbitrage(book: Book, curves: Curves) -> tuple[Bools, Bools]:
+def spread_arbitrage(quote_set: QuoteSet, curves: Curves) -> tuple[Bools, Bools]:
     """Which bids are above the cost of a cover from the asks of their own, and of later, expiries.
 
     Those are butterfly and calendar arbitrage. Prices are undiscounted calls in units of the
     forward, and a quote without a spread is its own bid and ask.
     """
-    k = book.strike / curves.forwards[book.term]
-    root_time, intrinsic = np.sqrt(curves.maturities[book.term]), np.maximum(1 - k, 0.0)
-    sides = (book.bid_vol, book.ask_vol) if book.has_spreads else (book.vol, book.vol)
+    k = quote_set.strike / curves.forwards[quote_set.maturity_index]
+    root_time, intrinsic = (
+        np.sqrt(curves.maturities[quote_set.maturity_index]),
+        np.maximum(1 - k, 0.0),
+    )
+    sides = (
+        (quote_set.bid_vol, quote_set.ask_vol)
+        if quote_set.has_spreads
+        else (quote_set.vol, quote_set.vol)
+    )
     bids, asks = (intrinsic + black.price(np.log(k), vol * root_time) for vol in sides)
 
     butterfly, calendar = np.zeros((2, len(k)), bool)
     rolls = curves.rolls
     later = nothing = np.zeros(0), np.zeros(0)
-    for term in reversed(range(len(curves.maturities))):
-        own = book.term == term
+    for maturity_index in reversed(range(len(curves.maturities))):
+        own = quote_set.maturity_index == maturity_index
         offered = own & np.isfinite(asks)
         cover = _cheapest_cover(k[offered], asks[offered])
         later = _cheapest_cover(np.append(later[0], cover[0]), np.append(later[1], cover[1]))
         butterfly[own] = bids[own] > np.interp(k[own], *cover) + _ROUNDING
         calendar[own] = bids[own] > np.interp(k[own], *later) + _ROUNDING
-        later = nothing if rolls[term] else later
+        later = nothing if rolls[maturity_index] else later
     return butterfly, calendar & ~butterfly

@@ -9,22 +9,22 @@ from elvg_jax._arrays import Bools, Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_CHAIN_STRIKES, MAX_TOTAL_VOL
 from elvg_jax._text import counted
-from elvg_jax.market._book import (
+from elvg_jax.market._convention import Convention, european_vols, options_of
+from elvg_jax.market._findings import finding
+from elvg_jax.market._lone_quotes import binding
+from elvg_jax.market._quote_set import (
     ASK,
     BID,
-    Book,
     Cleaned,
     Curves,
     Fault,
     LoneQuotes,
+    QuoteSet,
     first_reasons,
     out_of_range,
     require_few_strikes,
     starts_group,
 )
-from elvg_jax.market._convention import Convention, european_vols, options_of
-from elvg_jax.market._findings import finding
-from elvg_jax.market._lone_quotes import binding
 from elvg_jax.pricing._american import american_prices
 from elvg_jax.special import _host_black as black
 
@@ -38,7 +38,7 @@ _LEAST_SHARE = 0.02  # of the time value at the money that the chain's usual vol
 class Chain(NamedTuple):
     """One entry an option. A single price is both its bid and its ask."""
 
-    term: Ints
+    maturity_index: Ints
     strike: Floats
     call: Floats  # 1, 0, or NaN for whichever is out of the money
     bid: Floats  # NaN where there is none
@@ -62,8 +62,11 @@ class _Valued(NamedTuple):
 
 
 def _valued(chain: Chain, call: Bools, curves: Curves, are_vols: bool) -> _Valued:
-    forward, root_time = curves.forwards[chain.term], np.sqrt(curves.maturities[chain.term])
-    scale, k = forward * curves.discounts[chain.term], chain.strike / forward
+    forward, root_time = (
+        curves.forwards[chain.maturity_index],
+        np.sqrt(curves.maturities[chain.maturity_index]),
+    )
+    scale, k = forward * curves.discounts[chain.maturity_index], chain.strike / forward
     intrinsic = black.intrinsic(k, call)
     given = np.stack([chain.bid, (chain.bid + chain.ask) / 2, chain.ask])
     log_k = np.broadcast_to(np.log(k), given.shape)
@@ -102,12 +105,15 @@ def _at_intrinsic(chain: Chain, valued: _Valued, curves: Curves, is_out: Bools) 
     count, root_time = len(curves.maturities), np.sqrt(curves.maturities)
     peak, highest = np.zeros((2, count))
     lowest, nearest = np.full((2, count), np.inf)
-    priced, log_k = is_out & chain.two_sided, np.log(chain.strike / curves.forwards[chain.term])
-    np.fmax.at(peak, chain.term, valued.time_values[1])
-    np.fmin.at(nearest, chain.term, np.where(chain.two_sided, np.abs(log_k), np.inf))
-    np.fmax.at(highest, chain.term[priced], valued.prices[1, priced])
-    np.fmin.at(lowest, chain.term[priced], valued.prices[1, priced])
-    is_flat = (highest == lowest) & (np.bincount(chain.term[priced], minlength=count) > 3)
+    priced, log_k = (
+        is_out & chain.two_sided,
+        np.log(chain.strike / curves.forwards[chain.maturity_index]),
+    )
+    np.fmax.at(peak, chain.maturity_index, valued.time_values[1])
+    np.fmin.at(nearest, chain.maturity_index, np.where(chain.two_sided, np.abs(log_k), np.inf))
+    np.fmax.at(highest, chain.maturity_index[priced], valued.prices[1, priced])
+    np.fmin.at(lowest, chain.maturity_index[priced], valued.prices[1, priced])
+    is_flat = (highest == lowest) & (np.bincount(chain.maturity_index[priced], minlength=count) > 3)
     # At the money, time value is 0.4 of a standard deviation.
     vols = valued.vols[1, valued.vols[1] > 0]
     deviation = root_time * (np.median(vols) if len(vols) else 0.0)
@@ -119,8 +125,12 @@ def _outranked(
 ) -> dict[str, Bools]:
     """Of the sound quotes at a strike, all but the tightest that is out of the money."""
     spread = np.where(sound, chain.ask - chain.bid, 0.0)
-    order = np.lexsort((chain.bid, spread, in_the_money, ~sound, chain.strike, chain.term))
-    starts = starts_group(chain.strike[order]) | (np.diff(chain.term[order], prepend=-1) > 0)
+    order = np.lexsort(
+        (chain.bid, spread, in_the_money, ~sound, chain.strike, chain.maturity_index)
+    )
+    starts = starts_group(chain.strike[order]) | (
+        np.diff(chain.maturity_index[order], prepend=-1) > 0
+    )
     group = np.empty_like(order)
     group[order] = np.cumsum(starts) - 1
     best = order[starts][group]
@@ -149,7 +159,7 @@ def _as_american(
     """Make the prices of these rows American and their vols European, and say which fail."""
     sides = np.array([1] if kind == "prices" else [0, 1, 2])
     each, place = np.tile(rows, len(sides)), np.ix_(sides, rows)
-    options = options_of(curves, chain.term[each], chain.strike[each], call[each])
+    options = options_of(curves, chain.maturity_index[each], chain.strike[each], call[each])
     if kind == "bid and ask vols":
         prices = american_prices(options, convention.dividends, valued.vols[place].ravel())
         valued.prices[place] = prices.reshape(len(sides), -1)
@@ -165,15 +175,20 @@ def _lone_quotes(
     """Of options out of the money. `convention` is that of the prices, where those are quoted."""
     has_bid, has_ask = chain.bid > 0, chain.ask > 0
     price, value, vol = (np.where(has_ask, field[2], field[0]) for field in valued)
-    k, years = chain.strike / curves.forwards[chain.term], curves.maturities[chain.term]
+    k, years = (
+        chain.strike / curves.forwards[chain.maturity_index],
+        curves.maturities[chain.maturity_index],
+    )
     is_lone = (has_bid != has_ask) & (call == (k > 1)) & (value > 0) & (vol > 0)
     is_lone &= ~np.any(list(out_of_range(np.log(k), vol * np.sqrt(years)).values()), axis=0)
     wanted = is_lone & has_bid
     for _ in range(2):  # The second round stands by, in case an ask of the first is stale.
         rows = np.flatnonzero(is_lone & ~wanted)
-        wanted[rows] = binding(chain.term[rows], k[rows], value[rows])
+        wanted[rows] = binding(chain.maturity_index[rows], k[rows], value[rows])
     if convention.american:
-        options = options_of(curves, chain.term[wanted], chain.strike[wanted], call[wanted])
+        options = options_of(
+            curves, chain.maturity_index[wanted], chain.strike[wanted], call[wanted]
+        )
         vol[wanted] = european_vols(options, convention.dividends, price[wanted])
     fields = years, chain.strike, vol, np.where(has_ask, ASK, BID)
     return LoneQuotes._make(field[wanted & (vol > 0)] for field in fields)
@@ -181,17 +196,19 @@ def _lone_quotes(
 
 def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Convention) -> Cleaned:
     """Keep one quote a strike, out of the money where there is a choice."""
-    log_k = np.log(chain.strike / curves.forwards[chain.term])
-    root_time = np.sqrt(curves.maturities[chain.term])
+    log_k = np.log(chain.strike / curves.forwards[chain.maturity_index])
+    root_time = np.sqrt(curves.maturities[chain.maturity_index])
     # What makes an American option a poor guide is its exercise value, which the spot sets.
-    above = chain.strike >= curves.spots[chain.term] if convention.american else log_k >= 0
+    above = (
+        chain.strike >= curves.spots[chain.maturity_index] if convention.american else log_k >= 0
+    )
     call = np.where(np.isnan(chain.call), above, chain.call == 1)
     valued = _valued(chain, call, curves, kind == "bid and ask vols")
     faults = _faults(chain, valued, kind) | out_of_range(log_k, valued.vols[1] * root_time)
     is_void = np.zeros(len(curves.maturities), bool)
     if "prices" in kind:
         is_void = _at_intrinsic(chain, valued, curves, call == above)
-    faults = {Fault.NO_TIME_VALUE: is_void[chain.term], **faults}
+    faults = {Fault.NO_TIME_VALUE: is_void[chain.maturity_index], **faults}
     sound = ~np.any(list(faults.values()), axis=0)
     outranked = _outranked(chain, valued, call != above, sound)
     # Of an option that is not wanted anyway, that is the reason worth telling.
@@ -207,15 +224,15 @@ def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Conventi
             f"Check the spot ({curves.spot:g}), and name the columns with --column"
         )
 
-    rows = np.flatnonzero(keep)[np.lexsort((chain.strike[keep], chain.term[keep]))]
-    terms, term = np.unique(chain.term[rows], return_inverse=True)
+    rows = np.flatnonzero(keep)[np.lexsort((chain.strike[keep], chain.maturity_index[keep]))]
+    terms, maturity_index = np.unique(chain.maturity_index[rows], return_inverse=True)
     prices, vols = valued.prices[:, rows], valued.vols[:, rows]
     # An ask too high to have a vol leaves the spread open above.
     spreads = np.stack([*prices[::2], vols[0], np.fmin(vols[2], MAX_TOTAL_VOL / root_time[rows])])
     if kind == "prices":
         spreads[:] = np.nan
-    book = Book(term, chain.strike[rows], call[rows], vols[1], *spreads)
-    require_few_strikes(book, curves.only(terms), MAX_CHAIN_STRIKES)
+    quote_set = QuoteSet(maturity_index, chain.strike[rows], call[rows], vols[1], *spreads)
+    require_few_strikes(quote_set, curves.only(terms), MAX_CHAIN_STRIKES)
     lone = _lone_quotes(
         chain, call, curves, valued, convention if "prices" in kind else Convention()
     )
@@ -224,4 +241,4 @@ def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Conventi
         finding("at_intrinsic", count=counted(is_void.sum(), "maturity"), maturity=first)
         for first in curves.maturities[is_void][:1]
     )
-    return Cleaned(book, curves.only(terms), reasons, found, lone)
+    return Cleaned(quote_set, curves.only(terms), reasons, found, lone)

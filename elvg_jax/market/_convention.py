@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elvg_jax._arrays import Bools, Floats, Ints
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._quote_set import Curves, QuoteSet
 from elvg_jax.model.surface._curves import NO_DIVIDENDS, Dividends, SurfaceCurves, shares_of
 from elvg_jax.pricing._american import Vanillas, american_prices
 from elvg_jax.special import _host_black as black
@@ -16,9 +16,13 @@ _LEAST_SHARE = 0.05
 _CLEAR_OF_EXERCISE = 1.0001  # any low vol gives the exercise value, to within rounding
 
 
-def options_of(curves: Curves, term: Ints, strike: Floats, call: Bools) -> Vanillas:
-    levels = curves.maturities[term], curves.forwards[term], curves.discounts[term]
-    return Vanillas(curves.spots[term], strike, *levels, call)
+def options_of(curves: Curves, maturity_index: Ints, strike: Floats, call: Bools) -> Vanillas:
+    levels = (
+        curves.maturities[maturity_index],
+        curves.forwards[maturity_index],
+        curves.discounts[maturity_index],
+    )
+    return Vanillas(curves.spots[maturity_index], strike, *levels, call)
 
 
 def european_prices(options: Vanillas, vols: Floats) -> Floats:
@@ -79,11 +83,13 @@ class Convention(NamedTuple):
             np.float64(curves.spot), *curves[1:4], self.shares(curves), are_futures
         )
 
-    def as_traded(self, book: Book, curves: Curves, vols: Floats, european: Floats) -> Floats:
+    def as_traded(
+        self, quote_set: QuoteSet, curves: Curves, vols: Floats, european: Floats
+    ) -> Floats:
         """The book's prices, given its European vols and prices."""
         if not self.american:
             return european
-        options = options_of(curves, book.term, book.strike, book.call)
+        options = options_of(curves, quote_set.maturity_index, quote_set.strike, quote_set.call)
         return np.asarray(american_prices(options, self.dividends, vols))
 
     def borrow_rates(self, curves: Curves) -> Floats:
@@ -91,14 +97,14 @@ class Convention(NamedTuple):
         carry = self.dividends.carry(curves.spots, curves.forwards, curves.maturities)
         return np.asarray(-np.log(curves.discounts) / curves.maturities - carry)
 
-    def premia(self, book: Book, curves: Curves) -> tuple[Floats, Floats]:
+    def premia(self, quote_set: QuoteSet, curves: Curves) -> tuple[Floats, Floats]:
         """What early exercise adds to each quote, in price and in apparent vol."""
         if not self.american:
-            return np.zeros_like(book.vol), np.zeros_like(book.vol)
-        options = options_of(curves, book.term, book.strike, book.call)
-        prices = american_prices(options, self.dividends, book.vol)
+            return np.zeros_like(quote_set.vol), np.zeros_like(quote_set.vol)
+        options = options_of(curves, quote_set.maturity_index, quote_set.strike, quote_set.call)
+        prices = american_prices(options, self.dividends, quote_set.vol)
         premia = (
-            prices - european_prices(options, book.vol),
-            apparent_vols(options, prices) - book.vol,
+            prices - european_prices(options, quote_set.vol),
+            apparent_vols(options, prices) - quote_set.vol,
         )
         return np.maximum(premia[0], 0.0), np.maximum(premia[1], 0.0)

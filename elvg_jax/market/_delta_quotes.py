@@ -15,9 +15,9 @@ import numpy as np
 from elvg_jax._arrays import Bools, Floats, Ints, as_floats, require
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_STRIKES, MAX_TOTAL_VOL
-from elvg_jax.market._book import Book, Curves, require_few_strikes, starts_group
 from elvg_jax.market._convention import european_prices, options_of
 from elvg_jax.market._findings import Finding, finding
+from elvg_jax.market._quote_set import Curves, QuoteSet, require_few_strikes, starts_group
 from elvg_jax.model.surface._deltas import (
     AT_THE_MONEY,
     DeltaConvention,
@@ -50,7 +50,7 @@ def by_maturity(name: str, given: object, count: int) -> list[Any]:
 class Pillars(NamedTuple):
     """Options that are placed by their deltas, with an entry for each."""
 
-    term: Ints
+    maturity_index: Ints
     delta: Floats
     vol: Floats
     log_k: Floats
@@ -82,7 +82,7 @@ class DeltaQuotes(NamedTuple):
     Each quote also has one pillar: an RR's is the call, and a BF's the put.
     """
 
-    term: Ints
+    maturity_index: Ints
     kind: Ints
     delta: Floats  # of its pillar
     quoted: Floats
@@ -99,16 +99,18 @@ class DeltaQuotes(NamedTuple):
         choices: Mapping[str, Sequence[Any]],
     ) -> Self:
         """`rows` are the first five fields in any order, and `choices` have an entry a maturity."""
-        term, kind, delta, quoted, half_spread = rows
-        order = np.lexsort((kind, -np.abs(delta), kind != ATM, term))
-        term, kind = term[order], kind[order]
+        maturity_index, kind, delta, quoted, half_spread = rows
+        order = np.lexsort((kind, -np.abs(delta), kind != ATM, maturity_index))
+        maturity_index, kind = maturity_index[order], kind[order]
         delta, quoted, half_spread = delta[order], quoted[order], half_spread[order]
         atm_types = choices["atm_type"] if (kind == ATM).any() else [None] * len(maturities)
         each = list(map(DeltaConvention, choices["delta"], choices["premium_adjusted"], atm_types))
-        is_strangle = (kind == BF) & (np.array(choices["butterfly"]) == "market")[term]
+        is_strangle = (kind == BF) & (np.array(choices["butterfly"]) == "market")[maturity_index]
         delta = np.where(kind == BF, -np.abs(delta), delta)
         conventions = DeltaConventions.of(maturities, each)
-        return cls(term, kind, delta, quoted, half_spread, is_strangle, quoted, conventions)
+        return cls(
+            maturity_index, kind, delta, quoted, half_spread, is_strangle, quoted, conventions
+        )
 
     @property
     def names(self) -> list[str]:
@@ -126,13 +128,18 @@ class DeltaQuotes(NamedTuple):
         parts = np.where(is_wing, [self.own_atm, reversal, reversal + 1], row)
         return parts, np.array([np.ones(len(row)), is_wing * np.sign(self.delta) / 2, is_wing])
 
-    def rule(self, curves: Curves, term: Ints) -> DeltaRule:
-        return self.conventions.rule(curves.maturities[term], curves.dividend_discounts[term])
+    def rule(self, curves: Curves, maturity_index: Ints) -> DeltaRule:
+        return self.conventions.rule(
+            curves.maturities[maturity_index], curves.dividend_discounts[maturity_index]
+        )
 
     def _placed(self, curves: Curves, rows: Ints, vol: Floats) -> Pillars:
         """Options with the maturities and deltas of these rows' pillars."""
-        term, delta = self.term[rows], self.delta[rows]
-        rule, root_time = self.rule(curves, term), np.sqrt(curves.maturities[term])
+        maturity_index, delta = self.maturity_index[rows], self.delta[rows]
+        rule, root_time = (
+            self.rule(curves, maturity_index),
+            np.sqrt(curves.maturities[maturity_index]),
+        )
 
         def refusal(row: int, cause: str) -> InputError:
             name = name_of(ATM if delta[row] == AT_THE_MONEY else OPTION, delta[row])
@@ -152,47 +159,54 @@ class DeltaQuotes(NamedTuple):
             )
             raise refusal(row, f"has no strike: {cause} {reach[row]:.4f}. Check the conventions")
         log_k = rule.log_moneyness(delta, total_vol)
-        return Pillars(term, delta, vol, log_k, rule.slope(delta, log_k, total_vol) * root_time)
+        return Pillars(
+            maturity_index, delta, vol, log_k, rule.slope(delta, log_k, total_vol) * root_time
+        )
 
     def pillars(self, curves: Curves) -> Pillars:
         parts, weights = self._recipe()
-        return self._placed(curves, np.arange(len(self.term)), (weights * self.smile[parts]).sum(0))
+        return self._placed(
+            curves, np.arange(len(self.maturity_index)), (weights * self.smile[parts]).sum(0)
+        )
 
     def strikes(self, curves: Curves) -> Floats:
         """NaN for an RR or a BF, which has two."""
-        strikes = curves.forwards[self.term] * np.exp(self.pillars(curves).log_k)
+        strikes = curves.forwards[self.maturity_index] * np.exp(self.pillars(curves).log_k)
         return np.where(np.isin(self.kind, (RR, BF)), np.nan, strikes)
 
-    def book(self, curves: Curves) -> Book:
+    def quote_set(self, curves: Curves) -> QuoteSet:
         """A pillar's spread is the widest that its quotes allow."""
         pillars, (parts, weights) = self.pillars(curves), self._recipe()
         order = _by_strike(pillars)
-        term, delta, vol, log_k, _ = Pillars._make(field[order] for field in pillars)
-        strike = curves.forwards[term] * np.exp(log_k)
-        if not (apart := starts_group(strike) | (np.diff(term, prepend=-1) > 0)).all():
+        maturity_index, delta, vol, log_k, _ = Pillars._make(field[order] for field in pillars)
+        strike = curves.forwards[maturity_index] * np.exp(log_k)
+        if not (apart := starts_group(strike) | (np.diff(maturity_index, prepend=-1) > 0)).all():
             row = int(apart.argmin())
             names = " and ".join(self.names[own] for own in order[row - 1 : row + 1])
-            maturity = curves.maturities[term[row]]
+            maturity = curves.maturities[maturity_index[row]]
             raise InputError(f"at maturity {maturity:.6g}, {names} have one strike: keep one")
         call = np.where(delta == AT_THE_MONEY, log_k >= 0, delta > 0)
         half = (np.abs(weights) * self.half_spread[parts]).sum(axis=0)[order]
         spreads = np.full((4, len(vol)), np.nan)
         if ((half > 0) & (half < vol)).all():
-            sides, options = (vol - half, vol + half), options_of(curves, term, strike, call)
+            sides, options = (
+                (vol - half, vol + half),
+                options_of(curves, maturity_index, strike, call),
+            )
             spreads[:] = *(european_prices(options, side) for side in sides), *sides
-        book = Book(term, strike, call, vol, *spreads)
-        require_few_strikes(book, curves, MAX_STRIKES)
-        return book
+        quote_set = QuoteSet(maturity_index, strike, call, vol, *spreads)
+        require_few_strikes(quote_set, curves, MAX_STRIKES)
+        return quote_set
 
     def warnings(self, curves: Curves) -> list[Finding]:
         pillars = self.pillars(curves)
         order = _by_strike(pillars)
-        term, delta = pillars.term[order], pillars.delta[order]
+        maturity_index, delta = pillars.maturity_index[order], pillars.delta[order]
         as_call = np.where(delta == AT_THE_MONEY, 0.5, delta + (delta < 0))
-        crossed = (np.diff(as_call) > 0) & (np.diff(term) == 0)
+        crossed = (np.diff(as_call) > 0) & (np.diff(maturity_index) == 0)
         return [
             finding("deltas_out_of_order", maturity=curves.maturities[first])
-            for first in term[1:][crossed][:1]
+            for first in maturity_index[1:][crossed][:1]
         ]
 
     def pulled_back(self, curves: Curves, on_vols: Floats, on_log_strikes: Floats) -> Floats:
@@ -206,8 +220,11 @@ class DeltaQuotes(NamedTuple):
         own = np.flatnonzero(self.is_strangle)
         vol = np.tile(self.quoted[own] + self.quoted[self.own_atm[own]], 2)
         legs = self._placed(curves, np.append(own - 1, own), vol)
-        sign, strike = np.sign(legs.delta), curves.forwards[legs.term] * np.exp(legs.log_k)
-        options = options_of(curves, legs.term, strike, sign > 0)
+        sign, strike = (
+            np.sign(legs.delta),
+            curves.forwards[legs.maturity_index] * np.exp(legs.log_k),
+        )
+        options = options_of(curves, legs.maturity_index, strike, sign > 0)
         root_time = np.sqrt(options.maturity)
         d2 = -legs.log_k / (vol * root_time) - vol * root_time / 2
         vega = options.discount * strike * root_time * np.exp(black.log_normal_density(d2))
@@ -226,11 +243,13 @@ class DeltaQuotes(NamedTuple):
             pillars, legs = self.pillars(curves), self.strangles(curves).legs
         except InputError:
             return 0.0
-        vols = np.zeros(len(legs.term))
-        for term in np.unique(legs.term):
-            own = pillars.term == term
+        vols = np.zeros(len(legs.maturity_index))
+        for maturity_index in np.unique(legs.maturity_index):
+            own = pillars.maturity_index == maturity_index
             smile = np.polyfit(pillars.log_k[own], pillars.vol[own], min(own.sum() - 1, 4))
-            vols[legs.term == term] = np.polyval(smile, legs.log_k[legs.term == term])
+            vols[legs.maturity_index == maturity_index] = np.polyval(
+                smile, legs.log_k[legs.maturity_index == maturity_index]
+            )
         return float(np.abs((vols - legs.vol).reshape(2, -1).mean(axis=0)).max(initial=0.0))
 
     def with_smile_butterflies(self, butterflies: Floats) -> Self:
@@ -241,7 +260,7 @@ class DeltaQuotes(NamedTuple):
 
 
 def _by_strike(pillars: Pillars) -> Ints:
-    return np.lexsort((pillars.log_k, pillars.term))
+    return np.lexsort((pillars.log_k, pillars.maturity_index))
 
 
 def checked_wings(risk_reversals: object, butterflies: object) -> dict[str, tuple[int, float, Any]]:

@@ -8,7 +8,7 @@ contradict is stale, and is left out. Prices here are undiscounted, and over the
 import numpy as np
 
 from elvg_jax._arrays import Bools, Floats, Ints
-from elvg_jax.market._book import ASK, BID, NO_LONE_QUOTES, Book, Curves, LoneQuotes
+from elvg_jax.market._quote_set import ASK, BID, NO_LONE_QUOTES, Curves, LoneQuotes, QuoteSet
 from elvg_jax.special import _host_black as black
 
 _ROOM = 0.9  # an earlier expiry stays under this share of a later ask
@@ -26,9 +26,9 @@ def _at_most(k: Floats, known_k: Floats, known: Floats) -> Floats:
     return np.where(is_further_in, known * np.minimum(k / known_k, 1), np.inf)
 
 
-def binding(term: Ints, k: Floats, value: Floats) -> Bools:
+def binding(maturity_index: Ints, k: Floats, value: Floats) -> Bools:
     """Which asks are lower than those further in, of their own expiry, already demand."""
-    wing = 2 * term + (k > 1)
+    wing = 2 * maturity_index + (k > 1)
     order = np.lexsort((value, np.abs(np.log(k)), wing))
     # Each wing starts far below the last, so that one running minimum serves all.
     level = (np.log(value / np.minimum(k, 1)) - 1e3 * wing)[order]
@@ -53,23 +53,31 @@ def _allowed(k: Floats, quoted_k: Floats, bid: Floats, ask: Floats) -> tuple[Flo
     return least, _at_most(k, quoted_k, ask).min(axis=1)
 
 
-def bounds_of(lone: LoneQuotes, book: Book, curves: Curves) -> LoneQuotes:
+def bounds_of(lone: LoneQuotes, quote_set: QuoteSet, curves: Curves) -> LoneQuotes:
     """Those that bind each of these maturities, in their order."""
     lone = LoneQuotes._make(field[np.isin(lone.maturity, curves.maturities)] for field in lone)
     if not len(lone.vol):
         return NO_LONE_QUOTES
-    term, root_time = curves.maturities.searchsorted(lone.maturity), np.sqrt(curves.maturities)
-    k, quoted_k = lone.strike / curves.forwards[term], book.strike / curves.forwards[book.term]
-    value, is_ask = black.price(np.log(k), lone.vol * root_time[term]), lone.side == ASK
-    bid, ask = (
-        black.price(np.log(quoted_k), own * root_time[book.term])
-        for own in (book.bid_vol, book.ask_vol)
+    maturity_index, root_time = (
+        curves.maturities.searchsorted(lone.maturity),
+        np.sqrt(curves.maturities),
     )
-    limits = np.zeros((len(root_time), len(term)))  # zero where there is none
+    k, quoted_k = (
+        lone.strike / curves.forwards[maturity_index],
+        quote_set.strike / curves.forwards[quote_set.maturity_index],
+    )
+    value, is_ask = black.price(np.log(k), lone.vol * root_time[maturity_index]), lone.side == ASK
+    bid, ask = (
+        black.price(np.log(quoted_k), own * root_time[quote_set.maturity_index])
+        for own in (quote_set.bid_vol, quote_set.ask_vol)
+    )
+    limits = np.zeros((len(root_time), len(maturity_index)))  # zero where there is none
     is_sound, underlyings = value > 0, curves.underlyings
-    for row, own in enumerate(book.smiles):
-        is_later = is_ask & (term > row) & (underlyings[term] == underlyings[row])
-        tested = np.flatnonzero(is_sound & (is_later | (term == row)))
+    for row, own in enumerate(quote_set.smiles):
+        is_later = (
+            is_ask & (maturity_index > row) & (underlyings[maturity_index] == underlyings[row])
+        )
+        tested = np.flatnonzero(is_sound & (is_later | (maturity_index == row)))
         least, most = _allowed(k[tested], quoted_k[own], bid[own], ask[own])
         worth = value[tested]
         is_sound[tested] = np.where(is_ask[tested], worth > least, worth < most)

@@ -12,12 +12,12 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax._dates import DAYS_A_YEAR, has_time
-from elvg_jax.market._book import NO_LONE_QUOTES, Book, Curves, Fault, Listing, LoneQuotes
 from elvg_jax.market._chain import Kind
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._delta_quotes import DeltaQuotes
 from elvg_jax.market._findings import Finding
 from elvg_jax.market._layout import Layout
+from elvg_jax.market._quote_set import NO_LONE_QUOTES, Curves, Fault, Listing, LoneQuotes, QuoteSet
 from elvg_jax.market.contracts._exchanges import Calendar, calendar_of
 from elvg_jax.market.contracts._specs import ContractSpec
 from elvg_jax.model._underlying import Underlying
@@ -98,7 +98,7 @@ def dropped_rows(
 
 @dataclass(frozen=True, eq=False)
 class Market:
-    book: Book
+    quote_set: QuoteSet
     curves: Curves
     dropped: tuple[Dropped, ...] = ()
     findings: tuple[Finding, ...] = ()
@@ -119,7 +119,7 @@ class Market:
 
     @property
     def quote_maturities(self) -> Floats:
-        return self.curves.maturities[self.book.term]
+        return self.curves.maturities[self.quote_set.maturity_index]
 
     @property
     def is_by_delta(self) -> bool:
@@ -177,8 +177,10 @@ class Market:
 
     def at_the_money(self, values: Floats) -> Floats:
         """By maturity, from a value for each quote."""
-        smiles = zip(self.curves.forwards, self.book.smiles, strict=True)
-        return np.array([np.interp(f, self.book.strike[own], values[own]) for f, own in smiles])
+        smiles = zip(self.curves.forwards, self.quote_set.smiles, strict=True)
+        return np.array(
+            [np.interp(f, self.quote_set.strike[own], values[own]) for f, own in smiles]
+        )
 
     def trading_years(self, closed_weight: float) -> Floats:
         """The maturities, with each day of a weekend at this weight. It needs the quotes' date."""
@@ -202,7 +204,7 @@ class Market:
         ]
 
     def by_expiry(self) -> dict[str, Floats]:
-        curves, firsts = self.curves, self.book.firsts
+        curves, firsts = self.curves, self.quote_set.firsts
         premium, premium_vol = (np.fmax.reduceat(field, firsts) for field in self.premia)
         return {
             "maturity": curves.maturities,
@@ -230,4 +232,4 @@ class Market:
 
     @cached_property
     def premia(self) -> tuple[Floats, Floats]:
-        return self.convention.premia(self.book, self.curves)
+        return self.convention.premia(self.quote_set, self.curves)

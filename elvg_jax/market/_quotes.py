@@ -13,10 +13,10 @@ from elvg_jax._arrays import Floats, Ints, as_flags, as_floats, require
 from elvg_jax._dates import checked_moment
 from elvg_jax._errors import InputError, warn_of
 from elvg_jax._text import counted, maturities_text
-from elvg_jax.market._book import Curves, terms_of
 from elvg_jax.market._delta_quotes import ATM, DeltaQuotes, by_maturity, checked_wings
 from elvg_jax.market._layout import Layout
 from elvg_jax.market._market import Dropped, Market, Origin, dropped_rows
+from elvg_jax.market._quote_set import Curves, maturity_indices
 from elvg_jax.market._vix import vix_of
 from elvg_jax.market._vol_table import Rows, Vols, check_rows, merged_vols, rate_warnings
 from elvg_jax.model.surface._dates import dated_frame
@@ -65,12 +65,15 @@ class Quotes:
         rows = Rows(*_same_length(columns))
         check_rows(rows, partial(_place, columns))
 
-        term, maturities = terms_of(rows.maturity)
-        book, curves, reasons, found, _ = merged_vols(
-            Vols(term, rows.strike, rows.call, rows.vol), _curves_of(rows, term, maturities)
+        maturity_index, maturities = maturity_indices(rows.maturity)
+        quote_set, curves, reasons, found, _ = merged_vols(
+            Vols(maturity_index, rows.strike, rows.call, rows.vol),
+            _curves_of(rows, maturity_index, maturities),
         )
-        dropped = dropped_rows(reasons, range(len(term)), rows.maturity, rows.strike, rows.call)
-        return cls(_checked_market(Market(book, curves, dropped, found), rows, date))
+        dropped = dropped_rows(
+            reasons, range(len(maturity_index)), rows.maturity, rows.strike, rows.call
+        )
+        return cls(_checked_market(Market(quote_set, curves, dropped, found), rows, date))
 
     @classmethod
     def from_deltas(
@@ -115,9 +118,9 @@ class Quotes:
         years, vols, spots, rates, yields, *rest = _same_length(columns, "a maturity")
         rows = Rows(years, np.ones(len(years)), vols, spots, rates, yields, np.nan * years)
         check_rows(rows, lambda name, row: _place(columns, name.replace("vol", "atm"), row))
-        term, maturities = terms_of(years)
+        maturity_index, maturities = maturity_indices(years)
         if len(maturities) < len(years):
-            twice = maturities[np.bincount(term).argmax()]
+            twice = maturities[np.bincount(maturity_index).argmax()]
             raise InputError(f"maturity {twice:g} is given twice: give one entry a maturity")
 
         kind, size = np.array([(ATM, AT_THE_MONEY), *(wing[:2] for wing in wings.values())]).T
@@ -127,14 +130,18 @@ class Quotes:
             rule = "give a decimal, or NaN for both the risk reversal and the butterfly"
             require(name, own, (np.abs(own) < 1) | absent, rule)
         which, entry = np.nonzero(~unquoted)
-        fields = term[entry], kind[which].astype(int), size[which], quoted[which, entry]
+        fields = maturity_index[entry], kind[which].astype(int), size[which], quoted[which, entry]
 
         given = dict(zip(CHOICES, (delta, premium_adjusted, atm_type, butterfly), strict=True))
         each = {name: by_maturity(name, own, len(years)) for name, own in given.items()}
-        choices = {name: [own[row] for row in np.argsort(term)] for name, own in each.items()}
+        choices = {
+            name: [own[row] for row in np.argsort(maturity_index)] for name, own in each.items()
+        }
         deltas = DeltaQuotes.of((*fields, np.zeros(len(entry))), maturities, choices)
-        curves = _curves_of(rows, term, maturities)
-        market = Market(deltas.book(curves), curves, (), (*deltas.warnings(curves),), deltas=deltas)
+        curves = _curves_of(rows, maturity_index, maturities)
+        market = Market(
+            deltas.quote_set(curves), curves, (), (*deltas.warnings(curves),), deltas=deltas
+        )
         return cls(_checked_market(market, rows, date))
 
     def vix(self, days: float = 30) -> float:
@@ -184,7 +191,7 @@ class Quotes:
         return dated_frame(self._market.by_expiry(), self._market.dates)
 
     def __len__(self) -> int:
-        return len(self._market.book.vol)
+        return len(self._market.quote_set.vol)
 
     def __repr__(self) -> str:
         market = self._market
@@ -210,8 +217,8 @@ def _place(columns: dict[str, Floats], name: str, row: int) -> str:
     return f"{name}[{row}]" if columns[name].ndim else name
 
 
-def _curves_of(rows: Rows, term: Ints, maturities: Floats) -> Curves:
-    first = np.unique(term, return_index=True)[1]
+def _curves_of(rows: Rows, maturity_index: Ints, maturities: Floats) -> Curves:
+    first = np.unique(maturity_index, return_index=True)[1]
     rates, spot = rows.rate[first], float(rows.spot[0])
     forwards = spot * np.exp((rates - rows.dividend[first]) * maturities)
     return Curves(spot, maturities, forwards, np.exp(-rates * maturities))

@@ -24,7 +24,7 @@ _RATE_DRIFT = 0.01  # by which the carry may change after the last expiry but on
 
 
 class StaleExpiry(NamedTuple):
-    term: int
+    maturity_index: int
     what: str  # "forward" or "vol"
     spreads: float  # by which the price at the money is out of line
 
@@ -97,15 +97,15 @@ def stale_expiries(market: Market) -> list[StaleExpiry]:
     """Of a chain of prices on one underlying. One that is stale puts its neighbours a little out
     of line too, so each is the worst among them.
     """
-    book, curves = market.book, market.curves
+    quote_set, curves = market.quote_set, market.curves
     if market.kind != "bid and ask prices" or curves.rolls.any() or len(curves.forwards) < _FEWEST:
         return []
-    years, lowest = curves.maturities, book.strike[book.firsts]
+    years, lowest = curves.maturities, quote_set.strike[quote_set.firsts]
     is_quoted = (lowest < curves.forwards) & (
-        np.fmax.reduceat(book.strike, book.firsts) > curves.forwards
+        np.fmax.reduceat(quote_set.strike, quote_set.firsts) > curves.forwards
     )
-    vols = np.where(is_quoted, market.at_the_money(book.vol), np.nan)
-    total_vols, spread = vols * np.sqrt(years), market.at_the_money(book.ask - book.bid)
+    vols = np.where(is_quoted, market.at_the_money(quote_set.vol), np.nan)
+    total_vols, spread = vols * np.sqrt(years), market.at_the_money(quote_set.ask - quote_set.bid)
     scale = curves.forwards * curves.discounts / np.maximum(spread, 1e-5 * curves.spot)
     vega = np.exp(log_normal_density(total_vols / 2))
     gaps = (

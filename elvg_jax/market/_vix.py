@@ -34,18 +34,22 @@ def _range(market: Market, maturity: float, forward: float) -> tuple[float, floa
     return ends[0], ends[1]
 
 
-def _total_variance(market: Market, term: int) -> float:
-    book, curves = market.book, market.curves
-    maturity, forward = curves.maturities[term], curves.forwards[term]
+def _total_variance(market: Market, maturity_index: int) -> float:
+    quote_set, curves = market.quote_set, market.curves
+    maturity, forward = curves.maturities[maturity_index], curves.forwards[maturity_index]
     low, high = _range(market, maturity, forward)
-    rows = (book.term == term) & (book.strike > low) & (book.strike < high)
-    k = book.strike[rows] / forward
+    rows = (
+        (quote_set.maturity_index == maturity_index)
+        & (quote_set.strike > low)
+        & (quote_set.strike < high)
+    )
+    k = quote_set.strike[rows] / forward
     if len(k) < 2 or not k[0] <= 1 < k[-1]:
         raise InputError(
             f"the expiry at {maturity:.4g} years needs bids on both sides of its forward"
         )
     prices, central = (
-        black.price(np.log(k), book.vol[rows] * maturity**0.5),
+        black.price(np.log(k), quote_set.vol[rows] * maturity**0.5),
         k.searchsorted(1, "right") - 1,
     )
     prices[central] += (1 - k[central]) / 2
@@ -58,5 +62,5 @@ def vix_of(market: Market, days: object) -> float:
         first, last = known[[0, -1]] * DAYS_A_YEAR
         raise InputError(f"days is {days!r}: the expiries run from {first:.4g} to {last:.4g} days")
     terms = np.unique([known.searchsorted(years, "right") - 1, known.searchsorted(years)])
-    variances = [_total_variance(market, term) for term in terms]
+    variances = [_total_variance(market, maturity_index) for maturity_index in terms]
     return float(np.sqrt(np.interp(years, known[terms], variances) / years))

@@ -8,17 +8,17 @@ import numpy as np
 from elvg_jax._arrays import Bools, Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_ROWS, MAX_STRIKES, MAX_YEARS
-from elvg_jax.market._book import (
-    Book,
+from elvg_jax.market._findings import Finding, finding
+from elvg_jax.market._quote_set import (
     Cleaned,
     Curves,
     Fault,
+    QuoteSet,
     first_reasons,
     out_of_range,
     require_few_strikes,
     starts_group,
 )
-from elvg_jax.market._findings import Finding, finding
 from elvg_jax.special._host_black import normal_cdf
 
 # A far wing a day from expiry can reach 800%, but no whole surface is at 400%.
@@ -84,7 +84,7 @@ def check_rows(rows: Rows, place: Callable[[str, int], str]) -> None:
 class Vols(NamedTuple):
     """One entry a row."""
 
-    term: Ints
+    maturity_index: Ints
     strike: Floats
     call: Floats  # 1, 0, or NaN where the input does not say
     vol: Floats
@@ -93,18 +93,18 @@ class Vols(NamedTuple):
 def _merge_weights(rows: Vols, curves: Curves, log_k: Floats, total_vol: Floats) -> Floats:
     """The paper's 1 - |delta|, or equal weights for rows that are not marked call or put."""
     signed_d1 = (2 * rows.call - 1) * (total_vol / 2 - log_k / total_vol)
-    delta = np.minimum(curves.dividend_discounts[rows.term], 1.0) * normal_cdf(signed_d1)
+    delta = np.minimum(curves.dividend_discounts[rows.maturity_index], 1.0) * normal_cdf(signed_d1)
     return np.where(np.isnan(rows.call), 0.5, np.maximum(1 - delta, 1e-16))
 
 
 def merged_vols(rows: Vols, curves: Curves) -> Cleaned:
     """Sort, drop repeats and unusable rows, and merge the rest."""
-    order = np.lexsort((rows.vol, rows.call, rows.strike, rows.term))
+    order = np.lexsort((rows.vol, rows.call, rows.strike, rows.maturity_index))
     rows = Vols._make(field[order] for field in rows)
 
-    log_k = np.log(rows.strike / curves.forwards[rows.term])
-    total_vol = rows.vol * np.sqrt(curves.maturities[rows.term])
-    keys = np.array([rows.term, rows.strike, rows.vol, np.fmax(rows.call, -1.0)])
+    log_k = np.log(rows.strike / curves.forwards[rows.maturity_index])
+    total_vol = rows.vol * np.sqrt(curves.maturities[rows.maturity_index])
+    keys = np.array([rows.maturity_index, rows.strike, rows.vol, np.fmax(rows.call, -1.0)])
     repeats = np.concatenate([[False], (keys[:, 1:] == keys[:, :-1]).all(axis=0)])
     faults = {Fault.REPEAT: repeats, **out_of_range(log_k, total_vol)}
     keep, reasons = first_reasons(faults, order)
@@ -115,9 +115,9 @@ def merged_vols(rows: Vols, curves: Curves) -> Cleaned:
         )
     rows, log_k, total_vol = Vols._make(field[keep] for field in rows), log_k[keep], total_vol[keep]
 
-    new_term = starts_group(rows.term)
+    new_term = starts_group(rows.maturity_index)
     first = np.flatnonzero(new_term | starts_group(rows.strike))
-    sizes = np.add.reduceat(np.ones(len(rows.term), int), first)
+    sizes = np.add.reduceat(np.ones(len(rows.maturity_index), int), first)
     vol, notes = rows.vol, []
     if sizes.max() > 1:
         weights = _merge_weights(rows, curves, log_k, total_vol)
@@ -129,8 +129,10 @@ def merged_vols(rows: Vols, curves: Curves) -> Cleaned:
     # A quote keeps its own type; a merged or unmarked one is the option out of the money.
     side = np.add.reduceat(rows.call, first) / sizes
     call = np.where((side == 0) | (side == 1), side == 1, log_k[first] >= 0)
-    term = (np.cumsum(new_term) - 1)[first]
-    book = Book(term, rows.strike[first], call, vol, *np.full((4, len(first)), np.nan))
-    curves = curves.only(rows.term[new_term])
-    require_few_strikes(book, curves, MAX_STRIKES)
-    return Cleaned(book, curves, reasons, tuple(notes))
+    maturity_index = (np.cumsum(new_term) - 1)[first]
+    quote_set = QuoteSet(
+        maturity_index, rows.strike[first], call, vol, *np.full((4, len(first)), np.nan)
+    )
+    curves = curves.only(rows.maturity_index[new_term])
+    require_few_strikes(quote_set, curves, MAX_STRIKES)
+    return Cleaned(quote_set, curves, reasons, tuple(notes))

@@ -12,7 +12,7 @@ from elvg_jax._arrays import Floats
 from elvg_jax._errors import CalibrationError, InputError
 from elvg_jax._limits import MAX_STRIKES
 from elvg_jax.calibration._calibrate import checked_slopes
-from elvg_jax.market._book import Book, Curves, require_few_strikes
+from elvg_jax.market._quote_set import Curves, QuoteSet, require_few_strikes
 from elvg_jax.market._quotes import Quotes, market_of
 from elvg_jax.model.surface._parameters import maturity_bucket
 from elvg_jax.paper._equations import TermProblem
@@ -49,8 +49,8 @@ def calibrate(
     """
     require_runtime()
     market = market_of(quotes)
-    book, curves = market.book, market.curves
-    require_few_strikes(book, curves, MAX_STRIKES)
+    quote_set, curves = market.quote_set, market.curves
+    require_few_strikes(quote_set, curves, MAX_STRIKES)
     if not isinstance(solver, str) or solver not in _SOLVERS:
         raise InputError(f"solver is {solver!r}: it must be 'system' or 'least_squares'")
     if curves.rolls.any():
@@ -60,7 +60,7 @@ def calibrate(
         )
     slopes = checked_slopes(wing_slopes, curves)
     _check_drift(curves)
-    smiles = _smiles(book, curves)
+    smiles = _smiles(quote_set, curves)
     prices_quoted = jax.device_get(quoted_prices_of(smiles))
 
     steps: list[FittedTerm] = []
@@ -88,11 +88,11 @@ def _check_drift(curves: Curves) -> None:
         )
 
 
-def _smiles(book: Book, curves: Curves) -> Smiles:
-    sizes = np.bincount(book.term)
-    quote = book.padded_indices(bucket(sizes.max(), 24))
-    x, forwards = book.strike[quote] / curves.spot, curves.forwards / curves.spot
-    smiles = (curves.maturities, forwards, sizes, x, book.vol[quote])
+def _smiles(quote_set: QuoteSet, curves: Curves) -> Smiles:
+    sizes = np.bincount(quote_set.maturity_index)
+    quote = quote_set.padded_indices(bucket(sizes.max(), 24))
+    x, forwards = quote_set.strike[quote] / curves.spot, curves.forwards / curves.spot
+    smiles = (curves.maturities, forwards, sizes, x, quote_set.vol[quote])
     return Smiles(*(padded_rows(field, maturity_bucket(len(sizes))) for field in smiles))
 
 

@@ -15,7 +15,7 @@ from elvg_jax._text import counted
 from elvg_jax.calibration._diagnosis import MaturityReport
 from elvg_jax.calibration._fit import quote_table
 from elvg_jax.market._market import Market
-from elvg_jax.model.equation._coefficients import drift_of, mean_clock
+from elvg_jax.model.equation._coefficients import drift_of, mean_gamma_time
 from elvg_jax.model.surface._dates import dated_frame
 from elvg_jax.model.surface._model import Model
 from elvg_jax.model.surface._parameters import Parameters, checked_parameters
@@ -41,19 +41,19 @@ class PaperCalibration:
 
     @cached_property
     def prices(self) -> Floats:
-        book, curves = self.market.book, self.market.curves
-        forwards = curves.forwards[book.term]
-        intrinsic = np.maximum(np.where(book.call, 1, -1) * (forwards - book.strike), 0.0)
+        quote_set, curves = self.market.quote_set, self.market.curves
+        forwards = curves.forwards[quote_set.maturity_index]
+        intrinsic = np.maximum(np.where(quote_set.call, 1, -1) * (forwards - quote_set.strike), 0.0)
         prices = curves.spot * np.concatenate([step.prices for step in self.steps]) + intrinsic
-        european = curves.discounts[book.term] * prices
-        return self.market.convention.as_traded(book, curves, self.vols, european)
+        european = curves.discounts[quote_set.maturity_index] * prices
+        return self.market.convention.as_traded(quote_set, curves, self.vols, european)
 
     @property
     def rootless(self) -> int:
         return sum(bool(step.missed.any()) for step in self.steps)
 
     def reports(self) -> list[MaturityReport]:
-        return step_reports(self.market.book, self.market.curves, self.steps)
+        return step_reports(self.market.quote_set, self.market.curves, self.steps)
 
     def efforts(self) -> list[Effort]:
         curves = self.market.curves
@@ -67,14 +67,16 @@ class PaperCalibration:
     @cached_property
     def model(self) -> Model:
         """It is not solved, and serves for its curves and σ²."""
-        book, curves, terms = self.market.book, self.market.curves, self.stacked.terms
+        quote_set, curves, terms = self.market.quote_set, self.market.curves, self.stacked.terms
         with eagerly():
-            clock = np.asarray(mean_clock(jnp.asarray(curves.maturities), drift_of(terms.forward)))
+            clock = np.asarray(
+                mean_gamma_time(jnp.asarray(curves.maturities), drift_of(terms.forward))
+            )
         scale = (2 * curves.spot**2 / clock)[:, None]
         rows = zip(terms.variances * scale, terms.knot_count, strict=True)
         parameters = Parameters(
             *curves[:4],
-            np.split(book.strike, np.cumsum(terms.knot_count)[:-1]),
+            np.split(quote_set.strike, np.cumsum(terms.knot_count)[:-1]),
             [row[:count] for row, count in rows],
             terms.wing_slopes * scale / curves.spot,
         )
@@ -147,7 +149,7 @@ class PaperFit:
     def __repr__(self) -> str:
         own = self._calibration
         verdict = "exact" if self.exact else f"no root found on {own.rootless}"
-        size = counted(len(own.market.book.vol), "quote"), counted(len(own.steps), "maturity")
+        size = counted(len(own.market.quote_set.vol), "quote"), counted(len(own.steps), "maturity")
         return f"PaperFit({', '.join(size)}, {verdict})"
 
 

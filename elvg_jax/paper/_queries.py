@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray, Floats, is_traced
-from elvg_jax.model.equation._coefficients import Drift, mean_clock
+from elvg_jax.model.equation._coefficients import Drift, mean_gamma_time
 from elvg_jax.model.surface._curves import curve_at, step_at
 from elvg_jax.paper._term import Term, prices_at
 from elvg_jax.runtime._programs import program
@@ -33,7 +33,7 @@ def _term_at(steps: FittedTerms, maturity: Array) -> Term:
     forward = curve_at(jnp.ones(()), steps.maturities, steps.terms.forward, maturity)
     b0 = term.b0 * (term.forward / forward)
     part, whole = (
-        mean_clock((end - start)[None], Drift(ratio[None], forward[None]))[0]
+        mean_gamma_time((end - start)[None], Drift(ratio[None], forward[None]))[0]
         for end, ratio in ((maturity, b0), (steps.maturities[index], term.b0))
     )
     return term._replace(

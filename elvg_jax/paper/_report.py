@@ -10,7 +10,7 @@ from jax import Array
 from elvg_jax._arrays import Bools, Floats
 from elvg_jax.calibration._diagnosis import Findings, MaturityReport, reports_of
 from elvg_jax.market._arbitrage import calendar_arbitrage
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._quote_set import Curves, QuoteSet
 from elvg_jax.paper._guess import QuotedPrices, Smiles
 from elvg_jax.paper._pairs import Form, form_of
 from elvg_jax.paper._queries import term_prices
@@ -94,21 +94,23 @@ def _overshot(step: FittedTerm, earlier: FittedTerm | None) -> Bools:
     )
 
 
-def step_reports(book: Book, curves: Curves, steps: Sequence[FittedTerm]) -> list[MaturityReport]:
-    forwards = curves.forwards[book.term]
-    k = book.strike / forwards
+def step_reports(
+    quote_set: QuoteSet, curves: Curves, steps: Sequence[FittedTerm]
+) -> list[MaturityReport]:
+    forwards = curves.forwards[quote_set.maturity_index]
+    k = quote_set.strike / forwards
     value = np.concatenate([step.quoted for step in steps]) * curves.spot / forwards
     puts, calls = value + np.maximum(k - 1, 0.0), value + np.maximum(1 - k, 0.0)
     butterfly = np.concatenate([step.quotes.butterfly[: step.smile.size] for step in steps])
     found = Findings(
-        model_vols(steps) - book.vol,
+        model_vols(steps) - quote_set.vol,
         np.concatenate([step.missed for step in steps]),
         butterfly,
-        calendar_arbitrage(book.term, curves.underlyings, k, puts, calls, butterfly),
+        calendar_arbitrage(quote_set.maturity_index, curves.underlyings, k, puts, calls, butterfly),
         np.concatenate(list(map(_overshot, steps, [None, *steps]))),
         np.zeros_like(butterfly),
     )
     searches = [step.search for step in steps]
     return reports_of(
-        book, curves, found, [s.steps for s in searches], [s.converged for s in searches]
+        quote_set, curves, found, [s.steps for s in searches], [s.converged for s in searches]
     )

@@ -73,30 +73,32 @@ def _on_lattices(
     line: Timeline,
     payoffs: Payoff,
     maturities: AnyArray,
-    term: Ints,
+    maturity_index: Ints,
     wanted: Ints,
     monitoring: Monitoring,
     spacing: Spacing,
 ) -> AnyArray:
     """The `wanted` options. Each has the maturity that its `term` points to."""
     barriers, flags = spacing is not PLAIN, (None, None)
-    used, term = np.unique(term[wanted], return_inverse=True)
+    used, maturity_index = np.unique(maturity_index[wanted], return_inverse=True)
     maturities, table_of = taken(maturities, used), np.arange(len(used))
     if not barriers:
         rows, ends, table_of = plain_grid(model, line, maturities)
         scale = rows[:, -1:]
     else:
-        _require_few(len(term), MAX_BARRIERS, "barrier options")
+        _require_few(len(maturity_index), MAX_BARRIERS, "barrier options")
         _require_few(len(used), MAX_BARRIER_MATURITIES, "maturities of barrier options")
         scale, rows, ends = barrier_grid(model, line, maturities, monitoring, spacing)
         if monitoring != ALWAYS:
             flags = watching_at(line, monitoring, ends, maturities)
-    is_shared = len(term) > spacing.alone * len(rows)
-    options, place = _batches(table_of[term], spacing.batch if is_shared else 1)
+    is_shared = len(maturity_index) > spacing.alone * len(rows)
+    options, place = _batches(table_of[maturity_index], spacing.batch if is_shared else 1)
     schedules = StepEnds(ends, model.time(ends), model.forward(ends), model.discount(ends), *flags)
-    tables = tables_of(model, scale, rows, table_of[term[options[:, 0]]], spacing)
+    tables = tables_of(model, scale, rows, table_of[maturity_index[options[:, 0]]], spacing)
     spots, own = broadcast_to(model.spot, (len(options),)), taken(payoffs, wanted[options])
-    prices = lattice_prices(spots, tables, taken(schedules, term[options]), own, barriers=barriers)
+    prices = lattice_prices(
+        spots, tables, taken(schedules, maturity_index[options]), own, barriers=barriers
+    )
     return taken(reshaped(prices), place)
 
 
@@ -195,9 +197,12 @@ def _prices(
     payoffs = Payoff(strike, call, american, lower, upper, rebates[0], rebates[1], european)
     line, xp = Timeline.of(model), array_module(maturity)
     if xp is np:
-        maturities, term = np.unique(flat(maturity), return_inverse=True)
+        maturities, maturity_index = np.unique(flat(maturity), return_inverse=True)
     else:
-        maturities, term = maturity.ravel(), flat(np.arange(maturity.size).reshape(maturity.shape))
+        maturities, maturity_index = (
+            maturity.ravel(),
+            flat(np.arange(maturity.size).reshape(maturity.shape)),
+        )
     has_time = line.variance_at(maturities) > 0
     # Those with no variance left get a stand-in, whose price is not used.
     maturities = xp.where(
@@ -210,10 +215,12 @@ def _prices(
     groups = {grid: np.flatnonzero(grids == grid) for grid in np.unique(grids).tolist()}
     spacings = PLAIN, FOR_BARRIERS, FOR_NEAR_GAMMA
     parts = [
-        _on_lattices(model, line, payoffs, maturities, term, rows, monitoring, spacings[grid])
+        _on_lattices(
+            model, line, payoffs, maturities, maturity_index, rows, monitoring, spacings[grid]
+        )
         for grid, rows in groups.items()
     ]
-    held = placed(parts, list(groups.values())), taken(has_time, term)
+    held = placed(parts, list(groups.values())), taken(has_time, maturity_index)
     now = line.has_watched(monitoring, flat(maturity)), model.discount(flat(maturity))
     return reshaped(_from_today(model.spot, *held, *now, *payoffs), shape)
 

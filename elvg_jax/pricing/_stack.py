@@ -47,7 +47,7 @@ class StackedModel(Model):
             shares,
             contracts=contracts,
             inherited_room=room,
-            kept_moments=(moments,),
+            carried_moments=(moments,),
             is_carried_forward=is_forward,
             own_timetable=timetable,
             has_gaps=has_gaps,
@@ -73,7 +73,7 @@ class StackedModel(Model):
     def timetable(self) -> Timetable | None:
         return self.own_timetable
 
-    def with_terms(self) -> Model:
+    def with_conventions(self) -> Model:
         raise InputError(
             "a surface from a stack has lost its dates and terms: use the one that was stacked"
         )
@@ -110,7 +110,7 @@ def stack(surfaces: Iterable[Surface]) -> Surface:
     """
     if isinstance(surfaces, Surface):
         raise InputError("surfaces is one Surface: pass a list of them")
-    if not (models := [model_of(surface).with_terms() for surface in surfaces]):
+    if not (models := [model_of(surface).with_conventions() for surface in surfaces]):
         raise InputError("there are no surfaces to stack")
     longest = max(models, key=lambda model: model.count)
     for index, own in enumerate(models):
@@ -137,7 +137,7 @@ def stack(surfaces: Iterable[Surface]) -> Surface:
             shares,
             contracts=longest.contracts,
             inherited_room=Room(capacity),
-            kept_moments=(_stacked(*(own.moments for own in models)),),
+            carried_moments=(_stacked(*(own.moments for own in models)),),
             is_carried_forward=as_result(np.array([own.carry == "forward" for own in models])),
             own_timetable=timetable,
             has_gaps=any(len(own.gaps) for own in models),

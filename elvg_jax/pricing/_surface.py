@@ -29,7 +29,7 @@ from elvg_jax._errors import InputError, warn_of
 from elvg_jax._files import PathLike, read_bytes, write_atomically
 from elvg_jax._limits import MAX_QUERY_YEARS
 from elvg_jax._text import counted, maturities_text
-from elvg_jax.model.equation._coefficients import drift_of, mean_clock
+from elvg_jax.model.equation._coefficients import drift_of, mean_gamma_time
 from elvg_jax.model.surface._clock import ClockReport
 from elvg_jax.model.surface._curves import (
     Carry,
@@ -101,7 +101,9 @@ class Surface:
         if wing_slopes is not None:
             units = units_of(parameters.spot, parameters.forwards, carry)
             with eagerly():
-                clock = mean_clock(parameters.maturities, drift_of(parameters.forwards / units))
+                clock = mean_gamma_time(
+                    parameters.maturities, drift_of(parameters.forwards / units)
+                )
                 slopes = checked_wing_slopes(wing_slopes, len(clock)) * (2 * units / clock)[:, None]
             parameters = checked_parameters(flat._replace(wing_slopes=slopes))
         return cls(Model(parameters, carry).with_parameters(parameters).checked())
@@ -170,7 +172,7 @@ class Surface:
     @property
     def carry(self) -> Carry:
         """Whether the drift runs on the random `"clock"` or is carried by the `"forward"`."""
-        return self._model.with_terms().carry
+        return self._model.with_conventions().carry
 
     @property
     def contracts(self) -> tuple[str, ...]:
@@ -338,7 +340,7 @@ def model_of(surface: object) -> Model:
 def exportable_model(surface: Surface) -> Model:
     if is_traced((model := model_of(surface)).parameters):
         raise InputError("a traced surface cannot be exported: do it outside jit, vmap and grad")
-    return model.with_terms()
+    return model.with_conventions()
 
 
 @program("none", points=1)

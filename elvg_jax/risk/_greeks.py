@@ -63,7 +63,11 @@ class _ToQuotes:
     """From any value to its derivatives in the quotes' vols, and perhaps in their log strikes."""
 
     def __init__(self, fitted: Fitted, by_strike: bool = False) -> None:
-        self._plan, self._model, self._vols = fitted.checked_plan(), fitted.model, fitted.book.vol
+        self._plan, self._model, self._vols = (
+            fitted.checked_plan(),
+            fitted.model,
+            fitted.quote_set.vol,
+        )
         fitted.require_settled()
         self._slices, problem = self._model.solution().slices, self._plan.problem
         self._found = found = settled_fit(fitted, self._slices, by_strike)
@@ -186,11 +190,14 @@ def quote_greeks(fit: Fit, value: Value, *, by_strike: bool = False) -> "pd.Data
     market, fitted = calibration.market, calibration.fitted
     if (deltas := market.deltas) and not by_strike:
         sensitivities = require_finite(_to_delta_quotes(calibration, deltas, value))
-        maturity, strike = market.curves.maturities[deltas.term], deltas.strikes(market.curves)
+        maturity, strike = (
+            market.curves.maturities[deltas.maturity_index],
+            deltas.strikes(market.curves),
+        )
         return _table(fitted.model, maturity, strike, sensitivities, quote=deltas.names)
     (sensitivities,) = _ToQuotes(fitted)(value)
     sensitivities = calibration.for_all(require_finite(sensitivities))
-    return _table(fitted.model, market.quote_maturities, market.book.strike, sensitivities)
+    return _table(fitted.model, market.quote_maturities, market.quote_set.strike, sensitivities)
 
 
 def knot_jacobian(fit: Fit) -> KnotJacobian:
@@ -203,7 +210,7 @@ def knot_jacobian(fit: Fit) -> KnotJacobian:
     calibration = calibration_of(fit)
     market, fitted = calibration.market, calibration.fitted
     real, *places = fitted.model.knot_places()
-    knots, quotes = real.sum(), len(fitted.book.vol)
+    knots, quotes = real.sum(), len(fitted.quote_set.vol)
     if knots * quotes > MAX_TABLE_ENTRIES:
         raise InputError(
             f"{knots} knots by {quotes} quotes are over the limit of {MAX_TABLE_ENTRIES} "
@@ -228,7 +235,7 @@ def knot_jacobian(fit: Fit) -> KnotJacobian:
         condition = float(singular_values[0] / singular_values[-1])
     index, columns = (
         pd.MultiIndex.from_arrays(list(labels), names=["maturity", "strike"])
-        for labels in (places, (market.quote_maturities, market.book.strike))
+        for labels in (places, (market.quote_maturities, market.quote_set.strike))
     )
     return KnotJacobian(
         pd.DataFrame(calibration.for_all(matrix), index, columns), singular_values, condition
@@ -238,4 +245,4 @@ def knot_jacobian(fit: Fit) -> KnotJacobian:
 def concrete_model(surface: Surface, name: str) -> Model:
     if is_traced((model := model_of(surface)).parameters):
         raise InputError(f"{name} gives a table, so it cannot be traced: use jax.grad there")
-    return model.with_terms()
+    return model.with_conventions()

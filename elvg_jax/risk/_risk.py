@@ -43,12 +43,13 @@ def _matrix(axis: str, bands: list[str], band: Any, maturity: Any, vega: Any) ->
 
 
 def _banded(market: Market, axis: Axis, vega: Floats) -> VegaMatrix:
-    book, maturity = market.book, market.quote_maturities
-    place = book.strike / market.curves.spots[book.term]
+    book, maturity = market.quote_set, market.quote_maturities
+    place = book.strike / market.curves.spots[book.maturity_index]
     if axis == "delta":
         rule = DeltaConventions().rule(maturity, np.ones(len(maturity)))
         place = rule.delta(
-            np.log(book.strike / market.curves.forwards[book.term]), book.vol * np.sqrt(maturity)
+            np.log(book.strike / market.curves.forwards[book.maturity_index]),
+            book.vol * np.sqrt(maturity),
         )
     band = np.abs(place[:, None] - list(PILLARS[axis].values())).argmin(axis=1)
     return _matrix(axis, list(PILLARS[axis]), band, maturity, vega)
@@ -122,11 +123,14 @@ def _by_future(
         return []
     years, prices = np.asarray(model.maturities), np.asarray(model.parameters.forwards)
     underlying, rows = np.cumsum(model.rolls), []
-    for term in np.flatnonzero(np.diff(underlying, prepend=-1)):
-        share = np.interp(maturity, years, 1.0 * (underlying == underlying[term]))
-        share *= (scale := float(model.spot) / prices[term])
-        own = {"maturity": float(years[term]), "contract": model.contracts[term]}
-        own |= {"price": float(prices[term]), "delta": float(share @ delta)}
+    for maturity_index in np.flatnonzero(np.diff(underlying, prepend=-1)):
+        share = np.interp(maturity, years, 1.0 * (underlying == underlying[maturity_index]))
+        share *= (scale := float(model.spot) / prices[maturity_index])
+        own = {
+            "maturity": float(years[maturity_index]),
+            "contract": model.contracts[maturity_index],
+        }
+        own |= {"price": float(prices[maturity_index]), "delta": float(share @ delta)}
         rows += [own | {"gamma": float(scale * share @ gamma)}] * bool(share.any())
     return rows
 

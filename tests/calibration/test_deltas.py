@@ -43,12 +43,12 @@ def test_strikes_are_quantlibs(conventions):
         sorted(quantlib_strike(*own, t, **conventions) for own in zip(DELTAS, vols, strict=True))
         for t in years
     ]
-    np.testing.assert_allclose(quotes._market.book.strike, np.ravel(expected), rtol=1e-8)
+    np.testing.assert_allclose(quotes._market.quote_set.strike, np.ravel(expected), rtol=1e-8)
 
 
 def test_conventions_may_differ_by_maturity():
     kinds, adjusted = ["spot", "spot", "forward"], [False, True, True]
-    strikes = fx_quotes(delta=kinds, premium_adjusted=adjusted)._market.book.strike
+    strikes = fx_quotes(delta=kinds, premium_adjusted=adjusted)._market.quote_set.strike
     expected = [
         quantlib_strike(size, vol / 100, years, delta=kind, premium_adjusted=is_adjusted)
         for years, vols, kind, is_adjusted in zip(YEARS, pillars(), kinds, adjusted, strict=True)

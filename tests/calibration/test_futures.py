@@ -129,7 +129,7 @@ def test_american_options_on_futures_lose_their_premia(keywords):
     frame = pd.DataFrame(rows, columns=["underlying", "days", "strike", "type", "bid", "ask"])
     quotes = elvg.read_quotes(frame, **keywords)
     assert quotes.american
-    assert not plain_butterflies(quotes._market.book, quotes._market.curves).any()
+    assert not plain_butterflies(quotes._market.quote_set, quotes._market.curves).any()
     np.testing.assert_allclose(quotes.expiries().forward, PRICES, rtol=2e-4)
     np.testing.assert_allclose(vols_at_the_money(quotes), [0.6, 0.35, 0.3], atol=5e-4)
 

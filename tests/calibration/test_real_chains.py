@@ -182,11 +182,11 @@ def test_spys_last_prices_give_a_surface_without_arbitrage():
 
 def assert_is_plausible(quotes, maturities, spot, vol):
     """A slip in units or dates would move the spot or the vols by far more."""
-    book, curves = quotes._market.book, quotes._market.curves
+    book, curves = quotes._market.quote_set, quotes._market.curves
     assert len(curves.maturities) == maturities
     assert quotes.warnings == ()
     assert curves.spot == pytest.approx(spot, rel=3e-3)
-    near = np.abs(book.strike / curves.forwards[book.term] - 1) < 0.015
+    near = np.abs(book.strike / curves.forwards[book.maturity_index] - 1) < 0.015
     assert np.median(book.vol[near]) == pytest.approx(vol, rel=0.2)
 
 
@@ -207,7 +207,10 @@ def test_a_calendar_predicts_left_out_expiries(name):
     fit, market = fit_of(name), quotes_of(name)._market
     table, summary, errors, inside = fit.table(), fit.summary(), [], []
     for term in summary.index[(summary.maturity <= 70 / 365) & (summary.expiry.dt.hour == 16)][1:]:
-        own, (years, forward) = market.book.term == term, summary.loc[term, ["maturity", "forward"]]
+        own, (years, forward) = (
+            market.quote_set.maturity_index == term,
+            summary.loc[term, ["maturity", "forward"]],
+        )
         kept = ~own & (market.quote_maturities < 0.3)  # later ones would only cost time
         timed = chains.fitted_on(quotes_of(name), kept)
         both = timed, elvg.Surface(dataclasses.replace(timed._model, clock=None))

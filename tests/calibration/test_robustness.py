@@ -98,10 +98,10 @@ def test_kahale_survives_any_one_wild_quote(factor):
 )
 def test_made_up_surfaces_survive_up_to_three_wild_quotes(maturities, count, vol, skew, slips):
     years = np.array(sorted(maturities), float)
-    book = smile(years, vol, count=count, skew=skew)._market.book
+    book = smile(years, vol, count=count, skew=skew)._market.quote_set
     factors = {int(place * len(book.vol)): factor for place, factor in slips.items()}
     vols = book.vol * [factors.get(row, 1) for row in range(len(book.vol))]
-    quotes = elvg.Quotes.from_vols(years[book.term], book.strike, vols)
+    quotes = elvg.Quotes.from_vols(years[book.maturity_index], book.strike, vols)
     assert len(quotes) == len(vols)
     assert_survives(quotes, factors)
 
@@ -121,9 +121,9 @@ def test_a_misprinted_last_price_is_let_go():
 
 def test_a_maturity_in_other_units_pushes_no_later_one():
     years = np.array([0.25, 0.5, 1.0, 2.0])
-    book = smile(years, 0.2)._market.book
-    vols = np.where(book.term == 0, 2.0, 0.2)
-    fit = quietly(elvg.Quotes.from_vols(years[book.term], book.strike, vols))
+    book = smile(years, 0.2)._market.quote_set
+    vols = np.where(book.maturity_index == 0, 2.0, 0.2)
+    fit = quietly(elvg.Quotes.from_vols(years[book.maturity_index], book.strike, vols))
     np.testing.assert_allclose(fit.table().model_vol, 0.2, atol=5 * BP)
     assert fit.summary().let_go.map(len).tolist() == [7, 0, 0, 0]
 
@@ -137,7 +137,7 @@ def test_a_stale_quote_in_a_chain_is_named():
 
 
 def test_a_fit_far_from_its_quotes_is_doubted():
-    book = smile([1.0], 0.3, count=15)._market.book
+    book = smile([1.0], 0.3, count=15)._market.quote_set
     vols = 0.3 + 0.03 * (-1) ** np.arange(15)
     with pytest.warns(elvg.DataWarning, match="far from its quotes at maturity 1,|let go"):
         elvg.calibrate(elvg.Quotes.from_vols(1.0, book.strike, vols))
@@ -201,8 +201,8 @@ def test_kahale_is_smooth_within_its_rounding():
 
 def rounded_quotes(move=0.0):
     years = np.array([0.25, 1.0])
-    book = smile(years, 0.2, count=21, skew=-0.07)._market.book
-    return elvg.Quotes.from_vols(years[book.term], book.strike, book.vol.round(3) + move)
+    book = smile(years, 0.2, count=21, skew=-0.07)._market.quote_set
+    return elvg.Quotes.from_vols(years[book.maturity_index], book.strike, book.vol.round(3) + move)
 
 
 def test_each_quote_may_have_its_own_tolerance():

@@ -48,7 +48,7 @@ def test_the_command_writes_the_librarys_grid_and_it_reads_back(run, tmp_path, n
     assert f"{expected.implied_vol[7]:.2%}" in out
     pd.testing.assert_frame_equal(reader(tmp_path / name), expected, rtol=1e-12)
     np.testing.assert_allclose(
-        elvg.read_quotes(tmp_path / name)._market.book.vol, expected.implied_vol
+        elvg.read_quotes(tmp_path / name)._market.quote_set.vol, expected.implied_vol
     )
 
 

@@ -113,7 +113,10 @@ def test_a_full_spx_chain_is_under_ten_megabytes(opened, tmp_path):
     assert (tmp_path / "spx.html").stat().st_size < 10_000_000
     page = opened(tmp_path / "spx.html")
     page.select_option("#expiry", "47")
-    assert len(drawn(page, "smiles", "Bid", "y")) == (quotes._market.book.term == 47).sum()
+    assert (
+        len(drawn(page, "smiles", "Bid", "y"))
+        == (quotes._market.quote_set.maturity_index == 47).sum()
+    )
     assert tiles(page)["Rows dropped"] == str((~quotes.dropped.reason.str.contains("guide")).sum())
 
 

@@ -46,7 +46,7 @@ def test_a_call_and_a_put_merge_by_delta():
     d1 = (np.log(100 / 95) + (0.02 + vols**2 / 2) * 0.5) / (vols * np.sqrt(0.5))
     weights = 1 - np.exp(-0.005) * ndtr([1, -1] * d1)
     np.testing.assert_allclose(
-        quotes._market.book.vol, [np.average(vols, weights=weights)], rtol=1e-14
+        quotes._market.quote_set.vol, [np.average(vols, weights=weights)], rtol=1e-14
     )
     assert quotes.dropped.empty
 
@@ -66,4 +66,4 @@ def test_the_callers_arrays_are_not_kept():
     vols = np.array([0.2, 0.3])
     quotes = elvg.Quotes.from_vols(1, [90, 100], vols)
     vols[:] = 9
-    assert quotes._market.book.vol.tolist() == [0.2, 0.3]
+    assert quotes._market.quote_set.vol.tolist() == [0.2, 0.3]

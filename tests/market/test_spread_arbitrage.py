@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 from support import black
 
 from elvg_jax.market._arbitrage import spread_arbitrage
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._quote_set import Curves, QuoteSet
 
 
 def cheapest_cover(strike, strikes, asks):
@@ -25,7 +25,7 @@ def test_it_flags_the_bids_that_a_linear_program_can_cover_at_a_profit(seed):
     vol = 0.2 + 0.012 * rng.standard_normal(45)
     k, sides = strike / forwards[term], (vol - 0.004, vol + 0.004)
     bid, ask = (black(1.0, k, side * np.sqrt(years[term]), True) for side in sides)
-    book = Book(term, strike, np.ones(45, bool), vol, bid, ask, *sides)
+    book = QuoteSet(term, strike, np.ones(45, bool), vol, bid, ask, *sides)
     butterfly, calendar = spread_arbitrage(book, Curves(100.0, years, forwards, np.ones(3)))
 
     own, later = (

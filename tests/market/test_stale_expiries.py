@@ -12,7 +12,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::elvg_jax.DataWarning")
 
 def stale_days(quotes):
     market = quotes._market
-    return [str(market.origin.expiries[own.term].date()) for own in stale_expiries(market)]
+    return [
+        str(market.origin.expiries[own.maturity_index].date()) for own in stale_expiries(market)
+    ]
 
 
 def test_hardly_any_sound_market_is_doubted():

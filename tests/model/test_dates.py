@@ -49,7 +49,7 @@ def test_a_vendors_own_years_keep_their_dates():
     frame = quotes_of(DAILY, with_jump(DAILY, 0), None)._market
     days = np.rint(365 * frame.quote_maturities)
     columns = {"expiry": FRIDAY + pd.to_timedelta(days, "D"), "maturity": days / 365.25}
-    frame = pd.DataFrame(columns | {"strike": frame.book.strike, "vol": frame.book.vol})
+    frame = pd.DataFrame(columns | {"strike": frame.quote_set.strike, "vol": frame.quote_set.vol})
     surface = elvg.calibrate(elvg.read_quotes(frame, spot=100, date=FRIDAY)).surface
     assert surface.date == FRIDAY
     assert surface.maturity_of("2026-01-30") == pytest.approx(21 / 365.25, rel=1e-14)
@@ -60,10 +60,13 @@ def test_a_vendors_own_years_keep_their_dates():
 @pytest.mark.parametrize(("today", "days"), [(0, (3, 4, 5, 6)), (17, (4, 11, 18))])
 def test_a_quiet_weekend_is_not_taken_for_a_wrong_date(today, days):
     variances = 2e-4 * (trading_days(np.add(days, today), 0.1) - trading_days(today, 0.1))
-    date, book = FRIDAY + pd.Timedelta(days=today), quotes_of(days, variances, None)._market.book
-    expiries = date + pd.to_timedelta(np.take(days, book.term), "D")
+    date, book = (
+        FRIDAY + pd.Timedelta(days=today),
+        quotes_of(days, variances, None)._market.quote_set,
+    )
+    expiries = date + pd.to_timedelta(np.take(days, book.maturity_index), "D")
     call = book.strike > 100
-    prices = black(100, book.strike, np.sqrt(variances[book.term]), call)
+    prices = black(100, book.strike, np.sqrt(variances[book.maturity_index]), call)
     frame = pd.DataFrame({"expiry": expiries, "strike": book.strike, "price": prices})
     frame["type"], keywords = (
         np.where(call, "C", "P"),

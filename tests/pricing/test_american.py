@@ -87,7 +87,7 @@ def test_european_vols_and_forwards_come_back_from_the_prices_alone(vol, rate, d
     expiries = quotes.expiries()
     forwards = [reference.forward_of(days, rate, dividend, cash) for days in EXPIRIES]
     assert len(quotes) == 27
-    np.testing.assert_allclose(quotes._market.book.vol, vol, atol=5 * BP)
+    np.testing.assert_allclose(quotes._market.quote_set.vol, vol, atol=5 * BP)
     np.testing.assert_allclose(expiries.forward, forwards, rtol=2 * BP)
     np.testing.assert_allclose(expiries.borrow, dividend, atol=10 * BP)
     assert expiries.premium_vol.iloc[-1] > 50 * BP

@@ -62,18 +62,20 @@ def test_units_are_never_guessed_without_a_word(read):
     assert not set(market.warnings) & set(market.notes)
     quotes = read(low, columns={"vol_percent": "iv", "rate_percent": "rate"})
     np.testing.assert_allclose(
-        [quotes._market.book.vol, quotes._market.curves.discounts], [[0.031], [np.exp(-0.0025)]]
+        [quotes._market.quote_set.vol, quotes._market.curves.discounts],
+        [[0.031], [np.exp(-0.0025)]],
     )
 
     short = "expiry,strike,iv,spot\n7,100,0.2,100"
     with pytest.raises(elvg.InputError, match=r"days or years.*--column 'days=expiry'"):
         read(short)
     assert read(short, columns={"days": "expiry"})._market.curves.maturities == 7 / 365
-    assert read("t;strike;iv;spot\n1;1,250;20;1,300", decimal=",")._market.book.strike == 1.25
+    assert read("t;strike;iv;spot\n1;1,250;20;1,300", decimal=",")._market.quote_set.strike == 1.25
     with pytest.raises(elvg.InputError, match=r"which way the strikes run.*--column 'strike=#1'"):
         read(",1,2\n3,20,21\n4,22,23", spot=3)
     assert (
-        read(",1,2\n3,20,21\n4,22,23", spot=3, columns={"strike": "#1"})._market.book.strike[0] == 3
+        read(",1,2\n3,20,21\n4,22,23", spot=3, columns={"strike": "#1"})._market.quote_set.strike[0]
+        == 3
     )
 
 

@@ -36,8 +36,8 @@ def text(frame, **keywords):
 def assert_alike(quotes, expected=None):
     found, wanted = (own._market for own in (quotes, expected or fx_quotes()))
     np.testing.assert_allclose(found.curves.forwards, wanted.curves.forwards, rtol=1e-8)
-    np.testing.assert_allclose(found.book.strike, wanted.book.strike, rtol=1e-8)
-    np.testing.assert_allclose(found.book.vol, wanted.book.vol, rtol=1e-9)
+    np.testing.assert_allclose(found.quote_set.strike, wanted.quote_set.strike, rtol=1e-8)
+    np.testing.assert_allclose(found.quote_set.vol, wanted.quote_set.vol, rtol=1e-9)
 
 
 def two_rows():
@@ -106,7 +106,7 @@ def test_every_layout_gives_the_same_quotes(name, read):
 def test_bids_and_asks(name, read):
     quotes = read(SPREADS[name], **RATES)
     assert_alike(quotes)
-    book = quotes._market.book
+    book = quotes._market.quote_set
     np.testing.assert_allclose(book.ask_vol - book.bid_vol, np.tile([5, 5, 2, 5, 5], 3) / 1000)
 
 
@@ -256,12 +256,12 @@ def test_matrices_of_equity_vols(corner, names, keywords, read):
         for years, vols in zip(YEARS, EQUITY, strict=True)
         for size, vol in zip(DELTAS, vols, strict=True)
     ]
-    np.testing.assert_allclose(quotes._market.book.strike, expected, rtol=1e-8)
+    np.testing.assert_allclose(quotes._market.quote_set.strike, expected, rtol=1e-8)
 
 
 def test_strikes_are_not_taken_for_deltas(read):
     content = "Delta Air Lines\n" + text(wide([25, 40, 50, 60, 75], EQUITY))
-    assert read(content, spot=50)._market.book.strike[:5].tolist() == [25, 40, 50, 60, 75]
+    assert read(content, spot=50)._market.quote_set.strike[:5].tolist() == [25, 40, 50, 60, 75]
     content = "Strike,25D,50D,75D\n90,22,22,22\n100,20,20,20\n"
     np.testing.assert_allclose(read(content, spot=100).expiries().maturity * 365, [25, 50, 75])
 
@@ -288,5 +288,7 @@ def test_optionmetrics_surfaces(read):
         text(frame.drop(columns="impl_strike")), spot=5000, rate=0.05, dividend=0.015, delta="spot"
     )
     np.testing.assert_allclose(theirs.expiries().forward, ours.expiries().forward, rtol=2e-4)
-    np.testing.assert_allclose(theirs._market.book.strike, ours._market.book.strike, rtol=1e-4)
-    np.testing.assert_allclose(ours._market.book.vol[:7], 0.2 + np.arange(3, -4, -1) * 0.005)
+    np.testing.assert_allclose(
+        theirs._market.quote_set.strike, ours._market.quote_set.strike, rtol=1e-4
+    )
+    np.testing.assert_allclose(ours._market.quote_set.vol[:7], 0.2 + np.arange(3, -4, -1) * 0.005)

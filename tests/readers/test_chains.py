@@ -77,7 +77,7 @@ def test_of_several_snapshots_one_is_used():
     quotes = elvg.read_quotes(frame, date="2024-01-16 10:00")
     assert days(quotes) == 365 * YEARS + 6 * HOUR
     np.testing.assert_array_equal(
-        quotes._market.book.ask, elvg.read_quotes(plain())._market.book.ask
+        quotes._market.quote_set.ask, elvg.read_quotes(plain())._market.quote_set.ask
     )
 
 
@@ -144,15 +144,15 @@ def test_given_rates_forwards_and_curves_override_parity(tmp_path):
 
 def test_the_vols_reprice_the_quotes_out_of_the_money():
     quotes = elvg.read_quotes(plain(), rate=RATE, dividend=DIVIDEND)
-    book, years = quotes._market.book, YEARS[quotes._market.book.term]
-    assert (book.call == (book.strike > FORWARDS[book.term])).all()
+    book, years = quotes._market.quote_set, YEARS[quotes._market.quote_set.maturity_index]
+    assert (book.call == (book.strike > FORWARDS[book.maturity_index])).all()
     pairs = [
         (book.bid_vol, book.bid),
         (book.vol, (book.bid + book.ask) / 2),
         (book.ask_vol, book.ask),
     ]
     for vol, price in pairs:
-        value = black(FORWARDS[book.term], book.strike, vol * np.sqrt(years), book.call)
+        value = black(FORWARDS[book.maturity_index], book.strike, vol * np.sqrt(years), book.call)
         np.testing.assert_allclose(np.exp(-RATE * years) * value, price, rtol=1e-10)
 
 
@@ -204,7 +204,9 @@ def test_of_duplicates_the_tightest_is_kept():
     frame = plain()
     extra = pd.concat([frame.loc[[83]], frame.loc[[85]].assign(ask=900.0)])
     quotes = elvg.read_quotes(pd.concat([extra, frame], ignore_index=True))
-    np.testing.assert_array_equal(quotes._market.book.ask, elvg.read_quotes(frame)._market.book.ask)
+    np.testing.assert_array_equal(
+        quotes._market.quote_set.ask, elvg.read_quotes(frame)._market.quote_set.ask
+    )
     reasons = quotes.dropped.reason.value_counts()
     assert reasons["repeats another row"] == 1
     assert reasons["is one of several quotes of its option, and not the tightest"] == 1
@@ -217,7 +219,7 @@ def test_adjusted_contracts_are_kept_apart(mark):
     quotes = elvg.read_quotes(pd.concat([odd, standard]))
     assert (quotes.dropped.reason == "is an adjusted or mini contract").sum() == 62
     np.testing.assert_array_equal(
-        quotes._market.book.ask, elvg.read_quotes(standard)._market.book.ask
+        quotes._market.quote_set.ask, elvg.read_quotes(standard)._market.quote_set.ask
     )
 
 

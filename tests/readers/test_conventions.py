@@ -216,10 +216,10 @@ def test_a_rate_futures_vols_give_the_prices_of_the_rates_options(kind):
     value, z = black(4.17, 100 - strike, 0.33 * 0.5**0.5, False), (95.83 - strike) / 0.33 * 2**0.5
     if kind == "normal":
         value = 0.33 * 0.5**0.5 * (z * norm.cdf(z) + norm.pdf(z))
-    vols = elvg.read_quotes(table, vols_of=kind)._market.book.vol
+    vols = elvg.read_quotes(table, vols_of=kind)._market.quote_set.vol
     np.testing.assert_allclose(black(95.83, strike, vols * 0.5**0.5, True), value, rtol=1e-8)
     assert kind == "normal" or vols[2] == pytest.approx(0.014, abs=0.001)
-    assert (elvg.read_quotes(table, vols_of="price")._market.book.vol == 0.33).all()
+    assert (elvg.read_quotes(table, vols_of="price")._market.quote_set.vol == 0.33).all()
 
 
 def test_the_command_can_turn_the_calendar_off(run):

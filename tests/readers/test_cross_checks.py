@@ -205,8 +205,8 @@ def fuzz(name, text, tmp_path, count, seed=0):
             if isinstance(result, elvg.Quotes):
                 numbers = [
                     *result._market.curves[:4],
-                    result._market.book.strike,
-                    result._market.book.vol,
+                    result._market.quote_set.strike,
+                    result._market.quote_set.vol,
                 ]
                 assert all(np.all((own > 0) & np.isfinite(own)) for own in numbers)
             read += 1

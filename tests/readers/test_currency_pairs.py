@@ -68,7 +68,7 @@ def test_strikes_follow_the_pairs_custom(pair, kinds, read):
     text = table(["1Y", "5Y"]).to_csv(index=False)
     quotes = read(text, f"{pair.lower()}_vols.csv", spot=1.5, rate=0.005, dividend=0.045)
     for years, kind, strikes in zip(
-        [1, 5], kinds, quotes._market.book.strike.reshape(2, 3), strict=True
+        [1, 5], kinds, quotes._market.quote_set.strike.reshape(2, 3), strict=True
     ):
         terms = getattr(ql.DeltaVolQuote, kind), 1.5, np.exp(-0.005 * years), np.exp(-0.045 * years)
         call = ql.BlackDeltaCalculator(ql.Option.Call, *terms, 0.0951 * years**0.5)

@@ -79,7 +79,7 @@ def test_a_smile_tells_its_strikes():
     quotes = elvg.read_quotes(
         frame.assign(yy=np.random.default_rng(0).uniform(80, 120, 14)), spot=100
     )
-    np.testing.assert_array_equal(quotes._market.book.strike, strike)
+    np.testing.assert_array_equal(quotes._market.quote_set.strike, strike)
     with pytest.raises(elvg.InputError, match="--column strike=NAME"):
         elvg.read_quotes(frame.assign(yy=strike + 1), spot=100)
 
@@ -96,7 +96,7 @@ def test_any_chain_under_such_names_is_right_or_refused_with_the_flags_that_serv
             refusals.append(str(error))
             columns = {name: NONSENSE[name] for name in ("strike", "bid", "ask")}
             quotes = elvg.read_quotes(renamed, columns=columns, american=False)
-        np.testing.assert_array_equal(quotes._market.book, expected._market.book)
+        np.testing.assert_array_equal(quotes._market.quote_set, expected._market.quote_set)
     assert len(refusals) < 5
     assert all("--column strike=NAME" in own and "bid=NAME" in own for own in refusals)
 
@@ -253,7 +253,7 @@ def test_a_matrix_of_prices_gives_their_vols(read):
         t: black(100, strike, 0.2 * years**0.5, True) for t, years in (("6M", 0.5), ("1Y", 1))
     }
     text = pd.DataFrame({"Strike": strike} | prices).to_csv(index=False)
-    np.testing.assert_allclose(read(text, spot=100, rate=0, dividend=0)._market.book.vol, 0.2)
+    np.testing.assert_allclose(read(text, spot=100, rate=0, dividend=0)._market.quote_set.vol, 0.2)
 
 
 def test_swapped_calls_and_puts_get_a_warning():

@@ -272,21 +272,25 @@ def test_prices_in_coin_are_converted_at_the_forward(read, futures):
     years = YEARS + (3 + 2 / 24) / 365
     np.testing.assert_allclose(quotes._market.curves.maturities, years)
     np.testing.assert_allclose(quotes._market.curves.forwards, FORWARDS, rtol=2e-5)
-    book = quotes._market.book
-    expected = reference()._market.book.vol * np.sqrt(YEARS / years)[book.term]
+    book = quotes._market.quote_set
+    expected = reference()._market.quote_set.vol * np.sqrt(YEARS / years)[book.maturity_index]
     np.testing.assert_allclose(book.vol, expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("scale", [1, 100])
 @pytest.mark.parametrize("names", [("Bid", "Ask"), ("bid_iv", "ask_iv")])
 def test_bids_and_asks_may_be_vols(read, names, scale):
-    book = reference()._market.book
-    columns = {"Texp": YEARS[book.term], "Strike": book.strike, "CallMid": 1.0}
+    book = reference()._market.quote_set
+    columns = {"Texp": YEARS[book.maturity_index], "Strike": book.strike, "CallMid": 1.0}
     columns |= {names[0]: scale * book.bid_vol, names[1]: scale * book.ask_vol}
-    frame = pd.DataFrame(columns).assign(Fwd=reference()._market.curves.forwards[book.term])
-    quotes = read(frame.assign(DF=reference()._market.curves.discounts[book.term]).to_csv())
+    frame = pd.DataFrame(columns).assign(
+        Fwd=reference()._market.curves.forwards[book.maturity_index]
+    )
+    quotes = read(
+        frame.assign(DF=reference()._market.curves.discounts[book.maturity_index]).to_csv()
+    )
     np.testing.assert_allclose(
-        [quotes._market.book.bid, quotes._market.book.ask], [book.bid, book.ask], 1e-9
+        [quotes._market.quote_set.bid, quotes._market.quote_set.ask], [book.bid, book.ask], 1e-9
     )
     assert ("The vols are read as percent." in quotes._market.notes) == (scale == 100)
 
@@ -299,11 +303,11 @@ def test_unlabelled_prices_are_told_by_their_shape(read, side):
     quotes = read(frame.drop(columns="type").to_csv(), rate=RATE, dividend=DIVIDEND)
     assert f"the prices are of {side}." in quotes._market.notes[0]
     labelled = elvg.read_quotes(frame, rate=RATE, dividend=DIVIDEND)
-    np.testing.assert_array_equal(quotes._market.book.vol, labelled._market.book.vol)
+    np.testing.assert_array_equal(quotes._market.quote_set.vol, labelled._market.quote_set.vol)
 
 
 def test_one_call_and_one_put_price_a_row(read):
     frame = side_by_side().rename(columns={"value_C": "Call", "value_P": "Put"})
     quotes = read(frame[["expiry", "strike", "Call", "Put"]].to_csv(index=False), **DATE)
     np.testing.assert_allclose(quotes._market.curves.forwards, FORWARDS, rtol=1e-6)
-    assert np.isnan(quotes._market.book.bid).all()
+    assert np.isnan(quotes._market.quote_set.bid).all()

@@ -40,13 +40,13 @@ def percent_workbook():
 def test_a_matrix_of_vols_reads_either_way_round(read, content):
     quotes = read(content, spot=50)
     np.testing.assert_allclose(quotes._market.curves.maturities, [0.5, 2])
-    np.testing.assert_allclose(quotes._market.book.strike, [40, 50, 60] * 2)
-    np.testing.assert_allclose(quotes._market.book.vol, VOLS.ravel() / 100)
+    np.testing.assert_allclose(quotes._market.quote_set.strike, [40, 50, 60] * 2)
+    np.testing.assert_allclose(quotes._market.quote_set.vol, VOLS.ravel() / 100)
 
 
 def test_moneyness_is_of_the_forward_where_there_is_no_spot(read):
     quotes = read(TENOR_MATRIX.replace("18.25", "").replace(",19", ",#N/A"))
-    np.testing.assert_allclose(quotes._market.book.strike, [40.8, 51, 43.2, 54])
+    np.testing.assert_allclose(quotes._market.quote_set.strike, [40.8, 51, 43.2, 54])
     assert "as a share of the forward" in quotes._market.notes[0]
     assert quotes.dropped.reason.tolist() == ["the matrix '#N/A' is not a number"]
 
@@ -55,5 +55,5 @@ def test_a_pivoted_frame_is_a_matrix():
     frame = pd.DataFrame(VOLS / 100, pd.Index([0.5, 2], name="maturity"), [40, 50, 60])
     for pivoted in (frame, frame.T.rename_axis("strike")):
         np.testing.assert_allclose(
-            elvg.read_quotes(pivoted, spot=50)._market.book.vol, VOLS.ravel() / 100
+            elvg.read_quotes(pivoted, spot=50)._market.quote_set.vol, VOLS.ravel() / 100
         )

@@ -26,9 +26,9 @@ def assert_is_clean(quotes):
     np.testing.assert_allclose(
         quotes._market.curves.discounts, np.exp([-0.05, -0.045] * maturities)
     )
-    np.testing.assert_allclose(quotes._market.book.vol, [0.21, 0.125, 0.17])
-    assert quotes._market.book.strike.tolist() == [4500, 5000, 4750]
-    assert quotes._market.book.call.tolist() == [False, True, True]
+    np.testing.assert_allclose(quotes._market.quote_set.vol, [0.21, 0.125, 0.17])
+    assert quotes._market.quote_set.strike.tolist() == [4500, 5000, 4750]
+    assert quotes._market.quote_set.call.tolist() == [False, True, True]
 
 
 def dates(pattern):
@@ -83,7 +83,7 @@ def test_a_frames_numbers_are_those_of_its_file_to_the_last_digit(read):
     frame["strike"], frame["iv (%)"] = random.uniform(70, 130, 300), random.uniform(19, 21, 300)
     frame.loc[[7, 250], "iv (%)"] = np.nan, np.inf
     ours, theirs = elvg.read_quotes(frame), read(frame.to_csv(index=False))
-    np.testing.assert_array_equal(ours._market.book[:4], theirs._market.book[:4])
+    np.testing.assert_array_equal(ours._market.quote_set[:4], theirs._market.quote_set[:4])
     assert len(ours) == 298
     assert ours.dropped.reason.tolist() == theirs.dropped.reason.tolist()
 
@@ -91,7 +91,7 @@ def test_a_frames_numbers_are_those_of_its_file_to_the_last_digit(read):
 def test_a_decimal_comma_is_not_read_into_a_frames_own_numbers():
     frame = pd.DataFrame({"maturity": "0,5", "strike": [1.125, 1.275], "iv": 0.125, "spot": 1.205})
     market = elvg.read_quotes(frame, decimal=",")._market
-    assert market.book.strike.tolist() == [1.125, 1.275]
+    assert market.quote_set.strike.tolist() == [1.125, 1.275]
     assert (market.curves.spot, *market.curves.maturities) == (1.205, 0.5)
 
 

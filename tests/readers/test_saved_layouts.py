@@ -35,7 +35,7 @@ def saved(tmp_path):
 
 def assert_identical(one, other):
     for found, wanted in zip(
-        *((*own._market.book, *own._market.curves[:4]) for own in (one, other)), strict=True
+        *((*own._market.quote_set, *own._market.curves[:4]) for own in (one, other)), strict=True
     ):
         np.testing.assert_array_equal(found, wanted)
     assert (one.american, one.futures) == (other.american, other.futures)
@@ -134,7 +134,7 @@ def test_it_settles_what_another_day_leaves_open(read):
     text = "date;expiry;strike;iv;spot\n{};05/03/2024;{};20;1,300\n"
     layout = read(text.format("16/01/2024", "1,25")).layout
     quotes = read(text.format("01/02/2024", "1,250"), layout=layout)
-    assert (365 * quotes.expiries().maturity[0], quotes._market.book.strike[0]) == (33, 1.25)
+    assert (365 * quotes.expiries().maturity[0], quotes._market.quote_set.strike[0]) == (33, 1.25)
     assert not any("percent" in note for note in quotes._market.notes)
 
 

@@ -92,7 +92,7 @@ def test_a_quote_moves_with_its_spread(spread_fit):
     quotes, vols = reference(), vols_of(spread_fit)
 
     def value(moved):
-        own = quotes._market.book
+        own = quotes._market.quote_set
         sides = {side: getattr(own, side) + moved - vols for side in ("bid_vol", "ask_vol")}
         shifted = elvg.Quotes(
             Market(own._replace(vol=moved, **sides), quotes._market.curves, kind="prices")

@@ -14,7 +14,7 @@ from elvg_jax._arrays import AnyArray, Floats, Ints, array_module
 from elvg_jax.calibration._settings import Settings
 from elvg_jax.calibration.knots._placed import Placed, PlanSizes, first_places, unknowns_at
 from elvg_jax.calibration.search._table_fit import CEILING, GUIDE, NO_ROLE, QUOTE, TableProblem
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._quote_set import Curves, QuoteSet
 from elvg_jax.model.surface._parameters import in_x, units_of
 from elvg_jax.runtime._blocks import bucket, pick
 
@@ -66,11 +66,11 @@ def _extra_knots(
 
 
 def _ceilings(
-    book: Book, curves: Curves, later: Ints, kept: AnyArray, strikes: AnyArray
+    quote_set: QuoteSet, curves: Curves, later: Ints, kept: AnyArray, strikes: AnyArray
 ) -> _Candidates:
     """Knots at the later quotes' forward moneyness, where none of the `strikes` is there yet."""
-    xp, terms = array_module(book, curves.forwards, kept), book.term[later]
-    moneyness = (pick(book.strike, later) / pick(curves.forwards, terms))[None]
+    xp, terms = array_module(quote_set, curves.forwards, kept), quote_set.maturity_index[later]
+    moneyness = (pick(quote_set.strike, later) / pick(curves.forwards, terms))[None]
     strike = curves.forwards[:, None] * moneyness
     time_share = curves.maturities[:, None] / curves.maturities[terms]
     variance_share = 1 - _CEILING_ROOM * (1 - time_share)
@@ -86,7 +86,7 @@ def _ceilings(
 
 
 def _candidates(
-    book: Book,
+    quote_set: QuoteSet,
     curves: Curves,
     settings: Settings,
     kept: AnyArray,
@@ -98,16 +98,16 @@ def _candidates(
     Under a ceiling they are, so that the prices can bend away from it. Between quotes by delta they
     are too, so that v need have no corner at each.
     """
-    xp = array_module(book, curves.spot, curves.forwards, kept)
+    xp = array_module(quote_set, curves.spot, curves.forwards, kept)
     units = units_of(curves.spot, curves.forwards, settings.carry)
-    log_x, units = xp.log(in_x(strikes := pick(book.strike, quote), units)), units[:, None]
+    log_x, units = xp.log(in_x(strikes := pick(quote_set.strike, quote), units)), units[:, None]
     is_new = xp.diff(quote, axis=1, prepend=-1) > 0
     parts = [_Candidates.of(is_new, strikes, QUOTE, quote, 1.0)]
     are_free = np.full((len(quote), 1), settings.ladder is not None)
     is_guided = np.zeros_like(are_free) if settings.guided is None else settings.guided[:, None]
     are_free = are_free | is_guided
     if settings.ceilings is not None:
-        parts.append(_ceilings(book, curves, np.flatnonzero(settings.ceilings), kept, strikes))
+        parts.append(_ceilings(quote_set, curves, np.flatnonzero(settings.ceilings), kept, strikes))
         are_free = are_free | (parts[-1].strike < np.inf).any(axis=1, keepdims=True)
     # The prior has a corner at x = 1, so a knot is there unless two free ones would nearly meet.
     least_gap = xp.where(are_free, 1e-6, 1e-10)
@@ -131,14 +131,20 @@ def _candidates(
 
 
 def knots_at_quotes(
-    book: Book, curves: Curves, settings: Settings, kept: AnyArray, sizes: PlanSizes | None
+    quote_set: QuoteSet, curves: Curves, settings: Settings, kept: AnyArray, sizes: PlanSizes | None
 ) -> Placed:
-    xp, listed = array_module(book, curves.spot, curves.forwards, kept), np.bincount(book.term)
-    rows, quote = np.arange(len(listed))[:, None], book.padded_indices(listed.max())
+    xp, listed = (
+        array_module(quote_set, curves.spot, curves.forwards, kept),
+        np.bincount(quote_set.maturity_index),
+    )
+    rows, quote = np.arange(len(listed))[:, None], quote_set.padded_indices(listed.max())
     is_kept = pick(kept, quote) & (np.arange(listed.max()) < listed[:, None])
-    counts, column = is_kept.sum(axis=1), pick(is_kept.cumsum(axis=1) - 1, (book.term, book.column))
+    counts, column = (
+        is_kept.sum(axis=1),
+        pick(is_kept.cumsum(axis=1) - 1, (quote_set.maturity_index, quote_set.column)),
+    )
     quote = pick(quote, (rows, first_places(is_kept, listed.max())))
-    candidates, are_free = _candidates(book, curves, settings, kept, quote, sizes)
+    candidates, are_free = _candidates(quote_set, curves, settings, kept, quote, sizes)
     knot_count = (candidates.strike < np.inf).sum(axis=1)
     if sizes is None:
         width = bucket(np.where(are_free[:, 0], knot_count, counts).max(), 24, growth=4)
@@ -162,7 +168,7 @@ def knots_at_quotes(
         unknowns=free,
         quoted=quoted,
         role=xp.where(np.arange(width)[None] < free.size[:, None], role, NO_ROLE),
-        aim=pick(book.term * width + column, aim),
+        aim=pick(quote_set.maturity_index * width + column, aim),
         aim_factor=aim_factor,
         try_exact=settings.try_exact,
         wander=np.full(len(listed), wander),

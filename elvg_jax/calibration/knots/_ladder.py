@@ -14,7 +14,7 @@ from elvg_jax._arrays import Floats, Ints
 from elvg_jax.calibration._settings import Settings
 from elvg_jax.calibration.knots._placed import Placed, unknowns_at
 from elvg_jax.calibration.search._spread_fit import Bounds, SpreadProblem
-from elvg_jax.market._book import Book, Curves, LoneQuotes
+from elvg_jax.market._quote_set import Curves, LoneQuotes, QuoteSet
 from elvg_jax.model.surface._parameters import units_of
 from elvg_jax.runtime._blocks import bucket, padded_rows
 
@@ -92,9 +92,9 @@ def _ceiling_points(scale: float, lowest: Floats, highest: Floats) -> Floats:
     return points[np.linspace(0, len(points) - 1, _CEILINGS).round().astype(int)]
 
 
-def reach_of(book: Book, curves: Curves, settings: Settings) -> Floats:
+def reach_of(quote_set: QuoteSet, curves: Curves, settings: Settings) -> Floats:
     """[maturity, 2]: how far log moneyness goes left and right, in the quotes that guide it."""
-    own = np.log(book.outer_strikes / curves.forwards[:, None]) * [-1, 1]
+    own = np.log(quote_set.outer_strikes / curves.forwards[:, None]) * [-1, 1]
     if settings.wing_slopes is not None or not settings.has_guides:
         return np.asarray(own)
     root_time = np.sqrt(curves.maturities)[:, None]
@@ -105,13 +105,13 @@ def reach_of(book: Book, curves: Curves, settings: Settings) -> Floats:
 
 
 def _ladder(
-    book: Book, curves: Curves, settings: Settings, units: Floats
+    quote_set: QuoteSet, curves: Curves, settings: Settings, units: Floats
 ) -> tuple[Floats, Ints, Floats]:
     """The knots' x, [maturity, knot], and each maturity's count of them and its scale."""
-    log_x = np.log(book.strike / units[book.term])
-    log_k = np.log(book.strike / curves.forwards[book.term])
-    total_vol = book.vol * np.sqrt(curves.maturities[book.term])
-    scales = np.array([_scale(log_k[own], total_vol[own]) for own in book.smiles])
+    log_x = np.log(quote_set.strike / units[quote_set.maturity_index])
+    log_k = np.log(quote_set.strike / curves.forwards[quote_set.maturity_index])
+    total_vol = quote_set.vol * np.sqrt(curves.maturities[quote_set.maturity_index])
+    scales = np.array([_scale(log_k[own], total_vol[own]) for own in quote_set.smiles])
 
     # The first density shows every corner of v, where later ones are smoothed by the step.
     cores = (_RUNGS_AN_OCTAVE * (1 + np.append(True, curves.rolls[1:]))).tolist()
@@ -119,41 +119,46 @@ def _ladder(
     ends = (min(log_x.min(), -reach), max(log_x.max(), reach))
     knots = [
         _ladder_knots(*own, ends if settings.wing_slopes is None else None)
-        for own in zip(reach_of(book, curves, settings), scales, cores, strict=True)
+        for own in zip(reach_of(quote_set, curves, settings), scales, cores, strict=True)
     ]
     x = np.stack([padded_rows(row, _KNOTS) for row in knots])
     return x, np.array([*map(len, knots)]), scales
 
 
-def with_ladder(book: Book, curves: Curves, settings: Settings) -> Settings:
+def with_ladder(quote_set: QuoteSet, curves: Curves, settings: Settings) -> Settings:
     """For quotes by delta: with the ladder that lies between them."""
     units = units_of(curves.spot, curves.forwards, settings.carry)
-    return settings._replace(ladder=np.log(_ladder(book, curves, settings, units)[0]))
+    return settings._replace(ladder=np.log(_ladder(quote_set, curves, settings, units)[0]))
 
 
-def _bounds(book: Book, curves: Curves, lone: LoneQuotes) -> Bounds:
+def _bounds(quote_set: QuoteSet, curves: Curves, lone: LoneQuotes) -> Bounds:
     """Of the maturities that are fitted."""
     count, is_fitted = len(curves.maturities), np.isin(lone.maturity, curves.maturities)
     years, strike, vol, side = (field[is_fitted] for field in lone)
-    term = curves.maturities.searchsorted(years)
-    keys = 1e3 * book.term + np.log(book.strike)
-    quote = ((keys[1:] + keys[:-1]) / 2).searchsorted(1e3 * term + np.log(strike))
-    counts = np.bincount(term, minlength=count)
+    maturity_index = curves.maturities.searchsorted(years)
+    keys = 1e3 * quote_set.maturity_index + np.log(quote_set.strike)
+    quote = ((keys[1:] + keys[:-1]) / 2).searchsorted(1e3 * maturity_index + np.log(strike))
+    counts = np.bincount(maturity_index, minlength=count)
     shape = count, bucket(counts.max(), _BOUNDS, growth=16)
     columns, sides = np.zeros((2, *shape), int)
     bounds = Bounds(columns, np.ones(shape), np.ones(shape), sides, counts)
-    middle = (book.bid_vol[quote] + book.ask_vol[quote]) / 2
-    found = book.column[quote], strike / book.strike[quote], vol / middle, side
+    middle = (quote_set.bid_vol[quote] + quote_set.ask_vol[quote]) / 2
+    found = quote_set.column[quote], strike / quote_set.strike[quote], vol / middle, side
     for field, values in zip(bounds, found, strict=False):
-        field[term, np.arange(len(term)) - term.searchsorted(term)] = values
+        field[
+            maturity_index,
+            np.arange(len(maturity_index)) - maturity_index.searchsorted(maturity_index),
+        ] = values
     return bounds
 
 
-def knots_on_ladder(book: Book, curves: Curves, settings: Settings, units: Floats) -> Placed:
-    counts, count = np.bincount(book.term), len(units)
-    x, knot_count, scales = _ladder(book, curves, settings, units)
-    log_k = np.log(book.strike / curves.forwards[book.term])
-    lowest, highest = log_k[book.firsts], log_k[book.firsts + counts - 1]
+def knots_on_ladder(
+    quote_set: QuoteSet, curves: Curves, settings: Settings, units: Floats
+) -> Placed:
+    counts, count = np.bincount(quote_set.maturity_index), len(units)
+    x, knot_count, scales = _ladder(quote_set, curves, settings, units)
+    log_k = np.log(quote_set.strike / curves.forwards[quote_set.maturity_index])
+    lowest, highest = log_k[quote_set.firsts], log_k[quote_set.firsts + counts - 1]
     stops = np.searchsorted(curves.underlyings, curves.underlyings, side="right")
     later = map(slice, range(1, count + 1), stops)
     ceilings = [
@@ -173,7 +178,7 @@ def knots_on_ladder(book: Book, curves: Curves, settings: Settings, units: Float
         ceiling=np.searchsorted(ladder, [padded_rows(row, _CEILINGS) for row in ceilings]),
         ceiling_count=np.array([*map(len, ceilings)]),
         smoothness=np.full(count, settings.smoothness, float),
-        bounds=_bounds(book, curves, settings.bounds),
+        bounds=_bounds(quote_set, curves, settings.bounds),
     )
-    quote = book.padded_indices(bucket(counts.max(), 512, growth=4))
-    return Placed(kind, quote, x * units[:, None], book.column, counts)
+    quote = quote_set.padded_indices(bucket(counts.max(), 512, growth=4))
+    return Placed(kind, quote, x * units[:, None], quote_set.column, counts)

@@ -15,7 +15,7 @@ from elvg_jax.calibration.knots._placed import Placed, PlanSizes
 from elvg_jax.calibration.search._fit_surface import Outcome, fit_surface
 from elvg_jax.calibration.search._problem import Problem, with_guides
 from elvg_jax.calibration.smiles._posterior import PriorSmiles
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._quote_set import Curves, QuoteSet
 from elvg_jax.model.surface._parameters import in_x, maturity_bucket, units_of
 from elvg_jax.runtime._blocks import padded_rows, pick
 from elvg_jax.runtime._gather import taken
@@ -49,36 +49,44 @@ class KnotLayout(NamedTuple):
     units: AnyArray  # what each maturity's strikes are divided by to give x
 
 
-def plan_of(book: Book, curves: Curves, settings: Settings) -> tuple[Plan, KnotLayout]:
+def plan_of(quote_set: QuoteSet, curves: Curves, settings: Settings) -> tuple[Plan, KnotLayout]:
     """The settings choose where the knots go, and with that the kind of `Problem`."""
     units = units_of(curves.spot, curves.forwards, settings.carry)
     if settings.widths is not None:
-        return _plan(book, curves, settings, knots_on_ladder(book, curves, settings, units))
-    return table_plan(book, curves, settings, np.ones(len(book.vol), bool))
+        return _plan(
+            quote_set, curves, settings, knots_on_ladder(quote_set, curves, settings, units)
+        )
+    return table_plan(quote_set, curves, settings, np.ones(len(quote_set.vol), bool))
 
 
 def table_plan(
-    book: Book, curves: Curves, settings: Settings, kept: AnyArray, sizes: PlanSizes | None = None
+    quote_set: QuoteSet,
+    curves: Curves,
+    settings: Settings,
+    kept: AnyArray,
+    sizes: PlanSizes | None = None,
 ) -> tuple[Plan, KnotLayout]:
     """For the quotes that are `kept`, of which each maturity has some. Given the `sizes`, that
     mask may be traced, and so may the strikes, the spot and the forwards.
     """
-    return _plan(book, curves, settings, knots_at_quotes(book, curves, settings, kept, sizes))
+    return _plan(
+        quote_set, curves, settings, knots_at_quotes(quote_set, curves, settings, kept, sizes)
+    )
 
 
 def _plan(
-    book: Book, curves: Curves, settings: Settings, placed: Placed
+    quote_set: QuoteSet, curves: Curves, settings: Settings, placed: Placed
 ) -> tuple[Plan, KnotLayout]:
     count, units = len(curves.maturities), units_of(curves.spot, curves.forwards, settings.carry)
     slopes = np.full((count, 2), np.nan) if settings.wing_slopes is None else settings.wing_slopes
     problem = placed.kind(
         maturity=curves.maturities,
         forward=curves.forwards / units,
-        x=in_x(pick(book.strike, placed.quote), units),
+        x=in_x(pick(quote_set.strike, placed.quote), units),
         quote_count=placed.counts,
         rolls=curves.rolls,
         wing_slopes=slopes,
-        reach=reach_of(book, curves, settings) if settings.has_guides else None,
+        reach=reach_of(quote_set, curves, settings) if settings.has_guides else None,
         prior_smiles=(settings.prior or PriorSmiles.none(count)) if settings.has_guides else None,
     )
     layout, rows = (

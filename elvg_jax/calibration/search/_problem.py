@@ -27,7 +27,7 @@ from elvg_jax.calibration.search._jacobian import Linearisation, Stencil, Unknow
 from elvg_jax.calibration.smiles._evidence import Observations
 from elvg_jax.calibration.smiles._guides import Guides, guides_at
 from elvg_jax.calibration.smiles._posterior import PriorSmiles
-from elvg_jax.model.equation._coefficients import Drift, Segments, mean_clock, segments_of
+from elvg_jax.model.equation._coefficients import Drift, Segments, mean_gamma_time, segments_of
 from elvg_jax.model.equation._mesh import Mesh, MeshRule, build_mesh
 from elvg_jax.model.equation._step import Layer, Pins, Step, solve_step
 from elvg_jax.runtime._blocks import padded_rows, pick
@@ -154,7 +154,7 @@ class Setup(NamedTuple):
 
     def variances(self, log_v: Array) -> tuple[Array, Array]:
         """Every maturity's σ² = 2 v / Δ and its wing slopes, in units of x."""
-        clock = mean_clock(self.problem.maturity, self.drift, self.problem.rolls)
+        clock = mean_gamma_time(self.problem.maturity, self.drift, self.problem.rolls)
         factor = 2 / jnp.where(self.problem.knot_count > 0, clock, 1.0)[:, None]
         last = jnp.maximum(self.problem.knot_count, 1)[:, None] - 1
         padded = jax.vmap(pick)(log_v, jnp.minimum(jnp.arange(log_v.shape[1])[None], last))

@@ -94,7 +94,7 @@ class Worker:
             "converged": all(report.converged for report in reports),
             "spot": market.curves.spot,
             "maturities": len(reports),
-            "quotes": len(market.book.vol),
+            "quotes": len(market.quote_set.vol),
             "dropped": len(market.dropped),
             "unused": market.unused,
             "inside": share_inside(reports),

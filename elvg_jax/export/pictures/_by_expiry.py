@@ -18,7 +18,7 @@ from elvg_jax.export.pictures._figures import (
     points,
 )
 from elvg_jax.export.pictures._subject import Subject
-from elvg_jax.market._book import Book
+from elvg_jax.market._quote_set import QuoteSet
 from elvg_jax.pricing._surface import model_of
 
 _VOL = "Strike %{x:.6~g}<br>Vol %{y:.3%}"
@@ -29,30 +29,32 @@ _LEAST_DENSITY = 1e-3  # of the peak, at which its picture ends
 _LEAST_HALF_SPREAD = 1.0  # bp, so that a locked quote has a place in the picture
 
 
-def _quote_traces(book: Book, model: Floats) -> list[Trace]:
-    size, errors = 7 if len(model) < 60 else 5, 1e4 * (model - book.vol)
+def _quote_traces(quote_set: QuoteSet, model: Floats) -> list[Trace]:
+    size, errors = 7 if len(model) < 60 else 5, 1e4 * (model - quote_set.vol)
 
     def residuals(name: str, heights: Floats, marker: dict[str, Any], own: Any = ...) -> Trace:
         below = {"yaxis": "y2", "showlegend": False, "customdata": errors[own]}
-        return points(name, book.strike[own], heights[own], _ERROR, marker) | below
+        return points(name, quote_set.strike[own], heights[own], _ERROR, marker) | below
 
     dot = {"color": MARKET, "size": size}
-    if not book.has_spreads:
+    if not quote_set.has_spreads:
         ring = dot | {"symbol": "circle-open", "size": size + 1, "line": {"width": 1.5}}
-        quotes = points("Quote", book.strike, book.vol, _VOL, ring)
+        quotes = points("Quote", quote_set.strike, quote_set.vol, _VOL, ring)
         return [residuals("Model less quote", errors, dot), quotes]
 
     # In vol, the wings' spreads are a hundred times those at the money, and would hide them.
-    half_spread = np.where(errors > 0, book.ask_vol - book.vol, book.vol - book.bid_vol)
+    half_spread = np.where(
+        errors > 0, quote_set.ask_vol - quote_set.vol, quote_set.vol - quote_set.bid_vol
+    )
     heights = errors / np.maximum(1e4 * half_spread, _LEAST_HALF_SPREAD)
-    missed = ~((book.bid_vol <= model) & (model <= book.ask_vol))
+    missed = ~((quote_set.bid_vol <= model) & (model <= quote_set.ask_vol))
     cross = {"color": MISSED, "symbol": "x", "size": 9}
     return [
         residuals("Model less mid", heights, dot),
         residuals("Model less mid", heights, cross, missed),
-        points("Bid", book.strike, book.bid_vol, _VOL, dot | {"symbol": "triangle-up"}),
-        points("Ask", book.strike, book.ask_vol, _VOL, dot | {"symbol": "triangle-down"}),
-        points("Outside the spread", book.strike[missed], model[missed], _VOL, cross),
+        points("Bid", quote_set.strike, quote_set.bid_vol, _VOL, dot | {"symbol": "triangle-up"}),
+        points("Ask", quote_set.strike, quote_set.ask_vol, _VOL, dot | {"symbol": "triangle-down"}),
+        points("Outside the spread", quote_set.strike[missed], model[missed], _VOL, cross),
     ]
 
 
@@ -79,20 +81,26 @@ def _residual_layout(has_spreads: bool) -> dict[str, Any]:
 
 def smiles(subject: Subject) -> Figure:
     market, model_vols, data = subject.market, subject.model_vols, []
-    for term, curve in enumerate(zip(subject.smile_strikes, subject.smile_vols, strict=True)):
+    for maturity_index, curve in enumerate(
+        zip(subject.smile_strikes, subject.smile_vols, strict=True)
+    ):
         marks = []
         if market is not None and model_vols is not None:
-            own = market.book.term == term
-            marks = _quote_traces(Book(*(field[own] for field in market.book)), model_vols[own])
+            own = market.quote_set.maturity_index == maturity_index
+            marks = _quote_traces(
+                QuoteSet(*(field[own] for field in market.quote_set)), model_vols[own]
+            )
         if subject.smile_errors is not None:
-            marks.insert(0, _error_band(*curve, subject.smile_errors[term]))
-        data += [trace | {"meta": term} for trace in (*marks, line("Model", *curve, _VOL))]
+            marks.insert(0, _error_band(*curve, subject.smile_errors[maturity_index]))
+        data += [
+            trace | {"meta": maturity_index} for trace in (*marks, line("Model", *curve, _VOL))
+        ]
 
     vols = axis("Implied vol", tickformat=".1~%")
     if market is None:
         return Figure(data, layout("Smile", xaxis=axis("Strike"), yaxis=vols))
     axes = {"xaxis": axis("Strike", anchor="y2"), "yaxis": vols | {"domain": [0.33, 1]}}
-    axes |= _residual_layout(market.book.has_spreads)
+    axes |= _residual_layout(market.quote_set.has_spreads)
     return Figure(data, layout("Smile and residuals", **axes, height=540))
 
 
@@ -101,10 +109,14 @@ def densities(subject: Subject) -> Figure:
     values = np.asarray(subject.surface.density(strikes, subject.maturities[:, None]))
     hover = "Level %{x:.6~g}<br>Density %{y:.4~g}<extra></extra>"
     data = []
-    for term, label in enumerate(subject.labels):
-        first, last = np.flatnonzero(values[term] >= _LEAST_DENSITY * values[term].max())[[0, -1]]
-        own = term, slice(max(first - 1, 0), last + 2)
-        data.append(line(label, strikes[own], values[own], hover, meta=term, fill="tozeroy"))
+    for maturity_index, label in enumerate(subject.labels):
+        first, last = np.flatnonzero(
+            values[maturity_index] >= _LEAST_DENSITY * values[maturity_index].max()
+        )[[0, -1]]
+        own = maturity_index, slice(max(first - 1, 0), last + 2)
+        data.append(
+            line(label, strikes[own], values[own], hover, meta=maturity_index, fill="tozeroy")
+        )
     axes = {"xaxis": axis("Underlying at expiry"), "yaxis": axis("Density", exponentformat="e")}
     return Figure(data, layout("Risk-neutral density", **axes, showlegend=False))
 
@@ -115,7 +127,9 @@ def total_variance(subject: Subject) -> Figure:
     hover = "%{fullData.name}<br>ln(K/F) %{x:.4f}<br>Total variance %{y:.4~g}<extra></extra>"
     curves = list(zip(subject.labels, log_k, variances, strict=True))
     data = [line(*curve, hover, line={"color": "#9aa3ad", "width": 1}) for curve in curves]
-    data += [line(*curve, hover, meta=term) for term, curve in enumerate(curves)]
+    data += [
+        line(*curve, hover, meta=maturity_index) for maturity_index, curve in enumerate(curves)
+    ]
     axes = {
         "xaxis": axis("ln(strike / forward)"),
         "yaxis": log_axis("Vol² × years", variances) | {"automargin": True},

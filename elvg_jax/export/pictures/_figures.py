@@ -16,8 +16,8 @@ class Figure(NamedTuple):
     data: list[Trace]
     layout: dict[str, Any]
 
-    def showing(self, term: int) -> list[bool]:
-        return [trace.get("meta", term) == term for trace in self.data]
+    def showing(self, maturity_index: int) -> list[bool]:
+        return [trace.get("meta", maturity_index) == maturity_index for trace in self.data]
 
 
 def axis(title: str, **settings: Any) -> dict[str, Any]:

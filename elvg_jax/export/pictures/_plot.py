@@ -68,9 +68,9 @@ def _chooser(figure: Figure, labels: list[str], chosen: int) -> dict[str, Any]:
         {
             "label": label,
             "method": "update",
-            "args": [{"visible": figure.showing(term)}, whole_view],
+            "args": [{"visible": figure.showing(maturity_index)}, whole_view],
         }
-        for term, label in enumerate(labels)
+        for maturity_index, label in enumerate(labels)
     ]
     place = {"x": 0, "xanchor": "left", "y": 1.01, "yanchor": "bottom"}
     return {

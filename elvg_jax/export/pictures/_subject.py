@@ -60,10 +60,10 @@ class Subject:
         ends = np.log(ends / self.forwards[:, None])
         deviation, (low, high) = ends[:, 1], 3 * ends.T
         if self.market is not None:
-            book = self.market.book
-            log_k = np.log(book.strike / self.forwards[book.term])
-            low = np.minimum.reduceat(np.minimum(log_k, 0), book.firsts) - deviation / 2
-            high = np.maximum.reduceat(np.maximum(log_k, 0), book.firsts) + deviation / 2
+            quote_set = self.market.quote_set
+            log_k = np.log(quote_set.strike / self.forwards[quote_set.maturity_index])
+            low = np.minimum.reduceat(np.minimum(log_k, 0), quote_set.firsts) - deviation / 2
+            high = np.maximum.reduceat(np.maximum(log_k, 0), quote_set.firsts) + deviation / 2
         steps = np.linspace(np.arcsinh(low / deviation), np.arcsinh(high / deviation), _POINTS)
         return np.asarray(self.forwards * np.exp(deviation * np.sinh(steps))).T
 

@@ -69,7 +69,10 @@ def _asset(name: str) -> str:
 
 
 def _pictures(shown: list[str], labels: list[str]) -> list[Element]:
-    expiries = (tag("option", label, value=str(term)) for term, label in enumerate(labels))
+    expiries = (
+        tag("option", label, value=str(maturity_index))
+        for maturity_index, label in enumerate(labels)
+    )
     expiry = tag(
         "nav",
         tag("label", "Expiry", for_="expiry"),

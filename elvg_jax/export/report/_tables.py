@@ -90,7 +90,7 @@ def _input(market: Market) -> Element:
 def tables(account: Account, labels: list[str]) -> list[Element]:
     market = account.market
     return [
-        _expiries(account, labels, market.book.has_spreads),
+        _expiries(account, labels, market.quote_set.has_spreads),
         *_events(account),
         *_obstacles(account, labels),
         *_misses(account, labels),

@@ -63,9 +63,9 @@ def _headline(account: Account, has_spreads: bool) -> str:
 
 def verdict(account: Account, title: str) -> Element:
     market = account.market
-    origin, has_spreads = market.origin, market.book.has_spreads
+    origin, has_spreads = market.origin, market.quote_set.has_spreads
     facts = [
-        counted(len(market.book.vol), "quote"),
+        counted(len(market.quote_set.vol), "quote"),
         maturities_text(market.curves.maturities.tolist()),
         f"spot {market.curves.spot:.8g}",
         *[f"quoted {moment_text(origin.start)}"] * bool(origin.start),

@@ -8,9 +8,9 @@ import numpy as np
 
 from elvg_jax._arrays import Floats, Ints
 from elvg_jax._errors import InputError
-from elvg_jax.market._book import Curves
 from elvg_jax.market._chain import Chain
 from elvg_jax.market._delta_quotes import BF, RR
+from elvg_jax.market._quote_set import Curves
 from elvg_jax.market._vol_table import Vols
 from elvg_jax.market.contracts._specs import ContractSpec
 from elvg_jax.model.surface._deltas import AT_THE_MONEY, DeltaRule
@@ -76,8 +76,8 @@ def _strikes_at_deltas(
 
 def _price_vols(kind: str, vols: Vols, curves: Curves) -> Floats:
     """Zero where the rate's vol gives the option no value, so that the quote is left out."""
-    term, strike, _, vol = vols
-    forward, years = curves.forwards[term], curves.maturities[term]
+    maturity_index, strike, _, vol = vols
+    forward, years = curves.forwards[maturity_index], curves.maturities[maturity_index]
     if kind == "normal":
         deviation = _normal_deviations(vol, years)
         z = np.abs(strike - forward) / deviation
@@ -94,7 +94,7 @@ def at_strikes(kind: str, vols: Vols, kinds: Ints, delta: Floats, curves: Curves
     if np.isin(kinds, (RR, BF)).any():
         raise InputError("a rate's vols need the deltas of calls and puts, not risk reversals")
     if np.isnan(vols.strike).all():
-        levels = curves.forwards[vols.term], curves.maturities[vols.term]
+        levels = curves.forwards[vols.maturity_index], curves.maturities[vols.maturity_index]
         vols = vols._replace(strike=_strikes_at_deltas(kind, delta, vols.vol, *levels))
     return vols._replace(vol=_price_vols(kind, vols, curves))
 

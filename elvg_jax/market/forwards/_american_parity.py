@@ -8,9 +8,9 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from elvg_jax._arrays import Floats
-from elvg_jax.market._book import Curves
 from elvg_jax.market._convention import european_prices, european_vols, options_of
 from elvg_jax.market._findings import finding
+from elvg_jax.market._quote_set import Curves
 from elvg_jax.market.forwards._forwards import Given, Settled, settled_curves
 from elvg_jax.market.forwards._parity import Pairs, misfit
 from elvg_jax.model.surface._curves import Dividends
@@ -34,25 +34,27 @@ def telling(pairs: Pairs, spot: float, most: int = _MOST_PAIRS) -> Pairs:
 
 def without_premia(pairs: list[Pairs], curves: Curves, dividends: Dividends) -> list[Pairs]:
     """A call and a put share their European vol, which the one out of the money tells best."""
-    term = np.repeat(np.arange(len(pairs)), [len(own.strike) for own in pairs])
+    maturity_index = np.repeat(np.arange(len(pairs)), [len(own.strike) for own in pairs])
     joined = Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
-    call = joined.strike >= curves.spots[term]
-    cheap, dear = (options_of(curves, term, joined.strike, side) for side in (call, ~call))
+    call = joined.strike >= curves.spots[maturity_index]
+    cheap, dear = (
+        options_of(curves, maturity_index, joined.strike, side) for side in (call, ~call)
+    )
     price = joined.put + call * joined.gap
     vols = european_vols(cheap, dividends, price)
     excess = (price - european_prices(cheap, vols)) - (
         american_prices(dear, dividends, vols) - european_prices(dear, vols)
     )
     joined = joined._replace(gap=joined.gap - np.where(call, excess, -excess))
-    return [joined.only((term == index) & (vols > 0)) for index in range(len(pairs))]
+    return [joined.only((maturity_index == index) & (vols > 0)) for index in range(len(pairs))]
 
 
 def sampled(pairs: list[Pairs], terms: Collection[int]) -> list[Pairs]:
     """A few pairs across the strikes of each of these maturities, and none of the others."""
     sample = []
-    for term, own in enumerate(pairs):
+    for maturity_index, own in enumerate(pairs):
         rows = np.argsort(own.strike)[:: len(own.strike) // _SAMPLE_PAIRS + 1]
-        sample.append(own.only(rows if term in terms else rows[:0]))
+        sample.append(own.only(rows if maturity_index in terms else rows[:0]))
     return sample
 
 

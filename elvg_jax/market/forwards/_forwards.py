@@ -6,8 +6,8 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax._errors import InputError
-from elvg_jax.market._book import Curves, curves_of_futures
 from elvg_jax.market._findings import Finding, finding
+from elvg_jax.market._quote_set import Curves, curves_of_futures
 from elvg_jax.market.forwards._parity import Pairs, forward_of, zero_rates
 from elvg_jax.model.surface._curves import NO_DIVIDENDS, Dividends
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax._dates import DAYS_A_YEAR
-from elvg_jax.market._book import Curves
+from elvg_jax.market._quote_set import Curves
 from elvg_jax.market.forwards._american_parity import (
     american_misfit,
     sampled,

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from elvg_jax._arrays import Bools, Floats, Ints
-from elvg_jax.market._book import Curves
 from elvg_jax.market._chain import Chain
+from elvg_jax.market._quote_set import Curves
 
 # The pairs nearest the money are the freshest, so they start the fit and set its noise level.
 _NEAREST = 20
@@ -60,8 +60,8 @@ def _pairs(chain: Chain) -> Pairs:
 
 
 def pairs_of(chain: Chain, maturities: int) -> list[Pairs]:
-    order = np.argsort(chain.term, kind="stable")
-    ends = np.searchsorted(chain.term[order], np.arange(1, maturities))
+    order = np.argsort(chain.maturity_index, kind="stable")
+    ends = np.searchsorted(chain.maturity_index[order], np.arange(1, maturities))
     return [_pairs(chain.only(own)) for own in np.split(order, ends)]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from elvg_jax._arrays import Floats
 from elvg_jax._errors import InputError
-from elvg_jax.market._book import Curves
+from elvg_jax.market._quote_set import Curves
 from elvg_jax.market.forwards._american_parity import (
     american_misfit,
     sampled,

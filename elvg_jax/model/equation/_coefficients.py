@@ -35,7 +35,7 @@ def drift_of(forward: Array) -> Drift:
     return Drift(jnp.concatenate([jnp.ones(1), forward[:-1]]) / forward, forward)
 
 
-def mean_clock(maturities: Array, drift: Drift, rolls: Array | bool = False) -> Array:
+def mean_gamma_time(maturities: Array, drift: Drift, rolls: Array | bool = False) -> Array:
     """Δ = (1 - exp(-μ δ)) / μ, the mean of each step's exponential time.
 
     A step that `rolls` to another future starts from the payoff, and so from today.

@@ -101,7 +101,7 @@ class Dividends(NamedTuple):
         """With zero for those of no cash, since a curve would overflow at the padding's times."""
         return self.time * (self.cash > 0)
 
-    def kept(self, maturity: AnyArray) -> AnyArray:
+    def retained_share(self, maturity: AnyArray) -> AnyArray:
         """For shares of the forward: what is left of it after the ex-dates up to the maturity."""
         xp = array_module(self, maturity)
         kept = xp.cumprod(xp.append(1.0, 1 - self.cash - self.proportional))
@@ -166,7 +166,7 @@ class SurfaceCurves(NamedTuple):
         """As `curve_at`, but for the drops."""
         spot, maturities, forwards, _, shares, are_futures = self
         if shares is not None:
-            return self.cum_dividend().forward(maturity) * shares.kept(maturity)
+            return self.cum_dividend().forward(maturity) * shares.retained_share(maturity)
         is_held = are_futures & (maturity > maturities[-1])
         held = array_module(self, maturity).where(is_held, maturities[-1], maturity)
         return curve_at(spot, maturities, forwards, held)
@@ -176,7 +176,7 @@ class SurfaceCurves(NamedTuple):
         if self.shares is None:
             return self
         return self._replace(
-            forwards=self.forwards / self.shares.kept(self.maturities), shares=None
+            forwards=self.forwards / self.shares.retained_share(self.maturities), shares=None
         )
 
     def moved(self, spot: AnyArray, growth: AnyArray, discounts: AnyArray) -> "SurfaceCurves":
@@ -187,7 +187,7 @@ class SurfaceCurves(NamedTuple):
         if shares is not None:
             on_ex_dates = curve_at(spot / self.spot, self.maturities, growth, shares.paying_times)
             shares = shares.at_same_cash(on_ex_dates)
-            forwards = forwards * shares.kept(self.maturities)
+            forwards = forwards * shares.retained_share(self.maturities)
         return SurfaceCurves(spot, self.maturities, forwards, discounts, shares, self.are_futures)
 
     def shocked(self, spot: AnyArray, rate: AnyArray) -> "SurfaceCurves":

@@ -93,7 +93,7 @@ class Model:
     # Each maturity's lowest and highest quoted strike, if known. A pytree leaves them behind.
     quoted: tuple[tuple[float, float], ...] = ()
     underlying: Underlying | None = None  # which a pytree leaves behind too
-    kept_moments: tuple[AnyArray, ...] = ()  # `moments`, once it has been through a pytree
+    carried_moments: tuple[AnyArray, ...] = ()  # `moments`, once it has been through a pytree
 
     def tree_flatten(self) -> tuple[Any, tuple[Any, ...]]:
         """Dates that no clock needs are left behind, or each day's surface would compile a user's
@@ -106,7 +106,7 @@ class Model:
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[AnyArray]) -> "Model":
         *parameters, shares, moments = leaves
         model = cls(Parameters(*parameters), static[0], shares, *static[1:])
-        return replace(model, kept_moments=(moments,))
+        return replace(model, carried_moments=(moments,))
 
     @property
     def count(self) -> int:
@@ -146,8 +146,8 @@ class Model:
     @cached_property
     def moments(self) -> AnyArray:
         """See `Dates.moments`. They are all zero if it has no date."""
-        if self.kept_moments:
-            return self.kept_moments[0]
+        if self.carried_moments:
+            return self.carried_moments[0]
         return self.dates.moments(self.maturities) if self.dates else np.zeros(self.count + 1)
 
     @property
@@ -353,7 +353,7 @@ class Model:
             return self.solved_in_fixed_room()
         return self._solved
 
-    def with_terms(self) -> "Model":
+    def with_conventions(self) -> "Model":
         """Itself, for a use that needs its carry, dates and clock as Python's objects."""
         return self
 

@@ -15,7 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from elvg_jax._arrays import AnyArray
-from elvg_jax.model.equation._coefficients import Drift, Segments, drift_of, mean_clock, segments_of
+from elvg_jax.model.equation._coefficients import (
+    Drift,
+    Segments,
+    drift_of,
+    mean_gamma_time,
+    segments_of,
+)
 from elvg_jax.model.equation._differentiable_step import Stepped, take_step
 from elvg_jax.model.equation._march import march
 from elvg_jax.model.equation._mesh import (
@@ -169,7 +175,7 @@ def _equations(knots: Knots) -> tuple[Segments, Drift, Array]:
     """From market units to each step's v and drift, and which rows are not padding."""
     live = knots.counts > 0
     drift = drift_of(knots.forwards / knots.units)
-    clock = jnp.where(live, mean_clock(knots.maturities, drift, knots.rolls), 1.0)
+    clock = jnp.where(live, mean_gamma_time(knots.maturities, drift, knots.rolls), 1.0)
     units, scale = knots.units[:, None], (clock / (2 * knots.units**2))[:, None]
     segments = jax.vmap(segments_of)(
         knots.strikes / units,

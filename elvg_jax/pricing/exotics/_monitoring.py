@@ -106,7 +106,7 @@ def closes_of(model: Model, last: float) -> Floats:
         days = np.datetime64(dates.origin.date()) + np.arange(int(last * DAYS_A_YEAR) + 3)
         weekdays = days[np.is_busday(days)].tolist()
         closes = dates.years([dt.datetime.combine(day, dates.hour) for day in weekdays])
-    elif any(is_traced(own) or own[0] for own in model.unmoved.kept_moments):
+    elif any(is_traced(own) or own[0] for own in model.unmoved.carried_moments):
         raise InputError(
             "a surface with no calendar loses its date in jit and vmap, so its closes are "
             "not known: give monitoring as times"

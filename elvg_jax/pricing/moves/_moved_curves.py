@@ -100,7 +100,7 @@ class MovedCurves(NamedTuple):
         # A future has no carry, so it is settled at its own price.
         is_settled = (left <= 0) & ~jnp.asarray(self.base.are_futures)
         settled = self.base.spot * (1 + self.move.spot)
-        return jnp.where(is_settled, settled, whole) * self.kept(maturity)
+        return jnp.where(is_settled, settled, whole) * self.retained_share(maturity)
 
     def discount(self, left: AnyArray) -> Array:
         within = self._within_quotes(maturity := left + self.move.time)
@@ -110,11 +110,11 @@ class MovedCurves(NamedTuple):
             growth *= jnp.exp(self.shifts.discounts.at(maturity))
         return jnp.where(left <= 0, 1.0, self.base.discount(maturity) * growth)
 
-    def kept(self, maturity: AnyArray) -> AnyArray:
+    def retained_share(self, maturity: AnyArray) -> AnyArray:
         """The share of the forward that is not paid out by then."""
         if (shares := self.base.shares) is None:
             return 1.0
-        return shares.at_same_cash(self._growth(shares.paying_times)).kept(maturity)
+        return shares.at_same_cash(self._growth(shares.paying_times)).retained_share(maturity)
 
     def _within_quotes(self, maturity: AnyArray) -> Array:
         """Zero rates and carries are flat before the first maturity and after the last."""

@@ -162,7 +162,7 @@ class MovedModel(Model):
     def spot(self) -> AnyArray:
         """It has dropped by any dividend that went ex as the time passed."""
         has_paid = not is_traced(self.today) and (self.ex_dates <= self.today).any()
-        kept = self._curves.kept(self.today) if has_paid else 1.0
+        kept = self._curves.retained_share(self.today) if has_paid else 1.0
         return self.base.spot * kept * (1 + self.move.spot)
 
     @property

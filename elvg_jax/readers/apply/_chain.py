@@ -75,7 +75,7 @@ def _strikes(reading: Reading, written: tuple[Floats, str], levels: Levels) -> F
     if meaning == "strike" and not reading.layout.moneyness:
         return values
     of_forward = meaning == "forward_moneyness" or np.isnan(levels.spot) or levels.given.contracts
-    base = levels.forwards()[levels.term] if of_forward else levels.spot
+    base = levels.forwards()[levels.maturity_index] if of_forward else levels.spot
     if np.isnan(base).all():
         raise InputError(
             "its strikes are moneyness, but it has no spot or forward: give --spot or spot="
@@ -90,7 +90,7 @@ def _from_coin(reading: Reading, chain: Chain, levels: Levels) -> Chain:
     discounts = np.exp(-levels.given.rate * levels.maturities)
     forwards = np.nan_to_num(levels.forwards(), nan=np.median(chain.strike[reading.alive]))
     for _ in range(_COIN_ROUNDS):
-        scale = (forwards * discounts)[levels.term]
+        scale = (forwards * discounts)[levels.maturity_index]
         priced = chain._replace(bid=chain.bid * scale, ask=chain.ask * scale)
         pairs = pairs_of(priced.only(reading.alive), len(forwards))
         forwards = settled_curves(levels.maturities, levels.given, pairs).curves.forwards
@@ -122,7 +122,9 @@ def chain_of(
         call = np.where(np.isnan(call), {"calls": 1.0, "puts": 0.0}.get(layout.types, np.nan), call)
     divisor = layout.vol_divisor if are_vols(layout) else layout.price_divisor
     bid, ask = (reading.numbers(meaning, divisor) for meaning in (of_bid, of_ask))
-    chain = Chain(levels.term, _strikes(reading, written, levels), call, bid, ask, reading.alive)
+    chain = Chain(
+        levels.maturity_index, _strikes(reading, written, levels), call, bid, ask, reading.alive
+    )
     if are_vols(layout):
         return chain, "vols" if of_bid == of_ask else "bid and ask vols"
     chain = _from_coin(reading, chain, levels) if layout.quoted_as == "coin" else chain

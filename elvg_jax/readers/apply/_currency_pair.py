@@ -13,7 +13,7 @@ from elvg_jax.market.contracts._currencies import CURRENCIES, CurrencyPair
 from elvg_jax.readers._reading import Reading
 from elvg_jax.readers._vocabulary import words_of
 from elvg_jax.readers.apply._expiries import Timing
-from elvg_jax.readers.apply._levels import DISCOUNTS, Levels, medians_by_term
+from elvg_jax.readers.apply._levels import DISCOUNTS, Levels, medians_by_maturity
 from elvg_jax.readers.cells._dates import parse_time, tenor_parts
 
 _NEW_YORK, _CUT = ZoneInfo("America/New_York"), dt.time(10)
@@ -76,7 +76,7 @@ def with_zero_rates(
     given, years = levels.given, levels.maturities
     if timing.interest_years is not None:
         own = np.where(reading.alive, timing.interest_years, np.nan)
-        years = medians_by_term(own, levels.term, len(years))
+        years = medians_by_maturity(own, levels.maturity_index, len(years))
     for meaning, currency in zip(("dividend", "rate"), pair or ("USD", "USD"), strict=True):
         if DISCOUNTS[meaning] in reading.used:
             continue

@@ -7,15 +7,15 @@ import numpy as np
 
 from elvg_jax._arrays import Bools, Floats, Ints
 from elvg_jax._errors import InputError
-from elvg_jax.market._book import Fault
 from elvg_jax.market._delta_quotes import ATM, BF, OPTION, RR, name_of
+from elvg_jax.market._quote_set import Fault
 from elvg_jax.market._vol_table import MAX_VOL
 from elvg_jax.market.contracts._currencies import CurrencyPair
 from elvg_jax.market.forwards._forwards import Given
 from elvg_jax.model.surface._deltas import AT_THE_MONEY, CHOICES, DeltaRule
 from elvg_jax.readers._options import scheduled
 from elvg_jax.readers._reading import Reading
-from elvg_jax.readers.apply._levels import Levels, medians_by_term
+from elvg_jax.readers.apply._levels import Levels, medians_by_maturity
 from elvg_jax.readers.cells._deltas import USUAL_DELTA, conventions_in, parse_label
 
 VOLS = "vol", "bid_vol", "ask_vol", "vol_spread"
@@ -128,7 +128,9 @@ def _from_points(reading: Reading, levels: Levels, pair: tuple[str, ...]) -> Flo
         raise InputError("it has forward points but no spot: give --spot or spot=")
     cells = np.where(reading.alive, reading.numbers("forward_points"), np.nan)
     size = reading.layout.pip or (own.point if (own := CurrencyPair.of(pair)) else None) or np.nan
-    forwards = levels.spot + size * medians_by_term(cells, levels.term, len(levels.maturities))
+    forwards = levels.spot + size * medians_by_maturity(
+        cells, levels.maturity_index, len(levels.maturities)
+    )
     if np.any(forwards <= 0):
         raise InputError(f"with points of {size:g} a forward is negative: give --pip or pip=")
     return forwards
@@ -137,12 +139,14 @@ def _from_points(reading: Reading, levels: Levels, pair: tuple[str, ...]) -> Flo
 def _from_strikes(reading: Reading, own: Written, levels: Levels) -> Floats:
     """A spot delta errs as much one way for a call as the other for a put, so it takes both."""
     rows, count = np.flatnonzero(reading.alive & (np.abs(own.delta) < 0.6)), len(levels.maturities)
-    term, ones = levels.term[rows], np.ones(len(rows))
+    maturity_index, ones = levels.maturity_index[rows], np.ones(len(rows))
     rule = DeltaRule(ones, ones < 0, ones > 0)
-    log_k = rule.log_moneyness(own.delta[rows], own.mid[rows] * np.sqrt(levels.maturities[term]))
+    log_k = rule.log_moneyness(
+        own.delta[rows], own.mid[rows] * np.sqrt(levels.maturities[maturity_index])
+    )
     weights = np.where(own.delta[rows] == AT_THE_MONEY, 1e3, own.delta[rows] ** 4)
-    logs = np.bincount(term, weights * (np.log(own.strike[rows]) - log_k), count)
-    return np.asarray(np.exp(logs / np.bincount(term, weights, count)))
+    logs = np.bincount(maturity_index, weights * (np.log(own.strike[rows]) - log_k), count)
+    return np.asarray(np.exp(logs / np.bincount(maturity_index, weights, count)))
 
 
 def given_by_delta(
@@ -179,7 +183,7 @@ def stated_conventions(
         for name, value in (
             said | ({"atm_type": "delta_neutral"} if own.is_fifty[row] else {})
         ).items():
-            stated[name][levels.term[row]] = value
+            stated[name][levels.maturity_index[row]] = value
     stated |= {
         name: scheduled(name, own, years) for name, own in reading.layout.conventions.items()
     }
@@ -187,7 +191,9 @@ def stated_conventions(
         None in stated[n] for n in custom.conventions(0.0)
     ):
         reading.note("pairs_custom", pair="".join(pair))
-        for term, maturity in enumerate(years):
+        for maturity_index, maturity in enumerate(years):
             for name, value in custom.conventions(maturity).items():
-                stated[name][term] = value if stated[name][term] is None else stated[name][term]
+                stated[name][maturity_index] = (
+                    value if stated[name][maturity_index] is None else stated[name][maturity_index]
+                )
     return stated

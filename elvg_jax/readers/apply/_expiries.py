@@ -20,7 +20,7 @@ from elvg_jax.readers._vocabulary import FLAGS
 from elvg_jax.readers.apply._contracts import Contracts
 from elvg_jax.readers.apply._durations import drop_unsound_years, years_in
 from elvg_jax.readers.apply._stamps import (
-    Clock,
+    ExchangeHours,
     is_in_extended_hours,
     last_trades_in,
     last_trading_moment,
@@ -47,17 +47,17 @@ def _hour_given(reading: Reading) -> dt.time | None:
 
 
 def _priced_at(
-    reading: Reading, contracts: Contracts, clock: Clock, stamp: dt.datetime
+    reading: Reading, contracts: Contracts, exchange_hours: ExchangeHours, stamp: dt.datetime
 ) -> tuple[dt.datetime, str]:
     """A quote with no time of day is the close's, so that whole days lie between it and expiry.
 
     Also gives the `after_hours` of `Timing`.
     """
     spec, hour, taken_as = contracts.spec, _hour_given(reading), ""
-    if clock.exchange == CRYPTO:
+    if exchange_hours.exchange == CRYPTO:
         return stamp if has_time(stamp) else dt.datetime.combine(stamp, hour or CRYPTO_EXPIRY), ""
     is_future = bool(spec and spec.kind == "future")
-    if is_in_extended_hours(stamp, spec, clock):
+    if is_in_extended_hours(stamp, spec, exchange_hours):
         # The files of an evening are mostly those of that day's close.
         taken_as = reading.layout.after_hours or (
             "live" if is_future or stamp.hour < 12 else "close"
@@ -65,16 +65,19 @@ def _priced_at(
     if taken_as == "live" and reading.has("bid", "bid_vol"):
         reading.note("live_overnight", stamp=stamp)
         return stamp, taken_as
-    if has_time(start := last_trading_moment(reading, stamp, clock)):
+    if has_time(start := last_trading_moment(reading, stamp, exchange_hours)):
         return start, taken_as
     # A future has its daily settlement at the hour at which its options expire.
     hour = hour or (spec.settles if spec and is_future else None)
-    close = hour or clock.calendar.session(start.date()).close.time()
+    close = hour or exchange_hours.calendar.session(start.date()).close.time()
     return dt.datetime.combine(start, close), taken_as
 
 
 def _settlements(
-    reading: Reading, contracts: Contracts, clock: Clock, ends: list[dt.datetime | None]
+    reading: Reading,
+    contracts: Contracts,
+    exchange_hours: ExchangeHours,
+    ends: list[dt.datetime | None],
 ) -> list[dt.datetime | None]:
     hour, own, spec = _hour_given(reading), reading.options.contracts, contracts.spec
     flagged = reading.parsed(
@@ -85,8 +88,10 @@ def _settlements(
     def settled(end: dt.datetime, root: str, is_flagged: bool) -> dt.datetime:
         # Classes of one underlying may settle at different hours, as OESX and OEXP do.
         of_class = spec and spec_of(spec.kind, root, own)
-        of_class = of_class if of_class and of_class.calendar == clock.exchange else spec
-        return settlement_of(end, of_class, root or of_months, clock.calendar, is_flagged, hour)
+        of_class = of_class if of_class and of_class.calendar == exchange_hours.exchange else spec
+        return settlement_of(
+            end, of_class, root or of_months, exchange_hours.calendar, is_flagged, hour
+        )
 
     keys = list(zip(ends, contracts.roots, flagged, strict=True))
     known = {key: key[0] and settled(key[0], key[1], key[2]) for key in set(keys)}
@@ -105,9 +110,11 @@ def dated_column(reading: Reading) -> str:
     return ""
 
 
-def clock_of(reading: Reading, contracts: Contracts) -> Clock:
+def exchange_hours_of(reading: Reading, contracts: Contracts) -> ExchangeHours:
     in_new_york = re.search(r" E[SD]?T$", contracts.title.stamp.upper())
-    return Clock(reading.layout.day_first, contracts.exchange or (US if in_new_york else ""))
+    return ExchangeHours(
+        reading.layout.day_first, contracts.exchange or (US if in_new_york else "")
+    )
 
 
 def are_months(reading: Reading, contracts: Contracts) -> bool:
@@ -120,7 +127,7 @@ def are_months(reading: Reading, contracts: Contracts) -> bool:
 
 
 def _days_of_months(
-    reading: Reading, column: str, contracts: Contracts, clock: Clock
+    reading: Reading, column: str, contracts: Contracts, exchange_hours: ExchangeHours
 ) -> list[dt.datetime | None]:
     """Each row's expiry, from the user's rule or else the contract's."""
     given, spec = reading.layout.expiry_day, contracts.spec
@@ -133,9 +140,9 @@ def _days_of_months(
 
     def read(cell: str) -> dt.datetime | None:
         if (month := dates.parse_month(cell, coded=True)) is None:
-            return clock.read(cell)
+            return exchange_hours.read(cell)
         day = expiry_day(
-            month, rules, spec.weeklies if spec else "", business_days_of(clock.exchange)
+            month, rules, spec.weeklies if spec else "", business_days_of(exchange_hours.exchange)
         )
         if day is None and month.week:
             raise InputError(
@@ -161,15 +168,16 @@ def require_few_expiries(reading: Reading, contracts: Contracts) -> None:
 
 
 def _expiry_dates(
-    reading: Reading, contracts: Contracts, column: str, clock: Clock
+    reading: Reading, contracts: Contracts, column: str, exchange_hours: ExchangeHours
 ) -> list[dt.datetime | None]:
     ends = [symbol.expiry if symbol else None for symbol in contracts.symbols]
     require_few_expiries(reading, contracts)
     if are_months(reading, contracts):
-        ends = _days_of_months(reading, column, contracts, clock)
+        ends = _days_of_months(reading, column, contracts, exchange_hours)
     elif mostly(dates.is_date, reading.sample(column)):
         ends = [
-            own or end for own, end in zip(reading.parsed(column, clock.read), ends, strict=True)
+            own or end
+            for own, end in zip(reading.parsed(column, exchange_hours.read), ends, strict=True)
         ]
     reason = "is not a date" if column else "gives no expiry"
     reading.drop([end is None for end in ends], reason, column or "symbol")
@@ -204,14 +212,21 @@ def _pick_expiry(reading: Reading, ends: list[dt.datetime | None], wanted: dt.da
 
 
 def _no_quote_date(
-    reading: Reading, contracts: Contracts, column: str, clock: Clock, file_name: str
+    reading: Reading,
+    contracts: Contracts,
+    column: str,
+    exchange_hours: ExchangeHours,
+    file_name: str,
 ) -> InputError:
     """With a hint, but none that may well name another day."""
     message = "its expiries are dates, but it gives no quote date: give --date or date="
-    ends = [*map(clock.read, reading.sample(column)), *(s and s.expiry for s in contracts.symbols)]
+    ends = [
+        *map(exchange_hours.read, reading.sample(column)),
+        *(s and s.expiry for s in contracts.symbols),
+    ]
     first = min((end.date() for end in ends if end), default=dt.date.min)
     cells = set(last_trades_in(reading))
-    trades = [trade.date() for trade in map(clock.read, cells) if trade]
+    trades = [trade.date() for trade in map(exchange_hours.read, cells) if trade]
     # A time alone is a trade of a later day than any that is written.
     if trades and not any(map(dates.parse_time, cells)):
         return InputError(f"{message}. Its last trades are on {max(trades)}")
@@ -230,24 +245,32 @@ def _from_durations(reading: Reading, contracts: Contracts, column: str) -> Timi
             f"its maturities come from {reading.name(column)!r}, so --expiry cannot pick one. To "
             f"give every row that expiry, add --column {column}="
         )
-    clock, years = clock_of(reading, contracts), years_in(reading, column)
-    start = quote_time(reading, clock, contracts.title.stamp, years)
+    exchange_hours, years = exchange_hours_of(reading, contracts), years_in(reading, column)
+    start = quote_time(reading, exchange_hours, contracts.title.stamp, years)
     drop_unsound_years(reading, column, years, reading.alive)
     expiries = reading.texts(dated) if start and (dated := dated_column(reading)) else []
     named = set(compress(expiries, reading.alive.tolist()))
-    ends = {cell: clock.read(cell) for cell in named} if len(named) <= MAX_EXPIRY_DATES else {}
+    ends = (
+        {cell: exchange_hours.read(cell) for cell in named}
+        if len(named) <= MAX_EXPIRY_DATES
+        else {}
+    )
     return Timing(years, start, list(map(ends.get, expiries)) or None)
 
 
 def _from_dates(reading: Reading, contracts: Contracts, file_name: str, is_chain: bool) -> Timing:
-    column, clock, title = dated_column(reading), clock_of(reading, contracts), contracts.title
-    if (start := quote_time(reading, clock, title.stamp)) is None:
-        raise _no_quote_date(reading, contracts, column, clock, file_name)
+    column, exchange_hours, title = (
+        dated_column(reading),
+        exchange_hours_of(reading, contracts),
+        contracts.title,
+    )
+    if (start := quote_time(reading, exchange_hours, title.stamp)) is None:
+        raise _no_quote_date(reading, contracts, column, exchange_hours, file_name)
     if once := "" if column or any(contracts.symbols) else only_expiry(reading, title, file_name):
-        ends = [clock.read(once)] * len(reading.alive)
+        ends = [exchange_hours.read(once)] * len(reading.alive)
         passed = f"has expired, on {once}: if that is not its expiry, give --expiry"
     else:
-        ends = _expiry_dates(reading, contracts, column, clock)
+        ends = _expiry_dates(reading, contracts, column, exchange_hours)
         passed = "has passed" if column else "has expired"
         if reading.options.expiry:
             _pick_expiry(reading, ends, reading.options.expiry.date())
@@ -255,10 +278,10 @@ def _from_dates(reading: Reading, contracts: Contracts, file_name: str, is_chain
     # A plain table of vols was worked out on its maker's clock, so no hour is assumed for it.
     if is_chain or contracts.has_classes(US, CRYPTO) or reading.has("morning") or hour:
         is_assumed = is_timed and not (
-            hour or clock.exchange or all(has_time(e) for e in ends if e)
+            hour or exchange_hours.exchange or all(has_time(e) for e in ends if e)
         )
-        start, after_hours = _priced_at(reading, contracts, clock, start)
-        ends = _settlements(reading, contracts, clock, ends)
+        start, after_hours = _priced_at(reading, contracts, exchange_hours, start)
+        ends = _settlements(reading, contracts, exchange_hours, ends)
     years = {end: years_between(start, end) if end else np.nan for end in set(ends)}
     maturity = np.array([years[end] for end in ends])
     if not once and not np.any(maturity[reading.alive] > 0):

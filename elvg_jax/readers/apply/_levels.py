@@ -6,7 +6,7 @@ import numpy as np
 
 from elvg_jax._arrays import Floats, Ints
 from elvg_jax._errors import InputError
-from elvg_jax.market._book import terms_of
+from elvg_jax.market._quote_set import maturity_indices
 from elvg_jax.market.forwards._forwards import Given
 from elvg_jax.readers._curve import with_curve
 from elvg_jax.readers._dividends import dividends_of
@@ -23,7 +23,7 @@ DISCOUNTS = {"rate": "discount", "dividend": "foreign_discount"}
 class Levels(NamedTuple):
     given: Given
     maturities: Floats
-    term: Ints  # of each row; zero for those that are left out
+    maturity_index: Ints  # of each row; zero for those that are left out
 
     @property
     def spot(self) -> float:
@@ -43,11 +43,11 @@ class Levels(NamedTuple):
         return np.select([levels > 0 for levels in known], known, from_spot)
 
 
-def medians_by_term(values: Floats, term: Ints, count: int) -> Floats:
+def medians_by_maturity(values: Floats, maturity_index: Ints, count: int) -> Floats:
     """NaN for a maturity with no finite value. Of two middle values it takes the lower."""
     known = np.isfinite(values)
-    ordered = np.append(values[known][np.lexsort((values[known], term[known]))], np.nan)
-    sizes = np.bincount(term[known], minlength=count)
+    ordered = np.append(values[known][np.lexsort((values[known], maturity_index[known]))], np.nan)
+    sizes = np.bincount(maturity_index[known], minlength=count)
     return ordered[np.where(sizes > 0, np.cumsum(sizes) - sizes + (sizes - 1) // 2, -1)]
 
 
@@ -74,11 +74,13 @@ def _column(reading: Reading, meaning: str) -> Floats:
     )
 
 
-def _yields(reading: Reading, meaning: str, term: Ints, years: Floats, is_chain: bool) -> Floats:
+def _yields(
+    reading: Reading, meaning: str, maturity_index: Ints, years: Floats, is_chain: bool
+) -> Floats:
     """Discount factors come before rates."""
     if (number := getattr(reading.options, meaning)) is not None:
         return np.full(len(years), number)
-    by_term = medians_by_term(values := _column(reading, meaning), term, len(years))
+    by_term = medians_by_maturity(values := _column(reading, meaning), maturity_index, len(years))
     if np.any(np.abs(by_term) >= 1):
         row = int(np.argmax(np.abs(values) >= 1))
         raise InputError(
@@ -86,29 +88,31 @@ def _yields(reading: Reading, meaning: str, term: Ints, years: Floats, is_chain:
             f"is, give --column '{meaning}_percent={reading.name(meaning)}'"
         )
     if not is_chain:
-        _require_agreement(reading, meaning, values, term)
-    factors = medians_by_term(_column(reading, DISCOUNTS[meaning]), term, len(years))
+        _require_agreement(reading, meaning, values, maturity_index)
+    factors = medians_by_maturity(_column(reading, DISCOUNTS[meaning]), maturity_index, len(years))
     return np.where(factors > 0, -np.log(factors) / years, by_term)
 
 
-def _are_futures(prices: Floats, by_term: Floats, term: Ints, spots: Floats) -> bool:
+def _are_futures(prices: Floats, by_term: Floats, maturity_index: Ints, spots: Floats) -> bool:
     """Some vendors give each expiry's future as the underlying's price."""
     known = by_term[np.isfinite(by_term)]
     if len(known) < 2:
         return bool(np.any(np.abs(prices - spots) > 0))
-    scatter = np.nanmean(np.abs(prices - by_term[term]))
+    scatter = np.nanmean(np.abs(prices - by_term[maturity_index]))
     return bool(np.ptp(known) > max(_LEAST_CONTANGO * known[0], 10 * scatter))
 
 
 def _spot_and_futures(
-    reading: Reading, title: str, term: Ints, count: int, is_chain: bool, on_futures: bool
+    reading: Reading, title: str, maturity_index: Ints, count: int, is_chain: bool, on_futures: bool
 ) -> tuple[float, Floats]:
     prices, spots = _column(reading, "underlying_price"), _column(reading, "spot")
     is_alone = on_futures and np.isnan(prices).all()
-    if is_alone and _are_futures(spots, medians_by_term(spots, term, count), term, prices):
+    if is_alone and _are_futures(
+        spots, medians_by_maturity(spots, maturity_index, count), maturity_index, prices
+    ):
         prices, spots = spots, prices
-    futures = medians_by_term(prices, term, count)
-    if not _are_futures(prices, futures, term, spots):
+    futures = medians_by_maturity(prices, maturity_index, count)
+    if not _are_futures(prices, futures, maturity_index, spots):
         spots, futures = (spots if np.isfinite(spots).any() else prices), np.full(count, np.nan)
     if reading.options.spot is not None:
         return reading.options.spot, futures
@@ -117,35 +121,43 @@ def _spot_and_futures(
         spots = spots if spots[0] > 0 else parse_numbers([title], ".")
         return (float(spots[0]) if spots[0] > 0 else np.nan), futures
     if not is_chain and "spot" in reading.used:
-        _require_agreement(reading, "spot", spots, 0 * term)
-    return float(medians_by_term(spots, 0 * term, 1)[0]), futures
+        _require_agreement(reading, "spot", spots, 0 * maturity_index)
+    return float(medians_by_maturity(spots, 0 * maturity_index, 1)[0]), futures
 
 
-def terms_of_rows(reading: Reading, timing: Timing) -> tuple[Ints, Floats]:
+def maturity_indices_of_rows(reading: Reading, timing: Timing) -> tuple[Ints, Floats]:
     """Each row's place among the maturities, and those."""
-    term = np.zeros(len(reading.alive), np.intp)
-    term[reading.alive], maturities = terms_of(timing.maturity[reading.alive])
-    return term, maturities
+    maturity_index = np.zeros(len(reading.alive), np.intp)
+    maturity_index[reading.alive], maturities = maturity_indices(timing.maturity[reading.alive])
+    return maturity_index, maturities
 
 
 def levels_of(reading: Reading, contracts: Contracts, timing: Timing, is_chain: bool) -> Levels:
     """The user's keywords override the columns."""
-    options, layout, (term, years) = reading.options, reading.layout, terms_of_rows(reading, timing)
-    last_row = int(np.argmax(np.where(reading.alive, timing.maturity, -np.inf)))
-    named = futures_of(reading, contracts, term, timing.ends[last_row] if timing.ends else None)
-    spot, futures = _spot_and_futures(
-        reading, contracts.title.spot, term, len(years), is_chain, bool(named)
+    options, layout, (maturity_index, years) = (
+        reading.options,
+        reading.layout,
+        maturity_indices_of_rows(reading, timing),
     )
-    forward = medians_by_term(_column(reading, "forward"), term, len(years))
+    last_row = int(np.argmax(np.where(reading.alive, timing.maturity, -np.inf)))
+    named = futures_of(
+        reading, contracts, maturity_index, timing.ends[last_row] if timing.ends else None
+    )
+    spot, futures = _spot_and_futures(
+        reading, contracts.title.spot, maturity_index, len(years), is_chain, bool(named)
+    )
+    forward = medians_by_maturity(_column(reading, "forward"), maturity_index, len(years))
     is_overruled = layout.forwards_by_parity and not layout.trusts("forward")
     if is_overruled or (options.dividend is not None and spot > 0 and not named):
         forward = np.nan * years
         reading.used.pop("forward", None)
     is_margined = bool(contracts.spec and contracts.spec.margined and options.rate is None)
-    rate = np.nan * years if is_margined else _yields(reading, "rate", term, years, is_chain)
-    dividend = _yields(reading, "dividend", term, years, is_chain)
+    rate = (
+        np.nan * years if is_margined else _yields(reading, "rate", maturity_index, years, is_chain)
+    )
+    dividend = _yields(reading, "dividend", maturity_index, years, is_chain)
     given = Given(spot, forward, rate, dividend, futures, contracts=named, is_margined=is_margined)
-    return Levels(given, years, term)
+    return Levels(given, years, maturity_index)
 
 
 def with_side_files(levels: Levels, reading: Reading, timing: Timing) -> Levels:

@@ -25,7 +25,7 @@ _ONE_DOWNLOAD = dt.timedelta(minutes=30)
 _DAY, _SAME_EXPIRY = dt.timedelta(days=1), 0.1  # the latter in days, for years to four places
 
 
-class Clock(NamedTuple):
+class ExchangeHours(NamedTuple):
     """How the input's dates are read."""
 
     day_first: bool | None
@@ -51,20 +51,24 @@ def _wall(moment: dt.datetime) -> dt.datetime:
     return moment.replace(tzinfo=None) if moment.tzinfo else moment
 
 
-def stamps_of(reading: Reading, clock: Clock) -> list[dt.datetime | None]:
+def stamps_of(reading: Reading, exchange_hours: ExchangeHours) -> list[dt.datetime | None]:
     days = sum(":" not in cell and not is_number(cell) for cell in set(reading.cells("date")))
     if days > MAX_QUOTE_DATES:
         raise InputError(f"it has {days:,} quote dates, over the limit of {MAX_QUOTE_DATES:,}")
     in_utc = reading.layout.utc
 
     def on_the_wall(day_cell: str, time_cell: str) -> dt.datetime | None:
-        day, moment = (date_in_order(cell, clock.day_first) for cell in (day_cell, time_cell))
-        if moment and clock.exchange == CRYPTO and ":" in time_cell:
+        day, moment = (
+            date_in_order(cell, exchange_hours.day_first) for cell in (day_cell, time_cell)
+        )
+        if moment and exchange_hours.exchange == CRYPTO and ":" in time_cell:
             moment = timed(moment)
         if day and not has_time(day) and (hour := parse_time(time_cell)):
             day = timed(dt.datetime.combine(day, hour))
         day, moment = (
-            clock.local(own.replace(tzinfo=dt.UTC) if own and in_utc and not own.tzinfo else own)
+            exchange_hours.local(
+                own.replace(tzinfo=dt.UTC) if own and in_utc and not own.tzinfo else own
+            )
             for own in (day, moment)
         )
         if day is None or has_time(day):
@@ -73,14 +77,14 @@ def stamps_of(reading: Reading, clock: Clock) -> list[dt.datetime | None]:
 
     def stamp(day_cell: str, time_cell: str, unix_cell: str) -> dt.datetime | None:
         wall, exact = on_the_wall(day_cell, time_cell), parse_date(unix_cell)
-        if exact is None or (exact := clock.local(timed(exact))) is None:
+        if exact is None or (exact := exchange_hours.local(timed(exact))) is None:
             return wall
         if wall is None:
             return None if day_cell else exact
         if has_time(wall):
             # With no exchange, only the wall tells the zone in which the options expire.
-            return exact if clock.exchange else wall
-        slack = clock.exchange == CRYPTO
+            return exact if exchange_hours.exchange else wall
+        slack = exchange_hours.exchange == CRYPTO
         return exact if abs((exact.date() - wall.date()).days) <= slack else wall
 
     cells = list(zip(*map(reading.cells, STAMPS), strict=True))
@@ -171,14 +175,14 @@ def _pick_snapshot(
 
 
 def quote_time(
-    reading: Reading, clock: Clock, title: str, years: Floats | None = None
+    reading: Reading, exchange_hours: ExchangeHours, title: str, years: Floats | None = None
 ) -> dt.datetime | None:
     """The user's, else the columns', else the title's. Rows of other moments are left out.
 
     Each row's `years`, where the input counts them, become those of its expiry's latest quote.
     """
-    given = clock.local(reading.options.date)
-    stamps = stamps_of(reading, clock) if reading.has(*STAMPS) else []
+    given = exchange_hours.local(reading.options.date)
+    stamps = stamps_of(reading, exchange_hours) if reading.has(*STAMPS) else []
     if reading.layout.last_trades:
         reading.used = {m: name for m, name in reading.used.items() if m not in STAMPS}
         # A time alone is a trade of a later day than any that is written.
@@ -195,25 +199,32 @@ def quote_time(
         if given is None and reading.has("date"):
             reading.drop([stamp is None for stamp in stamps], "is not a date", "date")
     kept = filter(None, set(compress(stamps, reading.alive.tolist())))
-    own = max(kept, key=_wall, default=None) or clock.read(title)
+    own = max(kept, key=_wall, default=None) or exchange_hours.read(title)
     # The user's date picks a day, and leaves the input its time of that day.
     is_finer = given and own and own.date() == given.date() and not has_time(given)
     return own if given is None or is_finer else given
 
 
-def is_in_extended_hours(moment: dt.datetime, spec: ContractSpec | None, clock: Clock) -> bool:
+def is_in_extended_hours(
+    moment: dt.datetime, spec: ContractSpec | None, exchange_hours: ExchangeHours
+) -> bool:
     """Whether the options trade then, although their calendar's session is not open."""
     if not (spec and spec.hours and has_time(moment)):
         return False
     hours = variant_in(spec.hours, moment.year, moment.month)
-    is_regular = moment <= clock.calendar.last_session(moment).close + _LATE_TRADING
-    return not is_regular and clock.calendar.trades_at(moment, hours)
+    is_regular = moment <= exchange_hours.calendar.last_session(moment).close + _LATE_TRADING
+    return not is_regular and exchange_hours.calendar.trades_at(moment, hours)
 
 
-def last_trading_moment(reading: Reading, moment: dt.datetime, clock: Clock) -> dt.datetime:
+def last_trading_moment(
+    reading: Reading, moment: dt.datetime, exchange_hours: ExchangeHours
+) -> dt.datetime:
     """When the prices of a download were last traded. A date with no time stands for its close."""
-    calendar, is_given = clock.calendar, moment == clock.local(reading.options.date)
-    knows_hours = bool(clock.exchange) and has_time(moment)
+    calendar, is_given = (
+        exchange_hours.calendar,
+        moment == exchange_hours.local(reading.options.date),
+    )
+    knows_hours = bool(exchange_hours.exchange) and has_time(moment)
     session = calendar.last_session(moment) if knows_hours else calendar.session(moment.date())
     day = dt.datetime.combine(session.day, dt.time())
     if day.date() == moment.date():

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from elvg_jax._errors import InputError
-from elvg_jax.market._book import Curves
 from elvg_jax.market._delta_quotes import ATM, BF, DeltaQuotes
 from elvg_jax.market._findings import Finding, finding
+from elvg_jax.market._quote_set import Curves
 from elvg_jax.market.contracts._specs import exchange_of_index
 from elvg_jax.model.surface._deltas import CHOICES
 from elvg_jax.readers._reading import Reading
@@ -49,7 +49,7 @@ def _strike_shift(deltas: DeltaQuotes, curves: Curves, other: DeltaQuotes, moved
         shifts = np.abs(other.pillars(moved).log_k - pillars.log_k)
     except InputError:  # so it is not the quotes' convention
         return 0.0
-    deviations = pillars.vol * np.sqrt(curves.maturities[pillars.term])
+    deviations = pillars.vol * np.sqrt(curves.maturities[pillars.maturity_index])
     is_material = shifts > np.minimum(_MATERIAL_DEVIATIONS * deviations, _MATERIAL_SHARE)
     return float(np.expm1(shifts[is_material].max(initial=0.0)))
 
@@ -69,7 +69,7 @@ def delta_quotes_of(
         usual = {name: values[0] for name, values in CHOICES.items()} | others
         choices = {n: [usual[n] if v is None else v for v in each] for n, each in stated.items()}
         quoted = own.kind[rows], own.delta[rows], own.mid[rows], own.half_spread[rows]
-        return DeltaQuotes.of((levels.term[rows], *quoted), years, choices)
+        return DeltaQuotes.of((levels.maturity_index[rows], *quoted), years, choices)
 
     deltas, is_equity = under(), exchange_of_index(reading.texts("underlying")[0])
     may_be_fx = has_pair or (((own.kind == ATM) & ~own.is_fifty)[rows].any() and not is_equity)

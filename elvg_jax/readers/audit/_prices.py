@@ -11,10 +11,10 @@ from elvg_jax._arrays import Floats
 from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax._errors import InputError
 from elvg_jax._text import counted
-from elvg_jax.market._book import Cleaned, Curves
 from elvg_jax.market._chain import Chain
 from elvg_jax.market._findings import Finding, finding
 from elvg_jax.market._market import Market
+from elvg_jax.market._quote_set import Cleaned, Curves
 from elvg_jax.market._vol_table import mostly_in_percent, rate_warnings
 from elvg_jax.market.contracts._exchanges import CRYPTO
 from elvg_jax.market.forwards._forwards import Given, Settled, settled_curves
@@ -24,7 +24,7 @@ from elvg_jax.readers._vocabulary import squashed
 from elvg_jax.readers.apply._chain import is_placeholder
 from elvg_jax.readers.apply._contracts import Contracts
 from elvg_jax.readers.apply._expiries import Timing
-from elvg_jax.readers.apply._levels import medians_by_term
+from elvg_jax.readers.apply._levels import medians_by_maturity
 from elvg_jax.readers.audit._rows import unread_spreads, unusual_losses
 
 USUAL_RATE, _MATERIAL_DISCOUNT = 0.04, 0.01
@@ -54,23 +54,29 @@ class Audited:
     @cached_property
     def vols(self) -> Floats:
         """At the money."""
-        return self.market.at_the_money(self.market.book.vol)
+        return self.market.at_the_money(self.market.quote_set.vol)
 
 
 def vendor_ratios(reading: Reading, chain: Chain, cleaned: Cleaned) -> Floats:
     """By maturity, our vols near the money over the input's own. The chain has the live rows."""
-    book, curves = cleaned.book, cleaned.curves
+    quote_set, curves = cleaned.quote_set, cleaned.curves
     # A column named Vol is as often one of volumes.
     if "vol" in reading.used or not reading.has("vol") or squashed(reading.name("vol")) == "vol":
         return np.nan * curves.maturities
-    kept = np.delete(np.arange(len(chain.term)), list(cleaned.reasons))
-    kept = np.flatnonzero(reading.alive)[kept[np.lexsort((chain.strike[kept], chain.term[kept]))]]
-    deviations = np.log(book.strike / curves.forwards[book.term]) / book.vol
-    near = np.flatnonzero(deviations**2 < curves.maturities[book.term] / 2)
+    kept = np.delete(np.arange(len(chain.maturity_index)), list(cleaned.reasons))
+    kept = np.flatnonzero(reading.alive)[
+        kept[np.lexsort((chain.strike[kept], chain.maturity_index[kept]))]
+    ]
+    deviations = (
+        np.log(quote_set.strike / curves.forwards[quote_set.maturity_index]) / quote_set.vol
+    )
+    near = np.flatnonzero(deviations**2 < curves.maturities[quote_set.maturity_index] / 2)
     theirs = reading.figures("vol")[kept[near]]
     theirs[~(theirs > 0.01) | is_placeholder(theirs)] = np.nan
     theirs /= 100 if mostly_in_percent(theirs[theirs > 0]) else 1
-    return medians_by_term(book.vol[near] / theirs, book.term[near], len(curves.maturities))
+    return medians_by_maturity(
+        quote_set.vol[near] / theirs, quote_set.maturity_index[near], len(curves.maturities)
+    )
 
 
 def require_known_carry(reading: Reading, contracts: Contracts, settled: Settled) -> None:
@@ -141,8 +147,11 @@ def _contradicted_curves(audited: Audited) -> Iterator[Finding]:
 
     in_vol = in_forward / total_vols
     if "rate" in stated and in_discount.max() > _MATERIAL / 2:
-        term = int(in_discount.argmax())
-        mine, theirs = (-np.log(c.discounts[term]) / c.maturities[term] for c in (curves, free))
+        maturity_index = int(in_discount.argmax())
+        mine, theirs = (
+            -np.log(c.discounts[maturity_index]) / c.maturities[maturity_index]
+            for c in (curves, free)
+        )
         yield finding("rate_contradicted", rate=mine, implied=theirs, remedy=remedy("rate"))
     elif np.mean(in_vol[paired] > _MATERIAL) >= 1 / 3 or in_vol.max() >= 2 * _MATERIAL:
         years, mine, theirs = (own[in_vol.argmax()] for own in (*curves[1:3], free.forwards))
@@ -177,7 +186,7 @@ def _kinks(curves: Curves) -> Floats:
 
 
 def _far_forward(audited: Audited) -> Iterator[Finding]:
-    strike, forward = audited.market.book.strike, audited.market.curves.forwards[0]
+    strike, forward = audited.market.quote_set.strike, audited.market.curves.forwards[0]
     reach = 2 if "prices" in audited.market.kind else 5  # A table may well hold only a far wing.
     if not strike.min() / reach < forward < reach * strike.max():
         yield finding("far_forward", forward=forward)
@@ -192,9 +201,11 @@ def _unlikely_borrow(audited: Audited) -> Iterator[Finding]:
     limit = np.where(market.convention.american & (borrow > 0), _HARD_TO_BORROW, most)
     beyond = (np.abs(borrow) - limit) * curves.maturities > STALE_SPOT
     code = "unlikely_borrow" if np.isnan(audited.given.spot) else "unlikely_spot"
-    for term in np.flatnonzero(beyond):
-        years, forward = curves.maturities[term], curves.forwards[term]
-        yield finding(code, maturity=years, forward=forward, spot=curves.spot, borrow=borrow[term])
+    for maturity_index in np.flatnonzero(beyond):
+        years, forward = curves.maturities[maturity_index], curves.forwards[maturity_index]
+        yield finding(
+            code, maturity=years, forward=forward, spot=curves.spot, borrow=borrow[maturity_index]
+        )
 
 
 def _stray_forward(audited: Audited) -> Iterator[Finding]:
@@ -204,9 +215,11 @@ def _stray_forward(audited: Audited) -> Iterator[Finding]:
     curves, has_dividends = audited.market.curves, len(audited.given.schedule.time)
     is_one = not (has_dividends or curves.contracts or len(audited.contracts.underlyings) > 1)
     if is_one and (kinks := _kinks(curves)).any():
-        term = int(kinks.argmax()) + 1
+        maturity_index = int(kinks.argmax()) + 1
         yield finding(
-            "stray_forward", maturity=curves.maturities[term], forward=curves.forwards[term]
+            "stray_forward",
+            maturity=curves.maturities[maturity_index],
+            forward=curves.forwards[maturity_index],
         )
 
 
@@ -218,22 +231,22 @@ def _stale_pairs(audited: Audited) -> Iterator[Finding]:
     is_widespread = counts.sum() > max(_STALE_SHARE * sum(map(len, near)), 2)
     # Last prices are never all of one moment, so one such maturity among many is no news.
     is_local = any(own.sum() > max(len(own) / 3, 1) for own in near)
-    if is_widespread or (is_local and audited.market.book.has_spreads):
+    if is_widespread or (is_local and audited.market.quote_set.has_spreads):
         yield finding("stale_pairs", maturity=curves.maturities[counts.argmax()])
 
 
 def _sides_apart(audited: Audited) -> Iterator[Finding]:
-    book = audited.market.book
+    quote_set = audited.market.quote_set
     jumps = []
-    for own in book.smiles:
-        first = own.start + int(np.argmax(book.call[own]))
+    for own in quote_set.smiles:
+        first = own.start + int(np.argmax(quote_set.call[own]))
         rows = np.arange(first - 2, first + 2)
         is_inside = own.start <= rows[0] and rows[-1] < own.stop
-        if is_inside and book.call[rows].tolist() == [0, 0, 1, 1]:
-            strike, vol = book.strike[rows], book.vol[rows]
+        if is_inside and quote_set.call[rows].tolist() == [0, 0, 1, 1]:
+            strike, vol = quote_set.strike[rows], quote_set.vol[rows]
             left, middle, right = np.diff(vol) / np.diff(strike)
             beyond = max(middle - max(left, right), min(left, right) - middle) - abs(right - left)
-            spreads = np.nan_to_num(book.ask_vol[rows] - book.bid_vol[rows])[1:3].mean()
+            spreads = np.nan_to_num(quote_set.ask_vol[rows] - quote_set.bid_vol[rows])[1:3].mean()
             jumps.append((beyond * (strike[2] - strike[1]) - spreads) / vol.mean())
     if jumps and np.median(jumps) >= 2.5 * _MATERIAL:
         yield finding("sides_apart", gap=np.median(jumps))
@@ -265,7 +278,7 @@ def _first_variances(years: Floats, variances: Floats, noise: Floats) -> tuple[f
 def wrong_clock(audited: Audited) -> Iterator[Finding]:
     """Later forward variances do not depend on the quotes' time, and so tell the first maturity."""
     market, start, vols = audited.market, audited.timing.start, audited.vols
-    years, book = market.curves.maturities, market.book
+    years, quote_set = market.curves.maturities, market.quote_set
     is_counted = audited.reading.layout.time_from != "dates"
     if not start or is_counted or len(years) < 2 or years[0] > 480 * _HOURS:
         return
@@ -275,7 +288,9 @@ def wrong_clock(audited: Audited) -> Iterator[Finding]:
         return
     first = years[0] / _HOURS
     error, scatter = first * (vols[0] ** 2 / later[0] - 1), np.ptp(np.log(later))
-    noise = vols * years * np.nan_to_num(market.at_the_money(book.ask_vol - book.bid_vol)) / 2
+    noise = (
+        vols * years * np.nan_to_num(market.at_the_money(quote_set.ask_vol - quote_set.bid_vol)) / 2
+    )
     even, *quiet = (
         _first_variances(market.trading_years(weight), variances, noise)
         for weight in (1, 0.3, 0.05)

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from elvg_jax.market._book import Fault
 from elvg_jax.market._findings import Finding, finding
 from elvg_jax.market._market import Market
+from elvg_jax.market._quote_set import Fault
 from elvg_jax.readers._reading import Reading
 from elvg_jax.readers._vocabulary import VALUES, ideas_in
 from elvg_jax.readers.cells._numbers import parse_numbers

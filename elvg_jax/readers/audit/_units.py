@@ -33,13 +33,15 @@ def with_typical(layout: Layout, sizes: dict[str, float]) -> Layout:
 
 
 def audited_layout(reading: Reading, market: Market) -> Layout:
-    layout, book, curves = reading.layout, market.book, market.curves
+    layout, quote_set, curves = reading.layout, market.quote_set, market.curves
     doubts = [own for own in market.findings if own.code in _OF_UNITS]
     for own in (own for own in doubts if layout.is_pinned and not layout.trusts(own.code)):
         raise mismatch(own.text[0].lower() + own.text[1:-1])
     sizes = {
-        "vol": np.median(book.vol),
-        "strike over forward": np.median(book.strike / curves.forwards[book.term]),
+        "vol": np.median(quote_set.vol),
+        "strike over forward": np.median(
+            quote_set.strike / curves.forwards[quote_set.maturity_index]
+        ),
         "spot over forward": curves.spot / curves.forwards[0],
     }
     for meaning in {"rate", "dividend"} & reading.used.keys():

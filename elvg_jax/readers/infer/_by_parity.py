@@ -6,14 +6,14 @@ import numpy as np
 
 from elvg_jax._arrays import Ints
 from elvg_jax._errors import InputError
-from elvg_jax.market._book import Curves
 from elvg_jax.market._chain import cleaned_chain
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._findings import Finding, evident, finding
+from elvg_jax.market._quote_set import Curves
 from elvg_jax.market.forwards._forwards import Given, settled_curves
 from elvg_jax.market.forwards._parity import Pairs, contradicts, line_of, misfit
 from elvg_jax.readers._reading import Reading
-from elvg_jax.readers.apply._levels import medians_by_term
+from elvg_jax.readers.apply._levels import medians_by_maturity
 from elvg_jax.readers.audit._prices import (
     STALE_SPOT,
     Audited,
@@ -50,7 +50,7 @@ def large_rates(reading: Reading, term: Ints) -> Iterator[Finding]:
     """From 1 they are percent, in a chain whose prices can show whether that is right."""
     for meaning in bare_rates(reading) if reading.layout.quotes in ("bid and ask", "price") else ():
         rates = np.where(reading.alive, reading.figures(meaning), np.nan)
-        most = np.fmax.reduce(np.abs(medians_by_term(rates, term, term.max() + 1)))
+        most = np.fmax.reduce(np.abs(medians_by_maturity(rates, term, term.max() + 1)))
         if 1 <= most < 100:
             yield in_percent("large_rates", reading, [meaning], most)
 

@@ -15,8 +15,8 @@ from elvg_jax.readers.apply._contracts import Contracts
 from elvg_jax.readers.apply._durations import years_in
 from elvg_jax.readers.apply._expiries import (
     are_months,
-    clock_of,
     dated_column,
+    exchange_hours_of,
     only_expiry,
     require_few_expiries,
 )
@@ -41,8 +41,8 @@ def _are_last_trades(reading: Reading, contracts: Contracts) -> bool:
     words = {word for meaning in STAMPS for word in words_of(reading.name(meaning))}
     if _OF_THE_QUOTES & words or len(_quote_stamps(reading)) < 2:
         return False
-    clock = clock_of(reading, contracts)
-    stamps = stamps_of(reading, clock._replace(day_first=bool(clock.day_first)))
+    exchange_hours = exchange_hours_of(reading, contracts)
+    stamps = stamps_of(reading, exchange_hours._replace(day_first=bool(exchange_hours.day_first)))
     # A time with no date stands for the day of the download.
     cells = [day or time for day, time in zip(*map(reading.texts, STAMPS[:2]), strict=True)]
     times = set(filter(parse_time, set(cells)))
@@ -92,12 +92,14 @@ def _sampled_years(reading: Reading, contracts: Contracts, counted: list[str]) -
     """On some rows, the days between the dates in years, and each count as it is written."""
     rows = np.flatnonzero(reading.alive)
     rows = rows[:: len(rows) // _SAMPLE + 1]
-    part, clock = reading.of_rows(rows), clock_of(reading, contracts)
-    stamps = [None if reading.layout.last_trades else own for own in stamps_of(part, clock)]
+    part, exchange_hours = reading.of_rows(rows), exchange_hours_of(reading, contracts)
+    stamps = [
+        None if reading.layout.last_trades else own for own in stamps_of(part, exchange_hours)
+    ]
     given = None if several_days(stamps) else reading.options.date
-    starts = [given or stamp or clock.read(contracts.title.stamp) for stamp in stamps]
+    starts = [given or stamp or exchange_hours.read(contracts.title.stamp) for stamp in stamps]
     symbols = (contracts.symbols[row] for row in rows)
-    stated = map(clock.read, part.texts(dated_column(reading)))
+    stated = map(exchange_hours.read, part.texts(dated_column(reading)))
     ends = [end or (symbol and symbol.expiry) for end, symbol in zip(stated, symbols, strict=True)]
     days = [
         (b.date() - a.date()).days if a and b else np.nan for a, b in zip(starts, ends, strict=True)

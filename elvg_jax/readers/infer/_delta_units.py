@@ -10,7 +10,7 @@ from elvg_jax.market._vol_table import mostly_in_percent
 from elvg_jax.market.contracts._currencies import CurrencyPair
 from elvg_jax.readers._reading import Reading
 from elvg_jax.readers.apply._deltas import VOLS
-from elvg_jax.readers.apply._levels import Levels, medians_by_term
+from elvg_jax.readers.apply._levels import Levels, medians_by_maturity
 from elvg_jax.readers.infer._by_parity import bare_rates, in_percent
 
 _FX_PERCENT, _FX_DOUBTFUL = 1.5, 0.4  # bare vols above these
@@ -54,7 +54,7 @@ def size_of_points(reading: Reading, levels: Levels, pair: tuple[str, ...]) -> I
     usual = own.point if (own := CurrencyPair.of(pair)) else None
     size = usual or layout.pip or (_LARGE_PIP if spot >= _LARGE_SPOT else _SMALL_PIP)
     cells = np.where(reading.alive, reading.figures("forward_points"), np.nan)
-    points = medians_by_term(cells, levels.term, len(years))
+    points = medians_by_maturity(cells, levels.maturity_index, len(years))
     carry = np.fmax.reduce(np.abs(np.log1p(size * points / spot)) / years)
     is_usual = usual or spot < 20 or (not pair and 100 <= spot < 220)
     most = _MOST_CARRY * (4 if own and own.groups != {"major"} else 1)

@@ -121,12 +121,12 @@ def smile_is_smooth(ladder: Ints, strike: Floats, vol: Floats) -> bool:
 def untraded_are_out_of_line(chain: Chain, traded: Bools) -> bool:
     """Whether their prices, an exchange's model's or old ones, bend against the traded ones."""
     rows = np.flatnonzero((chain.bid > 0) & np.isfinite(chain.call))
-    rows = rows[np.lexsort((chain.strike[rows], chain.call[rows], chain.term[rows]))]
+    rows = rows[np.lexsort((chain.strike[rows], chain.call[rows], chain.maturity_index[rows]))]
 
     def out_of_line(own: Ints) -> tuple[Bools, Bools]:
         """Of each three neighbours: whether they are not convex, and whether all are alike."""
         three = np.stack([own[:-2], own[1:-1], own[2:]])
-        ladder = 2 * chain.term[three] + chain.call[three]
+        ladder = 2 * chain.maturity_index[three] + chain.call[three]
         three = three[:, (ladder[0] == ladder[2]) & (np.ptp(chain.strike[three], axis=0) > 0)]
         (left, middle, right), price = chain.strike[three], chain.bid[three]
         chord = ((right - middle) * price[0] + (middle - left) * price[2]) / (right - left)

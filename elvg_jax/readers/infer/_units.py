@@ -47,7 +47,9 @@ class Draft:
 
     @cached_property
     def shape(self) -> Shape:
-        return shape_of(self.levels.maturities[self.chain.term], *self.chain[1:3], self.mid)
+        return shape_of(
+            self.levels.maturities[self.chain.maturity_index], *self.chain[1:3], self.mid
+        )
 
     @property
     def is_matrix(self) -> bool:
@@ -108,7 +110,9 @@ def type_words(draft: Draft) -> Iterator[Finding]:
     if np.isfinite(draft.chain.call[np.isin(cells, words)]).all():
         return
     call = np.array([{first: 1.0, second: 0.0}.get(cell, np.nan) for cell in cells])
-    shape = shape_of(draft.levels.maturities[draft.chain.term], draft.chain.strike, call, draft.mid)
+    shape = shape_of(
+        draft.levels.maturities[draft.chain.maturity_index], draft.chain.strike, call, draft.mid
+    )
     if not (shape.telling and shape.like_prices and abs(shape.as_labelled) > _CLEARLY_LABELLED):
         raise InputError(
             f"{first[:20]!r} and {second[:20]!r} in {reading.name('type')!r} are not known as "

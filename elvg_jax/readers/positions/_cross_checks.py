@@ -39,14 +39,16 @@ class _Band(NamedTuple):
 
 def _bands(held: Holdings, quoted: Market) -> tuple[_Band, _Band]:
     """For the values and the deltas of vanillas and shares, from the nearest expiry's vols."""
-    book, curves, years = quoted.book, quoted.curves, np.maximum(held.maturity, 1e-9)
-    term = np.searchsorted((curves.maturities[1:] + curves.maturities[:-1]) / 2, years)
+    quote_set, curves, years = quoted.quote_set, quoted.curves, np.maximum(held.maturity, 1e-9)
+    maturity_index = np.searchsorted((curves.maturities[1:] + curves.maturities[:-1]) / 2, years)
     vol, is_share = np.empty(len(years)), held.kind == "share"
     strike, sign = np.where(held.strike > 0, held.strike, 1.0), np.where(held.call, 1.0, -1.0)
-    for own, smile in enumerate(book.smiles):
-        vol[term == own] = np.interp(strike[term == own], book.strike[smile], book.vol[smile])
+    for own, smile in enumerate(quote_set.smiles):
+        vol[maturity_index == own] = np.interp(
+            strike[maturity_index == own], quote_set.strike[smile], quote_set.vol[smile]
+        )
     forward = quoted.forward(years)
-    discount = curves.discounts[term] ** (years / curves.maturities[term])
+    discount = curves.discounts[maturity_index] ** (years / curves.maturities[maturity_index])
 
     def black(spot_factor: float, vol_factor: float) -> Floats:
         level, deviation = spot_factor * forward, vol_factor * vol * np.sqrt(years)

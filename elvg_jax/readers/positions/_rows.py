@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from elvg_jax._arrays import Bools, Floats, Ints
 from elvg_jax._errors import InputError
 from elvg_jax._text import first_few
-from elvg_jax.market._book import Curves
 from elvg_jax.market._market import Market
+from elvg_jax.market._quote_set import Curves
 from elvg_jax.market.contracts._currencies import CURRENCIES
 from elvg_jax.market.contracts._specs import spec_of
 from elvg_jax.market.contracts._tickers import family_of, future_root, is_future

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from elvg_jax._arrays import Floats
-from elvg_jax.market._book import Book, Curves
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._findings import finding
 from elvg_jax.market._market import Market, Origin
+from elvg_jax.market._quote_set import Curves, QuoteSet
 from elvg_jax.market.contracts._specs import spec_from
 from elvg_jax.model._underlying import Underlying
 from elvg_jax.model.surface._dates import Dates
@@ -59,12 +59,12 @@ def saved_market(model: Model, american: bool | None = None) -> SavedMarket:
     underlying = model.underlying or _UNKNOWN
     spot, maturities, forwards, discounts = map(np.asarray, model.parameters[:4])
     strike = model.strikes_at(maturities, _DEVIATIONS).ravel()
-    term = np.repeat(np.arange(model.count), len(_DEVIATIONS))
-    vol = np.asarray(model.query("implied_vol", strike, maturities[term]))
+    maturity_index = np.repeat(np.arange(model.count), len(_DEVIATIONS))
+    vol = np.asarray(model.query("implied_vol", strike, maturities[maturity_index]))
     no_spreads = np.full((4, len(vol)), np.nan)
     is_silent = model.underlying is None and american is None
     return SavedMarket(
-        Book(term, strike, strike > forwards[term], vol, *no_spreads),
+        QuoteSet(maturity_index, strike, strike > forwards[maturity_index], vol, *no_spreads),
         Curves(float(spot), maturities, forwards, discounts, model.contracts),
         findings=(finding("surface_without_style"),) if is_silent else (),
         kind="prices" if underlying.from_prices or american is not None else "vols",

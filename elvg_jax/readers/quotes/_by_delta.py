@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from elvg_jax.market._book import Cleaned
 from elvg_jax.market._chain import Kind
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._delta_quotes import BF, OPTION, RR
 from elvg_jax.market._market import Market
+from elvg_jax.market._quote_set import Cleaned
 from elvg_jax.market._vol_table import Vols, merged_vols
 from elvg_jax.market.contracts import _rate_futures as rate_futures
 from elvg_jax.market.contracts._currencies import CurrencyPair
@@ -52,7 +52,10 @@ class ByDelta(QuoteStages):
             reading.alive,
         )
         call = np.where(own.kind == OPTION, own.delta > 0, np.nan)
-        vols, quoted = Vols(levels.term[rows], own.strike[rows], call[rows], own.mid[rows]), None
+        vols, quoted = (
+            Vols(levels.maturity_index[rows], own.strike[rows], call[rows], own.mid[rows]),
+            None,
+        )
         self._require_known_vols(settled, vols)
         if (vols_of := reading.layout.vols_of) in ("rate", "normal"):
             vols = rate_futures.at_strikes(
@@ -63,8 +66,8 @@ class ByDelta(QuoteStages):
         else:
             stated = deltas.stated_conventions(reading, own, levels, pair)
             quoted = delta_quotes_of(reading, own, levels, curves, stated, bool(pair))
-            cleaned = Cleaned(quoted.book(curves), curves, {})
-        has_spreads = cleaned.book.has_spreads
+            cleaned = Cleaned(quoted.quote_set(curves), curves, {})
+        has_spreads = cleaned.quote_set.has_spreads
         convention = Convention(bool(self.style.american) and not has_spreads, given.schedule)
         kind: Kind = "bid and ask vols" if has_spreads else "vols"
         market = self._market(

@@ -8,19 +8,24 @@ from itertools import compress
 import numpy as np
 
 from elvg_jax._arrays import Floats
-from elvg_jax.market._book import Listing
 from elvg_jax.market._chain import cleaned_chain
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._findings import evident
 from elvg_jax.market._lone_quotes import bounds_of
 from elvg_jax.market._market import Market
+from elvg_jax.market._quote_set import Listing
 from elvg_jax.market._vol_table import Vols, merged_vols
 from elvg_jax.market.contracts import _rate_futures as rate_futures
 from elvg_jax.market.forwards._forwards import Given, Settled, settled_curves
 from elvg_jax.market.forwards._parity import Pairs, pairs_of
 from elvg_jax.market.forwards._style import settled_by_style
 from elvg_jax.readers.apply._chain import chain_of, sound_rows, written_strikes
-from elvg_jax.readers.apply._levels import Levels, levels_of, terms_of_rows, with_side_files
+from elvg_jax.readers.apply._levels import (
+    Levels,
+    levels_of,
+    maturity_indices_of_rows,
+    with_side_files,
+)
 from elvg_jax.readers.apply._stamps import fresh_rows
 from elvg_jax.readers.apply._style import STYLE_NAMES, Style, style_of
 from elvg_jax.readers.audit import _prices as audit
@@ -40,7 +45,7 @@ class ByStrike(QuoteStages):
         reading.settle(units.source_of_quotes(reading, contracts, written[0]))
         is_chain = reading.layout.quotes != "vol"
         self.timing = timing = self._timing(is_chain)
-        reading.settle(by_parity.large_rates(reading, terms_of_rows(reading, timing)[0]))
+        reading.settle(by_parity.large_rates(reading, maturity_indices_of_rows(reading, timing)[0]))
         draft = (drafted := partial(self._draft, written, is_chain))()
         for check in _CHECKS:
             draft = drafted() if reading.settle(check(draft)) else draft
@@ -74,7 +79,7 @@ class ByStrike(QuoteStages):
 
         listed = chain.only(is_listed) if is_priced else own
         symbols = [*compress(reading.texts("symbol"), is_listed)] if reading.has("symbol") else []
-        listing = Listing(symbols, maturities[listed.term], *listed[1:5])
+        listing = Listing(symbols, maturities[listed.maturity_index], *listed[1:5])
         market = replace(market, bounds=bounds_of(cleaned.lone, *cleaned[:2]), listing=listing)
         ratios = audit.vendor_ratios(reading, own, cleaned) if is_priced else np.zeros(0)
         audited = audit.Audited(reading, contracts, timing, given, settled, market, ratios)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from elvg_jax.readers._reading import Options, Reading
 from elvg_jax.readers._vocabulary import STAMPS
 from elvg_jax.readers.apply._contracts import contracts_of
-from elvg_jax.readers.apply._expiries import clock_of
+from elvg_jax.readers.apply._expiries import exchange_hours_of
 from elvg_jax.readers.apply._stamps import several_days, stamps_of
 from elvg_jax.readers.infer._clock import kind_of_stamps
 from elvg_jax.readers.quotes._read import opened_table
@@ -25,7 +25,7 @@ def days_of(content: bytes, options: Options) -> list[Day]:
     # One day's rows may not tell the order of day and month, where the whole file does.
     contracts, dated = contracts_of(whole.of_rows(slice(None))), whole.of_rows(slice(None))
     dated.settle(kind_of_stamps(dated, contracts, strictly=True))
-    stamps, rows = stamps_of(dated, clock_of(dated, contracts)), defaultdict(list)
+    stamps, rows = stamps_of(dated, exchange_hours_of(dated, contracts)), defaultdict(list)
     for row, stamp in enumerate(stamps):
         rows[stamp and stamp.date()].append(row)
     if rows[None]:

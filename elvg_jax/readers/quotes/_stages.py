@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from elvg_jax._errors import InputError
-from elvg_jax.market._book import Cleaned
 from elvg_jax.market._chain import Kind
 from elvg_jax.market._convention import Convention
 from elvg_jax.market._findings import Finding
 from elvg_jax.market._market import Market, Origin, dropped_rows
+from elvg_jax.market._quote_set import Cleaned
 from elvg_jax.market._vol_table import Vols, rate_warnings
 from elvg_jax.market.contracts import _rate_futures as rate_futures
 from elvg_jax.market.forwards._forwards import Settled
@@ -87,7 +87,7 @@ class QuoteStages(ABC):
         # A row of each maturity that still has quotes.
         kept = np.searchsorted(settled.curves.maturities, years).tolist()
         last_rows = np.zeros(len(settled.curves.maturities), int)
-        last_rows[levels.term[rows]] = rows
+        last_rows[levels.maturity_index[rows]] = rows
         one_of_each = last_rows[kept].tolist()
         is_paying = len(given.schedule.time) > 0
         origin = Origin(
@@ -97,7 +97,7 @@ class QuoteStages(ABC):
             reading.table.label_word,
             timing.start,
             tuple(timing.ends[row] if timing.ends else None for row in one_of_each),
-            tuple(settled.forward_sources[term] for term in kept),
+            tuple(settled.forward_sources[maturity_index] for maturity_index in kept),
             settled.discount_source,
             underlying=contracts.underlyings[0] if len(contracts.underlyings) == 1 else "",
             exchange=contracts.exchange,
@@ -109,7 +109,7 @@ class QuoteStages(ABC):
         reading.findings += [*settled.findings, *cleaned.findings]
         reading.findings += rate_warnings("rate", given.rate)
         reading.findings += rate_warnings("dividend", given.dividend)
-        return Market(cleaned.book, cleaned.curves, dropped, (), kind, convention, origin)
+        return Market(cleaned.quote_set, cleaned.curves, dropped, (), kind, convention, origin)
 
     def _with_findings(self, market: Market) -> Market:
         reading, has_schedule = self.reading, self.reading.options.dividends is not None

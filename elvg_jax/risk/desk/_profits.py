@@ -86,7 +86,7 @@ def _shocked(fit: Fit, shocks: Shocks, rows: slice) -> Shocked:
             own[:] = np.nan
         elif shocks.points:
             grid = _grid(shocks, index, market.curves.spot)
-            own += grid.at(market.quote_maturities, market.book.strike)
+            own += grid.at(market.quote_maturities, market.quote_set.strike)
     return Shocked(vols, spot, rate)
 
 

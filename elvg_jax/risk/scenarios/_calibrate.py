@@ -196,7 +196,7 @@ def calibrate_scenarios(
         client: A `distributed.Client`, to run on its cluster and not on this machine.
         progress: Whether to show a bar, if standard error is a terminal.
     """
-    book = (calibration := calibration_of(fit)).market.book
+    quote_set = (calibration := calibration_of(fit)).market.quote_set
     if is_traced(vols, spot_shocks, rate_shocks) or is_staging():
         raise InputError("calibrate_scenarios cannot be traced: use jax.vmap on fit.recalibrate")
     if not (value is None or callable(value)):
@@ -207,7 +207,7 @@ def calibrate_scenarios(
     if chunk_size is not None:
         chunk_size = checked_count("chunk_size", chunk_size, 1, MAX_SCENARIOS)
     given = (
-        _checked_vols(vols, book.vol),
+        _checked_vols(vols, quote_set.vol),
         one_a_scenario("spot_shocks", spot_shocks),
         one_a_scenario("rate_shocks", rate_shocks),
     )

@@ -39,7 +39,7 @@ def with_dynamics(calibration: Calibration, shocked: Shocked, hold: Hold, years:
     """The shocks under which the calibration, at its `fitted_hold`, follows this hold."""
     if hold == fitted_hold(hold):
         return shocked
-    model, strike = calibration.fitted.model, calibration.market.book.strike
+    model, strike = calibration.fitted.model, calibration.market.quote_set.strike
     maturity = calibration.market.quote_maturities
 
     def change(spot: float, rate: float) -> Floats:

@@ -86,10 +86,10 @@ def _note_search(record: Record, rows: Ints, errors: Floats, outcome: Outcome) -
 
 def _best(base: Fitted, fitted: Fitted, start: Floats) -> tuple[Fitted, Floats, list[str]]:
     """After a search that was not exact: the best fit, its vols at the quotes, and the reasons."""
-    book, curves, reasons = fitted.book, fitted.curves, []
+    quote_set, curves, reasons = fitted.quote_set, fitted.curves, []
     if not fitted.outcome.accurate:
         with suppress(CalibrationError):
-            outcome = searched(fitted.checked_plan(), book.vol, start, fitted.outcome.cells)
+            outcome = searched(fitted.checked_plan(), quote_set.vol, start, fitted.outcome.cells)
             fitted = replace(fitted, outcome=outcome)
     if fitted.outcome.accurate and not base.missed.any() and fitted.missed.any():
         if not (fitted.butterfly.any() or fitted.calendar.any()):
@@ -97,10 +97,14 @@ def _best(base: Fitted, fitted: Fitted, start: Floats) -> tuple[Fitted, Floats, 
             fitted = fitted if best.missed.any() else best
         reasons = [f"there is no exact fit: {obstacles(fitted)}"] if fitted.missed.any() else []
     if (fitted.outcome.accurate and not fitted.missed.any()) or (kept := kept_quotes(fitted)).all():
-        return fitted, fitted.outcome.vols[book.term, fitted.layout.column], reasons
+        return fitted, fitted.outcome.vols[quote_set.maturity_index, fitted.layout.column], reasons
     fitted = refitted(base, fitted, kept, base.layout.strikes.shape[1])
-    vols = np.asarray(fitted.model.query("implied_vol", book.strike, curves.maturities[book.term]))
-    return fitted, vols, reasons + let_go_warnings(book, curves, ~kept)
+    vols = np.asarray(
+        fitted.model.query(
+            "implied_vol", quote_set.strike, curves.maturities[quote_set.maturity_index]
+        )
+    )
+    return fitted, vols, reasons + let_go_warnings(quote_set, curves, ~kept)
 
 
 class _Group(NamedTuple):
@@ -155,7 +159,7 @@ class BatchFitter(NamedTuple):
 
     def _take_settled(self, group: _Group, places: Ints, found: LockstepFits) -> None:
         rows, layout = group.rows[places], self.base.layout
-        errors = found.errors[:, self.base.book.term, layout.column]
+        errors = found.errors[:, self.base.quote_set.maturity_index, layout.column]
         _note(self.record, rows, errors, np.True_)
         variances = found.variances.take(np.arange(layout.strikes.shape[1]), 2, mode="clip")
         surfaces = _surfaces(rows, group.markets, group.which[places], variances, found.wing_slopes)
@@ -165,7 +169,7 @@ class BatchFitter(NamedTuple):
         (rows, markets, which, (_, vols, starts)), base = group, self.base
         capacity = capacity_for(max(base.room, base.outcome.cells), len(base.outcome.theta))
         outcome = map_rows(RowSearch(capacity), self.placement, group.given)
-        model_vols = outcome.vols[:, base.book.term, base.layout.column]
+        model_vols = outcome.vols[:, base.quote_set.maturity_index, base.layout.column]
         _note_search(self.record, rows, model_vols - vols, outcome)
         # A fit inside spreads is never exact, and has no other attempt to make.
         is_done = self.record.status[rows] == (EXACT if base.settings.widths is None else CLOSEST)
@@ -175,8 +179,10 @@ class BatchFitter(NamedTuple):
             self.keep(Fits(surfaces, model_vols[is_done]))
         for place in np.flatnonzero(~is_done).tolist():
             fitted, shares, _ = markets[which[place]]
-            book = fitted.book._replace(vol=vols[place])
-            fitted = replace(fitted, book=book, outcome=jax.tree.map(itemgetter(place), outcome))
+            quote_set = fitted.quote_set._replace(vol=vols[place])
+            fitted = replace(
+                fitted, quote_set=quote_set, outcome=jax.tree.map(itemgetter(place), outcome)
+            )
             self._fit_alone(ShockedMarket(fitted, shares, starts[place]), int(rows[place]))
 
     def _fit_alone(self, market: ShockedMarket, row: int) -> None:
@@ -190,7 +196,7 @@ class BatchFitter(NamedTuple):
             return
         rows, outcome = np.array([row]), jax.tree.map(itemgetter(None), best.outcome)
         if best.outcome is not market.fitted.outcome:
-            _note_search(record, rows, (vols - best.book.vol)[None], outcome)
+            _note_search(record, rows, (vols - best.quote_set.vol)[None], outcome)
         if record.status[row] == UNSETTLED:
             reasons = reasons or ["the search stopped at its limit of steps"]
         if reasons:

@@ -23,7 +23,7 @@ from elvg_jax.calibration._fitted import Fitted
 from elvg_jax.calibration._recalibrate import replanned
 from elvg_jax.calibration._settings import drift_is_too_strong
 from elvg_jax.calibration.knots._plan import plan_of
-from elvg_jax.market._book import Book, Curves
+from elvg_jax.market._quote_set import Curves, QuoteSet
 from elvg_jax.model.surface._curves import Carry, Dividends, SurfaceCurves
 from elvg_jax.model.surface._parameters import units_of
 
@@ -42,10 +42,12 @@ def one_a_scenario(name: str, value: Numbers) -> Floats:
     return np.atleast_1d(array)
 
 
-def shock_shapes(book: Book, curves: Curves) -> Floats:
+def shock_shapes(quote_set: QuoteSet, curves: Curves) -> Floats:
     """Parallel, skew and term, [shock, quote]."""
-    skew = np.log(curves.forwards[book.term] / book.strike) / SKEW_SPAN
-    return np.stack([np.ones_like(skew), skew, np.exp(-curves.maturities[book.term])])
+    skew = np.log(curves.forwards[quote_set.maturity_index] / quote_set.strike) / SKEW_SPAN
+    return np.stack(
+        [np.ones_like(skew), skew, np.exp(-curves.maturities[quote_set.maturity_index])]
+    )
 
 
 def shocked_vols(
@@ -63,18 +65,18 @@ def shocked_vols(
         term: Added to the shortest vols. At T years, exp(-T) of it is left.
     """
     market = calibration_of(fit).market
-    book, curves = market.book, market.curves
+    quote_set, curves = market.quote_set, market.curves
     given = {"parallel": parallel, "skew": skew, "term": term}
     sizes = {name: one_a_scenario(name, value) for name, value in given.items()}
     require_broadcast(**sizes)
-    if (count := max(map(len, sizes.values()))) * len(book.vol) > MAX_SCENARIO_ENTRIES:
+    if (count := max(map(len, sizes.values()))) * len(quote_set.vol) > MAX_SCENARIO_ENTRIES:
         raise InputError(
-            f"{count:,} scenarios of {len(book.vol):,} quotes are over the limit of "
+            f"{count:,} scenarios of {len(quote_set.vol):,} quotes are over the limit of "
             f"{MAX_SCENARIO_ENTRIES:,} vols: take them in parts"
         )
-    vols = np.tile(book.vol, (count, 1))
+    vols = np.tile(quote_set.vol, (count, 1))
     with np.errstate(invalid="ignore", over="ignore"):  # such a row fails later, and alone
-        for size, shape in zip(sizes.values(), shock_shapes(book, curves), strict=True):
+        for size, shape in zip(sizes.values(), shock_shapes(quote_set, curves), strict=True):
             vols += size[:, None] * shape
     return vols
 
@@ -114,49 +116,56 @@ def out_of_range(spot: Floats, rate: Floats) -> dict[int, str]:
 
 def refusals(base: Fitted, shocked: Shocked, forwards: Floats, hold: Sticky) -> dict[int, str]:
     """Why each scenario that cannot be fitted at all is refused."""
-    (vols, spot, rate), book = shocked, base.book
+    (vols, spot, rate), quote_set = shocked, base.quote_set
     reasons = out_of_range(spot, rate)
     with np.errstate(all="ignore"):
         growth = np.log(forwards / base.curves.forwards)
         for row in np.flatnonzero(~np.isfinite(growth).all(axis=1)).tolist():
             reasons.setdefault(row, f"the spot shock is {spot[row]:g}: {_CANNOT_PAY}")
         faults = {"it must be positive and finite": ~((vols > 0) & (vols < np.inf))}
-        faults |= base.faults(vols, growth[:, book.term] if hold == "strike" else 0.0)
+        faults |= base.faults(
+            vols, growth[:, quote_set.maturity_index] if hold == "strike" else 0.0
+        )
     for rule, faulty in faults.items():
         for row in np.flatnonzero(faulty.any(axis=1)).tolist():
             quote = faulty[row].argmax()
-            maturity = base.curves.maturities[book.term[quote]]
-            where = f"at maturity {maturity:.6g} and strike {book.strike[quote]:.8g}"
+            maturity = base.curves.maturities[quote_set.maturity_index[quote]]
+            where = f"at maturity {maturity:.6g} and strike {quote_set.strike[quote]:.8g}"
             reasons.setdefault(row, f"the vol {where} is {vols[row, quote]:g}: {rule}")
     return reasons
 
 
 def _strikes(base: Fitted, forwards: Floats, hold: Sticky) -> Floats:
     if hold == "strike":
-        return base.book.strike
-    return np.asarray(base.book.strike * (forwards / base.curves.forwards)[..., base.book.term])
+        return base.quote_set.strike
+    return np.asarray(
+        base.quote_set.strike
+        * (forwards / base.curves.forwards)[..., base.quote_set.maturity_index]
+    )
 
 
 def carried_forward(base: Fitted, shocked: Shocked, forwards: Floats, hold: Sticky) -> Bools:
     """As `calibrate` would choose, unless the user or a later attempt chose for the base."""
     own = base.settings.carry == "forward"
-    if not base.settings.free_carry or drift_is_too_strong(base.book, base.curves) != own:
+    if not base.settings.free_carry or drift_is_too_strong(base.quote_set, base.curves) != own:
         return np.full(len(shocked.vols), own)
-    book = base.book._replace(strike=_strikes(base, forwards, hold), vol=shocked.vols)
+    quote_set = base.quote_set._replace(strike=_strikes(base, forwards, hold), vol=shocked.vols)
     spots: Any = base.curves.spot * (1 + shocked.spot[:, None])
     return np.asarray(
-        drift_is_too_strong(book, base.curves._replace(spot=spots, forwards=forwards))
+        drift_is_too_strong(quote_set, base.curves._replace(spot=spots, forwards=forwards))
     )
 
 
 def _with_knots(base: Fitted, moved: Fitted) -> Fitted:
     """In arrays of the base's sizes. After a large move, a chain's old ladder would miss more."""
     if base.settings.widths is not None:
-        plan, layout = plan_of(moved.book, moved.curves, moved.settings)
+        plan, layout = plan_of(moved.quote_set, moved.curves, moved.settings)
         new, old = ([leaf.shape for leaf in jax.tree.leaves(own)] for own in (plan, base.plan))
         if new == old:
             return replace(moved, plan=plan, layout=layout)
-    return replanned(base, moved, np.ones(len(base.book.vol), bool), base.layout.strikes.shape[1])
+    return replanned(
+        base, moved, np.ones(len(base.quote_set.vol), bool), base.layout.strikes.shape[1]
+    )
 
 
 def shocked_market(
@@ -171,7 +180,7 @@ def shocked_market(
         bounds = bounds._replace(strike=bounds.strike * lone_growth)
     moved = replace(
         base,
-        book=base.book._replace(strike=_strikes(base, curves.forwards, hold)),
+        quote_set=base.quote_set._replace(strike=_strikes(base, curves.forwards, hold)),
         curves=Curves(*curves[:4], base.curves.contracts),
         settings=base.settings._replace(carry=carry, bounds=bounds),
     )

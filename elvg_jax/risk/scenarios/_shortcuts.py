@@ -52,11 +52,11 @@ class Predictor(NamedTuple):
 def predictor_of(base: Fitted, scenarios: int) -> Predictor | None:
     if scenarios < _LEAST_TO_PREDICT or base.missed.any():
         return None
-    shapes, theta, units = shock_shapes(base.book, base.curves), base.outcome.theta, np.eye(3)
+    shapes, theta, units = shock_shapes(base.quote_set, base.curves), base.outcome.theta, np.eye(3)
     bumps = _BUMP * np.concatenate([-units, (units[_PAIRS[0]] + units[_PAIRS[1]]) / 2])
     unknowns, moves = base.checked_plan().problem.unknowns, []
     search = partial(searched, base.checked_plan(), start=theta, cells=base.room)
-    for outcome in on_all_cores(search, list(base.book.vol + bumps @ shapes)):
+    for outcome in on_all_cores(search, list(base.quote_set.vol + bumps @ shapes)):
         if not (outcome.accurate and np.abs(outcome.theta - theta).max() < 1):
             return None
         moves.append(np.take_along_axis(outcome.theta - theta, unknowns.knot, 1))
@@ -75,5 +75,5 @@ class Shortcuts(NamedTuple):
     def started(self, base: Fitted, rows: Row) -> Row:
         if self.predictor is None:
             return rows
-        shocks, unknowns = rows.vols - base.book.vol, rows.plan.problem.unknowns
+        shocks, unknowns = rows.vols - base.quote_set.vol, rows.plan.problem.unknowns
         return rows._replace(start=self.predictor.moved(rows.start, shocks, unknowns))

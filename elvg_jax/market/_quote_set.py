@@ -54,7 +54,9 @@ class Curves(NamedTuple):
         levels = self.maturities[terms], self.forwards[terms], self.discounts[terms]
         if not self.contracts:
             return Curves(self.spot, *levels)
-        return curves_of_futures(*levels, tuple(self.contracts[term] for term in terms))
+        return curves_of_futures(
+            *levels, tuple(self.contracts[maturity_index] for maturity_index in terms)
+        )
 
 
 def curves_of_futures(
@@ -64,10 +66,10 @@ def curves_of_futures(
     return Curves(float(prices[0]), maturities, prices, discounts, contracts)
 
 
-class Book(NamedTuple):
+class QuoteSet(NamedTuple):
     """One entry a quote, by maturity and strike. Without a spread, the last four are NaN."""
 
-    term: Ints  # the index of its maturity
+    maturity_index: Ints  # the index of its maturity
     strike: Floats
     call: Bools
     vol: Floats
@@ -83,12 +85,14 @@ class Book(NamedTuple):
     @property
     def firsts(self) -> Ints:
         """The index of each maturity's first quote."""
-        return self.term.searchsorted(np.arange(self.term[-1] + 1))
+        return self.maturity_index.searchsorted(np.arange(self.maturity_index[-1] + 1))
 
     @property
     def smiles(self) -> list[slice]:
         """The quotes of each maturity."""
-        return [slice(*ends) for ends in pairwise([*self.firsts.tolist(), len(self.term)])]
+        return [
+            slice(*ends) for ends in pairwise([*self.firsts.tolist(), len(self.maturity_index)])
+        ]
 
     @property
     def outer_strikes(self) -> Floats:
@@ -99,20 +103,22 @@ class Book(NamedTuple):
     @property
     def column(self) -> Ints:
         """Each quote's place among those of its maturity."""
-        return np.arange(len(self.term)) - self.firsts[self.term]
+        return np.arange(len(self.maturity_index)) - self.firsts[self.maturity_index]
 
     def padded_indices(self, width: int) -> Ints:
         """The quotes' indices, [maturity, column], with each row padded with its last."""
-        counts = np.bincount(self.term)[:, None]
+        counts = np.bincount(self.maturity_index)[:, None]
         return self.firsts[:, None] + np.minimum(np.arange(width), counts - 1)
 
 
-def only_quotes(book: Book, curves: Curves, kept: Bools) -> tuple[Book, Curves]:
+def only_quotes(quote_set: QuoteSet, curves: Curves, kept: Bools) -> tuple[QuoteSet, Curves]:
     """Without the maturities that have none left."""
     if kept.all():
-        return book, curves
-    terms, term = np.unique(book.term[kept], return_inverse=True)
-    return Book._make([term, *(field[kept] for field in book[1:])]), curves.only(terms)
+        return quote_set, curves
+    terms, maturity_index = np.unique(quote_set.maturity_index[kept], return_inverse=True)
+    return QuoteSet._make([maturity_index, *(field[kept] for field in quote_set[1:])]), curves.only(
+        terms
+    )
 
 
 class LoneQuotes(NamedTuple):
@@ -162,7 +168,7 @@ class Fault(StrEnum):
 
 
 class Cleaned(NamedTuple):
-    book: Book
+    quote_set: QuoteSet
     curves: Curves  # of the maturities that have quotes left
     reasons: dict[int, str]  # for each row that was left out
     findings: tuple[Finding, ...] = ()
@@ -174,7 +180,7 @@ def starts_group(values: Floats | Ints) -> Bools:
     return np.concatenate([[True], np.abs(values[1:] - values[:-1]) > _SAME * values[1:]])
 
 
-def terms_of(maturity: Floats) -> tuple[Ints, Floats]:
+def maturity_indices(maturity: Floats) -> tuple[Ints, Floats]:
     """Each row's index among the distinct maturities, and those."""
     order = np.argsort(maturity)
     starts = starts_group(maturity[order])
@@ -183,9 +189,9 @@ def terms_of(maturity: Floats) -> tuple[Ints, Floats]:
             f"{starts.sum()} maturities are over the limit of {MAX_MATURITIES}: "
             "calibrate one quote date at a time"
         )
-    term = np.empty_like(order)
-    term[order] = np.cumsum(starts) - 1
-    return term, maturity[order][starts]
+    maturity_index = np.empty_like(order)
+    maturity_index[order] = np.cumsum(starts) - 1
+    return maturity_index, maturity[order][starts]
 
 
 def out_of_range(log_k: AnyArray, total_vol: AnyArray) -> dict[str, Bools]:
@@ -205,8 +211,8 @@ def first_reasons(faults: dict[str, Bools], rows: Ints) -> tuple[Bools, dict[int
     return keep, reasons
 
 
-def require_few_strikes(book: Book, curves: Curves, limit: int, remedy: str = "") -> None:
-    counts = np.bincount(book.term)
+def require_few_strikes(quote_set: QuoteSet, curves: Curves, limit: int, remedy: str = "") -> None:
+    counts = np.bincount(quote_set.maturity_index)
     if counts.max() > limit:
         raise InputError(
             f"maturity {curves.maturities[counts.argmax()]:g} has {counts.max()} strikes, "
