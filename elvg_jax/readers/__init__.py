@@ -1,1 +1,1 @@
-"""Files and frames to quotes. Private."""
+"""Private readers that turn files and DataFrames into quotes, positions and other inputs."""

@@ -1,4 +1,4 @@
-"""The user's own rows for the table of contracts."""
+"""Read the rows that a user adds to the table of contract specifications."""
 
 from elvg_jax._errors import InputError
 from elvg_jax._limits import MAX_CONTRACT_ROWS
@@ -26,7 +26,9 @@ def contract_rows(source: object) -> tuple[ContractSpec, ...]:
             place = f"on {reading.place(row)}, "
             if is_misshapen:
                 raise InputError("it has more cells than the header: put a rule in quotes")
-            specs.append(users_spec_from({own: reading.texts(own)[row] for own in _COLUMNS}))
+            specs.append(
+                users_spec_from({column: reading.texts(column)[row] for column in _COLUMNS})
+            )
     except InputError as error:
         raise InputError(f"cannot use the contracts in {name}: {place}{error}") from None
     return tuple(specs)

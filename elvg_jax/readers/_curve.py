@@ -1,4 +1,4 @@
-"""The user's own table of forwards, discounts, rates or dividend yields."""
+"""Read a user's table of forwards, discount factors, rates or dividend yields."""
 
 import datetime as dt
 
@@ -16,7 +16,7 @@ from elvg_jax.readers.infer._notation import decimal_marks
 from elvg_jax.readers.load._sources import opened
 
 _QUANTITIES = ("forward", "discount", "rate", "dividend")
-# Years. A date on the curve stands for any hour of settlement on that day.
+# This tolerance, in years, lets a date on the curve match any hour of settlement on that day.
 _SAME_DAY = 0.5 / DAYS_A_YEAR
 _KIND = TableKind(
     "curves",
@@ -24,13 +24,13 @@ _KIND = TableKind(
     lambda name: meaning_of(name).meaning,
     columns_of,
     lambda found: all(
-        {*own} & {c.meaning for c in found} for own in ((*TERMS, "date"), _QUANTITIES)
+        {*group} & {c.meaning for c in found} for group in ((*TERMS, "date"), _QUANTITIES)
     ),
 )
 
 
 def _at(maturities: Floats, years: Floats, values: Floats) -> Floats:
-    """Linear between the points, and NaN beyond them."""
+    """Interpolate `values` linearly at `maturities`, with NaN beyond the points in `years`."""
     nearest = np.abs(years - maturities[:, None]).argmin(axis=1)
     between = np.interp(maturities, years, values, left=np.nan, right=np.nan)
     return np.where(np.abs(years[nearest] - maturities) < _SAME_DAY, values[nearest], between)
@@ -39,6 +39,7 @@ def _at(maturities: Floats, years: Floats, values: Floats) -> Floats:
 def _overridden(
     given: Given, reading: Reading, maturities: Floats, start: dt.datetime | None
 ) -> Given:
+    """Return `given` with the table's forwards, rates and yields at `maturities` put in."""
     if not (reading.has(*TERMS, "date") and reading.has(*_QUANTITIES)):
         raise InputError("its maturities or its values are all empty")
     reading.settle(decimal_marks(reading, (*_QUANTITIES, "maturity", "days")))
@@ -71,6 +72,7 @@ def _overridden(
 def with_curve(
     given: Given, options: Options, maturities: Floats, start: dt.datetime | None
 ) -> Given:
+    """Return `given`, overridden by the table in `options.curve`. `start` is the quote time."""
     name, content = opened(options.curve, "curve")
     try:
         return _overridden(

@@ -1,4 +1,4 @@
-"""The user's schedule of dividends: a file, a frame, or pairs of an ex-date and an amount."""
+"""Read a schedule of dividends from a file, a DataFrame, or pairs of an ex-date and an amount."""
 
 import datetime as dt
 from collections.abc import Mapping
@@ -24,7 +24,7 @@ _KIND = kind_by_names(
     "dividends", _NEEDS, WORDS["dividends"], [{"when", "days"}, {*_AMOUNTS}], MAX_DIVIDENDS
 )
 _SAME_DAY = 0.5 / DAYS_A_YEAR
-_LARGEST_PROPORTION = 0.5  # from which a bare number is more likely a percentage
+_LARGEST_PROPORTION = 0.5  # From here on, a bare number is more likely a percentage.
 
 
 def _content_of(source: Any) -> Any:
@@ -38,7 +38,7 @@ def _content_of(source: Any) -> Any:
         return Sheet("", "entry", enumerate(rows, -1))
     if isinstance(source, int | float):
         raise InputError("they must be a schedule. For a continuous yield, give dividend=")
-    if hasattr(source, "to_frame"):  # a Series by date, as yfinance gives
+    if hasattr(source, "to_frame"):  # It is a Series indexed by date, as yfinance gives.
         source = source.rename_axis("ex_date").to_frame("cash")
     return opened(source, "dividends")[1]
 
@@ -48,7 +48,7 @@ def _cash_and_proportions(reading: Reading) -> tuple[Floats, Floats]:
     cash, proportion = amounts = [np.where(is_empty[m], 0.0, reading.numbers(m)) for m in _AMOUNTS]
     for meaning, values in zip(_AMOUNTS, amounts, strict=True):
         reading.require(values >= 0, meaning, "it must be a number, not negative")
-    for meaning in (own for own in _AMOUNTS if own in reading.table.columns):
+    for meaning in (column for column in _AMOUNTS if column in reading.table.columns):
         reading.require(~is_empty[meaning] | (cash + proportion > 0), meaning, "it needs an amount")
     in_percent, marked = map(reading.is_percent, _AMOUNTS)
     is_share = in_percent | reading.parsed("kind", lambda cell: cell.lower().startswith("prop"))
@@ -77,12 +77,14 @@ def _schedule_of(options: Options, maturities: Floats, start: dt.datetime | None
     ahead = (years > 0) & (cash + proportion > 0)
     years = np.where((nearest < years) & (nearest > years - _SAME_DAY), nearest, years)
     time, which = np.unique(years[ahead], return_inverse=True)
-    paid, log_kept = (np.bincount(which, field[ahead]) for field in (cash, np.log1p(-proportion)))
-    return Dividends(time, paid.astype(float), np.abs(np.expm1(log_kept)))
+    paid, log_remaining = (
+        np.bincount(which, field[ahead]) for field in (cash, np.log1p(-proportion))
+    )
+    return Dividends(time, paid.astype(float), np.abs(np.expm1(log_remaining)))
 
 
 def dividends_of(options: Options, maturities: Floats, start: dt.datetime | None) -> Dividends:
-    """Those that are still to come. Several on one date add up."""
+    """Return the dividends that are still to come. Several on one date are combined."""
     try:
         return _schedule_of(options, maturities, start)
     except InputError as error:

@@ -1,4 +1,4 @@
-"""The user's events: moments, each with its move if that is known, or a table of them."""
+"""Read the user's events, given as a table or as moments with optional moves."""
 
 import datetime as dt
 import os
@@ -22,7 +22,7 @@ from elvg_jax.readers.load._sources import opened, sheets_of
 _NEEDS = "a column of date, and perhaps of time, move and name"
 _KIND = kind_by_names("events", _NEEDS, WORDS["events"], [{"date"}], MAX_EVENTS)
 _BARE_HEADER = 0, ["date", "move"]
-# As calendars of earnings write them.
+# Earnings calendars write "before the open" and "after the close" in these ways.
 _SIDES = {
     "before": re.compile(r"bmo|before.*|(time-)?pre[- ]?market"),
     "after": re.compile(r"amc|after.*|(time-)?after[- ]?hours|post[- ]?market"),
@@ -32,11 +32,13 @@ _LARGEST_MOVE = 1.0
 
 
 class Announced(NamedTuple):
+    """An event as the user gave it."""
+
     moment: dt.datetime
     side: str  # "before" the open or "after" the close, where that is all that is known of the time
-    move: float | None  # None is to be implied
+    move: float | None  # None means that the move is to be implied.
     name: str
-    is_listed: bool  # in a table, which may well hold a history
+    is_listed: bool  # whether it came from a table, which may also hold past events
     underlying: str = ""
 
 
@@ -74,7 +76,7 @@ def _announced(content: Any, is_listed: bool) -> list[Announced]:
 
 
 def _from_table(source: object) -> list[Announced]:
-    """A list of dates needs no header."""
+    """Read the events in a file or a DataFrame. A list of dates needs no header."""
     content = opened(source, "events")[1]
     first = sheets_of(content, Layout())[0][0]
     if first.top and re.match(r"\d{4}-\d\d-\d\d", first.top[0][0]) and parse_date(first.top[0][0]):
@@ -87,13 +89,14 @@ def _from_table(source: object) -> list[Announced]:
 
 
 def is_file(entry: object) -> bool:
-    """Text names a file if there is one, or if it ends as a file's name does."""
+    """Return whether `entry` is a path, or text that names a file or ends in a file extension."""
     if not isinstance(entry, str):
         return isinstance(entry, os.PathLike)
     return bool(re.search(r"\.[A-Za-z]{2,8}$", entry)) or os.path.isfile(entry)  # noqa: PTH113
 
 
 def _pair(entry: Any) -> tuple[str, str]:
+    """Return an entry's moment and move as text. The move is empty if none is given."""
     if isinstance(entry, str):
         moment, _, move = entry.partition("=")
         return moment.strip(), move.strip()
@@ -112,7 +115,9 @@ def events_of(source: Any) -> list[Announced]:
             source = source.items()
         is_one = isinstance(source, str) or not isinstance(source, Iterable)
         entries = [source] if is_one else [*source]
-        rows = [(0, [own[0] or "-", own[1]]) for own in map(_pair, filterfalse(is_file, entries))]
+        rows = [
+            (0, [pair[0] or "-", pair[1]]) for pair in map(_pair, filterfalse(is_file, entries))
+        ]
         listed = [event for file in filter(is_file, entries) for event in _from_table(file)]
         return _announced(Sheet("", "entry", [_BARE_HEADER, *rows]), is_listed=False) + listed
     except InputError as error:

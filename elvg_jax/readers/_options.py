@@ -1,4 +1,4 @@
-"""The keywords of `read_quotes`, checked."""
+"""Check the keywords of `read_quotes`, and collect them as `Options`."""
 
 import codecs
 import datetime as dt
@@ -23,8 +23,9 @@ from elvg_jax.readers.cells._dates import date_in_order, is_date, parse_tenor, p
 
 _TEXTS = "encoding", "separator", "underlying", "expiry_time", "expiry_day"
 _IN_LAYOUT = *_TEXTS, "decimal", "day_first", "american", "futures", "vols_of"
-_OF_MATRICES = "remarks", "unused", "rate"  # the last with its currency, as in "rate USD"
-_EARLY = 0.98  # a tenor's expiry may fall a few days short of it
+# A matrix of quotes also allows these meanings. A rate names its currency, as in "rate USD".
+_OF_MATRICES = "remarks", "unused", "rate"
+_EARLY = 0.98  # An expiry may fall a few days short of its tenor, so this share of it counts.
 
 
 def _number(name: str, value: object) -> float | None:
@@ -46,13 +47,14 @@ def _date(name: str, value: object, day_first: bool | None) -> dt.datetime | Non
     if value is None:
         return None
     if (parsed := date_in_order(text := str(value).strip(), day_first)) is None:
-        doubt = ", which could be day first or month first" * (day_first is None and is_date(text))
+        is_ambiguous = day_first is None and is_date(text)
+        doubt = ", which could be day first or month first" if is_ambiguous else ""
         raise InputError(f"{name} is {text!r}{doubt}: write it as YYYY-MM-DD")
     return parsed
 
 
 def scheduled(name: str, given: object, maturities: Floats) -> list[Any]:
-    """A convention for each maturity. "spot,2Y:forward" changes at two years."""
+    """Return a convention's value at each maturity. "spot,2Y:forward" changes at two years."""
     if not isinstance(given, str):
         return by_maturity(name, given, len(maturities))
     first, *changes = given.split(",")
@@ -64,8 +66,8 @@ def scheduled(name: str, given: object, maturities: Floats) -> list[Any]:
             )
         last, value = years, checked_choice(name, value)
         each = [
-            value if own >= _EARLY * years else old
-            for own, old in zip(maturities, each, strict=True)
+            value if maturity >= _EARLY * years else old
+            for maturity, old in zip(maturities, each, strict=True)
         ]
     return each
 
@@ -78,17 +80,17 @@ def _choice(key: str, name: object, others: tuple[str, ...] = ()) -> Choice:
 
 
 def checked_layout(given: Mapping[str, Any], holds: Any) -> Layout:
-    """The one that is given, if any, under the keywords that are entries of a layout."""
-    own = {name: given[name] for name in _IN_LAYOUT if given.get(name) is not None}
-    own |= {name: str(own[name]) for name in _TEXTS if name in own}
+    """Return the given layout, or a new one, overridden by the keywords that are layout entries."""
+    entries = {name: given[name] for name in _IN_LAYOUT if given.get(name) is not None}
+    entries |= {name: str(entries[name]) for name in _TEXTS if name in entries}
     if (sheet := given.get("sheet")) is not None:
         several = isinstance(sheet, Sequence) and not isinstance(sheet, str)
-        own |= {"sheets": [*map(str, sheet if several else [sheet])]} if sheet != [] else {}
-    own |= {"pip": _number("pip", given["pip"])} if given.get("pip") is not None else {}
-    own |= {"separator": "\t"} if own.get("separator") in ("\\t", "tab") else {}
+        entries |= {"sheets": [*map(str, sheet if several else [sheet])]} if sheet != [] else {}
+    entries |= {"pip": _number("pip", given["pip"])} if given.get("pip") is not None else {}
+    entries |= {"separator": "\t"} if entries.get("separator") in ("\\t", "tab") else {}
     source = given.get("layout")
     layout = Layout(holds) if source is None else pinned_layout(source, holds)
-    layout = layout.trusting(**checked_entries(own))
+    layout = layout.trusting(**checked_entries(entries))
     if layout.expiry_time is not None and parse_time(layout.expiry_time) is None:
         raise InputError(f"expiry_time is {layout.expiry_time!r}: write it as HH:MM")
     if layout.separator is not None and (len(layout.separator) != 1 or layout.separator in '"\r\n'):
@@ -98,7 +100,7 @@ def checked_layout(given: Mapping[str, Any], holds: Any) -> Layout:
     except (LookupError, ValueError):
         raise InputError(f"encoding is {layout.encoding!r}: give one such as cp1252") from None
     rule = layout.expiry_day and checked_rule("expiry_day", layout.expiry_day)
-    calendar_of(layout.exchange or "")  # which refuses one that is not known
+    calendar_of(layout.exchange or "")  # This raises an error for an unknown exchange.
     return replace(layout, expiry_day=rule)
 
 
@@ -106,8 +108,10 @@ def checked_options(given: Mapping[str, Any]) -> Options:
     if not isinstance(columns := given.get("columns") or {}, Mapping):
         raise InputError("columns must map meanings to names, as in {'strike': 'Basis'}")
     choices = tuple(_choice(str(key), name) for key, name in columns.items())
-    layout = checked_layout(given, "quotes").trusting(*(own.meaning for own in choices if own.name))
-    if any(own.meaning == "vol" and own.in_percent for own in choices):
+    layout = checked_layout(given, "quotes").trusting(
+        *(choice.meaning for choice in choices if choice.name)
+    )
+    if any(choice.meaning == "vol" and choice.in_percent for choice in choices):
         layout = layout.trusting(vol_divisor=100.0)
     for key in (key for header in layout.headers for key in (*header.columns, *header.rows)):
         _choice(key, "", _OF_MATRICES)

@@ -1,4 +1,4 @@
-"""`Reading`: a table under a layout, with the rows that are left out and what has been found."""
+"""`Reading`: a table being read, with its layout, its rejected rows and the findings so far."""
 
 from collections.abc import Callable, Iterable
 from datetime import datetime
@@ -31,7 +31,7 @@ class Choice(NamedTuple):
 
 
 class Options(NamedTuple):
-    """How the file is written, and what the user says of this one day's quotes."""
+    """The layout of a file, and what the user says about this one day's quotes."""
 
     layout: Layout = Layout()
     columns: tuple[Choice, ...] = ()
@@ -46,32 +46,41 @@ class Options(NamedTuple):
 
 
 class Reading:
+    """A table being read. Its columns are looked up by meaning, such as "strike" or "bid".
+
+    `alive` marks the rows that have not been dropped.
+    """
+
     def __init__(self, table: Table, options: Options, findings: Iterable[Finding] = ()) -> None:
         self.table, self.options, self.findings = table, options, list(findings)
         self.alive = np.ones(len(table.labels), bool)
-        self.reasons: dict[int, str] = {}  # the first for each row
+        self.reasons: dict[int, str] = {}  # the first reason why each row was dropped
         self.used: dict[str, str] = {}  # the name of each column that has been read
         self.may_lose_all = False  # whether the result is worth having with no row left
         self._texts: dict[str, list[str]] = {}
         self._samples: dict[str, list[str]] = {}
         self._numbers: dict[tuple[str, str], Floats] = {}
-        self._largest = 0, 0  # of the faults: its count of rows, and the first of them
+        self._largest = 0, 0  # the row count and first row of the fault that dropped most rows
 
     @property
     def layout(self) -> Layout:
         return self.options.layout
 
     def settle(self, found: Iterable[Finding]) -> bool:
-        """The one way by which a guess enters the layout. Gives whether that has changed."""
+        """Apply findings to the layout, and return whether it changed.
+
+        This is the only way in which a guess enters the layout.
+        """
         before = self.layout
-        for own in found:
-            if not self.layout.trusts(*own.mend):
-                self.options = self.options._replace(layout=self.layout.mended(own))
-                self.findings += [own] * bool(own.code and not (own.mend and before.is_pinned))
+        for guess in found:
+            if not self.layout.trusts(*guess.mend):
+                self.options = self.options._replace(layout=self.layout.mended(guess))
+                if guess.code and not (guess.mend and before.is_pinned):
+                    self.findings.append(guess)
         return self.layout is not before
 
     def of_rows(self, rows: Any) -> "Reading":
-        """A fresh start, under the layout so far."""
+        """Return a new reading of only these rows, with the layout and the findings so far."""
         return Reading(self.table.only(rows), self.options, self.findings)
 
     def note(self, code: str, /, **fields: object) -> None:
@@ -79,25 +88,33 @@ class Reading:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return tuple(own.text for own in self.findings)
+        return tuple(found.text for found in self.findings)
 
     @property
     def doubt_of_encoding(self) -> str:
-        """For the end of a refusal, since a wrong code page spoils numbers such as 4 500 €."""
-        return "".join(f". {own.text[:-1]}" for own in self.findings if own.code == "encoding")
+        """Return any note on the file's encoding, as text to append to an error message.
+
+        A wrong code page spoils numbers such as 4 500 €, so it may be the cause of the error.
+        """
+        return "".join(
+            f". {found.text[:-1]}" for found in self.findings if found.code == "encoding"
+        )
 
     def note_count(self, code: str, rows: Bools, **fields: object) -> None:
         if rows.any():
             self.note(code, count=rows.sum(), **fields)
 
     def has(self, *meanings: str) -> bool:
-        """Whether there is a column, and not an empty one, of any of these meanings."""
+        """Return whether any of these meanings has a column that is not empty."""
         columns = self.table.columns
-        return any(are_filled(columns[own]).any() for own in meanings if own in columns)
+        return any(are_filled(columns[meaning]).any() for meaning in meanings if meaning in columns)
 
     def numbered(self, *meanings: str) -> list[str]:
-        """The keys of meanings that several columns may have, which end in their places."""
-        return [own for m in meanings for own in self.table.columns if own.startswith(m + " ")]
+        """Return the keys of all columns with these meanings, which several columns may share.
+
+        Each key ends in its column's position, as in "terms 3".
+        """
+        return [key for m in meanings for key in self.table.columns if key.startswith(m + " ")]
 
     def name(self, meaning: str) -> str:
         return self.table.names.get(meaning, "")
@@ -108,14 +125,18 @@ class Reading:
         return self._samples.get(meaning, [])
 
     def texts(self, meaning: str) -> list[str]:
-        """Empty ones, if there is no such column."""
+        """Return a column's cells as text, or empty strings if there is no such column."""
         if meaning not in self._texts:
             cells = self.table.columns.get(meaning)
             self._texts[meaning] = [""] * len(self.alive) if cells is None else texts_of(cells)
         return self._texts[meaning]
 
     def use(self, meaning: str) -> None:
-        """Only a column that the result depends on is worth a refusal."""
+        """Mark a column as used, and raise an error if another could have the same meaning.
+
+        The check waits until now because only a column that the result depends on is worth an
+        error.
+        """
         if rival := self.table.rivals.get(meaning):
             raise InputError(
                 f"columns {self.name(meaning)!r} and {rival!r} differ, and could both be the "
@@ -135,24 +156,25 @@ class Reading:
         return list(map(known.__getitem__, self.texts(meaning)))
 
     def mark(self, meaning: str) -> str:
+        """Return the decimal mark of a column."""
         return ".,"[(self.layout.decimal == ",") != (meaning in self.layout.other_decimal)]
 
     def figures(self, meaning: str) -> Floats:
-        """NaN where a cell is no finite number. The column does not count as used."""
+        """Parse a column without marking it as used. A cell with no finite number gives NaN."""
         if (key := (meaning, self.mark(meaning))) not in self._numbers:
             cells = self.table.columns.get(meaning, np.nan * self.alive)
             self._numbers[key] = parse_numbers(cells, key[1], says_percent(self.name(meaning)))
         return self._numbers[key].copy()
 
     def is_percent(self, meaning: str) -> Bools:
-        """Whether a sign says so, in each cell or in the header."""
+        """Return, for each cell, whether it or the header is marked as a percentage."""
         cells, in_header = self.table.columns.get(meaning), says_percent(self.name(meaning))
         if in_header or cells is None or cells.dtype != object:
             return np.full(len(self.alive), in_header)
         return np.array(["%" in cell for cell in self.texts(meaning)])
 
     def numbers(self, meaning: str, divisor: float | Floats = 1.0) -> Floats:
-        """The divisor is for those that have no percent sign."""
+        """Parse a column and mark it as used. `divisor` applies to cells with no percent sign."""
         self.use(meaning)
         if np.all(divisor == 1):
             return self.figures(meaning)
@@ -167,9 +189,9 @@ class Reading:
     def drop(
         self, faulty: Bools | list[bool], reason: str, meaning: str = "", chosen: bool = False
     ) -> None:
-        """Leave rows out, for a fault or because others are `chosen`.
+        """Leave out the `faulty` rows, for a fault or because other rows were `chosen` instead.
 
-        The reason quotes their cells in the column of that meaning.
+        The recorded reason quotes each row's cell in the column of that `meaning`.
         """
         rows, name = np.flatnonzero(faulty & self.alive).tolist(), self.name(meaning)
         for row in rows:
@@ -180,17 +202,20 @@ class Reading:
         if rows and (not chosen or not self.alive.any()):
             self._largest = max(self._largest, (len(rows), rows[0]))
         if not (self.alive.any() or self.may_lose_all):
-            # The first fault of the most rows, which need not be the one that took the last.
+            # Report the fault that dropped the most rows, which need not be the latest one.
             row = self._largest[1]
             raise InputError(f"no row is usable. On {self.place(row)}, {self.reasons[row]}")
 
     def require(self, sound: Bools | list[bool], meaning: str, rule: str) -> None:
-        """For a table in which one bad row spoils all."""
+        """Raise an error at the first row that is not `sound`, where one bad row spoils all."""
         for row in np.flatnonzero(np.logical_not(sound))[:1]:
             raise InputError(f"{self.place(row)} has {self.texts(meaning)[row][:40]!r}: {rule}")
 
     def main_fault(self, share: float, most_rows: int = 2) -> str | None:
-        """A sentence, if one fault took over this share of the rows that were wanted."""
+        """Describe the fault that dropped the most rows, if it took over `share` of the total.
+
+        The total is its rows plus those still alive. A fault of up to `most_rows` rows gives None.
+        """
         count, row = self._largest
         if count <= max(share * (count + self.alive.sum()), most_rows):
             return None
@@ -198,4 +223,5 @@ class Reading:
         return f"{which} {self.place(row)}: {self.reasons[row]}"
 
     def place(self, row: int) -> str:
+        """Return a row's location for a message, as in "line 12"."""
         return f"{self.table.label_word} {self.table.labels[row]}"

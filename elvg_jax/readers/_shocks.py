@@ -1,4 +1,4 @@
-"""A file of shocks: a row a scenario, or a row for each of its points on a grid of vols."""
+"""Read a file of shocks, with one row per scenario or one per point of a scenario's vol grid."""
 
 import re
 from collections import defaultdict
@@ -28,7 +28,7 @@ _UNIT = re.compile(r"(?<![a-z])(?:(bps?|basis[ _]points?)|(?:vol[ _])?(?:pts?|po
 
 
 class VolShocks(NamedTuple):
-    """Where one scenario's vol shocks are given."""
+    """One scenario's vol shocks, and the points at which they are given."""
 
     maturity: Floats
     place: Floats  # a strike, or a share of the spot
@@ -37,10 +37,10 @@ class VolShocks(NamedTuple):
 
 
 class Shocks(NamedTuple):
-    """One entry a scenario."""
+    """The contents of a file of shocks, with one entry per scenario."""
 
     names: list[str]
-    sizes: dict[str, Floats]  # those of `_SUSPECT` that the file has
+    sizes: dict[str, Floats]  # by kind of shock, for the keys of `_SUSPECT` that the file has
     points: list[VolShocks] | None
     by_moneyness: bool
     faults: dict[int, str]
@@ -48,10 +48,11 @@ class Shocks(NamedTuple):
 
     @property
     def moves_forwards(self) -> bool:
-        return any(np.abs(own.forward).max() > 0 for own in self.points or [])
+        return any(np.abs(shocks.forward).max() > 0 for shocks in self.points or [])
 
 
 def _unit_of(text: str) -> float | None:
+    """Return the size of the unit that the text names, such as 1e-4 for "bp", or None."""
     if unit := _UNIT.search(text.lower()):
         return 1e-4 if unit[1] else 1e-2
     return 1e-2 if says_percent(text) else None
@@ -59,13 +60,17 @@ def _unit_of(text: str) -> float | None:
 
 def _meaning_of(name: str) -> str:
     text = name[:100].lower()
-    words = (_FILLER.sub("", squashed(_UNIT.sub(kept, text))) for kept in ("", "vol"))
+    words = (_FILLER.sub("", squashed(_UNIT.sub(replacement, text))) for replacement in ("", "vol"))
     return next(filter(None, map(_MEANINGS.get, words)), "")
 
 
 def _columns_in(names: list[str], cells: list[list[str]]) -> list[Column]:
     found = (Column(at, name, _meaning_of(name), at) for at, name in enumerate(names))
-    return [own for own in found if own.meaning in _SUSPECT or (own.meaning and any(cells[own[0]]))]
+    return [
+        column
+        for column in found
+        if column.meaning in _SUSPECT or (column.meaning and any(cells[column[0]]))
+    ]
 
 
 _KIND = TableKind(
@@ -78,7 +83,7 @@ _KIND = TableKind(
 
 
 def _require_known_columns(reading: Reading) -> None:
-    """A misspelt shock, or an expiry, must not be passed over."""
+    """Refuse unread columns of numbers or dates, which may be a misspelt shock or an expiry."""
     for name, cells in reading.table.unread.items():
         if (meaning := _meaning_of(name.partition("#")[0])) not in ("", "name") and any(cells):
             raise InputError(f"both {reading.name(meaning)!r} and {name!r} could be the {meaning}")
@@ -95,7 +100,7 @@ def _require_known_columns(reading: Reading) -> None:
 def _numbers(reading: Reading, meaning: str, values: Floats, may_be_blank: bool = False) -> Floats:
     is_filled, name = np.array(reading.parsed(meaning, bool)), reading.name(meaning)
     reading.drop(np.isnan(values) & is_filled, "is not a number", meaning)
-    remedy = ": write 0 for no shock" * (meaning in _SUSPECT)
+    remedy = ": write 0 for no shock" if meaning in _SUSPECT else ""
     reading.drop(~is_filled & (not may_be_blank), f"{name} is empty{remedy}")
     return values
 
@@ -114,7 +119,7 @@ def _sizes(reading: Reading, meaning: str, may_be_blank: bool = False) -> Floats
 
 
 def _coordinates(reading: Reading, meanings: tuple[str, str]) -> Floats:
-    """Zero where there is no such column."""
+    """Return the points' maturities or strikes, or zeros if there is no such column."""
     if len(present := list(filter(reading.has, meanings))) > 1:
         raise InputError(f"it has both {' and '.join(map(reading.name, present))}: keep one")
     if not present:
@@ -158,22 +163,24 @@ def _by_point(reading: Reading) -> Shocks:
         rows[name].append(row)
 
     sizes: dict[str, Floats] = {meaning: np.full(len(rows), np.nan) for meaning in moves}
-    points = [VolShocks(*(field[own] for field in every)) for own in rows.values()]
-    for index, own in enumerate(rows.values()):
-        if len(set(zip(*(field.tolist() for field in points[index][:2]), strict=True))) < len(own):
-            reading.reasons.setdefault(own[0], "the scenario has one point twice")
-        if len(set(zip(every.maturity[own], forward[own], strict=True))) > len(
-            {*every.maturity[own]}
+    points = [VolShocks(*(field[members] for field in every)) for members in rows.values()]
+    for index, members in enumerate(rows.values()):
+        if len(set(zip(*(field.tolist() for field in points[index][:2]), strict=True))) < len(
+            members
+        ):
+            reading.reasons.setdefault(members[0], "the scenario has one point twice")
+        if len(set(zip(every.maturity[members], forward[members], strict=True))) > len(
+            {*every.maturity[members]}
         ):
             reading.reasons.setdefault(
-                own[0], "the scenario has two forward shocks at one maturity"
+                members[0], "the scenario has two forward shocks at one maturity"
             )
         for meaning, column in moves.items():
-            if len(stated := np.unique(column[own][np.isfinite(column[own])])) == 1:
+            if len(stated := np.unique(column[members][np.isfinite(column[members])])) == 1:
                 sizes[meaning][index] = stated[0]
             else:
                 reason = f"the scenario has {len(stated)} {meaning} shocks, not one"
-                reading.reasons.setdefault(own[0], reason)
+                reading.reasons.setdefault(members[0], reason)
     indices = {name: index for index, name in enumerate(rows)}
     faults = {indices[names[row]]: why for row, why in reversed(_faults(reading).items())}
     reading.note("shocks_on_grid")
@@ -181,7 +188,7 @@ def _by_point(reading: Reading) -> Shocks:
 
 
 def read_shocks(source: object, decimal: str | None) -> Shocks:
-    """A bad cell spoils only its scenario. Doubt about a column refuses the file."""
+    """Read the shocks. A bad cell spoils only its scenario, but a doubtful column is an error."""
     name, content = opened(source, "shocks")
     try:
         reading = table_in(content, _KIND, Options(checked_layout({"decimal": decimal}, "quotes")))

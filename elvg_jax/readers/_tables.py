@@ -1,4 +1,4 @@
-"""The stages for a file that holds one plain table: a book, shocks, a curve, dividends, events."""
+"""Shared steps for reading one plain table: positions, shocks, a curve, dividends or events."""
 
 import datetime as dt
 from collections.abc import Callable, Container
@@ -26,9 +26,11 @@ from elvg_jax.readers.load._sources import sheets_of
 
 
 class TableKind(NamedTuple):
+    """The rules for finding one kind of table and recognising its columns."""
+
     holds: str
     needs: str  # completes "it needs"
-    is_known: Callable[[str], object]  # of a name
+    is_known: Callable[[str], object]  # tests a column's name
     columns_in: Callable[[list[str], list[list[str]]], list[Column]]  # from names, and their cells
     is_whole: Callable[[list[Column]], object]
     most_rows: int = MAX_ROWS
@@ -39,19 +41,22 @@ class TableKind(NamedTuple):
 def kind_by_names(
     holds: str, needs: str, known: dict[str, str], wanted: list[set[str]], most_rows: int
 ) -> TableKind:
-    """`known` has each meaning's names, the best first. Each set of `wanted` needs one column."""
+    """Return a kind of table whose columns are recognised by their names alone.
+
+    `known` has each meaning's names, the best first. Each set in `wanted` needs one column.
+    """
 
     def columns_in(names: list[str], _: object = None) -> list[Column]:
         words = [squashed(name[:100].partition("(")[0]) for name in names]
         return [
             Column(words.index(word), names[words.index(word)], meaning, rank)
-            for meaning, own in known.items()
-            for rank, word in enumerate(own.split())
+            for meaning, spellings in known.items()
+            for rank, word in enumerate(spellings.split())
             if word in words
         ]
 
     def is_whole(columns: list[Column]) -> bool:
-        return all(own & {column.meaning for column in columns} for own in wanted)
+        return all(group & {column.meaning for column in columns} for group in wanted)
 
     return TableKind(holds, needs, lambda name: columns_in([name]), columns_in, is_whole, most_rows)
 
@@ -63,22 +68,23 @@ def _inferred_place(sheets: list[Sheet], kind: TableKind, options: Options) -> L
         def columns_in(names: list[str], row: int, rows: Any = rows) -> list[Column]:
             return kind.columns_in(names, samples_below(rows, row))
 
-        own = best_row(rows, kind.is_known, options.columns, columns_in, kind.is_whole)
-        found += [(sheet, own)] * bool(kind.is_whole(own.columns))
+        header = best_row(rows, kind.is_known, options.columns, columns_in, kind.is_whole)
+        if kind.is_whole(header.columns):
+            found.append((sheet, header))
     if len(found) > 1:
         raise InputError(f"{len(found)} of its sheets hold {kind.holds}: keep one")
     if not found:
         raise InputError(f"it needs {kind.needs}")
-    ((sheet, own),) = found
-    frame = sheet.below(own.row, len(own.names))
+    ((sheet, header),) = found
+    frame = sheet.below(header.row, len(header.names))
     if len(frame.labels) > kind.most_rows:
         raise InputError(f"{len(frame.labels):,} rows are over the limit of {kind.most_rows:,}")
-    own = own._replace(columns=kind.columns_in(own.names, [*map(texts_of, frame.columns)]))
-    return place_of(sheet, own, options.columns, kind.several)
+    header = header._replace(columns=kind.columns_in(header.names, [*map(texts_of, frame.columns)]))
+    return place_of(sheet, header, options.columns, kind.several)
 
 
 def table_in(content: Any, kind: TableKind, options: Options) -> Reading:
-    """From what `opened` gave, or from a sheet."""
+    """Find the table of this kind in a `Sheet`, or in the content that `opened` returned."""
     sheets, found = (
         ([content], []) if isinstance(content, Sheet) else sheets_of(content, options.layout)
     )
@@ -92,13 +98,16 @@ def table_in(content: Any, kind: TableKind, options: Options) -> Reading:
 
 
 def options_beside(quotes: Options) -> Options:
-    """A file beside the quotes shares only the user's word on the order of day and month."""
+    """Return the options for a file that accompanies the quotes.
+
+    It shares only the order of day and month, and only if the user gave that.
+    """
     is_given = quotes.layout.trusts("day_first")
     return Options(Layout().trusting(day_first=quotes.layout.day_first) if is_given else Layout())
 
 
 def years_from(reading: Reading, meaning: str, start: dt.datetime | None) -> Floats:
-    """To each row's date, or as it counts them. NaN where it does neither."""
+    """Return each row's years from `start`, given as a date or a duration, or else NaN."""
     if meaning in ("days", "tenor") or not any(map(is_date, reading.texts(meaning))):
         return years_in(reading, meaning)
     if start is None:

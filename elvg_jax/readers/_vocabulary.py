@@ -1,4 +1,4 @@
-"""What the name of a column means, by data/vocabulary.toml: as a whole, or else by its words."""
+"""Look up what a column's name means in data/vocabulary.toml, as a whole or else word by word."""
 
 import re
 import tomllib
@@ -11,7 +11,7 @@ WORDS = tomllib.loads((resources.files("elvg_jax") / "data" / "vocabulary.toml")
 
 
 def by_word(section: dict[str, str]) -> dict[str, str]:
-    """The key under which each word of a section of the vocabulary stands."""
+    """Map each word in a section of the vocabulary to the key under which it is listed."""
     return {word: key for key, words in section.items() for word in words.split()}
 
 
@@ -31,7 +31,7 @@ FLAGS = {
     **dict.fromkeys(("1", "1.0", "true", "yes", "y"), 1.0),
     **dict.fromkeys(("0", "0.0", "false", "no", "n"), 0.0),
 }
-BY_WORDS = 10  # the first rank of such names, which is behind all whole ones
+BY_WORDS = 10  # Names matched word by word rank from here, behind all names matched as a whole.
 
 _RANKED = {
     name: (meaning, rank)
@@ -44,13 +44,15 @@ _IDEA_OF = by_word(WORDS["ideas"]) | SIDES
 _UNSPACED = sorted((word for word in _IDEA_OF if ord(word[0]) > 0x3000), key=len, reverse=True)
 _WORD = re.compile("|".join([*_UNSPACED, r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[а-яА-Я]+|\d+|[^\W_]"]))
 _PERCENT = re.compile(r"%|percent|pct", re.IGNORECASE)
-# Units in brackets, the number that pandas gives a repeated name, and the time of a snapshot.
+# These endings are ignored: units, the number that pandas gives a repeated name, a snapshot's time.
 _TRIMMINGS = re.compile(r"(?<=\w)\s*[(\[].*[)\]]$|\.1$|[ _](?:1545|usd)$", re.IGNORECASE)
 _IN_DAYS = re.compile(r"\bdays?\b", re.IGNORECASE)
 _OF_BOTH_SIDES = VALUES | {"strike", "last_trade", "volume"}
 
 
 class Name(NamedTuple):
+    """What a column's name means. A lower rank is a better match."""
+
     meaning: str  # empty if it is not known
     rank: int = 0
     side: str = ""  # "call" or "put", where the two stand side by side
@@ -61,26 +63,27 @@ def says_percent(name: str) -> bool:
 
 
 def squashed(name: str) -> str:
+    """Return the name in lower case, without spaces, punctuation or any mention of percent."""
     return re.sub(r"[\W_]", "", _PERCENT.sub("", name).lower())
 
 
 def words_of(name: str) -> list[str]:
-    """In lower case, and without Latin accents."""
+    """Split a name into words, in lower case and without Latin accents."""
     letters = (unicodedata.normalize("NFD", c)[0] if c < "\u0250" else c for c in name[:100])
     return [word.lower() for word in _WORD.findall(_PERCENT.sub("", "".join(letters)))]
 
 
 def ideas_in(name: str) -> set[str]:
-    """With "?" for any word that is not known."""
+    """Return the vocabulary's ideas for the words of a name, with "?" for any unknown word."""
     return {_IDEA_OF.get(word, "?") for word in words_of(name) if word != "vol"} - {""}
 
 
 def by_words(name: str, loosely: bool = False) -> Name:
-    """A word that is not known leaves the name unknown, unless it is read `loosely`."""
+    """Match a name word by word. An unknown word prevents a match, unless `loosely` is set."""
     name = _TRIMMINGS.sub("", name[:100])
-    ideas = ideas_in(name) - {"?" * loosely}
+    ideas = ideas_in(name) - {"?"} if loosely else ideas_in(name)
     if "vol" in words_of(name) and "iv" not in ideas:
-        return Name("")  # as often a volume
+        return Name("")  # "vol" is just as often a volume.
     sides = ideas & {"call", "put"}
     for rank, (meaning, needed, allowed) in enumerate(WORDS["phrases"]["in_order"], BY_WORDS):
         fits = {*needed.split()} <= ideas - sides <= {*needed.split(), *allowed.split()}
@@ -108,7 +111,7 @@ def meaning_of(name: str) -> Name:
 
 
 def side_named(text: str) -> str:
-    """That of a sheet, a file or a heading that names calls or puts, and not both."""
+    """Return "call" or "put" if a sheet's name, file name or heading names just one, else ""."""
     words = words_of(text)
     sides = {
         SIDES[word]

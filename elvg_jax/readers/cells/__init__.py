@@ -1,1 +1,1 @@
-"""What single cells of text say: numbers, dates and option symbols. Private."""
+"""Private parsers for single cells of text: numbers, dates, deltas and option symbols."""

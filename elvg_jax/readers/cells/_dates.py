@@ -1,4 +1,4 @@
-"""Dates as people and spreadsheets write them. The order of day and month is never guessed."""
+"""Parse dates as people and spreadsheets write them, never guessing the order of day and month."""
 
 import re
 import warnings
@@ -22,7 +22,7 @@ _BEFORE_OFFSET = re.compile(r"(?:GMT|UTC)(?=[+-]\d)")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[+-]\d\d:\d\d)?)?")
 _EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?")
 _LANGUAGES = ["de", "fr", "es", "pt", "it", "nl", "ru"]
-# A day, a word and a year, perhaps with a weekday before and a time after.
+# This matches a day, a word and a year, perhaps with a weekday before and a time after.
 _WORDED = re.compile(r"(\D{2,14} )?\d\d?[-/. ]*(de )?[^\W\d]{3,10}[-/. ]*(de )?(\d\d){1,2}( .*)?")
 YEAR_LAST = re.compile(
     r"(?:[a-z]{3,9},? )?(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(?:\d{4}|\d{2})(?!\d)", re.IGNORECASE
@@ -67,7 +67,7 @@ def _in_other_language(text: str) -> datetime | None:
 
 @lru_cache(maxsize=4096)
 def parse_date(text: str, day_first: bool = False) -> datetime | None:
-    """None unless the text gives a year, a month and a day, in the order that is asked for."""
+    """Parse a date, or return None unless it has a year, a month and a day in the given order."""
     if _ISO.fullmatch(text):
         with suppress(ValueError):  # a hundred times as fast as the parser below
             exact = datetime.fromisoformat(text)
@@ -104,7 +104,7 @@ def parse_date(text: str, day_first: bool = False) -> datetime | None:
 
 
 def date_in_order(text: str, day_first: bool | None) -> datetime | None:
-    """Where the order is not known, None for a date that depends on it."""
+    """Parse a date. If `day_first` is None, a date that depends on that order gives None."""
     if day_first is not None or not YEAR_LAST.match(text):
         return parse_date(text, bool(day_first))
     found = set(filter(None, (parse_date(text, order) for order in (False, True))))
@@ -123,7 +123,7 @@ class Stamp(NamedTuple):
     """A date within other text, with its time of day if it has one."""
 
     text: str
-    is_expiry: bool  # by the words just before it
+    is_expiry: bool  # whether the words just before it call it an expiry
 
 
 def stamps_in(text: str) -> list[Stamp]:
@@ -136,7 +136,7 @@ def stamps_in(text: str) -> list[Stamp]:
 
 
 def timed(moment: datetime) -> datetime:
-    """Midnight stands for a date with no time, so a real one is put a microsecond later."""
+    """Move a real midnight a microsecond later, since midnight stands for a date with no time."""
     return moment if has_time(moment) else moment.replace(microsecond=1)
 
 
@@ -152,13 +152,14 @@ def parse_time(text: str) -> time | None:
 
 @lru_cache(maxsize=4096)
 def parse_month(text: str, coded: bool = False) -> Month | None:
-    """A contract month such as March-2025, Mar25 or 2025-03, or a weekly such as 202503W2.
+    """Parse a contract month such as March-2025, Mar25 or 2025-03, or a weekly such as 202503W2.
 
     `coded` also allows 2503, which outside a column of expiries is as likely a strike.
     """
     text, week, *_ = *_WEEK_OF_MONTH.split(_in_figures(text[:64]).upper()), ""
     if named := _MONTH_NAME.fullmatch(text):
-        first = parse_date(f"1 {named[1]} {'20' * (len(named[2]) == 2)}{named[2]}")
+        century = "20" if len(named[2]) == 2 else ""
+        first = parse_date(f"1 {named[1]} {century}{named[2]}")
         return Month(first.year, first.month, week) if first else None
     numbered = _MONTH_NUMBER.fullmatch(
         f"20{text}" if coded and _MONTH_CODE.fullmatch(text) else text
@@ -175,12 +176,12 @@ def _counts_in_tenor(text: str) -> list[tuple[float, str]]:
 
 
 def parse_tenor(text: str) -> float | None:
-    """The years in 1W, 18M, 1Y6M or 3 months."""
+    """Return the years in a tenor such as 1W, 18M, 1Y6M or 3 months, or None for other text."""
     counts = _counts_in_tenor(text)
     return sum(count * _TENOR_YEARS[unit] for count, unit in counts) if counts else None
 
 
 def tenor_parts(text: str) -> tuple[int, int]:
-    """Its whole months, and the days beyond them."""
+    """Return a tenor's whole months, and the days beyond them."""
     months = sum(n * {"m": 1, "y": 12}.get(unit, 0) for n, unit in _counts_in_tenor(text))
     return int(months), round(DAYS_A_YEAR * ((parse_tenor(text) or 0.0) - int(months) / 12))

@@ -1,4 +1,4 @@
-"""The names of quotes by delta, as in ATM, 25D RR or 10P, and words on their conventions."""
+"""Parse the labels of quotes by delta, such as ATM, 25D RR or 10P, and their conventions."""
 
 import re
 from functools import lru_cache
@@ -21,6 +21,8 @@ USUAL_DELTA = 0.25
 
 
 class Label(NamedTuple):
+    """A parsed label of a quote by delta. Its `kind` is `ATM`, `RR`, `BF` or `OPTION`."""
+
     kind: int
     delta: float  # negative for a put; NaN for an RR or BF that gives none
     side: str  # one of `SIDES_OF_MARKET`, or empty
@@ -57,7 +59,7 @@ def parse_label(text: str) -> Label | None:
 
 @lru_cache(maxsize=4096)
 def conventions_in(text: str) -> dict[str, Any]:
-    """What a title or a label states. It states nothing of one that it gives two values."""
+    """Return the conventions that a title or label states, except any that it gives two values."""
     text = " ".join(re.findall(r"[^\W\d_]+|\d+", text[:1000].lower()))
     stated = WORDS["conventions"]["stated"]
     found = {(name, value) for name, value, pattern in stated if re.search(pattern, text)}
@@ -66,6 +68,6 @@ def conventions_in(text: str) -> dict[str, Any]:
 
 
 def pair_in(text: str) -> tuple[str, ...]:
-    """The foreign and the domestic currency, or nothing."""
+    """Return the foreign and domestic currencies of a pair in the text, or an empty tuple."""
     match = _PAIR.search(text[:1000].upper())
     return match.groups() if match and match[1] != match[2] else ()

@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets write them."""
+"""Parse numbers as people and spreadsheets write them."""
 
 import re
 from collections import Counter
@@ -25,6 +25,7 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def _bare(cell: str) -> str:
+    """Strip currency signs and digit spacing, and turn an accountant's negative into a minus."""
     if _PLAIN.fullmatch(cell):
         return cell
     cell = _GROUP_GAP.sub("", _DECORATION.sub("", cell)).replace("−", "-").strip()
@@ -37,25 +38,27 @@ def _bare(cell: str) -> str:
 
 @lru_cache(maxsize=4096)
 def is_number(cell: str) -> bool:
-    """Under either decimal mark."""
+    """Return whether the cell is a number under either decimal mark."""
     text = _bare(cell[:64])
     return bool(_PATTERNS["."].fullmatch(text) or _PATTERNS[","].fullmatch(text))
 
 
 def marks_in(cells: Iterable[str]) -> Counter[str]:
-    """How many distinct cells show each decimal mark. 0,234 and 1,23 show one, and 1,234 none."""
+    """Count the distinct cells that show each decimal mark. 0,234 and 1,23 do, but not 1,234."""
     texts = {_bare(cell.rstrip(ascii_letters)) for cell in set(cells) if len(cell) <= 64}
-    fits = ([mark for mark, own in _PATTERNS.items() if own.fullmatch(text)] for text in texts)
+    fits = (
+        [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)] for text in texts
+    )
     return Counter(marks[0] for marks in fits if len(marks) == 1)
 
 
 def is_either_way(cell: str) -> bool:
-    """Whether its one mark could be a decimal mark or one of thousands."""
+    """Return whether the cell's one mark could be a decimal mark or a thousands separator."""
     return bool(_EITHER_WAY.fullmatch(_bare(cell[:64])))
 
 
 def mostly(test: Callable[[str], object], cells: Iterable[str]) -> bool:
-    """Of the cells that hold more than a dash."""
+    """Return whether over half of the cells pass `test`, ignoring empty cells and dashes."""
     counts = [(cell, count) for cell, count in Counter(cells).items() if cell.strip("-")]
     half, votes = sum(count for _, count in counts) / 2, [0, 0]
     for cell, count in counts:
@@ -66,7 +69,10 @@ def mostly(test: Callable[[str], object], cells: Iterable[str]) -> bool:
 
 
 def parse_numbers(cells: Sequence[str] | AnyArray, mark: str, in_percent: bool = False) -> Floats:
-    """NaN where a cell is no number. A percent sign, there or in the header, divides by 100."""
+    """Parse cells with the decimal `mark`, giving NaN where a cell is not a number.
+
+    A percent sign in a cell divides it by 100, as does `in_percent`, for a sign in the header.
+    """
     if isinstance(cells, np.ndarray) and cells.dtype != object:
         values = cells.astype(float) / (100 if in_percent else 1)
         return np.where(np.isfinite(values), values, np.nan)

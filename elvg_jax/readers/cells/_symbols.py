@@ -1,4 +1,4 @@
-"""The terms of an option, from its symbol."""
+"""Parse an option's terms from its symbol."""
 
 import re
 from datetime import datetime
@@ -48,17 +48,20 @@ class Symbol(NamedTuple):
     expiry: datetime
     call: bool
     strike: float
-    country: str = ""  # Bloomberg's code
-    sector: str = ""  # likewise
+    country: str = ""  # Bloomberg's country code
+    sector: str = ""  # Bloomberg's market sector, EQUITY or INDEX
 
     def expires_on(self, day: datetime) -> bool:
-        """A monthly may be dated the Saturday after it settles, or its last day of trading."""
+        """Return whether the option expires on `day`.
+
+        A monthly option may be dated the Saturday after it settles, or its last day of trading.
+        """
         days, monthly = (day.date() - self.expiry.date()).days, third_friday(day.year, day.month)
         return days == 0 or (abs(days) == 1 and abs((self.expiry - monthly).days) <= 1)
 
 
 def symbol_of(scheme: str, parts: dict[str, str]) -> Symbol | None:
-    """From the groups of a pattern. None if there is no such day."""
+    """Build a symbol from the named groups of a pattern, or return None if there is no such day."""
     if "code" in parts:  # A to L are the calls of January to December, and M to X the puts
         put, month = divmod(ord(parts["code"]) - ord("A"), 12)
     else:

@@ -1,4 +1,4 @@
-"""DataFrames, whose numbers stay numbers, and Parquet."""
+"""Load DataFrames and Parquet files as sheets, in which numbers stay numbers."""
 
 import io
 from typing import TYPE_CHECKING, Any
@@ -41,20 +41,24 @@ def _name_of(column: object) -> str:
 
 
 class FrameSheet(Sheet):
-    """Its first row is the frame's names. An index is a column, unless it only counts the rows."""
+    """A DataFrame as a sheet, whose first row is the column names.
+
+    The index becomes a column, unless it only counts the rows.
+    """
 
     def __init__(self, frame: "pd.DataFrame", name: str = "") -> None:
         require_small(*frame.shape)
         names, index = list(map(_name_of, frame.columns)), frame.index
-        levels = [at for at, own in enumerate(index.names) if not own or own not in names]
-        levels *= bool(index.name) or type(index).__name__ != "RangeIndex"
-        columns = [*map(index.get_level_values, levels), *(own for _, own in frame.items())]
+        levels = [at for at, level in enumerate(index.names) if not level or level not in names]
+        if not index.name and type(index).__name__ == "RangeIndex":
+            levels = []
+        columns = [*map(index.get_level_values, levels), *(series for _, series in frame.items())]
         whole = Frame(
             list(map(_cells, columns)), cells_of(index.tolist()), np.zeros(len(frame), bool)
         )
         is_filled = np.any([*map(are_filled, whole.columns)], axis=0)
         self._body = whole if is_filled.all() else whole.only(np.flatnonzero(is_filled))
-        top = zip(*(texts_of(own[:SAMPLE_ROWS]) for own in self._body.columns), strict=True)
+        top = zip(*(texts_of(cells[:SAMPLE_ROWS]) for cells in self._body.columns), strict=True)
         names = [text_of(index.names[at]) for at in levels] + names
         self.name, self.label_word, self.top = name, "row", [names, *map(list, top)]
 
@@ -64,7 +68,7 @@ class FrameSheet(Sheet):
 
 
 def sheet_of_parquet(content: bytes) -> Sheet:
-    """Its size on disk says little of what it holds."""
+    """Load a Parquet file, checking its unpacked size, which may far exceed its size on disk."""
     arrow, parquet, compute = (
         optional(f"pyarrow{part}", "reading Parquet") for part in ("", ".parquet", ".compute")
     )

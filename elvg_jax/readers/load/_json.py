@@ -1,6 +1,7 @@
-"""JSON: records however deeply they lie, one record a line, and the forms that pandas writes.
+"""Load JSON: records at any depth, one record per line, and the forms that pandas writes.
 
-A record takes the single values of all that encloses it, and any terms that are its keys.
+A record inherits the scalar values of the objects that enclose it, and any of their keys that are
+symbols, dates or strikes.
 """
 
 import json
@@ -22,7 +23,7 @@ Record: TypeAlias = dict[str, Any]
 
 
 def looks_like_json(text: str) -> bool:
-    """OptionsDX's header also starts with a bracket."""
+    """Return whether the text starts as JSON does. A "[" alone may start an OptionsDX header."""
     start = "".join(text[:1000].split())
     return start.startswith(("{", "[{", "[[", "[]"))
 
@@ -38,7 +39,7 @@ def _parsed(text: str) -> Any:
 
 
 def _name_of_keys(mapping: dict[str, Any]) -> str:
-    """For an object of objects whose keys are terms, the name of the column that they make."""
+    """Return a column name for an object's keys if they are symbols, dates or strikes, else ""."""
     if not mapping or not all(isinstance(value, dict | list) for value in mapping.values()):
         return ""
     first = next(iter(mapping))[:64]
@@ -57,7 +58,7 @@ def _holds_records(value: Any) -> bool:
 
 
 def _fields(mapping: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """The single values. An inner object's take its name where they could be mistaken."""
+    """Flatten an object's scalar values. Ambiguous inner names are prefixed with their object's."""
     fields = {prefix + k: v for k, v in mapping.items() if not isinstance(v, dict | list)}
     inner = {
         key: _fields(value, f"{key} " if key.lower() in _SIDES else prefix)
@@ -65,16 +66,16 @@ def _fields(mapping: dict[str, Any], prefix: str = "") -> dict[str, Any]:
         if isinstance(value, dict) and not _holds_records(value)
     }
     counts = Counter(chain(fields, *inner.values())) if inner else Counter[str]()
-    for key, own in inner.items():
+    for key, inner_fields in inner.items():
         is_apart = key.lower().startswith("underl") or key.lower().endswith("trade")
-        for name, value in own.items():
+        for name, value in inner_fields.items():
             clashes = counts[name] > 1 or (is_apart and not name.lower().startswith("underl"))
             fields[f"{key} {name}" if clashes else name] = value
     return fields
 
 
 def _joined(first: list[Record], second: list[Record]) -> list[Record] | None:
-    """Two lists as one, where they say different things of the same options."""
+    """Join two lists of records that say different things of the same options, or return None."""
     if not (first and second and first[0].keys() - second[0] and second[0].keys() - first[0]):
         return None
     for many, unique in ((first, second), (second, first)):
@@ -88,7 +89,7 @@ def _joined(first: list[Record], second: list[Record]) -> list[Record] | None:
 
 
 def _records(value: Any, outer: Record) -> Iterator[Record]:
-    """The innermost objects."""
+    """Yield the innermost objects, each with the fields that it inherits from `outer`."""
     if isinstance(value, list):
         require_small(len(value))
         for entry in value:
@@ -101,17 +102,17 @@ def _records(value: Any, outer: Record) -> Iterator[Record]:
             earlier = {"as of": outer[name]} if name == "date key" and name in outer else {}
             yield from _records(child, outer | earlier | {name: key})
         return
-    own = outer | _fields(value)
+    record = outer | _fields(value)
     children = {key: child for key, child in value.items() if _holds_records(child)}
     lists: list[list[Record]] = []
     for key, child in children.items():
         side = {"type": key} if key.lower() in _SIDES else {}
-        found = list(islice(_records(child, own | side), MAX_ROWS + 1))
+        found = list(islice(_records(child, record | side), MAX_ROWS + 1))
         if lists and not side and (both := _joined(lists[-1], found)):
             lists[-1] = both
         else:
             lists.append(found)
-    yield from chain.from_iterable(lists) if children else [own]
+    yield from chain.from_iterable(lists) if children else [record]
 
 
 def _rows(document: Any) -> list[list[Any]]:

@@ -21,18 +21,23 @@ Row: TypeAlias = tuple[object, list[str]]  # with its label: a line of a file, o
 
 
 class Frame(NamedTuple):
-    """The rows below a header."""
+    """The cells below a header, stored by column."""
 
     columns: list[Cells]
     labels: Cells
-    misshapen: Bools  # those that have more cells than the header
+    misshapen: Bools  # the rows that have more cells than the header
 
     def only(self, rows: Any) -> "Frame":
-        return Frame([own[rows] for own in self.columns], self.labels[rows], self.misshapen[rows])
+        return Frame(
+            [column[rows] for column in self.columns], self.labels[rows], self.misshapen[rows]
+        )
 
 
 class Sheet:
-    """It reads past its first rows only when asked. No row is empty, and no cell is padded."""
+    """Rows of cells, of which only the first are read until more are asked for.
+
+    No row is empty, and no cell has spaces around it.
+    """
 
     def __init__(self, name: str, label_word: str, rows: Iterable[Row]) -> None:
         self.name, self.label_word = name, label_word
@@ -42,16 +47,20 @@ class Sheet:
         self.top = [cells for _, cells in self._first]
 
     def below(self, row: int, width: int, most_cells: int = MAX_TABLE_ENTRIES) -> Frame:
+        """Return the rows below the header at index `row`, cut or filled to `width` cells."""
         if (row, width) not in self._frames:
             require_small(1, width)
             rest = list(islice(self._rest, min(MAX_ROWS, most_cells // width) + 1))
             self._rest, rows = chain(rest, self._rest), self._first[row + 1 :] + rest
             require_small(len(rows), width, most_cells)
-            cells = (own if len(own) == width else (own + [""] * width)[:width] for _, own in rows)
+            cells = (
+                texts if len(texts) == width else (texts + [""] * width)[:width]
+                for _, texts in rows
+            )
             self._frames[row, width] = Frame(
                 list(np.array(list(cells), object).reshape(-1, width).T),
                 cells_of(label for label, _ in rows),
-                np.array([any(own[width:]) for _, own in rows], bool),
+                np.array([any(texts[width:]) for _, texts in rows], bool),
             )
         return self._frames[row, width]
 
@@ -74,7 +83,7 @@ def require_little(unpacked: int, limit: int = MAX_FILE_BYTES) -> None:
 
 @contextmanager
 def undamaged(kind: str) -> Iterator[None]:
-    """The libraries raise all manner of errors for a damaged file."""
+    """Turn the many errors that libraries raise for a damaged file into an `InputError`."""
     try:
         yield
     except InputError:
@@ -84,14 +93,14 @@ def undamaged(kind: str) -> Iterator[None]:
 
 
 def plain(text: str) -> str:
-    """NFKC turns full-width digits and no-break spaces into plain ones."""
+    """Normalise text. NFKC turns full-width digits and no-break spaces into plain ones."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(dict.fromkeys([0x200B, 0xFEFF]))
     return text.replace("\0", "")
 
 
 def text_of(value: object) -> str:
-    """Python prints a float with all its digits, so the trip through text loses nothing."""
+    """Return a value as text. A float is printed with all its digits, so nothing is lost."""
     if isinstance(value, str):
         return plain(value).strip()
     return "" if value is None else str(value)
@@ -105,7 +114,8 @@ def texts_of(cells: Cells) -> list[str]:
     if cells.dtype == object:
         return list(cells.tolist())
     numbers = cells.tolist()
-    known = {own: str(own) for own in set(numbers) if own == own}  # Most come many times.
+    # Most numbers repeat, so each is converted once. NaN is left out, and becomes "".
+    known = {value: str(value) for value in set(numbers) if value == value}
     return list(map(known.get, numbers, repeat("")))
 
 

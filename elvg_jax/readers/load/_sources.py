@@ -47,7 +47,7 @@ def _is_frame(source: object) -> bool:
 
 
 def opened(source: Any, keyword: str) -> tuple[str, Any]:
-    """A name for messages, and a file's bytes or the frames by name."""
+    """Return a name for messages, and the content: a file's bytes, or DataFrames by name."""
     if isinstance(source, Loaded):
         return source
     if isinstance(source, str | os.PathLike):
@@ -60,7 +60,7 @@ def opened(source: Any, keyword: str) -> tuple[str, Any]:
 
 
 def _sheets_of_zip(content: bytes, layout: Layout, is_nested: bool) -> list[Sheet]:
-    """A workbook's sheets, or an archive's files as if they were sheets."""
+    """Return a workbook's sheets, or an archive's files as if they were sheets."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     require_little(sum(member.file_size for member in archive.infolist()))
     names, sheets = archive.namelist(), []
@@ -69,7 +69,7 @@ def _sheets_of_zip(content: bytes, layout: Layout, is_nested: bool) -> list[Shee
     if {"content.xml", "mimetype"} <= set(names):
         return sheets_of_ods(archive)
     names = [n for n in names if not n.endswith("/") and PurePosixPath(n).name[:1] != "."]
-    # A leaflet beside the quotes does no harm, but a table that is lost would.
+    # Skip only documents and pictures, so that no table is silently lost.
     names = [n for n in names if not n.lower().endswith((".pdf", ".png", ".jpg", ".docx"))]
     if is_nested or not 0 < len(names) <= _MOST_MEMBERS:
         raise InputError("it is an archive of no tables, too many, or other archives: unpack it")
@@ -85,7 +85,7 @@ def _sheets_of_zip(content: bytes, layout: Layout, is_nested: bool) -> list[Shee
 def sheets_of(
     content: Any, layout: Layout, is_nested: bool = False
 ) -> tuple[list[Sheet], list[Finding]]:
-    """From what `opened` gave. The findings say how any text was read."""
+    """Return the sheets in the content from `opened`, and findings on how any text was read."""
     if isinstance(content, dict):
         return [FrameSheet(frame, name) for name, frame in content.items()], []
     for start, unpacking in _COMPRESSED.items():

@@ -1,4 +1,4 @@
-"""Delimited text. Libraries tell its encoding and its separator."""
+"""Load delimited text, using libraries to detect its encoding and its separator."""
 
 import codecs
 import csv
@@ -15,7 +15,7 @@ from elvg_jax.readers.load._sheet import MOST_TITLE_ROWS, Row, Sheet, plain, req
 
 UTF_8 = "utf_8"
 _WESTERN = [UTF_8, "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
-# With Korean among them, a Chinese or Japanese header over rows of numbers is taken for it.
+# Korean is left out, or a Chinese or Japanese header over rows of numbers would be taken for it.
 _OTHER_SCRIPTS = ["cp1251", "gb18030", "cp932", "cp950"]
 # A word of another script is a run of such bytes, where a lone € or £ is not.
 _WORD_OUTSIDE_ASCII = re.compile(rb"[\x80-\xff]{3}")
@@ -23,7 +23,7 @@ _SEPARATORS, _LONGEST_LINE = "\t;,| ", 1_000_000
 
 
 def decoded(content: bytes, encoding: str | None) -> tuple[str, str]:
-    """The text, and its encoding."""
+    """Return the decoded text and its encoding, which is detected unless it is given."""
     if encoding:
         tried = [codecs.lookup(encoding).name.removesuffix("-sig")]
     elif not content.isascii() and _WORD_OUTSIDE_ASCII.search(content):
@@ -32,7 +32,9 @@ def decoded(content: bytes, encoding: str | None) -> tuple[str, str]:
         tried = _WESTERN
     matches = from_bytes(content, 20, 4096, float("inf"), tried, preemptive_behaviour=False)
     # The library ranks by how much like prose the text is, which 25ΔRR is not.
-    match = min(matches, key=lambda own: UTF_8 not in own.could_be_from_charset, default=None)
+    match = min(
+        matches, key=lambda candidate: UTF_8 not in candidate.could_be_from_charset, default=None
+    )
     if match is None or len(re.findall("[\x01-\x08\x0e-\x19]", str(match)[:1000])) > 10:
         kind = f"text in {encoding}" if encoding else "text, xlsx or Parquet, nor of a known kind"
         raise InputError(f"it is not {kind}: save it as CSV, or give --encoding")
@@ -40,7 +42,7 @@ def decoded(content: bytes, encoding: str | None) -> tuple[str, str]:
 
 
 def separator_of(text: str) -> str:
-    """From the largest set of lines that are alike, since titles and footers would mislead."""
+    """Detect the separator from the largest set of similar lines, as titles and footers mislead."""
     alike = defaultdict(list)
     for line in filter(str.strip, text[:100_000].splitlines()[:200]):
         line = re.sub(r"\"[^\"]*\"|['\"]", "x", re.sub(" +", " ", line.strip(" ")))
@@ -55,11 +57,13 @@ def separator_of(text: str) -> str:
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
-    """A cell may span lines, but a stray quote spoils its own line and no other."""
+    """Yield the numbered rows. A cell may span lines, but a stray quote spoils only its line."""
     spanning = filter(None, re.findall(r'"[^"\r\n]*+"|("[^"]*+)"?', text) if '"' in text else ())
     lines = io.StringIO(text, newline=None)
     is_stray = any(cell.count(separator) > 1 for cell in spanning)
-    parts: Iterable[Iterable[str]] = ([own.rstrip("\n")] for own in lines) if is_stray else [lines]
+    parts: Iterable[Iterable[str]] = (
+        ([line.rstrip("\n")] for line in lines) if is_stray else [lines]
+    )
     for before, part in enumerate(parts):
         reader = csv.reader(part, delimiter=separator, skipinitialspace=True)
         try:

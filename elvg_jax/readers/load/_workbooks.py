@@ -1,4 +1,4 @@
-"""Workbooks: xlsx, xls and ods. calamine reads all three, but drops the percent formats."""
+"""Load xlsx, xls and ods workbooks. calamine reads all three, but drops the percent formats."""
 
 import io
 import re
@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element, iterparse
 from elvg_jax._limits import MAX_COLUMNS
 from elvg_jax.readers.load._sheet import SAMPLE_ROWS, Row, Sheet, require_small, text_of, undamaged
 
-# What a number format shows as it stands: quoted, escaped, or a gap of a character's width.
+# This matches the literal parts of a number format: quoted, escaped, or a gap one character wide.
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].')
 _SPARE_COLUMNS = 8
 _TABLE, _OFFICE = (
@@ -21,7 +21,11 @@ _TABLE, _OFFICE = (
 
 
 def _shown(value: object, number_format: str) -> str:
-    """80% is stored as 0.8, and only its format tells it from a strike. Under 0\\% it is 80."""
+    """Return a cell as text, with a percent sign if its format shows one.
+
+    80% is stored as 0.8, and only its format tells it from a strike. If the format's percent sign
+    is a literal, it is stored as 80.
+    """
     if "%" not in number_format or not isinstance(value, int | float):
         return text_of(value)
     return f"{value * (100 if '%' in _LITERAL.sub('', number_format) else 1):.15g}%"
@@ -34,7 +38,10 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _xlsx_rows(sheet: Any) -> Iterator[Row]:
-    """As wide as the first rows' values, since one formatted cell would pad a row to 16,384."""
+    """Yield a worksheet's rows, cut a little beyond the width of the first rows' values.
+
+    Otherwise one formatted cell could pad a row to 16,384 columns.
+    """
     sheet.reset_dimensions()  # some programs write them wrongly
     top = sheet.iter_rows(max_col=MAX_COLUMNS + 1, values_only=True)
     filled = (row for row in islice(top, 10 * SAMPLE_ROWS) if row.count(None) < len(row))
@@ -53,30 +60,30 @@ def sheets_of_xlsx(content: bytes) -> list[Sheet]:
     import openpyxl
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of styles and extensions, which do not matter here
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        return [Sheet(sheet.title, "row", _xlsx_rows(sheet)) for sheet in book.worksheets]
+        warnings.simplefilter("ignore")  # They concern styles and extensions, which do not matter.
+        workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        return [Sheet(sheet.title, "row", _xlsx_rows(sheet)) for sheet in workbook.worksheets]
 
 
 def sheets_of_xls(content: bytes) -> list[Sheet]:
     import xlrd
 
     options = {"formatting_info": True, "ragged_rows": True, "logfile": io.StringIO()}
-    book = xlrd.open_workbook(file_contents=content, **options)
+    workbook = xlrd.open_workbook(file_contents=content, **options)
 
     def text(cell: Any) -> str:
         if cell.ctype == xlrd.XL_CELL_DATE:
-            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            moment = xlrd.xldate_as_datetime(cell.value, workbook.datemode)
             return str(moment if cell.value >= 1 else moment.time())
         if cell.ctype == xlrd.XL_CELL_NUMBER:
-            shown_as = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+            shown_as = workbook.format_map.get(workbook.xf_list[cell.xf_index].format_key)
             value = int(cell.value) if cell.value.is_integer() else cell.value
             return _shown(value, shown_as.format_str if shown_as else "")
         return "#N/A" if cell.ctype == xlrd.XL_CELL_ERROR else text_of(cell.value)
 
     return [
         Sheet(sheet.name, "row", enumerate([_trimmed([*map(text, r)]) for r in sheet], 1))
-        for sheet in book.sheets()
+        for sheet in workbook.sheets()
     ]
 
 
@@ -99,7 +106,10 @@ def _ods_cells(row: Element) -> list[str]:
 
 
 def sheets_of_ods(archive: zipfile.ZipFile) -> list[Sheet]:
-    """Straight from the XML: the libraries expand repeated empty cells, or hold the whole book."""
+    """Read an ods workbook straight from its XML.
+
+    The libraries expand repeated empty cells, or hold the whole workbook in memory.
+    """
     events = iterparse(archive.open("content.xml"), ("start", "end"))
     count = 0
 

@@ -1,1 +1,1 @@
-"""A table of positions, to `Holdings`."""
+"""Read a table of positions into `Holdings`."""

@@ -1,4 +1,4 @@
-"""What each column of a book means: by the user's word, by its name, and by what it holds.
+"""Decide what each column of a book means, from the user's choices, its name and its cells.
 
 A meaning that several columns may have is followed by each one's place, as in "terms 3".
 """
@@ -33,7 +33,7 @@ _SEVERAL = {
     *("market_value", "delta", "unread", "identifier"),
 }
 _NAMING = ("symbol", "instrument", "security", "description", "contract", "name")
-# The meanings that users can give, under the names that they have here.
+# This maps each meaning that a user can give to the name that it has here.
 _CHOSEN = {
     **{name: name for name in ("quantity", "contracts", "units", "notional", "direction", "size")},
     **{name: name for name in ("notional_currency", "payout_currency", "payout", "entry", "start")},
@@ -71,17 +71,18 @@ def _is_whole(columns: list[Column]) -> bool:
 
 
 def _meaning_of(name: str, in_quotes: str, cells: list[str]) -> str:
-    """`in_quotes` is what it would mean in a file of quotes."""
+    """Return a column's meaning. `in_quotes` is what it would mean in a file of quotes."""
     meaning, distinct, words = meaning_and_currency(name)[0], set(cells), set(words_of(name))
     if meaning in _NUMBERS and any(cells) and not mostly(is_number, cells):
         # A position may be a count, or the word long or short.
         is_side = meaning == "quantity" and mostly(lambda c: abs(direction_of(c)) == 1, cells)
-        meaning = "direction" if is_side else meaning * (meaning in QUANTITIES)
+        meaning = "direction" if is_side else meaning if meaning in QUANTITIES else ""
     if meaning == "direction":
         if in_quotes == "type" or role_of("", "", distinct) or _are_ways(distinct):
             return "terms"
     elif words & {"transaction", "trade", "deal", "order", "position"} and "type" in words:
-        meaning = "direction" * mostly(lambda cell: abs(direction_of(cell, False)) == 1, cells)
+        is_side = mostly(lambda cell: abs(direction_of(cell, False)) == 1, cells)
+        meaning = "direction" if is_side else ""
     if meaning:
         return meaning
     is_named = in_quotes == "underlying" or words.intersection(_NAMING)
@@ -102,40 +103,52 @@ def _meaning_of(name: str, in_quotes: str, cells: list[str]) -> str:
 
 
 def _are_ways(cells: set[str]) -> bool:
-    """A barrier has a direction too."""
+    """Return whether the cells say only up or down, which is a barrier's direction."""
     return bool(ways := {cell.lower() for cell in cells} - {""}) and ways <= {"up", "down"}
 
 
 def _columns(choices: tuple[Choice, ...], names: list[str], cells: list[list[str]]) -> list[Column]:
-    """Those that the user names keep the user's key. Only one column gives the quantity."""
-    known = columns_of(names, [own[:SAMPLE_ROWS] for own in cells])
+    """Give the columns their meanings, with only one column for the quantity.
+
+    A column that the user names keeps the user's key as its meaning.
+    """
+    known = columns_of(names, [texts[:SAMPLE_ROWS] for texts in cells])
     in_quotes = {column.position: column for column in known if not column.side}
     chosen = {at: c.key for c in choices if c.name for at in positions_named(names, c.name)}
-    settled = {_CHOSEN[own.key] for own in choices} - {"terms", "level"}
-    silenced, columns = {own.key for own in choices if not own.name}, []
+    settled = {_CHOSEN[choice.key] for choice in choices} - {"terms", "level"}
+    silenced, columns = {choice.key for choice in choices if not choice.name}, []
     for at, name in enumerate(names):
-        own = in_quotes.get(at, Column(at, name, ""))
-        meaning = chosen.get(at) or _meaning_of(name, own.meaning, cells[at])
+        as_quoted = in_quotes.get(at, Column(at, name, ""))
+        meaning = chosen.get(at) or _meaning_of(name, as_quoted.meaning, cells[at])
         is_silenced = meaning in settled or silenced & {squashed(name), "_".join(words_of(name))}
         if meaning != "ignore" and (at in chosen or not is_silenced):
-            rank = -1 if at in chosen else own.rank * (meaning == own.meaning)
+            rank = -1 if at in chosen else as_quoted.rank * (meaning == as_quoted.meaning)
             columns.append(Column(at, name, meaning, rank))
 
-    def preference(own: Column) -> tuple[bool, bool, int]:
-        is_numeric = mostly(is_number, cells[own.position])
-        return own.rank >= 0, not is_numeric, QUANTITIES.index(own.meaning)
+    def preference(candidate: Column) -> tuple[bool, bool, int]:
+        is_numeric = mostly(is_number, cells[candidate.position])
+        return candidate.rank >= 0, not is_numeric, QUANTITIES.index(candidate.meaning)
 
-    others = sorted((own for own in columns if own.meaning in QUANTITIES), key=preference)[1:]
-    return [own._replace(meaning="unread") if own in others else own for own in columns]
+    quantities = (column for column in columns if column.meaning in QUANTITIES)
+    others = sorted(quantities, key=preference)[1:]
+    return [column._replace(meaning="unread") if column in others else column for column in columns]
 
 
 def _as_read(place: Located) -> list[Column]:
-    """What a column says of the payoff depends on its name, so a user's key stands in for it."""
+    """Return the columns under the meanings that the reader uses, without the ignored ones.
+
+    What a column says of the payoff depends on its name, so a user's key replaces that name.
+    """
     columns = []
-    for own in sorted(place.columns):
-        meaning = "quantity" if own.meaning in QUANTITIES else _CHOSEN.get(own.meaning, own.meaning)
-        name = own.meaning if meaning in ROLES and own.meaning in _CHOSEN else own.name
-        columns += [own._replace(meaning=meaning, name=name)] * (meaning != "ignored")
+    for column in sorted(place.columns):
+        meaning = (
+            "quantity"
+            if column.meaning in QUANTITIES
+            else _CHOSEN.get(column.meaning, column.meaning)
+        )
+        name = column.meaning if meaning in ROLES and column.meaning in _CHOSEN else column.name
+        if meaning != "ignored":
+            columns.append(column._replace(meaning=meaning, name=name))
     return columns
 
 

@@ -1,7 +1,7 @@
 """Check a book's signs and sizes against its own market values and deltas.
 
-A broker's marks are of another moment and another model. So each is held only to a wide band around
-Black's figure, which a wrong side or a missing multiplier still leaves.
+A broker's marks come from another moment and another model, so each need only lie in a wide band
+around Black's figure. A wrong side or a missing multiplier still falls outside that band.
 """
 
 from itertools import product
@@ -27,7 +27,7 @@ _OF_WHOLE_POSITIONS = {"position", "pos", "net", "total", "dollar", "cash", "exp
 
 
 class _Band(NamedTuple):
-    """Of the size of a unit's figure."""
+    """The plausible range of the absolute value or delta of one unit of each position."""
 
     low: Floats
     middle: Floats
@@ -38,14 +38,14 @@ class _Band(NamedTuple):
 
 
 def _bands(held: Holdings, quoted: Market) -> tuple[_Band, _Band]:
-    """For the values and the deltas of vanillas and shares, from the nearest expiry's vols."""
+    """Return bands for the values and deltas of vanillas and shares, from the nearest smile."""
     quote_set, curves, years = quoted.quote_set, quoted.curves, np.maximum(held.maturity, 1e-9)
     maturity_index = np.searchsorted((curves.maturities[1:] + curves.maturities[:-1]) / 2, years)
     vol, is_share = np.empty(len(years)), held.kind == "share"
     strike, sign = np.where(held.strike > 0, held.strike, 1.0), np.where(held.call, 1.0, -1.0)
-    for own, smile in enumerate(quote_set.smiles):
-        vol[maturity_index == own] = np.interp(
-            strike[maturity_index == own], quote_set.strike[smile], quote_set.vol[smile]
+    for smile_index, smile in enumerate(quote_set.smiles):
+        vol[maturity_index == smile_index] = np.interp(
+            strike[maturity_index == smile_index], quote_set.strike[smile], quote_set.vol[smile]
         )
     forward = quoted.forward(years)
     discount = curves.discounts[maturity_index] ** (years / curves.maturities[maturity_index])
@@ -76,13 +76,18 @@ def _bands(held: Holdings, quoted: Market) -> tuple[_Band, _Band]:
 def _require_a_fit(
     reading: Reading, meaning: str, band: _Band, scales: list[Floats], held: Holdings
 ) -> None:
-    """One of the `scales`, which carry the signs, must take every unit's figure to the file's."""
+    """Raise an error unless one of `scales` takes every position's band to the file's figure.
+
+    The scales carry the signs.
+    """
     theirs, name = reading.numbers(meaning), reading.name(meaning)
     is_checked = np.isin(held.kind, ["vanilla", "share"]) & (np.abs(theirs * held.quantity) > 0)
     if not is_checked.any():
         return
     with np.errstate(all="ignore"):
-        misses = [is_checked & ~(band.holds(theirs / own) & (theirs * own > 0)) for own in scales]
+        misses = [
+            is_checked & ~(band.holds(theirs / scale) & (theirs * scale > 0)) for scale in scales
+        ]
     if not all(map(np.any, misses)):
         reading.note("book_agrees", name=name[:30])
         return
@@ -99,8 +104,10 @@ def _require_a_fit(
 def require_own_figures(
     reading: Reading, held: Holdings, sizes: Sizes, currencies: Currencies, quoted: Market
 ) -> None:
+    """Raise an error if the file's market values or deltas contradict the positions as read."""
     of_value, of_delta = (
-        list(filter(reading.has, reading.numbered(own))) for own in ("market_value", "delta")
+        list(filter(reading.has, reading.numbered(figure_name)))
+        for figure_name in ("market_value", "delta")
     )
     if not (of_value or of_delta):
         return
@@ -110,13 +117,16 @@ def require_own_figures(
         # Beside a column of sides, amounts may be written without their signs.
         scales = [units, np.abs(units)] if has_sides else [units]
         if currencies.foreign or quoted.origin.exchange == CRYPTO:
-            scales += [own / held.spot for own in scales]
-        is_price = squashed(reading.name(meaning)) in ("value", "fairvalue")
-        _require_a_fit(reading, meaning, values, scales + [ones] * is_price, held)
+            scales += [scale / held.spot for scale in scales]
+        if squashed(reading.name(meaning)) in ("value", "fairvalue"):
+            scales.append(ones)  # The column may hold the price of one unit.
+        _require_a_fit(reading, meaning, values, scales, held)
     side = np.where(held.call | (held.kind == "share"), 1.0, -1.0)
     for meaning in of_delta:
-        scales = [side * own for own in (units, units * held.spot, sizes.written)]
+        scales = [side * scale for scale in (units, units * held.spot, sizes.written)]
         if not _OF_WHOLE_POSITIONS.intersection(words_of(reading.name(meaning))):
-            signs = [side, side * np.sign(units)] + [ones] * sizes.is_signed
+            signs = [side, side * np.sign(units)]
+            if sizes.is_signed:
+                signs.append(ones)
             scales += [sign * unit for sign in signs for unit in (1, 100)]
         _require_a_fit(reading, meaning, deltas, scales, held)

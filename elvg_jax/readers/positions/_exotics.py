@@ -1,6 +1,7 @@
-"""The terms that only some kinds of position have: rebates, dates, coupons and past fixings.
+"""Read the terms that only some kinds of position have: rebates, dates, coupons, past fixings.
 
-Each kind takes the cells that it needs. A cell that is filled and that it does not take refuses it.
+Each kind takes the cells that it needs. A row is refused if it fills a cell that its kind does not
+take.
 """
 
 from collections.abc import Callable
@@ -34,12 +35,12 @@ from elvg_jax.readers.positions._terms import MOST_DECIMAL_VOL, OWN_STRIKES, is_
 
 MEANINGS = tuple(WORDS["book"]["exotic_columns"])
 
-_FARTHEST = 5.0  # times the spot or the strike, or that fraction of it, for a price
+_FARTHEST = 5.0  # A price must be within this factor of the spot or the strike.
 _WHEN_PAID = {"hit": True, "touch": True, "immediate": True, "expiry": False, "maturity": False}
 
 
 class ExoticTerms(NamedTuple):
-    """One entry a row, as in `Holdings`."""
+    """The terms of the positions, with one entry per row as in `Holdings`."""
 
     kind: NDArray[np.str_]
     strike: Floats
@@ -51,11 +52,11 @@ class ExoticTerms(NamedTuple):
 
 
 class _TermError(Exception):
-    """Its arguments are the reason, and the meaning of the column at fault if there is one."""
+    """A bad term. Its arguments are the reason, and the faulty column's meaning or ""."""
 
 
 class _Position:
-    """One row. What it finds goes into that row of `terms`."""
+    """A reader of one row's cells. What is read goes into that row of `terms`."""
 
     def __init__(
         self,
@@ -86,7 +87,7 @@ class _Position:
         return "%" in self.cell(meaning) + self.reading.name(meaning)
 
     def numbers(self, meaning: str, none: float = np.nan) -> Floats:
-        """A dash in the list stands for `none`."""
+        """Return the list of numbers in a cell. A dash in the list stands for `none`."""
         entries = entries_of(cell) if (cell := self.cell(meaning)) else []
         values = parse_numbers(
             entries, self.reading.mark(meaning), "%" in self.reading.name(meaning)
@@ -107,7 +108,7 @@ class _Position:
             raise _TermError("must be a share: write 2% or 0.02", meaning)
 
     def prices(self, meaning: str, values: Floats, strike: float | None = None) -> Floats:
-        """With a `strike` they may be shares of that."""
+        """Check and return prices of the underlying. With a `strike`, they may be shares of it."""
         is_set, unit = values < NO_UPPER, strike or self.spot
         if strike and (self.is_percent(meaning) or (values[is_set] < unit / _FARTHEST**2).all()):
             values = np.where(is_set, values * strike, values)
@@ -123,7 +124,9 @@ class _Position:
             raise _TermError(str(error), meaning) from None
 
     def start(self, otherwise: float = 0.0) -> float:
-        starts = {self.time(own, np.inf) for own in self.reading.numbered("start")} - {np.inf}
+        starts = {self.time(meaning, np.inf) for meaning in self.reading.numbered("start")} - {
+            np.inf
+        }
         if len(starts) > 1 or max(starts, default=-1.0) >= self.maturity:
             raise _TermError("it must have one start, before its expiry", "")
         return starts.pop() if starts else otherwise
@@ -135,7 +138,7 @@ class _Position:
             raise _TermError(str(error), "" if frequency else "dates") from None
 
     def fixings(self, times: Floats) -> Floats:
-        """Of the times that have passed. Today's may be left out, and is then the spot."""
+        """Return the fixings at the past `times`. Today's may be left out, and is then the spot."""
         found, past = self.prices("fixings", self.numbers("fixings")), times[times <= 0]
         if len(found) + 1 == len(past) and past[-1] == 0:
             found = np.append(found, self.spot)
@@ -148,7 +151,10 @@ class _Position:
         return found
 
     def monitoring(self, has_own_dates: bool = False) -> Monitoring:
-        """Dates that have passed, today's too, are in the state that the row gives."""
+        """Return when the barrier is monitored.
+
+        Past dates and today are left out, since the row's state already accounts for them.
+        """
         when = str(self.payoff.watching)
         window = self.time("window_start", 0.0), self.time("window_end", np.inf)
         if not window[0] < window[1]:
@@ -258,7 +264,10 @@ def _asian(position: _Position) -> Details:
 
 
 def _forward_start(position: _Position) -> Details:
-    """Its strike is kept as that share of today's spot. Once it has started, it is a vanilla."""
+    """Read a forward start, storing its strike as its share of the spot times today's spot.
+
+    Once it has started, it is a vanilla.
+    """
     terms, row, spot = position.terms, position.row, position.spot
     if np.isnan(start := position.start(np.nan)):
         raise _TermError("a forward start cannot be valued without a column start", "")
@@ -284,7 +293,8 @@ def _cliquet(position: _Position) -> Details:
     times, bounds = np.union1d(start, times), []
     for scope in ("local", "global"):
         floor, cap = (
-            position.number(f"{scope}_{n}", own) for n, own in (("floor", -np.inf), ("cap", np.inf))
+            position.number(f"{scope}_{n}", default)
+            for n, default in (("floor", -np.inf), ("cap", np.inf))
         )
         position.require_shares(f"{scope}_floor", floor)
         position.require_shares(f"{scope}_cap", cap)
@@ -298,7 +308,9 @@ def _cliquet(position: _Position) -> Details:
 
 
 def _variance_swap(position: _Position) -> Details:
-    variance, vol = (position.number(own, np.nan) for own in ("realised_variance", "realised_vol"))
+    variance, vol = (
+        position.number(meaning, np.nan) for meaning in ("realised_variance", "realised_vol")
+    )
     if (start := position.start()) > 0:
         raise _TermError("a swap that starts later cannot be valued here: hold two from today", "")
     if start == 0 and not (variance > 0 or vol > 0):
@@ -331,10 +343,15 @@ def _is_set(cell: str) -> bool:
 def exotic_terms(
     reading: Reading, payoffs: Payoffs, strike: Floats, maturity: Floats, quoted: Market
 ) -> ExoticTerms:
+    """Read each position's exotic terms, and drop the rows whose terms are bad."""
     count, kind, spot = len(strike), payoffs.kind, quoted.curves.spot
     flags = np.zeros(count, bool), np.zeros(count), np.ones(count, bool), np.full(count, None)
     terms = ExoticTerms(kind.copy(), strike.copy(), payoffs.lower.copy(), *flags)
-    filled = {own: np.array(reading.parsed(own, _is_set)) for own in MEANINGS if reading.has(own)}
+    filled = {
+        column: np.array(reading.parsed(column, _is_set))
+        for column in MEANINGS
+        if reading.has(column)
+    }
     is_plain = ~np.isin(kind, [*WITH_OWN_START, *OWN_STRIKES]) & np.isin(
         payoffs.watching, ["", "always"]
     )
@@ -351,7 +368,7 @@ def exotic_terms(
             if kind[row] in (*TOUCHES, "cliquet") and _is_set(reading.cells("strike")[row]):
                 raise _TermError(f"is a strike, but a {kind[row]} has none", "strike")
             for meaning in (
-                own for own in filled if filled[own][row] and own not in position.taken
+                column for column in filled if filled[column][row] and column not in position.taken
             ):
                 raise _TermError(
                     "would change the payoff in a way that cannot be valued here", meaning

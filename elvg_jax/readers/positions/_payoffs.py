@@ -1,4 +1,4 @@
-"""What each position pays, from the columns that describe it. None of those is passed over."""
+"""Work out what each position pays, from all the columns that describe it."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -16,8 +16,13 @@ from elvg_jax.readers.apply._chain import side_of
 from elvg_jax.readers.cells._numbers import is_number
 from elvg_jax.readers.positions._words import BOOK_WORDS
 
-# How a column may bear on the payoff, in the order that they are read: it has a term that cannot be
-# valued; words that must all be known; words that may be; yes and no; a barrier's level; its state.
+# A column bears on the payoff in one of these roles, which are read in this order:
+#   refused: it holds a term that cannot be valued.
+#   terms: it holds words that must all be known.
+#   hint: it holds words that may be unknown.
+#   flag: it holds yes or no.
+#   level: it holds a barrier's level.
+#   state: it says whether the barrier was hit.
 ROLES = ("refused", "terms", "hint", "flag", "level", "state")
 _TRAITS = {word: {*traits.split()} for word, traits in by_word(WORDS["book"]["traits"]).items()}
 _TRAITS |= {word: {side} for word, side in SIDES.items()}
@@ -29,7 +34,7 @@ _TRAITS |= {
     for side in ("", "call", "put")
 }
 _INITIALS = {"a": "american", "e": "european", "s": "share", "f": "future"}
-# These tell of the payoff in any column. The others, only where the column is known to.
+# These traits count in any column. The others count only in one known to describe the payoff.
 _TELLING = {"american", "european", "variance", "digital", "barrier", "unknown"}
 _TELLING |= {"asian", "cliquet", "autocall", "touch"}
 _STYLES = {"american", "european"}
@@ -49,7 +54,7 @@ def _traits_of(words: Iterable[str]) -> set[str]:
 
 
 def _said(cell: str) -> set[str]:
-    """With "?" for a word that is not known."""
+    """Return the traits that a cell names, with "?" for an unknown word."""
     if cell.lower() in BLANK:
         return set()
     if not np.isnan(call := side_of(cell)):
@@ -66,21 +71,21 @@ def _said_of_barrier(cell: str) -> set[str]:
 
 
 def _state(name: str, cell: str) -> set[str]:
-    """With "hit" for a barrier that has been touched, and "?" for a word that is not known."""
+    """Return the states that a cell names: "hit" for a touched barrier, "?" for an unknown word."""
     if cell.lower() in BLANK:
         return set()
     flag, named = FLAGS.get(cell.lower()), set(words_of(name))
     if flag is not None and named & _OF_LIFE:
         return set() if flag else {"ended"}
     words = named - _ABOUT_STATES if flag else {"no"} if flag == 0 else set(words_of(cell))
-    said = {own for word in words for own in _STATE_OF.get(word, "?") if not word.isdigit()}
+    said = {state for word in words for state in _STATE_OF.get(word, "?") if not word.isdigit()}
     if "not" in said:
         return {"?"} if words & _OF_LIFE else set()
     return said | {"?"} if (flag or said & {"in", "out"}) and "hit" not in said else said
 
 
 def _overheard(cell: str) -> set[str]:
-    """In a column that may hold anything, a short word is as likely a ticker."""
+    """Return the traits in a cell that may hold anything, where a short word may be a ticker."""
     said, words = _said(cell), [word for word in words_of(cell) if len(word) > 3]
     if "?" not in said and (words or cell.lower() in ("put", "stk", "fut", "fwd", "etf")):
         return said
@@ -92,7 +97,7 @@ def _named(name: str) -> set[str]:
 
 
 def role_of(name: str, meaning: str, cells: set[str]) -> str:
-    """How a column bears on the payoff, or nothing. `meaning` is that which it has in quotes."""
+    """Return a column's role among `ROLES`, or "". `meaning` is what it means in a quote file."""
     words, named = set(words_of(name)), _named(name)
     cells = {cell for cell in cells if cell.lower() not in BLANK}
     is_past = words & {"status", "state", *_STATES["hit"].split(), *_OF_LIFE}
@@ -118,18 +123,18 @@ def role_of(name: str, meaning: str, cells: set[str]) -> str:
     if meaning or len(cells) > 50:
         return ""
     said = list(map(_said, cells))
-    return "hint" * (
-        all("?" not in own for own in said)
-        and any(_overheard(c) & {*_TELLING, *_UNDERLYINGS} for c in cells)
+    is_hint = all("?" not in traits for traits in said) and any(
+        _overheard(c) & {*_TELLING, *_UNDERLYINGS} for c in cells
     )
+    return "hint" if is_hint else ""
 
 
 class Payoffs(NamedTuple):
-    """One entry a row."""
+    """What the positions pay, with one entry per row."""
 
     kind: NDArray[np.str_]  # as in `Holdings`
-    call: Floats  # 1, 0 or NaN
-    american: Floats  # likewise
+    call: Floats  # 1 for a call, 0 for a put, NaN if the row does not say
+    american: Floats  # 1 for American, 0 for European, NaN if the row does not say
     lower: Floats
     upper: Floats
     watching: NDArray[np.str_]  # a key of the vocabulary's `watching`, or empty
@@ -149,11 +154,13 @@ class _Description:
                 getattr(self, f"_{role}")(meaning)
 
     def _add(self, meaning: str, traits: dict[str, set[str]]) -> None:
-        """`traits` has those of each distinct cell."""
+        """Record a column's traits for each row. `traits` has those of each distinct cell."""
         numbers = {cell: number for number, cell in enumerate(traits)}
         which = np.array(self.reading.parsed(meaning, numbers.__getitem__))
         for trait in set().union(*traits.values()):
-            self.has[trait] |= np.array([trait in own for own in traits.values()])[which]
+            self.has[trait] |= np.array([trait in cell_traits for cell_traits in traits.values()])[
+                which
+            ]
         self.reading.drop(self.has["unknown"], "is a payoff that cannot be valued here", meaning)
         name, known = self.reading.name(meaning), "neither call nor put, nor another kind"
         if {*words_of(name)} & _OF_WATCHING:
@@ -179,15 +186,15 @@ class _Description:
         is_of_barrier = _named(name) & _OF_BARRIERS or _OF_WATCHING.intersection(words_of(name))
         read = _said_of_barrier if is_of_barrier else _said
         said = {cell: read(cell) for cell in set(self.reading.cells(meaning))}
-        for own in (own for own in said.values() if own & _OF_BARRIERS):
-            own.add("barrier")
+        for traits in (traits for traits in said.values() if traits & _OF_BARRIERS):
+            traits.add("barrier")
         self._add(meaning, said)
 
     def _hint(self, meaning: str) -> None:
         said = {cell: _overheard(cell) for cell in set(self.reading.cells(meaning))}
         if squashed(self.reading.name(meaning)) not in _KIND_COLUMNS:
-            for own in (own for own in said.values() if own & _STYLES):
-                own.add("loose")
+            for traits in (traits for traits in said.values() if traits & _STYLES):
+                traits.add("loose")
         self._add(meaning, said)
 
     def _flag(self, meaning: str) -> None:
@@ -207,7 +214,7 @@ class _Description:
         is_set = np.array([cell.lower() not in BLANK for cell in cells]) & (level != 0)
         reading.drop(is_set & ~(level > 0), "is not a positive number", meaning)
         said_up, said_down = (
-            self.has[own] & ~self.has[other] for own, other in (("up", "down"), ("down", "up"))
+            self.has[way] & ~self.has[other] for way, other in (("up", "down"), ("down", "up"))
         )
         is_up = said_up | (~said_down & ~is_autocall & (level > self.spot))
         if named & {"up", "down"}:
@@ -227,7 +234,7 @@ class _Description:
         reading, name, has = self.reading, self.reading.name(meaning), self.has
         states = reading.parsed(meaning, partial(_state, name))
         ended, unknown, hit, is_in, is_out = (
-            np.array([trait in own for own in states])
+            np.array([trait in row_states for row_states in states])
             for trait in ("ended", "?", "hit", "in", "out")
         )
         reading.drop(ended, "says that it is no longer held: leave it out", meaning)
@@ -238,7 +245,7 @@ class _Description:
         has["out"] |= hit & is_out
 
     def either(self, first: str, second: str) -> Floats:
-        """1, 0, or NaN for neither."""
+        """Return 1 for rows with the `first` trait, 0 for the `second`, and NaN for neither."""
         self.reading.drop(
             self.has[first] & self.has[second], f"it says both {first!r} and {second!r}"
         )
@@ -246,7 +253,10 @@ class _Description:
 
 
 def payoffs_of(reading: Reading, call: Floats, implied: dict[str, Bools], spot: float) -> Payoffs:
-    """`call` is what the symbols say. `implied` has the kinds of rows that name none."""
+    """Classify each row's payoff, and drop the rows that are contradictory or cannot be valued.
+
+    `call` is what the symbols say. `implied` has the kinds of the rows that name none.
+    """
     said = _Description(reading, spot)
     has = said.has
     has["call"] |= call == 1
@@ -264,7 +274,7 @@ def payoffs_of(reading: Reading, call: Floats, implied: dict[str, Bools], spot: 
     reading.drop(has["touch"] & ~np.isnan(call), "a touch is neither a call nor a put")
     # A date on which the strike is set makes a forward start, where any other start may not.
     for meaning in (
-        own for own in reading.numbered("start") if "strike" in words_of(reading.name(own))
+        column for column in reading.numbered("start") if "strike" in words_of(reading.name(column))
     ):
         has["struck"] |= np.array(reading.parsed(meaning, lambda cell: cell.lower() not in BLANK))
     reading.drop(has["barrier"] & ~has["level"], "it has a barrier, but no column gives its level")
@@ -274,7 +284,7 @@ def payoffs_of(reading: Reading, call: Floats, implied: dict[str, Bools], spot: 
     )
     reading.drop(said.lower >= said.upper, "its lower barrier is not below its upper one")
     reading.note_count("book_knock_outs", has["level"] & np.isnan(is_in))
-    # With a side it is an option, whatever it is on.
+    # A row that says call or put is an option, whatever its underlying.
     is_option = ~np.isnan(call) | has["level"] | has["digital"]
     linear = {kind: has[kind] & ~is_option for kind in _UNDERLYINGS}
     is_watched = has["level"] & ~has["hit"]
@@ -284,8 +294,10 @@ def payoffs_of(reading: Reading, call: Floats, implied: dict[str, Bools], spot: 
         "style or monitoring",
     )
     whens = list(WORDS["book"]["watching"])
-    reading.drop(sum(has[own] for own in whens) * is_watched > 1, "it has two kinds of monitoring")
-    watching = np.select([has[own] & has["level"] for own in whens], whens, "")
+    reading.drop(
+        sum(has[when] for when in whens) * is_watched > 1, "it has two kinds of monitoring"
+    )
+    watching = np.select([has[when] & has["level"] for when in whens], whens, "")
     reading.drop(
         is_watched & (watching == "at expiry") & (american == 1),
         "an American option's barrier must be watched before expiry",

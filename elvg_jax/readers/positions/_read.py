@@ -1,4 +1,4 @@
-"""A book of positions, from a table. One bad row refuses it, or the risk would be wrong."""
+"""Read a book of positions from a table. One bad row is an error, or the risk would be wrong."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -51,6 +51,8 @@ _NUMERIC = "quantity", "strike", "maturity", "days"
 
 
 class PositionTable(NamedTuple):
+    """The positions on one market, with what is known of the table that they came from."""
+
     holdings: Holdings
     rows: list[object]  # the input's own labels
     label_word: str
@@ -76,7 +78,10 @@ def _payoffs(reading: Reading, names: Names, spot: float) -> Payoffs:
     reading.drop(is_option & np.isnan(call), "no type says whether it is a call or a put")
     # A 7 marks a mini contract, which delivers fewer of the same shares.
     reading.drop(
-        [bool(own and is_adjusted(own.root) and own.root[-1] != "7") for own in symbols],
+        [
+            bool(symbol and is_adjusted(symbol.root) and symbol.root[-1] != "7")
+            for symbol in symbols
+        ],
         "its symbol is of an adjusted contract, which delivers something else than the underlying",
     )
     return payoffs._replace(call=call)
@@ -85,9 +90,16 @@ def _payoffs(reading: Reading, names: Names, spot: float) -> Payoffs:
 def _styles(
     reading: Reading, payoffs: Payoffs, names: Names, quoted: Market, as_european: bool
 ) -> Bools:
-    """A plain option that states none has that of quoted prices, or else that of its symbol."""
-    known = {own: own and listing_of(own, family_of(own.root))[1] for own in set(names.symbols)}
-    listed = np.array([known[own] for own in names.symbols], float)
+    """Return which positions are American.
+
+    A vanilla that states no style takes that of the quotes. If those are not prices, the style that
+    its symbol implies comes first.
+    """
+    known = {
+        symbol: symbol and listing_of(symbol, family_of(symbol.root))[1]
+        for symbol in set(names.symbols)
+    }
+    listed = np.array([known[symbol] for symbol in names.symbols], float)
     # Prices were turned into vols in their own style, and must come back in it.
     by_symbol = ~np.isnan(listed) & ("prices" not in quoted.kind)
     is_silent = np.isnan(payoffs.american) & (payoffs.kind == "vanilla")
@@ -120,7 +132,7 @@ def _maturities(reading: Reading, names: Names, payoffs: Payoffs, quoted: Market
 
 
 def _entered(reading: Reading, is_future: Bools, strike: Floats, forward: Floats) -> Floats:
-    """The strikes, with today's price for the futures that have no entry."""
+    """Return the strikes, with today's forward for each future that has no entry price."""
     is_far = (strike > _FARTHEST_ENTRY * forward) | (_FARTHEST_ENTRY * strike < forward)
     reading.drop(
         is_future & is_far & (strike > 0),
@@ -227,7 +239,7 @@ def _by_market(
 def position_tables(
     source: object, markets: Market | Mapping[str, Market], keywords: Mapping[str, Any]
 ) -> dict[str, PositionTable]:
-    """The positions on each of the markets by name, or under "" all those on a single market.
+    """Return the positions on each market by its name, or under "" if there is a single market.
 
     `keywords` are those of `read_positions`.
     """
@@ -259,7 +271,10 @@ def position_tables(
             tables = _by_market(reading, markets, as_european)
         held = [table.holdings for table in tables.values()]
         ratios = np.concatenate(
-            [(own.strike / own.spot)[np.isin(own.kind, OPTIONS) & (own.strike > 0)] for own in held]
+            [
+                (book.strike / book.spot)[np.isin(book.kind, OPTIONS) & (book.strike > 0)]
+                for book in held
+            ]
         )
         layout = with_typical(
             reading.layout, {"strike over spot": np.median(ratios)} if len(ratios) else {}

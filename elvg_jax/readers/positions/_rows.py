@@ -1,4 +1,4 @@
-"""Which rows of a book are positions, which option each names, and what it is on."""
+"""Find which rows of a book are positions, which option each names, and on what underlying."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -34,7 +34,7 @@ _CASH = re.compile(
 )
 _TICKER = re.compile(r"[A-Z]{1,6}")
 _STRIKE_AND_TYPE = re.compile(r"\d ?([CP]E?|CALL|PUT)\b|(\b|\d)([CP]|CALL|PUT) ?\$?\d")
-_WORDS_OF_A_FOOTNOTE, _WORDS_OF_A_HEADING = 5, 12  # at least, and at most
+_WORDS_OF_A_FOOTNOTE, _WORDS_OF_A_HEADING = 5, 12  # the fewest in one, and the most in the other
 
 
 class Names(NamedTuple):
@@ -58,23 +58,26 @@ def _naming_columns(reading: Reading) -> list[str]:
 
 
 def _symbol_columns(reading: Reading) -> list[str]:
-    """A description comes last, since it may not tell SPXW from SPX."""
+    """Return the symbol columns, with descriptions last since they may not tell SPXW from SPX."""
 
     return sorted(
-        reading.numbered("symbol"), key=lambda own: "symbol" not in reading.name(own).lower()
+        reading.numbered("symbol"), key=lambda key: "symbol" not in reading.name(key).lower()
     )
 
 
 def _speaks_of_a_total(cell: str) -> bool:
-    """A total return swap is a position."""
+    """Return whether a cell mentions a total. A total return swap does not count."""
     return bool(_OF_TOTALS.intersection(words := words_of(cell))) and "return" not in words
 
 
 def _is_no_position(
     names: list[str], kinds: list[str], cells: list[str], tickers: set[str]
 ) -> bool:
-    """For a row with no strike and no option's symbol. Its cells are in lower case."""
-    names, kinds, cells = (list(filter(None, own)) for own in (names, kinds, cells))
+    """Return whether a row with no strike and no option symbol is cash, a total or a footnote.
+
+    Its cells must be in lower case.
+    """
+    names, kinds, cells = (list(filter(None, texts)) for texts in (names, kinds, cells))
     if tickers.intersection(names[:1]):  # it is a holding, or the subtotal of that underlying
         return not kinds and any(map(_TOTAL.fullmatch, set(cells) - tickers))
     if len(cells) == 1 and len(words := cells[0].split()) >= _WORDS_OF_A_FOOTNOTE:
@@ -93,7 +96,7 @@ def _is_no_position(
 
 
 def positions_only(reading: Reading, markets: Iterable[Market]) -> Reading:
-    """Without the rows of cash, the totals and the footnotes."""
+    """Return the reading without its rows of cash, its totals and its footnotes."""
     table, naming = reading.table, _naming_columns(reading)
     has_symbol = np.zeros(len(reading.alive), bool)
     for meaning in _symbol_columns(reading):
@@ -107,11 +110,13 @@ def positions_only(reading: Reading, markets: Iterable[Market]) -> Reading:
         )
     has_strike, passed = np.array(reading.parsed("strike", is_number)), []
     # The underlying itself may be called CASH or COP, or be a currency.
-    tickers = {name for own in markets for name in (own.origin.underlying, *own.origin.pair[:1])}
+    tickers = {
+        name for market in markets for name in (market.origin.underlying, *market.origin.pair[:1])
+    }
     for meaning in naming:
         of_options = set(compress(reading.texts(meaning), has_symbol | (has_strike & has_kind)))
         tickers |= {
-            own.root if (own := parse_position_symbol(cell)) else cell for cell in of_options
+            symbol.root if (symbol := parse_position_symbol(cell)) else cell for cell in of_options
         }
     tickers = set(map(str.lower, tickers))
     for row in np.flatnonzero(~has_symbol & ~(has_strike & has_kind)).tolist():
@@ -120,11 +125,12 @@ def positions_only(reading: Reading, markets: Iterable[Market]) -> Reading:
             for group in (naming, describing, table.columns)
         )
         if has_strike[row]:
-            passed += [row] * any(map(_TOTAL.fullmatch, cells))
+            if any(map(_TOTAL.fullmatch, cells)):
+                passed.append(row)
         elif not reading.texts("quantity")[row] and all(map(is_number, filter(None, cells))):
-            passed += [row]  # sums with no label
-        else:
-            passed += [row] * _is_no_position(names, kinds, cells, tickers)
+            passed.append(row)  # It holds sums with no label.
+        elif _is_no_position(names, kinds, cells, tickers):
+            passed.append(row)
     if not passed:
         return reading
     if len(passed) == len(has_symbol):
@@ -135,7 +141,7 @@ def positions_only(reading: Reading, markets: Iterable[Market]) -> Reading:
 
 
 def names_of(reading: Reading) -> Names:
-    """Two columns of symbols must name the same option."""
+    """Return what each row names. A row is dropped if its symbols name different options."""
     symbols: list[Symbol | None] = [None] * len(reading.alive)
     for meaning in _symbol_columns(reading):
         pairs = list(zip(symbols, reading.parsed(meaning, parse_position_symbol), strict=True))
@@ -144,20 +150,22 @@ def names_of(reading: Reading) -> Names:
         symbols = [first or second for first, second in pairs]
 
     def first_of(meanings: list[str]) -> list[str]:
-        columns = [reading.parsed(own, lambda cell: cell.upper().strip("-")) for own in meanings]
+        columns = [reading.parsed(key, lambda cell: cell.upper().strip("-")) for key in meanings]
         return [
             next(filter(None, row), "") for row in zip(*columns, [""] * len(symbols), strict=True)
         ]
 
     listing = {"symbol", "ticker", "root", "class", "instrument", "security"}
-    others = [own for own in _naming_columns(reading) if not own.startswith("symbol")]
+    others = [column for column in _naming_columns(reading) if not column.startswith("symbol")]
     stated = [
-        own
-        for own in others
-        if not listing.intersection(words := words_of(reading.name(own)))
+        column
+        for column in others
+        if not listing.intersection(words := words_of(reading.name(column)))
         or {"underlying", "und"}.intersection(words)
     ]
-    listed = first_of([*(own for own in others if own not in stated), *_symbol_columns(reading)])
+    listed = first_of(
+        [*(column for column in others if column not in stated), *_symbol_columns(reading)]
+    )
     roots = [symbol.root if symbol else name for symbol, name in zip(symbols, listed, strict=True)]
     return Names(symbols, roots, first_of(stated))
 
@@ -169,9 +177,11 @@ def _differ(one: Symbol, other: Symbol) -> bool:
 
 
 def implied_kinds(reading: Reading, names: Names) -> dict[str, Bools]:
-    """A row that is only a name is of that thing itself."""
+    """Return which rows are futures and which are shares, of those that name only a ticker."""
     tickers = names.tickers
-    is_bare = np.array([bool(t) and not own for t, own in zip(tickers, names.symbols, strict=True)])
+    is_bare = np.array(
+        [bool(t) and not symbol for t, symbol in zip(tickers, names.symbols, strict=True)]
+    )
     if is_bare.any():
         is_bare &= ~is_filled(reading, "strike")
     if not is_bare.any():
@@ -184,7 +194,7 @@ def implied_kinds(reading: Reading, names: Names) -> dict[str, Bools]:
 
 
 def underlying_named(name: str, may_be_future: bool = False) -> str:
-    """One name for all the ways to write it, and for its futures too."""
+    """Return one standard name for all the spellings of an underlying, and for its futures."""
     if len(name) < 16 and (pair := pair_in(name)):
         return "".join(pair)
     if may_be_future and is_future(name):
@@ -205,7 +215,7 @@ def names_of_market(quoted: Market) -> set[str]:
 
 
 def rows_by_market(reading: Reading, markets: Mapping[str, Market]) -> dict[str, Ints]:
-    """The rows on each market that has some. A row with no market refuses the book."""
+    """Return the rows on each market that has some. A row with no market is an error."""
     tickers = names_of(reading).tickers
     known = {name: names_of_market(market) for name, market in markets.items()}
 
@@ -215,8 +225,8 @@ def rows_by_market(reading: Reading, markets: Mapping[str, Market]) -> dict[str,
             return next(iter(markets))
         wanted = {underlying_named(ticker, may_be) for may_be in (False, True)}
         found = [name for name in markets if ticker and known[name] & wanted]
-        own = ticker, family_of(ticker), future_root(ticker)
-        return min(found, key=lambda name: name not in own, default=None)
+        preferred = ticker, family_of(ticker), future_root(ticker)
+        return min(found, key=lambda name: name not in preferred, default=None)
 
     chosen = {ticker: market_for(ticker) for ticker in set(tickers)}
     if lacking := [row for row, ticker in enumerate(tickers) if chosen[ticker] is None]:
@@ -224,8 +234,8 @@ def rows_by_market(reading: Reading, markets: Mapping[str, Market]) -> dict[str,
             f"{tickers[row][:20] or 'no underlying'} on {reading.place(row)}" for row in lacking
         ]
         missing, present = (
-            first_few(own, 12, ", ", " and {} more")
-            for own in (rows, sorted(name or "an unnamed underlying" for name in markets))
+            first_few(entries, 12, ", ", " and {} more")
+            for entries in (rows, sorted(name or "an unnamed underlying" for name in markets))
         )
         raise InputError(f"there is no market for {missing}. There are those of {present}")
     of_row = np.array([chosen[ticker] for ticker in tickers])
@@ -233,18 +243,18 @@ def rows_by_market(reading: Reading, markets: Mapping[str, Market]) -> dict[str,
 
 
 def require_one_underlying(names: Names, kind: NDArray[np.str_], quoted: Market) -> str:
-    """Gives its name, if the book or the quotes have one."""
+    """Check that the book and the quotes share one underlying, and return its name if known."""
     contracts = quoted.curves.contracts
     on_futures = (kind == "future") | bool(contracts)
     named = set(zip(names.tickers, on_futures.tolist(), strict=True))
     # Beside a symbol, a column of underlyings may hold any text, of which only tickers count.
     stated = set(zip(names.underlying, on_futures.tolist(), strict=True))
-    named |= {own for own in stated if _TICKER.fullmatch(own[0])}
-    # So may a future's own code, unless the table of contracts knows it.
+    named |= {entry for entry in stated if _TICKER.fullmatch(entry[0])}
+    # A future's code counts only if the table of contracts knows it.
     codes = (name for name in set(names.listed) if is_future(name))
     named |= {(name, True) for name in codes if spec_of("future", future_root(name))}
     theirs = names_of_market(quoted)
-    ours = {underlying_named(*own) for own in named if own[0] not in ("", *contracts)}
+    ours = {underlying_named(*entry) for entry in named if entry[0] not in ("", *contracts)}
     if contracts and not any(contracts):  # futures that have no name may be any
         ours -= {
             underlying_named(name, True) for name, _ in named if is_future(name) and not theirs
@@ -268,7 +278,7 @@ def require_one_underlying(names: Names, kind: NDArray[np.str_], quoted: Market)
 def _drop_other_futures(
     reading: Reading, tickers: list[str], maturity: Floats, curves: Curves
 ) -> None:
-    """A row that names its future must expire where the surface is on that one."""
+    """Drop the rows that name a future but expire where the surface is on another contract."""
     meaning = next(iter(_naming_columns(reading)), "")
     names, contracts = np.array(tickers), np.array(curves.contracts)
     later = np.searchsorted(curves.maturities, maturity * (1 - 1e-9)).clip(max=len(contracts) - 1)
@@ -282,7 +292,7 @@ def _drop_other_futures(
 def drop_off_futures(
     reading: Reading, names: Names, kind: NDArray[np.str_], maturity: Floats, curves: Curves
 ) -> None:
-    """For quotes on futures."""
+    """Drop the positions that a surface fitted to options on futures cannot value."""
     reading.drop(kind == "share", "it is of shares, but the quotes are on futures")
     if any(curves.contracts):
         _drop_other_futures(reading, names.tickers, maturity, curves)

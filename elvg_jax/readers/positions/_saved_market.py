@@ -1,4 +1,4 @@
-"""`SavedMarket`: a surface in the place of its quotes, for reading a book."""
+"""`SavedMarket`: a surface that stands in for its quotes when a book is read."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -55,7 +55,7 @@ def _origin(model: Model, underlying: Underlying) -> Origin:
 
 
 def saved_market(model: Model, american: bool | None = None) -> SavedMarket:
-    """The market of a concrete surface. `american` overrules the style that it records."""
+    """Return the market of a surface that is not traced. `american` overrides its saved style."""
     underlying = model.underlying or _UNKNOWN
     spot, maturities, forwards, discounts = map(np.asarray, model.parameters[:4])
     strike = model.strikes_at(maturities, _DEVIATIONS).ravel()

@@ -1,6 +1,4 @@
-"""A position's dates, from a list or a frequency, as years from the quotes. Past ones are
-negative.
-"""
+"""Turn a position's list or frequency of dates into years from the quotes, negative if past."""
 
 import datetime as dt
 import re
@@ -25,14 +23,13 @@ from elvg_jax.readers.positions._terms import years_to_expiry
 _FREQUENCIES = by_word(WORDS["book"]["frequencies"])
 _A_YEAR = {"daily": TRADING_DAYS_A_YEAR, "weekly": 52, "monthly": 12, "quarterly": 4}
 _A_YEAR |= {"semiannual": 2, "annual": 1}
-_SHORTEST_STUB = (
-    3.5 / DAYS_A_YEAR
-)  # a date that is counted back to this near the start is the start
-_SAME_TIME = 1e-4  # years; two that are written to four places may differ by this
+# A date that is counted back to within this many years of the start is taken as the start.
+_SHORTEST_STUB = 3.5 / DAYS_A_YEAR
+_SAME_TIME = 1e-4  # Equal times in years, written to four places, may differ by this much.
 
 
 def entries_of(cell: str) -> list[str]:
-    """Of a list in one cell. A bare comma parts them only where it cannot be in a number."""
+    """Split a cell that holds a list. A bare comma splits only where it cannot be in a number."""
     cell = re.sub(r"[\[\]()'\"]", "", cell).strip()
     for separator in (r"\s*[;|]\s*|,\s+(?!\d{4}\s*(?:$|[,;|]))", r"\s+"):
         if len(parts := [part for part in re.split(separator, cell) if part]) > 1 or is_date(cell):
@@ -43,7 +40,10 @@ def entries_of(cell: str) -> list[str]:
 
 
 class Schedules:
-    """Bad text raises an `InputError` whose message follows the cell, as in "is no date"."""
+    """A parser of dates and schedules against one market's quote time and calendar.
+
+    Bad text raises an `InputError` whose message is to follow the cell, as in "is no date".
+    """
 
     def __init__(self, quoted: Market, day_first: bool | None, mark: str) -> None:
         self._quoted, self._day_first, self._mark = quoted, day_first, mark
@@ -62,7 +62,7 @@ class Schedules:
         return self._known[moment]
 
     def time(self, text: str) -> float:
-        """From a date, a tenor or years."""
+        """Return the years that a date, a tenor or a number of years stands for."""
         years = float(parse_numbers([text], self._mark)[0])
         if abs(years) <= MAX_YEARS:
             return years
@@ -75,7 +75,10 @@ class Schedules:
         )
 
     def times(self, cell: str, start: float, maturity: float) -> Floats:
-        """A list, or a frequency that is counted back from the expiry to just after the start."""
+        """Return the years to the dates of a list, or of a frequency such as "monthly".
+
+        A frequency is counted back from the expiry to just after the start.
+        """
         if frequency := _FREQUENCIES.get(squashed(cell[:100])):
             return self._counted_back(frequency, start, maturity)
         if len(entries := entries_of(cell)) > MAX_MONITORING_DATES:
@@ -91,7 +94,7 @@ class Schedules:
         return times
 
     def _counted_back(self, frequency: str, start: float, maturity: float) -> Floats:
-        """A date on which the exchange is closed moves to the next open day."""
+        """Count dates back from the expiry, moving each to the next open day if it is closed."""
         count, dates = _A_YEAR[frequency], self._quoted.dates
         if (maturity - start) * count > MAX_MONITORING_DATES:
             raise InputError(f"is over the limit of {MAX_MONITORING_DATES:,} dates")

@@ -1,4 +1,4 @@
-"""How many units of the underlying each position holds, from its side, size and currency."""
+"""Find how many units of the underlying each position holds, from its side, size and currency."""
 
 from typing import NamedTuple
 
@@ -23,14 +23,16 @@ from elvg_jax.readers.positions._words import QUANTITIES, direction_of, meaning_
 
 
 class Currencies(NamedTuple):
-    """Each is empty if it is not known."""
+    """The currencies of a book. Each is empty if it is not known."""
 
     foreign: str  # the underlying, in FX
     domestic: str  # that of the strikes and of every value
 
 
 class Sizes(NamedTuple):
-    written: Floats  # with its sign
+    """Each position's quantity as the file writes it, and the multiplier that applies to it."""
+
+    written: Floats  # negative for a short position
     multiplier: Floats
     is_signed: bool  # whether the file shows that it tells long from short
 
@@ -39,12 +41,14 @@ def _signed(reading: Reading, quantity: Floats) -> Floats:
     reading.drop(~(np.abs(quantity) < LARGEST), "is not a number below 1e15", "quantity")
     sign = np.full(len(quantity), np.nan)
     for meaning in (columns := list(filter(reading.has, reading.numbered("direction")))):
-        own = np.array(reading.parsed(meaning, direction_of))
+        stated_sign = np.array(reading.parsed(meaning, direction_of))
         reading.drop(
-            np.isnan(own) & is_filled(reading, meaning), "is neither long nor short", meaning
+            np.isnan(stated_sign) & is_filled(reading, meaning),
+            "is neither long nor short",
+            meaning,
         )
-        reading.drop(own * sign < 0, "contradicts the row's other side", meaning)
-        sign = np.where(np.isnan(own), sign, own)
+        reading.drop(stated_sign * sign < 0, "contradicts the row's other side", meaning)
+        sign = np.where(np.isnan(stated_sign), sign, stated_sign)
     if not columns:
         return quantity
     reading.drop(np.isnan(sign) & (quantity > 0), "is neither long nor short", columns[0])
@@ -53,7 +57,10 @@ def _signed(reading: Reading, quantity: Floats) -> Floats:
 
 
 def _written(reading: Reading, is_swap: Bools, vol: Floats, points: Floats) -> Floats:
-    """A swap's is its variance notional. Its strike is `vol`, written as `points` times that."""
+    """Return the signed quantities, which for variance swaps are their variance notionals.
+
+    A swap's strike is `vol`, and the file writes it as `points` times that.
+    """
     quantity = reading.numbers("quantity")
     if is_swap.any():
         vega, variance = (given(reading, meaning, is_swap) for meaning in ("vega", "variance"))
@@ -68,7 +75,10 @@ def _written(reading: Reading, is_swap: Bools, vol: Floats, points: Floats) -> F
 
 
 def _option_spec(name: str, exchange: str) -> ContractSpec | None:
-    """An index of another country has the same name as a stock in the United States may."""
+    """Return the specification of the options on `name`, if it is known.
+
+    The exchange matters because a US stock may have the same name as another country's index.
+    """
     if is_future(name):
         return spec_of("future", future_root(name))
     spec = spec_of("option", family_of(name))
@@ -78,9 +88,9 @@ def _option_spec(name: str, exchange: str) -> ContractSpec | None:
 
 
 def _spec_of(symbol: Symbol | None, name: str, kind: str, quoted: Market) -> ContractSpec | None:
-    own = quoted.origin.spec
-    if own and name in own.names and not is_adjusted(name) and kind != "future":
-        return own
+    quoted_spec = quoted.origin.spec
+    if quoted_spec and name in quoted_spec.names and not is_adjusted(name) and kind != "future":
+        return quoted_spec
     if kind == "future":
         return spec_of("future", future_root(name)) if is_future(name) else None
     if symbol is None:
@@ -93,7 +103,7 @@ def _spec_of(symbol: Symbol | None, name: str, kind: str, quoted: Market) -> Con
 
 
 def _multipliers(reading: Reading, names: Names, kind: NDArray[np.str_], quoted: Market) -> Floats:
-    """The file's own, or else that of the listed contract that the quantity counts."""
+    """Return the file's multipliers, or else those of the listed contracts that it counts."""
     is_stated, has_contracts = (
         is_filled(reading, "size"),
         ~np.isin(kind, ["share", "variance swap", *NOTES, *TOUCHES]),
@@ -103,7 +113,8 @@ def _multipliers(reading: Reading, names: Names, kind: NDArray[np.str_], quoted:
     if is_stated.any():
         reading.note("book_multiplier", name=reading.name("size"))
     counts = next(
-        (own for own in QUANTITIES if own in reading.layout.headers[0].columns), "notional"
+        (meaning for meaning in QUANTITIES if meaning in reading.layout.headers[0].columns),
+        "notional",
     )
     if counts in ("units", "shares", "notional") and not is_stated.any():
         return np.ones(len(kind))
@@ -133,7 +144,7 @@ def _multipliers(reading: Reading, names: Names, kind: NDArray[np.str_], quoted:
 def _listed(
     symbol: Symbol | None, listed: str, ticker: str, kind: str, counts: str, quoted: Market
 ) -> tuple[bool, bool, float]:
-    """Whether the quantity counts contracts; whether that cannot be told; and their size."""
+    """Return whether the quantity counts contracts, whether that is unclear, and their size."""
     name = listed or ticker or quoted.origin.underlying or next(iter(quoted.curves.contracts), "")
     spec = _spec_of(symbol, name, kind, quoted)
     # SPXW is a class of listed options, but SPX may be the underlying of any contract.
@@ -150,7 +161,7 @@ def sizes_of(
     swaps: tuple[Floats, Floats],
     quoted: Market,
 ) -> Sizes:
-    """`swaps` is what `swap_strikes_of` gave."""
+    """Return the quantities and multipliers. `swaps` is the result of `swap_strikes_of`."""
     written = _written(reading, kind == "variance swap", *swaps)
     is_signed = bool((written < 0).any()) or reading.has(*reading.numbered("direction"))
     return Sizes(written, _multipliers(reading, names, kind, quoted), is_signed)
@@ -165,8 +176,8 @@ def currencies_of(names: Names, underlying: str, quoted: Market) -> Currencies:
     return Currencies("", spec.currency if spec else "")
 
 
-def _currency_of(reading: Reading, amount: str, own: Currencies) -> NDArray[np.str_]:
-    """From the amount's own column of currencies, a sign in its cell, or a code in its header."""
+def _currency_of(reading: Reading, amount: str, currencies: Currencies) -> NDArray[np.str_]:
+    """Return an amount's currency, from its column of currencies, its cell or its header."""
     in_header = meaning_and_currency(reading.name(amount))[1]
 
     def of_sign(cell: str) -> str:
@@ -174,7 +185,7 @@ def _currency_of(reading: Reading, amount: str, own: Currencies) -> NDArray[np.s
         codes: list[str] = next(
             (signs[sign].split() for sign in signs if sign in cell), [in_header]
         )
-        return next((code for code in codes if code in own), codes[0])
+        return next((code for code in codes if code in currencies), codes[0])
 
     meaning = "notional_currency" if amount == "quantity" else "payout_currency"
     stated, signed = (
@@ -187,12 +198,15 @@ def _currency_of(reading: Reading, amount: str, own: Currencies) -> NDArray[np.s
 
 
 def in_units(
-    reading: Reading, kind: NDArray[np.str_], strike: Floats, own: Currencies, quoted: Market
+    reading: Reading, kind: NDArray[np.str_], strike: Floats, currencies: Currencies, quoted: Market
 ) -> tuple[Floats, Bools]:
-    """The factor that turns each notional into units of the underlying, and which digitals pay such
-    units. A digital with no payout pays its notional.
+    """Return the factors from notionals to units of the underlying, and which digitals pay units.
+
+    A digital with no payout pays its notional.
     """
-    notional, payout = (_currency_of(reading, amount, own) for amount in ("quantity", "payout"))
+    notional, payout = (
+        _currency_of(reading, amount, currencies) for amount in ("quantity", "payout")
+    )
     is_digital, is_swap = (
         np.isin(kind, ["digital", *TOUCHES]),
         np.isin(kind, ["variance swap", *NOTES]),
@@ -204,21 +218,25 @@ def in_units(
     paid = np.where(
         is_digital & (payout != ""), payout, np.where(is_digital | is_swap, notional, "")
     )
-    is_cash = (paid == "") | (paid == own.domestic)
+    is_cash = (paid == "") | (paid == currencies.domestic)
     # Quotes by delta may be of FX, where the one currency that is paid could be either.
-    if not own.domestic and len(set(paid) - {""}) == 1 and not quoted.is_by_delta:
+    if not currencies.domestic and len(set(paid) - {""}) == 1 and not quoted.is_by_delta:
         is_cash[:] = True
-    is_foreign = (kind == "digital") & (paid == own.foreign) & ~is_cash
-    known = " or ".join(filter(None, own)) or "known to be the quotes': add a column pair"
+    is_foreign = (kind == "digital") & (paid == currencies.foreign) & ~is_cash
+    known = " or ".join(filter(None, currencies)) or "known to be the quotes': add a column pair"
     reading.drop(~is_cash & ~is_foreign, f"it pays a currency that is not {known}")
 
-    is_money = (notional != "") & ~is_digital & ~is_swap & (notional != own.foreign)
-    at_strike = is_money & bool(own.foreign) & (notional == own.domestic) & (strike > 0)
+    is_money = (notional != "") & ~is_digital & ~is_swap & (notional != currencies.foreign)
+    at_strike = (
+        is_money & bool(currencies.foreign) & (notional == currencies.domestic) & (strike > 0)
+    )
     reading.drop(
         is_money & ~at_strike,
         "is an amount of money, which only the strike of a named currency pair turns into units: "
         "give it in units of the underlying",
         "quantity",
     )
-    reading.note_count("book_notionals", at_strike, domestic=own.domestic, foreign=own.foreign)
+    reading.note_count(
+        "book_notionals", at_strike, domestic=currencies.domestic, foreign=currencies.foreign
+    )
     return 1 / np.where(at_strike, strike, 1.0), is_foreign

@@ -1,4 +1,4 @@
-"""Options' symbols as brokers spell them out, which only a book has."""
+"""Parse option symbols as brokers spell them out. Only files of positions have these forms."""
 
 import re
 

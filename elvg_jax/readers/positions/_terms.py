@@ -1,4 +1,4 @@
-"""Each position's terms: its strike, its payout, and when it starts and expires."""
+"""Read each position's terms: its strike, its payout, and when it starts and expires."""
 
 import datetime as dt
 from itertools import compress
@@ -26,7 +26,8 @@ from elvg_jax.readers.cells._symbols import Symbol
 from elvg_jax.readers.infer._notation import order_of_days, unit_of_time
 from elvg_jax.readers.positions._payoffs import BLANK
 
-OWN_STRIKES = ("forward start", *NOTES, *TOUCHES)  # which have none, or one that may be a share
+# These kinds have no strike, or one that may be a share of the spot.
+OWN_STRIKES = ("forward start", *NOTES, *TOUCHES)
 LARGEST, LEAST_VOL = 1e15, 1e-6
 MOST_DECIMAL_VOL = 3.0  # a swap's strike above this is in vol points
 # A count of days may be of business days, or of an earlier day than the quotes.
@@ -39,7 +40,7 @@ def is_filled(reading: Reading, meaning: str) -> Bools:
 
 
 def given(reading: Reading, meaning: str, wanted: Bools) -> Floats:
-    """NaN where it is left empty, or not `wanted`."""
+    """Return a column's numbers, with NaN where a cell is empty or its row is not `wanted`."""
     if not (reading.has(meaning) and wanted.any()):
         return np.full(len(wanted), np.nan)
     values = reading.numbers(meaning)
@@ -50,7 +51,7 @@ def given(reading: Reading, meaning: str, wanted: Bools) -> Floats:
 
 
 def payouts_of(reading: Reading, is_digital: Bools) -> Floats:
-    """One for all that are neither digitals nor touches."""
+    """Return the payouts of digitals and touches, and 1 for all other positions."""
     payout = given(reading, "payout", reading.alive)
     is_stray = ~is_digital & (np.abs(payout) > 0)
     reading.drop(
@@ -71,13 +72,14 @@ def _strike_of(symbol: Symbol | None, spot: float) -> float:
 def strikes_of(
     reading: Reading, symbols: list[Symbol | None], kind: NDArray[np.str_], spot: float
 ) -> Floats:
-    """NaN for a future that has no price of entry."""
+    """Return the strikes, with NaN for a future that has no entry price."""
     needs_one = ~np.isin(kind, ["share", "future", "variance swap", *OWN_STRIKES])
     in_symbols = np.array([_strike_of(symbol, spot) for symbol in symbols], float)
     cells = compress(
         reading.cells("strike"), (~np.isin(kind, ["variance swap", *OWN_STRIKES])).tolist()
     )
-    if "%" in reading.name("strike") * bool(needs_one.any()) + "".join(cells):
+    header = reading.name("strike") if needs_one.any() else ""
+    if "%" in header + "".join(cells):
         raise InputError("its strikes are percentages: give them in the underlying's currency")
     strike = given(reading, "strike", ~np.isin(kind, ["share", "variance swap", *OWN_STRIKES]))
     # Some vendors write the strike as the symbol does, in thousandths.
@@ -93,7 +95,7 @@ def strikes_of(
 
 
 def swap_strikes_of(reading: Reading, is_swap: Bools) -> tuple[Floats, Floats]:
-    """As vols, and 100 for those that are written in vol points."""
+    """Return variance swaps' strikes as decimal vols, and their scales (100 for vol points)."""
     variance, vol, plain = (
         given(reading, m, is_swap) for m in ("variance_strike", "vol_strike", "strike")
     )
@@ -106,11 +108,11 @@ def swap_strikes_of(reading: Reading, is_swap: Bools) -> tuple[Floats, Floats]:
 
 
 def drop_later_starts(reading: Reading, rows: Bools, quoted: Market) -> None:
-    """These rows must have started."""
+    """Drop those of `rows` whose start date is not known to have passed."""
     today, day_first = quoted.dates and quoted.dates.start.date(), reading.layout.day_first
 
     def days_ahead(cell: str) -> float:
-        """The most that it could mean."""
+        """Return the most days from today that the cell could mean."""
         if cell.lower() in BLANK or FLAGS.get(cell.lower()) == 0:
             return 0
         orders = (False, True) if day_first is None else (day_first,)
@@ -123,8 +125,9 @@ def drop_later_starts(reading: Reading, rows: Bools, quoted: Market) -> None:
 
 
 def years_to_expiry(end: dt.datetime, symbol: Symbol | None, quoted: Market) -> float:
-    """An option that expires on a quoted day takes that maturity, to the hour. One that expires now
-    gives zero, and one that has expired gives less.
+    """Return the years to an expiry: zero if it is now, and negative if it has passed.
+
+    An option that expires on a quoted day takes that maturity, to the hour.
     """
     if quoted.dates is None:
         raise InputError("it has dates, but the quotes have none: give it a maturity in years")
@@ -136,19 +139,27 @@ def years_to_expiry(end: dt.datetime, symbol: Symbol | None, quoted: Market) -> 
     if moment <= quoted.dates.origin:
         return 0.0 if expires_now(day_number(moment), day_number(quoted.dates.origin)) else -1.0
     days = end.date(), settled.date()
-    terms = [j for j, own in enumerate(quoted.origin.expiries) if own and own.date() in days]
+    maturity_indices = [
+        j for j, expiry in enumerate(quoted.origin.expiries) if expiry and expiry.date() in days
+    ]
     # An expiry on a holiday settles the day before.
-    if not terms and quoted.origin.exchange not in ("", CRYPTO):
+    if not maturity_indices and quoted.origin.exchange not in ("", CRYPTO):
         session = calendar_of(quoted.origin.exchange).open_day(end.date())
-        terms = [j for j, own in enumerate(quoted.origin.expiries) if own and own.date() == session]
-    if not terms:
+        maturity_indices = [
+            j
+            for j, expiry in enumerate(quoted.origin.expiries)
+            if expiry and expiry.date() == session
+        ]
+    if not maturity_indices:
         return float(quoted.dates.years(moment))
-    return float(quoted.curves.maturities[terms[0 if settled.hour < 12 else -1]])
+    return float(quoted.curves.maturities[maturity_indices[0 if settled.hour < 12 else -1]])
 
 
 def _counted(reading: Reading, meaning: str, rows: Bools, quoted: Market) -> Floats:
-    """No days left means today's expiry, which may still be some hours away. A currency pair's
-    tenors have its own expiries, as those of the quotes do.
+    """Return the maturities from a column of days, years or tenors.
+
+    Zero days means today's expiry, which may still be some hours away. A currency pair's tenors
+    follow its expiry rules, as those of the quotes do.
     """
     is_today = (reading.figures(meaning) == 0) & (meaning != "tenor")
     reading.settle(unit_of_time(reading, meaning, rows & ~is_today))
@@ -173,7 +184,7 @@ def _counted(reading: Reading, meaning: str, rows: Bools, quoted: Market) -> Flo
 def maturities_of(
     reading: Reading, symbols: list[Symbol | None], rows: Bools, quoted: Market
 ) -> Floats:
-    """Only these rows need one."""
+    """Return the maturities in years, from dates, symbols or durations. Only `rows` need one."""
     present = [m for m in TERMS if any(compress(reading.texts(m), rows))]
     dated = next(
         (m for m in present if m != "days" and mostly(dates.is_date, reading.sample(m))), ""
@@ -192,7 +203,7 @@ def maturities_of(
     reading.settle(order_of_days(reading, (cell for cell, _ in wanted), wanted))
 
     def years(cell: str, symbol: Symbol | None) -> tuple[float, bool]:
-        """Also whether the two name different days."""
+        """Return the years to expiry, and whether the cell and the symbol name different days."""
         stated = dates.date_in_order(cell, reading.layout.day_first)
         end = stated or (symbol and not cell.strip("-") and symbol.expiry)
         differs = bool(stated and symbol and not symbol.expires_on(stated))

@@ -1,4 +1,4 @@
-"""No column that is left unread may change the answer: refuse those that speak of a term."""
+"""Refuse a book if an unread column mentions a term that could change its value."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,7 @@ from elvg_jax.readers.positions._words import (
     topic_of_name,
 )
 
-# How to speak of each topic, and the meanings that --column offers for it.
+# Each topic has its wording in messages, and the meaning that --column offers for it.
 _TOPICS = {
     "direction": ("long and short", "side"),
     "size": ("the position's size", "multiplier"),
@@ -28,40 +28,50 @@ _TOPICS = {
     "watching": ("when a barrier is watched", "monitoring"),
     "start": ("a later start", "start"),
 }
-_MOST_DRIFT = 1.3  # of a notional in money from that at today's spot or at the strike
+_MOST_DRIFT = 1.3  # A cash notional may be this factor away from that at the spot or the strike.
 
 
 def _repeats_the_size(values: Floats, holdings: Holdings, sizes: Sizes) -> Bools:
-    """The rows of the best reading: as the quantity, the multiplier, the units or their worth."""
+    """Return the rows where `values` repeat the quantity, the multiplier, the units or their worth.
+
+    The interpretation that fits the most rows is the one used.
+    """
     units = holdings.quantity
-    amounts = [(own, 1 + 1e-9) for own in (sizes.written, sizes.multiplier, units)]
+    amounts = [(amount, 1 + 1e-9) for amount in (sizes.written, sizes.multiplier, units)]
     amounts += [(units * level, _MOST_DRIFT) for level in (holdings.spot, holdings.strike)]
     with np.errstate(all="ignore"):
         # An amount may come without its sign, but a minus must be a short position's.
-        ratios = [(values / np.where(values < 0, own, np.abs(own)), most) for own, most in amounts]
+        ratios = [
+            (values / np.where(values < 0, amount, np.abs(amount)), most)
+            for amount, most in amounts
+        ]
     fits = [(ratio <= most) & (ratio * most >= 1) for ratio, most in ratios]
     return np.asarray(max([*fits, values == 1], key=np.count_nonzero))
 
 
 def _is_the_usual_currency(
-    reading: Reading, meaning: str, own: Currencies, kind: NDArray[np.str_]
+    reading: Reading, meaning: str, currencies: Currencies, kind: NDArray[np.str_]
 ) -> Bools:
-    """In FX a notional is in the foreign currency and a payout in the domestic, unless it says."""
+    """Return the rows where a column names the currency that is assumed anyway.
+
+    In FX a notional is in the foreign currency and a payout in the domestic, unless the file says
+    otherwise.
+    """
     codes = np.array(reading.parsed(meaning, str.upper))
-    if not own.foreign:
-        return np.asarray(codes == (own.domestic or max(codes)))
+    if not currencies.foreign:
+        return np.asarray(codes == (currencies.domestic or max(codes)))
     is_digital = np.char.endswith(kind, "digital") | np.isin(kind, TOUCHES)
     is_stated = np.where(
         is_digital, reading.has("payout_currency"), reading.has("notional_currency")
     )
-    usual = np.where(is_digital, own.domestic, own.foreign)
-    return np.asarray((codes == usual) | (is_stated & np.isin(codes, own)))
+    usual = np.where(is_digital, currencies.domestic, currencies.foreign)
+    return np.asarray((codes == usual) | (is_stated & np.isin(codes, currencies)))
 
 
 def _agrees(
-    reading: Reading, meaning: str, topic: str, held: Holdings, sizes: Sizes, own: Currencies
+    reading: Reading, meaning: str, topic: str, held: Holdings, sizes: Sizes, currencies: Currencies
 ) -> Bools:
-    """The rows on which the column only repeats what has been read."""
+    """Return the rows on which the column only repeats what has been read."""
     if topic == "direction":
         return np.asarray(np.array(reading.parsed(meaning, direction_of)) * held.quantity >= 0)
     if topic == "size":
@@ -71,12 +81,12 @@ def _agrees(
     if topic == "watching":
         return ~np.isin(held.kind, WITH_BARRIERS)
     if topic == "currency":
-        return _is_the_usual_currency(reading, meaning, own, held.kind)
+        return _is_the_usual_currency(reading, meaning, currencies, held.kind)
     return np.array(reading.parsed(meaning, lambda cell: cell.lower() in ("no", "false", "0", "n")))
 
 
 def _topics(reading: Reading, meaning: str, is_signed: bool) -> list[str]:
-    """What each cell speaks of, if anything."""
+    """Return the topic that each cell of a column mentions, or "" if there is none."""
     name = reading.name(meaning)
     cells = set(reading.cells(meaning))
     # Beside a plus, a dash is a minus and no empty cell.
@@ -84,17 +94,17 @@ def _topics(reading: Reading, meaning: str, is_signed: bool) -> list[str]:
     if meaning.startswith("hint"):
         whole, passing = "", {"barrier"}  # a column of kinds has told its barriers already
     elif is_free_text(name):
-        whole, passing = topic_of_name(name), {"currency", "direction" * is_signed}
+        whole, passing = topic_of_name(name), {"currency", "direction" if is_signed else ""}
     else:
-        whole, passing = topic_of_name(name) or "direction" * are_signs(cells), set()
+        whole, passing = topic_of_name(name) or ("direction" if are_signs(cells) else ""), set()
     topics = {cell: whole or ("" if is_number(cell) else topic_of_cell(cell)) for cell in cells}
     return reading.parsed(
-        meaning, lambda cell: own if (own := topics.get(cell, "")) not in passing else ""
+        meaning, lambda cell: topic if (topic := topics.get(cell, "")) not in passing else ""
     )
 
 
 def stated_currency(reading: Reading) -> str:
-    """The one currency that the book's other columns name, if there is just one."""
+    """Return the currency that the book's other columns name, or "" unless there is just one."""
     columns = *reading.numbered("unread"), "payout_currency"
     cells = {
         cell.upper()
@@ -109,7 +119,10 @@ def stated_currency(reading: Reading) -> str:
 def require_no_unread_term(
     reading: Reading, held: Holdings, sizes: Sizes, currencies: Currencies
 ) -> None:
-    """Accounts and trade numbers pass whatever they hold. The others get a note."""
+    """Raise an error if an unread column mentions a term and disagrees with what was read.
+
+    Accounts and trade numbers pass whatever they hold. Unread columns that pass get a note.
+    """
     table = reading.table
     for line in (" ".join(row) for row in table.title):
         if direction_of(line, initials=False) < 0 and not sizes.is_signed:

@@ -1,4 +1,4 @@
-"""The words of brokers' files: for the columns of a book, and for long and short."""
+"""Recognise the words that brokers use for the columns of a book, and for long and short."""
 
 import re
 from collections.abc import Collection
@@ -21,7 +21,10 @@ _IN_CELLS = {"direction": _LONG | _SHORT} | word_sets(_BOOK["topics_of_cells"])
 
 
 def meaning_and_currency(name: str) -> tuple[str, str]:
-    """Of a name such as "Qty (Quantity)" or "Notional (JPY)". Each is empty if it is not known."""
+    """Return the meaning and the currency in a name such as "Qty (Quantity)" or "Notional (JPY)".
+
+    Each is empty if it is not known.
+    """
     if (whole := squashed(name[:100])) in _MEANING_OF:
         return _MEANING_OF[whole], ""
     words = words_of(name)
@@ -36,7 +39,7 @@ def meaning_and_currency(name: str) -> tuple[str, str]:
 
 
 def direction_of(cell: str, initials: bool = True) -> float:
-    """1 for long, -1 for short, and else NaN. Only a column that means it may use `initials`."""
+    """Return 1 for long, -1 for short, or NaN. Allow `initials` only in a column of sides."""
     if initials and cell.lower() in _SIGNS:
         return _SIGNS[cell.lower()]
     words = {word for word in words_of(cell) if not word.isdigit()} - _FILLERS
@@ -46,7 +49,7 @@ def direction_of(cell: str, initials: bool = True) -> float:
 
 
 def is_identifier(name: str) -> bool:
-    """As of an account or a trade. "Client side" and "deal type" are something more."""
+    """Return whether a column identifies an account or a trade, as "Client side" does not."""
     words, telling = set(words_of(name)), BOOK_WORDS["identifiers"]
     return "id" in words or bool(
         words & telling and words <= telling | BOOK_WORDS["beside_identifiers"]
@@ -58,18 +61,18 @@ def is_free_text(name: str) -> bool:
 
 
 def topic_of_name(name: str) -> str:
-    """The term of a position that a column's name speaks of, if any."""
+    """Return the term of a position that a column's name mentions, or ""."""
     words = set(words_of(name))
     is_result = bool(words & BOOK_WORDS["results"]) or {"p", "l"} <= words or "%" in name
     if "strike" in words and words & {"date", "set", "setting"}:
         return "start"
     if is_free_text(name) or (is_result and not words & {"factor", "mult", "multiplier"}):
-        return "barrier" * bool(words & _IN_NAMES["barrier"])
+        return "barrier" if words & _IN_NAMES["barrier"] else ""
     return next((topic for topic in reversed(_IN_NAMES) if words & _IN_NAMES[topic]), "")
 
 
 def topic_of_cell(cell: str) -> str:
-    """Likewise for a cell that says nothing else. A sentence that only uses the word has none."""
+    """Return the term of a position that a cell names, or "" if it says anything else too."""
     if cell.upper() in CURRENCIES:
         return "currency"
     words = {word for word in words_of(cell) if not word.isdigit()}
@@ -82,6 +85,6 @@ def topic_of_cell(cell: str) -> str:
 
 
 def are_signs(cells: Collection[str]) -> bool:
-    """Whether they could be a column of sides that holds a short one, as B and S or 1 and -1."""
+    """Return whether the cells could be sides that include a short, such as B and S or 1 and -1."""
     signs = {-1.0 if cell == "-" else direction_of(cell) for cell in cells}
     return -1.0 in signs and signs <= {1.0, -1.0}
