@@ -165,13 +165,11 @@ def _by_point(reading: Reading) -> Shocks:
     sizes: dict[str, Floats] = {meaning: np.full(len(rows), np.nan) for meaning in moves}
     points = [VolShocks(*(field[members] for field in every)) for members in rows.values()]
     for index, members in enumerate(rows.values()):
-        if len(set(zip(*(field.tolist() for field in points[index][:2]), strict=True))) < len(
-            members
-        ):
+        coordinates = set(zip(*(field.tolist() for field in points[index][:2]), strict=True))
+        if len(coordinates) < len(members):
             reading.reasons.setdefault(members[0], "the scenario has one point twice")
-        if len(set(zip(every.maturity[members], forward[members], strict=True))) > len(
-            {*every.maturity[members]}
-        ):
+        forward_shocks = set(zip(every.maturity[members], forward[members], strict=True))
+        if len(forward_shocks) > len({*every.maturity[members]}):
             reading.reasons.setdefault(
                 members[0], "the scenario has two forward shocks at one maturity"
             )

@@ -124,9 +124,7 @@ class _Position:
             raise _TermError(str(error), meaning) from None
 
     def start(self, otherwise: float = 0.0) -> float:
-        starts = {self.time(meaning, np.inf) for meaning in self.reading.numbered("start")} - {
-            np.inf
-        }
+        starts = {self.time(key, np.inf) for key in self.reading.numbered("start")} - {np.inf}
         if len(starts) > 1 or max(starts, default=-1.0) >= self.maturity:
             raise _TermError("it must have one start, before its expiry", "")
         return starts.pop() if starts else otherwise

@@ -158,9 +158,7 @@ class _Description:
         numbers = {cell: number for number, cell in enumerate(traits)}
         which = np.array(self.reading.parsed(meaning, numbers.__getitem__))
         for trait in set().union(*traits.values()):
-            self.has[trait] |= np.array([trait in cell_traits for cell_traits in traits.values()])[
-                which
-            ]
+            self.has[trait] |= np.array([trait in said for said in traits.values()])[which]
         self.reading.drop(self.has["unknown"], "is a payoff that cannot be valued here", meaning)
         name, known = self.reading.name(meaning), "neither call nor put, nor another kind"
         if {*words_of(name)} & _OF_WATCHING:
