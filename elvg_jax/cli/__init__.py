@@ -1,1 +1,1 @@
-"""The `elvg` command. Private."""
+"""The `elvg` command. Its modules are private."""

@@ -91,10 +91,8 @@ def _spread_row(report: MaturityReport) -> list[str]:
 
 def _print_misses(misses: list[Miss], dates: Dates | None) -> None:
     worst = misses[:_MOST_MISSES_LISTED]
-    say(
-        f"Outside the spread: {len(misses)}"
-        + f", of which the worst {len(worst)}" * (worst != misses)
-    )
+    shortened = f", of which the worst {len(worst)}" if worst != misses else ""
+    say(f"Outside the spread: {len(misses)}" + shortened)
     rows = ((miss.maturity, miss.cells()) for miss in worst)
     print_by_maturity(dates, ["Strike", "Type", "Bid", "Ask", "Model"], rows)
     say()

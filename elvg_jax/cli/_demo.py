@@ -1,4 +1,4 @@
-"""`elvg demo --files`: the made-up files that the manual's examples read.
+"""Write the made-up files that the manual's examples read, for `elvg demo --files`.
 
 The chains follow Gatheral and Jacquier's SSVI, with a little noise, and are rounded to ticks.
 """
@@ -32,7 +32,7 @@ class _MadeUpMarket(NamedTuple):
     tick: float
     carry: float = _RATE
     dividends: Dividends = NO_DIVIDENDS  # if it has any, its options are American
-    event: tuple[float, float] = 0.0, 0.0  # its years and its move
+    event: tuple[float, float] = 0.0, 0.0  # the years until an event, and its move
 
 
 _INDEX = _MadeUpMarket(
@@ -53,63 +53,67 @@ _STOCK = _MadeUpMarket(
 )
 
 
-def _vols(own: _MadeUpMarket, years: Floats, log_k: Floats) -> Floats:
-    at_the_money = (own.vol + 0.03 * -np.expm1(-2 * years)) ** 2 * years
-    at_the_money += own.event[1] ** 2 * (years > own.event[0])
-    slope, rho = 0.9 * log_k / np.sqrt(at_the_money * (1 + at_the_money)), own.correlation
+def _vols(market: _MadeUpMarket, years: Floats, log_k: Floats) -> Floats:
+    at_the_money = (market.vol + 0.03 * -np.expm1(-2 * years)) ** 2 * years
+    at_the_money += market.event[1] ** 2 * (years > market.event[0])
+    slope, rho = 0.9 * log_k / np.sqrt(at_the_money * (1 + at_the_money)), market.correlation
     shape = 1 + rho * slope + np.sqrt((slope + rho) ** 2 + 1 - rho**2)
     return np.asarray(np.sqrt(at_the_money * shape / (2 * years)))
 
 
-def _chain(own: _MadeUpMarket) -> str:
-    """Its rows, with no header."""
+def _chain(market: _MadeUpMarket) -> str:
+    """Return the market's option chain as rows of CSV, with no header."""
     rows = []
-    for days in own.days:
-        step, deviation = own.step * (1 + days // 120), own.vol * np.sqrt(days / DAYS_A_YEAR)
-        low, high = np.ceil(own.spot * np.exp(np.array([-5.5, 2.8]) * deviation) / step)
+    for days in market.days:
+        step, deviation = market.step * (1 + days // 120), market.vol * np.sqrt(days / DAYS_A_YEAR)
+        low, high = np.ceil(market.spot * np.exp(np.array([-5.5, 2.8]) * deviation) / step)
         rows += [(days, step * n, call) for n in np.arange(low, high) for call in (1, 0)]
     ends, strike, call = np.array(rows).T
-    years, spot = ends / DAYS_A_YEAR, np.full(len(rows), float(own.spot))
-    growth, owed = own.dividends.growth(np.full(len(rows), own.carry), years)
+    years, spot = ends / DAYS_A_YEAR, np.full(len(rows), float(market.spot))
+    growth, owed = market.dividends.growth(np.full(len(rows), market.carry), years)
     options = Vanillas(spot, strike, years, spot * growth - owed, np.exp(-_RATE * years), call > 0)
-    vols = _vols(own, years, np.log(strike / options.forward))
-    is_american = len(own.dividends.time) > 0
+    vols = _vols(market, years, np.log(strike / options.forward))
+    is_american = len(market.dividends.time) > 0
     price = (
-        american_prices(options, own.dividends, vols)
+        american_prices(options, market.dividends, vols)
         if is_american
         else european_prices(options, vols)
     )
-    half = own.tick * (0.6 + 0.15 * np.sqrt(price / own.tick))
-    mid = price + half * np.random.default_rng(own.date.toordinal()).uniform(-0.5, 0.5, len(rows))
+    half = market.tick * (0.6 + 0.15 * np.sqrt(price / market.tick))
+    mid = price + half * np.random.default_rng(market.date.toordinal()).uniform(
+        -0.5, 0.5, len(rows)
+    )
     bid, ask = (
-        own.tick * np.floor((mid - half) / own.tick).clip(0),
-        own.tick * np.ceil((mid + half) / own.tick),
+        market.tick * np.floor((mid - half) / market.tick).clip(0),
+        market.tick * np.ceil((mid + half) / market.tick),
     )
     return "".join(
-        f"{own.date},{own.date + dt.timedelta(days)},{k:g},{'PC'[side]},"
-        f"{b:.2f},{a:.2f},{own.spot:g}\n"
+        f"{market.date},{market.date + dt.timedelta(days)},{k:g},{'PC'[side]},"
+        f"{b:.2f},{a:.2f},{market.spot:g}\n"
         for (days, k, side), b, a in zip(rows, bid, ask, strict=True)
     )
 
 
-def _next_day(own: _MadeUpMarket, move: float) -> _MadeUpMarket:
-    later = own._replace(date=own.date + dt.timedelta(1), days=tuple(n - 1 for n in own.days))
-    return later._replace(spot=round(own.spot * (1 + move), 2), vol=own.vol - 0.8 * move)
+def _next_day(market: _MadeUpMarket, move: float) -> _MadeUpMarket:
+    later = market._replace(
+        date=market.date + dt.timedelta(1), days=tuple(n - 1 for n in market.days)
+    )
+    return later._replace(spot=round(market.spot * (1 + move), 2), vol=market.vol - 0.8 * move)
 
 
 def _two_months() -> dict[str, str]:
-    """The histories of two indices that move together, up to the first chain's date."""
+    """Return the histories of two indices that move together, up to the first chain's date."""
     days = np.busday_offset([_INDEX.date], np.arange(-_DAILY_MOVES, 1)).tolist()
-    shared, *own_noises = np.random.default_rng(1).standard_t(6, (5, len(days))) / 100
+    shared, *separate_noises = np.random.default_rng(1).standard_t(6, (5, len(days))) / 100
     markets = {"BIG": _INDEX, "SMALL": _INDEX._replace(spot=1950, vol=0.19, step=20)}
     histories = {}
     for (name, last), noises in zip(
-        markets.items(), np.split(np.array(own_noises), 2), strict=True
+        markets.items(), np.split(np.array(separate_noises), 2), strict=True
     ):
         moves = last.vol * (4.5 * shared + 1.5 * noises[0])
         steps = moves, 0.08 * noises[1] - 0.7 * moves, 0.5 * noises[1]
         # Each is counted back from the last day, and the vol and the skew drift back to it.
-        spots, vols, skews = (np.cumsum(own - own.mean()) for own in steps)
+        spots, vols, skews = (np.cumsum(changes - changes.mean()) for changes in steps)
         rows = []
         for day, growth, vol, skew in zip(days, np.exp(spots), vols, skews, strict=True):
             market = last._replace(
@@ -126,7 +130,7 @@ def _two_months() -> dict[str, str]:
 
 
 def _shocks() -> str:
-    """Enough for a quantile of 1%."""
+    """Return a CSV table of scenarios, with enough of them for a quantile of 1%."""
     spot, other = np.random.default_rng(0).standard_t(5, (2, _SCENARIOS - 2)) / 100
     rows = [
         "scenario,parallel,skew,term,spot,rate",
@@ -135,12 +139,15 @@ def _shocks() -> str:
     ]
     moves = enumerate(zip(0.2 * other - 0.4 * spot, spot, strict=True), 1)
     return "\n".join(
-        [*rows, *(f"day {n},{vol:.4f},0,0,{own:.2%},0" for n, (vol, own) in moves), ""]
+        [*rows, *(f"day {n},{vol:.4f},0,0,{spot_move:.2%},0" for n, (vol, spot_move) in moves), ""]
     )
 
 
 def write_examples(folder: Path) -> list[str]:
-    """Gives their names. It writes none if any would replace another file."""
+    """Write the example files and return their names.
+
+    If any would replace a file with other contents, it writes none.
+    """
     today, tomorrow = _chain(_INDEX), _chain(_next_day(_INDEX, -0.006))
     chains = {
         "chain": today,

@@ -18,8 +18,8 @@ def _is_same(first: Path, second: Path) -> bool:
     return first.resolve() == second.resolve()
 
 
-def check_destination(flag: str, out: Path | None, kept: Mapping[str, Path | None]) -> None:
-    """`kept` names the files that it must not overwrite."""
+def check_destination(flag: str, out: Path | None, protected: Mapping[str, Path | None]) -> None:
+    """Refuse an `out` that cannot be written, or that would overwrite a `protected` file."""
     if out is None:
         return
     out = out.expanduser()
@@ -27,7 +27,7 @@ def check_destination(flag: str, out: Path | None, kept: Mapping[str, Path | Non
         raise InputError(f"cannot write {out}: there is no folder {out.parent}")
     if out.is_dir():
         raise InputError(f"cannot write {out}: it is not a regular file")
-    for name, file in kept.items():
+    for name, file in protected.items():
         if file and _is_same(out, file):
             raise InputError(f"{flag} {out} would overwrite the {name}: choose another name")
 
@@ -42,7 +42,10 @@ def _cell(entry: object) -> object:
 
 
 def write_csv(out: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    """NaN is left empty, and text that would be taken for a formula gets an apostrophe."""
+    """Write a CSV file, with NaN left empty.
+
+    Text that a spreadsheet would take for a formula gets a leading apostrophe.
+    """
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)

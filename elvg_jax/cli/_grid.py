@@ -56,7 +56,7 @@ def _range(flag: str, text: str) -> list[Any]:
 
 
 def numbers_of(flag: str, given: list[str] | None) -> list[Any] | None:
-    """From the repeats of a flag, each a list of numbers and ranges. Maturities may be dates."""
+    """Parse the repeats of a flag, each a list of numbers and ranges. Maturities may be dates."""
     if not given:
         return None
     return [number for text in ",".join(given).split(",") for number in _range(flag, text)]
@@ -65,7 +65,7 @@ def numbers_of(flag: str, given: list[str] | None) -> list[Any] | None:
 def grid_of(
     surface: Path, maturities: list[str] | None, axes: dict[str, list[str] | None]
 ) -> tuple[str, "pd.DataFrame", Model]:
-    """The name of the one axis that is given, the grid on it, and the surface."""
+    """Return the name of the one axis that is given, the grid on it, and the surface's model."""
     flags = {axis: "--" + axis.replace("_", "-") for axis, given in axes.items() if given}
     if len(flags) > 1:
         raise InputError(f"give only one of {' and '.join(flags.values())}")

@@ -48,7 +48,7 @@ def _maturities(market: Market) -> list[dict[str, Any]]:
 
 
 def reading_document(market: Market) -> dict[str, Any]:
-    """What both `inspect` and `calibrate` say of the input in JSON."""
+    """Return what both `inspect` and `calibrate` say of the input in JSON."""
     return {
         "quotes": len(market.quote_set.vol),
         "quote_time": moment_text(market.origin.start),
@@ -56,7 +56,7 @@ def reading_document(market: Market) -> dict[str, Any]:
         "american": market.convention.american,
         "futures": bool(market.curves.contracts),
         "discount_source": market.origin.discount_source,
-        "dividends": [own._asdict() for own in market.dividends()],
+        "dividends": [dividend._asdict() for dividend in market.dividends()],
         "implied_dividends": market.origin.has_implied_dividends,
         "dropped": [row._asdict() for row in market.dropped],
     }
@@ -85,7 +85,7 @@ def print_dropped(market: Market) -> None:
 
 
 def print_warnings(warnings: tuple[str, ...]) -> None:
-    """They come before all else."""
+    """Print the warnings, which come before all other output."""
     for warning in warnings:
         say(f"Warning: {warning}")
     if warnings:
@@ -136,13 +136,14 @@ def print_reading(market: Market) -> None:
     for header, is_shown, cell in extras:
         if is_shown:
             headers.append(header)
-            cells = [[*own, cell(row)] for own, row in zip(cells, rows, strict=True)]
+            cells = [[*line, cell(row)] for line, row in zip(cells, rows, strict=True)]
     first = 0 if origin.start else 1
     print_table(headers[first:], (row[first:] for row in cells))
     say()
     if origin.has_implied_dividends:
         paid = (
-            [own.ex_date or "", f"{own.years:.5f}", f"{own.cash:.4g}"] for own in market.dividends()
+            [dividend.ex_date or "", f"{dividend.years:.5f}", f"{dividend.cash:.4g}"]
+            for dividend in market.dividends()
         )
         print_table(["Ex-date", "Years", "Implied dividend"][first:], (row[first:] for row in paid))
         say()

@@ -231,7 +231,7 @@ def batch(
 def warm(sources: list[QuoteFile] | None = None, as_json: AsJson = False) -> None:
     """Compile ahead what fits, queries, Greeks and scenarios need, and keep it on disk.
 
-    Without files, that is for a table of vols and for chains of up to 64 expiries.
+    Without files, it compiles for a table of vols and for chains of up to 64 expiries.
     """
     warmed = _warm.warm([elvg.Quotes(source.read()) for source in sources or []])
     if as_json:
@@ -270,7 +270,8 @@ def main(arguments: list[str] | None = None) -> int:
     """Run the command, and return its exit status. An error is one line on standard error."""
     if arguments is None:
         arguments = sys.argv[1:]
-        # Else the collector keeps going over the millions of objects that imports and tracing make.
+        # This stops the garbage collector from rescanning the millions of objects that imports
+        # and tracing make.
         gc.freeze()
         gc.set_threshold(100_000, 20, 20)
     try:

@@ -98,7 +98,7 @@ _FITTING: dict[str, tuple[Any, Any]] = {
     ),
     "strict": get_args(Strict),
 }
-# The arguments of `Timekeeping.of`, whose calendar has two flags.
+# These are the arguments of `Timekeeping.of`, whose calendar has two flags.
 _TIMEKEEPING: dict[str, tuple[Any, Any]] = {
     "calendar": (
         str,
@@ -122,6 +122,8 @@ _OF_BOOK = "position_"
 
 
 class QuoteFile(NamedTuple):
+    """A file of quotes, with the options for reading it and the other files that its fit uses."""
+
     file: Path
     options: dict[str, Any]
     event_files: tuple[Path, ...] = ()
@@ -139,14 +141,15 @@ class QuoteFile(NamedTuple):
 
     @property
     def inputs(self) -> dict[str, Path | None]:
-        """Every file that reading and fitting it open."""
+        """The files that reading and fitting these quotes open, each under its name in messages."""
         events = {f"events in {file.name}": file for file in self.event_files}
         sides = {name: self.options[name] for name in (*SIDE_FILES, "layout")}
         return {"quotes": self.file, "prior": self.prior} | sides | events
 
     def columns_by_file(self) -> tuple[dict[str, str], dict[str, list[str]]]:
-        """The columns of the quotes, and those of a book beside them. A meaning that quotes have
-        too names one of theirs, unless it has the prefix.
+        """Split the `--column` options between the quotes and a book of positions.
+
+        A meaning that both files have goes to the quotes, unless it starts with `position_`.
         """
         of_quotes, of_book = {}, defaultdict(list)
         for meaning, name in self._columns():
@@ -180,7 +183,7 @@ class Fitting(NamedTuple):
 
     def fit(self, market: Market) -> Fit:
         require_no_warning(market.warnings, self.strict)
-        arguments = {name: own for name, own in self._asdict().items() if name != "strict"}
+        arguments = {name: value for name, value in self._asdict().items() if name != "strict"}
         arguments["prior"] = self.prior and from_json(self.prior.encode()).checked()
         fit = Fit(calibrate_market(market, **arguments))
         require_no_warning(fit.warnings, self.strict)
@@ -190,13 +193,14 @@ class Fitting(NamedTuple):
 def takes_quotes(
     command: Callable[..., None], only: Container[str] = _READING, **annotations: Any
 ) -> Callable[..., None]:
-    """Give a command the shared options. `annotations` replace some of theirs, or its `file`'s.
+    """Give a command the shared options for reading and fitting quotes.
 
-    Its first parameter is a `QuoteFile`, or a list of them, which may be optional. It may also have
-    a parameter `fitting`. Of the flags for reading, it gets `only` those.
+    The command's first parameter is a `QuoteFile`, or a list of them, which may be optional. It may
+    also have a parameter `fitting`. `only` names the flags for reading that it gets. `annotations`
+    replace those of the fitting options, or that of the argument `file`.
     """
-    first, *own = signature(command).parameters.values()
-    several, fits = first.annotation is not QuoteFile, any(p.name == "fitting" for p in own)
+    first, *others = signature(command).parameters.values()
+    several, fits = first.annotation is not QuoteFile, any(p.name == "fitting" for p in others)
 
     @wraps(command)
     def wrapper(file: Any, **given: Any) -> None:
@@ -224,11 +228,11 @@ def takes_quotes(
     parameters = [
         _keyword("file", annotations.get("file", files if several else file), first.default)
     ]
-    parameters += [_keyword(p.name, p.annotation, p.default) for p in own if p.name != "fitting"]
+    parameters += [_keyword(p.name, p.annotation, p.default) for p in others if p.name != "fitting"]
     for name, (kind, option) in _FITTING.items() if fits else ():
         annotation = annotations.get(name, Annotated[kind, option])
         parameters.append(_keyword(name, annotation, getattr(Fitting(), name)))
-    reading = {name: own for name, own in _READING.items() if name in only}
+    reading = {name: flag for name, flag in _READING.items() if name in only}
     for name, (kind, option) in (_TIMEKEEPING | reading if fits else reading).items():
         parameters.append(_keyword(name, Annotated[kind | None, option], None))
 

@@ -20,12 +20,12 @@ _ENCODER = json.JSONEncoder(allow_nan=False)
 
 
 def working(message: str) -> AbstractContextManager[object]:
-    """A spinner on a terminal, and nothing elsewhere."""
+    """Return a context that shows a spinner on a terminal, and nothing elsewhere."""
     return Console(stderr=True).status(message) if sys.stderr.isatty() else nullcontext()
 
 
 def _printable(text: str) -> str:
-    """What the terminal's encoding lacks is shown as escapes."""
+    """Return the text on one line, with escapes for what the terminal's encoding lacks."""
     encoding = sys.stdout.encoding or "utf-8"
     return one_line(text).encode(encoding, "backslashreplace").decode(encoding)
 
@@ -46,7 +46,7 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         table.add_column(_printable(header), justify="right")
     for row in rows:
         table.add_row(*map(_printable, row))
-    # Wide enough never to cut a number short, whatever the terminal.
+    # The console is wide enough never to cut a number short, whatever the terminal.
     Console(markup=False, emoji=False, highlight=False, width=200).print(table)
 
 
@@ -56,15 +56,16 @@ def print_by_maturity(
     rows: Iterable[tuple[float, Sequence[str]]],
     total: Sequence[str] = (),
 ) -> None:
-    """Each row opens with its maturity, after its expiry if that is known."""
+    """Print a table whose rows open with their maturity, after the expiry if that is known."""
     expiry = cache(lambda years: [dates.label(years)] if dates else [])
     cells = [[*expiry(years), f"{years:.4f}", *rest] for years, rest in rows]
-    cells += [[""] * bool(dates) + ["All", *total]] * bool(total)
-    print_table(["Expiry"] * bool(dates) + ["Maturity", *headers], cells)
+    if total:
+        cells.append(["", "All", *total] if dates else ["All", *total])
+    print_table(["Expiry", "Maturity", *headers] if dates else ["Maturity", *headers], cells)
 
 
 def with_expiries(dates: Dates | None, rows: Iterable[Mapping[Any, Any]]) -> list[dict[str, Any]]:
-    """Each row gains the `expiry` of its `maturity`, if that is known."""
+    """Add to each row the `expiry` of its `maturity`, if that is known."""
     expiry = cache(lambda years: {"expiry": dates.label(years)} if dates and years > 0 else {})
     return [{**row, **expiry(row["maturity"])} for row in rows]
 
@@ -74,7 +75,10 @@ def print_json(document: object) -> None:
 
 
 def _json(value: Any, indent: str = "\n") -> str:
-    """A list's entries take a line each. Python's own indenting is five times as slow."""
+    """Encode JSON with a line for each entry of a list.
+
+    Python's own indenting is five times as slow.
+    """
     inner = indent + " "
     if isinstance(value, dict) and value:
         entries = (f"{json.dumps(key)}: {_json(entry, inner)}" for key, entry in value.items())
@@ -92,7 +96,7 @@ def _json_line(value: Any) -> str:
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
+    """Replace NaN and infinity, which JSON lacks, with None."""
     if isinstance(value, dict):
         return {key: _strict(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):

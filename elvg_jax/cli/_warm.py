@@ -1,4 +1,4 @@
-"""`elvg warm`: run the usual jobs once, so that their programs are kept."""
+"""Run the usual jobs once, for `elvg warm`, so that their compiled programs are cached on disk."""
 
 from collections import deque
 from contextlib import suppress
@@ -43,7 +43,7 @@ def _made_up(expiries: int, strikes: int) -> tuple[np.ndarray, ...]:
 
 
 def _table() -> Quotes:
-    """One butterfly makes it need the closest fit as well as the exact one."""
+    """Make up a table of vols in which one butterfly arbitrage forces a closest fit too."""
     maturity, strike, vol = _made_up(3, 9)
     vol[-5] += 0.02
     return Quotes.from_vols(maturity, strike, vol)
@@ -77,7 +77,7 @@ def _greeks(fit: Fit) -> None:
 
 
 def _scenarios(fit: Fit) -> None:
-    """Only many scenarios of an exact fit have programs of their own."""
+    """Compile the programs that only a large batch of scenarios on an exact fit needs."""
     spot, last = float(fit.surface.spot), float(np.asarray(fit.surface.maturities)[-1])
 
     def book(surface: Surface) -> list[jax.Array]:
@@ -88,13 +88,13 @@ def _scenarios(fit: Fit) -> None:
 
 
 def warm(given: list[Quotes]) -> Warmed:
-    """Without quotes of the user's own, it takes made-up ones of the usual sizes."""
+    """Compile for the given quotes, or if there are none for made-up ones of the usual sizes."""
     if (folder := writable_folder()) is None:
         raise InputError(f"there is nowhere to keep the programs: {remedy()}")
     before, jobs = set(entries(folder)), (_queries, _greeks, _scenarios)
-    books = given or [_table(), _chain(8), _chain(24)]
-    waiting = deque(Task(True, partial(calibrate, quotes)) for quotes in books)
-    total = len(books) * (1 + len(jobs))
+    quote_sets = given or [_table(), _chain(8), _chain(24)]
+    waiting = deque(Task(True, partial(calibrate, quotes)) for quotes in quote_sets)
+    total = len(quote_sets) * (1 + len(jobs))
     with (
         progress_bar("Compiling", total) as show,
         finished_tasks(
@@ -103,11 +103,12 @@ def warm(given: list[Quotes]) -> Warmed:
     ):
         for done, (is_fit, future) in enumerate(finished, 1):
             result = future.result()
-            waiting.extend(Task(False, partial(job, result)) for job in jobs * is_fit)
+            if is_fit:
+                waiting.extend(Task(False, partial(job, result)) for job in jobs)
             show(done, total)
-    kept = entries(folder)
-    size = sum(status.st_size for status in kept.values())
-    return Warmed(str(folder), len(kept), len(kept.keys() - before), size)
+    cached = entries(folder)
+    size = sum(status.st_size for status in cached.values())
+    return Warmed(str(folder), len(cached), len(cached.keys() - before), size)
 
 
 def print_warmed(warmed: Warmed) -> None:

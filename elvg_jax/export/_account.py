@@ -1,4 +1,4 @@
-"""What is said of a calibration, whichever method made it."""
+"""Gather what is reported of a calibration, whichever method made it."""
 
 from itertools import starmap
 from typing import Any, NamedTuple
@@ -26,13 +26,13 @@ class Miss(NamedTuple):
     model_price: float
 
     def cells(self) -> list[str]:
-        """All but the maturity."""
+        """Return every field but the maturity, as text for a table."""
         prices = (f"{price:.6g}" for price in (self.bid, self.ask, self.model_price))
         return [f"{self.strike:.8g}", "call" if self.call else "put", *prices]
 
 
 class Account(NamedTuple):
-    """The terminal, the JSON and the report all read it."""
+    """The facts about a calibration that the terminal, the JSON and the HTML report all show."""
 
     calibration: Calibration | PaperCalibration
     exact: bool
@@ -42,7 +42,7 @@ class Account(NamedTuple):
     notes: tuple[str, ...]
     misses: list[Miss]
     warnings: tuple[str, ...]
-    knows_arbitrage: bool  # whether the reports name that in the quotes
+    knows_arbitrage: bool  # whether the reports already name the arbitrage in the quotes
 
     @property
     def market(self) -> Market:
@@ -50,12 +50,14 @@ class Account(NamedTuple):
 
     @property
     def model(self) -> Model:
-        own = self.calibration
-        return own.fitted.model if isinstance(own, Calibration) else own.model
+        calibration = self.calibration
+        return (
+            calibration.fitted.model if isinstance(calibration, Calibration) else calibration.model
+        )
 
 
 def _misses(market: Market, prices: Floats) -> list[Miss]:
-    """The furthest out first, in widths of the spread."""
+    """List the quotes priced outside their spread, the furthest in widths of the spread first."""
     quote_set = market.quote_set
     outside = outside_spread(quote_set, prices)
     rows = np.flatnonzero(outside > 0)
@@ -73,31 +75,35 @@ def _misses(market: Market, prices: Floats) -> list[Miss]:
 def account_of(fit: Fit | PaperFit) -> Account:
     if isinstance(fit, PaperFit):
         return _paper_account(fit)
-    own = calibration_of(fit)
-    market, reports, has_spreads = own.market, own.reports(), own.market.quote_set.has_spreads
+    calibration = calibration_of(fit)
+    market, reports, has_spreads = (
+        calibration.market,
+        calibration.reports(),
+        calibration.market.quote_set.has_spreads,
+    )
     return Account(
-        own,
+        calibration,
         fit.exact,
         fit.surface.carry,
         reports,
         [{}] * len(reports),
         fit.notes,
-        _misses(market, own.prices) if has_spreads else [],
+        _misses(market, calibration.prices) if has_spreads else [],
         fit.warnings,
-        knows_arbitrage=own.fitted.knows_obstacles and not has_spreads,
+        knows_arbitrage=calibration.fitted.knows_obstacles and not has_spreads,
     )
 
 
 def _paper_account(fit: PaperFit) -> Account:
-    own, notes = paper_calibration_of(fit), list(fit.notes)
-    market, reports, efforts = own.market, own.reports(), own.efforts()
+    calibration, notes = paper_calibration_of(fit), list(fit.notes)
+    market, reports, efforts = calibration.market, calibration.reports(), calibration.efforts()
     if not fit.exact:
         worst = np.max([effort.max_price_error for effort in efforts])
         notes.append(f"The largest error in price is {worst:.3g}.")
     notes.append("This is the paper's method, whose prices can hold arbitrage between strikes.")
     unfinished = search_warnings(market.curves, np.array([r.converged for r in reports]))
     return Account(
-        own,
+        calibration,
         fit.exact,
         "clock",
         reports,
@@ -110,7 +116,10 @@ def _paper_account(fit: PaperFit) -> Account:
 
 
 def with_stand_in(account: Account, surface: Surface, role: str) -> Account:
-    """The paper's method has no surface of its own. Say how far the one in its `role` is off."""
+    """Add notes on how far `surface`, which stands in for a fit by the paper's method, is off.
+
+    That method has no surface of its own. `role` says what the stand-in is for, as in "saved".
+    """
     market = account.market
     prices = surface.price(market.quote_set.strike, market.quote_maturities, market.quote_set.call)
     gap = np.abs(np.asarray(prices) - account.calibration.prices).max()
@@ -122,19 +131,19 @@ def with_stand_in(account: Account, surface: Surface, role: str) -> Account:
 
 
 def with_arbitrage(account: Account) -> Account:
-    """With what a method had no need to find: arbitrage in spreads, and the paper's misses."""
+    """Add what the fit had no need to find: arbitrage in spreads, and the paper method's misses."""
     if account.knows_arbitrage:
         return account
     quote_set = account.market.quote_set
     butterfly, calendar = spread_arbitrage(quote_set, account.market.curves)
     inside = outside_spread(quote_set, account.calibration.prices) <= 0
 
-    def completed(term: int, report: MaturityReport) -> MaturityReport:
-        own = quote_set.maturity_index == term
+    def completed(maturity_index: int, report: MaturityReport) -> MaturityReport:
+        at_maturity = quote_set.maturity_index == maturity_index
         return report._replace(
-            butterfly=tuple(quote_set.strike[own & butterfly].tolist()),
-            calendar=tuple(quote_set.strike[own & calendar].tolist()),
-            inside=float(inside[own].mean()) if quote_set.has_spreads else report.inside,
+            butterfly=tuple(quote_set.strike[at_maturity & butterfly].tolist()),
+            calendar=tuple(quote_set.strike[at_maturity & calendar].tolist()),
+            inside=float(inside[at_maturity].mean()) if quote_set.has_spreads else report.inside,
         )
 
     reports = list(starmap(completed, enumerate(account.reports)))

@@ -32,7 +32,7 @@ _SIDE_BY_SIDE = (
 
 
 def by_name(remarks: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
-    """Each underlying's remarks in one list. One that not all of them have gets their names."""
+    """Merge the underlyings' remarks. One that only some of them have opens with their names."""
     holders: dict[str, list[str]] = {}
     for name, texts in remarks.items():
         for text in texts:
@@ -60,7 +60,7 @@ def in_currency(text: str, books: Sequence[MarkedBook]) -> str:
 
 
 def amounts(figures: Any, books: Sequence[MarkedBook]) -> Any:
-    """As text of the same shape, to six digits of the largest."""
+    """Format amounts of money as text of the same shape, to six digits of the largest."""
     array = cleared(np.asarray(figures, float), sum(book.size for book in books))
     return np.reshape(rounded(array.ravel(), 6), array.shape).tolist()
 
@@ -68,22 +68,22 @@ def amounts(figures: Any, books: Sequence[MarkedBook]) -> Any:
 def total_lines(
     books: Sequence[MarkedBook], each: Sequence[Mapping[str, Floats]], by: Sequence[str]
 ) -> Lines:
-    """A row for each group, and then one for each currency. `each` has the books' amounts."""
-    pairs = [(book.positions, own) for book, own in zip(books, each, strict=True)]
+    """Tabulate totals for each group and then for each currency. `each` has each book's amounts."""
+    pairs = [(book.positions, figures) for book, figures in zip(books, each, strict=True)]
     records, names = totals(pairs, by) + totals(pairs), list(each[0])
     labels = [
-        [(own["group"].get(name, "All") or "(empty)")[:24] for name in by] + [own["currency"]]
-        for own in records
+        [(record["group"].get(name, "All") or "(empty)")[:24] for name in by] + [record["currency"]]
+        for record in records
     ]
     headers = [name.capitalize() for name in (*by, "currency")]
-    shown = slice(None if any(own["currency"] for own in records) else -1)
-    columns = (amounts([own[name] for own in records], books) for name in names)
+    shown = slice(None if any(record["currency"] for record in records) else -1)
+    columns = (amounts([record[name] for record in records], books) for name in names)
     rows = [[*label[shown], *row] for label, *row in zip(labels, *columns, strict=True)]
     return headers[shown] + [name.capitalize() for name in names], rows
 
 
 def _labels(books: Sequence[MarkedBook], rows: Sequence[int]) -> dict[str, list[str]]:
-    """For rows among all the books' positions, in the order of the books."""
+    """Return the columns that label these `rows`, which count through all the books in order."""
     starts = np.cumsum([0, *(len(book.positions.rows) for book in books)])
     labels: dict[str, list[str]] = {}
     for row in rows:
@@ -104,16 +104,18 @@ def marks_text(explained: ExplainedBook) -> str:
 
 
 def summed_columns(explained: Sequence[ExplainedBook]) -> dict[str, Floats]:
-    """The columns of an `Explanation`, over the positions of all the books."""
-    columns = [own.explanation.columns() for own in explained]
-    return {name: np.concatenate([own[name] for own in columns]) for name in columns[0]}
+    """Return the columns of an `Explanation`, joined over the positions of all the books."""
+    columns = [entry.explanation.columns() for entry in explained]
+    return {name: np.concatenate([of_book[name] for of_book in columns]) for name in columns[0]}
 
 
 def part_lines(explained: Sequence[ExplainedBook]) -> Lines:
-    """Each part, beside the Greeks that predict it."""
+    """Tabulate each part of the profit beside the Greeks that predict it."""
     sums = {name: column.sum() for name, column in summed_columns(explained).items()}
     sums["left"] = sums["total"] - sums["predicted"]
-    cells = dict(zip(sums, amounts([*sums.values()], [own.book for own in explained]), strict=True))
+    cells = dict(
+        zip(sums, amounts([*sums.values()], [entry.book for entry in explained]), strict=True)
+    )
     rows = [
         [part.capitalize(), cells.get(part, ""), greek.capitalize(), cells.get(f"{greek}_pnl", "")]
         for part, greek in _SIDE_BY_SIDE
@@ -124,8 +126,8 @@ def part_lines(explained: Sequence[ExplainedBook]) -> Lines:
 
 
 def explained_position_lines(explained: Sequence[ExplainedBook], most: int) -> Lines:
-    """Of too many, those with the largest profits and losses."""
-    books, columns = [own.book for own in explained], summed_columns(explained)
+    """Tabulate at most `most` positions, choosing those with the largest profits and losses."""
+    books, columns = [entry.book for entry in explained], summed_columns(explained)
     rows = np.sort(np.argsort(-np.abs(columns["total"]), kind="stable")[:most])
     names = (*PARTS, "total", "predicted")
     figures = amounts([columns[name][rows] for name in names], books)
@@ -160,7 +162,7 @@ def var_lines(simulation: Simulation, levels: Sequence[float]) -> Lines:
     rows = []
     for level in sorted(levels, reverse=True):
         losses = simulation.value_at_risk(level), simulation.expected_shortfall(level)
-        cells = [figure(cleared(own, sum(b.size for b in simulation.books))) for own in losses]
+        cells = [figure(cleared(loss, sum(b.size for b in simulation.books))) for loss in losses]
         if simulation.has_too_few(level):
             cells = [f"needs {np.ceil(1 / level - 1e-9):.0f} days", ""]
         rows.append([f"{100 * (1 - level):g}%", *cells])
@@ -168,7 +170,7 @@ def var_lines(simulation: Simulation, levels: Sequence[float]) -> Lines:
 
 
 def worst_days(simulation: Simulation, most: int) -> list[tuple[int, list[int]]]:
-    """Each of those days, with the positions that lost most on it."""
+    """Return the indices of the worst days, each with the positions that lost most on it."""
     days = np.argsort(simulation.profits, kind="stable")[:most].tolist()
     days = days[:1] + [day for day in days[1:] if simulation.profits[day] < 0]
     profits = simulation.by_position

@@ -1,4 +1,4 @@
-"""`grid`: a surface as a table, by strike, moneyness or delta."""
+"""Tabulate a surface by strike, moneyness or delta."""
 
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -34,25 +34,33 @@ def grid(
     forward_moneyness: Numbers | None = None,
     deltas: Any = None,
 ) -> "pd.DataFrame":
-    """A row for each maturity and each point of one axis, in the order given.
+    """Tabulate a surface by maturity and by strike, moneyness or delta.
 
-    The columns are `maturity`, `strike`, `moneyness`, `forward_moneyness`, `delta`, `forward`,
-    `discount`, `implied_vol`, `dupire_vol`, `density`, and the European `call_price` and
-    `put_price`; then the `probability` of ending at or below the strike, the `variance_swap_vol`,
-    and its `wing_share` from beyond the quotes. `delta` is the one asked for, or else the call's.
-    `dupire_vol` is NaN across futures. A `Fit` adds the `vol_error`.
+    Give at most one of `strikes`, `moneyness`, `forward_moneyness` and `deltas`. With none of them,
+    the grid is at the deltas -0.1, -0.25, 0.5, 0.25 and 0.1.
 
     Args:
-        surface: A `Surface`, or a `Fit` for its surface.
-        maturities: In years or as dates, which add the column `expiry`.
-            By default, the surface's own.
-        strikes: In price units.
-        moneyness: Strikes over the spot, as 0.9 for 90%.
-        forward_moneyness: Strikes over each maturity's forward.
-        deltas: Black's, at the smile's own vol: 0.25 or "25C" for a call, and -0.25 or "25P" for
-            a put. They are forward deltas, unless the quotes were by delta. Then they follow those
-            quotes' conventions, and 0.5 or "ATM" is their quote at the money. Without an axis,
-            these are -0.1, -0.25, 0.5, 0.25 and 0.1.
+        surface: A `Surface`, or a `Fit` for its surface and its error bars.
+        maturities: The maturities, in years or as dates. By default they are the surface's own.
+        strikes: The strikes, in price units.
+        moneyness: The strikes over the spot, as 0.9 for 90%.
+        forward_moneyness: The strikes over each maturity's forward, as 0.9 for 90%.
+        deltas: Black's deltas at the smile's own vol: 0.25 or "25C" for a call, and -0.25 or "25P"
+            for a put. They are forward deltas, unless the surface was fitted to quotes by delta.
+            Then they follow those quotes' conventions, and 0.5 or "ATM" is their quote at the
+            money.
+
+    Returns:
+        A DataFrame with a row for each maturity and each point of the axis, in the order given.
+
+        Each row is placed by `maturity`, `strike`, `moneyness`, `forward_moneyness` and `delta`,
+        which is the delta asked for or else the call's. Maturities given as dates add `expiry`.
+
+        The values are `forward`, `discount`, `implied_vol`, `dupire_vol`, `density`, the European
+        `call_price` and `put_price`, the `probability` of ending at or below the strike, the
+        `variance_swap_vol`, and the `wing_share` of that variance which comes from beyond the
+        quotes. Vols are decimals, and `dupire_vol` is NaN between the expiries of different futures
+        contracts. A `Fit` that has error bars adds `vol_error`.
     """
     import pandas as pd
 
@@ -110,7 +118,7 @@ def grid(
 
 
 def in_years(surface: Surface, maturities: Any) -> tuple[Any, bool]:
-    """With any dates among them as years, and whether there were some."""
+    """Return the maturities with any dates turned into years, and whether there were dates."""
     array = np.asarray(maturities, None if hasattr(maturities, "dtype") else object)
     if array.dtype.kind not in "OUM" or array.ndim > 1:
         return maturities, False
@@ -149,7 +157,7 @@ def _axis(**axes: object) -> tuple[str, Floats]:
 
 
 def delta_named(text: str) -> float | None:
-    """As in 25P or ATM."""
+    """Return the delta that a label such as 25P or ATM names, or None if it names none."""
     label = parse_label(text)
     if label is None or label.is_bare or label.kind not in (ATM, OPTION):
         return None
@@ -165,7 +173,10 @@ def delta_rule(model: Model, maturity: Floats) -> DeltaRule:
 def _strikes_at_deltas(
     surface: Surface, maturity: Floats, forward: Floats, delta: Floats, rule: DeltaRule
 ) -> Floats:
-    """On a smile without arbitrage d1 and d2 fall as the strike rises, so each has one root."""
+    """Find the strike that has each delta at the smile's own vol.
+
+    On a smile without arbitrage d1 and d2 fall as the strike rises, so each delta has one root.
+    """
     from scipy.optimize import elementwise
 
     def total_vol(log_k: Floats, maturity: Floats, forward: Floats) -> Floats:
@@ -176,11 +187,11 @@ def _strikes_at_deltas(
         log_k: Floats, maturity: Floats, forward: Floats, delta: Floats, *fields: Any
     ) -> Floats:
         log_k = np.clip(np.nan_to_num(log_k), -_MOST_LOG_MONEYNESS, _MOST_LOG_MONEYNESS)
-        own, rule = (
+        smile_vol, rule = (
             total_vol(log_k, maturity, forward),
             DeltaRule(fields[0], fields[1] > 0, fields[2] > 0),
         )
-        return np.asarray((rule.log_moneyness(delta, own) - log_k) / own)
+        return np.asarray((rule.log_moneyness(delta, smile_vol) - log_k) / smile_vol)
 
     deviation, fixed = model_of(surface).deviations_at(maturity), (maturity, forward, delta, *rule)
     with np.errstate(invalid="ignore"):
@@ -207,13 +218,16 @@ def _strikes_at_deltas(
 
 
 def with_errors(source: object) -> Fit | None:
-    """The source, if it has error bars. A surface alone has none, and nor has a refined fit."""
+    """Return the source if it is a `Fit` with error bars, and otherwise None.
+
+    A surface alone has no error bars, and nor has a refined fit.
+    """
     has_errors = isinstance(source, Fit) and calibration_of(source).fitted.plan is not None
     return source if isinstance(source, Fit) and has_errors else None
 
 
 def surface_of(source: object) -> Surface:
-    """A user's `Surface`, or that of their `Fit`."""
+    """Return the `Surface` that a user passed, or that of their `Fit`."""
     surface = source.surface if isinstance(source, Fit) else source
     if not isinstance(surface, Surface):
         raise InputError(

@@ -24,17 +24,17 @@ _HELD = {
 
 
 def cleared(figures: Any, size: Any) -> Any:
-    """For display: what is only the rounding of amounts of this `size` becomes zero."""
+    """Set to zero, for display, the figures that are only rounding in amounts of this `size`."""
     return np.where(np.abs(figures) < _ROUNDING * size, 0.0, figures)
 
 
 def rounded(figures: Floats, digits: int = 4) -> list[str]:
-    """To so many digits of the largest, with NaN left empty."""
+    """Format the figures to `digits` significant digits of the largest, with NaN left empty."""
     largest = np.nanmax(np.abs(figures), initial=0.0)
     decimals = int(np.clip(digits - 1 - np.floor(np.log10(largest)), 0, 12)) if largest else 0
     return [
-        "" if np.isnan(own) else f"{round(own, decimals) + 0.0:,.{decimals}f}"
-        for own in figures.tolist()
+        "" if np.isnan(value) else f"{round(value, decimals) + 0.0:,.{decimals}f}"
+        for value in figures.tolist()
     ]
 
 
@@ -48,7 +48,10 @@ def vega_title(matrix: VegaMatrix) -> str:
 
 
 def vega_gains(matrix: VegaMatrix, size: float) -> tuple[Floats, list[list[str]]]:
-    """For a vol point, with a last row of sums and, for bands, a last column."""
+    """Return the gains from a rise of one vol point, as numbers and as text.
+
+    They end in a row of sums and, unless the matrix is by quote, in a column of sums.
+    """
     gains = np.vstack([matrix.vega, np.nansum(matrix.vega, axis=0)])
     if matrix.axis != "quote":
         gains = np.column_stack([gains, np.nansum(gains, axis=1)])
@@ -57,7 +60,7 @@ def vega_gains(matrix: VegaMatrix, size: float) -> tuple[Floats, list[list[str]]
 
 
 def vega_headers(matrix: VegaMatrix) -> list[str]:
-    return matrix.bands + ["All"] * (matrix.axis != "quote")
+    return list(matrix.bands) if matrix.axis == "quote" else [*matrix.bands, "All"]
 
 
 def book_facts(book: MarkedBook, value: float) -> dict[str, str]:
@@ -82,7 +85,10 @@ def hold_text(risk: Risk) -> str:
 
 
 def _cleared_figures(risk: Risk, figures: Floats, size: Any) -> Floats:
-    """[figure, ...], with delta and gamma per unit of the spot."""
+    """Apply `cleared` to the value and the Greeks, which run along the first axis.
+
+    Delta and vanna are per unit of the spot and gamma per its square, so `size` is scaled to match.
+    """
     units = float(risk.book.model.spot) ** -np.array([0.0, 1, 2, 0, 0, 0, 1, 0])
     return np.asarray(cleared(figures, np.multiply.outer(units, size)))
 
@@ -94,7 +100,7 @@ def greek_lines(risk: Risk) -> Lines:
     decay, period = theta / DAYS_A_YEAR, "a day passes"
     if clock:
         decay = cleared(risk.decay, risk.book.size)
-        period = f"to {'the next close, ' * bool(clock.sessions)}{risk.next_close}"
+        period = f"to {'the next close, ' if clock.sessions else ''}{risk.next_close}"
     rows = [
         ("Delta", delta, delta * move, "spot up 1%"),
         ("Gamma", gamma, gamma * move**2 / 2, "spot up or down 1%"),
@@ -109,26 +115,33 @@ def greek_lines(risk: Risk) -> Lines:
 
 
 def position_labels(book: MarkedBook, rows: Ints) -> dict[str, list[str]]:
-    """The columns that say which positions these are."""
-    table, dates, own = book.positions, book.model.dates, book.holdings.only(rows)
-    expiries = [dates.label(years) if dates else f"{years:.4f}" for years in own.maturity]
+    """Return the columns that say which positions these `rows` are."""
+    table, dates, holdings = book.positions, book.model.dates, book.holdings.only(rows)
+    expiries = [dates.label(years) if dates else f"{years:.4f}" for years in holdings.maturity]
     strikes = [
         "" if np.isnan(strike) else f"{strike:.2%}" if is_share else f"{strike:.8g}"
         for strike, is_share in zip(
-            own.stated_strike, np.isin(own.kind, ["variance swap", "forward start"]), strict=True
+            holdings.stated_strike,
+            np.isin(holdings.kind, ["variance swap", "forward start"]),
+            strict=True,
         )
     ]
     return {
         table.label_word.capitalize(): [str(table.rows[row])[:20] for row in rows],
-        "Position": own.names(),
-        "Expiry" if dates else "Maturity": np.where(own.kind == "share", "", expiries).tolist(),
+        "Position": holdings.names(),
+        "Expiry" if dates else "Maturity": np.where(
+            holdings.kind == "share", "", expiries
+        ).tolist(),
         "Strike": strikes,
-        "Quantity": list(map(figure, own.quantity)),
+        "Quantity": list(map(figure, holdings.quantity)),
     }
 
 
 def position_lines(risk: Risk, most: int) -> Lines:
-    """Of too many, those that gain or lose most from a point of vol and 1% of the spot."""
+    """Tabulate at most `most` positions, with their values and Greeks.
+
+    It chooses those that gain or lose most from a point of vol and 1% of the spot.
+    """
     each = _cleared_figures(risk, risk.each, risk.book.holdings.size())
     at_risk = np.abs(each[1]) * float(risk.book.model.spot) + np.abs(each[5])
     rows = np.sort(np.argsort(-at_risk, kind="stable")[:most])

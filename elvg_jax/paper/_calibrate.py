@@ -1,4 +1,4 @@
-"""`calibrate`: the paper's method, one maturity after another."""
+"""Fit quotes by the paper's method, one maturity after another."""
 
 import time
 from collections.abc import Sequence
@@ -37,15 +37,27 @@ def calibrate(
     *,
     solver: Literal["system", "least_squares"] = "system",
 ) -> PaperFit:
-    """Fit the quotes by the published method, with a knot at each and no other.
+    """Fit the quotes by the published method, with a knot at each quote and no other.
+
+    Its prices can hold arbitrage between strikes. Use it to reproduce Carr and Itkin's paper or to
+    compare with it, and use `elvg_jax.calibrate` for anything else.
 
     Args:
-        quotes: From `read_quotes` or `Quotes.from_vols`.
-        wing_slopes: The (left, right) slopes of v = Δ σ² / (2 S²) in x = K / S beyond the outer
-            quotes, or one such pair a maturity.
+        quotes: The quotes to fit, from `read_quotes` or `Quotes.from_vols`.
+        wing_slopes: The (left, right) slopes of the paper's scaled variance v beyond the outer
+            quotes, or one such pair for each maturity. They have no units: v = Δ σ² / (2 S²) is a
+            function of x = K / S, where K is the strike, S the spot and Δ the step in gamma time.
+            The left slope may not be positive.
         solver: `"system"` solves the paper's equations `finSystem`, and where it finds no root
             returns the closest prices. `"least_squares"` is its Algorithm 1, which minimises the
             errors in price from the start.
+
+    Returns:
+        A `PaperFit`, which prices options and reports how closely the quotes were met.
+
+    Raises:
+        InputError: If an argument is invalid, or the expiries are on different futures contracts.
+        CalibrationError: If the log forward moves by more than 0.5 in the step to any maturity.
     """
     require_runtime()
     market = market_of(quotes)
@@ -68,11 +80,11 @@ def calibrate(
         started = time.perf_counter()
         smile, quoted = jax.tree.map(itemgetter(index), (smiles, prices_quoted))
         problem = _problem(smile, quoted, slopes[index], steps[-1] if steps else None)
-        own = slice(smile.size)
-        guess = filled_guess(smile.x[own], quoted.variance[own], problem.typical)
+        real = slice(smile.size)
+        guess = filled_guess(smile.x[real], quoted.variance[real], problem.typical)
         search = _SOLVERS[solver](problem, guess)
         term = problem.term._replace(variances=padded_rows(np.exp(search.log_v), len(smile.x)))
-        prices = term_prices(term, smile.x[own], smile.x[own] >= smile.forward)
+        prices = term_prices(term, smile.x[real], smile.x[real] >= smile.forward)
         steps.append(FittedTerm(smile, quoted, term, search, prices, time.perf_counter() - started))
     return PaperFit(PaperCalibration(market, tuple(steps)))
 

@@ -17,16 +17,18 @@ from elvg_jax.runtime._programs import program
 
 
 class Residuals(NamedTuple):
-    """One entry a knot, and zero on the padding."""
+    """The residuals of both sets of equations, with an entry a knot and zero on the padding."""
 
     mismatch: AnyArray
     error: AnyArray  # of the undiscounted price over the spot
 
 
 class TermProblem(NamedTuple):
+    """One maturity's equation, with the prices that its solution has to meet."""
+
     term: Term
     quoted: AnyArray  # out-of-the-money prices at the knots
-    typical: AnyArray  # the size of v
+    typical: AnyArray  # the typical size of v
 
 
 def _residuals(problem: TermProblem, log_v: Array) -> Residuals:
@@ -36,7 +38,8 @@ def _residuals(problem: TermProblem, log_v: Array) -> Residuals:
     used = jnp.arange(edge.shape[0]) < term.knot_count
     pinned = jnp.full(term.edges.shape, jnp.nan).at[edge].set(problem.quoted)
     mismatch = slope_mismatches(solution, edge_prices_of(term, solution, pinned))[edge]
-    # Beside the price's own slope, and tamed, so that no far quote drowns the others.
+    # The mismatch is taken relative to the size of the price's slope, and damped by arcsinh, so
+    # that no far quote drowns the others.
     mismatch = jnp.arcsinh(mismatch * jnp.sqrt(problem.typical) / (problem.quoted + 1e-100))
     error = edge_prices_of(term, solution)[edge] - problem.quoted
     return Residuals(jnp.where(used, mismatch, 0.0), jnp.where(used, error, 0.0))
@@ -49,7 +52,7 @@ def price_errors(problem: TermProblem, log_v: Array) -> Array:
 
 @program("large")
 def linearised(problem: TermProblem, log_v: Array) -> tuple[Residuals, Residuals]:
-    """The residuals and their Jacobians."""
+    """Return the residuals and their Jacobians in log v."""
     twice = jax.jacfwd(lambda log_v: (_residuals(problem, log_v),) * 2, has_aux=True)
     jacobians, residuals = twice(log_v)
     return residuals, jacobians

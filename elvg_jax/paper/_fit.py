@@ -1,4 +1,4 @@
-"""`PaperFit`: the published method's prices, and an account of each maturity."""
+"""`PaperFit` holds the published method's prices, and reports how each maturity was fitted."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class PaperCalibration:
-    """The record behind a `PaperFit`."""
+    """The quotes and the fitted maturities behind a `PaperFit`."""
 
     market: Market
     steps: tuple[FittedTerm, ...]
@@ -50,6 +50,7 @@ class PaperCalibration:
 
     @property
     def rootless(self) -> int:
+        """The number of maturities on which some quote is missed."""
         return sum(bool(step.missed.any()) for step in self.steps)
 
     def reports(self) -> list[MaturityReport]:
@@ -66,13 +67,13 @@ class PaperCalibration:
 
     @cached_property
     def model(self) -> Model:
-        """It is not solved, and serves for its curves and σ²."""
+        """The fitted σ² and the curves, as a `Model` whose prices have not been solved for."""
         quote_set, curves, terms = self.market.quote_set, self.market.curves, self.stacked.terms
         with eagerly():
-            clock = np.asarray(
+            gamma_time = np.asarray(
                 mean_gamma_time(jnp.asarray(curves.maturities), drift_of(terms.forward))
             )
-        scale = (2 * curves.spot**2 / clock)[:, None]
+        scale = (2 * curves.spot**2 / gamma_time)[:, None]
         rows = zip(terms.variances * scale, terms.knot_count, strict=True)
         parameters = Parameters(
             *curves[:4],
@@ -87,42 +88,77 @@ class PaperCalibration:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PaperFit:
-    """What `elvg_jax.paper.calibrate` returns."""
+    """A fit by Carr and Itkin's published method, as `elvg_jax.paper.calibrate` returns it.
+
+    Its prices can hold arbitrage between strikes. `to_surface` gives a surface that has none.
+
+    Attributes:
+        exact: Whether every out-of-the-money price is met to the paper's relative error of 1e-4.
+        notes: Sentences on what was assumed about the quotes, and on what the fit missed.
+    """
 
     _calibration: PaperCalibration
 
     @property
     def exact(self) -> bool:
-        """Whether every out-of-the-money price is met to the paper's 1e-4 relative."""
+        """Whether every out-of-the-money price is met to the paper's relative error of 1e-4."""
         return self._calibration.rootless == 0
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Sentences on what was assumed, and on what was missed."""
-        own = self._calibration
-        count = f"{own.rootless} of {len(own.steps)}"
+        """Sentences on what was assumed about the quotes, and on what the fit missed."""
+        calibration = self._calibration
+        count = f"{calibration.rootless} of {len(calibration.steps)}"
         note = f"No root was found on {count} maturities, which hold their closest point instead."
-        return own.market.notes if self.exact else (*own.market.notes, note)
+        return calibration.market.notes if self.exact else (*calibration.market.notes, note)
 
     def price(self, strike: Numbers, maturity: Numbers, call: Numbers = True) -> Array:
-        """The discounted price of a European call, or of a put where `call` is false.
+        """Return the discounted price of a European call or put.
 
-        A maturity that was not quoted takes part of its step, or runs the last one on. After the
-        first maturity, prices between strikes can hold arbitrage and even be negative.
+        The arguments broadcast, and it works under `jit`, `vmap` and `grad`. A maturity that was
+        not quoted takes part of the step to the next quoted one, or extends the last step. After
+        the first maturity, prices between strikes can hold arbitrage and even be negative.
+
+        Args:
+            strike: The strike, in price units.
+            maturity: The time to expiry, in years.
+            call: True for a call, and false for a put.
+
+        Returns:
+            The prices, in price units, with the broadcast shape of the arguments.
         """
         strike, maturity, call = checked_point(strike, maturity, call)
-        own, spot = self._calibration, self._calibration.market.curves.spot
-        prices = prices_of(own.stacked, strike / spot, maturity, call)
-        return spot * jnp.multiply(*jnp.broadcast_arrays(prices, own.model.discount(maturity)))
+        calibration, spot = self._calibration, self._calibration.market.curves.spot
+        prices = prices_of(calibration.stacked, strike / spot, maturity, call)
+        return spot * jnp.multiply(
+            *jnp.broadcast_arrays(prices, calibration.model.discount(maturity))
+        )
 
     def local_variance(self, strike: Numbers, maturity: Numbers) -> Array:
-        """The fitted σ², as in `Surface.local_variance`."""
+        """Return the fitted local variance σ², as `Surface.local_variance` does.
+
+        This is the model's parameter, and not Dupire's local variance.
+
+        Args:
+            strike: The strike, in price units.
+            maturity: The time to expiry, in years.
+
+        Returns:
+            σ² in price units squared a year, with the broadcast shape of the arguments.
+        """
         return Surface(self._calibration.model).local_variance(strike, maturity)
 
     def to_surface(self) -> Surface:
-        """The same σ² under the default solver, which interpolates nothing.
+        """Return a surface with the same σ², priced by the default solver.
 
-        That surface is free of arbitrage. Its prices differ from these after the first maturity.
+        That solver does not interpolate the earlier maturity's prices, as the paper's method does.
+
+        Returns:
+            A `Surface` that is free of arbitrage. After the first maturity its prices differ from
+            this fit's, so it no longer meets the quotes.
+
+        Raises:
+            CalibrationError: If the fitted σ² is too near zero to make a surface of it.
         """
         try:
             return Surface(self._calibration.model.checked())
@@ -133,23 +169,42 @@ class PaperFit:
             ) from error
 
     def table(self) -> "pd.DataFrame":
-        """A row a quote, as in `Fit.table`. `model_vol` is NaN at or below intrinsic value."""
-        own = self._calibration
-        return quote_table(own.market, own.vols, own.prices, own.market.dates)
+        """Compare each quote with the fit.
+
+        Returns:
+            A DataFrame with a row for each quote, as in `Fit.table`. `model_vol` is NaN where the
+            model's price is at or below intrinsic value.
+        """
+        calibration = self._calibration
+        return quote_table(
+            calibration.market, calibration.vols, calibration.prices, calibration.market.dates
+        )
 
     def summary(self) -> "pd.DataFrame":
-        """A row a maturity, as in `Fit.summary`, with the further columns of docs/paper.md."""
+        """Report how each maturity was fitted.
+
+        Returns:
+            A DataFrame with a row for each maturity, as in `Fit.summary`, and further columns.
+            `max_price_error` is the largest error in discounted price, in price units.
+            `evaluations` and `seconds` measure the solver's work, and a first run's time includes
+            compiling. `full`, `small_slope` and `small_z` count the intervals of strike that took
+            the full solution and each of its two asymptotic forms.
+        """
         import pandas as pd
 
-        own = self._calibration
+        calibration = self._calibration
         return dated_frame(
-            pd.DataFrame(own.reports()).join(pd.DataFrame(own.efforts())), own.market.dates
+            pd.DataFrame(calibration.reports()).join(pd.DataFrame(calibration.efforts())),
+            calibration.market.dates,
         )
 
     def __repr__(self) -> str:
-        own = self._calibration
-        verdict = "exact" if self.exact else f"no root found on {own.rootless}"
-        size = counted(len(own.market.quote_set.vol), "quote"), counted(len(own.steps), "maturity")
+        calibration = self._calibration
+        verdict = "exact" if self.exact else f"no root found on {calibration.rootless}"
+        size = (
+            counted(len(calibration.market.quote_set.vol), "quote"),
+            counted(len(calibration.steps), "maturity"),
+        )
         return f"PaperFit({', '.join(size)}, {verdict})"
 
 

@@ -20,7 +20,10 @@ from elvg_jax.special import _black as black
 
 
 class Smiles(NamedTuple):
-    """[maturity] and [maturity, quote], both padded with their last entry."""
+    """The quotes by maturity. `x` is the strike over the spot, and `size` counts the quotes.
+
+    The fields have the axes [maturity] or [maturity, quote], both padded with their last entry.
+    """
 
     maturity: AnyArray
     forward: AnyArray  # over the spot
@@ -30,11 +33,11 @@ class Smiles(NamedTuple):
 
 
 class QuotedPrices(NamedTuple):
-    """[maturity, quote]."""
+    """The quoted prices and what follows from them, with the axes [maturity, quote]."""
 
     price: AnyArray  # out of the money, undiscounted, over the spot
-    butterfly: AnyArray
-    variance: AnyArray  # NaN where the differences give no positive one
+    butterfly: AnyArray  # whether the quote shows butterfly arbitrage
+    variance: AnyArray  # the guess of v; NaN where finite differences give no positive one
 
 
 def _one_maturity(smile: Smiles, drift: Drift, earlier: Smile) -> QuotedPrices:
@@ -64,7 +67,7 @@ def quoted_prices_of(smiles: Smiles) -> QuotedPrices:
 
 
 def filled_guess(x: Floats, variance: Floats, typical: float) -> Floats:
-    """log v at every quote. Those without a guess of their own take it from their neighbours."""
+    """Return a guess of log v at every quote, interpolated where `variance` gives none."""
     known = np.isfinite(variance) & (variance > 0)
     if not known.any():
         return np.full_like(x, np.log(typical))

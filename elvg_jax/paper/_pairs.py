@@ -28,7 +28,10 @@ class Form(IntEnum):
 
 
 class Line(NamedTuple):
-    """v = value + slope (x - anchor) on [start, end]. The last interval's end is infinite."""
+    """An interval [start, end] on which v = value + slope (x - anchor).
+
+    The last interval's end is infinite.
+    """
 
     start: Array
     end: Array
@@ -59,7 +62,7 @@ class Pair(NamedTuple):
 
 
 def form_of(line: Line) -> Array:
-    """The `Form` for each interval: an asymptotic one wherever it is as good as the full one."""
+    """Choose each interval's `Form`: an asymptotic one wherever it is as good as the full one."""
     line = lax.stop_gradient(line)
     v, endless = line.highest, jnp.isinf(line.end)
     # The flat form is off by the relative change of v, and the full one by rounding over the
@@ -82,7 +85,7 @@ class _KummerForm(NamedTuple):
 
 
 def _full(line: Line, b1: Array, x: Array) -> _KummerForm:
-    """`solInhom`, moved to positive parameters by Kummer's two transformations."""
+    """Return the paper's `solInhom`, moved to positive parameters by Kummer's transformations."""
     scale, shift = b1 / line.slope**2, line.slope * (x - line.anchor)
     a, b = line.b0 / b1, line.at(jnp.zeros(())) * scale
     upward, low = b1 > 0, b < 1
@@ -93,7 +96,10 @@ def _full(line: Line, b1: Array, x: Array) -> _KummerForm:
 
 
 def _small_slope(line: Line, b1: Array, x: Array) -> _KummerForm:
-    """`asymA1`, with v frozen at the interval's middle. Hermite's function is a U with b = 1/2."""
+    """Return the paper's `asymA1`, with v frozen at the interval's middle.
+
+    Hermite's function is a U with b = 1/2.
+    """
     v = line.at((line.start + line.finite_end) / 2)
     a, s = line.b0 / (2 * b1), jnp.abs(b1) * (x**2 + _NEAR_ZERO**2) / (2 * v)
     upward = b1 > 0
@@ -101,7 +107,10 @@ def _small_slope(line: Line, b1: Array, x: Array) -> _KummerForm:
 
 
 def _small_z(line: Line, b1: Array, x: Array) -> tuple[Array, Array]:
-    """`asym1`: two terms of each series at z = 0, combined so that nothing divides by b."""
+    """Return the logarithms of the paper's `asym1`, which is two terms of each series at z = 0.
+
+    They are combined so that nothing divides by b.
+    """
     v = line.at(x)
     z, az, b = (factor / line.slope**2 for factor in (b1 * v, line.b0 * v, b1 * line.at(0 * x)))
     log_v = jnp.log(v / line.highest)
@@ -134,6 +143,6 @@ def _pair(x: Array, form: Array, *line: Array) -> Pair:
 
 
 def pair_at(line: Line, form: Array, x: Array) -> Pair:
-    """The pair at one x for each entry of `line`."""
+    """Evaluate the pair of solutions at one x for each entry of `line`."""
     pair: Pair = _pair(x, form, *line)
     return pair

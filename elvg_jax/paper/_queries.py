@@ -1,4 +1,4 @@
-"""Prices at any maturity: the step that holds it, cut short or run on to that time."""
+"""Price at any maturity, by cutting short or extending the step that holds it."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ _SAME_TIME = 1e-10
 
 
 class FittedTerms(NamedTuple):
-    """One entry a maturity."""
+    """The fitted equations of all the maturities, stacked along a first axis."""
 
     maturities: AnyArray
     terms: Term
@@ -48,7 +48,7 @@ _prices_at = program("large")(prices_at)
 
 
 def term_prices(term: Term, x: Floats, call: AnyArray) -> Floats:
-    """`prices_at` in chunks of one size, so that any number of points compiles once."""
+    """Run `prices_at` in chunks of one size, so that any number of points compiles once."""
     padding = (0, -len(x) % _CHUNK)
     chunks = (np.pad(array, padding, "edge").reshape(-1, _CHUNK) for array in (x, call))
     prices = [_prices_at(term, *chunk) for chunk in zip(*chunks, strict=True)]
@@ -59,8 +59,10 @@ def _concrete(steps: FittedTerms, x: Floats, maturity: Floats, call: AnyArray) -
     x, maturity, call = np.broadcast_arrays(x, maturity, call)
     prices = np.array(intrinsic(x, call))
     for time in np.unique(maturity[maturity > 0]):
-        own = maturity == time
-        prices[own] = term_prices(jax.device_get(_term_at(steps, time)), x[own], call[own])
+        at_time = maturity == time
+        prices[at_time] = term_prices(
+            jax.device_get(_term_at(steps, time)), x[at_time], call[at_time]
+        )
     return prices
 
 
@@ -69,7 +71,7 @@ def _traced(steps: FittedTerms, x: Array, maturity: Array, call: Array) -> Array
     shape = jnp.broadcast_shapes(x.shape, maturity.shape, call.shape)
     if 0 in shape:
         return jnp.zeros(shape)
-    # A row for each entry of `maturity`, so that its strikes share one solve.
+    # Each entry of `maturity` gets a row, so that its strikes share one solve.
     owner = np.broadcast_to(np.arange(maturity.size).reshape(maturity.shape), shape).ravel()
     order = np.argsort(owner, kind="stable").reshape(maturity.size, -1)
 
@@ -86,7 +88,7 @@ def _traced(steps: FittedTerms, x: Array, maturity: Array, call: Array) -> Array
 
 
 def prices_of(steps: FittedTerms, x: AnyArray, maturity: AnyArray, call: AnyArray) -> AnyArray:
-    """Undiscounted prices over the spot. Each distinct maturity costs one solve."""
+    """Return undiscounted prices over the spot. Each distinct maturity costs one solve."""
     if is_traced(x, maturity, call):
         return _traced(steps, x, maturity, call)
     return _concrete(steps, x, maturity, call)

@@ -22,7 +22,7 @@ from elvg_jax.special._black import implied_total_vol
 
 
 class FittedTerm(NamedTuple):
-    """One calibrated maturity."""
+    """One calibrated maturity, with its quotes, its fitted equation and the solver's result."""
 
     smile: Smiles
     quotes: QuotedPrices
@@ -57,7 +57,7 @@ def _forms(term: Term) -> Array:
 
 
 def effort_of(step: FittedTerm, unit: float) -> Effort:
-    """`unit` turns an undiscounted price over the spot into money."""
+    """Return one maturity's `Effort`. `unit` turns an undiscounted price over spot into money."""
     forms = np.asarray(_forms(step.term))[np.isfinite(step.term.edges)]
     return Effort(
         float(unit * np.abs(step.prices - step.quoted).max()),
@@ -75,7 +75,7 @@ def _vols(smile: Smiles, prices: Array) -> Array:
 
 
 def model_vols(steps: Sequence[FittedTerm]) -> Floats:
-    """NaN where the model's price is not above intrinsic value."""
+    """Return the model's vol at each quote, or NaN where its price is not above intrinsic value."""
 
     def vols(step: FittedTerm) -> Floats:
         padded = padded_rows(step.prices, len(step.smile.x))
@@ -85,7 +85,7 @@ def model_vols(steps: Sequence[FittedTerm]) -> Floats:
 
 
 def _overshot(step: FittedTerm, earlier: FittedTerm | None) -> Bools:
-    """Which quotes are below the earlier fit at the same forward moneyness."""
+    """Mark the quotes that are below the earlier maturity's fit at the same forward moneyness."""
     if earlier is None:
         return np.zeros(step.smile.size, bool)
     x, b0 = step.smile.x[: step.smile.size], step.term.b0

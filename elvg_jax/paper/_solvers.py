@@ -30,14 +30,17 @@ class SolverResult(NamedTuple):
 
 
 def _bounds(problem: TermProblem) -> tuple[AnyArray, AnyArray]:
-    """Of log v at each knot. Away from the money they leave room for v to go like x²."""
+    """Return the lower and upper bounds of log v at each knot.
+
+    Away from the money they widen, so that v may go like x².
+    """
     module = array_module(problem)
     level, far = module.log(problem.typical), module.log(problem.term.knots / problem.term.forward)
     return level + _LOWEST + far - abs(far), level + _HIGHEST + far + abs(far)
 
 
 def _unit(problem: TermProblem) -> AnyArray:
-    """What errors in price are counted in, to suit the optimisers' tolerances."""
+    """Return the unit for errors in price, which suits the optimisers' tolerances."""
     return 1e-3 * problem.quoted.max() + 1e-100
 
 
@@ -76,7 +79,7 @@ def _trust_region(
 
 
 def solve_system(problem: TermProblem, guess: Floats) -> SolverResult:
-    """The root of `finSystem`. Where none is found, the least squares in price."""
+    """Find the root of `finSystem`, or failing that minimise the squared errors in price."""
     root, mismatch = _trust_region(problem, guess, "mismatch")
     if np.abs(mismatch).max() < _ROOT:
         return root
@@ -139,7 +142,7 @@ def _descend(problem: TermProblem, guess: Array) -> tuple[Array, Array, Array, A
 
 
 def solve_least_squares(problem: TermProblem, guess: Floats) -> SolverResult:
-    """Algorithm 1: minimise the sum of squared errors in price, by L-BFGS."""
+    """Minimise the sum of squared errors in price by L-BFGS, which is the paper's Algorithm 1."""
     start = padded_rows(guess, len(problem.quoted))
     log_v, steps, evaluations, done = jax.device_get(_descend(problem, start))
     return SolverResult(log_v[: len(guess)], int(steps), int(evaluations), bool(done))

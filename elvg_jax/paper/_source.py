@@ -1,4 +1,4 @@
-"""A maturity's intervals, and the earlier maturity's prices interpolated on them. Host code."""
+"""Cut a maturity's strikes into intervals, and interpolate the earlier prices on them in NumPy."""
 
 from typing import NamedTuple
 
@@ -8,19 +8,24 @@ from elvg_jax._arrays import Bools, Floats
 from elvg_jax.paper._term import Term
 
 _WING_EDGES = 20
-# Besides the quotes: zero, the spot and both wings.
+# Besides the quotes, there are edges at zero, at the spot and in both wings.
 _EXTRA_EDGES = 2 + 2 * _WING_EDGES
 _SAME_EDGE = 1e-6
 
 
 class Source(NamedTuple):
+    """The equation's right side, the earlier maturity's price, as a quadratic on each interval."""
+
     edges: Floats
     call: Bools
     coefficients: Floats  # [interval, power of x - edge]
 
 
 def edges_of(knots: Floats, forward: float, total_vol: float) -> Floats:
-    """Zero, the quotes, and edges in each wing until the earlier price is next to nothing."""
+    """Return the intervals' edges: zero, the quotes, and a run of edges in each wing.
+
+    The wings reach out until the earlier maturity's price is next to nothing.
+    """
     reach = 3.5 + 4 * total_vol + np.abs(np.log(knots[[0, -1]] / forward)).max()
     offsets = np.geomspace(0.2 * total_vol, reach, _WING_EDGES)
     left, right = knots[0] * np.exp(-offsets[::-1]), knots[-1] * np.exp(offsets)
@@ -28,7 +33,7 @@ def edges_of(knots: Floats, forward: float, total_vol: float) -> Floats:
 
 
 def payoff_source(edges: Floats, forward: float) -> Source:
-    """The first maturity's source, the payoff, which is exact given an edge at the spot."""
+    """Return the first maturity's source, the payoff, which is exact given an edge at the spot."""
     if np.abs(edges - 1).min() > _SAME_EDGE:
         edges = np.sort(np.append(edges, 1.0))
     call = edges >= forward
@@ -37,16 +42,17 @@ def payoff_source(edges: Floats, forward: float) -> Source:
 
 
 def square_terms(x: Floats, puts: Floats) -> Floats:
-    """γ2 of `linNew`, γ1 + γ2 x², between each pair of neighbours."""
+    """Return γ2 of the paper's `linNew`, γ1 + γ2 x², between each pair of neighbours."""
     return np.diff(puts) / (np.diff(x) * (x[1:] + x[:-1]))
 
 
 def interpolated_source(
     edges: Floats, knots: Floats, forward: float, puts: Floats, calls: Floats
 ) -> Source:
-    """γ1 + γ2 x² between the quotes, from the earlier prices at the edges, and chords beyond.
+    """Interpolate the earlier maturity's prices, which are given at the edges.
 
-    In the wings x² would fall far below intrinsic value, and could never reach infinity.
+    Between the quotes the interpolant is γ1 + γ2 x², and beyond them it is a chord. In the wings x²
+    would fall far below intrinsic value, and could never reach infinity.
     """
     call, width = edges >= forward, np.diff(edges)
     calls = np.append(calls[:-1], 0.0)
@@ -65,7 +71,7 @@ def term_of(
     forward_before: float,
     forward: float,
 ) -> Term:
-    """The equation, padded to suit `knots`, with v still to be set."""
+    """Build one maturity's equation, padded to suit `knots`, with v still to be set."""
     padding = (0, len(knots) + _EXTRA_EDGES - len(source.edges))
     return Term(
         np.pad(source.edges, padding, constant_values=np.inf),

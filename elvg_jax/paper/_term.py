@@ -17,7 +17,10 @@ from elvg_jax.paper._pairs import Line, Pair, form_of, pair_at
 
 
 class Term(NamedTuple):
-    """One maturity's equation. Interval i runs from edge i to edge i + 1, the last for ever."""
+    """The equation of one maturity's step, which the paper calls a term.
+
+    Interval i runs from edge i to edge i + 1, and the last interval has no end.
+    """
 
     edges: AnyArray  # from zero; padded with infinity
     call: AnyArray  # whether an interval's unknown is the call
@@ -31,9 +34,9 @@ class Term(NamedTuple):
 
 
 class _Affine(NamedTuple):
-    """A quantity as own × (price at the start) + next × (price at the end) + rest."""
+    """A quantity as this × (price at the start) + next × (price at the end) + rest."""
 
-    own: Array
+    this: Array
     next: Array
     rest: Array
 
@@ -59,7 +62,7 @@ def lines_of(term: Term) -> Line:
 
 
 def _particular(line: Line, source: Array, x: Array) -> tuple[Array, Array]:
-    """The quadratic that solves the equation, and its slope."""
+    """Return the quadratic that solves the equation, and its slope."""
     b0, pull = line.b0, (1 - line.b0) * line.start
     square = source[:, 2] / (2 - b0)
     linear = source[:, 1] - 2 * square * (pull - line.slope)
@@ -69,7 +72,7 @@ def _particular(line: Line, source: Array, x: Array) -> tuple[Array, Array]:
 
 
 def end_weights(here: Pair, start: Pair, end: Pair, endless: Array) -> tuple[Array, Array]:
-    """The solutions that are (1, 0) and (0, 1) at (start, end), stacked, and their slopes."""
+    """Return the solutions that are (1, 0) and (0, 1) at (start, end), stacked, and slopes."""
 
     def log_ratio(first: Pair, second: Pair) -> Array:
         return (first.rising - second.rising) - (first.falling - second.falling)
@@ -91,7 +94,7 @@ def end_weights(here: Pair, start: Pair, end: Pair, endless: Array) -> tuple[Arr
 
 
 def solve(term: Term, x: Array) -> Response:
-    """Solve every interval, each in its own best form."""
+    """Solve every interval, each in the form that suits it best."""
     lines, count = lines_of(term), term.edges.shape[0]
     interval = jnp.searchsorted(term.edges, x, side="right", method="compare_all") - 1
 
@@ -109,8 +112,10 @@ def solve(term: Term, x: Array) -> Response:
     at_start = particular[0][:count]
     at_end = particular[0][count : 2 * count] - turns * (lines.finite_end - term.forward)
     value, slope = (
-        _Affine(weight[0], weight[1], own - weight[0] * at_start[owner] - weight[1] * at_end[owner])
-        for weight, own in zip(weights, particular, strict=True)
+        _Affine(
+            weight[0], weight[1], base - weight[0] * at_start[owner] - weight[1] * at_end[owner]
+        )
+        for weight, base in zip(weights, particular, strict=True)
     )
     end_slope = _Affine(*(field[count : 2 * count] for field in slope))
     return Response(
@@ -123,32 +128,32 @@ def solve(term: Term, x: Array) -> Response:
 
 def _apply(quantity: _Affine, edge_prices: Array, interval: Array) -> Array:
     start, end = edge_prices[interval], jnp.append(edge_prices[1:], 0.0)[interval]
-    return quantity.own * start + quantity.next * end + quantity.rest
+    return quantity.this * start + quantity.next * end + quantity.rest
 
 
 def slope_mismatches(solution: Response, edge_prices: Array) -> Array:
-    """At each edge, the slope from the left less that from the right."""
+    """Return, at each edge, the slope from the left less that from the right."""
     every = jnp.arange(edge_prices.shape[0])
     from_left = jnp.roll(_apply(solution.end_slope, edge_prices, every), 1)
     return from_left - _apply(solution.start_slope, edge_prices, every)
 
 
 def edge_prices_of(term: Term, solution: Response, pinned: Array | None = None) -> Array:
-    """The prices that match the slopes at each edge, or equal `pinned` where that is not NaN."""
+    """Return the edge prices that match the slopes, or equal `pinned` where that is not NaN."""
     before = _Affine(*(jnp.roll(field, 1) for field in solution.end_slope))
     after = solution.start_slope
     given = jnp.where((term.edges == 0) | jnp.isinf(term.edges), 0.0, jnp.nan)
     given = given if pinned is None else jnp.where(jnp.isnan(pinned), given, pinned)
     free = jnp.isnan(given)
-    scale = free / jnp.where(free, before.next - after.own, 1.0)
+    scale = free / jnp.where(free, before.next - after.this, 1.0)
     right_side = jnp.where(free, (after.rest - before.rest) * scale, given)
-    bands = (before.own * scale, jnp.ones_like(scale), -after.next * scale)
+    bands = (before.this * scale, jnp.ones_like(scale), -after.next * scale)
     return lax.linalg.tridiagonal_solve(*bands, right_side[:, None])[:, 0]
 
 
 def prices_at(term: Term, x: Array, call: Array) -> Array:
-    """Undiscounted prices over the spot."""
+    """Return undiscounted prices over the spot, where `x` is the strike over the spot."""
     solution = solve(term, x)
     price = _apply(solution.price, edge_prices_of(term, solution), solution.interval)
-    own_side = term.call[solution.interval]
-    return price + (own_side * 1.0 - call) * (x - term.forward)
+    solved_for_call = term.call[solution.interval]
+    return price + (solved_for_call * 1.0 - call) * (x - term.forward)

@@ -1,1 +1,1 @@
-"""Compiling and keeping programs, padding and workers. Only this folder knows XLA's quirks."""
+"""Compile and cache programs, pad arrays and run workers. Only this folder knows XLA's quirks."""

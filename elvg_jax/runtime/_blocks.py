@@ -26,7 +26,7 @@ def bucket(size: float, smallest: int, growth: int = 2) -> int:
 
 
 def padded_rows(array: AnyArray, rows: int) -> AnyArray:
-    """Repeat the last row."""
+    """Pad the array to `rows` rows by repeating its last one."""
     if isinstance(array, np.ndarray):
         return array.take(np.arange(rows), 0, mode="clip")
     return pick(array, np.minimum(np.arange(rows), len(array) - 1))
@@ -41,7 +41,7 @@ def scan_blocks(
     reverse: bool = False,
     size: int = BLOCK,
 ) -> tuple[State, Any]:
-    """`lax.scan` over the blocks that hold the first `count` entries. Other results are zero.
+    """Run `lax.scan` over the blocks that hold the first `count` entries. Other results are zero.
 
     The first array is flat. The others are cut, and the results joined, along the axis that is
     as long.
@@ -77,12 +77,12 @@ def scan_blocks(
 
 
 def map_blocks(function: Callable[[Any], Any], arrays: Any, count: Array, size: int = BLOCK) -> Any:
-    """`scan_blocks` with nothing to carry."""
+    """Run `scan_blocks` with no state to carry from block to block."""
     return scan_blocks(lambda _, block: (None, function(block)), None, arrays, count, size=size)[1]
 
 
 def side_by_side(columns: Sequence[Array]) -> Array:
-    """`jnp.stack(columns, -1)`, in the one form for which XLA does their shared work once."""
+    """Stack the columns on a last axis, in the one form for which XLA does shared work once."""
     packed = columns[0][..., None]
     place = lax.broadcasted_iota(int, (*packed.shape[:-1], len(columns)), packed.ndim - 1)
     for index, column in enumerate(columns[1:], 1):
@@ -91,12 +91,12 @@ def side_by_side(columns: Sequence[Array]) -> Array:
 
 
 def columns(packed: Array) -> list[Array]:
-    """The inverse of `side_by_side`."""
+    """Split the last axis into a list, which undoes `side_by_side`."""
     return [packed[..., index] for index in range(packed.shape[-1])]
 
 
 def row(array: Array, index: Array) -> Array:
-    """`array[index]`, without the code for a negative index."""
+    """Return `array[index]`, without compiling the code for a negative index."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
@@ -105,16 +105,17 @@ def with_row(array: Array, index: Array | int, values: Array) -> Array:
 
 
 def pick(array: AnyArray, indices: Any) -> AnyArray:
-    """`array[indices]`, without the code for negative ones."""
+    """Return `array[indices]`, without compiling the code for negative indices."""
     if not is_traced(array, indices):
         return np.asarray(array)[indices]
     return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def count_below(ascending: AnyArray, values: AnyArray, rows: AnyArray | None = None) -> AnyArray:
-    """`jnp.searchsorted`, which is much slower to run and to compile.
+    """Count the entries below each value, as `jnp.searchsorted` does.
 
-    With `rows`, each value has its own row of `ascending`.
+    This is much faster to run and to compile. With `rows`, each value has its own row of
+    `ascending`.
     """
     if rows is not None and len(ascending) == 1:
         ascending, rows = ascending[0], None
@@ -134,7 +135,7 @@ def count_below(ascending: AnyArray, values: AnyArray, rows: AnyArray | None = N
 
 
 def interpolate(x: Array, known_x: Array, known: Array) -> Array:
-    """`jnp.interp` likewise, for `known_x` that may end by repeating its last."""
+    """Interpolate as `jnp.interp` does, but faster. `known_x` may end by repeating its last."""
     last = len(known_x) - 1
     upper = jnp.clip(count_below(known_x, x), 1, last)
     low, high = pick(known_x, upper - 1), pick(known_x, upper)
@@ -145,30 +146,33 @@ def interpolate(x: Array, known_x: Array, known: Array) -> Array:
 
 
 def where_wanted(wanted: Array, compute: Callable[[], State], otherwise: State) -> State:
-    """`where(wanted, compute(), otherwise)` for each leaf. It is free if none is wanted."""
-    # A reverse pass computes again. Else each branch would have to give the other's residuals.
+    """Return `where(wanted, compute(), otherwise)` by leaf, computing only if any is wanted."""
+    # A reverse pass recomputes, or else each branch would have to give the other's residuals.
     computed = jax.checkpoint(compute, prevent_cse=False)
     found = lax.cond(jnp.any(wanted), computed, lambda: jax.tree.map(jnp.zeros_like, otherwise))
     return chosen(wanted, found, otherwise)
 
 
 def repeated(vector: Array, count: int) -> Array:
-    """As so many rows. Its transpose adds them one by one, ten times as fast as XLA's sum."""
+    """Stack `count` copies of the vector as rows.
+
+    The transpose adds the rows one by one, which is ten times as fast as XLA's sum.
+    """
     return jnp.concatenate([vector[None]] * count)
 
 
 def largest(values: Array) -> Array:
-    """`jnp.max`. On large arrays XLA's maximum can lose a NaN, which a sum keeps."""
+    """Return the maximum, or NaN if there is one. On large arrays `jnp.max` can lose a NaN."""
     return jnp.max(values) + 0 * jnp.sum(values)
 
 
 def chosen(condition: Array, first: State, second: State) -> State:
-    """`jnp.where` for each leaf."""
+    """Apply `jnp.where` to each pair of leaves of two pytrees."""
     tree: State = jax.tree.map(partial(jnp.where, condition), first, second)
     return tree
 
 
 def row_of(tree: State, index: Array) -> State:
-    """`row` for each leaf."""
+    """Take row `index` of each leaf of a pytree."""
     rows: State = jax.tree.map(lambda leaf: row(leaf, index), tree)
     return rows

@@ -24,12 +24,12 @@ from elvg_jax._limits import MAX_CACHE_BYTES
 
 _ENTRY = re.compile(r"[0-9a-f]{64}\.program")
 _SEAL_BYTES = 32
-# The x86 flags that a compiler can use. The others vary with the kernel and the hypervisor.
+# A compiler can use these x86 flags. The others vary with the kernel and the hypervisor.
 _INSTRUCTIONS = re.compile(r"s?sse|avx|amx|fma|f16c|bmi|abm|adx|popcnt|movbe|gfni|vaes|vpclmul|apx")
 
 
 def _read_source() -> bytes | None:
-    """A digest of the package's code and tables. None if they are not plain files, as in a zip."""
+    """Hash the package's code and tables. Return None if they are not plain files, as in a zip."""
     digest, package = hashlib.sha256(), Path(__file__).parents[1]
     files = sorted([*package.rglob("*.py"), *package.glob("data/*.*")])
     with suppress(OSError):
@@ -39,11 +39,12 @@ def _read_source() -> bytes | None:
     return None
 
 
-_SOURCE = _read_source()  # now, since an upgrade may replace the files under a running process
+# It is read on import, since an upgrade may replace the files under a running process.
+_SOURCE = _read_source()
 
 
 def release() -> str:
-    """Tells any two states of the code apart, where the version number does not."""
+    """Return a short hash that tells apart two states of the code with the same version number."""
     return _SOURCE.hex()[:12] if _SOURCE else "unknown"
 
 
@@ -60,19 +61,19 @@ def processor_features() -> list[str]:
 
 @cache
 def _origin() -> str:
-    """All that a program depends on, besides what it computes."""
+    """Describe all that a compiled program depends on, besides what it computes."""
     versions = jax.__version__, jaxlib.version.__version__, platform.python_version_tuple()[:2]
     machine = platform.system(), platform.machine(), processor_features()
     return repr((_SOURCE, versions, machine, os.environ.get("XLA_FLAGS", "")))
 
 
 def _can_check_owners() -> bool:
-    """On Windows, `stat` tells neither who owns a file nor who may write to it."""
+    """Say whether `stat` tells who owns a file and who may write to it. On Windows it does not."""
     return hasattr(os, "geteuid")
 
 
 def remedy() -> str:
-    """What a user can do who has no `writable_folder`."""
+    """Return the advice for a user who has no `writable_folder`."""
     if _can_check_owners():
         return "set ELVG_CACHE_DIR to a folder that you, and nobody else, can write to"
     return "a folder's owner cannot be checked on Windows, so use WSL or JAX_COMPILATION_CACHE_DIR"
@@ -83,7 +84,7 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 def cache_folder() -> Path | None:
-    """None if the cache is turned off, cannot be made, or is not known to be private."""
+    """Return the folder, or None if it is turned off, cannot be made, or may not be private."""
     chosen = os.environ.get("ELVG_CACHE_DIR")
     if chosen == "" or _SOURCE is None or not _can_check_owners():
         return None
@@ -116,12 +117,12 @@ def _seal(name: str, content: bytes) -> bytes:
 
 
 def load(key: str) -> bytes | None:
-    """None unless the entry is there, whole and private."""
+    """Return the entry for `key`, or None unless it is there, whole and private."""
     if (folder := cache_folder()) is None:
         return None
     path = folder / _name_of(key)
     with suppress(OSError), path.open("rb") as file:
-        # Of the open file, so that nobody can swap a folder above it after the check.
+        # The open file is checked, so that nobody can swap a folder above it afterwards.
         if _is_private(os.fstat(file.fileno())):
             seal, content = file.read(_SEAL_BYTES), file.read()
             if seal == _seal(path.name, content):
@@ -141,17 +142,17 @@ def store(key: str, content: bytes) -> None:
 
 
 def entries(folder: Path) -> dict[Path, os.stat_result]:
-    """The package's own files there."""
+    """Return the package's own files in the folder, each with its status."""
     found = {}
     for path in folder.iterdir():
         if _ENTRY.fullmatch(path.name):
-            with suppress(FileNotFoundError):  # another process is making room too
+            with suppress(FileNotFoundError):  # another process is evicting entries too
                 found[path] = path.stat()
     return found
 
 
-def _make_room(folder: Path, room: int) -> None:
-    """Delete the entries that have gone unused the longest."""
+def _make_room(folder: Path, capacity: int) -> None:
+    """Delete the entries unused for longest, until the rest fit in `capacity` bytes."""
     for path, status in sorted(entries(folder).items(), key=lambda entry: -entry[1].st_mtime):
-        if (room := room - status.st_size) < 0:
+        if (capacity := capacity - status.st_size) < 0:
             path.unlink(missing_ok=True)

@@ -16,8 +16,9 @@ from elvg_jax.runtime._compiler import Function, routine
 from elvg_jax.runtime._packing import merged
 from elvg_jax.runtime._workers import local_threads, on_all_cores
 
-# All points share an argument that is "whole", and a result that is whole is their sum. The others
-# have an entry a point: padding repeats the last "point", and has no "weight".
+# A role says how an array relates to the points. All points share a "whole" argument, and a "whole"
+# result is a sum over them. The other roles have an entry for each point: a "point" array is padded
+# with its last entry, and a "weight" array with zeros.
 Role: TypeAlias = Literal["whole", "point", "weight"]
 
 CHUNK, POINTS_AT_ONCE = 4096, 64
@@ -32,15 +33,18 @@ def over_chunk(
     count: Array,
     *arrays: Array,
 ) -> list[Array]:
-    """The first `count` points of a chunk, a block at a time."""
-    own, summed = [role != "whole" for role in roles], [role == "whole" for role in result_roles]
+    """Apply `function` to the first `count` points of a chunk, a block at a time."""
+    per_point, summed = (
+        [role != "whole" for role in roles],
+        [role == "whole" for role in result_roles],
+    )
     apart = [not is_summed for is_summed in summed]
-    points = list(compress(arrays, own))
+    points = list(compress(arrays, per_point))
     size = _SUMMED_AT_ONCE if any(summed) else POINTS_AT_ONCE
-    shapes = jax.eval_shape(function, *merged(own, [p[:size] for p in points], arrays))
+    shapes = jax.eval_shape(function, *merged(per_point, [p[:size] for p in points], arrays))
 
     def add(sums: list[Array], block: list[Array]) -> tuple[list[Array], list[Array]]:
-        results = function(*merged(own, block, arrays))
+        results = function(*merged(per_point, block, arrays))
         return list(map(jnp.add, sums, compress(results, summed))), list(compress(results, apart))
 
     def run(points: list[Array]) -> list[Array]:
@@ -52,7 +56,7 @@ def over_chunk(
 
 
 def _chunk(points: AnyArray, role: Role) -> AnyArray:
-    """The last axis, padded to a chunk. Only as much is filled in as a block can read."""
+    """Pad the last axis to a chunk. Only as much is filled in as a block can read."""
     count, chunk = points.shape[-1], np.empty((*points.shape[:-1], CHUNK), points.dtype)
     chunk[..., :count] = points
     last = chunk[..., count - 1, None]
@@ -61,19 +65,20 @@ def _chunk(points: AnyArray, role: Role) -> AnyArray:
 
 
 def for_a_loop(arrays: Sequence[AnyArray]) -> tuple[tuple[bool, ...], list[AnyArray]]:
-    """Which of NumPy's arrays vary by row, and all as `over_varying` takes them. The rows are
-    padded to one of a few counts. A large array that is only broadcast is not copied.
+    """Return which of the NumPy arrays vary by row, and all of them as `over_varying` takes them.
+
+    The rows are padded to one of a few counts. A large array that is only broadcast is not copied.
     """
     varies = tuple(bool(array.strides[0]) or array[0].size <= CHUNK for array in arrays)
     rows = bucket(len(arrays[0]), _ROWS_AT_ONCE)
     return varies, [
-        padded_rows(array, rows) if own else array[0]
-        for array, own in zip(arrays, varies, strict=True)
+        padded_rows(array, rows) if is_varying else array[0]
+        for array, is_varying in zip(arrays, varies, strict=True)
     ]
 
 
 def over_varying(function: Function, varies: Sequence[bool], *arrays: Array) -> Any:
-    """`lax.map` over the rows of those arrays that vary."""
+    """Run `lax.map` over the rows of those arrays that vary. Every row shares the others."""
     rows = list(compress(arrays, varies))
     return jax.lax.map(lambda row: function(*merged(varies, row, arrays)), rows)
 
@@ -84,7 +89,7 @@ def chunks_in_turn(
     result_roles: Sequence[Role],
     arrays: Sequence[AnyArray],
 ) -> list[AnyArray]:
-    """`in_chunks` for each row of the arrays, whose points fit in one chunk.
+    """Do as `in_chunks` does for each row of the arrays, whose points fit in one chunk.
 
     A call for each row would cost more than its work. So `looped(varies)` is `over_chunk`
     in a compiled `over_varying`.
@@ -109,12 +114,12 @@ def in_chunks(
     result_roles: Sequence[Role],
     arrays: Sequence[AnyArray],
 ) -> list[AnyArray]:
-    """`executable` is a compiled `over_chunk`. The points have one shape, of any rank."""
+    """Run a compiled `over_chunk` on any number of points, which have one shape of any rank."""
     shape, size = (points := arrays[roles.index("point")]).shape, points.size
     flat = [
         a if r == "whole" else np.asarray(a).ravel() for a, r in zip(arrays, roles, strict=True)
     ]
-    # Even shares, so that no core waits for the last chunk.
+    # The chunks are of even size, so that no core waits for the last chunk.
     chunks = 1 if size <= CHUNK else local_threads() * math.ceil(size / CHUNK / local_threads())
     step = math.ceil(max(size, 1) / chunks)
 
@@ -128,20 +133,20 @@ def in_chunks(
 
     parts: list[list[AnyArray]] = [[] for _ in result_roles]
     for results in on_all_cores(evaluate, range(0, max(size, 1), step)):
-        for kept, result, role in zip(parts, results, result_roles, strict=True):
-            # A sum can be as large as a surface, so those of the chunks are not all kept.
-            if role == "whole" and kept:
-                kept[0] = kept[0] + result
+        for pieces, result, role in zip(parts, results, result_roles, strict=True):
+            # A sum can be as large as a surface, so the chunks' sums are added as they come.
+            if role == "whole" and pieces:
+                pieces[0] = pieces[0] + result
             else:
-                kept.append(result if role == "whole" else result[:step])
+                pieces.append(result if role == "whole" else result[:step])
     return [
-        kept[0] if role == "whole" else np.concatenate(kept)[:size].reshape(shape)
-        for kept, role in zip(parts, result_roles, strict=True)
+        pieces[0] if role == "whole" else np.concatenate(pieces)[:size].reshape(shape)
+        for pieces, role in zip(parts, result_roles, strict=True)
     ]
 
 
 def over_rows(function: Function, arguments: Any) -> Array:
-    """`lax.map`. A reverse pass computes each row again, to spare memory."""
+    """Map `function` over rows with `lax.map`. A reverse pass recomputes each, to spare memory."""
     if len(jax.tree.leaves(arguments)[0]) == 1:
         return jnp.asarray(function(*jax.tree.map(lambda leaf: leaf[0], arguments)))[None]
     return jnp.asarray(jax.lax.map(jax.checkpoint(lambda row: function(*row)), arguments))
@@ -150,11 +155,11 @@ def over_rows(function: Function, arguments: Any) -> Array:
 def row_by_row(
     executable: Callable[[list[AnyArray]], Any], arrays: Sequence[AnyArray]
 ) -> list[AnyArray]:
-    """Each argument and each result has a first axis of rows."""
+    """Run `executable` a row at a time on all cores. Rows are the first axis of every array."""
     given = list(map(np.asarray, arrays))
 
     def evaluate(row: int) -> list[AnyArray]:
-        return list(map(np.asarray, executable([own[row : row + 1] for own in given])))
+        return list(map(np.asarray, executable([array[row : row + 1] for array in given])))
 
     found = on_all_cores(evaluate, range(len(given[0])))
     return list(map(np.concatenate, zip(*found, strict=True)))

@@ -28,19 +28,21 @@ from elvg_jax.runtime._packing import Packing
 from elvg_jax.runtime._workers import local_threads
 
 Function: TypeAlias = Callable[..., Any]
-# "native": optimised, with its routines. "small": optimised, for arrays that are not worth sharing
-# among cores. "large": as JAX would, for long work on large arrays. "none": for a few operations.
+# The effort says how to compile. "native" optimises and uses routines. "small" optimises for arrays
+# that are not worth sharing among cores. "large" compiles as JAX would, for long work on large
+# arrays. "none" does not optimise, which suits a few operations.
 Effort: TypeAlias = Literal["native", "small", "large", "none"]
 
-_PATIENCE = 2.0  # seconds
-_HEAD_START = 0.2  # of a program that is needed now, over one that is needed next
+_PATIENCE = 2.0  # seconds of compiling before the user is told
+_HEAD_START = 0.2  # seconds, for a program that is needed now over one that is needed next
 
-_tracing = threading.Lock()  # it holds the GIL anyway, and so the first in line finishes first
+# Tracing holds the GIL anyway, and with this lock the first program in line finishes first.
+_tracing = threading.Lock()
 _begun: set[Hashable] = set()
 
 
 class _ThreadState(threading.local):
-    tracing = False  # a program
+    tracing = False  # whether this thread is tracing a program
     native = False  # whether that program may have routines
     opaque = False  # see `opaque_points`
     ahead = False  # see `ahead`
@@ -51,7 +53,10 @@ _state = _ThreadState()
 
 @cache
 def cpu_device() -> Any:
-    """Where executables run, whatever JAX's default device. None if `JAX_PLATFORMS` has no CPU."""
+    """Return the CPU device, or None if `JAX_PLATFORMS` has no CPU.
+
+    Executables run there, whatever JAX's default device.
+    """
     with suppress(RuntimeError):
         return jax.local_devices(backend="cpu")[0]
     return None
@@ -161,7 +166,10 @@ def _concatenated(arrays: list[Array]) -> Array:
 
 
 def _compile(key: str | None, job: "Executables", arrays: Sequence[Any]) -> tuple[_Executable, Any]:
-    """Without a key it is not kept, and JAX's own cache may have it."""
+    """Compile the job, and return the executable with its results on `arrays`.
+
+    Without a `key` it is not saved to disk, and JAX's own cache may have it.
+    """
     arguments = Packing(arrays)
     rest: list[Any] = []
 
@@ -173,7 +181,7 @@ def _compile(key: str | None, job: "Executables", arrays: Sequence[Any]) -> tupl
         small, large = results.split(leaves)
         return [routine(_concatenated)(small), *large]
 
-    # The name is a part of JAX's key, so a program that is to be kept is never found in its cache.
+    # The name is a part of JAX's key, so a program that is to be saved is never found in its cache.
     packed.__name__ = "elvg_program" if key else "elvg_unkept_program"
     shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arguments.pack(arrays)]
     with _turn_to_trace(job.effort):
@@ -219,12 +227,15 @@ def _say_once() -> None:
 
 
 def signature_of(arrays: Sequence[Any]) -> tuple[Any, ...]:
-    """All that a trace depends on. The first entry says how random bits are drawn."""
+    """Return all that a trace depends on: how random bits are drawn, and the shapes and dtypes."""
     return jax.threefry_partitionable.value, *[(array.shape, array.dtype) for array in arrays]
 
 
 class Executables:
-    """Of a function of flat arrays, for each of their shapes. No other function has its `name`."""
+    """The compiled forms of a function of flat arrays, one for each set of shapes.
+
+    `name` is part of the key on disk, so no other function may have it.
+    """
 
     def __init__(self, name: str, function: Function, effort: Effort) -> None:
         self.name, self.function, self.effort = name, function, effort
@@ -262,7 +273,7 @@ class Executables:
         return future.result()
 
     def in_turn(self, arrays: Sequence[Any]) -> Any:
-        """For each row of the arrays. The results are stacked."""
+        """Run the function on each row of the arrays, and stack the results."""
         first = [array[0] for array in arrays]
         if signature_of(first) not in self._ready:
             self(first)
@@ -282,9 +293,10 @@ def _spare_cores() -> ThreadPoolExecutor:
 
 
 def ahead(key: Hashable, *rehearsals: Callable[[], object]) -> None:
-    """On spare cores, make small calls of programs that are about to be needed. Once for each key.
+    """Compile programs that are about to be needed, by making small calls on spare cores.
 
-    Their results and errors are dropped: the real call will meet them again.
+    This happens once for each `key`. The calls' results and errors are dropped, since the real call
+    will meet them again.
     """
     if key not in _begun and local_threads() > 1 and cpu_device() is not None:
         _begun.add(key)

@@ -21,12 +21,14 @@ from jax.sharding import Mesh, PartitionSpec
 from elvg_jax.runtime._compiler import cpu_device, is_compiling
 from elvg_jax.runtime._packing import merged
 
-LEAST_ROWS, _LEAST_SHARE = 4096, 1 / 16  # of a chunk for one accelerator, and of a batch
+# Accelerators are used for chunks of at least this many rows each, and only for a batch that fills
+# at least this share of their slots.
+LEAST_ROWS, _LEAST_SHARE = 4096, 1 / 16
 
 
 @custom_vmap
 def _true_in_each_row(*_: Array) -> Array:
-    """`vmap` gives it an axis whenever any argument has one."""
+    """Return true, with an axis of `vmap` whenever any argument has one."""
     return jnp.array(True)
 
 
@@ -36,7 +38,7 @@ _true_in_each_row.def_vmap(
 
 
 def differentiated_as(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
-    """`fast`, with the derivatives of `plain`, which gives the same values."""
+    """Return a function that runs `fast` but has the derivatives of `plain`, which equals it."""
 
     def batched_alike(results: Any, arguments: Any) -> Any:
         # JAX takes for granted that `vmap` batches the same results of a function and of its rule.
@@ -60,7 +62,7 @@ def differentiated_as(plain: Callable[..., Any], fast: Callable[..., Any]) -> Ca
 
 
 def sequential(function: Callable[..., Any]) -> Callable[..., Any]:
-    """On a CPU, `vmap` of it is a loop over the rows. It must not be differentiated."""
+    """Wrap `function` so that on a CPU `vmap` loops over the rows. Do not differentiate it."""
 
     def call(*arguments: Any) -> Any:
         return (function if traces_for_accelerator() else sequential_vmap(function))(*arguments)
@@ -70,7 +72,7 @@ def sequential(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @custom_vmap
 def batch_maximum(count: Array) -> Array:
-    """The largest over any `vmap` around it, so that a branch on it stays a branch.
+    """Return the largest `count` over any enclosing `vmap`, so that a branch on it stays a branch.
 
     A batched `cond` would take both sides, and JAX cannot transpose one inside a `custom_jvp`.
     """
@@ -81,21 +83,26 @@ batch_maximum.def_vmap(lambda _size, _axes, counts: (batch_maximum(counts.max())
 
 
 def moving_only_if(is_wanted: Array, tree: Any) -> Any:
-    """For work that only other rows of a batch need: no NaN of it then reaches a derivative."""
+    """Stop the derivatives of `tree` unless it `is_wanted`.
+
+    Work that only other rows of a batch need then sends no NaN into a derivative.
+    """
     return jax.tree.map(lambda leaf: jnp.where(is_wanted, leaf, lax.stop_gradient(leaf)), tree)
 
 
 class OnRows(Protocol):
-    """It is hashable, since it is compiled once."""
+    """A function of many rows, in two forms. It must be hashable, since it is compiled once."""
 
     def together(self, rows: Any, /) -> Any:
-        """For the tracers of one device's rows."""
+        """Compute all of one device's rows at once, given as tracers."""
 
     def each(self, rows: Any, /) -> Any:
-        """For NumPy's rows, in turn."""
+        """Compute the rows in turn, given as NumPy arrays."""
 
 
 class Placement(NamedTuple):
+    """The devices that share a batch of rows, and how many rows each takes."""
+
     devices: tuple[Any, ...]  # none, if the rows go in turn
     slots: int  # rows a device
 
@@ -104,7 +111,7 @@ class Placement(NamedTuple):
         return max(len(self.devices), 1) * self.slots
 
     def suits(self, rows: int) -> bool:
-        """Whether its devices are to take so many. They take as long for a few as for all."""
+        """Whether the devices should take so many rows. They take as long for a few as for all."""
         return bool(self.devices) and rows >= _LEAST_SHARE * self.size
 
 
@@ -113,12 +120,17 @@ def accelerators() -> tuple[Any, ...]:
 
 
 def traces_for_accelerator() -> bool:
-    """A program that is kept on disk is for the CPU, even where there is one."""
+    """Whether the code being traced is for an accelerator.
+
+    A program that is cached on disk is for the CPU, even where there is an accelerator.
+    """
     return bool(accelerators()) and not is_compiling()
 
 
 def devices_for(chunk_size: int | None) -> tuple[Any, ...]:
-    """Each step of a search costs an accelerator a launch, so it is many times slower than a CPU
+    """Return the accelerators to use for chunks of this size, or none if the CPU is better.
+
+    Each step of a search costs an accelerator a launch, so it is many times slower than a CPU
     unless thousands of rows share the steps. See docs/clusters.md.
     """
     devices = accelerators()
@@ -141,11 +153,11 @@ def vectorised(function: OnRows, devices: tuple[Any, ...], rows: Any) -> Any:
 
 
 def map_rows(function: OnRows, placement: Placement, rows: Any) -> Any:
-    """From and to NumPy arrays, for at most `placement.size` rows."""
+    """Apply `function` to at most `placement.size` rows, from and to NumPy arrays."""
     count, devices = len(jax.tree.leaves(rows)[0]), len(placement.devices)
     if not placement.suits(count):
         return function.each(rows)
-    # Dealt like cards, since neighbouring scenarios tend to be equally hard.
+    # The rows are dealt like cards, since neighbouring scenarios tend to be equally hard.
     slot, device = np.divmod(np.arange(count), devices)
     place = device * placement.slots + slot
     source = np.zeros(placement.size, int)

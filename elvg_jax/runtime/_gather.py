@@ -24,7 +24,10 @@ Shape = tuple[int, ...]
 
 
 def gathered(array: AnyArray, sources: Ints, *, shape: Shape, adds: bool) -> AnyArray:
-    """result.flat[i] = array.flat[sources.flat[i]]. Its transpose `adds` the entries back."""
+    """Return the array for which result.flat[i] = array.flat[sources.flat[i]].
+
+    With `adds` it is the transpose, which adds each entry to its place in an array of `shape`.
+    """
     flat, sources = np.asarray(array).ravel(), np.asarray(sources).ravel()
     moved = np.bincount(sources, flat, math.prod(shape)) if adds else flat[sources]
     return moved.reshape(shape)
@@ -64,7 +67,7 @@ gather_p = _internals.primitive(
 
 
 def _moved(array: AnyArray, move: Callable[[Any, AnyArray], AnyArray]) -> AnyArray:
-    """`move` takes NumPy or JAX, and an array."""
+    """Rearrange the entries as `move` does, which takes NumPy or `jax.numpy`, and an array."""
     if not is_traced(array):
         return move(np, np.asarray(array))
     if is_inlined():
@@ -78,7 +81,7 @@ def _moved(array: AnyArray, move: Callable[[Any, AnyArray], AnyArray]) -> AnyArr
 def broadcast_to(array: AnyArray, shape: Shape) -> AnyArray:
     if np.shape(array) == shape:
         return array
-    return _moved(array, lambda xp, own: xp.broadcast_to(own, shape))
+    return _moved(array, lambda xp, values: xp.broadcast_to(values, shape))
 
 
 def broadcast(*arrays: AnyArray) -> list[AnyArray]:
@@ -90,16 +93,16 @@ def broadcast(*arrays: AnyArray) -> list[AnyArray]:
 
 
 def reshaped(array: AnyArray, shape: Shape = (-1,)) -> AnyArray:
-    return _moved(array, lambda _, own: own.reshape(shape))
+    return _moved(array, lambda _, values: values.reshape(shape))
 
 
 def taken(tree: Any, rows: Any) -> Any:
-    """`leaf[rows]` for each leaf."""
-    return jax.tree.map(lambda leaf: _moved(leaf, lambda _, own: own[rows]), tree)
+    """Return `leaf[rows]` for each leaf of a pytree."""
+    return jax.tree.map(lambda leaf: _moved(leaf, lambda _, values: values[rows]), tree)
 
 
 def placed(parts: Sequence[AnyArray], rows: Sequence[Ints]) -> AnyArray:
-    """The flat array that has each part at its rows. Together those are all its rows."""
+    """Return the flat array that has each part at its rows. Together those must be all its rows."""
     if len(parts) == 1:
         return parts[0]
     if is_inlined() or not is_traced(parts):
@@ -107,7 +110,7 @@ def placed(parts: Sequence[AnyArray], rows: Sequence[Ints]) -> AnyArray:
     # JAX compiles the sum for each length, so it is taken at one of a few.
     shape = (bucket(count := sum(map(len, rows)), 4096, growth=8),)
     first, *others = (
-        gather_p.bind(*own, shape=shape, adds=True)[0] for own in zip(parts, rows, strict=True)
+        gather_p.bind(*pair, shape=shape, adds=True)[0] for pair in zip(parts, rows, strict=True)
     )
     return taken(sum(others, first), np.arange(count))
 

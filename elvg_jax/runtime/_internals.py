@@ -87,19 +87,25 @@ def options_for_one_core(optimised: bool) -> dict[str, Any]:
 
 
 def outside_jax_cache() -> AbstractContextManager[object]:
-    """For this thread alone: a program that came from JAX's own cache could not be saved whole."""
+    """Return a context that keeps this thread's programs out of JAX's own cache.
+
+    A program that came from that cache could not be saved whole.
+    """
     return _least_compile_time(math.inf)
 
 
 def varying_axes(arrays: Sequence[Any]) -> frozenset[Any]:
-    """The axes of `shard_map`'s mesh over which any of the arrays varies."""
+    """Return the axes of `shard_map`'s mesh over which any of the arrays varies."""
     if not AVAILABLE or not jax.sharding.get_abstract_mesh().manual_axes:
         return frozenset()
     return frozenset().union(*(jax.typeof(array).manual_axis_type.varying for array in arrays))
 
 
 def varying_over(axes: frozenset[Any], array: Any) -> Any:
-    """The transpose of this cast sums a replicated array's gradient over the devices."""
+    """Mark the array as varying over these axes of `shard_map`'s mesh.
+
+    The transpose of this cast sums a replicated array's gradient over the devices.
+    """
     return jax.lax.pcast(array, tuple(axes - varying_axes([array])), to="varying")
 
 
@@ -117,7 +123,7 @@ def primitive(
     transpose: Callable[..., Any],
     batch: Callable[..., Any],
 ) -> Any:
-    """A primitive that gives a list of arrays: by `run` if they are concrete, and else by `plain`.
+    """Make a primitive that gives a list of arrays: by `run` if concrete, and else by `plain`.
 
     Under `shard_map` its results vary as its first argument does. `plain` sees no array vary, so
     the loops in it may start from constants. It is None unless the interfaces are `AVAILABLE`.

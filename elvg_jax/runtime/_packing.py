@@ -13,15 +13,15 @@ _SMALL = 2048  # entries
 
 
 def merged(mask: Sequence[bool], new: Sequence[Any], old: Sequence[Any]) -> list[Any]:
-    """`old`, with the entries of `new` in the places that are marked."""
+    """Return `old`, with the entries of `new` in the places that `mask` marks."""
     entries = iter(new)
     return [next(entries) if marked else entry for marked, entry in zip(mask, old, strict=True)]
 
 
 class Packing:
-    """For arrays of given shapes. The small ones go first, in one array of doubles.
+    """A way to pack arrays of given shapes. The small ones go first, in one array of doubles.
 
-    That holds the package's flags and indices exactly.
+    Doubles hold the package's flags and indices exactly.
     """
 
     def __init__(self, like: Sequence[Any]) -> None:
@@ -42,7 +42,7 @@ class Packing:
         return [small, *compress(arrays, self._large)]
 
     def pack_rows(self, arrays: Sequence[AnyArray]) -> Iterator[tuple[AnyArray, ...]]:
-        """`pack` for each row of the arrays."""
+        """Pack each row of the arrays, as `pack` would."""
         small = [array.reshape(len(array), -1) for array in compress(arrays, self._small)]
         return zip(
             np.concatenate(small, axis=1, dtype=np.float64),
@@ -51,14 +51,14 @@ class Packing:
         )
 
     def split(self, arrays: Sequence[AnyArray]) -> tuple[list[AnyArray], list[AnyArray]]:
-        """The small ones and the others."""
+        """Return the small arrays and the large ones, as two lists."""
         return list(compress(arrays, self._small)), list(compress(arrays, self._large))
 
     def joined(self, small: Sequence[AnyArray], large: Sequence[AnyArray]) -> list[AnyArray]:
         return merged(self._large, large, merged(self._small, small, self._small))
 
     def unpack_small(self, packed: AnyArray) -> list[AnyArray]:
-        """It may have a leading axis."""
+        """Recover the small arrays from `packed`, which may have a leading axis."""
         return [
             (packed[..., place] if dtype is None else packed[..., place].astype(dtype)).reshape(
                 packed.shape[:-1] + shape

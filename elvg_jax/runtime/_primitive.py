@@ -64,7 +64,7 @@ def _has_other_devices() -> bool:
 class Program:
     """A function from arrays to a list of arrays. It is pointwise if it has `roles`."""
 
-    by_row = False  # see `program`
+    by_row = False  # see `program` in `_programs.py`
     _last: tuple[bytes, Any] = b"", None
 
     def __init__(
@@ -94,7 +94,7 @@ class Program:
         return Executables(self.name, chunked if self.roles else self.traced, self.effort)
 
     def shapes(self, arrays: Sequence[Any]) -> list[Any]:
-        """Of the results, without tracing if that can be helped."""
+        """Return the shapes of the results, without tracing if that can be helped."""
         known = self.known_shapes.get(signature_of(arrays))
         return known or list(jax.eval_shape(self.jitted, *arrays))
 
@@ -109,7 +109,7 @@ class Program:
         return self._unless_just_run(arrays) if self.by_row else self.executables(arrays)
 
     def in_turn(self, arrays: Sequence[AnyArray]) -> Any:
-        """`run` for each row of NumPy's arrays, stacked, and with little work on the host."""
+        """Run on each row of NumPy arrays and stack the results, with little work on the host."""
         if self.by_row or not runs_executables() or self.has_many_points(arrays):
             return self.row_after_row(arrays)
         require_threads()
@@ -118,7 +118,7 @@ class Program:
         return self.executables.in_turn(arrays)
 
     def has_many_points(self, arrays: Sequence[AnyArray]) -> bool:
-        """Whether each row of the arrays has more than one chunk of them, or none at all."""
+        """Whether each row of the arrays has more than one chunk of points, or none at all."""
         return bool(self.roles) and not 0 < arrays[self.roles.index("point")][0].size <= CHUNK
 
     def row_after_row(self, arrays: Sequence[AnyArray]) -> Any:
@@ -128,7 +128,10 @@ class Program:
         return jax.tree.leaves(self.run(list(map(as_array, arrays))))
 
     def _unless_just_run(self, arrays: Sequence[AnyArray]) -> Any:
-        """Each derivative asks again for those of lower order, and rows are costly."""
+        """Run row by row, or reuse the last results if the arguments are the same.
+
+        Each derivative asks again for those of lower order, and rows are costly.
+        """
         digest = hashlib.blake2b(repr(signature_of(arrays)).encode())
         for array in arrays:
             # Adding zero takes the sign off a zero, which the same tangent may have or lack.
@@ -140,32 +143,34 @@ class Program:
 
     @cached_property
     def whole(self) -> Function:
-        """With the results' structure, for any device and inside any trace."""
+        """The jitted function, which keeps the results' structure and suits any device or trace."""
         return jax.jit(self.traced)
 
 
 class _Derivative(Program):
-    """Of the `kept` results of `base`, in its `free` arguments.
+    """The derivative of the `selected` results of `base` in its `free` arguments.
 
     It takes the arguments of `base`, and then arrays in which it is linear.
     """
 
-    def __init__(self, base: Program, free: Mask, kept: Mask) -> None:
-        given, found = compress(base.roles, free), compress(base.result_roles, kept)
+    def __init__(self, base: Program, free: Mask, selected: Mask) -> None:
+        given, found = compress(base.roles, free), compress(base.result_roles, selected)
         if isinstance(self, _Cotangent):
             given, found = found, given
         linear: list[Role] = ["whole" if role == "whole" else "weight" for role in given]
         effort = "small" if base.effort == "native" else base.effort  # a reverse pass scatters
-        name = f"{type(self).__name__}({base.name}, {free}, {kept})"
+        name = f"{type(self).__name__}({base.name}, {free}, {selected})"
         super().__init__(name, effort, [*base.roles, *linear], list(found))
-        self.base, self.free, self.kept, self.by_row = base, free, kept, base.by_row
+        self.base, self.free, self.selected, self.by_row = base, free, selected, base.by_row
 
     def split(self, arrays: Sequence[AnyArray]) -> tuple[Function, list[AnyArray], list[AnyArray]]:
-        """The function that is differentiated, its arguments, and the linear arrays."""
+        """Return the function that is differentiated, its arguments, and the linear arrays."""
         primals, linear = arrays[: len(self.free)], arrays[len(self.free) :]
 
         def restricted(*some: AnyArray) -> list[AnyArray]:
-            return list(compress(self.base.jitted(*merged(self.free, some, primals)), self.kept))
+            return list(
+                compress(self.base.jitted(*merged(self.free, some, primals)), self.selected)
+            )
 
         return restricted, list(compress(primals, self.free)), list(linear)
 
@@ -175,7 +180,7 @@ class _Tangent(_Derivative):
         return jax.jvp(*self.split(arrays))[1]
 
     def shapes(self, arrays: Sequence[Any]) -> list[Any]:
-        return list(compress(self.base.shapes(arrays[: len(self.free)]), self.kept))
+        return list(compress(self.base.shapes(arrays[: len(self.free)]), self.selected))
 
 
 class _Cotangent(_Derivative):
@@ -191,7 +196,7 @@ class _Cotangent(_Derivative):
         if not self.roles or real == self.free:
             return super().run(arrays)
         # One executable then serves a gradient in the strike, in the surface, or in both.
-        results = one_program(_Cotangent, self.base, real, self.kept).run(arrays)
+        results = one_program(_Cotangent, self.base, real, self.selected).run(arrays)
         return list(compress(results, compress(self.free, real)))
 
 
@@ -205,13 +210,13 @@ class _Batched(Program):
 
     def run(self, arrays: Sequence[AnyArray]) -> Any:
         if self.base.awaits_structure:
-            self.shapes(arrays)  # which notes that
+            self.shapes(arrays)  # tracing records the structure
         return self.whole(*arrays) if accelerators() else super().run(arrays)
 
 
 @cache
 def one_program(kind: type[Program], *arguments: Any) -> Any:
-    """One object for each, since it holds the executables."""
+    """Return the one `kind(*arguments)` of this process, since it holds the executables."""
     return kind(*arguments)
 
 
@@ -224,7 +229,7 @@ def _looped(program: Program, varies: Mask) -> Executables:
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, program: Program) -> Any:
     results = program_p.bind(*primals, program=program)
     zeros = [_internals.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
-    free, kept = (
+    free, selected = (
         tuple(not isinstance(t, _internals.Zero) for t in tangents),
         tuple(map(_is_real, results)),
     )
@@ -233,9 +238,9 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, program: Program) -
     if not program.roles:
         signature = signature_of(list(map(jax.typeof, primals)))
         program.known_shapes[signature] = list(map(jax.typeof, results))
-    tangent = one_program(_Tangent, program, free, kept)
+    tangent = one_program(_Tangent, program, free, selected)
     return results, merged(
-        kept, program_p.bind(*primals, *compress(tangents, free), program=tangent), zeros
+        selected, program_p.bind(*primals, *compress(tangents, free), program=tangent), zeros
     )
 
 
@@ -248,8 +253,8 @@ def _transpose(weights: Sequence[Any], *arrays: Any, program: _Derivative) -> An
     is_tangent = isinstance(program, _Tangent)
     of_arguments, of_results = (wanted, weighed) if is_tangent else (weighed, wanted)
     free = tuple(merged(program.free, of_arguments, program.free))
-    kept = tuple(merged(program.kept, of_results, program.kept))
-    transposed = one_program(_Cotangent if is_tangent else _Tangent, program.base, free, kept)
+    selected = tuple(merged(program.selected, of_results, program.selected))
+    transposed = one_program(_Cotangent if is_tangent else _Tangent, program.base, free, selected)
     results = program_p.bind(*primals, *compress(weights, weighed), program=transposed)
     return [None] * len(primals) + merged(wanted, results, [None] * len(linear))
 

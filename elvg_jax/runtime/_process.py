@@ -9,7 +9,10 @@ _has_computed = _is_forked = False
 
 
 def enable_float64() -> None:
-    """The one global setting that the package changes, unless the environment has chosen."""
+    """Turn on JAX's 64-bit mode, unless the environment has chosen.
+
+    It is the one global setting that the package changes.
+    """
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
 
@@ -24,7 +27,10 @@ if hasattr(os, "register_at_fork"):
 
 
 def require_threads() -> None:
-    """Call it before JAX computes. A forked child would wait for its parent's threads for ever."""
+    """Refuse to run in a child that was forked after its parent had computed.
+
+    Call it before JAX computes. Such a child would wait for its parent's threads for ever.
+    """
     global _has_computed
     _has_computed = True
     if _is_forked:
@@ -36,7 +42,7 @@ def require_threads() -> None:
 
 
 def reuse_freed_memory() -> None:
-    """Call it before a long run of programs whose arrays take megabytes.
+    """Make glibc keep freed memory, before a long run of programs whose arrays take megabytes.
 
     glibc gives freed memory back to the system once that is twice the largest block that it has
     freed, up to 32 MB. Each call would then touch new pages, which takes a sixth of its time.
@@ -45,7 +51,7 @@ def reuse_freed_memory() -> None:
 
 
 def require_runtime() -> None:
-    """Also refuse to compute in single precision, where no result could be trusted."""
+    """Refuse to compute after a fork, or in single precision, where no result could be trusted."""
     require_threads()
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise RuntimeError(

@@ -1,4 +1,4 @@
-"""`program`: like `jax.jit`, but kept on disk and found without tracing, with its derivatives.
+"""`program` is like `jax.jit`, but the code and its derivatives load from disk without tracing.
 
 A call on concrete arrays runs the executable, and gives NumPy's arrays where they are small. Under
 `grad`, `jvp` or `vmap` it is the one primitive of `_primitive.py`. The executable runs on the
@@ -34,12 +34,15 @@ Decorated = TypeVar("Decorated", bound=Function)
 
 
 def _name_of(value: Any) -> str:
-    """The same in every process."""
+    """Return a name for the value that is the same in every process."""
     return f"{value.__module__}.{value.__qualname__}" if callable(value) else repr(value)
 
 
 def _with_hidden_constants(arrays: Sequence[AnyArray]) -> list[AnyArray]:
-    """XLA would divide by a constant through its reciprocal, after which x / x need not be one."""
+    """Hide from XLA which of the arrays are constants.
+
+    It would divide by a constant through its reciprocal, after which x / x need not be one.
+    """
     are_known = [not is_traced(array) for array in arrays]
     hidden = jax.lax.optimization_barrier(list(compress(arrays, are_known)))
     return merged(are_known, hidden, arrays)
@@ -68,7 +71,7 @@ class _Primal(Program):
         name = f"{_name_of(function)}{[(key, _name_of(value)) for key, value in static]}{tree}"
         whole: list[Role] = ["whole"] * (tree.num_leaves - points)
         roles = whole + ["point"] * points if points else []
-        super().__init__(name, definition.effort, roles, ["point"] * bool(points))
+        super().__init__(name, definition.effort, roles, ["point"] if points else [])
         self.definition, self.static, self.tree = definition, dict(static), tree
         self.by_row = definition.by_row
         self.is_opaque = bool(points) or self.by_row  # its result's shape is known without tracing
@@ -111,7 +114,7 @@ class _Primal(Program):
         return is_inlined() or (not self.is_opaque and is_staging())
 
     def bound(self, arrays: Sequence[AnyArray]) -> Any:
-        """As one primitive."""
+        """Call the function as one primitive, and restore the structure of its results."""
         flat = program_p.bind(*arrays, program=self)
         return flat if self.is_opaque else self.results.unflatten(flat)
 
@@ -128,8 +131,9 @@ def program(
     shortcut: Function | None = None,
     shortcut_in_turn: Function | None = None,
 ) -> Callable[[Decorated], Decorated]:
-    """Decorate a function of pytrees of arrays. Its keywords are static, and are named
-    functions or have a lasting `repr`.
+    """Decorate a function of pytrees of arrays, so that it is compiled once and cached on disk.
+
+    Its keywords are static. Each must be a named function, or have the same `repr` in any process.
 
     Args:
         effort: How hard to optimise it.
@@ -139,8 +143,9 @@ def program(
         by_row: Whether every argument gains a first axis, whose rows the function sees one at a
             time. It must give floats in the shape of its last array. Any number of rows then
             share one executable, and all cores.
-        shortcut: Gives the same results faster, for concrete arrays only.
-        shortcut_in_turn: Likewise for `in_turn`, if it has `points` and they fit in one chunk.
+        shortcut: A function that gives the same results faster, for concrete arrays only.
+        shortcut_in_turn: A form of `shortcut` for all the rows of `in_turn` at once. It serves a
+            function that has `points`, if they fit in one chunk.
     """
 
     def decorate(function: Decorated) -> Decorated:
@@ -172,7 +177,7 @@ def program(
 
 
 def on_host(points: int = 0) -> Callable[[Decorated], Decorated]:
-    """`program`, for a function that also takes NumPy's arrays, which need no compiling."""
+    """Decorate as `program` does a function that also runs on NumPy arrays, without compiling."""
 
     def decorate(function: Decorated) -> Decorated:
         def shortcut(*arguments: Any) -> Any:
@@ -185,8 +190,9 @@ def on_host(points: int = 0) -> Callable[[Decorated], Decorated]:
 
 
 def in_turn(function: Function, *arguments: Any, **static: Any) -> Any:
-    """A program's results for each row of its NumPy arguments, stacked. It is `vmap` with the
-    executable of a single call, and with little work on the host.
+    """Run a program on each row of its NumPy arguments, and stack the results.
+
+    It is `vmap` with the executable of a single call, and with little work on the host.
     """
     arrays, tree = jax.tree.flatten(arguments)
     source = one_program(_Primal, _DEFINITIONS[function], tuple(static.items()), tree)
@@ -196,5 +202,8 @@ def in_turn(function: Function, *arguments: Any, **static: Any) -> Any:
 
 @on_host(points=3)
 def scaled(x: AnyArray, factor: AnyArray, divisor: AnyArray) -> AnyArray:
-    """Under `grad` or `jvp`, plain arithmetic would compile anew for each shape."""
+    """Return x × factor / divisor, as a program.
+
+    Under `grad` or `jvp`, plain arithmetic would compile anew for each shape.
+    """
     return x * (factor / divisor)

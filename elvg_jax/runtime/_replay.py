@@ -21,7 +21,9 @@ from elvg_jax.runtime._compiler import opaque_points
 from elvg_jax.runtime._gather import gather_p, gathered
 from elvg_jax.runtime._primitive import program_p
 
-_MOST_ENTRIES = 2**18  # of one row's results between steps. Past that, the host's time is nothing
+# Rows take each step together only if one row's intermediate results have at most this many
+# entries. Past that, the time that it saves on the host is negligible.
+_MOST_ENTRIES = 2**18
 
 
 class _TracedStep(NamedTuple):
@@ -34,7 +36,7 @@ class _TracedStep(NamedTuple):
 
 
 def _fingerprint(jaxpr: Any) -> Hashable:
-    """Equal only for the same computation. Inner programs count by identity."""
+    """Return a key that only the same computation has. Inner programs count by identity."""
     numbers = {variable: n for n, variable in enumerate(jaxpr.invars)}
 
     def name(atom: Any) -> Hashable:
@@ -82,7 +84,8 @@ def _compute_in_turn(arithmetic: _Arithmetic, arrays: Sequence[AnyArray]) -> lis
     return [np.asarray(result)[: len(arrays[0])] for result in results]
 
 
-_known = lru_cache(maxsize=256)(lambda arithmetic: arithmetic)  # equal by identity, which is quick
+# This returns the first of any equal objects, so that they compare by identity, which is quick.
+_known = lru_cache(maxsize=256)(lambda arithmetic: arithmetic)
 
 
 def _variables(atoms: Any) -> list[Any]:
@@ -126,7 +129,10 @@ def _take(step: _TracedStep, known: dict[Any, AnyArray]) -> None:
 
 
 class Replay:
-    """`function`, for arguments that have the shapes of `example`. It can be traced in its turn."""
+    """A recording of `function`, for arguments that have the shapes of `example`.
+
+    A call of it can itself be traced.
+    """
 
     def __init__(self, function: Callable[[Any], Any], example: Any) -> None:
         # JAX would reuse an earlier trace of the same function, whose variables may have changed.
@@ -164,7 +170,7 @@ class Replay:
                 self._steps.append(step)
 
     def __call__(self, argument: Any) -> list[AnyArray]:
-        """The leaves of the result."""
+        """Run the function, and return the leaves of its result."""
         leaves = jax.tree.leaves(argument)
         # The steps were traced for arrays that do not vary over a mesh.
         if not _internals.AVAILABLE or _internals.varying_axes(leaves):
@@ -175,7 +181,10 @@ class Replay:
         return _read(self._jaxpr.outvars, known)
 
     def in_turn(self, arguments: Any) -> list[AnyArray]:
-        """The leaves for each row of NumPy's arrays, stacked. The rows take each step together."""
+        """Return the result's leaves for each row of NumPy arrays, stacked.
+
+        The rows take each step together.
+        """
         leaves, tree = jax.tree.flatten(arguments)
         if not _internals.AVAILABLE or self._entries > _MOST_ENTRIES:
             rows = [

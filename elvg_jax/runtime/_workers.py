@@ -34,7 +34,7 @@ def local_threads() -> int:
 
 
 def on_all_cores(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
-    """The results in order, each as soon as it is ready."""
+    """Run the tasks on threads, and yield the results in order, each as soon as it is ready."""
     if len(tasks) == 1:
         yield work(tasks[0])
         return
@@ -43,7 +43,7 @@ def on_all_cores(work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[A
 
 
 def together(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Any, Any]:
-    """The results of both. The second has a thread of its own, if there is a core for it."""
+    """Return the results of both calls. The second gets a thread, if there is a core for it."""
     if local_threads() == 1:
         return first(), second()
     pool = ThreadPoolExecutor(1)
@@ -58,7 +58,7 @@ def _distributed() -> Any:
 
 @contextmanager
 def connected(address: str | None) -> Iterator[Any]:
-    """A client of the scheduler at `address`, or None if there is none."""
+    """Yield a client of the Dask scheduler at `address`, or None if no address is given."""
     if address is None:
         yield None
         return
@@ -74,13 +74,13 @@ def connected(address: str | None) -> Iterator[Any]:
 
 @lru_cache(maxsize=4)
 def unpacked(packed: bytes) -> Callable[[Any], Any]:
-    """Once a worker, so that what the function has compiled serves all its tasks."""
+    """Unpickle a function once on each worker, so that what it compiles serves all its tasks."""
     function: Callable[[Any], Any] = pickle.loads(packed)
     return function
 
 
 def _checking_release() -> Callable[[bytes, bytes], Any]:
-    """A task that only a worker with this very code will unpack, whenever that worker joined.
+    """Return a task that only a worker with this very code will unpack, whenever it joined.
 
     A local function travels by value, so it also runs where the package is missing.
     """
@@ -155,9 +155,9 @@ def finished_tasks(
     client: Any,
     threads: int,
 ) -> Iterator[Iterator[tuple[Any, "Future[Any]"]]]:
-    """Gives each task's key and the future of `function(argument)`, as it finishes.
+    """Yield each task's key and the future of `function(argument)`, as it finishes.
 
-    `next_task` is asked whenever there is room, so few tasks are held at once, and a result may
+    `next_task` is asked whenever there is capacity, so few tasks are held at once, and a result may
     lead to more of them. Without a client they run on `threads`: compiled code frees the GIL.
     """
     pool = _thread_pool(function, threads) if client is None else _cluster_pool(function, client)

@@ -32,20 +32,23 @@ def log_normal_cdf(z: Array) -> Array:
 
 
 def log_price(log_k: Array, total_vol: Array, call: Array) -> Array:
-    """The logarithm of Black's price. `call` is the side, so that derivatives see no kink."""
+    """Return the logarithm of Black's price.
+
+    `call` says which side of the forward the strike is on, so that derivatives see no kink.
+    """
     log_vega = log_normal_density(total_vol / 2 - log_k / total_vol)
     return log_vega + log(price_over_vega(log_k, total_vol, call))
 
 
 def price(forward: Array, strike: Array, total_vol: Array, call: Array) -> Array:
-    """Undiscounted and in the forward's currency, on either side of the money."""
+    """Return Black's undiscounted price in the forward's currency, on either side of the money."""
     above = strike > forward
     value = forward * jnp.exp(log_price(jnp.log(strike / forward), total_vol, above))
     return value + jnp.where(call == above, 0.0, jnp.where(call, 1, -1) * (forward - strike))
 
 
 def price_over_vega(log_k: Array, total_vol: Array, call: Array) -> Array:
-    """The change of total vol per unit of log price."""
+    """Return the price over its vega, which is the change of total vol per unit of log price."""
     h, t = jnp.where(call, -log_k, log_k) / total_vol, total_vol / 2
     h, t = jnp.broadcast_arrays(h, t)
     cancels = t < 1e-5 * jnp.maximum(1.0, jnp.abs(h))
@@ -55,7 +58,7 @@ def price_over_vega(log_k: Array, total_vol: Array, call: Array) -> Array:
 
 @jax.custom_jvp
 def implied_total_vol(log_k: Array, log_value: Array, call: Array) -> Array:
-    """The inverse of `log_price`. NaN where the price is not below its upper bound.
+    """Invert `log_price`. The result is NaN where the price is not below its upper bound.
 
     The log price is concave in the total vol, so Newton's method climbs to the root from any
     lower bound. Halley's correction, within limits, halves the steps.

@@ -1,7 +1,7 @@
 """Derivatives of any order, in both modes, for elementwise functions that hold loops.
 
-JAX takes a `while_loop` forwards only. An elementwise function needs one forward pass an
-argument for its whole Jacobian, and the product with that Jacobian can be transposed.
+JAX differentiates a `while_loop` in forward mode only. An elementwise function needs one forward
+pass an argument for its whole Jacobian, and the product with that Jacobian can be transposed.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 def elementwise(
     function: Callable[..., Any], finish: Callable[[Any], Any] = lambda results: results
 ) -> Callable[..., Any]:
-    """`finish(function(*arrays))`, for arrays of one shape.
+    """Return a differentiable `finish(function(*arrays))`, for arrays of one shape.
 
     `finish` is not differentiated. It gets the derivatives of `function` too, in nested tuples
     with the value first, so that it can judge each of them.

@@ -15,7 +15,11 @@ _MAX_ROUNDS, _MEMORY = 30, 5
 def fixed_point(
     step: Callable[[Floats], tuple[Floats, Result]], guess: Floats, tolerance: float
 ) -> tuple[Result, float]:
-    """`step` gives g(x) and a result. Returns that of the x that moved least, and its move."""
+    """Iterate `step`, which gives g(x) and a result, until x moves by at most `tolerance`.
+
+    Return the result at the x that moved least, and the size of that move. It exceeds `tolerance`
+    if the iteration did not converge.
+    """
     history: list[tuple[Floats, Floats]] = []
     best: tuple[Result, float] | None = None
     for _ in range(_MAX_ROUNDS):

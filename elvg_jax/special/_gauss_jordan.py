@@ -1,4 +1,4 @@
-"""The inverse of a small positive matrix. It needs no pivots, and LAPACK is slow to load."""
+"""Invert a small positive matrix. That needs no pivoting, and LAPACK is slow to load."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,12 +7,12 @@ from elvg_jax.runtime._blocks import row, with_row
 
 
 def inverse(matrix: Array, size: Array | int) -> Array:
-    """Of the leading block of that size, by Gauss-Jordan elimination."""
+    """Invert the leading `size` × `size` block of the matrix, by Gauss-Jordan elimination."""
 
     def eliminate(index: Array, rows: Array) -> Array:
-        is_own, column = jnp.arange(len(rows)) == index, row(rows.T, index)
-        pivot = jnp.where(is_own, 1.0, row(rows, index)) / row(column, index)
-        others = jnp.where(is_own[None], 0.0, rows) - column[:, None] * pivot[None]
+        is_pivot, column = jnp.arange(len(rows)) == index, row(rows.T, index)
+        pivot = jnp.where(is_pivot, 1.0, row(rows, index)) / row(column, index)
+        others = jnp.where(is_pivot[None], 0.0, rows) - column[:, None] * pivot[None]
         return with_row(others, index, pivot)
 
     inverted: Array = lax.fori_loop(0, size, eliminate, matrix)

@@ -19,7 +19,7 @@ _MAX_STEPS = 100
 
 
 def normal_cdf(z: AnyArray) -> AnyArray:
-    """Φ of a flat array, without the time that SciPy takes to import."""
+    """Return Φ of a flat array, without the time that SciPy takes to import."""
     if is_traced(z):
         return lax.erfc(-z / math.sqrt(2)) / 2
     return np.fromiter(map(math.erfc, (-z / math.sqrt(2)).tolist()), float, len(z)) / 2
@@ -30,19 +30,19 @@ def log_normal_density(z: Floats) -> Floats:
 
 
 def intrinsic(k: Floats, call: Bools) -> Floats:
-    """What a call or a put is worth above the option out of the money. k is K / F."""
+    """Return what a call or a put is worth above the option out of the money. k is K / F."""
     return np.maximum(np.where(call, 1 - k, k - 1), 0.0)
 
 
 def plain_price(log_k: AnyArray, total_vol: AnyArray) -> AnyArray:
-    """Black's price as a difference of two Φ, for flat arrays of NumPy or for JAX's tracers."""
+    """Return Black's price as a difference of two Φ, for flat NumPy arrays or JAX's tracers."""
     xp = array_module(log_k, total_vol)
     d1, k = total_vol / 2 - xp.abs(log_k) / total_vol, xp.exp(log_k)
     return xp.minimum(k, 1) * normal_cdf(d1) - xp.maximum(k, 1) * normal_cdf(d1 - total_vol)
 
 
 def _log_price_and_step(log_k: Floats, total_vol: Floats) -> tuple[Floats, Floats]:
-    """The log price, and the change of total vol per unit of it."""
+    """Return the log price, and the change of total vol per unit of log price."""
     from scipy.special import erfcx
 
     h, t = np.abs(log_k) / total_vol, total_vol / 2
@@ -56,7 +56,7 @@ def price(log_k: Floats, total_vol: Floats) -> Floats:
 
 
 def implied_total_vol(log_k: Floats, value: Floats) -> Floats:
-    """NaN where the price is not strictly between its bounds."""
+    """Invert `price`. The result is NaN where the price is not strictly between its bounds."""
     with np.errstate(all="ignore"):
         log_value = np.log(
             np.where((value > 0) & (np.log(value) < np.minimum(log_k, 0)), value, np.nan)
@@ -76,7 +76,7 @@ def implied_total_vol(log_k: Floats, value: Floats) -> Floats:
 
 
 def rough_deviation(price: AnyArray) -> AnyArray:
-    """Pólya's estimate of the total vol, from the price at the money over the forward.
+    """Return Pólya's estimate of the total vol, from the price at the money over the forward.
 
     It is within a few percent, and takes JAX's arrays too.
     """

@@ -19,7 +19,7 @@ _MAX_CANCELLATION = 3e6
 
 
 def _unless(sound: Array, value: Array) -> Array:
-    """A product, so that the derivatives are NaN too."""
+    """Return `value`, or NaN unless it is `sound`. A product makes the derivatives NaN too."""
     return value * jnp.where(sound, 1.0, jnp.nan)
 
 
@@ -40,7 +40,7 @@ _M = elementwise(_m_signed.estimates, _m_signed.settle)
 
 
 def _refusal(inside: Array, *arrays: Array) -> Array:
-    """Zero inside the domain. Outside it, NaN with NaN derivatives of every order."""
+    """Return zero inside the domain, and outside it NaN with NaN derivatives of every order."""
     return jnp.where(inside, 0.0, jnp.nan) * jnp.sin(jnp.stack(arrays).sum(0))
 
 
@@ -87,26 +87,70 @@ def _evaluate(function: str, **arguments: Numbers) -> Array:
 
 
 def log_kummer_m(a: Numbers, b: Numbers, z: Numbers) -> Array:
-    """log M(a, b, z), for a > 0, b > 0 and z >= 0. NaN elsewhere."""
+    """Return the natural logarithm of Kummer's function M(a, b, z) = 1F1(a; b; z).
+
+    It stays finite where M overflows. The arguments broadcast, and it is differentiable in each.
+
+    Args:
+        a: The first parameter, which must be positive.
+        b: The second parameter, which must be positive.
+        z: The argument, which must be zero or positive.
+
+    Returns:
+        An array of log M with the broadcast shape. An entry is NaN outside the domain, and where
+        cancellation leaves fewer than nine digits.
+    """
     return _evaluate("log M", a=a, b=b, z=z)
 
 
 def log_kummer_u(a: Numbers, b: Numbers, z: Numbers) -> Array:
-    """log U(a, b, z), for a > 0, any real b, and z > 0. NaN elsewhere."""
+    """Return the natural logarithm of Tricomi's function U(a, b, z).
+
+    It stays finite where U underflows. The arguments broadcast, and it is differentiable in each.
+
+    Args:
+        a: The first parameter, which must be positive.
+        b: The second parameter, which may be any real number.
+        z: The argument, which must be positive.
+
+    Returns:
+        An array of log U with the broadcast shape. An entry is NaN outside the domain, and where
+        cancellation leaves fewer than nine digits.
+    """
     return _evaluate("log U", a=a, b=b, z=z)
 
 
 def kummer_m(a: Numbers, b: Numbers, z: Numbers) -> Array:
-    """Kummer's M(a, b, z) = 1F1(a; b; z), for real arguments of any sign.
+    """Return Kummer's function M(a, b, z) = 1F1(a; b; z), for real arguments of any sign.
 
-    NaN at the poles b = 0, -1, -2, ..., and where cancellation leaves fewer than nine digits.
+    The arguments broadcast, and it is differentiable in each. It overflows as `exp` does: for large
+    positive arguments, use `log_kummer_m`.
+
+    Args:
+        a: The first parameter, which may be any real number.
+        b: The second parameter, which may be any real number but the poles 0, -1, -2, ...
+        z: The argument, which may be any real number.
+
+    Returns:
+        An array of M with the broadcast shape. An entry is NaN at the poles, and where it cannot be
+        trusted to nine digits, as very near a root.
     """
     return _evaluate("M", a=a, b=b, z=z)
 
 
 def kummer_u(a: Numbers, b: Numbers, z: Numbers) -> Array:
-    """Tricomi's U(a, b, z), for a > 0, any real b, and z > 0. NaN elsewhere.
+    """Return Tricomi's function U(a, b, z), the second solution of Kummer's equation.
 
-    It underflows to zero once a is in the hundreds: use `log_kummer_u` there.
+    The arguments broadcast, and it is differentiable in each. It underflows to zero once a is in
+    the hundreds: use `log_kummer_u` there.
+
+    Args:
+        a: The first parameter, which must be positive.
+        b: The second parameter, which may be any real number.
+        z: The argument, which must be positive.
+
+    Returns:
+        An array of U with the broadcast shape. An entry is NaN outside the domain, and where
+        cancellation leaves fewer than nine digits.
     """
     return _evaluate("U", a=a, b=b, z=z)

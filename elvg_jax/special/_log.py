@@ -21,7 +21,7 @@ def _float(bits: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
-    """Within two units of the last place."""
+    """Return the natural logarithm, to within two units in the last place."""
     # x = 2^e m, with m between √½ and √2.
     bits = lax.bitcast_convert_type(x, jnp.uint64) + (_bits(1.0) - _bits(math.sqrt(0.5)))
     m = _float((bits & np.uint64(2**_FRACTION_BITS - 1)) + _bits(math.sqrt(0.5)))
@@ -48,7 +48,7 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 
 @jax.custom_jvp
 def softplus(z: Array) -> Array:
-    """log(1 + exp(z)), to an absolute error of 1e-16."""
+    """Return log(1 + exp(z)), to an absolute error of 1e-16."""
     return jnp.maximum(z, 0.0) + log(1 + jnp.exp(-jnp.abs(z)))
 
 

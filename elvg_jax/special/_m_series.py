@@ -21,12 +21,12 @@ _STRIDE = 0.4  # in standard deviations of the terms
 _GROWTH, _ONSET = 5.0, 18.0  # in nodes: the stride's e-folding, and its first rise above one
 UNIT = 2.0**332  # rescaling by it is exact
 
-# From the index of a step to a factor [replica, point] on its result.
+# A perturbation maps the index of a step to a factor on its result, with axes [replica, point].
 Perturbation = Callable[[Array], Array]
 
 
 class Kummer(NamedTuple):
-    """M(a + a_low, b, z), times exp(-z) where `damped`. One entry a point."""
+    """The arguments of M(a + a_low, b, z), times exp(-z) where `damped`, with an entry a point."""
 
     a: Array
     a_low: Array  # what rounding took from a, which counts beside a negative integer
@@ -53,7 +53,10 @@ class _LateTerms(NamedTuple):
     z: Array
 
     def log_gain(self, start: Array, end: Array) -> list[Array]:
-        """The parts of log(term(end) / term(start)) - (end - start), by Stirling's series."""
+        """Return the parts of log(term(end) / term(start)) - (end - start).
+
+        They come from Stirling's series.
+        """
         a, b, c, z = self
         steps = end - start
 
@@ -73,7 +76,7 @@ class _LateTerms(NamedTuple):
         return sum(self.log_gain(start, end), end - start)
 
     def peak(self) -> Array:
-        """The last index at which the terms stop rising, or zero."""
+        """Return the last index at which the terms stop rising, or zero."""
         a, b, c, z = self
         pull, product = z - b - c, a * z - b * c
         total = jnp.abs(pull) + jnp.sqrt(pull**2 + 4 * product)
@@ -82,7 +85,7 @@ class _LateTerms(NamedTuple):
 
 
 def _graded(index: Array, extra: Array) -> tuple[Array, Array]:
-    """Nodes that start as 0, 1, 2 and spread smoothly to 1 + extra apart, and their weights."""
+    """Return nodes that start as 0, 1, 2 and spread smoothly to 1 + extra apart, and weights."""
     w = (index - _ONSET) / _GROWTH
     argument = w - jnp.exp(-w) - jnp.log(jnp.maximum(extra, 1.0))
     ramp = jnp.logaddexp(argument, 0.0)
@@ -90,7 +93,7 @@ def _graded(index: Array, extra: Array) -> tuple[Array, Array]:
 
 
 def _sum_tail(tail: _LateTerms, shift: Array, wanted: Array) -> tuple[Array, Array]:
-    """log(sum) - shift, and the size of the numbers that were added to get it."""
+    """Return log(sum) - shift, and the size of the numbers that were added to get it."""
     fixed = lax.stop_gradient(tail)
     a, b, c, _ = fixed
     peak, zero = fixed.peak(), jnp.zeros_like(a)
@@ -129,7 +132,7 @@ class _Head(NamedTuple):
 
 
 def rescaling(size: Array) -> Array:
-    """The power of `UNIT` to take out of a number that has grown or shrunk too far."""
+    """Return the power of `UNIT` to take out of a number that has grown or shrunk too far."""
     return lax.stop_gradient((size > UNIT) * 1.0 - ((size < 1 / UNIT) & (size > 0)))
 
 
@@ -152,7 +155,11 @@ def _sum_head(m: Kummer, length: Array, noise: Perturbation) -> _Head:
 
 
 def sum_series(m: Kummer, noise: Perturbation = lambda _: jnp.ones((1, 1))) -> tuple[Scaled, Array]:
-    """M, [replica, point], and the size of the numbers that were added to get its logarithm."""
+    """Sum the series of M.
+
+    Return M, with axes [replica, point], and the size of the numbers that were added to get its
+    logarithm. A replica is one run of the sum, with its share of the `noise`.
+    """
     a, _, b, z, _ = lax.stop_gradient(m)
     length = _STIRLING_FROM + jnp.ceil(jnp.maximum(-jnp.minimum(a, b), 0.0))
     # A long head can stop early if its terms fall fourfold a step over the latter half.
@@ -178,6 +185,6 @@ def sum_series(m: Kummer, noise: Perturbation = lambda _: jnp.ones((1, 1))) -> t
 
 
 def log_m(a: Array, b: Array, z: Array) -> tuple[Array, Array]:
-    """log M for positive arguments, and the size of the numbers that were added to get it."""
+    """Return log M for positive arguments, and the size of the numbers added to get it."""
     value, size = sum_series(Kummer(a, jnp.zeros_like(a), b, z, jnp.zeros(a.shape, bool)))
     return value.log()[0], size

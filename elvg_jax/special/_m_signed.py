@@ -8,7 +8,7 @@ Kummer's transformation makes z positive. M then comes by three routes:
 3. the same from a b as large as z, followed by the recurrence in b alone.
 
 Each route runs again with noise a little above rounding in every step. The spread of these
-replicas measures its error, in the value and in each derivative, and the best route is kept.
+replicas measures its error, in the value and in each derivative, and the best route is chosen.
 """
 
 from functools import partial
@@ -58,9 +58,9 @@ def _descend(m: Kummer, diagonal: Array, sideways: Array) -> Scaled:
         on_diagonal = k >= sideways
         a = m.a + jnp.where(on_diagonal, k - sideways + 1, 0.0) + m.a_low
         b, b_next = m.b + k, m.b + (k + 1)
-        kept = jnp.where(on_diagonal, (b - m.z) / b, 1.0)[None]
+        factor = jnp.where(on_diagonal, (b - m.z) / b, 1.0)[None]
         pushed = (m.z / b_next)[None] * pair.above * _noise(k[None] + 0.1)
-        value = kept * pair.value * _noise(k[None] + 0.2) + (a / b)[None] * pushed
+        value = factor * pair.value * _noise(k[None] + 0.2) + (a / b)[None] * pushed
         above = jnp.where(on_diagonal[None], pair.value, pair.value + pushed)
         power = jnp.where(live[0], rescaling(jnp.abs(value[0]) + jnp.abs(above[0])), 0.0)
         return _Neighbours(
@@ -78,7 +78,7 @@ def _descend(m: Kummer, diagonal: Array, sideways: Array) -> Scaled:
 
 
 def estimates(a: Array, b: Array, z: Array) -> Scaled:
-    """M by every route, [route, replica, point]."""
+    """Return M by every route, with axes [route, replica, point]."""
     flipped, difference = z < 0, b - a
     taken = lax.optimization_barrier(b - lax.optimization_barrier(difference))
     lost = lax.stop_gradient((b - lax.optimization_barrier(difference + taken)) + (taken - a))
@@ -116,9 +116,9 @@ def _with_exact_roots(m: Kummer, routes: Scaled) -> Scaled:
 
 
 def _best(routes: Scaled, floor: Array, max_spread: float) -> Scaled:
-    """The route whose replicas agree best, beside their own size or exp(`floor`)."""
+    """Pick the route whose replicas agree best, relative to their size or to exp(`floor`)."""
     clean, log_scale = routes.mantissa[:, 0], routes.log_scale[:, 0]
-    # Not their maximum: on large arrays XLA's reduction can lose a NaN.
+    # This is a sum and not a maximum, since on large arrays XLA's maximum can lose a NaN.
     spread = jnp.abs(routes.mantissa - clean[:, None]).sum(1)
     doubt = spread / jnp.maximum(jnp.abs(clean), jnp.exp(floor[None] - log_scale))
     doubt = jnp.nan_to_num(jnp.where((clean == 0) & (spread == 0), max_spread, doubt), nan=jnp.inf)
@@ -128,7 +128,7 @@ def _best(routes: Scaled, floor: Array, max_spread: float) -> Scaled:
 
 
 def settle(results: Any) -> Any:
-    """From `estimates` and their derivatives to numbers, or NaN where no route holds."""
+    """Turn `estimates` and their derivatives into numbers, or NaN where no route is accurate."""
     leaves, structure = jax.tree.flatten(results, lambda node: isinstance(node, Scaled))
     log_scale = leaves[0].log_scale
     value = _best(leaves[0], jnp.full(log_scale.shape[-1], -jnp.inf), _MAX_SPREAD)

@@ -8,7 +8,7 @@ from jax import Array
 
 _ASYMPTOTIC = -30.0  # further left 1 + z Y cancels, and eight terms of its series are exact
 
-# (5 - z) Y(z) for z <= 0, in falling powers of (z + 5) / (z - 5): mpmath's `chebyfit`.
+# This is (5 - z) Y(z) for z <= 0, in falling powers of (z + 5) / (z - 5), from mpmath's `chebyfit`.
 _POLYNOMIAL = (
     -3.557387269023187e-10,
     -1.9658975117286336e-09,
@@ -40,10 +40,10 @@ _POLYNOMIAL = (
 @jax.custom_jvp
 @jax.jit
 def mills(z: Array) -> Array:
-    """For any z below 37."""
+    """Return Mills's ratio Φ(z) / φ(z), for any z below 37."""
     scale = 5 + jnp.abs(z)
     w = 1 - 10 / scale
-    # Two chains of half the length, which the processor runs side by side.
+    # The polynomial is two chains of half the length, which the processor runs side by side.
     odd, even = (jnp.full_like(w, first) for first in _POLYNOMIAL[:2])
     for next_odd, next_even in zip(_POLYNOMIAL[2::2], _POLYNOMIAL[3::2], strict=True):
         odd, even = odd * (w * w) + next_odd, even * (w * w) + next_even
@@ -61,7 +61,7 @@ def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 
 @jax.jit
 def mills_slope(z: Array, ratio: Array) -> Array:
-    """Y' = 1 + z Y, given Y."""
+    """Return the derivative Y' = 1 + z Y, given Y as `ratio`."""
     far, series = z < _ASYMPTOTIC, jnp.zeros_like(z)
     square = jnp.where(far, z * z, 1.0)
     for odd in range(15, 1, -2):

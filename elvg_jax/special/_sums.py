@@ -6,19 +6,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-# The log of a term that no longer counts, beside a largest term of one.
+# A term whose log is below this no longer counts, beside a largest term of one.
 NEGLIGIBLE = -44.0
 _BLOCK, _MAX_BLOCKS = 16, 1024
 
 
 class Scaled(NamedTuple):
-    """mantissa × exp(log_scale). The scale is a constant to differentiation."""
+    """The number mantissa × exp(log_scale). Differentiation treats the scale as a constant."""
 
     mantissa: Array
     log_scale: Array
 
     def over(self, log_scale: Array) -> Array:
-        """In units of exp(log_scale). A zero stays zero, and anything else may overflow."""
+        """Return the number over exp(`log_scale`). Zero stays zero, and others may overflow."""
         half = jnp.exp(jnp.minimum(self.log_scale - log_scale, 1416.0) / 2)
         return self.mantissa * half * half
 
@@ -36,13 +36,13 @@ class Scaled(NamedTuple):
 
 
 def scaled_exp(exponent: Array, factor: Array) -> Scaled:
-    """factor × exp(exponent)."""
+    """Return factor × exp(exponent), in a form that cannot overflow."""
     log_scale = lax.stop_gradient(exponent)
     return Scaled(factor * jnp.exp(exponent - log_scale), log_scale)
 
 
 def open_sum(terms: Callable[[Array], tuple[Array, Array]], wanted: Array) -> Array:
-    """Add terms 0, 1, 2, ... for each point, until it has enough. NaN if it never does.
+    """Add terms 0, 1, 2, ... for each point, until it has enough. If it never does, give NaN.
 
     `terms` maps indices [block, 1] to values [block, point], and to whether more are needed.
     """

@@ -14,20 +14,20 @@ from elvg_jax.special._sums import NEGLIGIBLE, open_sum, scaled_exp
 
 
 def _peak(a: Array, b: Array, z: Array) -> Array:
-    """The positive root of z t² + (z + 1 - b) t = a."""
+    """Return the integrand's peak, which is the positive root of z t² + (z + 1 - b) t = a."""
     pull = b - 1 - z
     total = jnp.abs(pull) + jnp.hypot(pull, 2 * jnp.sqrt(a) * jnp.sqrt(z))
     return jnp.where(pull > 0, total / (2 * z), 2 * a / total)
 
 
 def _log_mix(stay: Array, move: Array, shift: Array) -> Array:
-    """log(stay + move exp(shift)), where stay + move = 1."""
+    """Return log(stay + move exp(shift)), where stay + move = 1."""
     change = move * jnp.expm1(shift)
     return jnp.where(change > -0.5, jnp.log1p(change), jnp.log(stay + move * jnp.exp(shift)))
 
 
 def _log_integral(a: Array, b: Array, z: Array, rate: Array | None) -> tuple[Array, Array]:
-    """The integral's logarithm, and the size of the numbers that were added to get it.
+    """Return the integral's logarithm, and the size of the numbers that were added to get it.
 
     Where `rate` is finite, t^a exp(-rate t) is taken off the integrand.
     """
@@ -66,12 +66,15 @@ def _log_integral(a: Array, b: Array, z: Array, rate: Array | None) -> tuple[Arr
 
 
 def log_gamma_times_u(a: Array, b: Array, z: Array) -> Array:
-    """log(Γ(a) U), for a above about 0.1. Ratios in z keep the digits that Γ(a) would take."""
+    """Return log(Γ(a) U), for a above about 0.1.
+
+    Ratios in z then keep the digits that dividing by Γ(a) would lose.
+    """
     return _log_integral(a, b, z, None)[0]
 
 
 def log_u(a: Array, b: Array, z: Array) -> tuple[Array, Array]:
-    """log U, and the size of the numbers that were added to get it."""
+    """Return log U, and the size of the numbers that were added to get it."""
     # For a small a the left tail is endless. A gamma integrand has the same tail, lies below
     # this one, and integrates to Γ(a) rate^-a.
     small = a < 1
