@@ -1,4 +1,4 @@
-"""Each row's strike, type, bid and ask, in the units that the layout gives."""
+"""Read each row's strike, type, bid and ask, in the units that the layout gives."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from elvg_jax.readers.apply._levels import Levels
 from elvg_jax.readers.cells._numbers import mostly
 from elvg_jax.readers.cells._symbols import Symbol
 
-# The columns of the bid and the ask, for each entry `quotes` of a layout, the best first.
+# Each value of `Layout.quotes` maps to its bid and ask columns. The preferred ones come first.
 SOURCES = {
     "bid and ask": ("bid", "ask"),
     "bid_vol and ask_vol": ("bid_vol", "ask_vol"),
@@ -28,7 +28,7 @@ _YAHOO_PLACEHOLDERS = 1e-5 + (1 - 1e-5) / 2.0 ** np.arange(1, 12)
 
 
 def side_of(cell: str) -> float:
-    """1 for a call, 0 for a put, and else NaN."""
+    """Return 1 for a call, 0 for a put, and otherwise NaN."""
     if cell in ("1", "-1"):
         return float(cell == "1")
     word = cell.lower().rstrip(".").removesuffix(" option")
@@ -40,7 +40,10 @@ def type_column(reading: Reading) -> str:
 
 
 def stated_types(reading: Reading, among_words: bool = False) -> Floats:
-    """`among_words` also reads EQUITY CALL, which in a book could be some other payoff."""
+    """Return each row's stated type: 1 for a call, 0 for a put, and otherwise NaN.
+
+    `among_words` also accepts text such as EQUITY CALL, which in a book could be another payoff.
+    """
     if (meaning := type_column(reading)) in ("is_call", "is_put"):
         said = np.array(reading.parsed(meaning, lambda cell: FLAGS.get(cell.lower(), np.nan)))
         return said if meaning == "is_call" else 1 - said
@@ -53,7 +56,7 @@ def stated_types(reading: Reading, among_words: bool = False) -> Floats:
 
 
 def written_strikes(reading: Reading, symbols: list[Symbol | None]) -> tuple[Floats, str]:
-    """The numbers as they stand, and what they mean."""
+    """Return the strikes or moneyness before any change of unit, and which of those they are."""
     present = list(filter(reading.has, STRIKES))
     meaning = next(filter(reading.layout.trusts, present), next(iter(present), ""))
     if not meaning or (meaning != "strike" and any(symbols)):
@@ -86,7 +89,11 @@ def _strikes(reading: Reading, written: tuple[Floats, str], levels: Levels) -> F
 
 
 def _from_coin(reading: Reading, chain: Chain, levels: Levels) -> Chain:
-    """A price in coin is the undiscounted price over the forward, which parity needs in turn."""
+    """Convert prices quoted in a cryptocurrency to the currency of the strikes.
+
+    Such a price is the undiscounted price over the forward. The forward comes from put-call parity
+    on the converted prices, so the two are iterated.
+    """
     discounts = np.exp(-levels.given.rate * levels.maturities)
     forwards = np.nan_to_num(levels.forwards(), nan=np.median(chain.strike[reading.alive]))
     for _ in range(_COIN_ROUNDS):
@@ -109,12 +116,12 @@ def mid_of(bid: Floats, ask: Floats) -> Floats:
 def chain_of(
     reading: Reading, symbols: list[Symbol | None], written: tuple[Floats, str], levels: Levels
 ) -> tuple[Chain, Kind]:
-    """A single number is both the bid and the ask."""
+    """Return the chain and the kind of its quotes. A single number serves as both bid and ask."""
     layout, (of_bid, of_ask) = reading.layout, SOURCES[str(reading.layout.quotes)]
     call = stated_types(reading, among_words=True)
     if any(symbols):
         call = np.array(
-            [own.call if own else c for own, c in zip(symbols, call, strict=True)], float
+            [symbol.call if symbol else c for symbol, c in zip(symbols, call, strict=True)], float
         )
     if layout.types == "swapped":
         call = 1 - call

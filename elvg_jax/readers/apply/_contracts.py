@@ -1,4 +1,4 @@
-"""Which option each row is: its type, its underlying, its style, and whether it is standard."""
+"""Identify each row's option: its type, its underlying, its style, and whether it is standard."""
 
 import re
 from collections import Counter, defaultdict
@@ -34,19 +34,19 @@ _LONGEST_NAME, _MOST_MONTHS_TO_DELIVERY = 40, 13
 
 
 class Contracts(NamedTuple):
-    """Lists and arrays have one entry a row."""
+    """What is known of the options' contracts. Each list has one entry per row."""
 
     symbols: list[Symbol | None]
     roots: list[str]
     exchange: str  # empty if it is not known
-    american: bool | None  # as such options are listed
+    american: bool | None  # the style with which such options are listed
     underlyings: tuple[str, ...]  # several only for futures
-    futures: list[str]  # what may be the name of its future, or nothing
+    futures: list[str]  # the likely name of each row's future, or empty
     spec: ContractSpec | None  # their row in the table of contracts
     title: Title
 
     def has_classes(self, *exchanges: str) -> bool:
-        """Whether rows name their own options, which tells the hour of each."""
+        """Whether rows on one of `exchanges` have symbols or roots, which give the expiry hour."""
         return self.exchange in exchanges and (any(self.symbols) or any(self.roots))
 
 
@@ -56,7 +56,10 @@ def _in_capitals(reading: Reading, meaning: str) -> list[str]:
 
 
 def _stated_underlyings(reading: Reading) -> list[str]:
-    """A column that differs on most rows holds the options' own names, and counts for nothing."""
+    """Return each row's underlying from its column, or an empty list.
+
+    A column that differs on most rows names the options themselves, and is ignored.
+    """
     if not any(stated := _in_capitals(reading, "underlying")):
         return []
     repeats = reading.has("delta") or 4 * len(set(stated)) <= max(len(stated), 4)
@@ -67,7 +70,10 @@ def _stated_underlyings(reading: Reading) -> list[str]:
 def _pick_underlying(
     reading: Reading, symbols: list[Symbol | None], roots: list[str], stated: list[str]
 ) -> list[str]:
-    """Gives each row's. Names with no expiry in common, such as futures months, are no rivals."""
+    """Return each row's underlying, and leave out those that the user did not pick.
+
+    Several underlyings are refused only if they share an expiry, which futures months do not.
+    """
     wanted, names = reading.layout.underlying, list(map(family_of, roots)) if any(roots) else roots
     # Options settled in coin and in dollars have one base currency, and only their symbols differ.
     if stated and not any(symbol and symbol.scheme == "crypto" for symbol in symbols):
@@ -87,13 +93,13 @@ def _pick_underlying(
         return names
     if len(set(names)) < 2:
         return names
-    terms = next((reading.texts(m) for m in TERMS if reading.has(m)), None)
+    expiries = next((reading.texts(m) for m in TERMS if reading.has(m)), None)
     by_expiry = defaultdict(set)
     counts = Counter(names)
     for row in np.flatnonzero(reading.alive).tolist():
         if names[row] and counts[names[row]] > 1:
             symbol = symbols[row]
-            by_expiry[terms[row] if terms else symbol and symbol.expiry].add(names[row])
+            by_expiry[expiries[row] if expiries else symbol and symbol.expiry].add(names[row])
     if rivals := sorted({name for group in by_expiry.values() if len(group) > 1 for name in group}):
         raise InputError(
             f"it has options on {len(rivals)} underlyings ({', '.join(rivals[:12])}): "
@@ -105,16 +111,17 @@ def _pick_underlying(
 def _drop_adjusted(
     reading: Reading, symbols: list[Symbol | None], roots: list[str], stated: list[str]
 ) -> None:
-    """Their deliverable differs, so their prices belong to another forward.
+    """Leave out adjusted and mini contracts, whose deliverable and so whose forward differ.
 
-    A digit marks them in an OCC root. Without symbols, that is one whose plain form is the
-    underlying or shares an expiry with it: EW1 to EW4 are the weeks of a future's options.
+    A digit in an OCC root marks them. Without symbols, a root counts only if its form without the
+    digit is the underlying or shares an expiry with it, since EW1 to EW4 are weekly options on a
+    future.
     """
     marked = set(filter(is_adjusted, set(roots)))
     if marked and not any(symbols):
-        terms = next((reading.texts(m) for m in TERMS if reading.has(m)), [""] * len(roots))
-        listed, underlyings = set(zip(roots, terms, strict=True)), set(stated)
-        marked &= {r for r, term in listed if (r[:-1], term) in listed or r[:-1] in underlyings}
+        expiries = next((reading.texts(m) for m in TERMS if reading.has(m)), [""] * len(roots))
+        listed, underlyings = set(zip(roots, expiries, strict=True)), set(stated)
+        marked &= {r for r, expiry in listed if (r[:-1], expiry) in listed or r[:-1] in underlyings}
     adjusted = np.fromiter(map(marked.__contains__, roots), bool, len(roots))
     if reading.has("adjusted"):
         adjusted |= reading.parsed(
@@ -129,7 +136,7 @@ def _drop_adjusted(
 
 
 def listing_of(symbol: Symbol | None, name: str, is_us: bool = False) -> tuple[str, bool | None]:
-    """The exchange, and whether options such as these are American."""
+    """Return the exchange, and whether options such as these are American."""
     if symbol and symbol.scheme == "crypto":
         return CRYPTO, None
     if symbol and symbol.scheme == "Bloomberg" and (symbol.country != "US" or symbol.sector):
@@ -150,16 +157,19 @@ def _has_months(reading: Reading) -> bool:
 def _named_spec(
     reading: Reading, name: str, root: str, future: str, file_name: str
 ) -> ContractSpec | None:
-    """Of options with no symbols. CL and ES are stocks too, so a future takes more than a name."""
-    own, has_months = reading.options.contracts, _has_months(reading)
-    if spec := spec_of("option", root, own) or spec_of("option", name, own):
+    """Look up the contract of options that have no symbols.
+
+    CL and ES are stocks too, so a name alone is not enough to identify a future.
+    """
+    user_specs, has_months = reading.options.contracts, _has_months(reading)
+    if spec := spec_of("option", root, user_specs) or spec_of("option", name, user_specs):
         return spec
     products = [future_root(code) for code in (future, name) if is_future(code)]
     layout = reading.layout
     is_told = (layout.trusts("futures") and layout.futures) or layout.underlying or has_months
     for product in (*products, root, name):
-        spec = spec_of("future", product, own)
-        is_sure = products or is_told or spec in own or not product.isalpha()
+        spec = spec_of("future", product, user_specs)
+        is_sure = products or is_told or spec in user_specs or not product.isalpha()
         if spec and (is_sure or product != spec.names[0]):
             return spec
     # The file's name is only a hint, and serves where the months could not be read without it.
@@ -168,14 +178,17 @@ def _named_spec(
 
 
 def _listed_spec(reading: Reading, name: str, root: str, exchange: str) -> ContractSpec | None:
-    """Of options whose exchange is known. A stock there may have the name of an index elsewhere."""
-    own = reading.options.contracts
-    specs = (spec_of("option", key, own) for key in (root, name, ANY_US_OPTION))
+    """Look up the contract of options whose exchange is known.
+
+    The exchange must match, since a stock there may have the name of an index elsewhere.
+    """
+    user_specs = reading.options.contracts
+    specs = (spec_of("option", key, user_specs) for key in (root, name, ANY_US_OPTION))
     return next((spec for spec in specs if spec and spec.calendar in (exchange, "")), None)
 
 
 def contracts_of(reading: Reading, file_name: str = "") -> Contracts:
-    """Also leaves out the rows of other underlyings, and adjusted contracts."""
+    """Identify the contracts, and leave out adjusted ones and the rows of other underlyings."""
     title, symbols = title_of(reading.table.title), reading.parsed("symbol", parse_symbol)
     roots = _in_capitals(reading, "root")
     if any(symbols):
@@ -208,7 +221,10 @@ def contracts_of(reading: Reading, file_name: str = "") -> Contracts:
 
 
 def named_futures(reading: Reading, underlyings: list[str], are_stated: bool) -> list[str]:
-    """Each row's. The roots of options, as ES and EW, may differ where the future does not."""
+    """Return the name of each row's future, or empty strings if there is none.
+
+    Option roots are not used, since they may differ where the future does not, as ES and EW do.
+    """
     column = _in_capitals(reading, "contract")
     if any(column) and (2 * len(set(column)) <= len(column) or reading.layout.trusts("contract")):
         return column
@@ -218,8 +234,10 @@ def named_futures(reading: Reading, underlyings: list[str], are_stated: bool) ->
 
 
 def _is_one_future(reading: Reading, name: str, last_expiry: datetime | None) -> bool:
-    """A stock's ticker may look like a future's code, as CMIG4 does. A future is of a product that
-    is known, or is delivered soon after its options expire.
+    """Whether the only name in the input is really that of a future.
+
+    A stock's ticker may look like a future's code, as CMIG4 does. A future belongs to a known
+    product, or is delivered soon after its options expire.
     """
     if reading.options.dividends is not None or reading.has("dividend"):
         return False
@@ -234,7 +252,10 @@ def _is_one_future(reading: Reading, name: str, last_expiry: datetime | None) ->
 def futures_of(
     reading: Reading, contracts: Contracts, term: Ints, last_expiry: datetime | None
 ) -> tuple[str, ...]:
-    """Each maturity's future, as `Curves` has them: none, unless the options are on futures."""
+    """Return the name of each maturity's future, or nothing unless the options are on futures.
+
+    `term` holds the maturity index of each row.
+    """
     if reading.layout.futures is False:
         return ()
     wanted, spec = reading.layout.trusts("futures"), contracts.spec
@@ -244,8 +265,8 @@ def futures_of(
         pairs = Counter(
             zip(term[rows].tolist(), map(contracts.futures.__getitem__, rows), strict=True)
         )
-        for (own, name), count in pairs.items():
-            named[own][name] += count * bool(name)
+        for (maturity_index, name), count in pairs.items():
+            named[maturity_index][name] += count * bool(name)
     for counts in named:
         if len(rivals := sorted(name for name, count in counts.items() if count > 1)) > 1:
             if not (wanted or meaning_of(reading.name("contract")).meaning):

@@ -1,4 +1,4 @@
-"""What a currency pair settles in a table by delta: whose rate is whose, and the tenors' dates."""
+"""Use the currency pair of a table by delta to assign its rates and to date its tenors."""
 
 import datetime as dt
 from itertools import compress
@@ -22,7 +22,10 @@ _LONGEST_SIMPLE = 1.05  # years, past which a deposit pays its interest yearly
 
 
 def with_named_rates(reading: Reading, pair: tuple[str, ...]) -> tuple[str, ...]:
-    """Give columns such as "USD rate" their meanings. Two of them also tell the pair."""
+    """Give columns such as "USD rate" their meanings, and return the pair.
+
+    If the pair is not yet known, two such columns name it.
+    """
     table, named = reading.table, {key.split()[1]: key for key in reading.numbered("rate")}
     if not pair and len(named) == 2:
         pair = tuple(code for code in CURRENCIES if code in named)
@@ -41,12 +44,15 @@ def with_named_rates(reading: Reading, pair: tuple[str, ...]) -> tuple[str, ...]
 
 
 def with_tenor_dates(reading: Reading, timing: Timing, pair: CurrencyPair) -> Timing:
-    """Tenors run to their expiries, and interest from the spot date to their deliveries."""
+    """Date the tenors by the pair's conventions, if there is a quote date.
+
+    A maturity runs to the expiry, and interest runs from the spot date to the delivery.
+    """
     if not (start := timing.start) or reading.layout.time_from != "tenor":
         return timing
     cells = reading.cells("tenor")
     parts = {cell: tenor_parts(cell) for cell in set(compress(cells, reading.alive))}
-    dates = {cell: pair.expiry_and_delivery(start.date(), *own) for cell, own in parts.items()}
+    dates = {cell: pair.expiry_and_delivery(start.date(), *tenor) for cell, tenor in parts.items()}
     if has_time(start) and not start.tzinfo:
         reading.note("new_york_time")
         start = start.replace(tzinfo=_NEW_YORK)
@@ -72,11 +78,11 @@ def _log_growth_of_deposits(rates: Floats, years: Floats, days_a_year: int) -> F
 def with_zero_rates(
     reading: Reading, levels: Levels, timing: Timing, pair: tuple[str, ...]
 ) -> Levels:
-    """As continuous rates to each expiry, which earn what the input's do up to its delivery."""
+    """Convert the rates to continuous ones that earn by expiry what the input's do by delivery."""
     given, years = levels.given, levels.maturities
     if timing.interest_years is not None:
-        own = np.where(reading.alive, timing.interest_years, np.nan)
-        years = medians_by_maturity(own, levels.maturity_index, len(years))
+        row_years = np.where(reading.alive, timing.interest_years, np.nan)
+        years = medians_by_maturity(row_years, levels.maturity_index, len(years))
     for meaning, currency in zip(("dividend", "rate"), pair or ("USD", "USD"), strict=True):
         if DISCOUNTS[meaning] in reading.used:
             continue

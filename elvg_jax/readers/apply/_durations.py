@@ -1,4 +1,4 @@
-"""Times to expiry that the input gives as days, years or tenors."""
+"""Read times to expiry that the input gives as days, years or tenors."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from elvg_jax.readers.cells._dates import parse_tenor
 
 
 def years_in(reading: Reading, meaning: str) -> Floats:
-    """NaN where a cell is neither a count nor a tenor."""
+    """Return a column's times in years, with NaN where a cell is neither a count nor a tenor."""
     counts = reading.numbers(meaning) / (
         DAYS_A_YEAR if meaning == "days" else reading.layout.time_divisor
     )

@@ -1,4 +1,4 @@
-"""Each row's time to expiry: from which columns, and up to which hour of settlement."""
+"""Work out each row's time to expiry, from its columns and its hour of settlement."""
 
 import datetime as dt
 import re
@@ -30,7 +30,7 @@ from elvg_jax.readers.apply.tables._title import Title
 from elvg_jax.readers.cells import _dates as dates
 from elvg_jax.readers.cells._numbers import mostly
 
-_FEW_DAYS = 10 / 365  # within which some hours move a vol by 1% of itself
+_FEW_DAYS = 10 / 365  # years; within this a few hours move a vol by 1% of itself
 
 
 class Timing(NamedTuple):
@@ -38,7 +38,7 @@ class Timing(NamedTuple):
     start: dt.datetime | None = None
     ends: list[dt.datetime | None] | None = None
     is_timed: bool = False  # whether the quotes gave their time of day
-    after_hours: str = ""  # how they are taken, where they could be live or the last close's
+    after_hours: str = ""  # "live" or "close", where quotes outside the session could be either
     interest_years: Floats | None = None  # from the spot date to delivery, where those are known
 
 
@@ -49,9 +49,9 @@ def _hour_given(reading: Reading) -> dt.time | None:
 def _priced_at(
     reading: Reading, contracts: Contracts, exchange_hours: ExchangeHours, stamp: dt.datetime
 ) -> tuple[dt.datetime, str]:
-    """A quote with no time of day is the close's, so that whole days lie between it and expiry.
+    """Return the moment at which the prices hold, and the value of `Timing.after_hours`.
 
-    Also gives the `after_hours` of `Timing`.
+    A quote with no time of day is taken at the close, so that whole days lie between it and expiry.
     """
     spec, hour, taken_as = contracts.spec, _hour_given(reading), ""
     if exchange_hours.exchange == CRYPTO:
@@ -79,7 +79,7 @@ def _settlements(
     exchange_hours: ExchangeHours,
     ends: list[dt.datetime | None],
 ) -> list[dt.datetime | None]:
-    hour, own, spec = _hour_given(reading), reading.options.contracts, contracts.spec
+    hour, user_specs, spec = _hour_given(reading), reading.options.contracts, contracts.spec
     flagged = reading.parsed(
         "morning", lambda cell: cell.lower() == "am" or FLAGS.get(cell.lower()) == 1
     )
@@ -87,7 +87,7 @@ def _settlements(
 
     def settled(end: dt.datetime, root: str, is_flagged: bool) -> dt.datetime:
         # Classes of one underlying may settle at different hours, as OESX and OEXP do.
-        of_class = spec and spec_of(spec.kind, root, own)
+        of_class = spec and spec_of(spec.kind, root, user_specs)
         of_class = of_class if of_class and of_class.calendar == exchange_hours.exchange else spec
         return settlement_of(
             end, of_class, root or of_months, exchange_hours.calendar, is_flagged, hour
@@ -99,7 +99,7 @@ def _settlements(
 
 
 def dated_column(reading: Reading) -> str:
-    """The one that holds dates or contract months, if any."""
+    """Return the meaning of the column of expiry dates or contract months, or an empty string."""
     for meaning in ("expiry", "maturity"):
         cells = set(reading.sample(meaning)) - {""}
         are_codes = cells and all(dates.parse_month(cell, coded=True) for cell in cells)
@@ -118,7 +118,7 @@ def exchange_hours_of(reading: Reading, contracts: Contracts) -> ExchangeHours:
 
 
 def are_months(reading: Reading, contracts: Contracts) -> bool:
-    """Symbols that stand beside contract months have the days."""
+    """Whether the expiries are contract months, with no symbols beside them to give the days."""
     if not (cells := reading.sample(dated_column(reading))) or any(contracts.symbols):
         return False
     # An exchange may write its weeklies as dates, among its months.
@@ -129,7 +129,7 @@ def are_months(reading: Reading, contracts: Contracts) -> bool:
 def _days_of_months(
     reading: Reading, column: str, contracts: Contracts, exchange_hours: ExchangeHours
 ) -> list[dt.datetime | None]:
-    """Each row's expiry, from the user's rule or else the contract's."""
+    """Return the expiry of each row's contract month, by the user's rule or else the contract's."""
     given, spec = reading.layout.expiry_day, contracts.spec
     if not (rules := given or (spec and spec.months)):
         unknown = f"no rule for those of {spec.underlying}" if spec else "no contract that is known"
@@ -159,8 +159,8 @@ def _days_of_months(
 
 def require_few_expiries(reading: Reading, contracts: Contracts) -> None:
     ends = [symbol and symbol.expiry for symbol in contracts.symbols]
-    for own in (ends, reading.texts(dated_column(reading))):
-        if (count := len(set(compress(own, reading.alive.tolist())))) > MAX_EXPIRY_DATES:
+    for expiries in (ends, reading.texts(dated_column(reading))):
+        if (count := len(set(compress(expiries, reading.alive.tolist())))) > MAX_EXPIRY_DATES:
             raise InputError(
                 f"it has {count:,} distinct expiries, over the limit of {MAX_EXPIRY_DATES:,}: "
                 "check which column is the expiry"
@@ -176,8 +176,8 @@ def _expiry_dates(
         ends = _days_of_months(reading, column, contracts, exchange_hours)
     elif mostly(dates.is_date, reading.sample(column)):
         ends = [
-            own or end
-            for own, end in zip(reading.parsed(column, exchange_hours.read), ends, strict=True)
+            stated or end
+            for stated, end in zip(reading.parsed(column, exchange_hours.read), ends, strict=True)
         ]
     reason = "is not a date" if column else "gives no expiry"
     reading.drop([end is None for end in ends], reason, column or "symbol")
@@ -185,7 +185,7 @@ def _expiry_dates(
 
 
 def only_expiry(reading: Reading, title: Title, file_name: str) -> str:
-    """For an input that names its expiry once."""
+    """Return the expiry of an input with no such column, from the user, the title or the name."""
     if reading.options.expiry:
         return str(reading.options.expiry)
     named = dates.stamps_in(file_name)
@@ -218,7 +218,7 @@ def _no_quote_date(
     exchange_hours: ExchangeHours,
     file_name: str,
 ) -> InputError:
-    """With a hint, but none that may well name another day."""
+    """Build the error for a missing quote date, with a hint where the input has a reliable one."""
     message = "its expiries are dates, but it gives no quote date: give --date or date="
     ends = [
         *map(exchange_hours.read, reading.sample(column)),
@@ -275,7 +275,7 @@ def _from_dates(reading: Reading, contracts: Contracts, file_name: str, is_chain
         if reading.options.expiry:
             _pick_expiry(reading, ends, reading.options.expiry.date())
     is_timed, after_hours, is_assumed, hour = has_time(start), "", False, _hour_given(reading)
-    # A plain table of vols was worked out on its maker's clock, so no hour is assumed for it.
+    # A plain table of vols was worked out with its maker's own times, so no hour is assumed for it.
     if is_chain or contracts.has_classes(US, CRYPTO) or reading.has("morning") or hour:
         is_assumed = is_timed and not (
             hour or exchange_hours.exchange or all(has_time(e) for e in ends if e)
@@ -301,7 +301,7 @@ def _from_dates(reading: Reading, contracts: Contracts, file_name: str, is_chain
 
 
 def timing_of(reading: Reading, contracts: Contracts, file_name: str, is_chain: bool) -> Timing:
-    """Also leaves out the rows of other moments, and those that have expired."""
+    """Return the times to expiry, and leave out expired rows and those quoted at other times."""
     if (column := str(reading.layout.time_from)) == "dates":
         timing, column = _from_dates(reading, contracts, file_name, is_chain), dated_column(reading)
     else:

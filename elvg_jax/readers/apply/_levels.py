@@ -1,4 +1,4 @@
-"""What the input and the user say of the spot, the forwards, the rates and the dividends."""
+"""Read the spot, forwards, rates and dividends that the input and the user give."""
 
 from typing import NamedTuple
 
@@ -31,12 +31,12 @@ class Levels(NamedTuple):
 
     @property
     def rough(self) -> float:
-        """The underlying's order of size, or NaN."""
+        """A rough level of the underlying: the spot, or else the first known forward, or NaN."""
         known = [level for level in (self.spot, *self.forwards()) if level > 0]
         return float(known[0]) if known else np.nan
 
     def forwards(self) -> Floats:
-        """As far as they are known before the prices are read."""
+        """Return each maturity's forward, as far as it is known before the prices are read."""
         carry = np.nan_to_num(self.given.rate) - np.nan_to_num(self.given.dividend)
         from_spot = self.spot * np.exp(carry * self.maturities * (not self.given.contracts))
         known = [self.given.forward, self.given.future]
@@ -44,7 +44,10 @@ class Levels(NamedTuple):
 
 
 def medians_by_maturity(values: Floats, maturity_index: Ints, count: int) -> Floats:
-    """NaN for a maturity with no finite value. Of two middle values it takes the lower."""
+    """Return the median of each maturity's finite values, or NaN if it has none.
+
+    Of two middle values, the lower is taken.
+    """
     known = np.isfinite(values)
     ordered = np.append(values[known][np.lexsort((values[known], maturity_index[known]))], np.nan)
     sizes = np.bincount(maturity_index[known], minlength=count)
@@ -52,7 +55,7 @@ def medians_by_maturity(values: Floats, maturity_index: Ints, count: int) -> Flo
 
 
 def _require_agreement(reading: Reading, meaning: str, values: Floats, group: Ints) -> None:
-    """A table of vols has no prices to fall back on, so it may not contradict itself."""
+    """Refuse values that differ within a group. A table of vols has no prices to fall back on."""
     rows = np.flatnonzero(np.isfinite(values))
     _, first, which = np.unique(group[rows], return_index=True, return_inverse=True)
     expected = values[rows[first]][which]
@@ -65,7 +68,7 @@ def _require_agreement(reading: Reading, meaning: str, values: Floats, group: In
 
 
 def _column(reading: Reading, meaning: str) -> Floats:
-    """NaN where it is absent or cannot be right."""
+    """Return a column's numbers, with NaN where they are absent or cannot be right."""
     if not reading.has(meaning):
         return np.full(len(reading.alive), np.nan)
     values = reading.numbers(meaning, getattr(reading.layout, f"{meaning}_divisor", 1.0))
@@ -77,11 +80,11 @@ def _column(reading: Reading, meaning: str) -> Floats:
 def _yields(
     reading: Reading, meaning: str, maturity_index: Ints, years: Floats, is_chain: bool
 ) -> Floats:
-    """Discount factors come before rates."""
+    """Return each maturity's rate or yield, from the user, or else discounts, or else rates."""
     if (number := getattr(reading.options, meaning)) is not None:
         return np.full(len(years), number)
-    by_term = medians_by_maturity(values := _column(reading, meaning), maturity_index, len(years))
-    if np.any(np.abs(by_term) >= 1):
+    medians = medians_by_maturity(values := _column(reading, meaning), maturity_index, len(years))
+    if np.any(np.abs(medians) >= 1):
         row = int(np.argmax(np.abs(values) >= 1))
         raise InputError(
             f"{meaning} on {reading.place(row)} is {values[row]:g}: that looks like percent. If it "
@@ -90,11 +93,11 @@ def _yields(
     if not is_chain:
         _require_agreement(reading, meaning, values, maturity_index)
     factors = medians_by_maturity(_column(reading, DISCOUNTS[meaning]), maturity_index, len(years))
-    return np.where(factors > 0, -np.log(factors) / years, by_term)
+    return np.where(factors > 0, -np.log(factors) / years, medians)
 
 
 def _are_futures(prices: Floats, by_term: Floats, maturity_index: Ints, spots: Floats) -> bool:
-    """Some vendors give each expiry's future as the underlying's price."""
+    """Whether the underlying's prices are really each expiry's future, as with some vendors."""
     known = by_term[np.isfinite(by_term)]
     if len(known) < 2:
         return bool(np.any(np.abs(prices - spots) > 0))
@@ -126,14 +129,14 @@ def _spot_and_futures(
 
 
 def maturity_indices_of_rows(reading: Reading, timing: Timing) -> tuple[Ints, Floats]:
-    """Each row's place among the maturities, and those."""
+    """Return each row's maturity index, and the distinct maturities."""
     maturity_index = np.zeros(len(reading.alive), np.intp)
     maturity_index[reading.alive], maturities = maturity_indices(timing.maturity[reading.alive])
     return maturity_index, maturities
 
 
 def levels_of(reading: Reading, contracts: Contracts, timing: Timing, is_chain: bool) -> Levels:
-    """The user's keywords override the columns."""
+    """Collect the spot, forwards and rates by maturity. Keywords override the columns."""
     options, layout, (maturity_index, years) = (
         reading.options,
         reading.layout,

@@ -1,4 +1,4 @@
-"""The moment at which the prices hold, and which rows belong to it."""
+"""Find the moment at which the prices hold, and the rows that belong to it."""
 
 import datetime as dt
 import re
@@ -22,11 +22,11 @@ from elvg_jax.readers.cells._numbers import is_number
 _LATE_TRADING = dt.timedelta(minutes=15)  # of index options, after the close
 _TIME_OF_DAY = re.compile(r"[ T]\d\d?:.*")
 _ONE_DOWNLOAD = dt.timedelta(minutes=30)
-_DAY, _SAME_EXPIRY = dt.timedelta(days=1), 0.1  # the latter in days, for years to four places
+_DAY, _SAME_EXPIRY = dt.timedelta(days=1), 0.1  # 0.1 days allows for years to four places
 
 
 class ExchangeHours(NamedTuple):
-    """How the input's dates are read."""
+    """The date order and the exchange, by which the input's dates are read as local times."""
 
     day_first: bool | None
     exchange: str  # empty if it is not known
@@ -67,9 +67,11 @@ def stamps_of(reading: Reading, exchange_hours: ExchangeHours) -> list[dt.dateti
             day = timed(dt.datetime.combine(day, hour))
         day, moment = (
             exchange_hours.local(
-                own.replace(tzinfo=dt.UTC) if own and in_utc and not own.tzinfo else own
+                written.replace(tzinfo=dt.UTC)
+                if written and in_utc and not written.tzinfo
+                else written
             )
-            for own in (day, moment)
+            for written in (day, moment)
         )
         if day is None or has_time(day):
             return day or (None if day_cell else moment)
@@ -82,27 +84,32 @@ def stamps_of(reading: Reading, exchange_hours: ExchangeHours) -> list[dt.dateti
         if wall is None:
             return None if day_cell else exact
         if has_time(wall):
-            # With no exchange, only the wall tells the zone in which the options expire.
+            # With no exchange, only the written local time shows the zone of the expiry.
             return exact if exchange_hours.exchange else wall
         slack = exchange_hours.exchange == CRYPTO
         return exact if abs((exact.date() - wall.date()).days) <= slack else wall
 
     cells = list(zip(*map(reading.cells, STAMPS), strict=True))
-    known = {own: stamp(*own) for own in set(cells)}
-    return [known[own] if alive else None for own, alive in zip(cells, reading.alive, strict=True)]
+    known = {row: stamp(*row) for row in set(cells)}
+    return [known[row] if alive else None for row, alive in zip(cells, reading.alive, strict=True)]
 
 
 def options_of(reading: Reading, expiry: Ints | None = None) -> list[tuple[object, ...]]:
-    """What tells each row's option from the others. `expiry` stands in for the columns of time."""
+    """Return a key for each row's option. If given, `expiry` replaces the columns of maturity."""
     naming = *STRIKES, "delta", "symbol", "type", "root", "underlying", *TERMS * (expiry is None)
     columns = [reading.texts(meaning) for meaning in naming if meaning in reading.table.columns]
     return list(zip(*columns, *[] if expiry is None else [expiry.tolist()], strict=True))
 
 
 def expiry_groups(stamps: list[dt.datetime | None], years: Floats) -> Ints:
-    """The rows of one expiry, whose time left shrinks if each row counts it from its own stamp."""
-    first = min((_wall(own) for own in set(stamps) if own), default=dt.datetime.min)
-    ends = DAYS_A_YEAR * years + [(_wall(own) - first) / _DAY if own else np.nan for own in stamps]
+    """Return a group number for each row, which the rows of one expiry share.
+
+    Their `years` may differ, if each row counts the time left from its own timestamp.
+    """
+    first = min((_wall(stamp) for stamp in set(stamps) if stamp), default=dt.datetime.min)
+    ends = DAYS_A_YEAR * years + [
+        (_wall(stamp) - first) / _DAY if stamp else np.nan for stamp in stamps
+    ]
     (distinct, plain), known = np.unique(years, return_inverse=True), np.isfinite(ends)
     ordered = np.unique(ends[known])
     starts = ordered[np.diff(ordered, prepend=-np.inf) > _SAME_EXPIRY]
@@ -118,10 +125,10 @@ def last_trades_in(reading: Reading) -> list[str]:
 
 
 def fresh_rows(reading: Reading, start: dt.datetime | None) -> Bools:
-    """Those that traded in the last week, or all if that is not known."""
+    """Flag the rows that traded in the last week, or every row if that is not known."""
     if not any(cells := last_trades_in(reading)) or start is None:
         return np.ones(len(reading.alive), bool)
-    # To the day, which makes them few.
+    # Dropping the time of day leaves few distinct cells to parse.
     days = {cell: _TIME_OF_DAY.sub("", cell) for cell in set(cells)}
     trades = {day: parse_date(day, bool(reading.layout.day_first)) for day in set(days.values())}
     old = {day for day, trade in trades.items() if trade and (start.date() - trade.date()).days > 7}
@@ -129,7 +136,7 @@ def fresh_rows(reading: Reading, start: dt.datetime | None) -> Bools:
 
 
 def several_days(stamps: list[dt.datetime | None]) -> list[dt.date]:
-    """Empty if there is one day, or one download that ran past midnight."""
+    """List the quote dates, or none if there is one day or one download that ran past midnight."""
     moments = sorted({_wall(stamp) for stamp in set(stamps) if stamp})
     days = sorted({moment.date() for moment in moments})
     return [] if len(days) < 2 or moments[-1] - moments[0] < _ONE_DOWNLOAD else days
@@ -177,9 +184,10 @@ def _pick_snapshot(
 def quote_time(
     reading: Reading, exchange_hours: ExchangeHours, title: str, years: Floats | None = None
 ) -> dt.datetime | None:
-    """The user's, else the columns', else the title's. Rows of other moments are left out.
+    """Return the time of the quotes, from the user, or else the columns, or else the title.
 
-    Each row's `years`, where the input counts them, become those of its expiry's latest quote.
+    Rows quoted at other times are left out. If the input counts `years` to expiry, they are changed
+    in place to those of each expiry's latest quote.
     """
     given = exchange_hours.local(reading.options.date)
     stamps = stamps_of(reading, exchange_hours) if reading.has(*STAMPS) else []
@@ -193,16 +201,18 @@ def quote_time(
         stamps = []
     if any(stamps):
         _pick_day(reading, stamps, given)
-        stamps = [own if alive else None for own, alive in zip(stamps, reading.alive, strict=True)]
+        stamps = [
+            stamp if alive else None for stamp, alive in zip(stamps, reading.alive, strict=True)
+        ]
         if len(set(stamps) - {None}) > 1:
             _pick_snapshot(reading, stamps, given, years)
         if given is None and reading.has("date"):
             reading.drop([stamp is None for stamp in stamps], "is not a date", "date")
-    kept = filter(None, set(compress(stamps, reading.alive.tolist())))
-    own = max(kept, key=_wall, default=None) or exchange_hours.read(title)
+    live_stamps = filter(None, set(compress(stamps, reading.alive.tolist())))
+    in_file = max(live_stamps, key=_wall, default=None) or exchange_hours.read(title)
     # The user's date picks a day, and leaves the input its time of that day.
-    is_finer = given and own and own.date() == given.date() and not has_time(given)
-    return own if given is None or is_finer else given
+    is_finer = given and in_file and in_file.date() == given.date() and not has_time(given)
+    return in_file if given is None or is_finer else given
 
 
 def is_in_extended_hours(
@@ -219,7 +229,7 @@ def is_in_extended_hours(
 def last_trading_moment(
     reading: Reading, moment: dt.datetime, exchange_hours: ExchangeHours
 ) -> dt.datetime:
-    """When the prices of a download were last traded. A date with no time stands for its close."""
+    """Return when a download's prices last traded. A date with no time stands for its close."""
     calendar, is_given = (
         exchange_hours.calendar,
         moment == exchange_hours.local(reading.options.date),

@@ -1,4 +1,4 @@
-"""Whether the options are said to be American or European, and the notes that follow from it."""
+"""Read whether the options are American or European, and write the notes that follow from it."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -22,7 +22,7 @@ class Style(NamedTuple):
 
 
 def _in_column(reading: Reading, call: Floats) -> Style | None:
-    """The style of most rows that have one. Those of the other style are left out."""
+    """Return the style of most rows that state one, and leave out the rows of the other style."""
     if not reading.has("style"):
         return None
     letters = np.array([cell[:1].upper() for cell in reading.texts("style")])
@@ -40,7 +40,7 @@ def _in_column(reading: Reading, call: Floats) -> Style | None:
 
 
 def style_of(reading: Reading, contracts: Contracts, call: Floats) -> Style:
-    """A column of the file comes first, then the layout, and then the options' symbols."""
+    """Return the exercise style from a column, or else the layout, or else the options' listing."""
     layout, spec = reading.layout, contracts.spec
     if stated := _in_column(reading, call):
         if layout.trusts("american") and layout.american != stated.american:
@@ -58,7 +58,10 @@ def style_of(reading: Reading, contracts: Contracts, call: Floats) -> Style:
 
 
 def style_notes(source: str, market: Market, has_schedule: bool) -> Iterator[Finding]:
-    """Vols are European whatever the options are, so a table of them needs no word on that."""
+    """Yield the notes on exercise style and dividends.
+
+    A table of vols gets no note that it is European, since vols are so whatever the options are.
+    """
     curves, convention = market.curves, market.convention
     if convention.american:
         price, vol = market.premia

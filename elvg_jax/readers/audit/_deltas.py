@@ -1,4 +1,4 @@
-"""What a table by delta leaves open, and whether that would move its strikes or its vols."""
+"""Check whether the conventions that a table by delta omits would move its strikes or vols."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -17,7 +17,7 @@ from elvg_jax.readers.apply._deltas import Written
 from elvg_jax.readers.apply._levels import Levels
 from elvg_jax.readers.audit._prices import USUAL_RATE
 
-# A move of a strike, in standard deviations and in its logarithm; and one of a wing's vol.
+# The moves that matter: of a strike in standard deviations, of a log strike, and of a wing's vol.
 _MATERIAL_DEVIATIONS, _MATERIAL_SHARE, _MATERIAL_VOL = 0.1, 0.01, 1e-3
 _FLAGS = {
     "delta": "--delta spot or --delta forward",
@@ -43,11 +43,11 @@ def unread_curves(reading: Reading) -> Iterator[Finding]:
 
 
 def _strike_shift(deltas: DeltaQuotes, curves: Curves, other: DeltaQuotes, moved: Curves) -> float:
-    """The largest material one, as a share of the strike; else zero."""
+    """Return the largest material move of a strike, as a share of the strike, or else zero."""
     pillars = deltas.pillars(curves)
     try:
         shifts = np.abs(other.pillars(moved).log_k - pillars.log_k)
-    except InputError:  # so it is not the quotes' convention
+    except InputError:  # The quotes cannot be in the other convention.
         return 0.0
     deviations = pillars.vol * np.sqrt(curves.maturities[pillars.maturity_index])
     is_material = shifts > np.minimum(_MATERIAL_DEVIATIONS * deviations, _MATERIAL_SHARE)
@@ -56,25 +56,35 @@ def _strike_shift(deltas: DeltaQuotes, curves: Curves, other: DeltaQuotes, moved
 
 def delta_quotes_of(
     reading: Reading,
-    own: Written,
+    written: Written,
     levels: Levels,
     curves: Curves,
     stated: dict[str, list[Any]],
     has_pair: bool,
 ) -> DeltaQuotes:
-    """With a note on each convention that is assumed, and a warning where it matters."""
+    """Build the quotes by delta, with the usual conventions wherever `stated` has None.
+
+    A note names the conventions that are assumed, and a warning is added where the choice matters.
+    """
     rows, years = reading.alive, curves.maturities
 
     def under(**others: Any) -> DeltaQuotes:
         usual = {name: values[0] for name, values in CHOICES.items()} | others
         choices = {n: [usual[n] if v is None else v for v in each] for n, each in stated.items()}
-        quoted = own.kind[rows], own.delta[rows], own.mid[rows], own.half_spread[rows]
+        quoted = (
+            written.kind[rows],
+            written.delta[rows],
+            written.mid[rows],
+            written.half_spread[rows],
+        )
         return DeltaQuotes.of((levels.maturity_index[rows], *quoted), years, choices)
 
     deltas, is_equity = under(), exchange_of_index(reading.texts("underlying")[0])
-    may_be_fx = has_pair or (((own.kind == ATM) & ~own.is_fifty)[rows].any() and not is_equity)
+    may_be_fx = has_pair or (
+        ((written.kind == ATM) & ~written.is_fifty)[rows].any() and not is_equity
+    )
     needs = {"atm_type": ATM, "butterfly": BF}
-    matter = [name for name in CHOICES if name not in needs or needs[name] in own.kind[rows]]
+    matter = [name for name in CHOICES if name not in needs or needs[name] in written.kind[rows]]
     assumed = [name for name in matter if None in stated[name]]
     if assumed != matter:
         reading.note("conventions", text=deltas.conventions.text)

@@ -1,4 +1,4 @@
-"""Signs in the prices that the input was misread. Each check finds the likely cause, or nothing."""
+"""Look in the prices for signs that the input was misread. Each check yields a likely cause."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -30,35 +30,38 @@ from elvg_jax.readers.audit._rows import unread_spreads, unusual_losses
 USUAL_RATE, _MATERIAL_DISCOUNT = 0.04, 0.01
 _STALE_SHARE = 0.12  # of the pairs near the money
 _LOWEST_RATE, _HIGHEST_RATE, _UNCHECKED_RATE = -0.03, 0.25, 0.095
-_BORROW, _CRYPTO_BORROW = 0.25, 0.6  # the most a year, either way
-_HARD_TO_BORROW = 1.0  # the most for a stock, whose options are American
+_BORROW, _CRYPTO_BORROW = 0.25, 0.6  # the largest plausible borrow rates, of either sign
+_HARD_TO_BORROW = 1.0  # the largest plausible borrow rate of a stock with American options
 STALE_SPOT, _KINK = 0.03, 0.025  # in log forward
-_MATERIAL = 0.02  # of a vol
+_MATERIAL = 0.02  # as a share of a vol
 _VENDOR_GAP, _STEEPENING = 0.1, 3.0
-_OWN_CLOCK = 0.95  # days. A whole day is more likely a wrong date.
+_OWN_CLOCK = 0.95  # days that a vendor's count may differ by; a whole day suggests a wrong date
 _HOURS = 1 / (24 * DAYS_A_YEAR)
 
 
 @dataclass(frozen=True)
 class Audited:
-    """All that the checks look at."""
+    """A finished reading, with everything that the checks look at."""
 
     reading: Reading
     contracts: Contracts
     timing: Timing
     given: Given
-    settled: Settled  # with the maturities that lost all their quotes
+    settled: Settled  # includes the maturities that lost all their quotes
     market: Market
-    vendor_ratios: Floats  # by maturity, of our vols to the input's own; NaN where it has none
+    vendor_ratios: Floats  # our vols over the vendor's, by maturity; NaN where it has none
 
     @cached_property
     def vols(self) -> Floats:
-        """At the money."""
+        """The at-the-money vol of each maturity."""
         return self.market.at_the_money(self.market.quote_set.vol)
 
 
 def vendor_ratios(reading: Reading, chain: Chain, cleaned: Cleaned) -> Floats:
-    """By maturity, our vols near the money over the input's own. The chain has the live rows."""
+    """Return the median ratio of our vols to the vendor's near the money, by maturity.
+
+    `chain` holds only the rows that `reading` has not left out.
+    """
     quote_set, curves = cleaned.quote_set, cleaned.curves
     # A column named Vol is as often one of volumes.
     if "vol" in reading.used or not reading.has("vol") or squashed(reading.name("vol")) == "vol":
@@ -80,7 +83,10 @@ def vendor_ratios(reading: Reading, chain: Chain, cleaned: Cleaned) -> Floats:
 
 
 def require_known_carry(reading: Reading, contracts: Contracts, settled: Settled) -> None:
-    """A price tells its vol only once its forward is known, and a guess would be points off."""
+    """Refuse prices whose forwards are unknown, and report an unknown rate that matters.
+
+    A price implies a vol only once its forward is known, and a guess would be vol points off.
+    """
     spec, curves, has_no_rate = contracts.spec, settled.curves, settled.discount_source == "assumed"
     is_assumed = set(settled.forward_sources) == {"assumed"}
     has_yield = "dividend" in reading.used or reading.options.dividend is not None
@@ -101,7 +107,10 @@ def require_known_carry(reading: Reading, contracts: Contracts, settled: Settled
 
 
 def unknown_futures(reading: Reading, market: Market) -> Iterator[Finding]:
-    """Unlike a forward, a future's price does not follow from the spot, or from its neighbours."""
+    """Yield a finding if the price of a future was assumed or interpolated.
+
+    Unlike a forward, a future's price does not follow from the spot or from its neighbours.
+    """
     sources, years = market.origin.forward_sources, market.curves.maturities
     unknown = np.isin(sources, ("assumed", "interpolated"))
     is_the_spot = len(years) == 1 and reading.layout.trusts("futures")
@@ -125,16 +134,16 @@ def _futures(audited: Audited) -> Iterator[Finding]:
 def _contradicted_curves(audited: Audited) -> Iterator[Finding]:
     given, (curves, _, _, _, pairs) = audited.given, audited.settled
     stated = [m for m in ("rate", "dividend", "forward") if np.isfinite(getattr(given, m)).any()]
-    if not stated or not any(len(own.strike) > 1 for own in pairs):
+    if not stated or not any(len(at_maturity.strike) > 1 for at_maturity in pairs):
         return
     unknown = np.nan * given.rate
     silent = given._replace(rate=unknown, dividend=unknown, forward=unknown)
     free = settled_curves(curves.maturities, silent, pairs).curves
     if not contradicts(pairs, curves, free):
         return
-    paired = np.array([len(own.strike) > 0 for own in pairs])
-    own = audited.market.curves
-    vols = np.interp(curves.maturities, own.maturities, audited.vols)
+    paired = np.array([len(at_maturity.strike) > 0 for at_maturity in pairs])
+    fitted_curves = audited.market.curves
+    vols = np.interp(curves.maturities, fitted_curves.maturities, audited.vols)
     total_vols = vols * np.sqrt(curves.maturities)
     in_forward = paired * np.abs(np.log(curves.forwards / free.forwards))
     in_discount = paired * np.abs(np.log(curves.discounts / free.discounts))
@@ -154,7 +163,9 @@ def _contradicted_curves(audited: Audited) -> Iterator[Finding]:
         )
         yield finding("rate_contradicted", rate=mine, implied=theirs, remedy=remedy("rate"))
     elif np.mean(in_vol[paired] > _MATERIAL) >= 1 / 3 or in_vol.max() >= 2 * _MATERIAL:
-        years, mine, theirs = (own[in_vol.argmax()] for own in (*curves[1:3], free.forwards))
+        years, mine, theirs = (
+            by_maturity[in_vol.argmax()] for by_maturity in (*curves[1:3], free.forwards)
+        )
         yield finding(
             "forward_contradicted",
             maturity=years,
@@ -170,7 +181,7 @@ def _unlikely_rate(audited: Audited) -> Iterator[Finding]:
     beyond = max(_LOWEST_RATE - rate, rate - _HIGHEST_RATE) * years
     if audited.settled.discount_source == "parity" and beyond > _MATERIAL / 4:
         yield finding("unlikely_rate", rate=rate)
-    unchecked = not any(len(own.strike) for own in audited.settled.pairs)
+    unchecked = not any(len(pairs.strike) for pairs in audited.settled.pairs)
     unchecked &= bool(np.isnan(audited.vendor_ratios).all())
     is_high = rate > _UNCHECKED_RATE and not rate_warnings("rate", audited.given.rate)
     if unchecked and is_high and "rate" in reading.used:
@@ -178,7 +189,10 @@ def _unlikely_rate(audited: Audited) -> Iterator[Finding]:
 
 
 def _kinks(curves: Curves) -> Floats:
-    """How far each inner log forward is off its neighbours' line, if by more than dividends do."""
+    """Return how far each inner log forward lies off the line through its neighbours.
+
+    The result is zero where dividends could explain the gap.
+    """
     years, logs = curves.maturities, np.log(curves.forwards)
     share = np.diff(years)[:-1] / (years[2:] - years[:-2])
     gaps = np.abs(logs[1:-1] - (1 - share) * logs[:-2] - share * logs[2:])
@@ -225,12 +239,15 @@ def _stray_forward(audited: Audited) -> Iterator[Finding]:
 
 def _stale_pairs(audited: Audited) -> Iterator[Finding]:
     curves, *_, pairs = audited.settled
-    pairs = [own.only(own.fresh) if own.fresh.sum() > 1 else own for own in pairs]
+    pairs = [
+        at_maturity.only(at_maturity.fresh) if at_maturity.fresh.sum() > 1 else at_maturity
+        for at_maturity in pairs
+    ]
     near = [np.abs(misses[:10]) > 4 for misses in misses_of(pairs, curves)]
-    counts = np.array([own.sum() for own in near])
+    counts = np.array([is_stale.sum() for is_stale in near])
     is_widespread = counts.sum() > max(_STALE_SHARE * sum(map(len, near)), 2)
-    # Last prices are never all of one moment, so one such maturity among many is no news.
-    is_local = any(own.sum() > max(len(own) / 3, 1) for own in near)
+    # Last prices are never all of one moment, so one stale maturity among many is normal.
+    is_local = any(is_stale.sum() > max(len(is_stale) / 3, 1) for is_stale in near)
     if is_widespread or (is_local and audited.market.quote_set.has_spreads):
         yield finding("stale_pairs", maturity=curves.maturities[counts.argmax()])
 
@@ -238,10 +255,10 @@ def _stale_pairs(audited: Audited) -> Iterator[Finding]:
 def _sides_apart(audited: Audited) -> Iterator[Finding]:
     quote_set = audited.market.quote_set
     jumps = []
-    for own in quote_set.smiles:
-        first = own.start + int(np.argmax(quote_set.call[own]))
+    for smile in quote_set.smiles:
+        first = smile.start + int(np.argmax(quote_set.call[smile]))
         rows = np.arange(first - 2, first + 2)
-        is_inside = own.start <= rows[0] and rows[-1] < own.stop
+        is_inside = smile.start <= rows[0] and rows[-1] < smile.stop
         if is_inside and quote_set.call[rows].tolist() == [0, 0, 1, 1]:
             strike, vol = quote_set.strike[rows], quote_set.vol[rows]
             left, middle, right = np.diff(vol) / np.diff(strike)
@@ -253,7 +270,10 @@ def _sides_apart(audited: Audited) -> Iterator[Finding]:
 
 
 def _vendors_vols(audited: Audited) -> Iterator[Finding]:
-    """A vendor may count some hours more or less than we do, which shows only at the short end."""
+    """Yield a finding if the vendor's vols differ from ours by more than its timing explains.
+
+    A vendor may count a few hours more or fewer to expiry, which shows only at the short end.
+    """
     known, days = np.isfinite(audited.vendor_ratios), DAYS_A_YEAR * audited.market.curves.maturities
     ratios, days = audited.vendor_ratios[known], days[known]
     if not known.any() or abs(np.log(ratio := np.median(ratios))) < _VENDOR_GAP:
@@ -265,7 +285,10 @@ def _vendors_vols(audited: Audited) -> Iterator[Finding]:
 
 
 def _first_variances(years: Floats, variances: Floats, noise: Floats) -> tuple[float, float]:
-    """The least and the most that the later expiries make likely for the first, on this clock."""
+    """Return the range of total variance that the later expiries make likely for the first.
+
+    `years` holds the maturities on a trading clock.
+    """
     spans = np.diff(years)[:3]
     later = np.log(np.diff(variances)[:3] / spans)
     errors = np.hypot(noise[1:], noise[:-1])[:3] / np.diff(variances)[:3]
@@ -276,7 +299,11 @@ def _first_variances(years: Floats, variances: Floats, noise: Floats) -> tuple[f
 
 
 def wrong_clock(audited: Audited) -> Iterator[Finding]:
-    """Later forward variances do not depend on the quotes' time, and so tell the first maturity."""
+    """Yield a finding if the term structure suggests that the time of the quotes is wrong.
+
+    The forward variances between expiries do not depend on that time, so they show how long the
+    first maturity should be.
+    """
     market, start, vols = audited.market, audited.timing.start, audited.vols
     years, quote_set = market.curves.maturities, market.quote_set
     is_counted = audited.reading.layout.time_from != "dates"
@@ -323,7 +350,10 @@ _OF_PRICES = (
 
 
 def doubts_of(audited: Audited) -> Iterator[Finding]:
-    """A cause shows in the checks after its own too, so only the first to speak is heard."""
+    """Yield the first doubt that the checks raise, and any about unread bids and asks.
+
+    One cause tends to trip the later checks too, so only the first finding is reported.
+    """
     checks = _OF_PRICES if "prices" in audited.market.kind else _OF_VOLS
     yield from islice((found for check in checks for found in check(audited)), 1)
     yield from unread_spreads(audited.reading)

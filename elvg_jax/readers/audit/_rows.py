@@ -1,4 +1,4 @@
-"""Signs of a misreading in what was left out: rows that failed, and columns that were not used."""
+"""Look for signs of a misreading in the rows that failed and the columns that were not used."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from elvg_jax.readers._vocabulary import VALUES, ideas_in
 from elvg_jax.readers.cells._numbers import parse_numbers
 
 _LARGE_SHARE = 0.2  # of the rows
-# A sound chain loses many rows to the other faults, and is none the worse.
+# These faults are rare in a sound chain, which may well lose many rows to the others.
 _UNUSUAL = (
     Fault.CROSSED,
     Fault.BELOW_INTRINSIC,
@@ -34,7 +34,11 @@ def unusual_losses(reading: Reading, market: Market) -> Iterator[Finding]:
 
 
 def unread_spreads(reading: Reading) -> Iterator[Finding]:
-    """Columns that name a bid, or two that lie close either side of the single price."""
+    """Yield a finding if single prices are fitted although bids and asks seem to be there.
+
+    The sign is an unread column whose name has both a bid and an ask, or two that lie close on
+    either side of the price.
+    """
     if reading.has("bid", "bid_vol") or reading.layout.trusts(*VALUES) or not reading.has("price"):
         return
     prices, below, above = reading.figures("price"), [], []

@@ -1,4 +1,4 @@
-"""Whether a file is still in the units of its layout."""
+"""Check that a file still has the units of its saved layout."""
 
 from dataclasses import replace
 
@@ -23,20 +23,20 @@ _OF_UNITS = {
 
 
 def with_typical(layout: Layout, sizes: dict[str, float]) -> Layout:
-    """A layout keeps the sizes of its first file, and a pinned one holds the next to them."""
-    sizes = {name: float(f"{own:.2g}") for name, own in sizes.items() if 0 < own < np.inf}
+    """Record the typical sizes in a new layout, or check them against those of a pinned one."""
+    sizes = {name: float(f"{size:.2g}") for name, size in sizes.items() if 0 < size < np.inf}
     for name in sorted(sizes.keys() & layout.typical.keys()) if layout.is_pinned else ():
-        own, usual = sizes[name], layout.typical[name]
-        if max(own / usual, usual / own) > _MOST_CHANGE.get(name, _MOST_OF_RATIOS):
-            raise mismatch(f"the typical {name} is {usual:g}, but in the file it is {own:g}")
+        size, usual = sizes[name], layout.typical[name]
+        if max(size / usual, usual / size) > _MOST_CHANGE.get(name, _MOST_OF_RATIOS):
+            raise mismatch(f"the typical {name} is {usual:g}, but in the file it is {size:g}")
     return layout if layout.is_pinned else replace(layout, typical=sizes)
 
 
 def audited_layout(reading: Reading, market: Market) -> Layout:
     layout, quote_set, curves = reading.layout, market.quote_set, market.curves
-    doubts = [own for own in market.findings if own.code in _OF_UNITS]
-    for own in (own for own in doubts if layout.is_pinned and not layout.trusts(own.code)):
-        raise mismatch(own.text[0].lower() + own.text[1:-1])
+    doubts = [found for found in market.findings if found.code in _OF_UNITS]
+    for doubt in (doubt for doubt in doubts if layout.is_pinned and not layout.trusts(doubt.code)):
+        raise mismatch(doubt.text[0].lower() + doubt.text[1:-1])
     sizes = {
         "vol": np.median(quote_set.vol),
         "strike over forward": np.median(
@@ -52,5 +52,5 @@ def audited_layout(reading: Reading, market: Market) -> Layout:
         sizes["underlying over forward"] = highest / curves.forwards.max()
     if layout.time_from not in ("dates", "tenor"):
         sizes["maturity"] = curves.maturities[-1]
-    trusting = layout.trusting(*(own.code for own in doubts))
-    return with_typical(trusting, {name: float(own) for name, own in sorted(sizes.items())})
+    trusting = layout.trusting(*(doubt.code for doubt in doubts))
+    return with_typical(trusting, {name: float(size) for name, size in sorted(sizes.items())})

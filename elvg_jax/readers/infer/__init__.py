@@ -1,1 +1,1 @@
-"""Every guess: from what a file shows to the entries of its `Layout`."""
+"""Infer the entries of a file's `Layout` from what the file shows. All guesses are made here."""

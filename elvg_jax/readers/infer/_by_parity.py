@@ -1,4 +1,4 @@
-"""What put-call parity shows: the units of prices and rates, a vendor's forwards, and futures."""
+"""Use put-call parity to check the units of prices and rates, vendors' forwards, and futures."""
 
 from collections.abc import Iterator
 
@@ -23,14 +23,15 @@ from elvg_jax.readers.audit._prices import (
 )
 from elvg_jax.readers.infer._units import Draft
 
-_USUAL_SLOPES = 0.75, 1.4  # of C - P in the strike, on the first expiries, with any premia
+# The usual size of the slope of C - P in the strike at the first expiries, with early exercise.
+_USUAL_SLOPES = 0.75, 1.4
 _FIRST_TERMS, _LONGEST = 5, 3.0
 _CLEARLY_BETTER, _LEAST_GAP = 3.0, 0.02
-_MOST_CONTANGO = 1.0  # a year
+_MOST_CONTANGO = 1.0  # the fastest plausible growth of a log forward, per year
 
 
 def bare_rates(reading: Reading) -> list[str]:
-    """The columns of rates and yields whose unit nothing states."""
+    """List the columns of rates and dividend yields whose unit is stated nowhere."""
     return [
         meaning
         for meaning in filter(reading.has, ("rate", "dividend"))
@@ -47,7 +48,10 @@ def in_percent(code: str, reading: Reading, meanings: list[str], most: float = 0
 
 
 def large_rates(reading: Reading, term: Ints) -> Iterator[Finding]:
-    """From 1 they are percent, in a chain whose prices can show whether that is right."""
+    """Read rates from 1 to 100 as percent, in a chain whose prices can later confirm it.
+
+    `term` holds the maturity index of each row.
+    """
     for meaning in bare_rates(reading) if reading.layout.quotes in ("bid and ask", "price") else ():
         rates = np.where(reading.alive, reading.figures(meaning), np.nan)
         most = np.fmax.reduce(np.abs(medians_by_maturity(rates, term, term.max() + 1)))
@@ -56,9 +60,12 @@ def large_rates(reading: Reading, term: Ints) -> Iterator[Finding]:
 
 
 def scale_of_prices(draft: Draft, pairs: list[Pairs]) -> Iterator[Finding]:
-    """C - P falls one for one with the strike, unless the two are in different units."""
+    """Rescale the strikes or the prices if parity shows that they are in different units.
+
+    In the same units, C - P falls about one for one with the strike.
+    """
     levels, layout = draft.levels, draft.reading.layout
-    lines = np.array([line_of(own) for own in pairs[:_FIRST_TERMS]])
+    lines = np.array([line_of(at_maturity) for at_maturity in pairs[:_FIRST_TERMS]])
     if not (lines := lines[(lines[:, 0] > 0) & (levels.maturities[:_FIRST_TERMS] < _LONGEST)]).size:
         return
     slope, forward = np.median(lines[:, 0]), np.median(lines[:, 1] / lines[:, 0])
@@ -74,7 +81,7 @@ def scale_of_prices(draft: Draft, pairs: list[Pairs]) -> Iterator[Finding]:
 
 
 def small_rates(draft: Draft, pairs: list[Pairs]) -> Iterator[Finding]:
-    """A column of rates or yields is percent if parity, or else the vendor's vols, need it so."""
+    """Read a column of rates or yields as percent if parity or the vendor's vols require it."""
     reading, (given, maturities, _) = draft.reading, draft.levels
     columns = [m for m in bare_rates(reading) if np.any(np.abs(getattr(given, m)) > 0)]
     if not columns or "discount" in reading.used or reading.options.curve is not None:
@@ -83,7 +90,7 @@ def small_rates(draft: Draft, pairs: list[Pairs]) -> Iterator[Finding]:
     def error(trial: Given) -> float:
         try:
             curves = settled_curves(maturities, trial, pairs).curves
-            if any(len(own.strike) for own in pairs):
+            if any(len(at_maturity.strike) for at_maturity in pairs):
                 return misfit(pairs, curves)
             chain = draft.chain.only(reading.alive)
             cleaned = cleaned_chain(chain, curves, draft.kind, Convention())
@@ -92,21 +99,24 @@ def small_rates(draft: Draft, pairs: list[Pairs]) -> Iterator[Finding]:
             return np.inf
 
     choices = [[meaning] for meaning in columns] + [columns] * (len(columns) > 1)
-    trials = [given._replace(**{m: getattr(given, m) / 100 for m in own}) for own in choices]
+    trials = [given._replace(**{m: getattr(given, m) / 100 for m in choice}) for choice in choices]
     errors = np.nan_to_num([error(trial) for trial in trials], nan=np.inf)
     if error(given) > max(_CLEARLY_BETTER * errors.min(), _LEAST_GAP):
         yield in_percent("rates_by_quotes", reading, choices[int(errors.argmin())])
 
 
 def vendors_forwards(draft: Draft, pairs: list[Pairs]) -> Iterator[Finding]:
-    """In a vendor's export they are its model's, so live bids and asks overrule them."""
+    """Switch to the forwards of put-call parity if they contradict the vendor's.
+
+    The forwards in a vendor's export come from its model, so live bids and asks overrule them.
+    """
     reading, (given, maturities, _) = draft.reading, draft.levels
     is_vendors = {"forward", "symbol", "bid"} <= {*reading.used} and reading.options.curve is None
     if is_vendors and not reading.layout.trusts("forward") and any(len(p.gap) > 1 for p in pairs):
         silent = given._replace(forward=np.nan * given.forward)
-        own, implied = (settled_curves(maturities, g, pairs).curves for g in (given, silent))
-        if contradicts(pairs, own, implied):
-            gap = np.abs(own.forwards / implied.forwards - 1).max()
+        stated, implied = (settled_curves(maturities, g, pairs).curves for g in (given, silent))
+        if contradicts(pairs, stated, implied):
+            gap = np.abs(stated.forwards / implied.forwards - 1).max()
             found = finding("vendors_forwards", name=reading.name("forward"), gap=gap)
             yield found.mending(forwards_by_parity=True)
 
@@ -119,7 +129,7 @@ def _rise_too_fast(curves: Curves) -> bool:
 
 
 def second_guess(audited: Audited) -> Finding | None:
-    """Another layout to try, where the finished reading speaks against this one."""
+    """Return a change of layout to try, if the finished reading casts doubt on this one."""
     reading, timing, market = audited.reading, audited.timing, audited.market
     is_open = reading.layout.futures is None and reading.options.dividends is None
     is_open &= not (audited.contracts.exchange or market.curves.contracts)

@@ -1,4 +1,4 @@
-"""How a file of quotes keeps time: what its stamps are, and which columns give the maturities."""
+"""Infer what a file's timestamps mean, and which columns give the maturities."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -37,7 +37,11 @@ def _quote_stamps(reading: Reading) -> set[str]:
 
 
 def _are_last_trades(reading: Reading, contracts: Contracts) -> bool:
-    """Whether the days differ from one option to the next, where a history repeats its options."""
+    """Whether the timestamps are each option's last trade and not the time of the quotes.
+
+    The days of last trades differ from one option to the next, whereas a history of quotes repeats
+    its options.
+    """
     words = {word for meaning in STAMPS for word in words_of(reading.name(meaning))}
     if _OF_THE_QUOTES & words or len(_quote_stamps(reading)) < 2:
         return False
@@ -59,7 +63,10 @@ def _are_last_trades(reading: Reading, contracts: Contracts) -> bool:
 def kind_of_stamps(
     reading: Reading, contracts: Contracts, strictly: bool = False
 ) -> Iterator[Finding]:
-    """`strictly` is for a history, whose rows cannot be shared out unless their dates are clear."""
+    """Infer the order of day and month, and whether timestamps are in UTC or are last trades.
+
+    With `strictly`, an unclear order is refused. A history needs that to split its rows by date.
+    """
     ends, stamps = reading.texts(dated_column(reading)), _quote_stamps(reading)
     if len(stamps) < 2:  # A history may have more expiries than any one of its days.
         require_few_expiries(reading, contracts)
@@ -89,12 +96,15 @@ def _preferred(reading: Reading, contracts: Contracts, counted: list[str]) -> st
 
 
 def _sampled_years(reading: Reading, contracts: Contracts, counted: list[str]) -> dict[str, Floats]:
-    """On some rows, the days between the dates in years, and each count as it is written."""
+    """Return each source's times to expiry on a sample of the rows.
+
+    The entry "dates" is in years. Each count is in the unit in which it is written.
+    """
     rows = np.flatnonzero(reading.alive)
     rows = rows[:: len(rows) // _SAMPLE + 1]
     part, exchange_hours = reading.of_rows(rows), exchange_hours_of(reading, contracts)
     stamps = [
-        None if reading.layout.last_trades else own for own in stamps_of(part, exchange_hours)
+        None if reading.layout.last_trades else stamp for stamp in stamps_of(part, exchange_hours)
     ]
     given = None if several_days(stamps) else reading.options.date
     starts = [given or stamp or exchange_hours.read(contracts.title.stamp) for stamp in stamps]
@@ -105,12 +115,12 @@ def _sampled_years(reading: Reading, contracts: Contracts, counted: list[str]) -
         (b.date() - a.date()).days if a and b else np.nan for a, b in zip(starts, ends, strict=True)
     ]
     found = {m: years_in(part, m) if m == "tenor" else part.figures(m) for m in counted}
-    found = {meaning: np.where(own > 0, own, np.nan) for meaning, own in found.items()}
+    found = {meaning: np.where(counts > 0, counts, np.nan) for meaning, counts in found.items()}
     return found | ({"dates": np.array(days) / DAYS_A_YEAR} if np.isfinite(days).any() else {})
 
 
 def source_of_time(reading: Reading, contracts: Contracts, file_name: str) -> Iterator[Finding]:
-    """The dates or a count, compared with all else that tells the time to expiry."""
+    """Choose the dates or a count as the source of the maturities, and compare it with the rest."""
     layout, dated, title = reading.layout, dated_column(reading), contracts.title
     numeric = (m for m in ("maturity", "days", "expiry") if mostly(is_number, reading.sample(m)))
     counted = [m for m in numeric if m != dated] + ["tenor"] * reading.has("tenor")

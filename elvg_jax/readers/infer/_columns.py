@@ -1,4 +1,4 @@
-"""Recognise a table's columns: by the user's word, by what they hold, and by their names."""
+"""Recognise a table's columns from the user's choices, their content and their names."""
 
 import re
 from collections import defaultdict
@@ -36,7 +36,7 @@ from elvg_jax.readers.cells._symbols import parse_symbol
 
 _USERS_RANK, LAST_RANK, GUESSED = -1, 9, 1000
 _INITIALS = [{"b": "bid", "a": "ask", "l": "price"}, {"bp": "bid", "ap": "ask"}]
-# The dates of other things than the quotes and the expiry.
+# These words mark a date that is neither the quote date nor the expiry.
 _OTHER_DATES = re.compile(
     r"last|trade|list|issu|creat|first|start|open|^ex$|div|earn|sett|deliv|pay"
 )
@@ -54,7 +54,10 @@ def _is_moment(meaning: str, cell: str) -> bool:
 
 
 def _is_a_trades_stamp(cell: str) -> bool:
-    """Zero where there was no trade. A day's stamp is a midnight, in some zone."""
+    """Whether a cell looks like the Unix time of a trade, or the zero that means no trade.
+
+    The timestamp of a whole day is a midnight in some zone, and so a multiple of half an hour.
+    """
     return cell == "0" or (is_unix_time(cell) and int(cell[:10]) % 1800 > 0)
 
 
@@ -103,12 +106,12 @@ def _with_other_side(columns: list[Column]) -> list[Column]:
 
 
 def _guessed_quotes(unknown: dict[int, Sample], meanings: set[str]) -> list[Column]:
-    """Numbers under names that are partly known, and bids and asks under their initials."""
+    """Guess quote columns from names that are partly known, or from the initials of bid and ask."""
     if "bid" in meanings and meanings & {*STRIKES, "symbol"}:
         return []
     numeric = {at: name for at, (name, cells) in unknown.items() if mostly(is_number, cells)}
     named = [(at, name, by_words(name, loosely=True)) for at, name in numeric.items()]
-    loose = [Column(at, name, own.meaning, GUESSED, own.side) for at, name, own in named]
+    loose = [Column(at, name, guess.meaning, GUESSED, guess.side) for at, name, guess in named]
     rivals = [[column for column in loose if column.meaning in ("bid", "ask")]]
     letters = [(at, name, [*words_of(name)[::-1], "", ""]) for at, name in numeric.items()]
     rivals += [
@@ -119,7 +122,7 @@ def _guessed_quotes(unknown: dict[int, Sample], meanings: set[str]) -> list[Colu
         ]
         for initials in _INITIALS
     ]
-    spreads = (own for own in rivals if {"bid", "ask"} <= {column.meaning for column in own})
+    spreads = (rival for rival in rivals if {"bid", "ask"} <= {column.meaning for column in rival})
     found = [] if "bid" in meanings else next(spreads, [])
     lacking = {"price"} if not (found or meanings & VALUES) else set()
     lacking |= {"strike"} if not meanings & {*STRIKES, "symbol"} else set()
@@ -133,7 +136,10 @@ def _days(cells: list[str]) -> set[date]:
 def _guessed_dates(
     unknown: dict[int, Sample], known: list[Column], samples: Mapping[str, list[str]]
 ) -> list[Column]:
-    """Dates under any name: the latest are the expiries, and the only others the quotes'."""
+    """Guess the meaning of date columns with unknown names.
+
+    The column with the latest dates is the expiry. If just one other remains, it is the quote date.
+    """
 
     def holds_dates(name: str, cells: list[str]) -> bool:
         is_plain = name == "date key" or not mostly(is_number, cells)
@@ -180,9 +186,10 @@ def columns_of(
     skipped: Container[int] = (),
     dates: bool = False,
 ) -> list[Column]:
-    """The columns of known meaning, from their first `cells` and the row `above` the header.
+    """Return the columns whose meaning can be recognised.
 
-    Dates under unknown names are tried beside quotes, or where `dates` says so.
+    `cells` holds the first cells of each column, and `above` the row above the header. Dates under
+    unknown names are tried only if there are quote columns, or if `dates` is true.
     """
     chosen = [
         Column(i, header[i] + " (%)" * choice.in_percent, choice.meaning, _USERS_RANK, choice.side)
@@ -190,7 +197,7 @@ def columns_of(
         if choice.name
         for i in positions_named(header, choice.name)
     ]
-    taken, settled = {column.position for column in chosen}, {own[2:4] for own in choices}
+    taken, settled = {column.position for column in chosen}, {choice[2:4] for choice in choices}
     settled |= {("unix_time", "")} if ("time", "") in settled else set()
     found: list[Column] = []
     unknown, samples = {}, defaultdict[str, list[str]](list)
@@ -203,8 +210,10 @@ def columns_of(
             meaning = "last_trade"
         samples[meaning] += sample
         if meaning == "symbol":
-            samples["expiry"] += [str(own.expiry) for own in map(parse_symbol, sample) if own]
-        # Of such columns any one will do, so they are no rivals.
+            samples["expiry"] += [
+                str(symbol.expiry) for symbol in map(parse_symbol, sample) if symbol
+            ]
+        # Any one such column will do, so distinct ranks stop them from counting as rivals.
         if meaning in (*STAMPS, "last_trade", "volume") and rank >= BY_WORDS and not side:
             earlier = sum(c.meaning == meaning and c.name != name for c in found)
             rank = 20 * rank + min(earlier, 9) + 10 * ("quote" not in words_of(name))

@@ -1,4 +1,4 @@
-"""Which row is a table's header, and which of its columns stands for each meaning."""
+"""Find which row is a table's header, and which column stands for each meaning."""
 
 from collections import defaultdict
 from collections.abc import Callable, Container, Mapping
@@ -34,7 +34,7 @@ from elvg_jax.readers.load._sheet import (
 )
 
 _SAMPLE_ROWS, _MOST_CANDIDATES = 30, 5
-_ANY_ONE = "symbol", "type", "volume", "contract", "underlying"  # of several such columns
+_ANY_ONE = "symbol", "type", "volume", "contract", "underlying"  # any one such column will do
 
 
 class Proposal(NamedTuple):
@@ -50,7 +50,7 @@ class Proposal(NamedTuple):
 
 
 def samples_below(rows: list[list[str]], row: int) -> list[list[str]]:
-    """The first cells of each column."""
+    """Return the first cells of each column below `row`."""
     below = rows[row + 1 : row + 1 + _SAMPLE_ROWS]
     return [cells_at(below, at) for at in range(max(map(len, rows[max(row - 1, 0) : row + 1])))]
 
@@ -66,14 +66,19 @@ def best_row(
     columns_in: Callable[[list[str], int], list[Column]],
     is_whole: Callable[[list[Column]], object],
 ) -> Proposal:
-    """Of those with the most names that are known, one that has all that is needed."""
+    """Return the likeliest header: the complete row with the most known names.
+
+    If no candidate has all the columns that are needed, the best incomplete one is returned.
+    """
 
     def known_names(row: int) -> int:
-        chosen = sum(len(positions_named(rows[row], own.name)) for own in choices if own.name)
+        chosen = sum(
+            len(positions_named(rows[row], choice.name)) for choice in choices if choice.name
+        )
         return chosen + sum(map(bool, map(is_known, rows[row])))
 
     def is_of_words(row: int) -> bool:
-        """A row of the body has such names as C and X too."""
+        """Whether under half of the cells are numbers. Data rows have names such as C and X too."""
         return 2 * sum(map(is_number, rows[row])) < len(rows[row])
 
     def proposal(row: int) -> Proposal:
@@ -84,20 +89,20 @@ def best_row(
 
     likely = filter(known_names, range(min(len(rows), MOST_TITLE_ROWS)))
     ranked, first = filter(is_of_words, sorted(likely, key=known_names, reverse=True)), None
-    for own in map(proposal, islice(ranked, _MOST_CANDIDATES)):
-        if is_whole(own.columns):
-            return own
-        first = first or own
+    for candidate in map(proposal, islice(ranked, _MOST_CANDIDATES)):
+        if is_whole(candidate.columns):
+            return candidate
+        first = first or candidate
     return first or Proposal(0, rows[0] if rows else [], [])
 
 
 def _agree(one: Cells, other: Cells, is_dated: bool) -> bool:
-    """Whether two columns say the same wherever both speak, however they spell it."""
+    """Whether two columns hold the same values wherever both are filled, however written."""
 
     def alike(first: str, second: str) -> bool:
         if not is_dated:
             return any(np.ptp(parse_numbers([first, second], mark)) == 0 for mark in ".,")
-        days = [[parse_date(own, order) for order in (False, True)] for own in (first, second)]
+        days = [[parse_date(text, order) for order in (False, True)] for text in (first, second)]
         # In another zone it may be the next day already.
         return any(
             a and b and abs((a.date() - b.date()).days) <= bool(a.tzinfo or b.tzinfo)
@@ -110,20 +115,22 @@ def _agree(one: Cells, other: Cells, is_dated: bool) -> bool:
 
 
 def _is_timed(cells: Cells) -> bool:
-    moments = (parse_date(own) or parse_date(own, True) for own in texts_of(cells[:_SAMPLE_ROWS]))
+    moments = (
+        parse_date(text) or parse_date(text, True) for text in texts_of(cells[:_SAMPLE_ROWS])
+    )
     return any(moment and has_time(moment) for moment in moments)
 
 
 def _compared(alike: list[Column], cells: list[Cells], has_times: bool) -> list[Column]:
-    """Of the surest columns of one meaning, the fullest, and any that contradicts it."""
-    counts = {own: np.count_nonzero(are_filled(cells[own.position])) for own in alike}
-    alike = [own for own in alike if counts[own]] or alike
+    """Choose the fullest of the best-ranked columns of a meaning, and one that contradicts it."""
+    counts = {column: np.count_nonzero(are_filled(cells[column.position])) for column in alike}
+    alike = [column for column in alike if counts[column]] or alike
     first, *others = sorted(
-        (own for own in alike if own.rank == min(other.rank for other in alike)),
-        key=lambda own: -counts[own],
+        (column for column in alike if column.rank == min(other.rank for other in alike)),
+        key=lambda column: -counts[column],
     )
     if first.meaning == "underlying":  # One that differs on most rows names the options.
-        return [min(first, *others, first, key=lambda own: len(set(cells[own.position])))]
+        return [min(first, *others, first, key=lambda column: len(set(cells[column.position])))]
     if first.meaning in _ANY_ONE or not others:
         return [first]
     is_dated = first.meaning in ("date", "expiry", "last_trade")
@@ -131,7 +138,9 @@ def _compared(alike: list[Column], cells: list[Cells], has_times: bool) -> list[
         c for c in others if not _agree(cells[first.position], cells[c.position], is_dated)
     ]:
         return [first, rivals[0]]
-    timed = [own for own in (first, *others) if is_dated and _is_timed(cells[own.position])]
+    timed = [
+        column for column in (first, *others) if is_dated and _is_timed(cells[column.position])
+    ]
     if first.meaning == "date" and timed and timed[0] != first and not has_times:
         return [first, timed[0]._replace(meaning="time")]
     return timed[:1] or [first]
@@ -140,7 +149,7 @@ def _compared(alike: list[Column], cells: list[Cells], has_times: bool) -> list[
 def place_of(
     sheet: Sheet, found: Proposal, choices: tuple[Choice, ...], several: Container[str] = ()
 ) -> Located:
-    """The header that a proposal comes to. The meanings of `several` keep all their columns."""
+    """Turn a proposal into a header in its sheet. Meanings in `several` keep all their columns."""
     for choice in choices:
         is_of_matrix = found.across and choice.meaning == "vol" and choice.in_percent
         if choice.name and not (is_of_matrix or positions_named(found.names, choice.name)):
@@ -157,13 +166,15 @@ def place_of(
     known, has_times = references(found.names), ("time", "") in groups
     for (meaning, side), alike in groups.items():
         keeps_all = meaning in several or len(alike) == 1
-        for own in alike if keeps_all else _compared(alike, cells, has_times):
-            in_percent = own.name != found.names[own.position]
-            key = f"{side}_" * bool(side) + own.meaning + "_percent" * in_percent
-            columns[key] += (known[own.position],)
-    taken = {*(known[at] for at in found.axis), *(n for own in columns.values() for n in own)}
+        for chosen in alike if keeps_all else _compared(alike, cells, has_times):
+            in_percent = chosen.name != found.names[chosen.position]
+            key = f"{side}_" * bool(side) + chosen.meaning + "_percent" * in_percent
+            columns[key] += (known[chosen.position],)
+    taken = {*(known[at] for at in found.axis), *(n for group in columns.values() for n in group)}
     unused = (
-        own for own, name in zip(known, found.names, strict=True) if name and own not in taken
+        reference
+        for reference, name in zip(known, found.names, strict=True)
+        if name and reference not in taken
     )
     header = Header(
         {**columns}, found.row, found.two_rows, found.across, found.rows or {}, (*unused,)

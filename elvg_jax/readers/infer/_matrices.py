@@ -1,4 +1,4 @@
-"""Tell matrices of vols, and vols by delta: with their names across or down, or a row a quote."""
+"""Recognise matrices of vols, and vols by delta with their labels across, down or in a column."""
 
 import re
 from collections import defaultdict
@@ -42,7 +42,10 @@ UNKNOWN_AXIS = "unknown"
 
 @lru_cache(maxsize=4096)
 def _meaning_beside_deltas(name: str) -> str:
-    """A column such as "USD rate" means "rate USD", until the pair tells whose rate that is."""
+    """Return the meaning of a column or row in a table by delta, or an empty string.
+
+    "USD rate" means "rate USD", until the pair shows whether it is the domestic or foreign rate.
+    """
     words = words_of(name.partition("(")[0])
     currency = next((word for word in words if word.upper() in CURRENCIES), "?")
     for meaning, pattern in WORDS["beside_deltas"].items():
@@ -62,10 +65,10 @@ def _kind_of_terms(cells: list[str], corner: str = "") -> str:
 
 
 def _labelled_rows(rows: list[list[str]], found: Proposal, key: int) -> Proposal:
-    """Where maturities run across, a row may give each one's forward or rate."""
+    """Add the rows that give each maturity's forward or rate, where maturities run across."""
     named = defaultdict[str, tuple[str, ...]](tuple)
     for at, name in enumerate(cells_at(rows, key)):
-        cells = [rows[at][own] for own in found.axis if own < len(rows[at])]
+        cells = [rows[at][position] for position in found.axis if position < len(rows[at])]
         if at == found.row or not (name and cells and cells[0]):
             continue
         meaning = _meaning_beside_deltas(name) or meaning_of(name).meaning
@@ -86,7 +89,10 @@ def _labelled_rows(rows: list[list[str]], found: Proposal, key: int) -> Proposal
 
 
 def _by_strike(rows: list[list[str]], row: int, choices: tuple[Choice, ...]) -> Proposal | None:
-    """None unless the header is a label and an axis, over rows that start on the other axis."""
+    """Propose `row` as the header of a matrix by strike, or return None.
+
+    The header must hold a label and one axis, and the rows below it must start with the other axis.
+    """
     names, cells = rows[row], samples_below(rows, row)
     axis = tuple(at for at, name in enumerate(names) if is_on_axis(name))
     if not 2 <= len(axis) < len(names) or not mostly(
@@ -95,7 +101,9 @@ def _by_strike(rows: list[list[str]], row: int, choices: tuple[Choice, ...]) -> 
         return None
     # Numbers in no order under a row of words are a table's first row.
     steps = np.diff(parse_numbers([names[at] for at in axis], "."))
-    is_under_words = any(sum(not is_on_axis(c) for c in own if c) > len(axis) for own in rows[:row])
+    is_under_words = any(
+        sum(not is_on_axis(c) for c in above if c) > len(axis) for above in rows[:row]
+    )
     if is_under_words and (steps > 0).any() and (steps < 0).any():
         return None
     others = columns_of(names, cells, choices, skipped={*axis})
@@ -124,9 +132,9 @@ def _by_strike(rows: list[list[str]], row: int, choices: tuple[Choice, ...]) -> 
 
 
 def matrix_by_strike(rows: list[list[str]], choices: tuple[Choice, ...]) -> Proposal | None:
-    """The widest."""
+    """Return the widest matrix by strike that the first rows could start, if there is one."""
     found = (_by_strike(rows, row, choices) for row in range(min(len(rows) - 1, MOST_TITLE_ROWS)))
-    return max(filter(None, found), key=lambda own: len(own.axis), default=None)
+    return max(filter(None, found), key=lambda proposal: len(proposal.axis), default=None)
 
 
 def _beside_deltas(
@@ -151,8 +159,10 @@ def _beside_deltas(
     ]
     if not any(column.meaning in TERMS for column in found):
         is_counted = _SAYS_DELTA.search(names[0]) and mostly(is_number, cells[0])
-        terms = (at for at in range(min(quoted)) if mostly(is_term, cells[at]) and at not in taken)
-        for at in [0] if is_counted and min(quoted) else [*terms][:1]:
+        expiry_columns = (
+            at for at in range(min(quoted)) if mostly(is_term, cells[at]) and at not in taken
+        )
+        for at in [0] if is_counted and min(quoted) else [*expiry_columns][:1]:
             found = [column for column in found if column.position != at]
             found.append(Column(at, names[at], _kind_of_terms(cells[at], names[at])))
     taken = {*quoted, *(column.position for column in found)}
@@ -164,7 +174,7 @@ def _beside_deltas(
 
 
 def _are_deltas(names: list[str], is_said: bool) -> bool:
-    """25D may be a tenor, and 25 a strike."""
+    """Whether the names are labels of deltas. On its own, 25D may be a tenor and 25 a strike."""
     labels = [label for label in map(parse_label, names) if label]
     if len({label[:2] for label in labels if not label.is_bare}) > 1:
         return True
@@ -197,14 +207,19 @@ def _across(
 def _down(
     rows: list[list[str]], row: int, choices: tuple[Choice, ...], is_said: bool
 ) -> Proposal | None:
-    """The header is the last row of dates or tenors above the deltas, or else one of numbers."""
+    """Propose `row` as the header of a matrix whose deltas run down the first column.
+
+    The header is the last row of dates or tenors above the deltas, or else a row of numbers.
+    """
     names, labels = rows[row], cells_at(rows[row:], 0)
     is_said |= any(choice.meaning == "delta" and choice.name for choice in choices)
     if not mostly(is_on_axis, names[1:]) or not _are_deltas(labels, is_said):
         return None
-    between = rows[row + 1 : row + next(at for at, own in enumerate(labels) if parse_label(own))]
+    between = rows[
+        row + 1 : row + next(at for at, label in enumerate(labels) if parse_label(label))
+    ]
     kind, meaning = _kind_of_terms(names[1:], names[0]), meaning_of(names[0]).meaning
-    if any(mostly(is_term, own[1:]) for own in between) or parse_label(names[0]):
+    if any(mostly(is_term, cells[1:]) for cells in between) or parse_label(names[0]):
         return None
     if not mostly(is_term, names[1:]) and meaning not in TERMS and not _SAYS_DELTA.search(names[0]):
         return None
@@ -223,7 +238,7 @@ def _by_row(
         return (label := parse_label(cell)) is not None and not label.is_bare
 
     def is_round(cell: str) -> bool:
-        """A chain's own deltas are not."""
+        """Whether a delta is a multiple of 0.005, which the Greeks in a chain seldom are."""
         label = parse_label(cell)
         return label is not None and not abs(200 * label.delta - round(200 * label.delta)) > 1e-6
 
@@ -254,7 +269,10 @@ def _by_row(
 def vols_by_delta(
     rows: list[list[str]], choices: tuple[Choice, ...], is_said: bool, has_strikes: bool
 ) -> Proposal | None:
-    """`is_said` lets bare numbers be deltas. `has_strikes` says that a column may be of strikes."""
+    """Return the header of a table of vols by delta, if the first rows have one.
+
+    `is_said` lets bare numbers be deltas. `has_strikes` says that a column may hold strikes.
+    """
     for row in range(min(len(rows) - 1, MOST_TITLE_ROWS)):
         for shape in (_across, _down, _by_row)[: 2 if has_strikes else 3]:
             if len(rows[row]) > 1 and (found := shape(rows, row, choices, is_said)):

@@ -1,4 +1,4 @@
-"""How a file writes its numbers, its dates and its times to expiry."""
+"""Infer how a file writes its numbers, its dates and its times to expiry."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -20,9 +20,10 @@ _MOST_YEARS, _FEWEST_DAYS = 50, 30  # in a column whose name gives no unit
 def decimal_marks(
     reading: Reading, meanings: Iterable[str], witnesses: Iterable[str] = (), counts: str = ""
 ) -> Iterator[Finding]:
-    """The mark that most cells show, and the columns that show the other, as a workbook's may.
+    """Infer the decimal mark of most cells, and the columns that use the other mark.
 
-    `witnesses` only have a say. In the column of `counts` 1,000 is a thousand, but 1.000 unclear.
+    A workbook may mix the two. The columns of `witnesses` vote, but get no mark of their own. In
+    the column of `counts`, 1,000 is a thousand but 1.000 is ambiguous.
     """
     layout, columns = reading.layout, reading.table.columns
     samples = {
@@ -36,20 +37,20 @@ def decimal_marks(
     for meaning, cells in samples.items() if not (votes or layout.decimal) else ():
         mark = "." if meaning == counts else ","
         both = "point or a point of thousands" if mark == "." else "comma or a thousands comma"
-        for cell in (own for own in cells if mark in own and is_either_way(own)):
+        for cell in (text for text in cells if mark in text and is_either_way(text)):
             raise InputError(
                 f"{reading.name(meaning)} {cell!r} could have a decimal {both}: give --decimal . "
                 "or --decimal , (decimal= in Python)"
             )
-    for meaning, own in marks.items():
-        if 10 * min(own["."], own[","]) > len(set(samples[meaning])) > 10:
+    for meaning, tally in marks.items():
+        if 10 * min(tally["."], tally[","]) > len(set(samples[meaning])) > 10:
             raise InputError(
                 f"{reading.name(meaning)!r} has both decimal points and decimal commas: write it "
                 "with one, or read a sheet at a time with --sheet"
             )
     most = "," if votes[","] > votes["."] else "."
     decimal = layout.decimal if layout.decimal and (votes[layout.decimal] or not votes) else most
-    other = {m for m, own in marks.items() if own.total() > 2 * own[decimal]}
+    other = {m for m, tally in marks.items() if tally.total() > 2 * tally[decimal]}
     other |= {m for m in layout.other_decimal if not marks.get(m)}
     yield evident(decimal=decimal, other_decimal=tuple(sorted(other)))
 
@@ -60,22 +61,23 @@ def order_of_days(
     named: Iterable[tuple[str, Symbol | None]] = (),
     remedy: str = "write the dates as YYYY-MM-DD",
 ) -> Iterator[Finding]:
-    """Settled by any day above 12, or by the symbols beside some dates. It is never guessed.
+    """Infer whether dates are day first, from any day above 12 or from the symbols beside them.
 
-    With no `remedy`, the dates are not worth a refusal.
+    The order is never guessed. An unclear one is refused with `remedy` as the advice, unless
+    `remedy` is empty.
     """
     if reading.layout.trusts("day_first"):
         return
     dates = [match for cell in sorted(set(cells)) if (match := YEAR_LAST.match(cell))]
-    day_first = [own.string for own in dates if int(own[1]) > 12 >= int(own[2])]
-    month_first = [own.string for own in dates if int(own[2]) > 12 >= int(own[1])]
+    day_first = [found.string for found in dates if int(found[1]) > 12 >= int(found[2])]
+    month_first = [found.string for found in dates if int(found[2]) > 12 >= int(found[1])]
     votes = [min(len(month_first), 1), min(len(day_first), 1)]
     if dates and votes[0] == votes[1]:
         pairs = [(cell, symbol) for cell, symbol in set(named) if symbol]
         for order in (False, True):
             days = ((parse_date(cell, order), symbol) for cell, symbol in pairs)
             votes[order] = sum(symbol.expires_on(day) for day, symbol in days if day)
-    unclear = [own.string for own in dates if int(own[1]) != int(own[2])]
+    unclear = [found.string for found in dates if int(found[1]) != int(found[2])]
     if votes[0] != votes[1]:
         yield evident(day_first=votes[1] > votes[0])
     elif remedy and day_first and month_first:
@@ -85,7 +87,7 @@ def order_of_days(
 
 
 def unit_of_time(reading: Reading, meaning: str, rows: Bools) -> Iterator[Finding]:
-    """Days or years, by the size of the numbers, where the name says neither."""
+    """Infer from their size whether times are in days or years, if the name does not say."""
     name, counts = reading.name(meaning), reading.figures(meaning)[rows]
     is_said = "year" in name.lower() or (meaning == "maturity" and reading.layout.trusts(meaning))
     if meaning in ("days", "tenor") or is_said or not len(counts := counts[np.isfinite(counts)]):

@@ -1,6 +1,6 @@
-"""How quotes change along their strikes, before any forward is known.
+"""Measure how quotes change along their strikes, before any forward is known.
 
-The test for butterflies here reads raw prices, where `_arbitrage.py` needs forwards and vols.
+The test for butterflies here reads raw prices, whereas `_arbitrage.py` needs forwards and vols.
 """
 
 from typing import NamedTuple
@@ -15,17 +15,18 @@ from elvg_jax.market._chain import Chain
 _PRICE_SLOPE, _PRICE_RANGE = 0.35, 20.0
 _MONOTONE = 0.7
 _FEWEST_STEPS = 3
-_OUT_OF_LINE, _MOST_OUT_OF_LINE = 0.005, 0.2  # of a price above a chord, and the share of such
+# How far above its neighbours' chord a price is out of line, and the share of prices that may be.
+_OUT_OF_LINE, _MOST_OUT_OF_LINE = 0.005, 0.2
 
 
 class Shape(NamedTuple):
-    """Medians over the ladders of strikes: one for each maturity and type."""
+    """How values change with the strike, over all ladders: the quotes of one maturity and type."""
 
-    steps: int  # between neighbouring strikes, in all
+    steps: int  # the total number of moves between neighbouring strikes
     as_labelled: float  # from 1, where calls all fall and puts all rise, to -1
-    rising: float  # from 1 to -1
+    rising: float  # from 1, where all values rise, to -1, where all fall
     peaked: float  # 1 where all rise to one peak and then fall
-    slope: float  # among the steepest
+    slope: float  # the 90th percentile of a ladder's absolute slopes
     span: float  # the largest value over the smallest
 
     @property
@@ -49,7 +50,7 @@ class Shape(NamedTuple):
 
 
 def shape_of(maturity: Floats, strike: Floats, call: Floats, value: Floats) -> Shape:
-    """Of the positive values."""
+    """Measure the shape of the positive values along their strikes."""
     rows = np.flatnonzero(value > 0)
     side = np.nan_to_num(1 - 2 * call)
     rows = rows[np.lexsort((strike[rows], side[rows], maturity[rows]))]
@@ -61,33 +62,41 @@ def shape_of(maturity: Floats, strike: Floats, call: Floats, value: Floats) -> S
     firsts, ladder = np.flatnonzero(starts), np.cumsum(starts) - 1
     most, least = (ufunc.reduceat(value, firsts) for ufunc in (np.maximum, np.minimum))
     at_most = np.where(value == most[ladder], np.arange(len(rows)), len(rows))
-    peak, own, signs = np.minimum.reduceat(at_most, firsts), ladder[moves], np.sign(rise[moves])
-    moving, begins, counts = np.unique(own, return_index=True, return_counts=True)
+    peak, ladder_of_move, signs = (
+        np.minimum.reduceat(at_most, firsts),
+        ladder[moves],
+        np.sign(rise[moves]),
+    )
+    moving, begins, counts = np.unique(ladder_of_move, return_index=True, return_counts=True)
     rising, peaked = (
         np.add.reduceat(each, begins) / counts
-        for each in (signs, np.where(moves < peak[own], signs, -signs))
+        for each in (signs, np.where(moves < peak[ladder_of_move], signs, -signs))
     )
     slopes = np.abs(rise[moves] / run[moves])
-    ranked = slopes[np.lexsort((slopes, own))]
+    ranked = slopes[np.lexsort((slopes, ladder_of_move))]
     steep = np.interp(begins + 0.9 * (counts - 1), np.arange(len(ranked)), ranked)
     medians = np.median([rising, peaked, steep, (most / least)[moving]], axis=1)
     return Shape(len(moves), float(np.mean(rising * side[firsts[moving]])), *medians.tolist())
 
 
 def _steps(ladder: Ints, strike: Floats, value: Floats, most: int) -> tuple[Ints, Ints]:
-    """The rows at the ends of about `most` steps up each ladder. None, if strikes often repeat."""
+    """Return the rows at both ends of about `most` steps up each ladder of strikes.
+
+    There are no steps if the strikes often repeat.
+    """
     rows = np.flatnonzero((value > 0) & (strike > 0))
     rows = rows[np.lexsort((strike[rows], ladder[rows]))]
     repeats = np.sum((np.diff(ladder[rows]) == 0) & (np.diff(strike[rows]) == 0))
     stride = np.maximum(np.bincount(ladder[rows]) // most, 1)[ladder[rows]]
     rows = rows[(np.arange(len(rows)) % stride == 0) & (repeats <= 0.1 * len(rows))]
-    kept = (np.diff(ladder[rows]) == 0) & (np.diff(strike[rows]) > 0)
-    return rows[:-1][kept], rows[1:][kept]
+    is_step = (np.diff(ladder[rows]) == 0) & (np.diff(strike[rows]) > 0)
+    return rows[:-1][is_step], rows[1:][is_step]
 
 
 def _slope_of_prices(ladder: Ints, strike: Floats, value: Floats) -> int:
-    """-1 for calls and 1 for puts: they move one way, no faster than the strike, and are convex.
-    Zero for anything else.
+    """Return -1 if the values look like call prices, 1 if like put prices, and otherwise 0.
+
+    Prices move one way, no faster than the strike, and are convex.
     """
     low, high = _steps(ladder, strike, value, 6)  # Over shorter steps, noise would set the slope.
     if len(low) < _FEWEST_STEPS:
@@ -106,7 +115,9 @@ def _slope_of_prices(ladder: Ints, strike: Floats, value: Floats) -> int:
 def price_directions(expiry: Ints, kind: Ints, strike: Floats, value: Floats) -> str:
     """Whether the values are the prices of "calls", of "puts", or of "both" in two kinds of row."""
     kinds = np.flatnonzero(np.bincount(kind) > _FEWEST_STEPS)
-    signs = [_slope_of_prices(expiry, strike, np.where(kind == own, value, 0)) for own in kinds[:3]]
+    signs = [
+        _slope_of_prices(expiry, strike, np.where(kind == code, value, 0)) for code in kinds[:3]
+    ]
     return {(-1,): "calls", (1,): "puts", (-1, 1): "both"}.get((*sorted(signs),), "")
 
 
@@ -119,19 +130,24 @@ def smile_is_smooth(ladder: Ints, strike: Floats, vol: Floats) -> bool:
 
 
 def untraded_are_out_of_line(chain: Chain, traded: Bools) -> bool:
-    """Whether their prices, an exchange's model's or old ones, bend against the traded ones."""
+    """Whether the prices of untraded options break convexity against the traded ones.
+
+    Such prices are stale, or come from an exchange's model.
+    """
     rows = np.flatnonzero((chain.bid > 0) & np.isfinite(chain.call))
     rows = rows[np.lexsort((chain.strike[rows], chain.call[rows], chain.maturity_index[rows]))]
 
-    def out_of_line(own: Ints) -> tuple[Bools, Bools]:
-        """Of each three neighbours: whether they are not convex, and whether all are alike."""
-        three = np.stack([own[:-2], own[1:-1], own[2:]])
+    def out_of_line(ordered: Ints) -> tuple[Bools, Bools]:
+        """Flag the triples of neighbours that are not convex, and those that all or none traded."""
+        three = np.stack([ordered[:-2], ordered[1:-1], ordered[2:]])
         ladder = 2 * chain.maturity_index[three] + chain.call[three]
         three = three[:, (ladder[0] == ladder[2]) & (np.ptp(chain.strike[three], axis=0) > 0)]
         (left, middle, right), price = chain.strike[three], chain.bid[three]
         chord = ((right - middle) * price[0] + (middle - left) * price[2]) / (right - left)
         return price[1] > (1 + _OUT_OF_LINE) * chord, np.ptp(1 * traded[three], axis=0) == 0
 
-    (bent, alike), (own, _) = out_of_line(rows), out_of_line(rows[traded[rows]])
-    is_telling = len(own) >= 3 and (~alike).sum() >= 3
-    return bool(is_telling and bent[~alike].mean() > max(_MOST_OUT_OF_LINE, 2 * own.mean()))
+    (bent, alike), (bent_if_traded, _) = out_of_line(rows), out_of_line(rows[traded[rows]])
+    is_telling = len(bent_if_traded) >= 3 and (~alike).sum() >= 3
+    return bool(
+        is_telling and bent[~alike].mean() > max(_MOST_OUT_OF_LINE, 2 * bent_if_traded.mean())
+    )

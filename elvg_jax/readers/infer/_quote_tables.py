@@ -43,7 +43,10 @@ def _is_usable(found: Proposal) -> bool:
 
 
 def _by_names(sheet: Sheet, options: Options) -> Proposal:
-    """Any table with strikes that are sure beats one by delta, and that beats a matrix."""
+    """Propose a header from the names in a sheet.
+
+    A table with a certain strike column is preferred, then a table by delta, then a matrix.
+    """
     rows, choices = top_of(sheet), options.columns
 
     def columns_in(names: list[str], row: int) -> list[Column]:
@@ -68,13 +71,20 @@ def _by_names(sheet: Sheet, options: Options) -> Proposal:
 
 
 def _by_content(sheet: Sheet, found: Proposal, options: Options) -> Proposal:
-    """Where too few names are known, the header is the widest row of words over one of numbers."""
+    """Complete a proposal with the columns that their content identifies.
+
+    If too few names are known, the header is the widest row of words above a row of numbers.
+    """
     if found.across or any(column.meaning == "delta" for column in found.columns):
         return found
     if not _is_usable(found):
         rows = top_of(sheet)
         has_numbers = [any(map(is_on_axis, row)) for row in rows[: MOST_TITLE_ROWS + 1]]
-        over = [at for at, own in enumerate(has_numbers[1:]) if own and not has_numbers[at]]
+        over = [
+            at
+            for at, has_number in enumerate(has_numbers[1:])
+            if has_number and not has_numbers[at]
+        ]
         if (row := max(over, key=lambda at: len(rows[at]), default=None)) is None:
             return found
         above, samples = rows[row - 1] * (row > 0), samples_below(rows, row)
@@ -82,9 +92,11 @@ def _by_content(sheet: Sheet, found: Proposal, options: Options) -> Proposal:
             row, rows[row], columns_of(rows[row], samples, options.columns, above, dates=True)
         )
     frame = sheet.below(found.row, max(len(found.names), len(sheet.top[found.row])))
-    own = with_columns_by_content(found, frame, options.spot)
+    extended = with_columns_by_content(found, frame, options.spot)
     ignored = {choice.meaning for choice in options.columns if not choice.name}
-    return own._replace(columns=[c for c in own.columns if c.meaning not in ignored or c.rank < 0])
+    return extended._replace(
+        columns=[c for c in extended.columns if c.meaning not in ignored or c.rank < 0]
+    )
 
 
 def _place(sheet: Sheet, found: Proposal, options: Options) -> Located:
@@ -105,23 +117,23 @@ def _place(sheet: Sheet, found: Proposal, options: Options) -> Located:
             f"column among {listed(found.names)}. Give "
             f"{', and '.join(_NEEDS[name][1] for name in lacks)} (columns= in Python)"
             + "".join(
-                f", or see --{own}" for own in hints if hints[own] and sheet.label_word == "line"
+                f", or see --{flag}" for flag in hints if hints[flag] and sheet.label_word == "line"
             )
         )
     return place
 
 
 def _chosen(usable: list[Sheet], sheets: list[Sheet]) -> list[Sheet]:
-    sides = [own for own in usable if squashed(own.name.removesuffix(".csv")) in SIDES]
+    sides = [sheet for sheet in usable if squashed(sheet.name.removesuffix(".csv")) in SIDES]
     if len(usable) < 2 or named_by_terms(usable) == usable:
         return usable or sheets[:1]
-    if len({side_named(own.name) for own in sides}) == 2:
+    if len({side_named(sheet.name) for sheet in sides}) == 2:
         return sides
     raise several_sheets(usable)
 
 
 def places_of_quotes(sheets: list[Sheet], options: Options) -> tuple[list[Located], list[Finding]]:
-    """The header in each sheet that is to be read, and the entries of the layout that say so."""
+    """Return the header of each sheet to be read, and findings that record them in the layout."""
     wanted = sheets_named(sheets, options.layout.sheets)
     found = {sheet: _by_names(sheet, options) for sheet in wanted or sheets}
     is_named = [sheet for sheet in found if _is_usable(found[sheet])]
@@ -131,18 +143,20 @@ def places_of_quotes(sheets: list[Sheet], options: Options) -> tuple[list[Locate
     chosen = wanted or _chosen(usable, sheets)
     places = [_place(sheet, found[sheet], options) for sheet in chosen]
 
-    headers = {repr((own.header.columns, own.header.across)): own.header for own in places}
-    findings, names = [evident(headers=(*headers.values(),))], tuple(own.name for own in chosen)
+    headers = {repr((place.header.columns, place.header.across)): place.header for place in places}
+    findings, names = [evident(headers=(*headers.values(),))], tuple(sheet.name for sheet in chosen)
     if len(usable) > 1 and chosen != named_by_terms(sheets):
         findings.append(evident(sheets=names))
     if len(chosen) < len(usable):
         findings.append(finding("other_sheets", sheets=" and ".join(names)))
-    guessed = [own for own in found[chosen[0]].columns if own.rank == GUESSED]
+    guessed = [column for column in found[chosen[0]].columns if column.rank == GUESSED]
     guessed = [
-        own for own in guessed if own.meaning != "price" or "bid" not in places[0].header.columns
+        column
+        for column in guessed
+        if column.meaning != "price" or "bid" not in places[0].header.columns
     ]
-    if told := ", ".join(f"{own.name!r} as the {own.meaning}" for own in guessed):
+    if told := ", ".join(f"{column.name!r} as the {column.meaning}" for column in guessed):
         findings.append(finding("columns_by_content", columns=told))
     known = set(map(squashed, places[0].names))
-    vendors = (own for own in WORDS["vendors"] if known >= set(own["header"].split()))
+    vendors = (entry for entry in WORDS["vendors"] if known >= set(entry["header"].split()))
     return places, findings + [evident(**vendor["layout"]) for vendor in vendors]

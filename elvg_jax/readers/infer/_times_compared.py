@@ -17,7 +17,10 @@ _BUSINESS_DAYS, _MONTHS = 252.0, 12.0
 
 
 class TimesDisagreeError(InputError):
-    """Each of `choices` follows one source of the maturities, for the prices to choose among."""
+    """The sources of the maturities disagree.
+
+    Each of `choices` follows one source, so that the caller can see which one the prices support.
+    """
 
     def __init__(self, message: str, choices: Sequence[Finding] = ()) -> None:
         super().__init__(message)
@@ -25,7 +28,7 @@ class TimesDisagreeError(InputError):
 
 
 def _divisors(source: str, counts: Floats) -> list[float]:
-    """The units that it may be in, the likeliest first."""
+    """List the possible divisors that turn a source's counts into years, the likeliest first."""
     if source == "days":
         return [DAYS_A_YEAR]
     is_years = source in ("dates", "tenor") or not np.any(counts >= 1)
@@ -33,21 +36,24 @@ def _divisors(source: str, counts: Floats) -> list[float]:
 
 
 def _dissenters(found: dict[str, Floats], source: str, divisor: float) -> dict[str, int]:
-    """The sources that contradict this one, each with a row that shows it."""
+    """Return the sources that contradict `source`, each with a row that shows it."""
     years, against = found[source] / divisor, {}
     for other, counts in found.items():
         share = _TENOR_OFF if "tenor" in (source, other) else _SHARE_OFF
         most, units = _DAYS_OFF / DAYS_A_YEAR + share * np.abs(years), _divisors(other, counts)
-        # Business days can bear a maturity out, but cannot give one.
+        # Business days can confirm a maturity, but cannot give one.
         units += [_BUSINESS_DAYS] * (DAYS_A_YEAR in units)
-        apart = min((np.abs(counts / own - years) > most for own in units), key=np.sum)
+        apart = min((np.abs(counts / unit - years) > most for unit in units), key=np.sum)
         if apart.sum() > min(2, len(apart) / 2):
             against[other] = int(apart.argmax())
     return against
 
 
 def agreed_source(reading: Reading, found: dict[str, Floats], first: str) -> Finding:
-    """The one that the others bear out, and `first` if it can be. Counts are as written."""
+    """Choose the source of the maturities that the others confirm, preferring `first`.
+
+    `found` holds each source's values, with counts in the unit in which they are written.
+    """
 
     def label(source: str) -> str:
         return "the quote date" if source == "dates" else repr(reading.name(source))
@@ -58,25 +64,30 @@ def agreed_source(reading: Reading, found: dict[str, Floats], first: str) -> Fin
         return f"{label(source)} is {found[source][row]:.4g}"
 
     def following(source: str, divisor: float, witness: str) -> Finding:
-        own = finding("times_disagree", gap=gap, chosen=label(source), witness=witness)
+        disagreement = finding("times_disagree", gap=gap, chosen=label(source), witness=witness)
         entries = {"time_from": source, "time_divisor": 1.0 if source == "days" else divisor}
-        return own.mending(**entries) if against else evident(**entries)
+        return disagreement.mending(**entries) if against else evident(**entries)
 
     # A tenor is too coarse to take the place of another source.
-    sources = [first, *(own for own in found if own not in (first, "tenor"))]
-    tried = ((own, by) for own in sources for by in _divisors(own, found[own]))
+    sources = [first, *(other for other in found if other not in (first, "tenor"))]
+    tried = ((other, by) for other in sources for by in _divisors(other, found[other]))
     source, divisor = min(tried, key=lambda unit: len(_dissenters(found, *unit)))
     against = _dissenters(found, source, divisor)
-    gap = next((f"{told(source, row)} where {told(own, row)}" for own, row in against.items()), "")
+    gap = next(
+        (f"{told(source, row)} where {told(other, row)}" for other, row in against.items()), ""
+    )
     if len(against) < len(found) / 2:
         return following(source, divisor, "another column bears")
     dated = reading.name(dated_column(reading))
-    flags = [f"{own}={reading.name(own)}" for own in found if own != "dates"]
+    flags = [f"{other}={reading.name(other)}" for other in found if other != "dates"]
     flags += [f"expiry={dated}" if dated else f"{min(found.keys() - {'dates'})}="] * (
         "dates" in found
     )
     raise TimesDisagreeError(
         f"its times to expiry disagree, as {gap}: check the date, or say which is right with "
-        + " or ".join(f"--column '{own}'" for own in flags),
-        [following(own, _divisors(own, found[own])[0], "the prices bear") for own in sources],
+        + " or ".join(f"--column '{flag}'" for flag in flags),
+        [
+            following(other, _divisors(other, found[other])[0], "the prices bear")
+            for other in sources
+        ],
     )

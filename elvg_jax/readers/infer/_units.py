@@ -1,6 +1,6 @@
-"""Which numbers are the quotes, what they are quotes of, and in what units.
+"""Infer which numbers are the quotes, what they are quotes of, and in what units.
 
-Each check sees the chain as the layout so far reads it, and speaks only if that is wrong.
+Each check sees the chain as the layout so far reads it, and yields a finding only if that is wrong.
 """
 
 from collections import Counter
@@ -25,7 +25,7 @@ from elvg_jax.readers.apply._levels import Levels
 from elvg_jax.readers.infer._price_shape import Shape, shape_of
 
 _LEAST_FILLED = 0.1  # of the rows; outside trading hours nearly all bids are zero
-_LEAST_LIVE = 0.25  # of the priced options near the money, that have a bid and an ask
+_LEAST_LIVE = 0.25  # the share of priced options near the money that must have a bid and an ask
 _CLEARLY_LABELLED, _DOUBTFUL_VOL = 0.7, 1.5
 _IN_WORDS = {"bid and ask": "bid and ask prices", "bid_vol and ask_vol": "bid and ask vols"}
 
@@ -57,20 +57,23 @@ class Draft:
 
 
 def _are_leftovers(reading: Reading, mid: Floats, strike: Floats) -> bool:
-    """After hours only far options keep a bid and an ask, which are old."""
+    """Whether the bids and asks are stale ones, left only on far options after hours."""
     is_open = "price" not in reading.table.rivals and not reading.layout.trusts("bid", "ask")
     if not is_open or np.mean(reading.figures("ask")[reading.alive] > 0) > 0.5:
         return False
     rows = np.flatnonzero(reading.alive & (reading.figures("price") > 0))
     if len(rows) < 2 * np.count_nonzero(mid > 0) or not len(rows):
         return False
-    # Where the strikes are densest, whatever the spot.
+    # The strikes nearest the median count as near the money, whatever the spot is.
     near = rows[np.argsort(np.abs(strike[rows] - np.median(strike[rows])))[: len(rows) // 3 + 1]]
     return bool(np.mean(mid[near] > 0) < _LEAST_LIVE)
 
 
 def source_of_quotes(reading: Reading, contracts: Contracts, strike: Floats) -> Iterator[Finding]:
-    """Spreads are preferred. Vols beat single prices if there is a spot or forward to use."""
+    """Choose the columns to fit.
+
+    Bids and asks come first. Vols come before single prices if there is a spot or a forward.
+    """
     found = [name for name, meanings in SOURCES.items() if all(map(reading.has, meanings))]
     found = [name for name in found if reading.layout.trusts(*SOURCES[name])] or found
     if not found:
@@ -99,7 +102,7 @@ def source_of_quotes(reading: Reading, contracts: Contracts, strike: Floats) -> 
 
 
 def type_words(draft: Draft) -> Iterator[Finding]:
-    """Of two unknown words for the types, the calls' is that whose prices fall with the strike."""
+    """Tell which of two unknown type words means a call: its prices fall with the strike."""
     reading, cells = draft.reading, draft.reading.texts("type")
     if np.isfinite(draft.chain.call).all() or any(draft.contracts.symbols):
         return
@@ -131,26 +134,30 @@ def unit_of_strikes(draft: Draft) -> Iterator[Finding]:
     middle = float(np.median(alive := strike[draft.reading.alive]))
     symbols = draft.contracts.symbols
     named = compress(zip(strike.tolist(), symbols, strict=True), symbols) if any(symbols) else ()
-    ratios = [own / symbol.strike for own, symbol in named if symbol and symbol.strike and own > 0]
+    ratios = [
+        written / symbol.strike
+        for written, symbol in named
+        if symbol and symbol.strike and written > 0
+    ]
     ratio = float(np.median(ratios)) if ratios else middle / draft.levels.rough
     is_flat = np.isnan(ratio) and draft.shape.spans_like_prices and 3e-4 < draft.shape.slope < 15e-4
     if (is_flat or 200 < ratio < 5000) and np.mean(alive % 5 == 0) > 0.9:
         yield finding("strikes_in_thousandths").mending(strike_divisor=1000 * layout.strike_divisor)
     elif draft.is_matrix and (ratio <= 0.2 or ratio >= 5):
-        # A matrix has no room to say that its axis is moneyness.
+        # A matrix has nowhere to say that its axis is moneyness.
         units = (unit for unit in (1.0, 100.0) if 0.7 < middle / unit < 1.4)
         yield from (evident(moneyness=True, strike_divisor=unit) for unit in units)
 
 
 def _in_coin(draft: Draft) -> bool:
-    mid, (term, strike, call, *_), is_crypto = (
+    mid, (maturity_index, strike, call, *_), is_crypto = (
         draft.mid,
         draft.chain,
         draft.contracts.exchange == CRYPTO,
     )
     if not np.any(mid > 0) or np.nanmedian(mid) > 1 or np.median(strike[draft.reading.alive]) < 20:
         return False
-    intrinsic = (2 * call - 1) * (1 - strike / draft.levels.forwards()[term])
+    intrinsic = (2 * call - 1) * (1 - strike / draft.levels.forwards()[maturity_index])
     if (deep := (intrinsic > 0.03) & (mid > 0)).sum() < 3:
         return is_crypto and bool(np.nanmax(mid / strike) < 1e-3)
     mid, intrinsic = mid[deep], intrinsic[deep]
@@ -161,7 +168,7 @@ def _in_coin(draft: Draft) -> bool:
 
 
 def kind_of_quotes(draft: Draft) -> Iterator[Finding]:
-    """Columns named bid and ask may hold vols or prices in coin, and a matrix may hold prices."""
+    """Detect bids and asks that are vols, prices in a cryptocurrency, and matrices of prices."""
     reading = draft.reading
     if draft.kind == "vols" and draft.is_matrix and not reading.is_percent("vol").any():
         if draft.shape.spans_like_prices and draft.shape.slope < 1.1 and draft.shape.side:
@@ -176,7 +183,7 @@ def kind_of_quotes(draft: Draft) -> Iterator[Finding]:
 
 
 def unit_of_vols(draft: Draft) -> Iterator[Finding]:
-    """Only a percent sign, in a cell or the header, goes without a word."""
+    """Infer whether vols with no percent sign, in the cell or the header, are in percent."""
     layout = draft.reading.layout
     if "vols" in draft.kind and layout.vol_divisor == 1:
         is_bare = ~draft.reading.is_percent(SOURCES[str(layout.quotes)][1])
@@ -187,7 +194,10 @@ def unit_of_vols(draft: Draft) -> Iterator[Finding]:
 
 
 def types_by_shape(draft: Draft) -> Iterator[Finding]:
-    """Calls fall with the strike, puts rise, and options out of the money peak."""
+    """Infer missing or swapped option types from the shape of the prices.
+
+    Calls fall with the strike, puts rise, and out-of-the-money options peak.
+    """
     types, shape = draft.reading.layout.types, draft.shape
     if np.isfinite(draft.chain.call[draft.reading.alive]).any():
         if shape.telling and shape.like_prices and shape.as_labelled < -_CLEARLY_LABELLED:

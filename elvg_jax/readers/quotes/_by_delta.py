@@ -1,4 +1,4 @@
-"""From a table of vols by delta to a `Market`."""
+"""Build a `Market` from a table of vols by delta."""
 
 from dataclasses import replace
 
@@ -22,7 +22,7 @@ from elvg_jax.readers.audit._deltas import delta_quotes_of, unread_curves
 from elvg_jax.readers.infer import _delta_units as delta_units
 from elvg_jax.readers.quotes._stages import QuoteStages
 
-_SHORT_TENORS = 0.1  # years, within which the usual carry moves a strike by under 0.5%
+_SHORT_TENORS = 0.1  # years; within this the usual carry moves a strike by under 0.5%
 
 
 class ByDelta(QuoteStages):
@@ -35,14 +35,14 @@ class ByDelta(QuoteStages):
         self.style = style_of(reading, contracts, np.nan * timing.maturity)
         kinds, sizes = deltas.names_of_quotes(reading)
         reading.settle(delta_units.units_of_vols(reading, np.isin(kinds, (RR, BF)), pair))
-        own = deltas.written_deltas(reading, timing.maturity, kinds, sizes)
+        written = deltas.written_deltas(reading, timing.maturity, kinds, sizes)
         reading.settle(delta_units.units_of_rates(reading))
         levels = levels_of(reading, contracts, timing, is_chain=False)
         levels = currency_pair.with_zero_rates(reading, levels, timing, pair)
         levels = with_side_files(levels, reading, timing)
         if deltas.needs_points(reading, levels):
             reading.settle(delta_units.size_of_points(reading, levels, pair))
-        given, source = deltas.given_by_delta(reading, own, levels, pair)
+        given, source = deltas.given_by_delta(reading, written, levels, pair)
         reading.findings += unread_curves(reading)
         settled = settled_curves(levels.maturities, given, [])
         sources = [source if each == "given" else each for each in settled.forward_sources]
@@ -51,31 +51,33 @@ class ByDelta(QuoteStages):
             settled.curves,
             reading.alive,
         )
-        call = np.where(own.kind == OPTION, own.delta > 0, np.nan)
+        call = np.where(written.kind == OPTION, written.delta > 0, np.nan)
         vols, quoted = (
-            Vols(levels.maturity_index[rows], own.strike[rows], call[rows], own.mid[rows]),
+            Vols(levels.maturity_index[rows], written.strike[rows], call[rows], written.mid[rows]),
             None,
         )
         self._require_known_vols(settled, vols)
         if (vols_of := reading.layout.vols_of) in ("rate", "normal"):
             vols = rate_futures.at_strikes(
-                str(vols_of), vols, own.kind[rows], own.delta[rows], curves
+                str(vols_of), vols, written.kind[rows], written.delta[rows], curves
             )
-        if np.isfinite(vols.strike).any():  # which are the vendor's own, whatever its conventions
+        # The vendor's strikes hold whatever its delta conventions are.
+        if np.isfinite(vols.strike).any():
             cleaned = merged_vols(vols, curves)
         else:
-            stated = deltas.stated_conventions(reading, own, levels, pair)
-            quoted = delta_quotes_of(reading, own, levels, curves, stated, bool(pair))
+            stated = deltas.stated_conventions(reading, written, levels, pair)
+            quoted = delta_quotes_of(reading, written, levels, curves, stated, bool(pair))
             cleaned = Cleaned(quoted.quote_set(curves), curves, {})
         has_spreads = cleaned.quote_set.has_spreads
         convention = Convention(bool(self.style.american) and not has_spreads, given.schedule)
         kind: Kind = "bid and ask vols" if has_spreads else "vols"
         market = self._market(
-            cleaned, kind, convention, levels._replace(given=given), settled, (own.strike, call)
+            cleaned, kind, convention, levels._replace(given=given), settled, (written.strike, call)
         )
         reading.findings += audit.unknown_futures(reading, market)
         if customs and "assumed" in sources and cleaned.curves.maturities[-1] > _SHORT_TENORS:
             reading.note("unknown_fx_forwards", pair="".join(pair))
-        if fault := reading.main_fault(0.0, 0):  # There are so few that each shapes its smile.
+        # A smile has so few quotes that the loss of even one is worth reporting.
+        if fault := reading.main_fault(0.0, 0):
             reading.note("deltas_left_out", fault=fault)
         return replace(market, deltas=quoted)

@@ -1,4 +1,4 @@
-"""From a table of options by strike to a `Market`."""
+"""Build a `Market` from a table of options by strike."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -34,7 +34,7 @@ from elvg_jax.readers.infer import _units as units
 from elvg_jax.readers.infer._price_shape import untraded_are_out_of_line
 from elvg_jax.readers.quotes._stages import QuoteStages
 
-# Each relies on those before it.
+# These checks run in order, since each relies on the corrections of those before it.
 _CHECKS = units.type_words, units.unit_of_strikes, units.kind_of_quotes, units.unit_of_vols
 
 
@@ -61,27 +61,27 @@ class ByStrike(QuoteStages):
             chain, maturities = draft.chain, draft.levels.maturities
         else:
             settled = settled_curves(maturities, given, [])
-        own, vols_of = chain.only(reading.alive), reading.layout.vols_of
+        usable, vols_of = chain.only(reading.alive), reading.layout.vols_of
         if not is_priced:
-            self._require_known_vols(settled, Vols(*own[:3], own.ask))
+            self._require_known_vols(settled, Vols(*usable[:3], usable.ask))
             if vols_of in ("rate", "normal"):
-                own = rate_futures.with_price_vols(vols_of, own, settled.curves)
+                usable = rate_futures.with_price_vols(vols_of, usable, settled.curves)
         convention = Convention(bool(self.style.american), given.schedule)
         if draft.kind == "vols":
-            cleaned = merged_vols(Vols(*own[:4]), settled.curves)
+            cleaned = merged_vols(Vols(*usable[:4]), settled.curves)
         else:
-            cleaned = cleaned_chain(own, settled.curves, draft.kind, convention)
+            cleaned = cleaned_chain(usable, settled.curves, draft.kind, convention)
         if is_priced:
             audit.require_known_carry(reading, contracts, settled)
         market = self._market(
             cleaned, draft.kind, convention, draft.levels._replace(given=given), settled, chain[1:3]
         )
 
-        listed = chain.only(is_listed) if is_priced else own
+        listed = chain.only(is_listed) if is_priced else usable
         symbols = [*compress(reading.texts("symbol"), is_listed)] if reading.has("symbol") else []
         listing = Listing(symbols, maturities[listed.maturity_index], *listed[1:5])
         market = replace(market, bounds=bounds_of(cleaned.lone, *cleaned[:2]), listing=listing)
-        ratios = audit.vendor_ratios(reading, own, cleaned) if is_priced else np.zeros(0)
+        ratios = audit.vendor_ratios(reading, usable, cleaned) if is_priced else np.zeros(0)
         audited = audit.Audited(reading, contracts, timing, given, settled, market, ratios)
         reading.findings += audit.doubts_of(audited)
         self.second_guess = by_parity.second_guess(audited)
@@ -98,7 +98,10 @@ class ByStrike(QuoteStages):
     def _by_parity(
         self, draft: units.Draft, drafted: Callable[[], units.Draft]
     ) -> tuple[units.Draft, list[Pairs]]:
-        """Also the pairs of calls and puts, after all that they show to be misread is mended."""
+        """Correct what put-call parity shows to be misread.
+
+        Returns the corrected draft and its pairs of calls and puts, by maturity.
+        """
         reading, traded = self.reading, self.reading.figures("volume") > 0
         may_be_untraded = draft.kind == "prices" and reading.has("volume")
         if may_be_untraded and untraded_are_out_of_line(
@@ -109,9 +112,9 @@ class ByStrike(QuoteStages):
             reading.note("only_traded")
         fresh = fresh_rows(reading, self.timing.start)
 
-        def paired(own: units.Draft) -> tuple[units.Draft, list[Pairs]]:
-            chain = own.chain._replace(fresh=fresh).only(reading.alive)
-            return own, pairs_of(chain, len(own.levels.maturities))
+        def paired(candidate: units.Draft) -> tuple[units.Draft, list[Pairs]]:
+            chain = candidate.chain._replace(fresh=fresh).only(reading.alive)
+            return candidate, pairs_of(chain, len(candidate.levels.maturities))
 
         state, checks = paired(draft), [by_parity.scale_of_prices, by_parity.small_rates]
         for check in checks + [by_parity.vendors_forwards] * (not self.style.american):
@@ -121,9 +124,12 @@ class ByStrike(QuoteStages):
     def _styled(
         self, levels: Levels, pairs: list[Pairs], has_spreads: bool
     ) -> tuple[Given, Settled]:
-        """Under the other style, if the prices show it and nothing states this one."""
+        """Return the market inputs, and the curves that follow under the exercise style.
+
+        The style is switched if the prices show the other one and nothing states the present one.
+        """
         reading, (american, source, is_stated) = self.reading, self.style
-        own, *other = settled_by_style(
+        current, *other = settled_by_style(
             american, levels.maturities, levels.given, pairs, has_spreads
         )
         name, shown = STYLE_NAMES[american], STYLE_NAMES[not american]
@@ -138,4 +144,4 @@ class ByStrike(QuoteStages):
             return other[0]
         elif american is None and not reading.layout.is_pinned:
             reading.settle([evident(american=False)])
-        return own
+        return current

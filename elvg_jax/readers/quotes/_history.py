@@ -1,4 +1,4 @@
-"""Cut an input into its quote dates, each of which can be read without the others."""
+"""Split an input by quote date, so that each day can be read without the others."""
 
 import datetime as dt
 from collections import defaultdict

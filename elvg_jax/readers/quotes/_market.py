@@ -1,4 +1,4 @@
-"""From a table of quotes to a `Market`, under the layout that its prices bear out."""
+"""Build a `Market` from a table of quotes, under the layout that its prices support."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -17,7 +17,11 @@ _OF_MATURITIES = {"vendors_vols", "rate_contradicted", "forward_contradicted"}
 
 
 def market_in(reading: Reading, file_name: str) -> Market:
-    """Where the prices speak for another layout, the table is read under that one too."""
+    """Return the market that a table of quotes describes.
+
+    Where the prices suggest another layout, the table is read under that one too, and the second
+    reading is taken if it has no warnings or fewer than the first.
+    """
 
     def under(layout: Layout, *found: Finding) -> QuoteStages:
         options, findings = reading.options._replace(layout=layout), [*reading.findings, *found]
@@ -30,8 +34,12 @@ def market_in(reading: Reading, file_name: str) -> Market:
     except TimesDisagreeError as error:
         choices = [] if layout.is_pinned else error.choices
         with suppress(InputError):
-            markets = [under(layout.trusting(**own.mend), own).market for own in choices]
-            sound = [own for own in markets if not _OF_MATURITIES & {f.code for f in own.findings}]
+            markets = [under(layout.trusting(**choice.mend), choice).market for choice in choices]
+            sound = [
+                market
+                for market in markets
+                if not _OF_MATURITIES & {f.code for f in market.findings}
+            ]
             if len(sound) == 1 < len(markets):
                 return sound[0]
         raise
@@ -43,5 +51,5 @@ def market_in(reading: Reading, file_name: str) -> Market:
         return first.market
     if len(second.warnings) >= max(len(first.market.warnings), 1):
         return first.market
-    layout.mended(first.second_guess)  # which a pinned one refuses
+    layout.mended(first.second_guess)  # This raises if the layout is pinned.
     return second

@@ -51,46 +51,73 @@ def read_quotes(
     separator: str | None = None,
     layout: "PathLike | Layout | None" = None,
 ) -> Quotes:
-    """Read an option chain or a table of vols: CSV, TSV, xlsx, Parquet, JSON or a DataFrame.
+    """Read an option chain or a table of vols: CSV, TSV, Excel, Parquet, JSON or a DataFrame.
 
-    Quotes that cannot be used stand in `Quotes.dropped`. An input that is ambiguous, or lacks
-    something, raises an `InputError` that names the keyword to give. See docs/input.md.
+    The format, the columns and the units are inferred, so most downloads need no keyword. An
+    input that is ambiguous or lacks something is refused with a message that names the keyword
+    to give. See docs/input.md.
 
     Args:
         source: A path, a DataFrame, or what yfinance's `option_chain` returns.
-        date: When the quotes were taken. Of several dates in the input, it picks one.
-        spot: The underlying's price.
-        rate: A continuous rate, in place of the discounts that put-call parity implies.
-        dividend: A continuous yield, in place of the forwards that parity implies.
-        curve: A table of `forward`, `discount`, `rate` or `dividend` by maturity or expiry.
-        expiry: Picks one of the input's expiries, or gives the one that it lacks.
-        expiry_time: The hour at which the options expire, as HH:MM on the quotes' clock.
-        columns: Names by meaning, as in `{"strike": "Basis"}`. None ignores that meaning.
-        sheet: One or several of a workbook's sheets.
-        underlying: One of several in the input, or the name or currency pair of one that has none.
-        day_first: Whether 01/02/2024 is in February.
-        decimal: The decimal mark.
-        american: Whether the options are, where no column of the input says. By default, those
-            with the symbol of a US stock are. See docs/american.md.
-        dividends: A table of `ex_date` and `cash` or `proportional`, or (ex-date, cash) pairs.
-            `dividend` is then the borrow rate on top of them.
-        futures: Whether the options are on futures, so that only expiries on one contract bound
-            each other. By default the VIX's are, and those of an input that names several
-            contracts. See docs/futures.md.
-        delta: For quotes by delta, as in `Quotes.from_deltas`. `"spot,2Y:forward"` changes at
-            two years. See docs/fx.md.
-        premium_adjusted: Likewise.
-        atm_type: Likewise.
-        butterfly: Likewise.
-        pip: The size of a forward point, as 0.0001.
-        expiry_day: The day on which a contract month expires, as `"3rd Fri"`.
-        contracts: More rows for the table of contracts. See docs/conventions.md.
-        vols_of: For a short-rate future, what the vols are of: its `"price"`, or the `"rate"`,
-            which is 100 less that. `"normal"` is the rate's normal vol.
-        encoding: That of a text file, as `"cp949"`.
-        separator: The character between its cells.
-        layout: What `Quotes.layout.save` wrote, or that layout itself. Nothing is then guessed,
-            and a file that no longer matches it is refused. See docs/layouts.md.
+        date: The quote date, with a time of day if it is known, such as `"2024-01-17 15:45"`.
+            If the input has several dates or snapshots, this picks one.
+        spot: The underlying's price, in the units of the strikes. It is needed only if the
+            input has no spot, no forwards and no pairs of calls and puts.
+        rate: A continuously compounded interest rate, as a decimal (0.05 for 5%). It replaces
+            the discount factors that put-call parity implies.
+        dividend: A continuously compounded dividend yield, as a decimal. It replaces the
+            forwards that put-call parity implies.
+        curve: A file or DataFrame of `forward`, `discount`, `rate` or `dividend` by maturity
+            or expiry.
+        expiry: An expiry date. It picks one of the input's expiries, or supplies the expiry of
+            an input that has none.
+        expiry_time: The time of day at which the options expire, as `"HH:MM"` in the local time
+            of the quotes. By default it is that of the contract.
+        columns: Column names by meaning, such as `{"strike": "Basis"}`, for columns that are
+            not recognised. `"#6"` is the sixth column, and None ignores that meaning.
+        sheet: The name of the sheet to read from a workbook, or a list of names.
+        underlying: The underlying to read if the input has several. For an input that names
+            none, it supplies the name or the currency pair, such as `"EURUSD"`.
+        day_first: Whether 01/02/2024 is 1 February. It is needed only if no day is above 12
+            and no option symbol settles the order.
+        decimal: The decimal mark. It is needed only if every number could be read both ways,
+            as 1,250 can.
+        american: Whether the options are American, if no column of the input says. By default,
+            those with the symbol of a US stock are. See docs/american.md.
+        dividends: Discrete dividends: a file or DataFrame of `ex_date` and `cash` (in price
+            units) or `proportional` (a decimal), or a list of (ex-date, cash) pairs. `dividend`
+            is then the borrow rate on top of them.
+        futures: Whether the options are on futures, so that only expiries on the same contract
+            bound each other. By default VIX options are, and so are those of an input that
+            names several contracts. See docs/futures.md.
+        delta: For quotes by delta, whether the deltas are `"spot"` or `"forward"` deltas.
+            `"spot,2Y:forward"` switches at two years. This and the next three conventions may
+            also be lists with an entry for each maturity. By default each comes from words in
+            the file, or else from the currency pair's custom. See docs/fx.md.
+        premium_adjusted: For quotes by delta, whether the deltas are premium-adjusted.
+        atm_type: For quotes by delta, whether the at-the-money strike is that of the
+            `"delta_neutral"` straddle or the `"forward"`.
+        butterfly: For quotes by delta, whether a butterfly is a `"smile"` butterfly (the mean of
+            the call's and the put's vols, less the at-the-money vol) or a `"market"` strangle.
+        pip: The size of one forward point in price units, such as 0.0001.
+        expiry_day: The rule for the day on which a contract month expires, such as `"3rd Fri"`.
+        contracts: A file or DataFrame of extra rows for the built-in table of contracts. See
+            docs/conventions.md.
+        vols_of: For options on a short-rate future, what the input's vols describe. `"price"`
+            is the Black vol of the future's price, `"rate"` is the Black vol of the rate (100
+            less the price), and `"normal"` is the rate's normal vol.
+        encoding: The encoding of a text file, such as `"cp949"`. By default it is detected.
+        separator: The character between the cells of a text file, or `"tab"`. By default it is
+            detected.
+        layout: A file that `Quotes.layout.save` wrote, or that layout itself. Nothing is then
+            guessed, and an input that no longer matches it is refused. See docs/layouts.md.
+
+    Returns:
+        The cleaned quotes, ready for `calibrate`. Their `dropped` lists the rows that were left
+        out and why, and their `warnings` say how the input may have been misread.
+
+    Raises:
+        InputError: If the input cannot be read, is ambiguous, or lacks something.
     """
     quotes = Quotes(read(source, locals()))
     warn_of(quotes.warnings)
@@ -98,7 +125,7 @@ def read_quotes(
 
 
 def opened_table(content: Any, options: Options) -> Reading:
-    """The table of quotes in what `opened` gave."""
+    """Find the table of quotes in the content that `opened` returned."""
     sheets, found = sheets_of(content, options.layout)
     if options.layout.is_pinned:
         return Reading(table_of_quotes(pinned_places(sheets, options), sheets, options), options)
@@ -109,7 +136,7 @@ def opened_table(content: Any, options: Options) -> Reading:
 
 
 def read(source: object, keywords: Mapping[str, Any]) -> Market:
-    """`keywords` are those of `read_quotes`."""
+    """Read the market in `source`. `keywords` holds the arguments of `read_quotes` by name."""
     options = checked_options(keywords)
     name, content = opened(source, "source")
     doubt = ""

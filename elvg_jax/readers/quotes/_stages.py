@@ -1,4 +1,4 @@
-"""What the two ways from a table to a `Market` share: by strike, and by delta."""
+"""The stages that tables by strike and tables by delta share on their way to a `Market`."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -31,7 +31,10 @@ _NUMERIC = (*STRIKES, *sorted(VALUES), *LEVELS, *RATES, "maturity", "days")
 
 
 class QuoteStages(ABC):
-    """One pass over a table. It leaves its market, and any other layout that is worth a try."""
+    """One pass over a table of quotes, which runs when the object is made.
+
+    The result is in `market`. If another layout is worth a try, `second_guess` describes it.
+    """
 
     style: Style
     timing: Timing
@@ -78,17 +81,17 @@ class QuoteStages(ABC):
         settled: Settled,
         options: tuple[Any, ...],
     ) -> Market:
-        """`options` has each row's strike and type."""
+        """Assemble the `Market`. `options` holds the strike and the type of each row."""
         reading, contracts, timing, given = self.reading, self.contracts, self.timing, levels.given
-        convention.shares(cleaned.curves)  # which refuses dividends that the forwards cannot pay
+        convention.shares(cleaned.curves)  # This raises if the forwards cannot pay the dividends.
         rows, years = np.flatnonzero(reading.alive), cleaned.curves.maturities
         reasons = reading.reasons | {int(rows[at]): why for at, why in cleaned.reasons.items()}
         dropped = dropped_rows(reasons, reading.table.labels.tolist(), timing.maturity, *options)
-        # A row of each maturity that still has quotes.
-        kept = np.searchsorted(settled.curves.maturities, years).tolist()
+        # Pick one row of each maturity that still has quotes.
+        remaining = np.searchsorted(settled.curves.maturities, years).tolist()
         last_rows = np.zeros(len(settled.curves.maturities), int)
         last_rows[levels.maturity_index[rows]] = rows
-        one_of_each = last_rows[kept].tolist()
+        one_of_each = last_rows[remaining].tolist()
         is_paying = len(given.schedule.time) > 0
         origin = Origin(
             self.file_name,
@@ -97,7 +100,7 @@ class QuoteStages(ABC):
             reading.table.label_word,
             timing.start,
             tuple(timing.ends[row] if timing.ends else None for row in one_of_each),
-            tuple(settled.forward_sources[maturity_index] for maturity_index in kept),
+            tuple(settled.forward_sources[maturity_index] for maturity_index in remaining),
             settled.discount_source,
             underlying=contracts.underlyings[0] if len(contracts.underlyings) == 1 else "",
             exchange=contracts.exchange,
@@ -116,8 +119,8 @@ class QuoteStages(ABC):
         reading.findings += style_notes(self.style.source, market, has_schedule)
         if market.curves.rolls.any():
             reading.note("between_futures", text=ONLY_INTERPOLATED)
-        # A part that is read again under a mended layout finds some things twice.
-        distinct = {own.text: own for own in reading.findings}
+        # A part that is read again under a corrected layout repeats some findings.
+        distinct = {found.text: found for found in reading.findings}
         market = replace(market, findings=tuple(distinct.values()))
         origin = market.origin._replace(layout=audited_layout(reading, market))
         return replace(market, origin=origin)

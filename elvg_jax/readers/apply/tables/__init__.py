@@ -1,1 +1,1 @@
-"""From sheets and a layout's headers to one table, with an entry an option."""
+"""Turn sheets and a layout's headers into one table, with an entry for each option."""

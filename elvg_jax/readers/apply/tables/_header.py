@@ -30,13 +30,16 @@ class Column(NamedTuple):
 
 
 def split_key(key: str) -> tuple[str, str, bool]:
-    """The meaning and side of a key such as call_vol_percent, and whether it is in percent."""
+    """Split a key such as call_vol_percent into its meaning, its side and a percent flag."""
     side, meaning, percent = re.split(r"(?s)^(?:(call|put)_)?(.*?)(_percent)?$", key)[1:4]
     return "vol" if meaning == "implied_vol" else meaning, side or "", bool(percent)
 
 
 def is_term(cell: str) -> bool:
-    """A number of five digits is more often a strike than a spreadsheet's date."""
+    """Whether a cell is a tenor, a date or a contract month.
+
+    A number of five digits does not count, since it is more often a strike than a spreadsheet date.
+    """
     if is_number(cell):
         return len(cell) == 8 and is_date(cell)
     return bool(parse_tenor(cell) or is_date(cell) or parse_month(cell))
@@ -47,21 +50,25 @@ def is_on_axis(cell: str) -> bool:
 
 
 def names_in(rows: list[list[str]], row: int, two_rows: bool) -> list[str]:
-    """One name a column. Sides above are left to the order of the columns, which is surer."""
+    """Return one name for each column, from one header row or two.
+
+    A "Calls" or "Puts" in the upper row is not joined, since the order of the columns tells the
+    sides more reliably.
+    """
     if not two_rows:
         return rows[row]
     names, spanning = [], ""
-    for top, own in zip_longest(rows[row - 1], rows[row], fillvalue=""):
+    for top, bottom in zip_longest(rows[row - 1], rows[row], fillvalue=""):
         spanning = top or spanning
-        is_of_label = own.lower() in SIDES_OF_MARKET and parse_label(spanning)
-        both = f"{spanning if squashed(own) in SIDES or is_of_label else top} {own}".strip()
+        is_of_label = bottom.lower() in SIDES_OF_MARKET and parse_label(spanning)
+        both = f"{spanning if squashed(bottom) in SIDES or is_of_label else top} {bottom}".strip()
         joins = is_of_label or (meaning_of(both).meaning and squashed(top) not in SIDES)
-        names.append(both if joins or UNIT.fullmatch(own) else own or top)
+        names.append(both if joins or UNIT.fullmatch(bottom) else bottom or top)
     return names
 
 
 def references(names: list[str]) -> list[str]:
-    """How a layout speaks of each column."""
+    """Return each column's name in a layout: `Bid#2` for a repeat, and `#3` if it has no name."""
     seen, found = Counter[str](), []
     for place, name in enumerate(names, 1):
         seen[name] += 1
@@ -70,11 +77,13 @@ def references(names: list[str]) -> list[str]:
 
 
 def positions_named(names: list[str], name: str) -> list[int]:
-    """As a user may write it: in any case, or as a position such as #3."""
+    """Find the columns that a user means by `name`: in any case, or as a position such as #3."""
     if name not in names and re.fullmatch(r"#\d{1,5}", name):
         return [int(name[1:]) - 1] * (0 < int(name[1:]) <= len(names))
-    exact = [at for at, own in enumerate(names) if own == name]
-    return exact or [at for at, own in enumerate(names) if own and squashed(own) == squashed(name)]
+    exact = [at for at, written in enumerate(names) if written == name]
+    return exact or [
+        at for at, written in enumerate(names) if written and squashed(written) == squashed(name)
+    ]
 
 
 def listed(names: Iterable[str]) -> str:
@@ -82,15 +91,15 @@ def listed(names: Iterable[str]) -> str:
 
 
 class Located(NamedTuple):
-    """A header, in the sheet that has it."""
+    """A header together with the sheet and the row in which it was found."""
 
     sheet: Sheet
     header: Header
     row: int
     names: list[str]
     columns: list[Column]
-    missing: list[str]  # of the header's names
-    others: list[int]  # the columns that it does not speak of: a matrix's, or new ones
+    missing: list[str]  # the header's names that the sheet lacks
+    others: list[int]  # the columns that the header does not mention: a matrix's, or new ones
 
     @property
     def title(self) -> list[list[str]]:
@@ -109,7 +118,7 @@ class Located(NamedTuple):
         return not (self.missing or lacks_axis)
 
     def frame(self) -> Frame:
-        """Without the rows that repeat the header."""
+        """Return the cells below the header, without the rows that repeat it."""
         most_cells = MAX_MATRIX_CELLS if self.header.across else MAX_TABLE_ENTRIES
         frame = self.sheet.below(self.row, len(self.names), most_cells)
         for names in self.sheet.top[self.row - self.header.two_rows : self.row + 1]:
@@ -137,19 +146,23 @@ def located(sheet: Sheet, header: Header, row: int) -> Located:
 
 
 def nearest(sheet: Sheet, headers: Iterable[Header]) -> Located | None:
-    """The row that is most like one of the headers. None if the sheet is empty."""
+    """Find the row that is most like one of the headers, or None if the sheet is empty."""
 
     def distance(place: Located) -> tuple[int, ...]:
         away = abs(place.row - place.header.row)
         return not place.fits, len(place.missing), -len(place.columns), away
 
     rows = range(min(len(sheet.top), MOST_TITLE_ROWS))
-    places = (located(sheet, own, row) for own in headers for row in rows[own.two_rows :])
+    places = (located(sheet, header, row) for header in headers for row in rows[header.two_rows :])
     return min(places, key=distance, default=None)
 
 
 def require_match(place: Located | None, allows_new: bool) -> Located:
-    """A column that is not used may come or go, but one in place of another is a change."""
+    """Return `place`, or refuse it if the sheet no longer matches its header.
+
+    An unused column may go, and with `allows_new` one may come, but one in place of another is a
+    change.
+    """
     if place is None:
         raise mismatch("it is empty")
     new, known = place.strangers, references(place.names)

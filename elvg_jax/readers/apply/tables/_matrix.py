@@ -1,4 +1,4 @@
-"""A matrix of vols, by strike or by delta, as a table with one entry a quote."""
+"""Turn a matrix of vols, by strike or by delta, into a table with one entry for each quote."""
 
 import re
 
@@ -17,7 +17,7 @@ _BID_AND_ASK = re.compile(r"(\S+?) ?/ ?(\S+)")
 
 
 def table_of_matrix(place: Located) -> Table:
-    """Each cell that is not empty has its row's columns, and its column's labelled rows."""
+    """Make an entry of each filled cell, with the other values of its row and of its column."""
     frame, header, axis = place.frame(), place.header, place.others
     key = next((c.position for c in place.columns if c.meaning in ("delta", *STRIKES)), 0)
     labels = {name for names in header.rows.values() for name in names}
@@ -36,42 +36,42 @@ def table_of_matrix(place: Located) -> Table:
                 raise mismatch(f"it has no row {name!r}")
             cells = cells_of((labelled[name] + [""] * len(place.names))[at] for at in axis)
             cells[1:] = cells[1:] if any(cells[1:]) else cells[0]  # One value stands for all.
-            own = meaning + f" {name}" * (meaning in SEVERAL)
-            table = table.with_column(own, name, cells[column])
+            column_key = meaning + f" {name}" * (meaning in SEVERAL)
+            table = table.with_column(column_key, name, cells[column])
     heads = cells_of(place.names[at] for at in axis)
     if header.across == "strike":
         heads[[name.lower() in AT_THE_MONEY_NAMES for name in heads]] = "100%"
     table = table.with_column(str(header.across), "the header", heads[column])
     table = table.with_column("vol", "the matrix", vols[row, column])
-    title = [own for own in place.title if cells_at([own], key)[0] not in labels]
-    has_terms_across = header.across in TERMS
+    title = [line for line in place.title if cells_at([line], key)[0] not in labels]
+    has_maturities_across = header.across in TERMS
     table = table._replace(title=title, shape=f"a matrix with {header.across} across")
     if "delta" not in (table := with_delta_names(table)).columns:
         return table
-    return _with_sides_joined(table, (column if has_terms_across else row).tolist())
+    return _with_sides_joined(table, (column if has_maturities_across else row).tolist())
 
 
 def with_delta_names(table: Table) -> Table:
-    """A quote's name may lie in several columns, as 25 and RR."""
-    if not (parts := [own for own in table.columns if own.startswith("delta ")]):
+    """Join the parts of a quote's label that lie in several columns, such as 25 and RR."""
+    if not (parts := [key for key in table.columns if key.startswith("delta ")]):
         return table
-    cells = map(" ".join, zip(*(texts_of(table.columns[own]) for own in parts), strict=True))
-    name = " and ".join(table.names.get(own, "") for own in parts)
+    cells = map(" ".join, zip(*(texts_of(table.columns[key]) for key in parts), strict=True))
+    name = " and ".join(table.names.get(key, "") for key in parts)
     return table.with_column("delta", name, cells_of(cells))._replace(shape="vols by delta")
 
 
 def _sides_in(name: str, cell: str) -> dict[str, str]:
-    """By meaning, with a percent sign if the name has one."""
+    """Return a cell's vols by meaning, each with a percent sign if the cell or its name has one."""
     label, both = parse_label(name), _BID_AND_ASK.fullmatch(cell)
     cells, in_percent = {_OF_SIDE[label.side if label else ""]: cell}, False
     if both and is_number(both[1]) and is_number(both[2]):
         cells, in_percent = {"bid_vol": both[1], "ask_vol": both[2]}, "%" in cell
     in_percent |= says_percent(re.sub(r"\d ?%", "", name))
-    return {m: own.rstrip("%") + "%" if in_percent else own for m, own in cells.items()}
+    return {m: text.rstrip("%") + "%" if in_percent else text for m, text in cells.items()}
 
 
 def _with_sides_joined(table: Table, smiles: list[int]) -> Table:
-    """The bid and the ask of a quote by delta become one entry."""
+    """Merge the bid and the ask of each quote by delta into one entry."""
     entries: dict[object, tuple[int, dict[str, str]]] = {}
     for at, (name, cell) in enumerate(
         zip(table.columns["delta"], table.columns["vol"], strict=True)
@@ -81,7 +81,7 @@ def _with_sides_joined(table: Table, smiles: list[int]) -> Table:
         is_second = key in entries and entries[key][1].keys() & cells.keys()
         entries.setdefault(at if is_second else key, (at, {}))[1].update(cells)
     table = table.only([at for at, _ in entries.values()])
-    for meaning in dict.fromkeys(["vol", *(m for _, own in entries.values() for m in own)]):
-        joined = cells_of(own.get(meaning, "") for _, own in entries.values())
+    for meaning in dict.fromkeys(["vol", *(m for _, sides in entries.values() for m in sides)]):
+        joined = cells_of(sides.get(meaning, "") for _, sides in entries.values())
         table = table.with_column(meaning, "the quote", joined)
     return table._replace(shape="vols by delta")

@@ -1,4 +1,4 @@
-"""Rows within a table that are no options: headings of an expiry or a side, and footers."""
+"""Handle the rows of a table that are not options: headings of an expiry or a side, and footers."""
 
 import re
 
@@ -18,7 +18,7 @@ _TYPES = {"type", "is_call", "is_put", "symbol"}
 
 
 def dates_in(text: str) -> list[str]:
-    """An expiry comes first."""
+    """List the dates in a text, with any that is marked as an expiry first."""
     stamps = sorted(stamps_in(text), key=lambda stamp: not stamp.is_expiry)
     compact = filter(is_date, re.findall(r"(?<!\d)20\d{6}(?!\d)", text))
     return [stamp.text for stamp in stamps] or list(compact)
@@ -29,7 +29,7 @@ def expiry_named(text: str) -> str:
 
 
 def table_with_headings(place: Located) -> Table:
-    """What only the headings say becomes columns. Footers join the title."""
+    """Build the table, with columns for what only the headings say. Footers join the title."""
     frame, title, meanings = place.frame(), place.title, {c.meaning for c in place.columns}
     lacks = {
         "expiry": not meanings & {*TERMS, "symbol"},
@@ -49,22 +49,24 @@ def table_with_headings(place: Located) -> Table:
         if len(filled := [*filter(None, row)]) <= most_cells and not any(map(is_number, filled))
     }
     footers = {at: text for at, text in headings.items() if at >= 0 and _FOOTER.search(text)}
-    is_kept, added, opening = np.ones(len(frame.labels), bool), {}, set()
-    is_kept[list(footers)] = False
+    is_option, added, opening = np.ones(len(frame.labels), bool), {}, set()
+    is_option[list(footers)] = False
     for meaning, read in (("expiry", expiry_named), ("type", side_named)):
         said = {
-            at: own for at, text in headings.items() if at not in footers and (own := read(text))
+            at: value
+            for at, text in headings.items()
+            if at not in footers and (value := read(text))
         }
-        is_kept[[at for at in said if at >= 0]] = False
+        is_option[[at for at in said if at >= 0]] = False
         if lacks[meaning] and max(said, default=-1) >= 0:
-            which = np.searchsorted(list(said), np.arange(len(is_kept)), "right")
+            which = np.searchsorted(list(said), np.arange(len(is_option)), "right")
             added[meaning] = cells_of(["", *said.values()])[which]
-            opening |= {[None, *said][which[is_kept.argmax()]]}
-    if lacks["expiry"]:  # Where rows have their own, a row of totals fails by lacking it.
-        is_kept &= [not _TOTAL.fullmatch(cell) for cell in texts_of(frame.columns[0])]
-    table = table_of_sides(place, frame if is_kept.all() else frame.only(is_kept))
+            opening |= {[None, *said][which[is_option.argmax()]]}
+    if lacks["expiry"]:  # With an expiry column, a row of totals fails for lack of an expiry.
+        is_option &= [not _TOTAL.fullmatch(cell) for cell in texts_of(frame.columns[0])]
+    table = table_of_sides(place, frame if is_option.all() else frame.only(is_option))
     for meaning, cells in added.items():
-        cells = np.resize(cells[is_kept], len(table.labels))
+        cells = np.resize(cells[is_option], len(table.labels))
         table = table.with_column(meaning, f"the section's {meaning}", cells)
     title = [row for at, row in enumerate(title, -len(title)) if at not in opening]
     return table._replace(title=title + [[text] for text in footers.values()])

@@ -1,4 +1,4 @@
-"""`Table`: the input's columns by meaning, with one entry an option whatever its shape."""
+"""`Table`: the input's columns by meaning, with one entry for each option whatever its shape."""
 
 from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
@@ -38,7 +38,7 @@ class Table(NamedTuple):
         )
 
     def with_column(self, meaning: str, name: str, cells: Cells | str) -> "Table":
-        """Text stands for every row."""
+        """Return the table with a column added or replaced. A string is repeated on every row."""
         cells = _same(cells, self) if isinstance(cells, str) else cells
         names = self.names | {meaning: name} if name else self.names
         return self._replace(names=names, columns=self.columns | {meaning: cells})
@@ -51,7 +51,10 @@ def _same(text: str, table: Table) -> Cells:
 def table_of(
     place: Located, frame: Frame, columns: list[Column], several: Container[str] = ()
 ) -> Table:
-    """A meaning that `several` columns may have is followed by each one's place: "terms 3"."""
+    """Build a table from the given columns of a frame.
+
+    A meaning that `several` columns may have gets each one's position appended, as in "terms 3".
+    """
     read = {column.position for column in place.columns}
     unread = {
         name: texts_of(frame.columns[at][:SAMPLE_ROWS])
@@ -71,16 +74,19 @@ def table_of(
 
 
 def table_of_sides(place: Located, frame: Frame) -> Table:
-    """Side by side, the calls come first and then the puts, each with its row's label."""
+    """Build the table, stacking calls over puts if they stand side by side.
+
+    A call and a put from one row both keep that row's label.
+    """
     sides = {column.side for column in place.columns if column.meaning in VALUES}
     # One stray column, such as a call's mid beside unmarked vols, does not make a side.
     sides = {"call", "put"} if {"call", "put"} <= sides else {""} if "" in sides else sides
     tables = []
     for side in sorted(sides) or [""]:
-        own = [column for column in place.columns if column.side == side != ""]
-        taken = {column.meaning for column in own} | ({"type"} if side else set())
+        of_side = [column for column in place.columns if column.side == side != ""]
+        taken = {column.meaning for column in of_side} | ({"type"} if side else set())
         shared = [c for c in place.columns if not c.side and c.meaning not in taken]
-        table = table_of(place, frame, own + shared, SEVERAL)
+        table = table_of(place, frame, of_side + shared, SEVERAL)
         tables.append(table.with_column("type", "", side) if side else table)
     table = stacked(tables)
     return table._replace(shape="calls and puts side by side") if any(sides) else table

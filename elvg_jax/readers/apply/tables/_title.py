@@ -1,4 +1,4 @@
-"""What the lines above the header say: the time of the quotes, an expiry, the underlying."""
+"""Read the lines above the header for the time of the quotes, an expiry and the underlying."""
 
 import re
 from itertools import pairwise
@@ -9,7 +9,7 @@ from elvg_jax.readers._vocabulary import squashed
 from elvg_jax.readers.cells._dates import LONGEST_TITLE, stamps_in
 from elvg_jax.readers.cells._numbers import is_number
 
-# thinkorswim's, which has only options listed in the United States.
+# This matches the title of thinkorswim, which has only options listed in the United States.
 _US_ROOT = re.compile(r"option quote for \$?([A-Z][A-Z./]{0,6})\b")
 _SPOT = re.compile(
     r"\b(?:last|spot|underlying)(?: (?:price|value|level|sale))?[ :=]+\$?"
@@ -19,7 +19,7 @@ _SPOT = re.compile(
 
 
 class Title(NamedTuple):
-    """As text, and empty where the title is silent."""
+    """What the title states, as text. A field is empty if the title does not give it."""
 
     stamp: str
     expiry: str
