@@ -50,7 +50,7 @@ def stated_types(reading: Reading, among_words: bool = False) -> Floats:
     words = dict(zip(reading.layout.type_words, (1.0, 0.0), strict=False))
 
     def side(cell: str) -> float:
-        return words.get(cell, side_of(side_named(cell * among_words) or cell))
+        return words.get(cell, side_of(side_named(cell if among_words else "") or cell))
 
     return np.array(reading.parsed(meaning, side))
 

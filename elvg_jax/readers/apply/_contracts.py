@@ -173,7 +173,7 @@ def _named_spec(
         if spec and (is_sure or product != spec.names[0]):
             return spec
     # The file's name is only a hint, and serves where the months could not be read without it.
-    words = re.findall(r"[A-Z][A-Z\d]{2,}", file_name.upper()) * (has_months and not name)
+    words = re.findall(r"[A-Z][A-Z\d]{2,}", file_name.upper()) if has_months and not name else []
     return next((spec_of("option", word) for word in words if exchange_of_index(word)), None)
 
 
@@ -199,7 +199,7 @@ def contracts_of(reading: Reading, file_name: str = "") -> Contracts:
     rows = np.flatnonzero(reading.alive).tolist()
     counts = Counter(filter(None, map(names.__getitem__, rows)))
     in_title = title.root or title.index_name
-    named = [name for name, _ in counts.most_common()] or [in_title] * bool(in_title)
+    named = [name for name, _ in counts.most_common()] or ([in_title] if in_title else [])
     # A column of underlyings that tells SPX from SPXW holds the roots.
     if not any(roots) and any(
         name != family_of(name) for name in set(stated) if exchange_of_index(name) == US
@@ -288,7 +288,7 @@ def futures_of(
     if several and reading.has("contract"):
         reading.used["contract"] = reading.name("contract")
     if not wanted:
-        listed = ", ".join(several[:3]) + ", ..." * (len(several) > 3)
+        listed = ", ".join(several[:3]) + (", ..." if len(several) > 3 else "")
         why = f"since it names {len(several)} ({listed})"
         if len(several) < 2 and not is_one:
             why = f"as those on {product} are" if product else "as their forwards show"

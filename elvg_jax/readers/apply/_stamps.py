@@ -96,7 +96,8 @@ def stamps_of(reading: Reading, exchange_hours: ExchangeHours) -> list[dt.dateti
 
 def options_of(reading: Reading, expiry: Ints | None = None) -> list[tuple[object, ...]]:
     """Return a key for each row's option. If given, `expiry` replaces the columns of maturity."""
-    naming = *STRIKES, "delta", "symbol", "type", "root", "underlying", *TERMS * (expiry is None)
+    of_maturity = TERMS if expiry is None else ()
+    naming = *STRIKES, "delta", "symbol", "type", "root", "underlying", *of_maturity
     columns = [reading.texts(meaning) for meaning in naming if meaning in reading.table.columns]
     return list(zip(*columns, *[] if expiry is None else [expiry.tolist()], strict=True))
 
@@ -120,7 +121,7 @@ def expiry_groups(stamps: list[dt.datetime | None], years: Floats) -> Ints:
 
 
 def last_trades_in(reading: Reading) -> list[str]:
-    stamped = next(filter(reading.has, STAMPS), "") * reading.layout.last_trades
+    stamped = next(filter(reading.has, STAMPS), "") if reading.layout.last_trades else ""
     return reading.texts(stamped or "last_trade")
 
 
@@ -247,6 +248,6 @@ def last_trading_moment(
         reading.note("given_date_closed", when=when, day=day)
         return moment
     else:
-        hour = f" {moment:%H:%M}" * (moment.weekday() < 5 and knows_hours)
+        hour = f" {moment:%H:%M}" if moment.weekday() < 5 and knows_hours else ""
         reading.note("earlier_close", stamp=f"{moment:%A %Y-%m-%d}{hour}", day=day)
     return day

@@ -67,7 +67,8 @@ def style_notes(source: str, market: Market, has_schedule: bool) -> Iterator[Fin
         price, vol = market.premia
         median, most = 1e4 * np.nanmedian(vol), 1e4 * np.nanmax(vol)
         yield finding("early_exercise", source=source, median=median, most=most, price=price.max())
-        yield from [finding("vols_without_exercise")] * ("vols" in market.kind)
+        if "vols" in market.kind:
+            yield finding("vols_without_exercise")
     elif "prices" in market.kind:
         yield finding("european", source=source)
     if has_schedule or market.origin.has_implied_dividends:

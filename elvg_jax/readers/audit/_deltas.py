@@ -98,9 +98,11 @@ def delta_quotes_of(
         other, (usual, rival), effect = under(**{name: CHOICES[name][1]}), _TEXTS[name], ""
         if name == "butterfly":
             gap = other.strangle_gap(curves)
-            effect = f"move a wing's vol by about {1e4 * gap:.0f} bp" * (gap > _MATERIAL_VOL)
+            if gap > _MATERIAL_VOL:
+                effect = f"move a wing's vol by about {1e4 * gap:.0f} bp"
         elif shift := _strike_shift(deltas, curves, other, curves):
-            effect = f"move a strike by {shift:.1%}" * bool(may_be_fx or name != "premium_adjusted")
+            is_relevant = may_be_fx or name != "premium_adjusted"
+            effect = f"move a strike by {shift:.1%}" if is_relevant else ""
         if effect:
             reading.note(
                 "convention_matters", usual=usual, other=rival, effect=effect, flags=_FLAGS[name]

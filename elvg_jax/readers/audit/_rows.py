@@ -52,7 +52,9 @@ def unread_spreads(reading: Reading) -> Iterator[Finding]:
             parse_numbers(cells[: len(prices)], reading.layout.decimal or ".")
             / prices[: len(cells)]
         )
-        below += [name] * bool(np.mean((ratios > 0.5) & (ratios < 1)) > 0.6)
-        above += [name] * bool(np.mean((ratios > 1) & (ratios < 2)) > 0.6)
+        if np.mean((ratios > 0.5) & (ratios < 1)) > 0.6:
+            below.append(name)
+        if np.mean((ratios > 1) & (ratios < 2)) > 0.6:
+            above.append(name)
     if below and above:
         yield finding("unread_spreads", bid=below[0], ask=above[0])

@@ -166,7 +166,8 @@ def _readings(contents: _Contents, strike: Floats, has_vols: bool) -> Iterator[l
             yield from [found + quotes for quotes in [_quotes_among(contents, both, "")] if quotes]
         elif calls and puts and not found:
             sides = _quotes_among(contents, calls, "call"), _quotes_among(contents, puts, "put")
-            yield from [sides[0] + sides[1]] * (len(sides[0]) == len(sides[1]) > 0)
+            if len(sides[0]) == len(sides[1]) > 0:
+                yield sides[0] + sides[1]
         elif (calls or puts) and not (found or has_vols):
             yield from filter(None, [_quotes_among(contents, calls or puts, "")])
 
@@ -181,7 +182,7 @@ def _strikes_of_smiles(contents: _Contents, level: float) -> list[Column]:
         if np.mean(np.abs(np.log((strike := contents.numbers(at)) / level)) < 0.7) > 0.5
         if not np.all(np.diff(strike) == 1) and smile_is_smooth(ladder, strike, vols)
     ]
-    return found * (len(found) == 1)
+    return found if len(found) == 1 else []
 
 
 @np.errstate(all="ignore")
@@ -208,7 +209,7 @@ def with_columns_by_content(found: Proposal, frame: Frame, spot: float | None) -
     else:
         strikes = {at: contents.numbers(at) for at in contents.unknown}
     readings = [
-        [contents.column(at, "strike")] * (at >= 0) + rest
+        [contents.column(at, "strike"), *rest] if at >= 0 else rest
         for at, strike in strikes.items()
         if np.mean(strike > 0) > 0.9
         for rest in _readings(contents, strike, has_vols)

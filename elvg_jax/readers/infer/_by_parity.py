@@ -98,7 +98,7 @@ def small_rates(draft: Draft, pairs: list[Pairs]) -> Iterator[Finding]:
         except InputError:
             return np.inf
 
-    choices = [[meaning] for meaning in columns] + [columns] * (len(columns) > 1)
+    choices = [[meaning] for meaning in columns] + ([columns] if len(columns) > 1 else [])
     trials = [given._replace(**{m: getattr(given, m) / 100 for m in choice}) for choice in choices]
     errors = np.nan_to_num([error(trial) for trial in trials], nan=np.inf)
     if error(given) > max(_CLEARLY_BETTER * errors.min(), _LEAST_GAP):

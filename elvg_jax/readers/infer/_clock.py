@@ -72,7 +72,7 @@ def kind_of_stamps(
         require_few_expiries(reading, contracts)
     cells = [*stamps, *set(ends), contracts.title.stamp, contracts.title.expiry]
     named = zip(ends, contracts.symbols, strict=True)
-    yield from order_of_days(reading, cells, named, _ORDER_FLAGS * strictly)
+    yield from order_of_days(reading, cells, named, _ORDER_FLAGS if strictly else "")
     if {"utc", "gmt"} & {*words_of(reading.name("time")), *words_of(reading.name("date"))}:
         yield evident(utc=True)
     if _are_last_trades(reading, contracts):
@@ -123,7 +123,7 @@ def source_of_time(reading: Reading, contracts: Contracts, file_name: str) -> It
     """Choose the dates or a count as the source of the maturities, and compare it with the rest."""
     layout, dated, title = reading.layout, dated_column(reading), contracts.title
     numeric = (m for m in ("maturity", "days", "expiry") if mostly(is_number, reading.sample(m)))
-    counted = [m for m in numeric if m != dated] + ["tenor"] * reading.has("tenor")
+    counted = [m for m in numeric if m != dated] + (["tenor"] if reading.has("tenor") else [])
     first = _preferred(reading, contracts, counted)
     stamps = _quote_stamps(reading)
     if first == "dates":
@@ -131,10 +131,10 @@ def source_of_time(reading: Reading, contracts: Contracts, file_name: str) -> It
         is_overridden = reading.has("date", "unix_time")
         is_overridden |= bool(reading.options.date and ":" not in title.stamp)
         once = "" if dated or any(contracts.symbols) else only_expiry(reading, title, file_name)
-        needed = [*reading.texts(dated), once, title.stamp * (not is_overridden)]
+        needed = [*reading.texts(dated), once, "" if is_overridden else title.stamp]
         needed += [] if layout.last_trades and is_unused else stamps
     else:  # The maturities need no dates, so only those that pick the rows are worth a refusal.
-        needed = list(stamps) * (len(set(reading.texts("date"))) > 1)
+        needed = list(stamps) if len(set(reading.texts("date"))) > 1 else []
     yield from order_of_days(reading, needed, remedy=_ORDER_FLAGS)
     is_told = layout.trusts("time_from", dated, *counted)
     found = _sampled_years(reading, contracts, counted) if counted and not is_told else {}

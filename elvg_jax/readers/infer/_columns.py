@@ -102,7 +102,7 @@ def _with_other_side(columns: list[Column]) -> list[Column]:
         return columns
     other, twins = "put" if "call" in sides else "call", {c.meaning for c in columns if c.side}
     twins = (twins - {"strike"}) | VALUES
-    return [c._replace(side=c.side or other * (c.meaning in twins)) for c in columns]
+    return [c._replace(side=c.side or (other if c.meaning in twins else "")) for c in columns]
 
 
 def _guessed_quotes(unknown: dict[int, Sample], meanings: set[str]) -> list[Column]:
@@ -192,7 +192,13 @@ def columns_of(
     unknown names are tried only if there are quote columns, or if `dates` is true.
     """
     chosen = [
-        Column(i, header[i] + " (%)" * choice.in_percent, choice.meaning, _USERS_RANK, choice.side)
+        Column(
+            i,
+            f"{header[i]} (%)" if choice.in_percent else header[i],
+            choice.meaning,
+            _USERS_RANK,
+            choice.side,
+        )
         for choice in choices
         if choice.name
         for i in positions_named(header, choice.name)

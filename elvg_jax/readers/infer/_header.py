@@ -168,7 +168,8 @@ def place_of(
         keeps_all = meaning in several or len(alike) == 1
         for chosen in alike if keeps_all else _compared(alike, cells, has_times):
             in_percent = chosen.name != found.names[chosen.position]
-            key = f"{side}_" * bool(side) + chosen.meaning + "_percent" * in_percent
+            prefix, suffix = f"{side}_" if side else "", "_percent" if in_percent else ""
+            key = prefix + chosen.meaning + suffix
             columns[key] += (known[chosen.position],)
     taken = {*(known[at] for at in found.axis), *(n for group in columns.values() for n in group)}
     unused = (

@@ -114,7 +114,7 @@ def _by_strike(rows: list[list[str]], row: int, choices: tuple[Choice, ...]) -> 
         corner = meaning_of(names[first].replace("\\", "/").split("/")[0]).meaning
         if not axis[0] or corner in (*LEVELS, *RATES):  # The latter is a row above the header.
             return None
-        key = Column(first, names[first], corner * (corner in (*STRIKES, *TERMS, "date")))
+        key = Column(first, names[first], corner if corner in (*STRIKES, *TERMS, "date") else "")
     across = [names[at] for at in axis]
     down = [cell for cell in cells[key.position] if meaning_of(cell).meaning not in _IN_ROWS]
     if not mostly(is_on_axis, down):

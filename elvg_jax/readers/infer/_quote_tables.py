@@ -50,7 +50,7 @@ def _by_names(sheet: Sheet, options: Options) -> Proposal:
     rows, choices = top_of(sheet), options.columns
 
     def columns_in(names: list[str], row: int) -> list[Column]:
-        found = columns_of(names, samples_below(rows, row), choices, rows[row - 1] * (row > 0))
+        found = columns_of(names, samples_below(rows, row), choices, rows[row - 1] if row else [])
         return [column for column in found if column.meaning != "delta"]
 
     def is_known(name: str) -> bool:
@@ -87,7 +87,7 @@ def _by_content(sheet: Sheet, found: Proposal, options: Options) -> Proposal:
         ]
         if (row := max(over, key=lambda at: len(rows[at]), default=None)) is None:
             return found
-        above, samples = rows[row - 1] * (row > 0), samples_below(rows, row)
+        above, samples = rows[row - 1] if row else [], samples_below(rows, row)
         found = Proposal(
             row, rows[row], columns_of(rows[row], samples, options.columns, above, dates=True)
         )

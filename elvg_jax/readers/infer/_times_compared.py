@@ -42,7 +42,8 @@ def _dissenters(found: dict[str, Floats], source: str, divisor: float) -> dict[s
         share = _TENOR_OFF if "tenor" in (source, other) else _SHARE_OFF
         most, units = _DAYS_OFF / DAYS_A_YEAR + share * np.abs(years), _divisors(other, counts)
         # Business days can confirm a maturity, but cannot give one.
-        units += [_BUSINESS_DAYS] * (DAYS_A_YEAR in units)
+        if DAYS_A_YEAR in units:
+            units.append(_BUSINESS_DAYS)
         apart = min((np.abs(counts / unit - years) > most for unit in units), key=np.sum)
         if apart.sum() > min(2, len(apart) / 2):
             against[other] = int(apart.argmax())
@@ -80,9 +81,8 @@ def agreed_source(reading: Reading, found: dict[str, Floats], first: str) -> Fin
         return following(source, divisor, "another column bears")
     dated = reading.name(dated_column(reading))
     flags = [f"{other}={reading.name(other)}" for other in found if other != "dates"]
-    flags += [f"expiry={dated}" if dated else f"{min(found.keys() - {'dates'})}="] * (
-        "dates" in found
-    )
+    if "dates" in found:
+        flags.append(f"expiry={dated}" if dated else f"{min(found.keys() - {'dates'})}=")
     raise TimesDisagreeError(
         f"its times to expiry disagree, as {gap}: check the date, or say which is right with "
         + " or ".join(f"--column '{flag}'" for flag in flags),

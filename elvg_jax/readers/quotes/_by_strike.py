@@ -117,7 +117,9 @@ class ByStrike(QuoteStages):
             return candidate, pairs_of(chain, len(candidate.levels.maturities))
 
         state, checks = paired(draft), [by_parity.scale_of_prices, by_parity.small_rates]
-        for check in checks + [by_parity.vendors_forwards] * (not self.style.american):
+        if not self.style.american:
+            checks.append(by_parity.vendors_forwards)
+        for check in checks:
             state = paired(drafted()) if reading.settle(check(*state)) else state
         return state
 
@@ -134,7 +136,9 @@ class ByStrike(QuoteStages):
         )
         name, shown = STYLE_NAMES[american], STYLE_NAMES[not american]
         if other and is_stated:
-            remedy = f"--{shown.lower()}" + " and --column style=" * ("style" in reading.used)
+            remedy = f"--{shown.lower()}" + (
+                " and --column style=" if "style" in reading.used else ""
+            )
             reading.note("style_contradicted", shown=shown, name=name, source=source, remedy=remedy)
         elif other:
             self.style = Style(

@@ -72,14 +72,15 @@ def references(names: list[str]) -> list[str]:
     seen, found = Counter[str](), []
     for place, name in enumerate(names, 1):
         seen[name] += 1
-        found.append(name + f"#{seen[name]}" * (seen[name] > 1) if name else f"#{place}")
+        suffix = f"#{seen[name]}" if seen[name] > 1 else ""
+        found.append(name + suffix if name else f"#{place}")
     return found
 
 
 def positions_named(names: list[str], name: str) -> list[int]:
     """Find the columns that a user means by `name`: in any case, or as a position such as #3."""
     if name not in names and re.fullmatch(r"#\d{1,5}", name):
-        return [int(name[1:]) - 1] * (0 < int(name[1:]) <= len(names))
+        return [int(name[1:]) - 1] if 0 < int(name[1:]) <= len(names) else []
     exact = [at for at, written in enumerate(names) if written == name]
     return exact or [
         at for at, written in enumerate(names) if written and squashed(written) == squashed(name)
@@ -139,7 +140,8 @@ def located(sheet: Sheet, header: Header, row: int) -> Located:
         meaning, side, in_percent = split_key(key)
         missing += [name for name in wanted if name not in places]
         for at in (places[name] for name in wanted if name in places):
-            columns.append(Column(at, names[at] + " (%)" * in_percent, meaning, side=side))
+            shown = names[at] + (" (%)" if in_percent else "")
+            columns.append(Column(at, shown, meaning, side=side))
     taken = {column.position for column in columns} | set(map(places.get, header.unused))
     others = [at for at, name in enumerate(names) if name and at not in taken]
     return Located(sheet, header, row, names, columns, missing, others)
@@ -166,9 +168,12 @@ def require_match(place: Located | None, allows_new: bool) -> Located:
     if place is None:
         raise mismatch("it is empty")
     new, known = place.strangers, references(place.names)
-    gone = place.missing or [name for name in place.header.unused if name not in known] * bool(new)
+    replaced = [name for name in place.header.unused if name not in known] if new else []
+    gone = place.missing or replaced
     if gone or (new and (place.header.across or not allows_new)):
-        changes = [f"lacks {listed(gone)}"] * bool(gone) + [f"now has {listed(new)}"] * bool(new)
+        changes = [f"lacks {listed(gone)}"] if gone else []
+        if new:
+            changes.append(f"now has {listed(new)}")
         raise mismatch(f"its header {', and '.join(changes)}")
     if not place.fits:
         raise mismatch("it has no matrix of vols")

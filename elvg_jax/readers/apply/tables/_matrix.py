@@ -31,12 +31,14 @@ def table_of_matrix(place: Located) -> Table:
         (name, labelled.get(name, [])[1:]) for name in header.rows.get("unused", ())
     )
     for meaning, names in header.rows.items():
-        for name in names * (meaning != "unused"):
+        if meaning == "unused":
+            continue
+        for name in names:
             if name not in labelled:
                 raise mismatch(f"it has no row {name!r}")
             cells = cells_of((labelled[name] + [""] * len(place.names))[at] for at in axis)
             cells[1:] = cells[1:] if any(cells[1:]) else cells[0]  # One value stands for all.
-            column_key = meaning + f" {name}" * (meaning in SEVERAL)
+            column_key = f"{meaning} {name}" if meaning in SEVERAL else meaning
             table = table.with_column(column_key, name, cells[column])
     heads = cells_of(place.names[at] for at in axis)
     if header.across == "strike":

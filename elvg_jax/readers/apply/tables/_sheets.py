@@ -29,7 +29,7 @@ def _terms_in_names(sheets: list[Sheet]) -> tuple[dict[Sheet, str], str]:
     shared = min(set.intersection(*dated), default="") if len(dated) > 1 else ""
 
     def expiry_in(name: str) -> str:
-        months = filter(parse_month, _MONTH.findall(name * bool(shared)))
+        months = filter(parse_month, _MONTH.findall(name if shared else ""))
         return expiry_named(name) or next(
             months, next(filter(parse_tenor, _TENOR.findall(name)), "")
         )
@@ -50,7 +50,7 @@ def named_by_terms(sheets: list[Sheet]) -> list[Sheet]:
     stems = {
         sheet.name.replace(expiry, "") for sheet, expiry in expiries.items() if parse_tenor(expiry)
     }
-    return list(expiries) * (len(stems) < 2)
+    return list(expiries) if len(stems) < 2 else []
 
 
 def sheets_named(sheets: list[Sheet], wanted: Sequence[str]) -> list[Sheet]:
@@ -116,7 +116,11 @@ def _table_of(place: Located, sheets: list[Sheet], is_alone: bool, has_expiry: b
     is_matrix, name = place.header.across, place.sheet.name
     table = table_of_matrix(place) if is_matrix else with_delta_names(table_with_headings(place))
     expiries, quoted = _terms_in_names(sheets)
-    title = [*table.title, *[[quoted]] * bool(quoted), *[[name]] * ("delta" in table.columns)]
+    title = list(table.title)
+    if quoted:
+        title.append([quoted])
+    if "delta" in table.columns:
+        title.append([name])
     if (expiry := expiries[place.sheet]) and not {*TERMS, "symbol"} & table.columns.keys():
         if is_alone and (parse_date(expiry) or parse_date(expiry, True)):
             title.append([f"expiry {parse_date(expiry) if expiry.isdigit() else expiry}"])

@@ -65,7 +65,8 @@ def table_of(
     word = place.sheet.label_word
     table = Table({}, {}, {}, frame.labels, word, frame.misshapen, place.title, unread)
     for position, name, meaning, *_ in columns:
-        meaning += f" {position}" * (meaning in several)
+        if meaning in several:
+            meaning += f" {position}"
         if meaning in table.columns:
             table.rivals[meaning] = name
         else:
