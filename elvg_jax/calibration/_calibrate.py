@@ -43,7 +43,8 @@ from elvg_jax.runtime._compiler import ahead
 from elvg_jax.runtime._process import require_runtime
 from elvg_jax.special._fixed_point import fixed_point
 
-# The share of quotes with butterfly arbitrage that makes a chain noisy: of few, and of many.
+# A chain is noisy once this share of its quotes has butterfly arbitrage. The first share applies up
+# to `_MANY_QUOTES` quotes, and the second beyond.
 _MANY_QUOTES, _ROUGH_SHARE = 500, (0.1, 0.01)
 _STRANGLE_TOLERANCE = 2e-10  # in vol
 
@@ -72,35 +73,51 @@ def calibrate(
 ) -> Fit:
     """Fit an arbitrage-free surface to the quotes.
 
-    A quote that cannot be squared with the rest is let go. That, a fit far from its quotes and a
-    search that did not converge each give a `DataWarning`, which `Fit.warnings` keeps.
+    A quote that is inconsistent with the rest is left out as an outlier. An outlier, a fit far from
+    its quotes and a search that did not converge each give a `DataWarning`, which is also stored in
+    `Fit.warnings`.
 
     Args:
-        quotes: From `read_quotes` or `Quotes.from_vols`.
+        quotes: The quotes of one underlying, as from `read_quotes` or `Quotes.from_vols`.
         method: `"exact"` reproduces every quote or raises `CalibrationError`. `"smooth"` is the
             regularised closest fit. `"auto"` is exact on each maturity that allows it, and
-            closest on the others. Where there are bids and asks, both put a smooth surface
-            inside them.
+            closest on the others. Where there are bids and asks, `"auto"` and `"smooth"` both
+            put a smooth surface inside them.
         wing_slopes: The paper's (left, right) slopes of v = Δ σ² / (2 S²) in x = K / S beyond
-            the outer quotes. By default the wings follow the data.
-        carry: `"clock"` runs the drift on the model's random clock. `"forward"` carries the
-            forward deterministically, with x = K / F(T). `"auto"` takes the first unless it
-            puts quotes out of reach, or the quotes are a chain, and then says so in `Fit.notes`.
-        smoothness: A factor on the penalty for a rough local variance. An exact fit has none.
-        start: An earlier fit of similar quotes, from which the search takes fewer steps. The
-            strikes, maturities and spot may differ. It sets nothing else.
+            the outer quotes: one pair, or one pair for each maturity. By default the wings follow
+            the data.
+        carry: How the drift enters the model. `"clock"` runs it in the model's random gamma time.
+            `"forward"` carries the forward deterministically, with x = K / F(T). `"auto"` takes
+            `"clock"` unless that puts quotes out of reach or the quotes are a chain, and then says
+            so in `Fit.notes`. For futures and for quotes by delta it takes `"forward"`.
+        smoothness: A factor, from 1e-4 to 1e4, on the penalty for a rough local variance. An exact
+            fit has no such penalty.
+        start: An earlier fit of similar quotes, from which the search takes fewer steps. Its
+            strikes, maturities and spot may differ. None of its settings is carried over.
         prior: An earlier fit or surface of the same underlying. Its smiles, moved to today's
             forwards and vols at the money, fill in what today's quotes lack. It counts for less as
             it ages, and today's quotes always win.
-        tolerance: Gives the smoothest surface within this distance of each quoted vol: one
-            number, or one for each row of `Fit.table()`. 0.0005 suits vols rounded to 0.1%.
-        calendar: An exchange's code, such as `"XNYS"`. Between maturities, variance then flows in
-            its trading time. By default it is the quotes' own exchange, where that is known, and
-            `"24/5"` for dated FX. `False` gives even time. See docs/time.md.
-        events: Moments such as `["2025-10-30 16:30"]`, whose moves are implied; a mapping from
-            moments to moves, as 0.07; or a table of them.
-        closed_weight: A closed day's variance over an open day's. By default it is estimated.
-        night_weight: The share of an open day's variance that precedes its open. Likewise.
+        tolerance: Asks for the smoothest surface within this distance of each quoted vol, as a
+            decimal: one number, or one for each row of `Fit.table()`. For vols that are rounded to
+            0.1%, use 0.0005.
+        calendar: An exchange's code, such as `"XNYS"`. Between maturities, variance then accrues
+            in that exchange's trading time. The default is the quotes' exchange, where that is
+            known, and `"24/5"` for dated FX quotes. `False` makes variance accrue evenly.
+        events: Scheduled events, such as earnings. Give a list of moments such as
+            `["2025-10-30 16:30"]`, whose moves are then implied from the quotes; a mapping from
+            moments to moves as decimals (0.07 for 7%); or a table of them.
+        closed_weight: The variance of a closed day divided by that of an open day, from 0 to 10.
+            It needs a calendar. By default it is estimated from the quotes.
+        night_weight: The share of an open day's variance that accrues before its open, from 0
+            to 1. It needs a calendar. By default it is estimated from the quotes.
+
+    Returns:
+        The `Fit`, which holds the surface and reports how well it meets the quotes.
+
+    Raises:
+        InputError: If an argument is invalid.
+        CalibrationError: If `method` is `"exact"` and no exact fit exists, or if the quotes need
+            more cells than the solver's limit.
     """
     earlier = None if start is None else calibration_of(start, "start").fitted
     timekeeping = Timekeeping.of(calendar, events, closed_weight, night_weight)
@@ -121,7 +138,7 @@ def calibrate_market(
     earlier: Fitted | None = None,
     prior: Model | None = None,
 ) -> Calibration:
-    """`calibrate`, for callers that show the warnings themselves."""
+    """Do the work of `calibrate`, and leave it to the caller to show the warnings."""
     require_runtime()
     quote_set, curves, deltas = market.quote_set, market.curves, market.deltas
     if not isinstance(method, str) or method not in ("auto", "exact", "smooth"):
@@ -161,9 +178,10 @@ def _checked_prior(prior: object) -> Model | None:
 
 
 def _carry_of(market: Market, carry: str) -> tuple[Carry, bool]:
-    """The first to try, and whether another may be."""
+    """Return the carry to try first, and whether the pipeline may switch to the other."""
     if carry == "auto":
-        # Futures have no drift, and on the random clock it puts a jump in the first density.
+        # Futures have no drift. For quotes by delta, a drift in gamma time would put a jump in the
+        # first density.
         return ("forward", False) if market.curves.contracts or market.deltas else ("clock", True)
     if checked_carry(carry) == "clock" and market.curves.rolls.any():
         raise InputError(
@@ -183,7 +201,7 @@ def _calibrated(
         settings.tolerance,
     )
     stale = () if is_exact else tuple(stale_expiries(market))
-    kept = ~np.isin(quote_set.maturity_index, [own.maturity_index for own in stale])
+    kept = ~np.isin(quote_set.maturity_index, [expiry.maturity_index for expiry in stale])
     settings, (quote_set, curves) = (
         settings.only(quote_set, kept),
         only_quotes(quote_set, curves, kept),
@@ -191,7 +209,7 @@ def _calibrated(
     is_chain = not to_mids and (
         quote_set.has_spreads or _is_noisy_chain(quote_set, curves, market.kind)
     )
-    # A fit inside spreads lets go of quotes by itself, given enough others.
+    # A fit inside spreads discounts outliers by itself, given enough other quotes.
     if not (is_exact or quote_set.has_spreads or (is_chain and len(kept) > _MANY_QUOTES)):
         kept = ~wild_quotes(quote_set, curves)
         settings, (quote_set, curves) = (
@@ -204,7 +222,7 @@ def _calibrated(
         notes += (_NOISY,) * (not quote_set.has_spreads and tolerance is None)
         notes += (_CARRIED + ".",) * free_carry
         settings = settings._replace(
-            # A chain's forwards are a little noisy, and noise on the clock would be variance.
+            # A chain's forwards are a little noisy, and in gamma time that noise would be variance.
             carry="forward" if free_carry else settings.carry,
             free_carry=False,
             try_exact=np.zeros_like(settings.try_exact),
@@ -224,7 +242,10 @@ def _calibrated(
 
 
 def _calibrated_by_delta(market: Market, settings: Settings, earlier: Fitted | None) -> Calibration:
-    """Mids come before spreads: only they keep each risk reversal and butterfly inside its own."""
+    """Fit quotes by delta: at their mids if that is exact, and otherwise inside their spreads.
+
+    The mids come first because only they keep each risk reversal and butterfly inside its spread.
+    """
     if market.quote_set.has_spreads and not (settings.smooth or settings.tolerance is not None):
         found = _repricing_strangles(
             market, partial(_calibrated, settings=settings, to_mids=True), earlier
@@ -237,7 +258,10 @@ def _calibrated_by_delta(market: Market, settings: Settings, earlier: Fitted | N
 def _repricing_strangles(
     market: Market, calibrated: Callable[..., Calibration], earlier: Fitted | None
 ) -> Calibration:
-    """Find the smile's butterflies. Each moves its market strangle about one for one."""
+    """Find the smile butterflies for which the fit reprices the market strangles.
+
+    Each butterfly moves its strangle about one for one, so a fixed-point iteration serves.
+    """
     deltas, curves = market.deltas, market.curves
     assert deltas is not None
     if not deltas.is_strangle.any():
@@ -246,8 +270,8 @@ def _repricing_strangles(
 
     def step(butterflies: Floats) -> tuple[Floats, Calibration]:
         try:
-            own = deltas.with_smile_butterflies(butterflies)
-            moved = replace(market, quote_set=own.quote_set(curves), deltas=own)
+            trial_deltas = deltas.with_smile_butterflies(butterflies)
+            moved = replace(market, quote_set=trial_deltas.quote_set(curves), deltas=trial_deltas)
             tried.append(calibrated(moved, earlier=tried[-1].fitted if tried else earlier))
         except InputError:
             if not tried:
@@ -259,7 +283,10 @@ def _repricing_strangles(
 
 
 def prepare_surface(market: Market, everywhere: bool = False, has_estimates: bool = False) -> None:
-    """While the quotes are fitted, have a spare core get a first price ready, or every query."""
+    """Have a spare core compile the surface's queries while the quotes are fitted.
+
+    It prepares a first price, and with `everywhere` also vols and prices past the last maturity.
+    """
     count, dividends = len(market.curves.maturities), len(market.convention.dividends.time)
 
     def rehearse() -> None:
@@ -268,7 +295,7 @@ def prepare_surface(market: Market, everywhere: bool = False, has_estimates: boo
         shares = Dividends(*np.outer([2.0, 0, 0], np.ones(dividends))) if dividends else None
         flat = Surface(replace(model_of(flat), shares=shares))
         flat.price(1.0, 1.0)
-        if has_estimates:  # A clock reads them off the vols at the money
+        if has_estimates:  # A trading clock estimates its weights from the vols at the money.
             at_the_money(model_of(flat).solution().slices)
         if everywhere:
             flat.implied_vol(1.0, 1.0)
@@ -278,7 +305,7 @@ def prepare_surface(market: Market, everywhere: bool = False, has_estimates: boo
 
 
 def _is_noisy_chain(quote_set: QuoteSet, curves: Curves, kind: Kind) -> bool:
-    """Whether single quotes are too many and too rough to have a knot each."""
+    """Return whether quotes without spreads are too many or too rough to have a knot each."""
     many = len(quote_set.vol) > _MANY_QUOTES
     if np.bincount(quote_set.maturity_index).max() > MAX_STRIKES:
         return True
@@ -288,7 +315,11 @@ def _is_noisy_chain(quote_set: QuoteSet, curves: Curves, kind: Kind) -> bool:
 
 
 def _refuse_butterflies(quote_set: QuoteSet, curves: Curves) -> None:
-    """At once: the closest fit, which would name every obstacle, is slow on a rough chain."""
+    """Raise `CalibrationError` if the quotes have butterfly arbitrage.
+
+    This fails early because the closest fit, which would name every obstacle, is slow on a rough
+    chain.
+    """
     if (found := plain_butterflies(quote_set, curves)).any():
         first = found.argmax()
         raise no_exact_fit(
@@ -312,7 +343,7 @@ def checked_smoothness(smoothness: object) -> float:
 
 
 def checked_tolerance(tolerance: object, method: str, vols: Floats | None = None) -> Floats:
-    """One for each of the `vols`, if they are given."""
+    """Check the tolerance, and broadcast it to one for each of the `vols` if they are given."""
     if method not in ("auto", "smooth"):
         raise InputError(f"the {method!r} method takes no tolerance: leave out one of the two")
     distances = as_floats("tolerance", tolerance)

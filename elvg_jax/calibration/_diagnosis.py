@@ -17,13 +17,16 @@ from elvg_jax.model.surface._model import Model
 
 _MOST_LISTED = 8
 _MOST_NAMED = 5
-_FAR = 0.05  # of a vol, at the RMS of a maturity's misses beyond what its quotes allow
-_STALE_WIDTHS, _STALE_SHARE = 5.0, 0.1  # a miss in half-spreads, and as a share of the vol
+# A fit is far from a maturity's quotes when the RMS of its misses, beyond what the quotes allow,
+# exceeds this share of the vol.
+_FAR = 0.05
+# A quote is stale if it is missed by this many half-spreads and by this share of its vol.
+_STALE_WIDTHS, _STALE_SHARE = 5.0, 0.1
 _MOST_RIPPLE, _USUAL_ROUNDING = 0.5, 1e-3
 
 
 class MaturityReport(NamedTuple):
-    """A row of `Fit.summary`."""
+    """One row of `Fit.summary`, which describes the fields."""
 
     maturity: float
     forward: float
@@ -43,7 +46,7 @@ class MaturityReport(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """One entry a quote."""
+    """What a fit found about its quotes. Each array has one entry for each quote."""
 
     error: Floats  # in vol
     missed: Bools
@@ -52,11 +55,11 @@ class Findings(NamedTuple):
     overshot: Bools
     let_go: Bools
     prices: Floats | None = None  # only where the quotes have spreads
-    method: str = "closest"  # of the maturities that are missed
+    method: str = "closest"  # the method reported for maturities that are not exact
 
 
 def outside_spread(quote_set: QuoteSet, prices: Floats) -> Floats:
-    """How far each price is beyond its bid or ask. Inside the spread it is not positive."""
+    """Return how far each price is beyond its bid or ask, which is not positive inside them."""
     return np.maximum(quote_set.bid - prices, prices - quote_set.ask)
 
 
@@ -68,29 +71,29 @@ def reports_of(
         inside = 1.0 * (outside_spread(quote_set, found.prices) <= 0)
 
     def report(index: int) -> MaturityReport:
-        own = quote_set.maturity_index == index
-        errors = np.abs(found.error[own])
-        exact = not found.missed[own].any()
+        in_maturity = quote_set.maturity_index == index
+        errors = np.abs(found.error[in_maturity])
+        exact = not found.missed[in_maturity].any()
 
         def strikes(flags: Bools) -> tuple[float, ...]:
             # Nothing stood in the way of quotes that were reproduced, whatever rounding says.
-            return () if exact else tuple(quote_set.strike[own & flags].tolist())
+            return () if exact else tuple(quote_set.strike[in_maturity & flags].tolist())
 
         return MaturityReport(
             float(curves.maturities[index]),
             float(curves.forwards[index]),
             float(curves.discounts[index]),
-            int(own.sum()),
+            int(in_maturity.sum()),
             "exact" if exact else found.method,
             int(steps[index]),
             exact or bool(converged[index]),
             float(np.sqrt(np.mean(errors**2))),
             float(errors.max()),
-            float(quote_set.strike[own][errors.argmax()]),
+            float(quote_set.strike[in_maturity][errors.argmax()]),
             strikes(found.butterfly),
             strikes(found.calendar),
             strikes(found.overshot & ~found.calendar),
-            float(inside[own].mean()),
+            float(inside[in_maturity].mean()),
             strikes(found.let_go),
         )
 
@@ -124,7 +127,7 @@ def share_inside(reports: list[MaturityReport]) -> float:
 
 
 def percent_inside(reports: list[MaturityReport]) -> str:
-    """Rounded down, so that 100% means every quote."""
+    """Format the share of quotes inside their spreads, rounded down so that 100% means all."""
     return f"{math.floor(1e4 * share_inside(reports) + 1e-6) / 100:g}%"
 
 
@@ -134,7 +137,7 @@ def _listed(strikes: tuple[float, ...]) -> str:
 
 
 def causes(report: MaturityReport) -> list[str]:
-    """What is known to stand in the way of an exact fit."""
+    """List what is known to stand in the way of an exact fit of this maturity."""
     found = {
         "butterfly arbitrage at": report.butterfly,
         "calendar arbitrage at": report.calendar,
@@ -145,7 +148,7 @@ def causes(report: MaturityReport) -> list[str]:
 
 
 def obstacles(fit: Fitted) -> str:
-    """One line on the maturities that were missed."""
+    """Describe in one line why the maturities that are not exact were missed."""
     reports = reports_of(
         fit.quote_set, fit.curves, findings_of(fit), fit.outcome.fits.steps, fit.settled
     )
@@ -162,7 +165,7 @@ def obstacles(fit: Fitted) -> str:
 
 
 def stale_quotes(fitted: Fitted, half_widths: Floats) -> Bools:
-    """Those that a fit inside spreads has given up on."""
+    """Flag the quotes that a fit inside spreads misses by so much that they count as outliers."""
     bound = np.maximum(_STALE_WIDTHS * half_widths, _STALE_SHARE * fitted.quote_set.vol)
     return np.abs(fitted.errors) > bound
 
@@ -198,7 +201,10 @@ def stale_warnings(market: Market, stale: Sequence[StaleExpiry]) -> list[str]:
 
 
 def distance_warnings(quote_set: QuoteSet, curves: Curves, misses: Floats) -> list[str]:
-    """`misses` are in vol, and zero where a quote is met or let go."""
+    """Warn of the maturities whose fit is far from their quotes.
+
+    `misses` are in vol, and are zero where a quote is met or is an outlier.
+    """
     squares = np.bincount(quote_set.maturity_index, (misses / quote_set.vol) ** 2) / np.bincount(
         quote_set.maturity_index
     )
@@ -210,7 +216,7 @@ def distance_warnings(quote_set: QuoteSet, curves: Curves, misses: Floats) -> li
 
 
 def tolerance_warnings(quote_set: QuoteSet, curves: Curves, beyond: Floats) -> list[str]:
-    """`beyond` is each miss less its tolerance."""
+    """Warn of quotes outside their tolerance. `beyond` is each miss less its tolerance."""
     if not (outside := beyond > 0).any():
         return []
     where = _at(curves.maturities[np.unique(quote_set.maturity_index[outside])])
@@ -236,7 +242,7 @@ def strangle_warnings(errors: Floats) -> list[str]:
 
 
 def _ripple(model: Model) -> float:
-    """The most that a density climbs again besides its one peak, as a share of that."""
+    """Return the most that any density rises apart from its main peak, as a share of the peak."""
     strikes = model.strikes_at(model.maturities, np.linspace(-3, 3, 401))
     density = np.asarray(model.query("density", strikes, model.maturities[:, None]))
     rise, peak = np.maximum(np.diff(density), 0).sum(axis=1), density.max(axis=1)

@@ -16,24 +16,24 @@ from elvg_jax.pricing.moves._derivatives import greeks_of
 
 
 def _listing(market: Market) -> Listing:
-    """By maturity and strike, with each put before its call."""
-    quote_set, own = market.quote_set, market.listing
-    if own is None:
+    """Return the listed options by maturity and strike, with each put before its call."""
+    quote_set, listing = market.quote_set, market.listing
+    if listing is None:
         sides = (
             (quote_set.bid_vol, quote_set.ask_vol)
             if quote_set.has_spreads
             else (quote_set.vol, quote_set.vol)
         )
-        own = Listing(
+        listing = Listing(
             (), market.quote_maturities, quote_set.strike, quote_set.call.astype(float), *sides
         )
-    order = np.lexsort((own.call, own.strike, own.maturity))
-    symbols = [own.symbols[row] for row in order] if own.symbols else [""] * len(order)
-    return Listing(symbols, *(np.asarray(field)[order] for field in own[1:]))
+    order = np.lexsort((listing.call, listing.strike, listing.maturity))
+    symbols = [listing.symbols[row] for row in order] if listing.symbols else [""] * len(order)
+    return Listing(symbols, *(np.asarray(field)[order] for field in listing[1:]))
 
 
 def _prices(market: Market, model: Model, listing: Listing, call: Bools) -> list[Floats]:
-    """The bid, the mid and the ask. Single quotes have a mid alone."""
+    """Return the bid, mid and ask prices. Quotes without spreads have only a mid."""
     bid, ask = listing.bid, np.where(listing.ask > 0, listing.ask, np.nan)
     sides = [bid, np.where((bid > 0) & (ask >= bid), (bid + ask) / 2, np.nan), ask]
     if not market.quote_set.has_spreads:
@@ -46,11 +46,11 @@ def _prices(market: Market, model: Model, listing: Listing, call: Bools) -> list
     options = Vanillas(spot, listing.strike, years, forward, discount, call)
 
     def priced(vols: Floats) -> Floats:
-        prices, own = np.nan * vols, Vanillas._make(field[vols > 0] for field in options)
-        if len(own.spot) and market.convention.american:
-            prices[vols > 0] = american_prices(own, market.convention.dividends, vols[vols > 0])
+        prices, quoted = np.nan * vols, Vanillas._make(field[vols > 0] for field in options)
+        if len(quoted.spot) and market.convention.american:
+            prices[vols > 0] = american_prices(quoted, market.convention.dividends, vols[vols > 0])
         else:
-            prices[vols > 0] = european_prices(own, vols[vols > 0])
+            prices[vols > 0] = european_prices(quoted, vols[vols > 0])
         return prices
 
     return list(map(priced, sides))
@@ -64,12 +64,12 @@ def fair_value_columns(
     is_above = strike >= np.asarray(model.forward(maturity))
     call = np.where(np.isnan(listing.call), is_above, listing.call == 1)
 
-    def fair_prices(own: Model) -> Array:
+    def fair_prices(moved: Model) -> Array:
         point = strike, maturity, call
         return (
-            american_price(own, *point)
+            american_price(moved, *point)
             if market.convention.american
-            else own.query("price", *point)
+            else moved.query("price", *point)
         )
 
     price, delta, gamma, theta, rho, vega = greeks_of(model, fair_prices, "strike")
@@ -78,7 +78,8 @@ def fair_value_columns(
         np.asarray(vol_error(strike, maturity)),
         _prices(market, model, listing, call),
     )
-    # Deep in the money, a spread or a miss is worth more than all of the vol, and tells none.
+    # Deep in the money, a spread or a miss can be worth more than the whole vol, so the price says
+    # nothing about the vol.
     tells_vol = np.fmax(np.abs(mid - price), (ask - bid) / 2) < vega * vol
     return {
         "symbol": listing.symbols,

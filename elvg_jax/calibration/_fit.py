@@ -47,16 +47,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The search saw only the quotes that are `kept`. Arrays here have an entry for every quote."""
+    """The record behind a `Fit`.
+
+    The search saw only the quotes that are `kept`, but the arrays here have an entry for every
+    quote.
+    """
 
     market: Market
     fitted: Fitted
     kept: Bools
     notes: tuple[str, ...]
-    stale: tuple[StaleExpiry, ...] = ()  # whose quotes are not kept
+    stale: tuple[StaleExpiry, ...] = ()  # the stale expiries, whose quotes are not kept
 
     def for_all(self, of_kept: AnyArray, of_others: AnyArray = 0) -> AnyArray:
-        """From an entry for each quote that is kept, along the last axis, to one for each."""
+        """Widen the last axis from the kept quotes to all quotes, filling in with `of_others`."""
         whole = np.empty((*of_kept.shape[:-1], len(self.kept)), of_kept.dtype)
         whole[..., self.kept], whole[..., ~self.kept] = of_kept, of_others
         return whole
@@ -72,13 +76,13 @@ class Calibration:
         if self.kept.all():
             return self.fitted.model_prices
         market, vols = self.market, self.vols[~self.kept]
-        wild = only_quotes(market.quote_set, market.curves, ~self.kept)
-        prices = market.convention.as_traded(*wild, vols, self._at_wild_quotes("price"))
+        outliers = only_quotes(market.quote_set, market.curves, ~self.kept)
+        prices = market.convention.as_traded(*outliers, vols, self._at_wild_quotes("price"))
         return self.for_all(self.fitted.model_prices, prices)
 
     @cached_property
     def strangle_errors(self) -> Floats:
-        """In vol, of each market strangle."""
+        """The surface's error on each market strangle, in vol."""
         deltas = self.market.deltas
         if deltas is None or not deltas.is_strangle.any():
             return np.zeros(0)
@@ -88,10 +92,12 @@ class Calibration:
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        """Without those of the quotes."""
+        """The warnings about the fit, without those that reading the quotes gave."""
         fit, widths = self.fitted, self._half_widths
         quote_set, found = self.market.quote_set, stale_warnings(self.market, self.stale)
-        is_single = ~np.isin(quote_set.maturity_index, [own.maturity_index for own in self.stale])
+        is_single = ~np.isin(
+            quote_set.maturity_index, [expiry.maturity_index for expiry in self.stale]
+        )
         found += let_go_warnings(quote_set, self.market.curves, self._let_go & is_single)
         if fit.missed.any():
             beyond = np.abs(fit.errors) - (0.0 if widths is None else widths)
@@ -114,7 +120,7 @@ class Calibration:
                 overshot=self.for_all(found.overshot),
                 prices=None if found.prices is None else self.prices,
             )
-            # A maturity whose quotes are all let go has no search.
+            # A maturity whose quotes are all left out has no search.
             searched = np.bincount(quote_set.maturity_index, self.kept) > 0
             row = np.cumsum(searched) - 1
             steps, settled = steps[row] * searched, settled[row] | ~searched
@@ -132,7 +138,7 @@ class Calibration:
 
     @cached_property
     def _half_widths(self) -> Floats | None:
-        """In vol, of the bands that the kept quotes were fitted inside, if they were."""
+        """The half-width in vol of each kept quote's band, or None if the fit has no bands."""
         fit, settings = self.fitted, self.fitted.settings
         if settings.tolerance is not None or settings.widths is None:
             return settings.tolerance
@@ -150,12 +156,17 @@ class Calibration:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """What `calibrate` returns."""
+    """A fitted surface, with an account of how well it meets its quotes.
+
+    `calibrate` and `refine` return it. Price with `surface`, and check the fit with `warnings`,
+    `summary()` and `table()`.
+    """
 
     _calibration: Calibration
 
     @cached_property
     def surface(self) -> Surface:
+        """The fitted `Surface`, which gives prices, implied vols and densities."""
         return Surface(self._calibration.fitted.model)
 
     @property
@@ -165,51 +176,100 @@ class Fit:
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        """Sentences on the choices that were made on the user's behalf, and on better ones."""
+        """Sentences on what was assumed or chosen for you, and on choices that may be better."""
         fitted = self._calibration.fitted
         ripples = () if fitted.missed.any() else ripple_notes(fitted)
         return self._calibration.notes + ripples + clock_notes(fitted.model)
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Sentences on what gives reason to doubt the fit, after those of its quotes."""
+        """Sentences on reasons to doubt the result: first about the quotes, then about the fit."""
         return self._calibration.market.warnings + self._calibration.warnings
 
     def table(self) -> "pd.DataFrame":
-        """A row a quote, by maturity and strike.
+        """Compare the surface with each quote.
 
-        The columns are `maturity`, `strike`, `call`, `market_vol`, `model_vol`, `bid`, `ask` and
-        `model_price`. The last three are discounted prices; quotes of a vol alone have a NaN
-        `bid` and `ask`. For American options the prices are American and the vols European.
-        Quotes that have a date also get an `expiry`.
+        Returns:
+            A DataFrame with a row for each quote, sorted by maturity and strike. Its columns are
+            `maturity` (years), `strike`, `call`, `market_vol` and `model_vol` (decimals), and
+            `bid`, `ask` and `model_price` (discounted prices). A quote with a spread has the vol
+            of its mid as `market_vol`, and a quote of a vol alone has a NaN `bid` and `ask`. For
+            American options the prices are American and the vols European. Quotes that have a
+            date also get an `expiry`.
         """
-        own = self._calibration
-        return quote_table(own.market, own.vols, own.prices, own.fitted.settings.dates)
+        calibration = self._calibration
+        return quote_table(
+            calibration.market,
+            calibration.vols,
+            calibration.prices,
+            calibration.fitted.settings.dates,
+        )
 
     def summary(self) -> "pd.DataFrame":
-        """A row a maturity: its method, steps, errors in vol, and the strikes in the way.
+        """Report how each maturity was fitted.
 
-        docs/reference.md describes the columns.
+        Returns:
+            A DataFrame with a row for each maturity, and these columns:
+
+            - `maturity` (years), `forward`, `discount` and `quotes` (a count): what was fitted.
+            - `method`: `"exact"`, `"closest"`, `"spread"`, `"tolerance"` or `"refined"`.
+            - `steps` and `converged`: the solver's iterations, and whether it finished.
+            - `rms_error` and `max_error`: the errors in vol, as decimals.
+            - `worst_strike`: the strike with the largest error.
+            - `butterfly` and `calendar`: tuples of the strikes that have that arbitrage.
+            - `overshot`: a tuple of the strikes at which the fit of the maturity before is already
+              worth more than the quote.
+            - `inside`: the share of quotes priced inside their spread, or NaN without spreads.
+            - `let_go`: a tuple of the strikes that were treated as outliers.
         """
         return dated_frame(self._calibration.reports(), self._calibration.fitted.settings.dates)
 
     def vol_error(self, strike: Numbers, maturity: Numbers) -> Array:
-        """One standard error of `surface.implied_vol`, from the spreads, the noise of the mids and
-        what other expiries and the prior say. It broadcasts, and can be traced.
+        """Estimate one standard error of `surface.implied_vol`.
+
+        The estimate draws on the spreads, the noise of the mids, the other expiries and the prior.
+        The arguments broadcast and can be traced. A refined fit has no error estimates.
+
+        Args:
+            strike: Strikes, in price units.
+            maturity: Maturities, in years.
+
+        Returns:
+            The standard error of each vol, as a decimal.
         """
         fitted, (strike, maturity, _) = self._calibration.fitted, checked_for_vols(strike, maturity)
         return as_result(vol_error(fitted.model, fitted.uncertainty, strike, maturity))
 
     def value_error(self, value: Value) -> float:
-        """One standard error of `value(surface)`, to first order in the errors of all vols, with
-        their correlations. `value` is as for `quote_greeks`.
+        """Estimate one standard error of `value(surface)`.
+
+        The estimate is of first order in the errors of all vols, and counts their correlations. It
+        holds the forwards and discounts fixed. A refined fit has no error estimates.
+
+        Args:
+            value: A JAX function from a `Surface` to one number, as for `quote_greeks`.
+
+        Returns:
+            The standard error, in the units of the value.
         """
         fitted = self._calibration.fitted
         return value_error(fitted.model, fitted.uncertainty, partial(scalar_of, value))
 
     def fair_values(self) -> "pd.DataFrame":
-        """A row for every listed option, in the money and one-sided too: its quote, its fair price
-        and vol with their errors, its Greeks, and how rich it is. See docs/errors.md.
+        """Compare every listed option with its fair value on the surface.
+
+        Returns:
+            A DataFrame with a row for each option, including those that are in the money or quoted
+            on one side only. It has these columns:
+
+            - `symbol`, `maturity` (years), `strike` and `call`: the option.
+            - `bid`, `ask` and `mid`: its quote, as prices.
+            - `fair_price` and `fair_vol`: its value on the surface.
+            - `price_error` and `vol_error`: one standard error of each.
+            - `delta`, `gamma`, `theta`, `rho` and `vega`: its Greeks, with each strike's vol held.
+            - `richness` and `vol_richness`: the mid less the fair price, and that over the vega.
+            - `edge`: how far the bid is above the fair price or, as a negative number, how far the
+              ask is below it. It is zero inside the spread.
         """
         model = self._calibration.fitted.model
         columns = fair_value_columns(self._calibration.market, model, self.vol_error)
@@ -223,17 +283,24 @@ class Fit:
         forwards: Numbers | None = None,
         discounts: Numbers | None = None,
     ) -> Surface:
-        """The surface of the same strikes in another market. What is not given stays.
+        """Fit the same strikes again in another market. Whatever is not given stays as it is.
 
-        It is a pure JAX function, the same under `jit` and `vmap`, with derivatives of any order in
-        either mode. This fit's settings stay, and so do the quotes that it lets go. A market that
-        cannot be fitted raises an error, or gives NaN and NaN derivatives under `jit` and `vmap`.
+        This is a pure JAX function, the same under `jit` and `vmap`, with derivatives of any order
+        in forward and reverse mode. It uses this fit's settings, and leaves out this fit's
+        outliers. A market that cannot be fitted raises an error, or gives NaN values and
+        derivatives under `jit` and `vmap`.
 
         Args:
-            vols: One for each row of `table()`. Bids and asks move with their vol.
-            spot: The forwards follow it unless they are given. Cash dividends stay in money.
-            forwards: One for each of `surface.maturities`.
-            discounts: Likewise. The forwards do not follow them.
+            vols: Implied vols as decimals, one for each row of `table()`. Bids and asks move with
+                their vol.
+            spot: The spot, in price units. The forwards follow it unless they are given. Cash
+                dividends stay fixed in money.
+            forwards: Forwards in price units, one for each of `surface.maturities`.
+            discounts: Discount factors, one for each of `surface.maturities`. The forwards do not
+                follow them.
+
+        Returns:
+            The `Surface` fitted to that market.
         """
         fitted, kept = self._calibration.fitted, self._calibration.kept
         return Surface(
@@ -241,29 +308,37 @@ class Fit:
         )
 
     def system(self) -> System:
-        """The equations that this fit has solved, for your own solver or their Jacobian."""
+        """Expose the equations that this fit has solved, for your own solver or their Jacobian.
+
+        Returns:
+            The `System` of equations.
+
+        Raises:
+            InputError: If the fit has been refined.
+            CalibrationError: If the fit did not converge.
+        """
         fitted = self._calibration.fitted
         fitted.checked_plan()
         fitted.require_settled()
         return System(fitted, self._calibration.kept)
 
     def __repr__(self) -> str:
-        own = self._calibration
-        quote_set, maturities = own.market.quote_set, own.market.curves.maturities
-        dropped = len(own.market.faulty)
+        calibration = self._calibration
+        quote_set, maturities = calibration.market.quote_set, calibration.market.curves.maturities
+        dropped = len(calibration.market.faulty)
         parts = [counted(len(quote_set.vol), "quote"), maturities_text(maturities.tolist())]
         if quote_set.has_spreads:
-            parts += [f"{percent_inside(own.reports())} inside the spread"]
-        fit, wild = own.fitted, int((~own.kept).sum())
+            parts += [f"{percent_inside(calibration.reports())} inside the spread"]
+        fit, outliers = calibration.fitted, int((~calibration.kept).sum())
         error = f"{1e4 * np.sqrt(np.mean(fit.errors**2)):.3g} bp RMS"
         error = error if fit.missed.any() else "exact"
-        parts += [f"{wild} let go and the rest {error}" if wild else error]
+        parts += [f"{outliers} let go and the rest {error}" if outliers else error]
         parts += [f"{counted(dropped, 'row')} dropped"] * bool(dropped)
         return f"Fit({', '.join(parts)})"
 
 
 def calibration_of(fit: object, name: str = "fit") -> Calibration:
-    """The record behind a user's argument."""
+    """Return the record behind a user's `Fit`, or raise `InputError` if it is not one."""
     require_runtime()
     if not isinstance(fit, Fit):
         raise InputError(f"{name} is a {type(fit).__name__}: pass the Fit that calibrate returns")

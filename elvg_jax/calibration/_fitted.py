@@ -1,4 +1,4 @@
-"""Run the compiled search once, in enough room for its cells, and read its answer on the host."""
+"""Run the compiled search with enough capacity for its cells, and read its answer on the host."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -35,12 +35,15 @@ from elvg_jax.model.surface._parameters import Parameters, in_price_units, matur
 # Beyond this a vol needs more of its price's digits than the fit's cells give.
 _DELICATE_TOTAL_VOL = 6.0
 _CELLS_A_PEAK, _MOST_PEAKS = 20, 8
-_MOST_FOR_THE_SURFACE = 16  # times the search's cells
+_MOST_FOR_THE_SURFACE = 16  # a surface needs at most this many times the search's cells
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """One search under one choice of settings. Arrays have an entry a quote or a maturity."""
+    """The result of one search under one choice of settings.
+
+    Its arrays have an entry for each quote or for each maturity.
+    """
 
     quote_set: QuoteSet
     curves: Curves
@@ -52,11 +55,19 @@ class Fitted:
 
     @cached_property
     def model(self) -> Model:
-        own = self.settings
-        terms = self.surface_curves.shares, own.dates, own.clock, self.curves.contracts, own.deltas
+        settings = self.settings
+        details = (
+            self.surface_curves.shares,
+            settings.dates,
+            settings.clock,
+            self.curves.contracts,
+            settings.deltas,
+        )
         quoted = tuple(map(tuple, self.quote_set.outer_strikes.tolist()))
         parameters = self.parameters(self.most_knots)
-        return Model(parameters, own.carry, *terms, quoted=quoted, underlying=own.underlying)
+        return Model(
+            parameters, settings.carry, *details, quoted=quoted, underlying=settings.underlying
+        )
 
     @cached_property
     def surface_curves(self) -> SurfaceCurves:
@@ -80,7 +91,7 @@ class Fitted:
         return int(self.layout.knot_counts.max())
 
     def parameters(self, knots: int | None = None) -> Parameters:
-        """With rows of so many knots."""
+        """Return the surface's parameters, with each maturity's row cut to `knots` entries."""
         count, spot, outcome = len(self.curves.maturities), self.curves.spot, self.outcome
         in_x = outcome.variances[:count, :knots], outcome.wing_slopes[:count]
         return Parameters(
@@ -98,7 +109,7 @@ class Fitted:
 
     @cached_property
     def model_prices(self) -> Floats:
-        """In the options' own style."""
+        """The model's price of each quote, American or European as the options are."""
         quote_set, curves = self.quote_set, self.curves
         if self._own_prices_hold:
             undiscounted = self._undiscounted(self.outcome.fits.log_prices, quote_set.call)
@@ -132,7 +143,7 @@ class Fitted:
 
     @property
     def overshot(self) -> Bools:
-        """By the fit of the maturity before."""
+        """Flags for the quotes at which the fit of the maturity before is already worth more."""
         return self._obstacle(self.outcome.fits.overshot)
 
     @cached_property
@@ -150,7 +161,7 @@ class Fitted:
         )
 
     def by_maturity(self, flags: Bools) -> Bools:
-        """Which maturities have a flagged quote."""
+        """Return which maturities have a flagged quote."""
         return np.bincount(self.quote_set.maturity_index, flags) > 0
 
     def checked_plan(self) -> Plan:
@@ -162,7 +173,7 @@ class Fitted:
         return self.plan
 
     def require_settled(self) -> None:
-        """Derivatives hold only at a root."""
+        """Raise `CalibrationError` unless the search converged: derivatives hold only at a root."""
         if len(unsettled := self.curves.maturities[~self.settled]):
             raise CalibrationError(
                 f"the fit does not converge at maturity {unsettled[0]:.6g}: "
@@ -170,7 +181,10 @@ class Fitted:
             )
 
     def faults(self, vols: AnyArray, log_growth: AnyArray = 0.0) -> dict[str, AnyArray]:
-        """Other vols that a calibration would leave out, if the forwards grew so much."""
+        """Flag, for each rule, those of the new `vols` that a calibration would leave out.
+
+        `log_growth` is the change in the log of each quote's forward.
+        """
         quote_set = self.quote_set
         log_k = (
             np.log(quote_set.strike / self.curves.forwards[quote_set.maturity_index]) - log_growth
@@ -182,19 +196,21 @@ class Fitted:
         return faults
 
     def theta_at(self, curves: Curves, strikes: Floats, growth: Floats | None = None) -> Floats:
-        """A start for other knots, [maturity, knot]: θ of the nearest maturity, at the same forward
-        moneyness or at strikes that have grown so much.
+        """Return a starting θ for other knots, with shape [maturity, knot].
+
+        It is this fit's θ at the nearest maturity, read at the same forward moneyness or, given
+        `growth`, at the `strikes` divided by that.
         """
-        terms = np.abs(np.log(curves.maturities[:, None] / self.curves.maturities)).argmin(axis=1)
-        growth = curves.forwards / self.curves.forwards[terms] if growth is None else growth
+        nearest = np.abs(np.log(curves.maturities[:, None] / self.curves.maturities)).argmin(axis=1)
+        growth = curves.forwards / self.curves.forwards[nearest] if growth is None else growth
         theta = np.zeros((maturity_bucket(len(strikes)), strikes.shape[1]))
-        for row, maturity_index in enumerate(terms):
+        for row, maturity_index in enumerate(nearest):
             count = self.layout.knot_counts[maturity_index]
-            own = (
+            curve = (
                 self.layout.strikes[maturity_index, :count],
                 self.outcome.theta[maturity_index, :count],
             )
-            theta[row] = np.interp(strikes[row] / growth[row], *own)
+            theta[row] = np.interp(strikes[row] / growth[row], *curve)
         return theta
 
     @property
@@ -203,7 +219,10 @@ class Fitted:
 
     @property
     def _own_prices_hold(self) -> bool:
-        """Whether the search's cells tell the errors. If not, the surface's finer ones must."""
+        """Whether the search's prices are accurate enough to measure the errors.
+
+        If they are not, the prices come from the surface, whose cells are finer.
+        """
         searched = self.plan is not None and bool(self.outcome.accurate)
         return (
             searched
@@ -227,7 +246,10 @@ class Fitted:
 
 
 def _expected_cells(quote_set: QuoteSet, curves: Curves, problem: Problem) -> float:
-    """A rough count. Too little room costs a second search, and its compilation."""
+    """Estimate how many cells the search needs.
+
+    Too low a count costs a second search and its compilation.
+    """
     if problem.quoted is None:
         return USUAL_CELLS
 
@@ -248,7 +270,11 @@ def _expected_cells(quote_set: QuoteSet, curves: Curves, problem: Problem) -> fl
 def searched(
     plan: Plan, vols: AnyArray, start: Floats | None, cells: float, gives_up: bool = True
 ) -> Outcome:
-    """From θ = `start`, or afresh. It has room for so many cells, and more when that runs out."""
+    """Search from θ = `start`, or afresh if that is None.
+
+    The first attempt has capacity for `cells` cells, and the search is repeated with more if that
+    runs out.
+    """
     start = np.full(plan.problem.knots.shape, np.nan) if start is None else start
     first = (ample_capacity if is_traced(vols, plan) else capacity_for)(cells, len(start))
     search = partial(plan.search, vols, start, gives_up)
@@ -279,9 +305,9 @@ def search_once(
         settings = with_ladder(quote_set, curves, settings)
     plan, layout = plan_of(quote_set, curves, settings)
     start = None if earlier is None else earlier.theta_at(curves, layout.strikes)
-    room = _expected_cells(quote_set, curves, plan.problem)
-    outcome = searched(plan, quote_set.vol, start, room, gives_up)
-    fitted = Fitted(quote_set, curves, settings, plan, layout, outcome, room)
+    expected_cells = _expected_cells(quote_set, curves, plan.problem)
+    outcome = searched(plan, quote_set.vol, start, expected_cells, gives_up)
+    fitted = Fitted(quote_set, curves, settings, plan, layout, outcome, expected_cells)
     # A fit must have a surface that can be queried, whose cells are finer than the search's.
     limit = max_cells(len(outcome.theta))
     if _MOST_FOR_THE_SURFACE * outcome.cells > limit and fitted.model.cells > limit:

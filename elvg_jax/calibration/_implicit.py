@@ -49,7 +49,11 @@ def stages_of(fitted: Fitted) -> Stages:
 
 
 def _factors(blank: Array, theta: Array, given: StageInputs) -> Array:
-    """What solves with ∂F/∂θ: the sums of Newton's columns by colour, or the Hessian's inverse."""
+    """Return what `_solve` needs in order to solve with ∂F/∂θ.
+
+    For a Newton stage that is the sums of the columns by colour, and for least squares the inverse
+    of the Hessian.
+    """
     _, linear = jax.linearize(lambda theta: residual(theta, given)[0], theta)
     index, size = np.arange(len(theta)), given.unknowns.size
     colours = jnp.where(given.is_newton, index % _COLOURS, index)
@@ -72,7 +76,7 @@ def _solve(factors: Array, is_newton: Array, is_transposed: bool, _: Any, right:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _at_root(_residual: Any, found: tuple[Array, Slice], _factors: Array, _given: Any) -> Any:
-    """The θ and the slice that were `found`, with the derivatives in g that keep F zero."""
+    """Return the θ and the slice that were `found`, with derivatives in g that keep F zero."""
     return found
 
 
@@ -99,7 +103,7 @@ def _no_change(leaf: Array) -> AnyArray:
 
 
 class Roots(NamedTuple):
-    """Where the residuals are zero. Arrays have a row a maturity."""
+    """The point at which all residuals are zero. Arrays have a row for each maturity."""
 
     setup: Setup
     stages: Stages
@@ -116,19 +120,23 @@ class Roots(NamedTuple):
     def followed(
         self, factors: Array, setup: Setup, places_move: bool, offsets: Array | None = None
     ) -> tuple[Mesh, Slice, Array, Array]:
-        """The mesh, the slices, log v and each stage's θ, which keep F at its `offsets` as those
-        and the `setup` move. That has the values of the roots' own.
+        """Return the mesh, the slices, log v and each stage's θ, as functions of the arguments.
+
+        Their derivatives keep F equal to the `offsets` as those and the `setup` move. The `setup`
+        must have the same values as `self.setup`.
         """
         mesh, live = self.mesh, setup.problem.knot_count > 0
         if places_move:
             mesh = follow_knots(mesh, jax.vmap(Setup.segments)(setup, setup.prior.log_v), live)
 
         def function(theta: Array, arguments: tuple[StageInputs, Any]) -> tuple[Array, Slice]:
-            (given, offset), (own, edges, *_) = arguments, arguments[0].equation
+            (given, offset), (stage_setup, edges, *_) = arguments, arguments[0].equation
             if not places_move:  # the rule would otherwise compile their zero tangents
-                still, edges = lax.stop_gradient((own, edges))
-                own = own._replace(problem=still.problem, drift=still.drift, x=still.x)
-            equation = given.equation._replace(setup=own, edges=edges)
+                still, edges = lax.stop_gradient((stage_setup, edges))
+                stage_setup = stage_setup._replace(
+                    problem=still.problem, drift=still.drift, x=still.x
+                )
+            equation = given.equation._replace(setup=stage_setup, edges=edges)
             value, solved = residual(theta, given._replace(equation=equation))
             return value if offset is None else value - offset, solved
 
@@ -144,7 +152,10 @@ class Roots(NamedTuple):
 
 @program()
 def _factors_where(roots: Roots, wanted: AnyArray, *, height: int) -> Array:
-    """[maturity, stage, row, unknown], with zeros for the stages that are not `wanted`."""
+    """Return `_factors` of each stage that is `wanted`, and zeros for the others.
+
+    The shape is [maturity, stage, row, unknown].
+    """
 
     def march(roots: Roots, wanted: Array) -> Array:
         blank = jnp.eye(height, roots.setup.problem.unknowns.knot.shape[1])
@@ -163,7 +174,11 @@ def _factors_where(roots: Roots, wanted: AnyArray, *, height: int) -> Array:
 
 
 def factors_shape(roots: Roots) -> tuple[int, ...]:
-    """One shape serves every usual table, but a wide one with no Hessian has no room for any."""
+    """Return the shape of the factors.
+
+    One shape serves every usual table, but a wide table that needs no Hessian stores only its three
+    bands.
+    """
     stages, width = roots.stages, roots.setup.problem.unknowns.knot.shape[1]
     is_wide = width > _FEW_UNKNOWNS and not is_traced(roots)
     is_banded = is_wide and stages.is_newton[stages.taken].all()
@@ -171,7 +186,10 @@ def factors_shape(roots: Roots) -> tuple[int, ...]:
 
 
 def factors_of(roots: Roots) -> AnyArray:
-    """Of every stage's ∂F/∂θ. The Hessians are most of a derivative's cost, so cores share them."""
+    """Return the factors of every stage's ∂F/∂θ.
+
+    The Hessians are most of a derivative's cost, so they are shared among the cores.
+    """
     stages = roots.stages
     factors_where = partial(_factors_where, roots, height=factors_shape(roots)[2])
     if is_traced(roots):
@@ -185,15 +203,21 @@ def factors_of(roots: Roots) -> AnyArray:
 
 
 class Places(NamedTuple):
-    """Where a fit's quotes stand, for derivatives in that. Arrays have a row a maturity."""
+    """The positions of a fit's quotes, as inputs to differentiate in.
 
-    stretch: AnyArray  # of each quote's x, which is one
+    Arrays have a row for each maturity.
+    """
+
+    stretch: AnyArray  # a factor on each quote's x, whose value is one
     forward: AnyArray  # in units of x
     units: AnyArray
 
 
 class Outputs(NamedTuple):
-    """What follows the quotes, in padded arrays. The last three follow only their `Places`."""
+    """The results that depend on the quotes, as padded arrays.
+
+    The last three depend only on the quotes' `Places`.
+    """
 
     variances: AnyArray
     wing_slopes: AnyArray
@@ -203,7 +227,7 @@ class Outputs(NamedTuple):
     forwards: AnyArray = None
 
     def unpadded(self, model: Model) -> "Outputs":
-        """With the knots in the shape of the model's own."""
+        """Return these outputs with the knots cut to the shape of the model's parameters."""
         cut = tuple(map(slice, model.parameters.strikes.shape))
         variances, strikes = taken((self.variances, self.strikes), cut)
         slopes = taken(self.wing_slopes, cut[0])
@@ -211,16 +235,16 @@ class Outputs(NamedTuple):
 
 
 class SettledFit(NamedTuple):
-    """A fit, as its derivatives need it."""
+    """What the derivatives of a converged fit need to know about it."""
 
     roots: Roots
     units: AnyArray
     outputs: Outputs
-    factors: AnyArray = None  # if they have been worked out already
+    factors: AnyArray = None  # None unless they have been computed already
 
 
 def settled_fit(fitted: Fitted, slices: Slices, places_move: bool) -> SettledFit:
-    """The slices are those of the fit's own surface."""
+    """Gather what the derivatives need. The `slices` must be those of the fit's surface."""
     problem, outcome = fitted.checked_plan().problem, fitted.outcome
     units = padded_rows(fitted.layout.units, len(outcome.theta))
     outputs = Outputs(*in_price_units(outcome.variances, outcome.wing_slopes, units), slices.rows)
@@ -233,9 +257,9 @@ def settled_fit(fitted: Fitted, slices: Slices, places_move: bool) -> SettledFit
 
 def _followed(found: SettledFit, vols: Sequence[Array], places: Places | None) -> Outputs:
     roots, units, outputs, factors = lax.stop_gradient(found)
-    problem = own = roots.setup.problem
+    problem = base = roots.setup.problem
     if places is not None:
-        problem = own.stretched(*places[:2])
+        problem = base.stretched(*places[:2])
     setup = problem.set_up(with_guides(problem, vols))
     setup = setup._replace(may_be_exact=roots.setup.may_be_exact, guess=None)
     factors = factors_of(roots) if factors is None else factors
@@ -245,7 +269,7 @@ def _followed(found: SettledFit, vols: Sequence[Array], places: Places | None) -
     followed = Outputs(variances * scale**2, slopes * scale, rows)
     if places is None:
         return followed
-    strikes = outputs.strikes * (problem.knots / own.knots) * (scale / units[:, None])
+    strikes = outputs.strikes * (problem.knots / base.knots) * (scale / units[:, None])
     return followed._replace(strikes=strikes, edges=mesh.edges, forwards=problem.forward)
 
 
@@ -255,9 +279,9 @@ def _as_found(found: SettledFit, *_: Any) -> Outputs:
 
 @program(shortcut=_as_found)
 def outputs_of(found: SettledFit, vols: Sequence[Array], places: Places | None) -> Outputs:
-    """The fit's own, with its derivatives in the vols that it has and in their places.
+    """Return the fit's outputs, with derivatives in its vols and in their places.
 
-    Until a derivative is asked for, there is nothing to do.
+    Nothing is computed until a derivative is asked for.
     """
     outputs: Outputs = differentiated_as(_followed, _as_found)(found, vols, places)
     return outputs
@@ -265,15 +289,20 @@ def outputs_of(found: SettledFit, vols: Sequence[Array], places: Places | None) 
 
 @program()
 def pulled_back(found: SettledFit, vols: Any, places: Places | None, weights: Outputs) -> Any:
-    """`jax.vjp` of `outputs_of`. As one program, it spares a third of the time of quote Greeks."""
+    """Apply `jax.vjp` of `outputs_of` to the `weights`.
+
+    Compiling this as one program saves a third of the time of quote Greeks.
+    """
     return jax.vjp(partial(_followed, found), vols, places)[1](weights)
 
 
 def model_with(model: Model, slices: Slices, outputs: Outputs, room: Room | None = None) -> Model:
-    """`model`, which has these slices, with the derivatives of the `unpadded` outputs."""
-    own = model.parameters._replace(variances=outputs.variances, wing_slopes=outputs.wing_slopes)
+    """Return `model` with the derivatives of the `unpadded` outputs. The `slices` are its own."""
+    parameters = model.parameters._replace(
+        variances=outputs.variances, wing_slopes=outputs.wing_slopes
+    )
     slices = slices._replace(rows=outputs.rows)
     if outputs.strikes is not None:
-        own = own._replace(strikes=outputs.strikes)
+        parameters = parameters._replace(strikes=outputs.strikes)
         slices = slices._replace(edges=outputs.edges, forwards=outputs.forwards)
-    return model.with_parameters(own, slices, room)
+    return model.with_parameters(parameters, slices, room)

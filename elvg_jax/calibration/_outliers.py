@@ -1,17 +1,17 @@
-"""Find the quotes that cannot be squared with the rest, whatever the model.
+"""Find the outliers: quotes that are inconsistent with the rest, whatever the model.
 
 A conflict is a quote that is worth more than the chord of two others: its neighbours, or those
 around its forward moneyness at a later maturity on its underlying. One of the three is at fault if
-the conflict is gross, or if that one lies far off its smile. The other conflicts are noise, for the
-closest fit.
-An outer quote that is much too low has no conflict, but is found by the cliff that it makes.
+the conflict is gross, or if that one lies far off its smile. The other conflicts are noise, which
+is left to the closest fit. An outer quote that is much too low has no conflict, but is found by the
+cliff that it makes.
 
 This comes before the search, since the prior and the cells follow the quotes, and since a search
 goes one maturity at a time and so could only ever blame the later of two. A plain test for
 butterflies would not serve, since blame needs each quote's share in each conflict.
 
-The arrays keep their shapes as quotes go, so that JAX can trace it. Concrete ones stay in NumPy,
-since a first fit would otherwise wait for this to compile.
+The arrays keep their shapes as quotes are removed, so that JAX can trace the search. Concrete
+arrays stay in NumPy, since a first fit would otherwise wait for this to compile.
 """
 
 from functools import partial
@@ -28,23 +28,27 @@ from elvg_jax.runtime._devices import sequential
 from elvg_jax.runtime._programs import program
 from elvg_jax.special._host_black import plain_price
 
-_GROSS = 1.08  # a conflict is gross if it outlives this factor on each of its vols
-_FAR_OFF, _TIMES_THE_NOISE = 0.03, 6.0  # in log vol, and in typical misses of a neighbours' line
-_CLIFF, _CLIFF_IN_PRICE = 0.6, 3.0  # how far the log vol and the log price fall at one
-_LATER = 8  # maturities that a quote is checked against
+_GROSS = 1.08  # a conflict is gross if it survives moving each of its vols by this factor
+# A quote is far off its smile beyond this much log vol and this many times the typical noise.
+_FAR_OFF, _TIMES_THE_NOISE = 0.03, 6.0
+_CLIFF, _CLIFF_IN_PRICE = 0.6, 3.0  # how far the log vol and the log price fall at a cliff
+_LATER = 8  # the number of later maturities that a quote is checked against
 _APART = 1e3  # more than the range of log moneyness, so that it keeps maturities apart in one key
 # The neighbours whose lines may predict a quote, by their places beside it. The first is the best.
 _LINES = np.array([(-1, 1), (-2, 1), (-1, 2), (1, 2), (1, 3), (2, 3), (-1, -2), (-1, -3), (-2, -3)])
-_OTHER_TERMS = np.array([-2, -1, 1, 2])
+_OTHER_TERMS = np.array([-2, -1, 1, 2])  # offsets of the maturities that a quote is compared with
 
 
 def _is_known_empty(flags: AnyArray) -> bool:
-    """Most quotes have no conflict, and the host can then skip the rest."""
+    """Return whether the flags are concrete and all false.
+
+    Most quotes have no conflict, and the host can then skip the remaining work.
+    """
     return not is_traced(flags) and not flags.any()
 
 
 def _by_quote(operation: np.ufunc, quotes: AnyArray, values: AnyArray) -> AnyArray:
-    """For each quote, the sum or the largest of the values at which `quotes` names it."""
+    """Return, for each quote, the sum or the maximum of the `values` where `quotes` names it."""
     if is_traced(quotes, values):
         entries = jnp.zeros(len(quotes) + 1).at[quotes]
         return (entries.add if operation is np.add else entries.max)(values)[:-1]
@@ -53,16 +57,19 @@ def _by_quote(operation: np.ufunc, quotes: AnyArray, values: AnyArray) -> AnyArr
 
 
 class _QuotePoints(NamedTuple):
-    """One entry a quote, by maturity and strike. An index past the last names no quote."""
+    """The quotes, sorted by maturity and strike. An index past the last means no quote."""
 
     maturity_index: AnyArray
-    log_k: AnyArray  # of the strike over the forward
+    log_k: AnyArray  # log(strike / forward)
     log_vol: AnyArray
     root_time: AnyArray
     underlying: AnyArray
 
     def only(self, kept: AnyArray) -> tuple["_QuotePoints", AnyArray]:
-        """The others go to the end, each to a maturity of its own. Also gives each one's place."""
+        """Return the points with the `kept` quotes first, and each quote's place in that order.
+
+        The others go to the end, each in a maturity by itself, so that they have no neighbours.
+        """
         if _is_known_empty(~kept):
             return self, np.arange(len(kept))
         xp = array_module(self, kept)
@@ -76,14 +83,16 @@ class _QuotePoints(NamedTuple):
         return _QuotePoints(steps.cumsum(), *rest), xp.argsort(order)
 
     def values(self, log_vols: AnyArray) -> AnyArray:
-        """[row, quote]: out of the money and over the forward, at each row of log vols."""
+        """Price the out-of-the-money options, over the forward, at log vols of [row, quote]."""
         xp = array_module(self, log_vols)
         total_vols = xp.exp(log_vols) * self.root_time[None]
         log_k = xp.tile(self.log_k, len(log_vols))
         return plain_price(log_k, total_vols.ravel()).reshape(log_vols.shape)
 
     def around(self, steps: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """[quote, step]: the quotes either side of it so many maturities on."""
+        """Return the quotes just below and just above each quote's moneyness, `steps` maturities
+        on. Both have shape [quote, step].
+        """
         xp, none, steps = array_module(self), len(self.maturity_index), steps[None]
         key = _APART * self.maturity_index + self.log_k
         above = count_below(key, key[:, None] + _APART * steps)
@@ -99,18 +108,25 @@ class _QuotePoints(NamedTuple):
         return checked(above - 1), checked(above + (steps == 0))
 
     def beside(self, places: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """[..., quote]: the quote so many places on, and whether it is of the same maturity."""
+        """Return the quote that is `places` after each, and whether it has the same maturity.
+
+        Both have shape [..., quote].
+        """
         found = np.add.outer(places, np.arange(len(self.maturity_index)))
         known = found.clip(0, len(self.maturity_index) - 1)
-        own = self.maturity_index.reshape((1,) * places.ndim + (-1,))
-        return known, (known == found) & (pick(self.maturity_index, known) == own)
+        maturity_index = self.maturity_index.reshape((1,) * places.ndim + (-1,))
+        return known, (known == found) & (pick(self.maturity_index, known) == maturity_index)
 
 
 class _Conflicts(NamedTuple):
-    """Arrays are [quote, step], with a last axis for the quote itself and its chord's ends."""
+    """The conflicts of each quote with the chords at its maturity and at later ones.
+
+    Arrays are [quote, step], with a last axis for the quote itself and its chord's two ends.
+    """
 
     quotes: AnyArray
-    shares: AnyArray  # of each in the conflict; zero if there is none, or for an end with no quote
+    # Each quote's share in the conflict. It is zero if there is none, or for an end with no quote.
+    shares: AnyArray
     gross: AnyArray
 
 
@@ -119,12 +135,12 @@ def _conflicts(points: _QuotePoints) -> _Conflicts | None:
     below, above = points.around(np.arange(_LATER + 1))
     # A put is worthless at strike zero, and a call is worth no more past the last strike.
     k, is_last = xp.append(xp.exp(points.log_k), 0.0), above == none
-    left, right, own = pick(k, below), pick(k, above), k[:-1, None]
-    share = xp.where(is_last, 0.0, (own - left) / xp.where(is_last, 1.0, right - left))
-    side = xp.where(own > 1, 1.0, -1.0)
+    left, right, middle = pick(k, below), pick(k, above), k[:-1, None]
+    share = xp.where(is_last, 0.0, (middle - left) / xp.where(is_last, 1.0, right - left))
+    side = xp.where(middle > 1, 1.0, -1.0)
     at_left, at_right = (xp.maximum(side * (1 - end), 0) for end in (left, right))
     parity = (1 - share) * at_left + share * at_right
-    parity += xp.where(is_last & (own <= 1), own - left, 0.0)
+    parity += xp.where(is_last & (middle <= 1), middle - left, 0.0)
     exists = (below < none) | ~is_last
 
     def exceeds(dear: AnyArray, cheap: AnyArray) -> AnyArray:
@@ -142,7 +158,7 @@ def _conflicts(points: _QuotePoints) -> _Conflicts | None:
 
 
 def _off_the_smile(points: _QuotePoints) -> tuple[AnyArray, AnyArray]:
-    """Each log vol's distance from the nearest line of its neighbours, and the typical noise."""
+    """Return each log vol's distance from its neighbours' nearest line, and the typical noise."""
     xp, (ends, are_alike) = array_module(points), points.beside(_LINES.T)
     (one, other), (one_vol, other_vol) = pick(points.log_k, ends), pick(points.log_vol, ends)
     exists = are_alike.all(axis=0)
@@ -157,7 +173,7 @@ def _off_the_smile(points: _QuotePoints) -> tuple[AnyArray, AnyArray]:
 
 
 def _off_other_smiles(points: _QuotePoints) -> AnyArray:
-    """Likewise from the nearest of the maturities around it, at the same moneyness."""
+    """Return each log vol's least distance from a nearby maturity's, at the same moneyness."""
     xp, none, (below, above) = (
         array_module(points),
         len(points.maturity_index),
@@ -173,11 +189,11 @@ def _off_other_smiles(points: _QuotePoints) -> AnyArray:
 
 
 def _cliffs(points: _QuotePoints) -> AnyArray:
-    """The outer one or two quotes of a smile, where they are far below where it was going."""
+    """Flag the outer one or two quotes of a smile if they lie far below its trend."""
     xp, (maturity_index, log_k, log_vol, *_) = array_module(points), points
     if _is_known_empty((xp.abs(xp.diff(log_vol)) > _CLIFF) & (xp.diff(maturity_index) == 0)):
         return np.zeros(len(maturity_index), bool)
-    # Each has a row for the left wing and one for the right, and places count inwards.
+    # Each array has a row for the left wing and one for the right, and places count inwards.
     (_, outer, inner, further, *_), alike = points.beside(np.outer([-2, -1, 1, 2, 3, 4], [1, -1]))
     is_outer = xp.where(alike[1], ~alike[0] & alike[4], alike[5])
     span = xp.where(is_outer, pick(log_k, inner) - pick(log_k, further), 1.0)
@@ -191,7 +207,9 @@ def _cliffs(points: _QuotePoints) -> AnyArray:
 
 
 def _suspects(points: _QuotePoints) -> AnyArray:
-    """A score that is positive for the quotes that are the most suspect in all their conflicts."""
+    """Return a score that is positive for quotes that are the most suspect in all their
+    conflicts.
+    """
     xp, none = array_module(points), len(points.maturity_index)
     conflicts, cliffs = _conflicts(points), _cliffs(points)
     if conflicts is None and not cliffs.any():
@@ -204,7 +222,7 @@ def _suspects(points: _QuotePoints) -> AnyArray:
     if _is_known_empty(involved):
         return involved
     oddness = 2 * off + _off_other_smiles(points) + _FAR_OFF
-    # Of two that are alike, the later gives way.
+    # Of two quotes that are equally suspect, the later maturity's is removed.
     score = xp.sqrt(involved) * oddness * (1 + 1e-6 * points.maturity_index)
     highest = (pick(xp.append(score, 0.0), quotes) * (shares > 0)).max(axis=2, keepdims=True)
     rival = _by_quote(np.maximum, quotes, highest * (shares > 0))
@@ -213,14 +231,18 @@ def _suspects(points: _QuotePoints) -> AnyArray:
 
 class _Search(NamedTuple):
     kept: AnyArray
-    scores: AnyArray  # the highest when each went; infinite once it has had a second look
-    retried: AnyArray  # marks the one that has that look now, if any
+    # The highest score of the round in which each quote was removed. It is infinite once the quote
+    # has been retried.
+    scores: AnyArray
+    retried: AnyArray  # marks the quote that is being retried, if any
     goes_on: AnyArray
 
 
 def _next_round(points: _QuotePoints, last: _Search) -> _Search:
-    """Suspects go until there are none. Then each comes back if it raises no suspicion, since it
-    may have looked guilty only beside another that has gone since.
+    """Remove the next suspects or, once there are none, retry one removed quote.
+
+    That quote comes back if it raises no suspicion, since it may have looked wrong only beside
+    another that has since been removed.
     """
     xp, index = array_module(points), np.arange(len(last.kept))
     remaining, place = points.only(last.kept | last.retried)
@@ -249,7 +271,11 @@ def _outliers(points: _QuotePoints) -> AnyArray:
 
 
 def wild_quotes(quote_set: QuoteSet, curves: Curves) -> AnyArray:
-    """Few quotes, without which no conflict is gross or has a quote that is far off its smile."""
+    """Flag the outliers.
+
+    They are a few quotes without which no conflict is gross or involves a quote that is far off its
+    smile.
+    """
     xp = array_module(quote_set, curves.forwards)
     log_k = xp.log(quote_set.strike / pick(curves.forwards, quote_set.maturity_index))
     root_time, underlying = (

@@ -1,10 +1,11 @@
-"""From a book and its settings to the best fit: search, and search again where the misses say how.
+"""Find the best fit of a quote set: search, then search again as the misses suggest.
 
-- Where quotes are outside their tolerance, it is less smooth.
-- Where quotes with no arbitrage are missed, it has ceilings or carries the forward.
+- Where quotes are outside their tolerance, the next search is less smooth.
+- Where quotes with no arbitrage are missed, it adds calendar bounds or carries the forward.
+  A calendar bound (a `ceiling` in the code) holds earlier maturities' prices under a later quote.
 
-These choose a fit's knots and carry, which then stay as its market moves. The attempts that change
-neither are part of the search itself.
+These retries choose a fit's knots and carry, which then stay as its market moves. The attempts that
+change neither are part of the search itself.
 """
 
 from operator import itemgetter
@@ -19,14 +20,18 @@ from elvg_jax.calibration._settings import Settings
 from elvg_jax.market._quote_set import Curves, QuoteSet
 
 _MAX_RETRIES, _MAX_CEILINGS = 6, 400
-# Within a tolerance, each maturity starts this smooth and is eased by this factor, to this.
+# Within a tolerance, each maturity's smoothness starts at the first value, and is divided by the
+# second until it reaches the third.
 _SMOOTHEST, _EASING, _ROUGHEST = 6.0, 2.0, 2e-3
 
 
 def best_fit(
     quote_set: QuoteSet, curves: Curves, settings: Settings, earlier: Fitted | None = None
 ) -> Fitted:
-    """An `earlier` fit that leads nowhere costs time, but not the answer."""
+    """Return the best fit under these settings.
+
+    An `earlier` fit is only a start: a poor one costs time, but does not spoil the answer.
+    """
     search = search_once if settings.tolerance is None else _within_tolerance
     best = remedied(search(quote_set, curves, settings, earlier))
     if settings.must_be_exact and best.missed.any():
@@ -46,7 +51,7 @@ def no_exact_fit(cause: str) -> CalibrationError:
 def _within_tolerance(
     quote_set: QuoteSet, curves: Curves, settings: Settings, earlier: Fitted | None = None
 ) -> Fitted:
-    """Each maturity is as smooth as its quotes let it be."""
+    """Fit each maturity as smoothly as the tolerance of its quotes allows."""
     weights, attempts = np.full(len(curves.maturities), _SMOOTHEST), []
     while True:
         eased = settings._replace(smoothness=settings.smoothness * weights)
@@ -61,7 +66,7 @@ def _within_tolerance(
 
 
 def _blocked(fit: Fitted) -> Bools:
-    """The quotes of missed maturities that have no arbitrage, own or inherited, to blame."""
+    """Flag the quotes of missed maturities where no arbitrage, there or inherited, is to blame."""
     missed = fit.by_maturity(fit.missed)
     inherited = np.append(False, missed[:-1]) & ~fit.curves.rolls
     blocked = missed & ~inherited & ~fit.by_maturity(fit.butterfly)
@@ -71,7 +76,7 @@ def _blocked(fit: Fitted) -> Bools:
 
 
 def _remedy(fit: Fitted) -> Settings | None:
-    """Settings that may bring blocked quotes within reach, if there are any left to try."""
+    """Return settings that may bring blocked quotes within reach, or None if all were tried."""
     settings, curves, blocked = fit.settings, fit.curves, _blocked(fit)
     if not blocked.any():
         return None
@@ -79,20 +84,18 @@ def _remedy(fit: Fitted) -> Settings | None:
     suspects = fit.by_maturity(blocked | (fit.overshot & ~fit.calendar))[
         fit.quote_set.maturity_index
     ]
-    ceilings = known | (
-        suspects & np.append(False, ~curves.rolls[1:])[fit.quote_set.maturity_index]
-    )
-    if ceilings.sum() > _MAX_CEILINGS:
-        ceilings = known | (fit.overshot & blocked)
-    can_bound = known.sum() < ceilings.sum() <= _MAX_CEILINGS
+    bounds = known | (suspects & np.append(False, ~curves.rolls[1:])[fit.quote_set.maturity_index])
+    if bounds.sum() > _MAX_CEILINGS:
+        bounds = known | (fit.overshot & blocked)
+    can_bound = known.sum() < bounds.sum() <= _MAX_CEILINGS
     drifts = settings.carry == "clock" and np.any(curves.forwards != curves.spot)
     if settings.free_carry and drifts and not (can_bound and np.any(fit.overshot & blocked)):
         return settings._replace(carry="forward")
-    return settings._replace(ceilings=ceilings) if can_bound else None
+    return settings._replace(ceilings=bounds) if can_bound else None
 
 
 def remedied(first: Fitted) -> Fitted:
-    """The best of `first` and the attempts that its misses suggest."""
+    """Return the best of `first` and the attempts that its misses suggest."""
     if not (first.settings.try_exact.any() and first.missed.any()):
         return first
     attempts = [first]

@@ -43,11 +43,11 @@ _POSITIVE = "it must be positive and finite"
 # Knots that share an edge of the cells could not move apart under differentiation. So a table's
 # strikes stand this far off the spot, and this much further for each maturity's forward.
 _OFF_THE_SPOT, _OFF_THE_OTHERS = 1e-9, 1e-12
-_GROWTH_ROUNDS = 16  # each gains a factor of about the share of the spot that is paid out
+_GROWTH_ROUNDS = 16  # Each round shrinks the error by about the share of the spot that is paid out
 
 
 def checked_vols(vols: Numbers | None, fitted: Fitted, kept: Bools) -> AnyArray:
-    """From one for each of a market's quotes to one for each that the fit has `kept`."""
+    """Check that there is one vol for each quote, and return those of the `kept` quotes."""
     if vols is None:
         return fitted.quote_set.vol
     vols = _shaped(
@@ -62,50 +62,56 @@ def _shaped(name: str, value: Numbers, shape: tuple[int, ...], rule: str) -> Any
     return array
 
 
-def _moved_curves(own: SurfaceCurves, spot: Any, forwards: Any, discounts: Any) -> SurfaceCurves:
+def _moved_curves(curves: SurfaceCurves, spot: Any, forwards: Any, discounts: Any) -> SurfaceCurves:
     if discounts is not None:
-        own = own._replace(discounts=discounts)
+        curves = curves._replace(discounts=discounts)
     if spot is None and forwards is None:
-        return own
+        return curves
     if spot is None:  # the first future stands as the spot
-        spot = forwards[0] if own.are_futures else own.spot
-    growth = spot / own.spot * np.ones(len(own.maturities))
+        spot = forwards[0] if curves.are_futures else curves.spot
+    growth = spot / curves.spot * np.ones(len(curves.maturities))
     if forwards is None:
-        return own.moved(spot, growth, own.discounts)
-    for _ in range(_GROWTH_ROUNDS if own.shares else 0):
-        growth = growth * forwards / own.moved(spot, growth, own.discounts).forwards
-    return own.moved(spot, growth, own.discounts)._replace(forwards=forwards)
+        return curves.moved(spot, growth, curves.discounts)
+    for _ in range(_GROWTH_ROUNDS if curves.shares else 0):
+        growth = growth * forwards / curves.moved(spot, growth, curves.discounts).forwards
+    return curves.moved(spot, growth, curves.discounts)._replace(forwards=forwards)
 
 
 def kept_quotes(fitted: Fitted) -> AnyArray:
-    """A fit inside spreads lets quotes go through its loss, and so keeps them all here."""
+    """Flag the quotes that are not outliers.
+
+    A fit inside spreads discounts outliers through its loss, and so keeps every quote here.
+    """
     if fitted.settings.widths is not None:
         return np.ones(len(fitted.quote_set.vol), bool)
     return ~wild_quotes(fitted.quote_set, fitted.curves)
 
 
-def _with_stand_ins(own: QuoteSet, vols: AnyArray, kept: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The vols to fit, and which. A maturity that has none left keeps the fit's `own` smile, moved
-    as the nearest quotes have moved, since a surface cannot lose a maturity under a trace.
+def _with_stand_ins(base: QuoteSet, vols: AnyArray, kept: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return the vols to fit, and flags for the quotes to use.
+
+    A surface cannot lose a maturity under a trace. So a maturity with no quote left keeps its smile
+    from `base`, moved as the nearest quotes have moved.
     """
-    if not is_traced(kept) and np.bincount(own.maturity_index, kept).all():
+    if not is_traced(kept) and np.bincount(base.maturity_index, kept).all():
         return vols, kept
-    xp, ends = array_module(vols, kept), np.append(own.firsts, len(own.maturity_index))
+    xp, ends = array_module(vols, kept), np.append(base.firsts, len(base.maturity_index))
     counts, moves = (
         xp.diff(pick(xp.append(0.0, xp.where(kept, field, 0.0).cumsum()), ends))
-        for field in (1.0, xp.log(vols / own.vol))
+        for field in (1.0, xp.log(vols / base.vol))
     )
-    terms = np.arange(len(counts))
-    nearness = (0.1 + np.abs(terms[:, None] - terms)) ** -4
-    stand_ins = own.vol * pick(xp.exp(nearness @ moves / (nearness @ counts)), own.maturity_index)
-    is_emptied = pick(counts == 0, own.maturity_index)
+    maturity_indices = np.arange(len(counts))
+    nearness = (0.1 + np.abs(maturity_indices[:, None] - maturity_indices)) ** -4
+    stand_ins = base.vol * pick(xp.exp(nearness @ moves / (nearness @ counts)), base.maturity_index)
+    is_emptied = pick(counts == 0, base.maturity_index)
     return xp.where(is_emptied, stand_ins, vols), kept | is_emptied
 
 
 def replanned(base: Fitted, moved: Fitted, kept: AnyArray, most_knots: int) -> Fitted:
-    """`moved` has other strikes, curves or carry than `base`, and gets a plan of the same sizes.
+    """Give `moved` a plan with the same array sizes as that of `base`.
 
-    A table's knots are placed as `calibrate` would place them. A ladder's keep their x.
+    `moved` has other strikes, curves or carry. A table's knots are placed as `calibrate` would
+    place them, and knots on a ladder keep their x.
     """
     (plan, layout), (quote_set, curves) = (
         (base.checked_plan(), base.layout),
@@ -130,7 +136,7 @@ def _places(fitted: Fitted, strikes: AnyArray, curves: Curves | SurfaceCurves) -
 
 
 def refitted(base: Fitted, moved: Fitted, kept: AnyArray, most_knots: int) -> Fitted:
-    """A fresh search of the quotes of `moved` that are `kept`."""
+    """Fit the `kept` quotes of `moved` by a fresh search, or return `base` if nothing moved."""
     vols, fitted = _with_stand_ins(base.quote_set, moved.quote_set.vol, kept)
     if moved.curves is not base.curves or is_traced(fitted) or not fitted.all():
         moved = replanned(base, moved, fitted, most_knots)
@@ -145,14 +151,17 @@ def refitted(base: Fitted, moved: Fitted, kept: AnyArray, most_knots: int) -> Fi
 
 
 def _faults(base: Fitted, vols: AnyArray, curves: SurfaceCurves) -> list[tuple[str, Any, Any, str]]:
-    """Each rule, with the name and the values that it is for, and which of those break it."""
+    """List the checks of a market, each as (name, values, flags of the faulty ones, rule)."""
     given = {
         "vols": vols,
         "spot": curves.spot,
         "forwards": curves.forwards,
         "discounts": curves.discounts,
     }
-    rules = [(name, own, ~((own > 0) & (own < np.inf)), _POSITIVE) for name, own in given.items()]
+    rules = [
+        (name, values, ~((values > 0) & (values < np.inf)), _POSITIVE)
+        for name, values in given.items()
+    ]
     with np.errstate(all="ignore"):
         growth = array_module(curves).log(curves.forwards / base.curves.forwards)
     faults = base.faults(vols, pick(growth, base.quote_set.maturity_index))
@@ -160,7 +169,7 @@ def _faults(base: Fitted, vols: AnyArray, curves: SurfaceCurves) -> list[tuple[s
 
 
 def _unmet(fitted: Fitted) -> AnyArray:
-    """The maturities that have no exact fit, though the method asks for one."""
+    """Flag the maturities that have no exact fit, though the method asks for one."""
     outcome, count = fitted.outcome, len(fitted.curves.maturities)
     is_exact = outcome.fits.is_root | (outcome.errors <= EXACT_TOLERANCE)
     return ~is_exact[:count] & fitted.settings.must_be_exact
@@ -179,14 +188,14 @@ def _require_fit(fitted: Fitted, kept: Bools) -> None:
 def recalibrated(
     base: Fitted, vols: AnyArray, spot: Any = None, forwards: Any = None, discounts: Any = None
 ) -> Model:
-    """`vols` has an entry for each of the base's quotes."""
+    """Return the model that fits another market. `vols` has an entry for each quote of `base`."""
     require_runtime()
     base.checked_plan()
-    count, own = len(base.curves.maturities), base.surface_curves
+    count, base_curves = len(base.curves.maturities), base.surface_curves
     each = f"one entry for each of the surface's {count} maturities"
     places_move = spot is not None or forwards is not None
     curves = _moved_curves(
-        own,
+        base_curves,
         None if spot is None else _shaped("spot", spot, (), "one number"),
         None if forwards is None else _shaped("forwards", forwards, (count,), each),
         None if discounts is None else _shaped("discounts", discounts, (count,), each),
@@ -197,9 +206,9 @@ def recalibrated(
         is_sound = (
             ~array_module(still_vols, still).stack([fault[2].any() for fault in faults]).any()
         )
-        # Nonsense would keep every loop going to its last step.
+        # Invalid inputs would keep every loop going to its last step, so the base's replace them.
         still_vols = chosen(is_sound, still_vols, base.quote_set.vol)
-        still = chosen(is_sound, still, own) if places_move else still
+        still = chosen(is_sound, still, base_curves) if places_move else still
     else:
         for name, values, faulty, rule in faults:
             require(name, np.asarray(values), ~faulty, rule)
@@ -230,7 +239,7 @@ def recalibrated(
     else:
         _require_fit(fitted, kept)
         if not is_traced(vols, curves):
-            return base.model if fitted is base and curves is own else model
+            return base.model if fitted is base and curves is base_curves else model
         slices, room = model.solution().slices, model.room
     places = _places(fitted, strikes, curves) if is_traced(curves.spot, curves.forwards) else None
     found = settled_fit(fitted, slices, places is not None)

@@ -25,11 +25,11 @@ from elvg_jax.model.surface._model import Model, Room
 from elvg_jax.pricing._surface import Surface
 from elvg_jax.runtime._blocks import padded_rows
 
-_LEAST_MOVE = 1e-12  # of log σ²
+_LEAST_MOVE = 1e-12  # a smaller move of log σ² counts as convergence
 
 
 class _Progress(NamedTuple):
-    shifts: Floats  # the best seen
+    shifts: Floats  # the best shifts seen so far
     first: float
     best: float
     steps: int
@@ -38,7 +38,10 @@ class _Progress(NamedTuple):
 
 
 def _shifted(fitted: Fitted, shifts: AnyArray) -> Outcome:
-    """Each wing goes up and down with its outer knot, so that it stays positive."""
+    """Return the outcome with log σ² moved by `shifts`.
+
+    Each wing is scaled with its outer knot, so that it stays positive.
+    """
     outcome, counts = fitted.outcome, fitted.layout.knot_counts
     last = padded_rows(counts - 1, len(shifts))[:, None]
     columns = np.minimum(np.arange(shifts.shape[1]), last)
@@ -106,14 +109,23 @@ def refine(
     penalty: Callable[[list[Array]], ArrayLike] | None = None,
     steps: int = 100,
 ) -> Fit:
-    """Lower `loss(surface) + penalty(shifts)` over σ² at every knot of every maturity.
+    """Adjust a fit to lower a loss of your own.
+
+    It minimises `loss(surface) + penalty(shifts)` over the local variance σ² at every knot of every
+    maturity, where the shifts are the changes of log σ². Every step is free of arbitrage.
 
     Args:
-        fit: Where to start. The result is the best point seen, so it is never worse.
+        fit: The fit to start from.
         loss: A JAX function from a `Surface` to one number.
-        optimizer: Any of optax. By default `optax.lbfgs()`.
-        penalty: A JAX function of how far log σ² has moved: one array a maturity, by strike.
-        steps: The most that the optimiser takes.
+        optimizer: An optax optimiser, such as `optax.adam(0.01)`. The default is `optax.lbfgs()`.
+        penalty: A JAX function from the shifts to one number. It gets a list with one array for
+            each maturity, ordered by strike.
+        steps: The most steps that the optimiser may take.
+
+    Returns:
+        The `Fit` at the best point seen, so its objective is never worse than that of `fit`. Its
+        notes give the loss before and after. It no longer follows from the quotes alone, so it
+        has no `quote_greeks`, `recalibrate`, `system` or error estimates.
     """
     import optax
 

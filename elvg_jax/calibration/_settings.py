@@ -16,19 +16,22 @@ from elvg_jax.model.surface._dates import Dates
 from elvg_jax.model.surface._deltas import DeltaConventions
 from elvg_jax.runtime._programs import on_host
 
-# Half a stand-in spread is this many typical wobbles among this many neighbours each side.
+# Quotes without spreads get stand-in ones. Half such a spread is `_WOBBLES` times the median
+# distance of a vol from its neighbours' line, over `_NEIGHBOURS` quotes on each side.
 _WOBBLES, _NEIGHBOURS, _LEAST_HALF_SPREAD = 4.0, 7, 1e-3
 # A table's maturity is thin if it has under this share of the quotes of one nearby, or of its reach
 # on one side, or under the second share on both sides. Guides make a table twice as slow.
 _THIN, _NARROW, _NEARBY = 0.3, 0.6, np.array([-2, -1, 1, 2])
-_WIDER = 1.25  # than a tolerance: the loss holds a quote within about 0.8 of its half-spread
+# A half-spread is this many times the tolerance, since the loss holds a quote within about 0.8 of
+# its half-spread.
+_WIDER = 1.25
 # The drift of one step gives the price a tail of its own. It may use this share of the quoted
 # tail's length, and this much log growth, before the forward is carried instead.
 _MAX_DRIFT_SHARE, _MAX_STEP_GROWTH = 0.8, 0.15
 
 
 class Spreads(NamedTuple):
-    """Bid and ask vols around each quote. They move with it."""
+    """The bid and ask vols around each quote, which move with its vol."""
 
     vol: Floats
     bid_vol: Floats
@@ -44,12 +47,15 @@ def _moved_with(side: AnyArray, vol: AnyArray, moved: AnyArray) -> AnyArray:
 
 
 class Noise(NamedTuple):
-    """Stand-in spreads for single quotes, from their wobble about a line. One row a quote."""
+    """Stand-in spreads for quotes that have none, from their scatter about their neighbours' line.
 
-    left: Ints  # its neighbours, or itself at the end of a maturity
+    Each array has a row for each quote.
+    """
+
+    left: Ints  # the quote's neighbours, or itself at the end of a maturity
     right: Ints
-    share: Floats  # of the way from left to right
-    window: Ints  # the quotes whose wobbles it takes the median of
+    share: Floats  # how far its strike lies from the left neighbour to the right one
+    window: Ints  # the quotes over which the median scatter is taken
 
     @on_host()
     def around(self, vols: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -61,20 +67,22 @@ class Noise(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """With `widths` the knots are on a ladder, and the fit is inside those. Without, they are at
-    the quotes, and the fit is exact or the closest. Quotes by delta are too few for a smooth
-    density, so they get both.
+    """The choices that make one kind of fit.
+
+    With `widths`, the knots are on a ladder of log strikes and the fit lies inside those widths.
+    Without, the knots are at the quotes and the fit is exact or the closest. Quotes by delta are
+    too few for a smooth density, so they get both kinds of knot.
     """
 
     carry: Carry
-    free_carry: bool  # whether the pipeline may change it
-    convention: Convention  # which the search never sees, but its surface and prices do
+    free_carry: bool  # whether the pipeline may change the carry
+    convention: Convention  # used for the surface and its prices, but not by the search
     wing_slopes: Floats | None  # [maturity, 2]
     smoothness: float | Floats  # one number, or one a maturity
     try_exact: Bools  # [maturity]
     must_be_exact: bool = False
-    smooth: bool = False  # whether that method was asked for
-    ceilings: Bools | None = None  # the quotes that earlier maturities must stay under
+    smooth: bool = False  # whether the "smooth" method was asked for
+    ceilings: Bools | None = None  # the quotes that set calendar bounds on earlier maturities
     widths: Spreads | Noise | None = None
     tolerance: Floats | None = None  # [quote], in vol
     dates: Dates | None = None  # like the convention, these two are only for the surface
@@ -82,7 +90,7 @@ class Settings(NamedTuple):
     deltas: DeltaConventions | None = None
     underlying: Underlying | None = None
     ladder: Floats | None = None  # log x of the rungs between quotes by delta, [maturity, rung]
-    bounds: LoneQuotes = NO_LONE_QUOTES  # for a fit inside spreads
+    bounds: LoneQuotes = NO_LONE_QUOTES  # one-sided quotes, for a fit inside spreads
     prior: PriorSmiles | None = None
     guided: Bools | None = None  # the maturities of a table that others guide, if there are any
 
@@ -93,24 +101,27 @@ class Settings(NamedTuple):
     @property
     def has_free_knots(self) -> bool:
         """Whether a table has more unknowns than quotes, at any maturity."""
-        return any(own is not None for own in (self.ceilings, self.ladder, self.guided))
+        return any(extra is not None for extra in (self.ceilings, self.ladder, self.guided))
 
     def only(self, quote_set: QuoteSet, kept: Bools) -> "Settings":
-        """For some of the quotes of a table."""
+        """Return the settings for the `kept` quotes of a table and the maturities that remain."""
         if kept.all():
             return self
-        terms = np.unique(quote_set.maturity_index[kept])
+        remaining = np.unique(quote_set.maturity_index[kept])
         return self._replace(
-            wing_slopes=None if self.wing_slopes is None else self.wing_slopes[terms],
-            try_exact=self.try_exact[terms],
+            wing_slopes=None if self.wing_slopes is None else self.wing_slopes[remaining],
+            try_exact=self.try_exact[remaining],
             ceilings=None,
-            prior=self.prior and PriorSmiles._make(field[terms] for field in self.prior),
+            prior=self.prior and PriorSmiles._make(field[remaining] for field in self.prior),
             tolerance=None if self.tolerance is None else self.tolerance[kept],
         )
 
 
 def drift_is_too_strong(quote_set: QuoteSet, curves: Curves) -> AnyArray:
-    """For the random clock. The vols, strikes and curves may have a leading axis of scenarios."""
+    """Return whether the drift is too strong to run in gamma time.
+
+    The vols, strikes and curves may have a leading axis of scenarios.
+    """
     growth = curves.log_growth[..., quote_set.maturity_index]
     total_vol = quote_set.vol * np.sqrt(curves.maturities[quote_set.maturity_index])
     log_k = np.log(quote_set.strike / curves.forwards[..., quote_set.maturity_index])
@@ -119,14 +130,17 @@ def drift_is_too_strong(quote_set: QuoteSet, curves: Curves) -> AnyArray:
 
 
 def guided_maturities(quote_set: QuoteSet, curves: Curves, settings: Settings) -> Bools | None:
-    """Those of a table that take guides: all, given a prior, and else those whose quotes reach much
-    less far than a neighbour's. This reads no vol, so that the fit stays smooth in them.
+    """Flag the maturities of a table that take guides, or return None if none does.
+
+    A guide is a stand-in quote, inferred from other smiles. With a prior every maturity takes them,
+    and otherwise those with far fewer quotes or a much narrower range than a neighbour. This reads
+    no vol, so that the fit stays smooth in the vols.
     """
     if settings.prior is not None:
         return np.ones(len(curves.maturities), bool)
     reach = np.log(quote_set.outer_strikes / curves.forwards[:, None]) * [-1, 1]
-    terms, root_time = np.arange(len(reach)), np.sqrt(curves.maturities)
-    others = (terms[:, None] + _NEARBY).clip(0, terms[-1])
+    indices, root_time = np.arange(len(reach)), np.sqrt(curves.maturities)
+    others = (indices[:, None] + _NEARBY).clip(0, indices[-1])
     shrink = np.minimum(root_time[:, None] / root_time[others], 1)
     usual = (reach[others] * shrink[:, :, None]).max(axis=1)
     counts = np.bincount(quote_set.maturity_index)
@@ -135,23 +149,27 @@ def guided_maturities(quote_set: QuoteSet, curves: Curves, settings: Settings) -
     return is_thin if is_thin.any() else None
 
 
-def _noise(strikes: Floats, own: Ints) -> Noise:
-    """Of one maturity, whose quotes are `own`."""
-    left, right, share = own.copy(), own.copy(), np.zeros(len(own))
-    if len(own) < 3:
-        return Noise(left, right, share, np.repeat(own[:, None], 2 * _NEIGHBOURS + 1, axis=1))
-    left[1:-1], right[1:-1] = own[:-2], own[2:]
-    share[1:-1] = np.diff(strikes[own])[:-1] / (strikes[own[2:]] - strikes[own[:-2]])
-    inner = np.pad(own[1:-1], _NEIGHBOURS + 1, "symmetric")
+def _noise(strikes: Floats, rows: Ints) -> Noise:
+    """Return the `Noise` of one maturity, whose quotes have the indices `rows`."""
+    left, right, share = rows.copy(), rows.copy(), np.zeros(len(rows))
+    if len(rows) < 3:
+        return Noise(left, right, share, np.repeat(rows[:, None], 2 * _NEIGHBOURS + 1, axis=1))
+    left[1:-1], right[1:-1] = rows[:-2], rows[2:]
+    share[1:-1] = np.diff(strikes[rows])[:-1] / (strikes[rows[2:]] - strikes[rows[:-2]])
+    inner = np.pad(rows[1:-1], _NEIGHBOURS + 1, "symmetric")
     return Noise(left, right, share, sliding_window_view(inner, 2 * _NEIGHBOURS + 1))
 
 
 def widths_of(quote_set: QuoteSet, tolerance: Floats | None) -> Spreads | Noise:
-    """From the tolerance, or else the quotes' own spreads, or else their noise."""
+    """Return the bands to fit inside: from the tolerance, or else the spreads, or else the
+    noise.
+    """
     if tolerance is not None:
         half = np.minimum(_WIDER * tolerance, (tolerance + quote_set.vol) / 2)
         return Spreads(quote_set.vol, quote_set.vol - half, quote_set.vol + half)
     if quote_set.has_spreads:
         return Spreads(quote_set.vol, quote_set.bid_vol, quote_set.ask_vol)
-    parts = (_noise(quote_set.strike, np.arange(own.start, own.stop)) for own in quote_set.smiles)
+    parts = (
+        _noise(quote_set.strike, np.arange(smile.start, smile.stop)) for smile in quote_set.smiles
+    )
     return Noise(*map(np.concatenate, zip(*parts, strict=True)))

@@ -49,7 +49,7 @@ _POLISHING_STEPS = 2
 
 
 def _at(setup: Setup, stages: Stages, theta: Array) -> Stages:
-    """The stages, with the log v that θ gives them. θ is [maturity, stage, unknown]."""
+    """Return the stages with the log v that θ gives them. θ is [maturity, stage, unknown]."""
 
     def change(problem: Problem, is_newton: Array, theta: Array) -> Array:
         return unknowns_of(problem, is_newton).interpolate(theta)
@@ -60,7 +60,7 @@ def _at(setup: Setup, stages: Stages, theta: Array) -> Stages:
 
 @program()
 def _evaluated(given: Any, vols: Any, theta: Array, *, capacity: int) -> tuple[Array, Roots]:
-    """The residuals, in the shape of θ, and the point at which they have those values."""
+    """Return the residuals, in the shape of θ, and the point at which they have those values."""
     problem, stages, may_be_exact = given
     setup = problem.set_up(with_guides(problem, vols))
     setup = setup._replace(may_be_exact=may_be_exact, guess=None)
@@ -85,9 +85,11 @@ def _residuals(given: Any, vols: Any, theta: Array, *, capacity: int) -> Array:
 
 @program()
 def _newton_step(values: Array, point: Roots, factors: Array) -> Array:
-    """The change of θ that makes the residuals zero, by the rule that the Greeks use."""
+    """Return Newton's step in θ towards zero residuals, by the rule that the Greeks use."""
     step: Array = jax.jvp(
-        lambda own: point.followed(factors, point.setup, False, own)[3], (values,), (-values,)
+        lambda offsets: point.followed(factors, point.setup, False, offsets)[3],
+        (values,),
+        (-values,),
     )[1]
     return step
 
@@ -101,11 +103,16 @@ def _variances(given: Any, vols: Any, theta: Array, units: AnyArray) -> tuple[Ar
 
 @dataclass(frozen=True, eq=False, repr=False)
 class System:
-    """What `Fit.system` returns: as many equations as unknowns, θ.
+    """The nonlinear equations that a fit has solved, as `Fit.system` returns them.
 
-    An exact maturity has the paper's equations. Prices are pinned to the quotes, and at each the
-    slope must not jump. Any other maturity has the gradient of its loss. One under a ceiling, or
-    quoted by delta, has both in turn. A maturity's equations feel its own θ and earlier ones.
+    There are as many equations as unknowns. The unknowns are one flat array, θ, ordered by maturity
+    and then by strike. Each is log σ² at a knot, less the value that the fit assumes there where no
+    quote sets it.
+
+    An exact maturity has the paper's equations: prices are pinned to the quotes, and their slope in
+    strike must not jump at any quote. Any other maturity has the gradient of its loss. An exact
+    maturity with more unknowns than quotes, such as one under a calendar bound or quoted by delta,
+    has both in turn. A maturity's equations depend only on its own θ and on earlier maturities'.
     """
 
     _fitted: Fitted
@@ -113,14 +120,16 @@ class System:
 
     @cached_property
     def guess(self) -> Array:
-        """The θ from which a search starts: for a table, the paper's finite differences."""
+        """The θ from which a search starts. For a table it is the paper's finite differences."""
         setup, stages = self._fitted.outcome.setup, self._given[1]
         start = setup.prior.log_v if setup.guess is None else setup.guess
         return as_result(self._theta_of(np.broadcast_to(start[:, None], stages.log_v.shape)))
 
     @cached_property
     def solution(self) -> Array:
-        """The fit's θ, taken on from the search's tolerance to rounding."""
+        """The fit's θ, polished by Newton's method from the search's tolerance to rounding
+        error.
+        """
         theta = self._theta_of(self._given[1].log_v)
         for _ in range(_POLISHING_STEPS):
             given = self._given, self._vols(None), self._padded(theta)
@@ -130,10 +139,16 @@ class System:
         return as_result(theta)
 
     def residual(self, theta: Numbers, vols: Numbers | None = None) -> Array:
-        """As long as θ, and zero at the `solution`. `jax.jacfwd` of it is the exact Jacobian.
+        """Evaluate the equations at θ. `jax.jacfwd` of this method is their exact Jacobian.
 
-        `vols` stand for the quoted ones, as in `Fit.recalibrate`. It is NaN where θ is so low
-        that the solver runs out of cells.
+        Args:
+            theta: The unknowns, in the shape of `solution`.
+            vols: Implied vols as decimals to replace the quoted ones, one for each row of
+                `Fit.table()`.
+
+        Returns:
+            One residual for each unknown. With the quoted vols they are zero at `solution`. They
+            are NaN where θ is so low that the solver runs out of cells.
         """
         given = self._given, self._vols(vols), self._padded(theta := self._checked(theta))
         return as_result(
@@ -141,7 +156,16 @@ class System:
         )
 
     def surface(self, theta: Numbers, vols: Numbers | None = None) -> Surface:
-        """The surface of any θ, which is free of arbitrage whether or not it meets the quotes."""
+        """Build the surface of any θ. It is free of arbitrage, whether or not it meets the quotes.
+
+        Args:
+            theta: The unknowns, in the shape of `solution`.
+            vols: Implied vols as decimals to replace the quoted ones, one for each row of
+                `Fit.table()`. They set the level from which θ is measured.
+
+        Returns:
+            The `Surface` with those local variances.
+        """
         return Surface(self._model(self._checked(theta), vols))
 
     def __repr__(self) -> str:
@@ -158,7 +182,7 @@ class System:
 
     @cached_property
     def _unknowns(self) -> Unknowns:
-        """With a second axis of stages."""
+        """The unknowns of each stage, with axes [maturity, stage, ...]."""
         problem, stages, _ = self._given
         rows, both = (
             np.arange(len(stages.taken))[:, None],
@@ -171,7 +195,7 @@ class System:
 
     @cached_property
     def _is_unknown(self) -> Bools:
-        """[maturity, stage, unknown]"""
+        """Flags for the entries of a padded θ that are unknowns, [maturity, stage, unknown]."""
         (problem, stages, _), (knots, sizes, *_) = self._given, self._unknowns
         counts = sizes * stages.taken * (problem.knot_count > 0)[:, None]
         return np.asarray(np.arange(knots.shape[2]) < counts[:, :, None])
@@ -198,17 +222,17 @@ class System:
         return self._fitted.checked_plan().laid_out(checked_vols(vols, self._fitted, self._kept))
 
     def _model(self, theta: AnyArray, vols: Numbers | None = None) -> Model:
-        own = self._fitted.model
+        base = self._fitted.model
         units = padded_rows(self._fitted.layout.units, len(self._is_unknown))
         variances, slopes = _variances(self._given, self._vols(vols), self._padded(theta), units)
-        cut = tuple(map(slice, own.parameters.strikes.shape))
-        parameters = own.parameters._replace(
+        cut = tuple(map(slice, base.parameters.strikes.shape))
+        parameters = base.parameters._replace(
             variances=taken(variances, cut), wing_slopes=taken(slopes, cut[0])
         )
-        return own.with_parameters(parameters, room=own.ample_room(own.room.capacity))
+        return base.with_parameters(parameters, room=base.ample_room(base.room.capacity))
 
     def _capacity(self, theta: AnyArray) -> int:
-        own, still = self._fitted.model, without_derivatives(theta)
+        base, still = self._fitted.model, without_derivatives(theta)
         if is_traced(still):
-            return ample_capacity(own.cells, len(self._is_unknown))
+            return ample_capacity(base.cells, len(self._is_unknown))
         return self._model(still).room.capacity

@@ -1,4 +1,4 @@
-"""From the user's calendar and events to a `TradingClock`, and what is said of it."""
+"""Build a `TradingClock` from the user's calendar and events, with its notes and warnings."""
 
 import datetime as dt
 from collections import Counter
@@ -23,9 +23,10 @@ from elvg_jax.model.surface._weights import Steps, can_tell
 from elvg_jax.readers._events import Announced, events_of
 from elvg_jax.readers.cells._dates import timed
 
-_LEAST_YEARS = 5  # of a calendar's days that a surface keeps
+_LEAST_YEARS = 5  # a surface stores at least this many years of its calendar
 _MOST_CLOSED_WEIGHT = 10.0
-_SHORT = 35 / DAYS_A_YEAR  # within which a weekend moves a vol by a percent of itself or more
+# Up to this maturity, a weekend moves a vol by a percent of itself or more.
+_SHORT = 35 / DAYS_A_YEAR
 _USUAL_OPEN, _OUTSIDE_HOURS = dt.time(9, 30), 30 * MINUTE
 _MOST_NAMED = 5
 # An expiry's date may be this far from its maturity: days, and a share of the maturity.
@@ -38,9 +39,11 @@ _SOURCES = {
 
 
 class Timekeeping(NamedTuple):
-    """The arguments of `calibrate` that make a clock, checked as far as they can be alone."""
+    """The arguments of `calibrate` that set the trading clock, checked as far as they can be
+    without the quotes.
+    """
 
-    calendar: str | Literal[False] | None = None  # None stands for the quotes' own
+    calendar: str | Literal[False] | None = None  # None stands for the quotes' exchange
     events: tuple[Announced, ...] = ()
     closed_weight: float | None = None
     night_weight: float | None = None
@@ -77,7 +80,11 @@ def _named(events: list[Event]) -> str:
 
 
 def _moment(event: Announced, dates: Dates, calendar: Calendar) -> dt.datetime:
-    """To the minute. One with no time is at the open, so that day's close holds it."""
+    """Return the event's local time, to the minute.
+
+    An event with no time is put at the open, so that the day's close includes it, unless it is
+    marked as before the open or after the close.
+    """
     if has_time(event.moment):
         return dates.wall(event.moment).replace(second=0, microsecond=0)
     day = event.moment.date()
@@ -90,23 +97,33 @@ def _moment(event: Announced, dates: Dates, calendar: Calendar) -> dt.datetime:
 
 
 def _of_this_underlying(events: tuple[Announced, ...], market: Market) -> list[Announced]:
-    """Those that name none, such as a central bank's, are every underlying's."""
-    owners, own = [family_of(e.underlying.upper()) for e in events], market.origin.underlying
+    """Return the events that apply to the market's underlying.
+
+    An event that names no underlying, such as a central bank's, applies to all.
+    """
+    owners, underlying = [family_of(e.underlying.upper()) for e in events], market.origin.underlying
     named = set(owners) - {""}
-    if len(named) > 1 and not own:
+    if len(named) > 1 and not underlying:
         raise InputError(f"the events are of {len(named)} underlyings, and the quotes name none")
-    return [e for e, owner in zip(events, owners, strict=True) if not own or owner in ("", own)]
+    return [
+        e
+        for e, owner in zip(events, owners, strict=True)
+        if not underlying or owner in ("", underlying)
+    ]
 
 
 def _events(
     given: tuple[Announced, ...], market: Market, dates: Dates, calendar: Calendar, history: bool
 ) -> tuple[list[Event], list[str]]:
-    """Those to come, and notes. In a `history`, any may have passed."""
-    own, past, untimed = _of_this_underlying(given, market), [], []
+    """Return the events that are still to come, and notes on them.
+
+    In a `history`, any event may have passed without that being an error.
+    """
+    relevant, past, untimed = _of_this_underlying(given, market), [], []
     events: dict[dt.datetime, Event] = {}
-    if given and not own and not history:
+    if given and not relevant and not history:
         raise InputError(f"none of the events is of {one_line(market.origin.underlying[:20])}")
-    for one in own:
+    for one in relevant:
         source: Source = "estimated" if one.move is None else "given"
         event = Event(_moment(one, dates, calendar), one.move or 0.0, source, one.name)
         if event.moment < dates.origin:
@@ -143,12 +160,12 @@ def _steps(
 
 
 def _with_assumptions(clock: TradingClock, maturities: Floats, rolls: Bools) -> TradingClock:
-    """Assume what these maturities cannot tell, whatever their quotes."""
+    """Mark as assumed the weights and moves that these maturities cannot identify at any vols."""
     steps, step = _steps(clock, maturities, maturities, rolls)
     usual = clock.timetable.weights
     closed, night = (
-        Weight(float(value), "assumed") if own.source == "estimated" and not told else own
-        for own, value, told in zip(clock.weights, usual, can_tell(steps, usual), strict=True)
+        Weight(float(value), "assumed") if weight.source == "estimated" and not told else weight
+        for weight, value, told in zip(clock.weights, usual, can_tell(steps, usual), strict=True)
     )
     hidden = np.append(rolls, True)[step] | ~steps.quiet.any()
     events = tuple(
@@ -159,7 +176,10 @@ def _with_assumptions(clock: TradingClock, maturities: Floats, rolls: Bools) -> 
 
 
 def _untrue_date(market: Market) -> str | None:
-    """The input may give maturities in years beside its expiries, which then check the date."""
+    """Describe a conflict between the quotes' date and their maturities, or return None.
+
+    The input may give maturities in years beside its expiries, and those then check the date.
+    """
     start = market.origin.start
     for end, maturity in zip(market.origin.expiries, market.curves.maturities, strict=False):
         days = (end.date() - start.date()).days if end and start else np.nan
@@ -173,7 +193,7 @@ def _untrue_date(market: Market) -> str | None:
 
 
 def _own_calendar(market: Market) -> str | None:
-    """The code of the quotes' exchange, if their dates can be put on it."""
+    """Return the code of the quotes' exchange, if their dates can be put on its calendar."""
     origin = market.origin
     if origin.start is None or origin.exchange == CRYPTO or _untrue_date(market):
         return None
@@ -181,7 +201,7 @@ def _own_calendar(market: Market) -> str | None:
 
 
 def _calendar_hint(market: Market) -> tuple[str, ...]:
-    """For dated quotes that get no calendar, where weekends would matter."""
+    """Return a note for dated quotes that get no calendar, where weekends would matter."""
     origin, short = market.origin, np.sum(market.curves.maturities <= _SHORT)
     if origin.start is None or origin.exchange == CRYPTO or short < (1 if origin.exchange else 3):
         return ()
@@ -190,7 +210,7 @@ def _calendar_hint(market: Market) -> tuple[str, ...]:
 
 
 def clock_of(market: Market, given: Timekeeping) -> tuple[TradingClock | None, tuple[str, ...]]:
-    """With notes on what was assumed."""
+    """Return the market's trading clock, or None if it has none, and notes on what was assumed."""
     hint: tuple[str, ...] = ()
     if given.calendar is None:
         given = given._replace(calendar=_own_calendar(market))
@@ -227,14 +247,14 @@ def clock_of(market: Market, given: Timekeeping) -> tuple[TradingClock | None, t
 
 
 def clock_notes(model: Model) -> tuple[str, ...]:
-    """Its weights and moves."""
+    """Describe the weights and the event moves of the model's trading clock."""
     if (clock := model.held_clock) is None:
         return ()
     notes = []
     if clock.sessions:
         closed, night = (
-            f"{own.value:.2f} of an open day's variance ({_SOURCES[own.source]})"
-            for own in clock.weights
+            f"{weight.value:.2f} of an open day's variance ({_SOURCES[weight.source]})"
+            for weight in clock.weights
         )
         notes.append(f"On {one_line(clock.sessions.name)}, a closed day has {closed}.")
         notes += [f"A night has {night}."] * bool(clock.sessions.night_minutes)
@@ -250,7 +270,7 @@ def clock_notes(model: Model) -> tuple[str, ...]:
 
 
 def clock_warnings(model: Model) -> list[str]:
-    """On the events that the quotes do not bear out."""
+    """Warn of the events that the quotes do not bear out."""
     if not (model.clock and model.clock.events and (clock := model.held_clock)):
         return []
     times, variances, _ = model.pace().variance
@@ -278,6 +298,6 @@ def clock_warnings(model: Model) -> list[str]:
         )
 
     found: dict[str, list[Event]] = {}
-    for event, own in zip(clock.events, step.tolist(), strict=True):
-        found.setdefault(doubt(event, own), []).append(event)
+    for event, event_step in zip(clock.events, step.tolist(), strict=True):
+        found.setdefault(doubt(event, event_step), []).append(event)
     return [text.format(_named(events)) for text, events in found.items() if text]

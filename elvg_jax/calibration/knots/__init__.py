@@ -1,1 +1,1 @@
-"""Where each kind of fit has its knots, and its quotes as padded arrays. Private."""
+"""The placing of each kind of fit's knots, and the layout of its quotes as padded arrays."""

@@ -1,8 +1,10 @@
-"""A table's knots: one at every quote, as in the paper, and more where no quote is near.
+"""Place the knots for a table of vols: one at every quote, as in the paper, and more between.
 
-Their places depend on strikes and maturities alone, and the maturities have most of the extra ones
-in common, so that they share their cells. They can be placed under a trace, in arrays of given
-sizes.
+The extra knots are rungs of a fixed ladder in log x, taken where no quote is near. Their places
+depend on strikes and maturities alone, and the maturities have most of them in common, so that they
+share their cells. The knots can be placed under a trace, in arrays of given sizes.
+
+A calendar bound (`CEILING`) adds a knot at which a maturity's price must stay under a later quote.
 """
 
 from functools import partial
@@ -20,14 +22,15 @@ from elvg_jax.runtime._blocks import bucket, pick
 
 # A table's extra knots lie at x = 1 and at ± these in log x.
 _OCTAVES = 2.0 ** np.arange(-10, 6)
-# A wing takes those between too, since v bends there with no quote to hold it.
+# A wing also takes rungs between the octaves, since v bends there with no quote to hold it.
 _RUNGS = np.union1d(_OCTAVES, [*(1.5 * _OCTAVES[_OCTAVES < 4]), 5, 6, 7])
 _LADDER = np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])
 _IS_BETWEEN = np.isin(np.abs(_LADDER), np.setdiff1d(_RUNGS, _OCTAVES))
 _LOWEST_RUNG, _HIGHEST_RUNG = 0.03, 5.0  # times the square root of the maturity
-# A ceiling leaves the steps up to the later quote this share of their even part of its variance.
+# A calendar bound leaves some of the later quote's total variance for the steps in between: this
+# share of what they would get if variance accrued evenly.
 _CEILING_ROOM = 0.5
-_WANDER, _SMOOTH_WANDER = 7.0, 4.0  # see `TableProblem`
+_WANDER, _SMOOTH_WANDER = 7.0, 4.0  # see `TableProblem.wander`
 
 
 class _Candidates(NamedTuple):
@@ -35,7 +38,7 @@ class _Candidates(NamedTuple):
 
     strike: AnyArray
     role: AnyArray
-    aim: AnyArray  # an index into the book
+    aim: AnyArray  # the quote that the knot aims at, as an index into the quote set
     aim_factor: AnyArray
 
     @classmethod
@@ -50,15 +53,15 @@ def _nearest_gap(log_x: AnyArray, quoted_log_x: AnyArray) -> AnyArray:
 
 
 def _extra_knots(
-    quoted_log_x: AnyArray, maturities: Floats, own_wings: bool, least_gap: AnyArray
+    quoted_log_x: AnyArray, maturities: Floats, wings_given: bool, least_gap: AnyArray
 ) -> AnyArray:
-    """Which rungs each maturity takes: from its own scale outwards, where it has no quote."""
+    """Flag the rungs that each maturity takes: from its scale outwards, where it has no quote."""
     ladder, root_time = _LADDER[None], np.sqrt(maturities)[:, None]
     rungs, lowest, highest = np.abs(ladder), quoted_log_x[:, :1], quoted_log_x[:, -1:]
     inside = (lowest < ladder) & (highest > ladder)
     near_quotes = (2 * lowest.min() < ladder) & (2 * highest.max() > ladder)
     near_money = rungs < _HIGHEST_RUNG * root_time.max()
-    in_range = inside if own_wings else inside | near_quotes | near_money
+    in_range = inside if wings_given else inside | near_quotes | near_money
     gap = _nearest_gap(ladder, quoted_log_x)
     at_scale = (rungs > _LOWEST_RUNG * root_time) & (gap > np.minimum(rungs, 1.0) / 4)
     at_scale &= ~_IS_BETWEEN[None] | (~inside & (rungs < _HIGHEST_RUNG * root_time))
@@ -68,13 +71,19 @@ def _extra_knots(
 def _ceilings(
     quote_set: QuoteSet, curves: Curves, later: Ints, kept: AnyArray, strikes: AnyArray
 ) -> _Candidates:
-    """Knots at the later quotes' forward moneyness, where none of the `strikes` is there yet."""
-    xp, terms = array_module(quote_set, curves.forwards, kept), quote_set.maturity_index[later]
-    moneyness = (pick(quote_set.strike, later) / pick(curves.forwards, terms))[None]
+    """Return the knots for the calendar bounds that the `later` quotes set.
+
+    They lie at those quotes' forward moneyness, wherever none of the `strikes` is there yet.
+    """
+    xp, maturity_index = (
+        array_module(quote_set, curves.forwards, kept),
+        quote_set.maturity_index[later],
+    )
+    moneyness = (pick(quote_set.strike, later) / pick(curves.forwards, maturity_index))[None]
     strike = curves.forwards[:, None] * moneyness
-    time_share = curves.maturities[:, None] / curves.maturities[terms]
+    time_share = curves.maturities[:, None] / curves.maturities[maturity_index]
     variance_share = 1 - _CEILING_ROOM * (1 - time_share)
-    binds = (time_share < 1) & (curves.underlyings[:, None] == curves.underlyings[terms])
+    binds = (time_share < 1) & (curves.underlyings[:, None] == curves.underlyings[maturity_index])
     wanted = (
         binds & pick(kept, later[None]) & (_nearest_gap(xp.log(strike), xp.log(strikes)) > 1e-6)
     )
@@ -93,10 +102,10 @@ def _candidates(
     quote: AnyArray,
     sizes: PlanSizes | None,
 ) -> tuple[_Candidates, AnyArray]:
-    """Also whether all of a maturity's knots are free. `quote` is [maturity, quote].
+    """Return the candidate knots, and for each maturity whether all of its knots are unknowns.
 
-    Under a ceiling they are, so that the prices can bend away from it. Between quotes by delta they
-    are too, so that v need have no corner at each.
+    They all are under a calendar bound, so that the prices can bend away from it, and between
+    quotes by delta, so that v need have no corner at each. `quote` is [maturity, quote].
     """
     xp = array_module(quote_set, curves.spot, curves.forwards, kept)
     units = units_of(curves.spot, curves.forwards, settings.carry)
@@ -112,8 +121,8 @@ def _candidates(
     # The prior has a corner at x = 1, so a knot is there unless two free ones would nearly meet.
     least_gap = xp.where(are_free, 1e-6, 1e-10)
     if (ladder := settings.ladder) is None:
-        ladder, own_wings = _LADDER[None], settings.wing_slopes is not None
-        rungs = _extra_knots(log_x, curves.maturities, own_wings, least_gap)
+        ladder, wings_given = _LADDER[None], settings.wing_slopes is not None
+        rungs = _extra_knots(log_x, curves.maturities, wings_given, least_gap)
     else:
         rungs = (np.diff(ladder, prepend=-np.inf) > 0) & (_nearest_gap(ladder, log_x) > least_gap)
     if settings.ceilings is not None:

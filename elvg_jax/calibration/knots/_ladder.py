@@ -1,7 +1,8 @@
-"""A chain's knots: up to 64 a maturity, from one ladder in log x, so that they share their cells.
+"""Place the knots for an option chain: up to 64 for each maturity, on a ladder in log x.
 
-The vols choose them only through a scale that is rounded to a power of two, so the surface is
-smooth in the vols. Quotes by delta get this ladder too, besides a knot at every quote.
+The maturities take their knots, or rungs, from one ladder, so that they share their cells. The vols
+choose the rungs only through a scale that is rounded to a power of two, so the surface is smooth in
+the vols. Quotes by delta get this ladder too, besides a knot at every quote.
 """
 
 import math
@@ -18,8 +19,8 @@ from elvg_jax.market._quote_set import Curves, LoneQuotes, QuoteSet
 from elvg_jax.model.surface._parameters import units_of
 from elvg_jax.runtime._blocks import bucket, padded_rows
 
-_KNOTS, _CEILINGS = 64, 96  # the most that a maturity of a chain has
-_BOUNDS = 32  # room for so many, or for 16 times as many
+_KNOTS, _CEILINGS = 64, 96  # the most knots and calendar bounds of one maturity of a chain
+_BOUNDS = 32  # the capacity for one-sided quotes, which grows by factors of 16
 _RUNGS_AN_OCTAVE = 4
 # Rungs in -log x, within so many scales, between which v can follow x² and keep mass from zero.
 _DEEP, _DEEPEST = np.array([1.0, 1.5, 2, 3, 4, 5, 6]), 64
@@ -28,7 +29,7 @@ _LOWEST, _HIGHEST = -8.0, 16.0  # log x
 
 
 def _scale(log_k: Floats, total_vol: Floats) -> float:
-    """The total vol at the money, rounded down to a power of two."""
+    """Return the total vol at the money, rounded down to a power of two."""
     nearest = np.argsort(np.abs(log_k))[:5]
     return 2.0 ** math.floor(math.log2(statistics.median(total_vol[nearest].tolist())))
 
@@ -41,7 +42,7 @@ def _ladders(scale: float, core: int, count: int) -> tuple[Floats, Floats]:
 
 
 def _rungs(scale: float, core: int, dense_to: float, sparse_to: float) -> Floats:
-    """Distances from x = 1: even up to the scale, then a few an octave, then one.
+    """Return distances from x = 1: even up to the scale, then a few an octave, then one an octave.
 
     There are `core` rungs in each of the first two spans.
     """
@@ -53,7 +54,10 @@ def _rungs(scale: float, core: int, dense_to: float, sparse_to: float) -> Floats
 def _ladder_knots(
     reach: Floats, scale: float, core: int, ends: tuple[float, float] | None
 ) -> Floats:
-    """Dense over the quotes and the bulk of the distribution, and sparse out to the `ends`."""
+    """Return one maturity's knots in x.
+
+    They are dense over the quotes and the bulk of the distribution, and sparse out to the `ends`.
+    """
     dense = np.maximum(reach, _LEAST_REACH * scale if ends else scale / 4)
     sparse = np.maximum(dense, np.abs(ends)) if ends else dense
     while True:
@@ -79,7 +83,10 @@ def _ladder_knots(
 
 
 def _ceiling_points(scale: float, lowest: Floats, highest: Floats) -> Floats:
-    """In log moneyness, given the ends of each later maturity's quotes, in order of time."""
+    """Return the log moneyness of one maturity's calendar bounds.
+
+    `lowest` and `highest` are the ends of each later maturity's quotes, in order of time.
+    """
     if not len(lowest):
         return np.zeros(1)
     ends = np.concatenate([np.minimum.accumulate(lowest), np.maximum.accumulate(highest)])
@@ -93,46 +100,49 @@ def _ceiling_points(scale: float, lowest: Floats, highest: Floats) -> Floats:
 
 
 def reach_of(quote_set: QuoteSet, curves: Curves, settings: Settings) -> Floats:
-    """[maturity, 2]: how far log moneyness goes left and right, in the quotes that guide it."""
-    own = np.log(quote_set.outer_strikes / curves.forwards[:, None]) * [-1, 1]
+    """Return how far left and right, in log moneyness, the quotes that guide each maturity go.
+
+    The shape is [maturity, 2].
+    """
+    quoted = np.log(quote_set.outer_strikes / curves.forwards[:, None]) * [-1, 1]
     if settings.wing_slopes is not None or not settings.has_guides:
-        return np.asarray(own)
+        return np.asarray(quoted)
     root_time = np.sqrt(curves.maturities)[:, None]
-    later = np.maximum.accumulate((own / root_time)[::-1])[::-1] * root_time
-    known = np.maximum(later, np.maximum.accumulate(own))
+    later = np.maximum.accumulate((quoted / root_time)[::-1])[::-1] * root_time
+    known = np.maximum(later, np.maximum.accumulate(quoted))
     known = np.maximum(known, settings.prior.reach) if settings.prior else known
-    return np.where(True if settings.guided is None else settings.guided[:, None], known, own)
+    return np.where(True if settings.guided is None else settings.guided[:, None], known, quoted)
 
 
 def _ladder(
     quote_set: QuoteSet, curves: Curves, settings: Settings, units: Floats
 ) -> tuple[Floats, Ints, Floats]:
-    """The knots' x, [maturity, knot], and each maturity's count of them and its scale."""
+    """Return the knots' x, [maturity, knot], and each maturity's count of knots and its scale."""
     log_x = np.log(quote_set.strike / units[quote_set.maturity_index])
     log_k = np.log(quote_set.strike / curves.forwards[quote_set.maturity_index])
     total_vol = quote_set.vol * np.sqrt(curves.maturities[quote_set.maturity_index])
-    scales = np.array([_scale(log_k[own], total_vol[own]) for own in quote_set.smiles])
+    scales = np.array([_scale(log_k[smile], total_vol[smile]) for smile in quote_set.smiles])
 
     # The first density shows every corner of v, where later ones are smoothed by the step.
     cores = (_RUNGS_AN_OCTAVE * (1 + np.append(True, curves.rolls[1:]))).tolist()
     reach = _LEAST_REACH * scales.max()
     ends = (min(log_x.min(), -reach), max(log_x.max(), reach))
     knots = [
-        _ladder_knots(*own, ends if settings.wing_slopes is None else None)
-        for own in zip(reach_of(quote_set, curves, settings), scales, cores, strict=True)
+        _ladder_knots(*arguments, ends if settings.wing_slopes is None else None)
+        for arguments in zip(reach_of(quote_set, curves, settings), scales, cores, strict=True)
     ]
     x = np.stack([padded_rows(row, _KNOTS) for row in knots])
     return x, np.array([*map(len, knots)]), scales
 
 
 def with_ladder(quote_set: QuoteSet, curves: Curves, settings: Settings) -> Settings:
-    """For quotes by delta: with the ladder that lies between them."""
+    """Return the settings with the ladder of knots that lies between quotes by delta."""
     units = units_of(curves.spot, curves.forwards, settings.carry)
     return settings._replace(ladder=np.log(_ladder(quote_set, curves, settings, units)[0]))
 
 
 def _bounds(quote_set: QuoteSet, curves: Curves, lone: LoneQuotes) -> Bounds:
-    """Of the maturities that are fitted."""
+    """Lay out the one-sided quotes of the maturities that are fitted."""
     count, is_fitted = len(curves.maturities), np.isin(lone.maturity, curves.maturities)
     years, strike, vol, side = (field[is_fitted] for field in lone)
     maturity_index = curves.maturities.searchsorted(years)
@@ -161,11 +171,11 @@ def knots_on_ladder(
     lowest, highest = log_k[quote_set.firsts], log_k[quote_set.firsts + counts - 1]
     stops = np.searchsorted(curves.underlyings, curves.underlyings, side="right")
     later = map(slice, range(1, count + 1), stops)
-    ceilings = [
-        _ceiling_points(scale, lowest[own], highest[own])
-        for scale, own in zip(scales, later, strict=True)
+    calendar_bounds = [
+        _ceiling_points(scale, lowest[span], highest[span])
+        for scale, span in zip(scales, later, strict=True)
     ]
-    ladder = np.unique(np.concatenate(ceilings))
+    ladder = np.unique(np.concatenate(calendar_bounds))
     ladder = padded_rows(ladder, bucket(len(ladder), 256))
     kind = partial(
         SpreadProblem,
@@ -175,8 +185,8 @@ def knots_on_ladder(
         quoted=None,
         scale=scales,
         ladder=np.broadcast_to(ladder, (count, len(ladder))),
-        ceiling=np.searchsorted(ladder, [padded_rows(row, _CEILINGS) for row in ceilings]),
-        ceiling_count=np.array([*map(len, ceilings)]),
+        ceiling=np.searchsorted(ladder, [padded_rows(row, _CEILINGS) for row in calendar_bounds]),
+        ceiling_count=np.array([*map(len, calendar_bounds)]),
         smoothness=np.full(count, settings.smoothness, float),
         bounds=_bounds(quote_set, curves, settings.bounds),
     )

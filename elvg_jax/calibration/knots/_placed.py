@@ -1,4 +1,4 @@
-"""What placing the knots gives, for any kind of fit."""
+"""The result of placing the knots, which is the same for every kind of fit."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,29 +12,31 @@ from elvg_jax.runtime._blocks import pick
 
 
 class PlanSizes(NamedTuple):
-    """Those of an earlier plan's arrays, which another must keep."""
+    """The sizes of an earlier plan's arrays, which a new plan must keep."""
 
     unknowns: int
     slots: int
-    knots: int  # the most that a maturity may have. The outermost rungs make way
+    knots: int  # the most that a maturity may have. The outermost rungs are dropped to fit
 
 
 class Placed(NamedTuple):
-    kind: Callable[..., Problem]  # with the fields that follow from the knots
-    quote: AnyArray  # [maturity, quote], the index into the book
+    """The knots of a fit, and where its quotes go in the padded arrays."""
+
+    kind: Callable[..., Problem]  # the `Problem` subclass, with the knots' fields filled in
+    quote: AnyArray  # [maturity, quote], an index into the quote set
     strikes: AnyArray  # [maturity, knot]
-    column: AnyArray  # of each of the book's quotes
-    counts: AnyArray  # of each maturity's quotes
+    column: AnyArray  # each quote's column in the padded arrays
+    counts: AnyArray  # the number of quotes of each maturity
 
 
 def first_places(chosen: AnyArray, width: int) -> AnyArray:
-    """[maturity, width]: the places that are chosen, padded with the last."""
+    """Return the columns that are `chosen` in each row, padded with the last to `width`."""
     xp, rows = array_module(chosen), np.arange(len(chosen))[:, None]
     columns = xp.minimum(np.arange(width)[None], chosen.sum(axis=1, keepdims=True) - 1)
     return pick(xp.argsort(~chosen, axis=1, stable=True), (rows, columns))
 
 
 def unknowns_at(x: AnyArray, chosen: AnyArray, width: int) -> Unknowns:
-    """At the `chosen` knots, [maturity, knot], padded to so many."""
+    """Return `Unknowns` at the `chosen` knots, [maturity, knot], padded to `width`."""
     lower = array_module(chosen).maximum(chosen.cumsum(axis=1) - 1, 0)
     return Unknowns(first_places(chosen, width), chosen.sum(axis=1), lower, None).on_knots(x)

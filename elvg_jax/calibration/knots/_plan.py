@@ -22,16 +22,16 @@ from elvg_jax.runtime._gather import taken
 
 
 class Plan(NamedTuple):
-    """A pytree that holds all of a calibration but the book's vols."""
+    """A pytree that holds all of a calibration except the quoted vols."""
 
     problem: Problem
-    quote: Ints  # [maturity, quote], the index into the book
+    quote: Ints  # [maturity, quote], an index into the quote set
     widths: Spreads | Noise | None
 
     def laid_out(self, vols: AnyArray) -> list[AnyArray]:
-        """The book's vols as `Problem.set_up` takes them."""
+        """Lay out the quoted vols as the padded arrays that `Problem.set_up` takes."""
         sides = [vols] if self.widths is None else self.widths.around(vols)
-        # Whichever way they are traced, concrete indices need nothing compiled.
+        # Even if the vols are traced, concrete indices need nothing compiled.
         return [(pick if is_traced(self.quote) else taken)(side, self.quote) for side in sides]
 
     def search(self, vols: AnyArray, start: AnyArray, gives_up: bool, *, capacity: int) -> Outcome:
@@ -43,14 +43,14 @@ class Plan(NamedTuple):
 class KnotLayout(NamedTuple):
     """How a plan's padded arrays relate to the quotes and to the surface."""
 
-    column: AnyArray  # of each of the book's quotes
+    column: AnyArray  # each quote's column in the padded arrays
     strikes: AnyArray  # [maturity, knot]
     knot_counts: AnyArray
     units: AnyArray  # what each maturity's strikes are divided by to give x
 
 
 def plan_of(quote_set: QuoteSet, curves: Curves, settings: Settings) -> tuple[Plan, KnotLayout]:
-    """The settings choose where the knots go, and with that the kind of `Problem`."""
+    """Plan a fit. The settings choose where the knots go, and with that the kind of `Problem`."""
     units = units_of(curves.spot, curves.forwards, settings.carry)
     if settings.widths is not None:
         return _plan(
@@ -66,8 +66,10 @@ def table_plan(
     kept: AnyArray,
     sizes: PlanSizes | None = None,
 ) -> tuple[Plan, KnotLayout]:
-    """For the quotes that are `kept`, of which each maturity has some. Given the `sizes`, that
-    mask may be traced, and so may the strikes, the spot and the forwards.
+    """Plan the fit of a table's `kept` quotes, of which each maturity must have some.
+
+    If the `sizes` are given, that mask may be traced, and so may the strikes, the spot and the
+    forwards.
     """
     return _plan(
         quote_set, curves, settings, knots_at_quotes(quote_set, curves, settings, kept, sizes)

@@ -1,9 +1,9 @@
 """Newton's method on one maturity of many scenarios, and then the prices that it has found.
 
 The equations and the moves are those of `search/_newton.py`. A scenario that has converged keeps
-its answer while the others go on, so no answer depends on the company that it had.
+its answer while the others go on, so no answer depends on the other scenarios.
 
-A scenario's own arrays are [lane, ...], and those on its cells are [cell, lane].
+Each scenario has one lane. Its arrays are [lane, ...], and those on its cells are [cell, lane].
 """
 
 from collections.abc import Callable
@@ -31,9 +31,10 @@ from elvg_jax.model.equation._mesh import cells_of
 from elvg_jax.model.equation._series import Cells
 from elvg_jax.runtime._blocks import chosen, columns, map_blocks, pick, row_of
 
-_MAX_STEPS = 12  # all wait for the slowest, which the general search had better take
+_MAX_STEPS = 12  # all scenarios wait for the slowest, so a slow one is left to the general search
 _LAST_STEP = 1e-4  # in log v. It leaves about 1e-10 of vol, which the last solve checks
-_DAMPING = 23.0  # in powers of e, of an error at the last of Newton's cells, by the last quote
+# How much an error at the last of Newton's cells must decay by the last quote, in powers of e.
+_DAMPING = 23.0
 _CELLS_AT_ONCE = 8
 
 
@@ -43,13 +44,13 @@ class LaneCells(NamedTuple):
     left: Array
     right: Array
     pieces: Array  # of this maturity's v
-    used: Array  # the most that any has
+    used: Array  # the most cells that any scenario has
 
 
-def _on_cells(function: Callable[..., Any], own: Any, on_cells: Any, count: Array) -> Any:
-    """`function(own, *on_cells)` for each of the first `count` cells of each scenario."""
-    each: Any = jax.vmap(jax.vmap(lambda own, given: function(own, *given)), (None, 0))
-    return map_blocks(lambda block: each(own, block), on_cells, count, _CELLS_AT_ONCE)
+def _on_cells(function: Callable[..., Any], scenario: Any, on_cells: Any, count: Array) -> Any:
+    """Call `function(scenario, *on_cells)` on the first `count` cells of each scenario."""
+    each: Any = jax.vmap(jax.vmap(lambda scenario, given: function(scenario, *given)), (None, 0))
+    return map_blocks(lambda block: each(scenario, block), on_cells, count, _CELLS_AT_ONCE)
 
 
 def _cells_of(segments: Segments, left: Array, right: Array, piece: Array) -> Cells:
@@ -57,14 +58,14 @@ def _cells_of(segments: Segments, left: Array, right: Array, piece: Array) -> Ce
 
 
 def equation_of(setup: Setup, log_v: Array, mesh: LaneCells, source: LaneSource) -> LaneEquation:
-    """Without pins."""
+    """Return the equation of every scenario, without pins."""
     cells = _on_cells(_cells_of, jax.vmap(Setup.segments)(setup, log_v), mesh[:3], mesh.used)
     no_pins = jnp.zeros(mesh.left.shape, bool), jnp.zeros_like(mesh.left)
     return LaneEquation(cells, mesh.left == 1, setup.drift, source, *no_pins, mesh.used)
 
 
 def cells_before_quotes(setup: Setup, mesh: LaneCells) -> Array:
-    """[lane, quote]: the cell whose right edge is the quote's knot."""
+    """Return the cell whose right edge is each quote's knot, [lane, quote]."""
     unknowns = setup.problem.unknowns
     return jax.vmap(type(unknowns).cell_before, (0, 1))(unknowns, mesh.pieces)
 
@@ -72,9 +73,10 @@ def cells_before_quotes(setup: Setup, mesh: LaneCells) -> Array:
 def _last_cell(
     setup: Setup, log_v: Array, mesh: LaneCells, source: LaneSource, first: Array
 ) -> Array:
-    """Where a price of zero can stand for the far condition, since no quote would feel it.
+    """Return the cell at which a price of zero can stand for the far boundary condition.
 
-    A surface's cells go much further. `first` is the cell after each scenario's last quote.
+    No quote would feel the difference there, though a surface's cells go much further. `first` is
+    the cell after each scenario's last quote.
     """
     segments, drift = jax.vmap(Setup.segments)(setup, log_v), setup.drift
 
@@ -95,17 +97,17 @@ def _last_cell(
     return last
 
 
-def _placed(own: tuple[Setup, Array], *cell: Array) -> tuple[Array, Array, Shares]:
-    """Whether the cell ends at a quote, that quote's price, and how v follows θ on the cell."""
-    problem, prices = own[0].problem, own[1]
+def _placed(scenario: tuple[Setup, Array], *cell: Array) -> tuple[Array, Array, Shares]:
+    """Return whether the cell ends at a quote, that quote's price, and how v follows θ on it."""
+    problem, prices = scenario[0].problem, scenario[1]
     pinned, shares = shares_of(problem.knots, problem.knot_count, problem.unknowns, *cell)
     return pinned, pick(prices, shares.knots[1]), shares
 
 
 def _improved(newton: Newton, setup: Setup, cell: Array, slopes: Array) -> Newton:
-    """For one scenario, whose `slopes` are [cell, number]."""
+    """Take one Newton step for one scenario, whose `slopes` are [cell, number]."""
     used, first = setup.problem.unknowns.used, before(cell + 1)
-    arriving, leaving = (Slopes(*columns(pick(slopes, own))) for own in (first, cell + 1))
+    arriving, leaving = (Slopes(*columns(pick(slopes, index))) for index in (first, cell + 1))
     jacobian = Tridiagonal(
         jnp.where(used, -arriving.next_by_left, 0.0),
         jnp.where(used, leaving.by_left - arriving.next_by_right, 1.0),
@@ -119,7 +121,10 @@ def _improved(newton: Newton, setup: Setup, cell: Array, slopes: Array) -> Newto
 def roots(
     setup: Setup, start: Array, wanted: Array, mesh: LaneCells, source: LaneSource, sweeps: Sweeps
 ) -> tuple[Newton, Sweeps]:
-    """From log v = `start`, for the scenarios that are `wanted`. Each quote is an unknown."""
+    """Run Newton's method from log v = `start`, for the scenarios that are `wanted`.
+
+    Each quote has one unknown.
+    """
     quote_cells = cells_before_quotes(setup, mesh)
     last = _last_cell(setup, start, mesh, source, quote_cells[:, -1] + 1)
     mesh = mesh._replace(used=jnp.where(wanted, last + 1, 0).max())

@@ -48,17 +48,17 @@ from elvg_jax.special._log import log
 # are held to its bound on the series, since a scenario whose cells fail is only fitted again.
 _RULE = SURFACE_RULE._replace(stiffness=3.0, tilt=0.4)
 _TOLERANCE = 1e-9  # of vol: a tenth of what counts as exact
-_LEAST_PRICE = 1e-260  # whose series' last terms do not underflow
+_LEAST_PRICE = 1e-260  # the least price for which the series' last terms do not underflow
 _MOST_WING_RISE = 0.5  # of log v. Past it the tail is too heavy for the cells that were built
 
 
 class LockstepFits(NamedTuple):
-    """After the scenarios, arrays have an axis of maturities."""
+    """The fits of all scenarios. Arrays have an axis of scenarios, then any of maturities."""
 
-    steps: AnyArray  # of all maturities
+    steps: AnyArray  # summed over the maturities
     has_root: AnyArray  # whether Newton's method converged on all, if only on unsuitable cells
     settled: AnyArray  # whether the fit is exact, and its surface accurate
-    cells: AnyArray  # that it needed. If they are over the capacity, it was not tried
+    cells: AnyArray  # the cells needed. If that is over the capacity, the fit was not tried
     theta: AnyArray
     variances: AnyArray  # σ², in units of x squared
     wing_slopes: AnyArray
@@ -67,7 +67,7 @@ class LockstepFits(NamedTuple):
 
 
 class _Maturities(NamedTuple):
-    """[lane, maturity, ...]"""
+    """What has been found for each maturity. Arrays are [lane, maturity, ...]."""
 
     log_v: Array
     errors: Array
@@ -81,7 +81,7 @@ class _LockstepMarch(NamedTuple):
     tail: Tail
     sweeps: Sweeps
     found: _Maturities
-    table: Array  # of the coefficients
+    table: Array  # the series' coefficients
 
 
 def _prepared(capacity: int, problem: Problem, vols: Array, start: Array) -> Any:
@@ -100,7 +100,7 @@ def _solved(
     source: LaneSource,
     state: _LockstepMarch,
 ) -> tuple[_LockstepMarch, _Maturities]:
-    """The maturity's prices on all of the cells."""
+    """Solve for the maturity's prices on all of the cells."""
     equation = equation_of(setup, log_v, mesh, source)
     sweeps, rho, gamma = swept_right(equation, state.sweeps)
     earlier = state.tail
@@ -133,25 +133,27 @@ def _marched(setup: Setup, start: Array, mesh: Mesh) -> Any:
     payoff = jax.vmap(payoff_slice, 1)(edges).tail
 
     def advance(maturity: Array, state: _LockstepMarch) -> _LockstepMarch:
-        own, log_v, pieces = jax.vmap(row_of, (0, None))((setup, start, mesh.pieces), maturity)
+        row_setup, log_v, pieces = jax.vmap(row_of, (0, None))(
+            (setup, start, mesh.pieces), maturity
+        )
         count = jnp.where(state.goes_on, mesh.cells, 0).max()
-        cells, rolls = LaneCells(edges[:-1], edges[1:], pieces.T, count), own.problem.rolls[0]
+        cells, rolls = LaneCells(edges[:-1], edges[1:], pieces.T, count), row_setup.problem.rolls[0]
         # A maturity that starts from the payoff reads its own row, which is still zero.
         source = LaneSource(state.table, jnp.where(rolls, maturity, jnp.maximum(maturity - 1, 0)))
-        newton, sweeps = roots(own, log_v, state.goes_on, cells, source, state.sweeps)
+        newton, sweeps = roots(row_setup, log_v, state.goes_on, cells, source, state.sweeps)
         state = state._replace(
             goes_on=newton.converged,
             steps=state.steps + newton.steps,
             tail=chosen(rolls, payoff, state.tail),
             sweeps=sweeps,
         )
-        state, found = _solved(maturity, own, newton.log_v, cells, source, state)
-        kept = jax.tree.map(
+        state, found = _solved(maturity, row_setup, newton.log_v, cells, source, state)
+        stored = jax.tree.map(
             lambda table, new: lax.dynamic_update_index_in_dim(table, new, maturity, 1),
             state.found,
             found,
         )
-        return state._replace(found=kept)
+        return state._replace(found=stored)
 
     tails = jax.tree.map(lambda field: jnp.broadcast_to(field[:, None], live.shape), payoff)
     first = _LockstepMarch(
@@ -169,7 +171,7 @@ def _marched(setup: Setup, start: Array, mesh: Mesh) -> Any:
 def _finished(
     setup: Setup, start: Array, mesh: Mesh, steps: Array, has_root: Array, found: _Maturities
 ) -> LockstepFits:
-    """For one scenario, whose slices are yet to be given the table and their lane."""
+    """Assemble one scenario's result. Its slices are yet to be given the table and their lane."""
     problem, live = setup.problem, setup.problem.knot_count > 0
     rows = SlicesInLane(None, None, found.tail)
     converges = found.truncation < MAX_TRUNCATION
@@ -187,7 +189,7 @@ def _finished(
 def fit_in_lockstep(
     problem: Problem, vols: Array, start: Array, *, capacity: int
 ) -> tuple[LockstepFits, Array]:
-    """From θ = `start`, on at most `capacity` cells that all maturities share.
+    """Fit all scenarios from θ = `start`, on at most `capacity` cells that all maturities share.
 
     The scenarios have the same maturities, and each of their quotes is an unknown. The second
     result is the table of `SlicesInLane`, which all of them share.

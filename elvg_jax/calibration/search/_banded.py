@@ -31,7 +31,7 @@ class Tridiagonal(NamedTuple):
         return self.lower * before(values) + self.diagonal * values + self.upper * after(values)
 
     def solve(self, right: Array) -> Array:
-        """Thomas's algorithm."""
+        """Solve for this right-hand side by Thomas's algorithm."""
 
         def down(above: Array, row: Array) -> tuple[Array, Array]:
             pivot = row[1] - row[0] * above[0]
@@ -64,14 +64,14 @@ class Coupling(NamedTuple):
     in_prices: Tridiagonal
 
     def pulled_back(self, gradient: Array) -> Array:
-        """From a gradient in P to one in θ."""
+        """Convert a gradient in P to one in θ."""
         return -self.in_theta.transposed.times(self.in_prices.transposed.solve(gradient))
 
     def minimum(self, curvature: Curvature, gradient: Array, size: Array) -> tuple[Array, Array]:
-        """The δθ and δP that minimise a quadratic with this gradient in θ. Past `size`, zeros.
+        """Return the δθ and δP that minimise a quadratic with this curvature and gradient in θ.
 
-        With a multiplier λ for the coupling, the equations are symmetric and banded. They are
-        eliminated one knot's (θ, P, λ) at a time.
+        Entries past `size` are zero. With a multiplier λ for the coupling, the equations are
+        symmetric and banded. They are eliminated one knot's (θ, P, λ) at a time.
         """
         (a, b), (theta, mixed, price), zero = self, curvature, jnp.zeros_like(gradient)
         # The columns are this knot's three, the next one's three, θ after that, and the right side.
@@ -86,13 +86,13 @@ class Coupling(NamedTuple):
 
 
 def _product(left: Array, right: Array) -> Array:
-    """leftᵀ right, for three rows."""
+    """Return leftᵀ right, for matrices of three rows."""
     parts = [left[row, :, None] * right[row, None, :] for row in range(3)]
     return parts[0] + parts[1] + parts[2]
 
 
 def _inverse(block: Array) -> Array:
-    """Of a symmetric 3 × 3 block, by cofactors: those need no pivot, and ignore its scaling."""
+    """Invert a symmetric 3 × 3 block by cofactors, which need no pivot and ignore its scaling."""
     (a, b, c), (_, d, e), (_, _, f) = block
     first = d * f - e * e, c * e - b * f, b * e - c * d
     rest = a * f - c * c, b * c - a * e, a * d - b * b
@@ -105,9 +105,9 @@ def _solve_blocks(rows: Array, size: Array) -> Array:
         return jnp.concatenate([part[:, :4], jnp.zeros((len(part), 3)), part[:, 4:]], axis=1)
 
     def eliminate(knot: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        own, pending, solved = state
-        reduced = _product(_inverse(own[:, :3]), own[:, 3:])
-        update = _product(own[:, 3:7], reduced)
+        block, pending, solved = state
+        reduced = _product(_inverse(block[:, :3]), block[:, 3:])
+        update = _product(block[:, 3:7], reduced)
         # What this knot leaves to the θ two knots on waits for one turn.
         waiting = lax.pad(pending[None], 0.0, [(0, 2, 0), (0, 0, 6)])
         following = rows[knot + 1] - widened(update[:3]) - waiting
@@ -116,8 +116,8 @@ def _solve_blocks(rows: Array, size: Array) -> Array:
     def substitute(count: Array, moves: Array) -> Array:
         knot = size - 1 - count
         ahead = lax.dynamic_slice_in_dim(moves, 3 * knot + 3, 4)
-        own = solved[knot, :, 4] - jnp.sum(solved[knot, :, :4] * ahead[None], axis=1)
-        return lax.dynamic_update_slice_in_dim(moves, own, 3 * knot, 0)
+        move = solved[knot, :, 4] - jnp.sum(solved[knot, :, :4] * ahead[None], axis=1)
+        return lax.dynamic_update_slice_in_dim(moves, move, 3 * knot, 0)
 
     start = rows[0], jnp.zeros(2), jnp.zeros((len(rows), 3, 5))
     solved = lax.fori_loop(0, size, eliminate, start)[2]

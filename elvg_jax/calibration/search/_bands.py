@@ -1,7 +1,7 @@
 """The misfit ρ of a log price that should lie in a band, near a guide or on one side of a bound.
 
 With e the error in half-widths, ρ pulls gently to the mid, rises steeply at a wall, and flattens
-far beyond it, so that a stale quote is let go.
+far beyond it, so that an outlier, such as a stale quote, has little pull.
 """
 
 from collections.abc import Sequence
@@ -24,8 +24,8 @@ class Bands(NamedTuple):
 
     centre: AnyArray
     tightness: AnyArray  # one over the half-width; zero for padding
-    mid: AnyArray  # of the prices, in half-widths above the centre
-    pulls: AnyArray  # to the mid
+    mid: AnyArray  # the mid price, in half-widths above the centre
+    pulls: AnyArray  # whether the misfit pulls towards the mid
     upper_wall: AnyArray
     lower_wall: AnyArray
 
@@ -33,11 +33,11 @@ class Bands(NamedTuple):
         return jnp.asarray((log_prices - self.centre) * self.tightness)
 
     def misfits(self, errors: Array) -> Array:
-        """ρ of each error."""
+        """Return ρ of each error."""
         return _OUTLIER**2 / 2 * log(1 + (self._residuals(errors) / _OUTLIER) ** 2)
 
     def misfit_slopes(self, errors: Array) -> tuple[Array, Array]:
-        """ρ', and a positive stand-in for ρ''."""
+        """Return ρ', and a positive stand-in for ρ''."""
         residuals, upper, lower = self._residuals(errors), self.upper_wall, self.lower_wall
         above, below = (jax.nn.sigmoid((side - _WALL) / _SOFTNESS) for side in (errors, -errors))
         slope = self.pulls + _STEEPNESS * (upper * above + lower * below)

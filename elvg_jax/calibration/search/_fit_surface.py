@@ -6,11 +6,11 @@
             for each maturity in order:                        _fit_maturities
                 repeat: solve the step, and improve θ          _fit_maturity
 
-A warm start that leads nowhere is followed by a fresh one, and an exact fit that was tried in vain
-by the closest. The cells must suit a v that is not known until the fit is done. Where a fit
-may be exact, Newton's method goes first. Failing that least squares runs, and then Newton's method
-again from there. The two share one loop, so that the solver and its tangents, which are most of the
-program, are compiled once.
+A warm start that fails is followed by a fresh start, and a failed exact fit by the closest fit. The
+cells must suit a v that is not known until the fit is done. Where a fit may be exact, Newton's
+method goes first. Failing that least squares runs, and then Newton's method again from there. The
+two share one loop, so that the solver and its tangents, which are most of the program, are compiled
+once.
 """
 
 from collections.abc import Sequence
@@ -71,7 +71,7 @@ class MaturityFit(NamedTuple):
     log_prices: AnyArray  # [quote], of puts up to x = 1 and calls beyond
     steps: AnyArray
     converged: AnyArray
-    truncation: AnyArray  # the worst of the series, up to this maturity
+    truncation: AnyArray  # the series' worst truncation error, up to this maturity
     is_root: AnyArray  # whether Newton's method found it
     rests_on_minimum: AnyArray  # whether least squares found it, or its knots between the quotes
     minimum_log_v: AnyArray  # where least squares ended
@@ -82,31 +82,34 @@ class Outcome(NamedTuple):
     """What `fit_surface` gives. Rows are maturities, and columns knots or quotes."""
 
     fits: MaturityFit
-    setup: Setup  # without its problem
+    setup: Setup  # with None for its `problem`
     theta: AnyArray  # log v over the prior's, from which a fit of other vols can start
     variances: AnyArray  # σ², in units of x squared
-    wing_slopes: AnyArray  # of those, in x
+    wing_slopes: AnyArray  # of σ², in x
     vols: AnyArray
-    errors: AnyArray  # each maturity's largest, in vol
+    errors: AnyArray  # each maturity's largest error, in vol
     in_vain: AnyArray  # the maturities that should give up an exact fit
-    cells: AnyArray  # above the capacity if they did not fit; nothing else then holds
+    cells: AnyArray  # the cells needed. If that is above the capacity, no other field is valid
     accurate: AnyArray
 
     def settled(self, maturities: int | None) -> AnyArray:
-        """Whether each maturity's search found its answer. There may be an axis of scenarios."""
+        """Return whether each maturity's search converged. There may be an axis of scenarios."""
         return self.fits.converged[..., :maturities] & self.accurate[..., None]
 
 
 class _Iterate(NamedTuple):
     newton: Newton
     least_squares: LevenbergMarquardt
-    solution: Solution  # the last one
-    is_trial: Array  # whether that was for least squares
-    is_final: Array  # or was for no search, but for the answer's own prices
+    solution: Solution  # of the last solve
+    is_trial: Array  # whether that solve was a trial of least squares
+    is_final: Array  # whether it served no search, but gave the answer's prices
 
     @property
     def has_answer(self) -> Array:
-        """Least squares mostly ends on its best trial, and then needs no final solve."""
+        """Whether the last solve is the answer's.
+
+        Least squares mostly ends on its best trial, and then needs no final solve.
+        """
         search = self.least_squares
         ends_on_best = self.is_trial & search.accepted & ~search.goes_on & ~self.newton.goes_on
         return self.is_final | ends_on_best
@@ -115,7 +118,7 @@ class _Iterate(NamedTuple):
 def _fit_maturity(
     equation: Equation, start: Array, steps: Array, earlier_truncation: Array
 ) -> tuple[Layer, MaturityFit]:
-    """From log v = `start`, with so many steps already taken."""
+    """Fit one maturity from log v = `start`, counting on from the `steps` already taken."""
     setup, problem = equation.setup, equation.setup.problem
     system = None if problem.quoted is None else pinned_system(equation)
     overshot, may_be_exact, newton_suffices = None, jnp.array(False), jnp.array(False)
@@ -133,8 +136,8 @@ def _fit_maturity(
     def improve(
         newton: Newton, search: LevenbergMarquardt, log_v: Array, step: Step
     ) -> tuple[Newton, LevenbergMarquardt]:
-        own = chosen(newton.goes_on, system.stencil, stencil) if system else stencil
-        solved = linearised(own, log_v, step)
+        active_stencil = chosen(newton.goes_on, system.stencil, stencil) if system else stencil
+        solved = linearised(active_stencil, log_v, step)
         truncated = jnp.maximum(solved.tangents.truncation, earlier_truncation)
 
         def by_least_squares() -> tuple[Newton, LevenbergMarquardt]:
@@ -195,18 +198,18 @@ def _fit_maturity(
 
 
 def _fit_maturities(setup: Setup, is_fresh: Array, mesh: Mesh, fits: MaturityFit) -> MaturityFit:
-    """Each from its row of `fits`."""
+    """Fit the maturities in order, each starting from its row of `fits`."""
 
     def fit_next(row: Any, edges: Array, pieces: Array, source: Layer, last: Any) -> Any:
-        (own, start, steps), (earlier, earlier_z, earlier_theta) = row, last
-        z = log(own.problem.knots) / own.prior.total_vol
+        (row_setup, start, steps), (earlier, earlier_z, earlier_theta) = row, last
+        z = log(row_setup.problem.knots) / row_setup.prior.total_vol
         if setup.guess is None:
             # A fresh start has the θ of the maturity before, at the same standard deviations.
-            like_the_last = own.prior.log_v + interpolate(z, earlier_z, earlier_theta)
+            like_the_last = row_setup.prior.log_v + interpolate(z, earlier_z, earlier_theta)
             start = jnp.where(is_fresh & (steps == 0), like_the_last, start)
-        equation = Equation(own, edges, pieces, source)
+        equation = Equation(row_setup, edges, pieces, source)
         layer, fit = _fit_maturity(equation, start, steps, earlier.truncation)
-        return layer, (fit, z, fit.log_v - own.prior.log_v)
+        return layer, (fit, z, fit.log_v - row_setup.prior.log_v)
 
     zero, live = jnp.zeros_like(fits.log_v[0]), setup.problem.knot_count > 0
     first = jax.tree.map(itemgetter(0), fits)._replace(truncation=jnp.zeros(())), zero, zero
@@ -216,7 +219,10 @@ def _fit_maturities(setup: Setup, is_fresh: Array, mesh: Mesh, fits: MaturityFit
 
 
 def _cells_suffice(setup: Setup, mesh: Mesh, fits: MaturityFit) -> Array:
-    """Now that v has moved: whether the series converge, and the far edge's error is damped."""
+    """Return whether the cells still suit v, now that it has moved.
+
+    They do if the series converge and the error at the far edge is damped.
+    """
     segments, live = jax.vmap(Setup.segments)(setup, fits.log_v), setup.problem.knot_count > 0
     last_strike = jnp.maximum(setup.last_strike.max(), 1.0)
 
@@ -255,11 +261,12 @@ def _unfitted(setup: Setup, start: Array) -> MaturityFit:
 
 
 def _in_vain(setup: Setup, fits: MaturityFit, errors: Array) -> Array:
-    """Maturities to refit by least squares: the first whose exact fit failed, or else any whose
-    near-zero density a later one with butterfly arbitrage would inherit.
+    """Flag the maturities to refit by least squares.
 
-    Only the first, since its attempt may be all that stands in the later ones' way. An arbitrage
-    that builds up over time leaves the maturities just before it exact, but only by such a hole.
+    That is the first whose exact fit failed, or else any whose near-zero density a later maturity
+    with butterfly arbitrage would inherit. Only the first failure counts, since its attempt may be
+    all that stands in the later ones' way. An arbitrage that builds up over time leaves the
+    maturities just before it exact, but only by way of a near-zero density.
     """
     live, index = setup.problem.knot_count > 0, jnp.arange(len(errors))
     if fits.overshot is None:
@@ -267,13 +274,13 @@ def _in_vain(setup: Setup, fits: MaturityFit, errors: Array) -> Array:
     tried = setup.may_be_exact & live
     strained = tried & ~fits.overshot.any(axis=1) & ~(errors < _NEARLY_EXACT)
     is_high = (fits.log_v - setup.prior.log_v).max(axis=1) > HIGHEST
-    has_hole = tried & (errors <= EXACT_TOLERANCE) & is_high
+    has_near_zero = tried & (errors <= EXACT_TOLERANCE) & is_high
 
     def passed_on(is_doomed: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        has_hole, has_butterfly, rolls = row
-        return (has_butterfly | (has_hole & is_doomed)) & ~rolls, has_hole & is_doomed
+        has_near_zero, has_butterfly, rolls = row
+        return (has_butterfly | (has_near_zero & is_doomed)) & ~rolls, has_near_zero & is_doomed
 
-    rows = has_hole, setup.butterfly.any(axis=1) & live, setup.problem.rolls
+    rows = has_near_zero, setup.butterfly.any(axis=1) & live, setup.problem.rolls
     _, doomed = lax.scan(passed_on, jnp.array(False), rows, reverse=True)
     return jnp.where(strained.any(), strained & (index <= strained.argmax()), doomed)
 
@@ -341,8 +348,9 @@ def fit_surface(
 ) -> Outcome:
     """Fit the vols on at most `capacity` cells, from θ = `start`, or afresh where that is NaN.
 
-    `vols` is as in `Problem.set_up`, and `start` is [maturity, knot]. Unless it `gives_up`, the
-    exact fits that were tried in vain stay as they ended, for the caller to remedy.
+    `vols` is as in `Problem.set_up`, and `start` is [maturity, knot]. With `gives_up`, a failed
+    exact fit is replaced by the closest fit. Without, it stays as it ended, for the caller to
+    remedy.
     """
     outcome: Outcome = sequential(partial(_search, capacity))(problem, vols, start, gives_up)
     return outcome

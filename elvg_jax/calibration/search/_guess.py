@@ -26,10 +26,11 @@ _MAX_SHIFT = 3.0
 
 
 def chord_slopes(targets: Targets, count: Array, forward: Array) -> tuple[Array, Array, Array]:
-    """Each quote's chords to its (left, right) neighbour over its own price, and the left x.
+    """Return the slopes of each quote's chords to its left and right neighbours, and the left x.
 
-    The first one's neighbour is the put at strike zero. The last one's is a call that never
-    falls, the most that convexity allows.
+    The slopes are divided by the quote's price. The first quote's left neighbour is the put at
+    strike zero. The last one's right neighbour is a call that never falls, the most that convexity
+    allows.
     """
     x, log_value = targets.x, targets.log_value
     index = jnp.arange(x.shape[0])
@@ -50,7 +51,7 @@ def chord_slopes(targets: Targets, count: Array, forward: Array) -> tuple[Array,
 
 
 def butterfly_arbitrage(chords: tuple[Array, ...], count: Array) -> Array:
-    """Which quotes lie on or above the chord of their neighbours."""
+    """Flag the quotes that lie on or above the chord of their neighbours."""
     left, right, _ = chords
     return (right <= left) & (jnp.arange(left.shape[0]) < count)
 
@@ -58,7 +59,7 @@ def butterfly_arbitrage(chords: tuple[Array, ...], count: Array) -> Array:
 def finite_difference_variance(
     targets: Targets, chords: tuple[Array, ...], count: Array, drift: Drift, previous: Array
 ) -> Array:
-    """v at each quote, or NaN where that is not positive. `previous` is log p_previous."""
+    """Return v at each quote, or NaN where it is not positive. `previous` is log p_previous."""
     x = targets.x
     left, right, left_x = chords
     below, above = x - left_x, jnp.roll(x, -1) - x
@@ -80,7 +81,7 @@ def guess_of(
     drift: Drift,
     previous: Array,
 ) -> Array:
-    """log v at every knot. Where the differences fail, it leans on the neighbours and the prior.
+    """Guess log v at every knot, from the neighbours and the prior where the differences fail.
 
     `chords` are those of `chord_slopes`, and `previous` the log prices of the maturity before.
     """

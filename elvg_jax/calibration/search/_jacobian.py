@@ -61,19 +61,19 @@ class Unknowns(NamedTuple):
     knot: AnyArray  # [unknown], padded with the last
     size: AnyArray
     lower: AnyArray  # [knot], the unknown at or below it
-    weight: AnyArray  # [knot], of the unknown above
+    weight: AnyArray  # [knot], the interpolation weight of the unknown above it
 
     @property
     def used(self) -> Array:
         return jnp.arange(self.knot.shape[-1]) < self.size
 
     def interpolate(self, theta: Array) -> Array:
-        """W θ: from one value an unknown to one a knot."""
+        """Return W θ, which interpolates values at the unknowns to all knots."""
         upper = jnp.minimum(self.lower + 1, self.size - 1)
         return (1 - self.weight) * pick(theta, self.lower) + self.weight * pick(theta, upper)
 
     def on_knots(self, x: AnyArray) -> "Unknowns":
-        """With the weights for knots at x. Here the arrays have a row a maturity."""
+        """Return these unknowns with the weights for knots at x. Arrays have a row a maturity."""
         xp, rows = array_module(self, x), np.arange(len(x))[:, None]
         upper = xp.minimum(self.lower + 1, self.size[:, None] - 1)
         below, above = (pick(x, (rows, pick(self.knot, (rows, n)))) for n in (self.lower, upper))
@@ -81,11 +81,11 @@ class Unknowns(NamedTuple):
         return self._replace(weight=inner * (x - below) / xp.where(inner, above - below, 1.0))
 
     def taken_from(self, at_knots: Array) -> Array:
-        """From one value a knot to one an unknown, with zeros for padding."""
+        """Pick the unknowns' values out of those at all knots, with zeros for padding."""
         return jnp.where(self.used, pick(at_knots, self.knot), 0.0)
 
     def cell_before(self, pieces: Array) -> Array:
-        """For each unknown, the cell whose right edge is its knot."""
+        """Return, for each unknown, the cell whose right edge is its knot."""
         return count_below(pieces, self.knot + 1) - 1
 
 
@@ -93,16 +93,16 @@ class Shares(NamedTuple):
     """How v on each cell follows the unknowns. Pairs are for the knots (left, right) of it."""
 
     knots: tuple[Array, Array]
-    weights: tuple[Array, Array]  # of those in v at the centre
-    tilt: Array  # half the cell's width, over theirs
+    weights: tuple[Array, Array]  # those knots' weights in v at the cell's centre
+    tilt: Array  # half the cell's width, over the distance between those knots
     following: tuple[Array, Array]  # the part of their log v that the unknown on the right moves
 
 
 class Stencil(NamedTuple):
     """Where the unknowns lie among the cells."""
 
-    cell: Array  # before each unknown's knot
-    reached: Array  # whether it is no padding, and the cells go past it
+    cell: Array  # the cell before each unknown's knot
+    reached: Array  # whether the unknown is real, not padding, and the cells go past it
     pinned: Array  # whether a cell ends at an unknown's knot
     shares: Shares
 
@@ -127,8 +127,10 @@ class Linearisation(NamedTuple):
 def shares_of(
     knots: Array, count: Array, unknowns: Unknowns, *cells: Array
 ) -> tuple[Array, Shares]:
-    """Whether each cell ends at an unknown's knot, and its shares. `cells` has their left edges,
-    their right ones, their pieces and the next cells' pieces.
+    """Return whether each cell ends at an unknown's knot, and its `Shares`.
+
+    `cells` holds the left edges, the right edges, the cells' pieces of v and the next cells'
+    pieces.
     """
     start, end, piece, next_piece = cells
     left, right = jnp.clip(piece - 1, 0, count - 1), jnp.minimum(piece, count - 1)
@@ -154,12 +156,14 @@ def stencil_of(
     return Stencil(
         unknowns.cell_before(pieces),
         unknowns.used & (unknowns.knot < pieces[-1]),
-        *map_blocks(lambda own: shares_of(knots, count, unknowns, *own), given, used_cells(edges)),
+        *map_blocks(
+            lambda block: shares_of(knots, count, unknowns, *block), given, used_cells(edges)
+        ),
     )
 
 
 def changes_of(v: Array, shares: Shares, v0: Array) -> tuple[Change, Change]:
-    """As log v moves at the unknown left of each cell, and at the one right of it."""
+    """Return how v changes on each cell as log v moves at the unknown on its left, and right."""
     (knots, weights, tilt, following), inverse = shares, 1 / v0
 
     def change(left_share: Array, right_share: Array) -> Change:
@@ -213,7 +217,10 @@ def _tangents_of(step: Step, stencil: Stencil, v: Array) -> Tangents:
 
 
 def _bands(stencil: Stencil, tangents: Tangents, left: int) -> Tridiagonal:
-    """From the pass numbered `left` and the next. Rows out of reach are the identity's."""
+    """Build a Jacobian from the tangent numbered `left` and the next one.
+
+    Rows that the cells do not reach are those of the identity.
+    """
     arriving = pick(tangents.joined.edge_slope, stencil.cell)
     leaving = arriving + pick(tangents.joined.mismatch, stencil.cell)
     return Tridiagonal(
@@ -224,7 +231,10 @@ def _bands(stencil: Stencil, tangents: Tangents, left: int) -> Tridiagonal:
 
 
 def linearised(stencil: Stencil, log_v: Array, step: Step) -> Linearisation:
-    """Whether or not the step was solved with pins. Without, it is pinned at its own prices."""
+    """Return the step with its derivatives.
+
+    A step that was solved without pins is treated as pinned at its own prices.
+    """
     tangents = _tangents_of(step, stencil, jnp.exp(log_v))
     coupling = Coupling(_bands(stencil, tangents, 0), _bands(stencil, tangents, 2))
     return Linearisation(step, stencil, coupling, tangents)
@@ -233,14 +243,17 @@ def linearised(stencil: Stencil, log_v: Array, step: Step) -> Linearisation:
 def prices_and_slopes(
     solved: Linearisation, cell: Array, t: Array, count: Array
 ) -> tuple[Array, Array]:
-    """At the first `count` points: log p, and its derivatives in the four numbers, [point, 4]."""
+    """Return log p at the first `count` points, and its derivatives, [point, 4].
+
+    Those are in θ and in P at the pin on each side.
+    """
     step, tangents = solved.step, solved.tangents
 
     def values_at(block: tuple[Array, Array]) -> Array:
         cell, t = block
         given = step.series, tangents.changes, step.solution.cells.half_width
-        own, changes, h = jax.tree.map(lambda field: pick(field, (..., cell)), given)
-        rule, terms, zero = own.rule, own.terms(), jnp.zeros_like(t)
+        cell_series, changes, h = jax.tree.map(lambda field: pick(field, (..., cell)), given)
+        rule, terms, zero = cell_series.rule, cell_series.terms(), jnp.zeros_like(t)
         basis = expand(rule, zero + 1, zero), expand(rule, zero, h)
         forced = (tangent_series(rule, terms, change) for change in changes)
         return side_by_side([value_at(series, t) for series in (terms, *basis, *forced)])

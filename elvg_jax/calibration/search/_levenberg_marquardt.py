@@ -47,7 +47,7 @@ class LevenbergMarquardt(NamedTuple):
 def levenberg_marquardt_from(
     loss: Loss, log_v: Array, points: int, is_near: Array
 ) -> LevenbergMarquardt:
-    """`is_near` says that log v is the answer on earlier cells."""
+    """Start a search at log v. `is_near` says that this is the answer on earlier cells."""
     theta, zero, no = loss.theta(log_v), jnp.zeros(()), jnp.array(False)
     bands = Tridiagonal(*jnp.zeros((3, len(theta))))
     untried = Trial(zero, no, jnp.zeros(points), loss.blank_derivatives())
@@ -59,8 +59,10 @@ def levenberg_marquardt_from(
 
 
 def _mixed(move: Array, last_move: Array, last_step: Array) -> Array:
-    """Anderson's mixing. Near a minimum that misses quotes, H lacks some curvature, and each move
-    is a fixed share of the last. This goes to where their series would end.
+    """Apply Anderson's mixing to a move.
+
+    Near a minimum that misses quotes, H lacks some curvature, and each move is a fixed share of the
+    last. The mixed move goes to where that series would end.
     """
     change = move - last_move
     share = jnp.sum(change * move) / (jnp.sum(change**2) + 1e-300)

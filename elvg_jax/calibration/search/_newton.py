@@ -21,7 +21,7 @@ from elvg_jax.runtime._blocks import pick
 from elvg_jax.special._log import log
 
 _MAX_STEPS = 40
-_LAST_STEP, _ROUGH_STEP = 2e-5, 3e-2  # in log v; what a step leaves is about its square
+_LAST_STEP, _ROUGH_STEP = 2e-5, 3e-2  # in log v; the error after a step is about its square
 _ROUNDING = 1e-14
 _HIGHEST = 30.0  # log v over the prior's, past which no root is in reach
 
@@ -44,7 +44,7 @@ def pinned_system(equation: Equation) -> PinnedSystem:
 
 
 def under_previous(equation: Equation, stencil: Stencil) -> Array:
-    """Which quotes no v can reach, because the maturity before is already worth more.
+    """Flag the quotes that no v can reach, because the maturity before is already worth more.
 
     At one forward moneyness p(x) >= p_previous(b0 x) / b0, which its tangent at x bounds below.
     """
@@ -72,14 +72,14 @@ def newton_from(log_v: Array, wanted: Array, steps: Array) -> Newton:
 
 
 def newton_move(jacobian: Tridiagonal, mismatch: Array) -> Array:
-    """Of θ. The mismatch is close to linear in 1/v, so the step is taken in that."""
+    """Return Newton's move of θ. The mismatch is nearly linear in 1/v, so it steps in 1/v."""
     return -log(1 - jnp.clip(jacobian.solve(-mismatch), -4.0, 0.85))
 
 
 def newton_step(
     newton: Newton, quoted: Unknowns, solved: Linearisation, setup: Setup, truncated: Array
 ) -> Newton:
-    """`solved` is the step with pins at the search's log v."""
+    """Take one Newton step. `solved` is the equation solved with pins at the search's log v."""
     step, (cell, reached, *_), joined = solved.step, solved.stencil, solved.step.solution.joined
     mismatch = jnp.where(reached, pick(joined.mismatch, cell), 0.0)
     value, slope = pick(joined.edge_value, cell), pick(joined.edge_slope, cell)
@@ -92,7 +92,7 @@ def newton_step(
 
 
 def moved(newton: Newton, change: Array, setup: Setup, enough: Array | float) -> Newton:
-    """The search after this change of log v, which is its last if it is under `enough`."""
+    """Apply this change of log v to the search, which converges if it is under `enough`."""
     log_v, steps = newton.log_v + change, newton.steps + 1
     theta = log_v - setup.prior.log_v
     in_reach = jnp.all((theta > setup.floor) & (theta < _HIGHEST))

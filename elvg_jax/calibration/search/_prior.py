@@ -34,7 +34,7 @@ _LEAST_FORWARD_VARIANCE = 0.05
 _FAR_POWER, _WING_GROWTH = 25.0, 4.0
 # A wing's slope is read over this share of the quotes' range, and stays at half of Lee's bound.
 _CHORD, _STEEPEST = 0.2, 1.0
-_ROOM = 0.6  # the share that it may take of the rise to a quote of the next maturity
+_ROOM = 0.6  # the share of the rise to a next maturity's quote that a wing's slope may take
 _INWARDS = np.array([1.0, -1.0])
 
 # For `level_prior`. The least forward variance assumed, as above.
@@ -50,14 +50,17 @@ _SHORT, _LATER_REACH, _LATER_TAILS = 3.1, 7.0, 9.0
 
 
 def _normal_step(z: Array, root_ratio: Array) -> Array:
-    """v = (p - p_previous) / p'' at z, for a unit normal after one of deviation `root_ratio`."""
+    """Return v = (p - p_previous) / p'' at z, for a step between two normal distributions.
+
+    The later has a standard deviation of one, and the earlier of `root_ratio`.
+    """
     both = -jnp.stack([z, z / root_ratio])
     now, before = mills_slope(both, mills(both))
     return now - before * root_ratio * jnp.exp(z**2 * (1 - root_ratio**-2) / 2)
 
 
 def _chord_excess(log_x: Array) -> Array:
-    """Between distant knots a line lies above x², by this factor on average."""
+    """Return the factor by which, on average, a line between distant knots lies above x²."""
     gaps = jnp.diff(log_x)
     return 1 + jnp.append(gaps, 0.0) * jnp.append(0.0, gaps) / 6
 
@@ -71,7 +74,7 @@ def _log_sum(a: Array, b: Array) -> Array:
 
 
 def _variance_share(variance: Array, earlier: Smile, maturity: Array) -> Array:
-    """The step's share of at-the-money total variance, kept positive."""
+    """Return the step's share of at-the-money total variance, held above zero."""
     share = 1 - earlier.total_variance(jnp.ones(())) / variance
     time_share = 1 - earlier.maturity / maturity  # zero in a row of padding
     least = _LEAST_FORWARD_VARIANCE * jnp.where(time_share > 0, time_share, 1.0)
@@ -81,7 +84,7 @@ def _variance_share(variance: Array, earlier: Smile, maturity: Array) -> Array:
 def _with_linear_wings(
     log_k: Array, total_vols: Array, quoted: Unknowns, later: Smile, shift: Array
 ) -> Array:
-    """Beyond the outer quotes, the total variance goes on in a line, as it was going."""
+    """Return the total vols, with the total variance extended linearly beyond the outer quotes."""
     outer = quoted.knot[np.array([0, -1])]
     ends, variances = pick(log_k, outer), pick(total_vols, outer) ** 2
     span = _CHORD * (ends[1] - ends[0])
@@ -90,10 +93,12 @@ def _with_linear_wings(
     slopes /= jnp.sqrt(1 + (slopes / _STEEPEST) ** 2)
     reach = _INWARDS[:, None] * (ends[:, None] - (log(later.x / later.forward) + shift)[None])
     binds = (reach > 1e-6) & (later.maturity > 0)
-    room = _ROOM * ((later.vols**2 * later.maturity)[None] - variances[:, None])
-    slopes = jnp.minimum(slopes, jnp.where(binds, room / (reach + 1e-9), _STEEPEST).min(axis=1))
+    allowed_rise = _ROOM * ((later.vols**2 * later.maturity)[None] - variances[:, None])
+    slopes = jnp.minimum(
+        slopes, jnp.where(binds, allowed_rise / (reach + 1e-9), _STEEPEST).min(axis=1)
+    )
     beyond = jnp.maximum(_INWARDS[:, None] * (ends[:, None] - log_k[None]), 0.0)
-    # A falling one levels off, at half its height.
+    # A falling wing levels off at half its height.
     rise = 0.45 + jnp.sum((slopes / variances)[:, None] * beyond, axis=0)
     return total_vols * jnp.sqrt(0.5 + (rise + jnp.sqrt(rise**2 + 0.1)) / 2)
 
@@ -101,7 +106,7 @@ def _with_linear_wings(
 def smile_prior(
     problem: Problem, quoted: Unknowns, vols: Array, earlier: Smile, later: Smile
 ) -> Prior:
-    """One maturity's prior, from its quoted vols."""
+    """Return one maturity's prior, from its quoted vols."""
     x = problem.knots
     total_vols = quoted.interpolate(vols) * jnp.sqrt(problem.maturity)
     at_the_money = interpolate(problem.forward, x, total_vols)
@@ -137,7 +142,7 @@ def smile_prior(
 def _total_vol_at_the_money(
     problem: Problem, scale: Array, bid_vols: Array, ask_vols: Array
 ) -> Array:
-    """The total vol: a mean of those nearest the forward, in which wide spreads count little."""
+    """Return a mean of the total vols nearest the forward, in which wide spreads count little."""
     z = log(problem.x / problem.forward[:, None]) / scale[:, None]
     vols = (bid_vols + ask_vols) / 2
     quoted = jnp.arange(z.shape[1])[None] < problem.quote_count[:, None]
@@ -146,8 +151,9 @@ def _total_vol_at_the_money(
 
 
 def _unquoted_wing(log_x: Array, total_vol: Array, share: Array) -> Array:
-    """v far past all quotes: a lognormal step's, with power tails. On the left it falls with x², so
-    that next to no mass reaches zero.
+    """Return v far past all quotes, which is that of a lognormal step with power tails.
+
+    On the left it falls with x², so that next to no mass reaches zero.
     """
     depth = _soft_min(jnp.abs(log_x) + 1e-9, _LEVEL_LOGNORMAL_REACH * total_vol)
     x = jnp.exp(jnp.where(log_x < 0, -depth, log_x))
@@ -158,8 +164,10 @@ def _unquoted_wing(log_x: Array, total_vol: Array, share: Array) -> Array:
 def level_prior(
     problem: Problem, scale: Array, known_reach: Array, bid_vols: Array, ask_vols: Array
 ) -> Prior:
-    """For all maturities. `scale` is a rough total vol of each, which weighs the quotes, and
-    `known_reach` is that of `Problem`.
+    """Return the prior of all maturities, from one vol at the money for each.
+
+    `scale` is a rough total vol of each, which weighs the quotes, and `known_reach` is
+    `Problem.reach`.
     """
     total_vol = _total_vol_at_the_money(problem, scale, bid_vols, ask_vols)
     vol, forward = total_vol[:, None], problem.of_source(problem.forward, 1.0)[:, None]

@@ -33,7 +33,7 @@ from elvg_jax.model.equation._step import Layer, Pins, Step, solve_step
 from elvg_jax.runtime._blocks import padded_rows, pick
 from elvg_jax.runtime._programs import on_host
 
-# Of the series, while fitting. It leaves the vols good to about 1e-10.
+# The largest truncation error of the series while fitting. It leaves the vols good to about 1e-10.
 MAX_TRUNCATION = 1e-9
 
 
@@ -47,69 +47,81 @@ class Prior(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem(ABC):
-    """All of a calibration but the vols. A subclass is a pytree, and shares one compiled search."""
+    """All of a calibration except the vols.
 
-    # Factors on the width of the first cells, from no start and from an earlier fit.
+    Each subclass is a pytree, and its instances share one compiled search.
+    """
+
+    # Factors on the width of the first cells: for a fresh start, and for a start from an earlier
+    # fit.
     cell_widths: ClassVar[tuple[float, float]]
 
     maturity: AnyArray
     forward: AnyArray  # f, in units of x
     x: AnyArray  # [quote], padded with the last
     quote_count: AnyArray
-    rolls: AnyArray  # whether it is on another future than the one before, and so starts afresh
+    # Whether the futures contract changes at this maturity, which then starts afresh.
+    rolls: AnyArray
     wing_slopes: AnyArray  # of v in x, or NaN to leave them to the prior
     knots: AnyArray  # x, padded with the last
     knot_count: AnyArray  # zero in a row of padding
-    unknowns: Unknowns  # of the least-squares search
-    quoted: Unknowns | None  # of Newton's method, one a quote. None where no fit is exact
+    unknowns: Unknowns  # the unknowns of the least-squares search
+    quoted: Unknowns | None  # Newton's unknowns, one for each quote; None if no fit is exact
     prior_smiles: PriorSmiles | None  # all zero without an earlier fit. None if nothing is guided
-    reach: (
-        AnyArray  # [maturity, 2]: how far left and right quotes guide it, in log k. Likewise None
-    )
+    # How far left and right, in log k, quotes guide each maturity: [maturity, 2]. It is None if
+    # nothing is guided.
+    reach: AnyArray
 
     def of_source(self, values: Array, today: float) -> Array:
-        """Each step's value at its start: that of the maturity before, or else `today`."""
+        """Return the value at each step's start: the previous maturity's, or else `today`."""
         return jnp.where(self.rolls, today, jnp.append(today, values[:-1]))
 
     @abstractmethod
     def set_up(self, vols: Sequence[Array]) -> "Setup":
-        """For all maturities. `vols` is what `with_guides` gives."""
+        """Prepare all maturities for the search. `vols` is what `with_guides` returns."""
 
     @abstractmethod
     def observed(self, vols: Sequence[AnyArray]) -> Observations:
-        """`vols` has the mids, or the bids and the asks: [maturity, quote]."""
+        """Return the quotes as `Observations`.
+
+        `vols` holds the mids, or the bids and the asks, as arrays of [maturity, quote].
+        """
 
     @property
     @abstractmethod
     def guided_x(self) -> AnyArray:
-        """Where the other maturities may guide each one, [maturity, point]."""
+        """The x at which the other maturities may guide each one, [maturity, point]."""
 
     def observations(self, *quotes: AnyArray) -> Observations:
-        """From the x, the vols, the half-spreads and the sides, with the mask first."""
+        """Build `Observations` from the mask of real quotes, x, vols, half-spreads and sides."""
         is_real, x, *rest = quotes
         live, log_k = self.knot_count > 0, array_module(self).log(x / self.forward[:, None])
         return Observations(self.maturity, self.rolls, live, is_real, log_k, *rest)
 
     @abstractmethod
     def loss(self, equation: "Equation") -> "Loss":
-        """For one maturity."""
+        """Return the loss of one maturity."""
 
     @abstractmethod
     def stretched(self, factors: AnyArray, forward: AnyArray) -> "Problem":
-        """With each quote's x times its factor, [maturity, quote], and with other forwards.
+        """Return the problem with other forwards, and each quote's x times its factor.
 
-        What is placed by those moves with them, and no knot may pass another.
+        `factors` is [maturity, quote]. Whatever was placed by a quote or a forward moves with it,
+        and no knot may pass another.
         """
 
 
 def with_guides(problem: Problem, vols: Sequence[AnyArray]) -> list[AnyArray]:
-    """The quotes' vols as `Problem.observed` takes them, and then the fields of their `Guides`."""
+    """Return the quotes' vols, followed by the fields of their `Guides` if there are any."""
     return [*vols] if problem.prior_smiles is None else [*vols, *_guides(problem, vols)]
 
 
 @on_host()
 def _guides(problem: Problem, vols: Sequence[AnyArray]) -> Guides:
-    """The host is as quick at this as a compiled search would be, and spares its compilation."""
+    """Compute the guides, which are stand-in quotes inferred from the other smiles.
+
+    The host is as quick at this as a compiled search would be, and saves its compilation.
+    """
     assert problem.prior_smiles is not None
     log_k = array_module(problem).log(problem.guided_x / problem.forward[:, None])
     given = log_k, problem.reach, problem.observed(vols), problem.prior_smiles
@@ -127,35 +139,39 @@ class Setup(NamedTuple):
     prior: Prior
     log_prices: Array  # [quote], of puts up to x = 1 and of calls beyond
     x: Array  # [point], where the loss reads the prices
-    targets: Any  # what it compares them with: arrays of floats, [point]
+    targets: Any  # what the loss compares those prices with: arrays of floats, [point]
     last_strike: Array  # the highest x whose price matters
     extra_damping: Array  # see `MeshRule`
-    guess: Array | None = None  # of log v. Without one, θ starts from that of the maturity before
-    butterfly: AnyArray = None  # the quotes with that arbitrage, if an exact fit is looked for
+    # A first guess of log v. Without one, θ starts from that of the maturity before.
+    guess: Array | None = None
+    butterfly: AnyArray = None  # the quotes with butterfly arbitrage, if an exact fit is sought
     may_be_exact: AnyArray = None
-    floor: AnyArray = None  # [knot], on θ, where v could otherwise fall towards zero
+    floor: AnyArray = None  # [knot], a lower bound on θ where v could fall towards zero
 
     def segments(self, log_v: Array) -> Segments:
-        """One maturity's v."""
+        """Return one maturity's piecewise linear v."""
         knots, count = self.problem.knots, jnp.maximum(self.problem.knot_count, 1)
         return segments_of(knots, jnp.exp(log_v), count, self.prior.wing_slopes)
 
     def log_v_from(self, start: Array) -> Array:
-        """Every maturity's. Only the unknowns' θ is read, so the answer has no trace of it."""
+        """Return every maturity's log v for θ = `start`.
+
+        Only the θ at the unknowns is read, so the rest of `start` leaves no trace in the answer.
+        """
         unknowns = self.problem.unknowns
         theta = jax.vmap(pick)(start, unknowns.knot)
         return self.prior.log_v + jax.vmap(Unknowns.interpolate)(unknowns, theta)
 
     def mesh(self, log_v: Array, rule: MeshRule, capacity: int) -> Mesh:
-        """Cells for every maturity's v."""
+        """Build cells that suit every maturity's v."""
         rule = rule._replace(damping=rule.damping + lax.stop_gradient(self.extra_damping).max())
         segments, live = jax.vmap(Setup.segments)(self, log_v), self.problem.knot_count > 0
         return build_mesh(segments, self.drift, live, self.last_strike.max(), rule, capacity)
 
     def variances(self, log_v: Array) -> tuple[Array, Array]:
-        """Every maturity's σ² = 2 v / Δ and its wing slopes, in units of x."""
-        clock = mean_gamma_time(self.problem.maturity, self.drift, self.problem.rolls)
-        factor = 2 / jnp.where(self.problem.knot_count > 0, clock, 1.0)[:, None]
+        """Return every maturity's σ² = 2 v / Δ and its wing slopes, in units of x."""
+        gamma_time = mean_gamma_time(self.problem.maturity, self.drift, self.problem.rolls)
+        factor = 2 / jnp.where(self.problem.knot_count > 0, gamma_time, 1.0)[:, None]
         last = jnp.maximum(self.problem.knot_count, 1)[:, None] - 1
         padded = jax.vmap(pick)(log_v, jnp.minimum(jnp.arange(log_v.shape[1])[None], last))
         return jnp.exp(padded) * factor, self.prior.wing_slopes * factor
@@ -195,38 +211,38 @@ class Loss(ABC):
     """
 
     first_damping: ClassVar[float]
-    near_damping: ClassVar[float]  # the first, from the answer on earlier cells
-    least_damping: ClassVar[float]  # after a step that failed
+    near_damping: ClassVar[float]  # the first damping, when starting from earlier cells' answer
+    least_damping: ClassVar[float]  # the least damping after a step that failed
     rough_gain: ClassVar[float]  # a gain too small to go on for, where new cells are to come
-    last_gain: ClassVar[float]  # under this gain it has converged
-    polished_gain: Array | float  # and under this it stops
+    last_gain: ClassVar[float]  # under this gain the search has converged
+    polished_gain: Array | float  # under this gain the search stops
 
     @abstractmethod
     def log_v(self, theta: Array) -> Array:
-        """At the knots."""
+        """Return log v at the knots."""
 
     @abstractmethod
     def theta(self, log_v: Array) -> Array:
-        """The inverse of `log_v`."""
+        """Return the θ that gives this log v, which inverts the method `log_v`."""
 
     @abstractmethod
     def log_prices(self, layer: Layer) -> Array:
-        """At the setup's points."""
+        """Return the log prices at the setup's points."""
 
     @abstractmethod
     def value(self, theta: Array, log_prices: Array) -> Array:
-        """The misfit plus the roughness."""
+        """Return the misfit plus the roughness penalty."""
 
     @abstractmethod
     def blank_derivatives(self) -> Any:
-        """Zeros in the shape of those of a `Trial`."""
+        """Return zeros in the shape of `Trial.derivatives`."""
 
     @abstractmethod
     def trial(self, theta: Array, solved: Linearisation) -> Trial:
-        """From the step that was solved at θ."""
+        """Evaluate the loss and its derivatives from the step that was solved at θ."""
 
     @abstractmethod
     def move(
         self, theta: Array, trial: Trial, coupling: Coupling, damping: Array
     ) -> tuple[Array, Array]:
-        """A damped Gauss-Newton move of θ, and the gain that it promises."""
+        """Return a damped Gauss-Newton move of θ, and the gain that it promises."""

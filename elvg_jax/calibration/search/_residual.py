@@ -2,7 +2,8 @@
 
 At each maturity the unknowns θ make a residual F(θ, g) zero, given g: the quotes and the maturity
 before. F is the mismatch of slopes for Newton's method, and the loss's gradient for least squares.
-Under a ceiling a maturity goes through both stages, and the second moves on from the first.
+Each of these searches is a stage. Under a calendar bound a maturity goes through both, and the
+second moves on from the first.
 """
 
 from collections.abc import Callable
@@ -33,11 +34,11 @@ class Stages(NamedTuple):
 
     is_newton: AnyArray
     taken: AnyArray
-    log_v: AnyArray  # that each found, with a last axis of knots
+    log_v: AnyArray  # what each search found, with a last axis of knots
 
 
 class StageInputs(NamedTuple):
-    """g, for one stage."""
+    """The inputs g of one stage's residual F(θ, g)."""
 
     equation: Equation
     tail: Tail  # of the maturity before
@@ -54,7 +55,10 @@ def unknowns_of(problem: Problem, is_newton: Array) -> Unknowns:
 
 
 def residual(theta: Array, given: StageInputs) -> tuple[Array, Slice]:
-    """F, and the prices. Newton's F is the jump of log p's slope over one standard deviation."""
+    """Return F and the prices.
+
+    Newton's F is the jump in the slope of log p, per standard deviation.
+    """
     (setup, edges, pieces, previous), tail, start, is_newton = given
     problem, pins = setup.problem, None
     if problem.quoted is not None:
@@ -80,8 +84,8 @@ def residual(theta: Array, given: StageInputs) -> tuple[Array, Slice]:
     return jnp.where(is_newton, jumps, gradient), solved
 
 
-# From a stage's θ, its g, its maturity's slice if that is known, and its own part of any further
-# arrays, to its θ, its slice and a result.
+# A function that takes a stage's θ, its g, its maturity's slice if that is known, and its part of
+# any further arrays. It returns the stage's θ, its slice and a result.
 Settle: TypeAlias = Callable[[Array, StageInputs, Any, Any], tuple[Array, Slice, Array]]
 
 
@@ -94,15 +98,19 @@ def through_stages(
     known: Slice | None = None,
     further: Any = None,
 ) -> tuple[Slice, Array, Array]:
-    """Each maturity's slice and log v, and each stage's result, or `blank` if it is not taken."""
+    """Call `settle` on each stage of each maturity in order.
+
+    Return each maturity's slice and log v, and each stage's result, which is `blank` for a stage
+    that is not taken.
+    """
     count = len(stages.taken[0])
 
     def advance(rows: Any, edges: Array, pieces: Array, source: Layer, last: Any) -> Any:
-        own, known, parts = rows
+        row_setup, known, parts = rows
 
         def take(state: Any, stage: Stages, further: Any) -> Any:
             given = StageInputs(
-                Equation(own, edges, pieces, source), last[0].tail, state[1], stage.is_newton
+                Equation(row_setup, edges, pieces, source), last[0].tail, state[1], stage.is_newton
             )
             given = moving_only_if(stage.taken, given) if count > 1 else given
             theta = given.unknowns.taken_from(stage.log_v - given.start)
@@ -114,7 +122,7 @@ def through_stages(
             found = lax.cond(batch_maximum(is_taken), partial(take, state, *part), lambda: skipped)
             return chosen(is_taken, found, skipped)
 
-        state = last[0], own.prior.log_v
+        state = last[0], row_setup.prior.log_v
         if count > 1:
             state, results = lax.scan(visit, state, parts)
         else:

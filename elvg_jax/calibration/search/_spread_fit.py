@@ -5,9 +5,10 @@ minimises
 
     Σ ρ(e) + smoothness ∫ (a θ''² + b θ'²) du + weak terms that bound θ.
 
-The loss's points are the quotes, the lone bids and asks, the guides, the ceilings that later asks
-set, and then padding. A guide only pulls, and the others of those have one wall. Every knot is an
-unknown.
+The loss's points are the quotes, the lone bids and asks, the guides (stand-in quotes inferred from
+other smiles), the calendar bounds that later asks set (`ceiling` in the code), and then padding. A
+quote has a pull to its mid and a steep wall on each side. A guide only pulls, and a lone quote or a
+calendar bound has only one wall. Every knot is an unknown.
 """
 
 import math
@@ -37,9 +38,11 @@ from elvg_jax.model.equation._step import Layer
 from elvg_jax.runtime._blocks import BLOCK, map_blocks, pick, row, row_of, scan_blocks, with_row
 from elvg_jax.special._log import log, softplus
 
-# Outside a maturity's own quotes, a later total variance bounds it times (T / T_later) to this.
+# Outside a maturity's quotes, its calendar bound is a later total variance times (T / T_later) to
+# this power.
 _ROOM = 0.15
-# A ceiling sits this far up the later spread, and counts misses in this much log price.
+# A calendar bound sits this far up the later spread, and counts misses in units of this much log
+# price.
 _CEILING_HEIGHT, _CEILING_WIDTH = 0.9, 0.1
 _NARROWEST = 1e-4  # half a spread, in log price
 _HIGHEST_MID = 0.6  # half-widths: a very wide spread must not pull the fit to its ask
@@ -48,10 +51,12 @@ _NO_CEILING, _FAR_OVER = 1e3, 1e9  # total variances
 
 # Weak weights of θ'² and θ² let a wing go on as its quotes were going.
 _SLOPE, _LEVEL = 6e-4, 0.01
-_FAR_LEVEL = 2.0  # of θ², past all that is quoted. Noise there would otherwise move a variance swap
+# The weight of θ² past all quotes, where noise would otherwise move a variance swap.
+_FAR_LEVEL = 2.0
 # The weights of θ''² left and right of the money, where a falling vol makes the smile turn sooner.
 _BEND = 0.003, 0.0012
-# A further one where the density is high enough to show bends, and how far that reaches in u.
+# A further weight of θ''² where the density is high enough to show bends, and how far that reaches
+# in u.
 _BULK, _BULK_REACH = 0.18, (1.1, 0.35)
 _CORE = 1.5  # standard deviations, within which roughness is measured in log strike
 # A tiny v needs many cells and buys little, so below `_LOW` θ is held tightly.
@@ -66,7 +71,7 @@ _USELESS_TRUNCATION = 1e-2
 class Bounds(NamedTuple):
     """Lone bids and asks, [maturity, bound]. Each moves with the nearest two-sided quote."""
 
-    column: AnyArray  # of that quote
+    column: AnyArray  # the column of that quote
     stretch: AnyArray  # its strike over that quote's
     ratio: AnyArray  # its vol over the middle of that quote's
     side: AnyArray  # 1 for an ask, -1 for a bid, and 0 for padding
@@ -82,8 +87,8 @@ class SpreadProblem(Problem):
     # v moves far from the prior, so the cells start narrower than it needs.
     cell_widths: ClassVar = 0.7, 0.7
 
-    scale: AnyArray  # of log x: between a half and the whole of the total vol at the money
-    ladder: AnyArray  # the log moneyness of any maturity's ceilings, the same in every row
+    scale: AnyArray  # in log x: between a half and the whole of the total vol at the money
+    ladder: AnyArray  # the log moneyness of all maturities' calendar bounds, the same in every row
     ceiling: AnyArray  # the rungs where prices are held under later quotes, padded with the last
     ceiling_count: AnyArray
     smoothness: AnyArray
@@ -107,13 +112,13 @@ class SpreadProblem(Problem):
         (bid_vols, ask_vols, guide_vols, guide_tightness), bounds = vols, self.bounds
         bound_x = bounds.nearest(self.x) * bounds.stretch
         bound_vols = bounds.nearest((bid_vols + ask_vols) / 2) * bounds.ratio
-        ceiling_x, ceiling_vols, has_ceiling = self._ceilings(bid_vols, ask_vols)
-        xs = self.x, self.x, bound_x, self.guided_x, ceiling_x
-        all_vols = bid_vols, ask_vols, bound_vols, guide_vols, ceiling_vols
+        calendar_x, calendar_vols, has_calendar = self._ceilings(bid_vols, ask_vols)
+        xs = self.x, self.x, bound_x, self.guided_x, calendar_x
+        all_vols = bid_vols, ask_vols, bound_vols, guide_vols, calendar_vols
         x, vol = (jnp.concatenate(field, axis=1) for field in (xs, all_vols))
         priced = jax.vmap(targets_of)(x, vol, self.maturity, self.forward)
-        cuts = np.cumsum([own.shape[1] for own in xs[:-1]])
-        bid, ask, bound, guide, ceiling = jnp.split(priced.log_value, cuts, axis=1)
+        cuts = np.cumsum([part.shape[1] for part in xs[:-1]])
+        bid, ask, bound, guide, calendar = jnp.split(priced.log_value, cuts, axis=1)
 
         tightness = 1 / jnp.sqrt(((ask - bid) / 2) ** 2 + _NARROWEST**2)
         mid = tightness * (softplus(ask - bid) - math.log(2) - (ask - bid) / 2)
@@ -124,7 +129,7 @@ class SpreadProblem(Problem):
             Bands((bid + ask) / 2, tightness, jnp.minimum(mid, _HIGHEST_MID), 1.0, 1.0, 1.0),
             Bands(bound - bounds.side * bound_width, 1 / bound_width, 0.0, 0.0, is_ask, is_bid),
             Bands(guide, guide_tightness, 0.0, 1.0, 0.0, 0.0),
-            Bands(ceiling - _CEILING_WIDTH, has_ceiling / _CEILING_WIDTH, 0.0, 0.0, 1.0, 0.0),
+            Bands(calendar - _CEILING_WIDTH, has_calendar / _CEILING_WIDTH, 0.0, 0.0, 1.0, 0.0),
         ]
         x, bands = in_one_row(xs[1:], kinds, self._point_counts)
         return Setup(
@@ -140,7 +145,7 @@ class SpreadProblem(Problem):
 
     @property
     def _point_counts(self) -> list[AnyArray]:
-        """Of the quotes, the bounds, the guides and the ceilings."""
+        """The numbers of quotes, lone quotes, guides and calendar bounds of each maturity."""
         return [self.quote_count, self.bounds.count, (self.knot_count + 1) // 2, self.ceiling_count]
 
     @property
@@ -160,7 +165,10 @@ class SpreadProblem(Problem):
         return replace(self, x=self.x * factors, forward=forward, ladder=self.ladder + moves[None])
 
     def _ceilings(self, bid_vols: Array, ask_vols: Array) -> tuple[Array, Array, Array]:
-        """Their x, the highest vols that later quotes at that moneyness allow, and which exist."""
+        """Return the calendar bounds' x, their vols, and flags for those that exist.
+
+        Each vol is the highest that the later quotes at that moneyness allow.
+        """
         log_k, at = log(self.x / self.forward[:, None]), self.ladder
         maturity, live = self.maturity[:, None], self.knot_count[:, None] > 0
         vols = bid_vols + _CEILING_HEIGHT * (ask_vols - bid_vols)
@@ -168,15 +176,15 @@ class SpreadProblem(Problem):
         binds = (at > log_k[:, :1] - 1e-9) & (at < log_k[:, -1:] + 1e-9) & live
 
         def lower(later: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-            own, rolls = given
-            return jnp.where(rolls, _FAR_OVER, jnp.where(own < later, own, later)), later
+            current, rolls = given
+            return jnp.where(rolls, _FAR_OVER, jnp.where(current < later, current, later)), later
 
         bounds = jnp.stack([variances, variances * maturity**-_ROOM], axis=1)
         bounds = jnp.where(binds[:, None], bounds, _FAR_OVER)
         none = jnp.full_like(bounds[0], _FAR_OVER)
         _, least = lax.scan(lower, none, (bounds, self.rolls), reverse=True)
-        beyond_own = (at < log_k[:, :1]) | (at > log_k[:, -1:])
-        allowed = jnp.where(beyond_own, least[:, 1] * maturity**_ROOM, least[:, 0])
+        beyond_quotes = (at < log_k[:, :1]) | (at > log_k[:, -1:])
+        allowed = jnp.where(beyond_quotes, least[:, 1] * maturity**_ROOM, least[:, 0])
 
         at, allowed = (jnp.take_along_axis(field, self.ceiling, axis=1) for field in (at, allowed))
         is_real = jnp.arange(at.shape[1])[None] < self.ceiling_count[:, None]
@@ -186,7 +194,10 @@ class SpreadProblem(Problem):
 
 
 class _Penalty(NamedTuple):
-    """The roughness, θ' R θ / 2, and the hold on a tiny v. R's diagonal and those above it."""
+    """The roughness θ' R θ / 2, plus a penalty on a tiny v.
+
+    The fields are R's diagonal and the two diagonals above it.
+    """
 
     diagonal: Array
     upper: Array
@@ -211,7 +222,11 @@ class _Penalty(NamedTuple):
 
 
 def _penalty_of(problem: SpreadProblem, total_vol: Array) -> _Penalty:
-    """Over u, which is linear in log strike near the money and logarithmic in it further out."""
+    """Build one maturity's roughness penalty.
+
+    It is measured over u, which is linear in log strike near the money and logarithmic in it
+    further out.
+    """
     knots, count, smoothness = problem.knots, problem.knot_count, problem.smoothness
     level = _LEVEL + _FAR_LEVEL * far_wing(jnp.log(knots), problem.reach, total_vol[None])
     u, index = jnp.arcsinh(jnp.log(knots) / (_CORE * total_vol)), jnp.arange(knots.shape[0])
@@ -221,7 +236,7 @@ def _penalty_of(problem: SpreadProblem, total_vol: Array) -> _Penalty:
     # The bend at a knot is left θ[-1] - (left + right) θ[0] + right θ[1].
     inner = (index > 0) & (index + 1 < count)
     left, right = before(1 / gaps), 1 / gaps
-    bend, reach = (jnp.where(u > 0, own[1], own[0]) for own in (_BEND, _BULK_REACH))
+    bend, reach = (jnp.where(u > 0, pair[1], pair[0]) for pair in (_BEND, _BULK_REACH))
     bends = inner * (bend + _BULK * jnp.exp(-((u / reach) ** 2))) * 2 / (before(gaps) + gaps)
     both = left + right
     diagonal = bends * both**2 + after(bends * left**2) + before(bends * right**2)
@@ -242,7 +257,10 @@ class _PartMove(NamedTuple):
 
 
 class SpreadLoss(Loss):
-    """A trial's derivatives are those of each point's log price, as from `prices_and_slopes`."""
+    """The loss of one maturity's fit inside spreads.
+
+    A trial's derivatives are those of each point's log price, as from `prices_and_slopes`.
+    """
 
     first_damping, near_damping, least_damping = 0.02, 2e-3, 0.1
     # The last is small enough for a bump of 0.1 bp to agree with the Greeks.
@@ -287,8 +305,9 @@ class SpreadLoss(Loss):
     def move(
         self, theta: Array, trial: Trial, coupling: Coupling, damping: Array
     ) -> tuple[Array, Array]:
-        """ρ has corners that a quadratic cannot see. So this takes a few Newton steps on the loss
-        of the linearised errors, each with a line search. That needs no further solve.
+        """Return a move of θ and its gain. ρ has corners that a quadratic cannot see, so this takes
+        a few Newton steps on the loss of the linearised errors, each with a line search. That needs
+        no further solve.
         """
 
         def extend(last: _PartMove) -> _PartMove:
@@ -315,7 +334,7 @@ class SpreadLoss(Loss):
         return found.move / jnp.maximum(1.0, jnp.max(jnp.abs(found.move)) / _MAX_MOVE), found.gain
 
     def _along_line(self, thetas: Array, errors: Array, change: Array, lengths: Array) -> Array:
-        """`value` for each θ, with the errors moved by each of the `lengths` times `change`."""
+        """Return `value` for each θ, with the errors moved by each of `lengths` times `change`."""
 
         def add(totals: Array, block: tuple[Bands, Array, Array]) -> tuple[Array, None]:
             bands, errors, change = block
@@ -327,7 +346,11 @@ class SpreadLoss(Loss):
         return totals.sum(axis=1) + jax.vmap(self.penalty.value)(thetas)
 
     def _sums_by_piece(self, errors: Array, slopes: Array) -> Array:
-        """[piece, 5, 4]: the misfit's Hessian in a piece's four numbers, and then its gradient."""
+        """Sum the misfit's Hessian and gradient over the points of each piece of v.
+
+        They are taken in the piece's four numbers, θ and the log price at each end. The shape is
+        [piece, 5, 4], with the gradient in the last row.
+        """
 
         def weigh(block: tuple[Bands, Array]) -> tuple[Array, Array]:
             bands, errors = block
@@ -338,21 +361,25 @@ class SpreadLoss(Loss):
         factors = jnp.concatenate([curvature[:, None] * slopes, slope[:, None]], axis=1)
 
         def add(point: Array, sums: Array) -> Array:
-            piece, factor, own = row_of((self.piece, factors, slopes), point)
-            return with_row(sums, piece, row(sums, piece) + factor[:, None] * own[None])
+            piece, factor, point_slopes = row_of((self.piece, factors, slopes), point)
+            return with_row(sums, piece, row(sums, piece) + factor[:, None] * point_slopes[None])
 
         return lax.fori_loop(0, self.points, add, jnp.zeros((len(self.prior) + 1, 5, 4)))
 
     def _newton_step(
         self, theta: Array, last: _PartMove, slopes: Array, coupling: Coupling, damping: Array
     ) -> tuple[Array, Array, Array]:
-        """The step on from the last move, its change of the errors, and its gain."""
+        """Return the next step after the last move, its change of the errors, and its gain."""
         sums, theta = self._sums_by_piece(last.errors, slopes), theta + last.move
         # Each knot is the left one of the piece after it, and the right one of the piece before.
         ahead, behind = jnp.moveaxis(sums[1:], 0, -1), jnp.moveaxis(sums[:-1], 0, -1)
-        own = self.penalty.curvature(theta)
+        penalty = self.penalty.curvature(theta)
         curvature = Curvature(
-            (own[0] + damping + ahead[0, 0] + behind[1, 1], own[1] + ahead[0, 1], own[2]),
+            (
+                penalty[0] + damping + ahead[0, 0] + behind[1, 1],
+                penalty[1] + ahead[0, 1],
+                penalty[2],
+            ),
             Tridiagonal(behind[1, 2], ahead[0, 2] + behind[1, 3], ahead[0, 3]),
             (ahead[2, 2] + behind[3, 3], ahead[2, 3]),
         )

@@ -5,10 +5,11 @@ closest fit of a maturity minimises
 
     n/2 log(mean e² + floor²) + Σ (Δθ)² / (2 wander² Δz) + weak terms that bound θ.
 
-The logarithm lets the quotes set their own noise level: smoothness may cost a few percent of
-whatever error they force, and next to nothing where they can be met. A ceiling is a further error,
-which counts only above the price that a later quote allows, and so is a guide, where other
-maturities fill in for quotes. The loss's points are the unknowns.
+Here `wander` is how far θ is expected to move over one standard deviation. The logarithm lets the
+quotes set their own noise level: smoothness may cost a few percent of whatever error they force,
+and next to nothing where they can be met. There are two further kinds of error. A calendar bound
+(`CEILING`) counts only above the price that a later quote allows. A guide is a stand-in quote,
+inferred from the other maturities. The loss reads the prices at the unknowns' knots.
 """
 
 import math
@@ -35,18 +36,19 @@ from elvg_jax.runtime._blocks import pick
 
 # What an unknown's price is held to.
 NO_ROLE, GUIDE, QUOTE, CEILING = range(4)
-HIGHEST = 2.5  # θ, past which the density would have a hole
+HIGHEST = 2.5  # the θ past which the density would be near zero
 
-_NOMINAL_SPREAD = 0.01  # over the vol. It only scales the noise, which is estimated
+_NOMINAL_SPREAD = 0.01  # as a share of the vol. It only scales the noise, which is estimated
 _NOISE_FLOOR = 1e-3  # errors in vol below this are no reason to roughen v
 _FLOOR_NEAR_ROOT, _LOOSER_NEAR_ROOT = 1e-6, 2.0
-# Second derivatives need the minimum to several digits, and under ceilings so do the first.
+# Second derivatives need the minimum to several digits, and under calendar bounds so do the first.
 _POLISHED_GAIN, _GAIN_UNDER_CEILINGS = 1e-12, 1e-13
 _MAX_MOVE, _BEND = 2.0, 0.5
 _CEILING_WEIGHT = 0.03
 # A tiny v needs many cells and buys little, so below `_LOW` θ is held more tightly.
 _LOW, _WANDER_LOW = -3.0, 4.0
-_WANDER_HIGH, _BULK = 0.3, 2.0  # above `HIGHEST`, within about so many deviations
+# θ is held tightly above `HIGHEST`, within about `_BULK` standard deviations of the forward.
+_WANDER_HIGH, _BULK = 0.3, 2.0
 # The cells of a wing may have to resolve this many powers of e. θ is held hard below its floor.
 _WING_EFFORT, _LOWEST, _WANDER_FLOOR = 1500.0, -16.0, 0.2
 
@@ -60,7 +62,7 @@ class TableProblem(Problem):
     quoted: Unknowns
     role: AnyArray  # [unknown]
     aim: AnyArray  # the vol that each unknown aims at, as an index into the flattened vols
-    aim_factor: AnyArray  # on that vol
+    aim_factor: AnyArray  # a factor on that vol
     try_exact: AnyArray
     wander: AnyArray  # how far θ is expected to stray over one standard deviation
 
@@ -126,7 +128,7 @@ class TableProblem(Problem):
         return ClosestLoss(self, equation)
 
     def trimmed(self, maturities: int, unknowns: int, knots: int) -> "TableProblem":
-        """With less padding. The arrays have a first axis of scenarios."""
+        """Return the problem with less padding. The arrays have a first axis of scenarios."""
         width, slots = self.x.shape[-1], self.knots.shape[-1]
         sizes = {width: unknowns, slots: knots}
 
@@ -140,11 +142,11 @@ class TableProblem(Problem):
     def stretched(self, factors: Array, forward: Array) -> Problem:
         rows, slots = jnp.indices(self.knots.shape)
         slots = jnp.minimum(slots, jnp.maximum(self.knot_count[:, None], 1) - 1)
-        own = rows, pick(self.unknowns.lower, (rows, slots))
-        has_aim = (pick(self.unknowns.knot, own) == slots) & (pick(self.role, own) >= QUOTE)
-        # A ceiling keeps the forward moneyness of the quote that it aims at.
+        unknown = rows, pick(self.unknowns.lower, (rows, slots))
+        has_aim = (pick(self.unknowns.knot, unknown) == slots) & (pick(self.role, unknown) >= QUOTE)
+        # A calendar bound keeps the forward moneyness of the quote that it aims at.
         growth = (forward / self.forward)[:, None]
-        moves = growth * pick((factors / growth).ravel(), pick(self.aim, own))
+        moves = growth * pick((factors / growth).ravel(), pick(self.aim, unknown))
         knots = self.knots * jnp.where(has_aim, moves, 1.0)
         unknowns, quoted = self.unknowns.on_knots(knots), self.quoted.on_knots(knots)
         moved = replace(self, x=self.x * factors, forward=forward, knots=knots)
@@ -152,8 +154,10 @@ class TableProblem(Problem):
 
 
 def _floor(knots: Array, quoted: Array, prior: Array, b1: Array) -> Array:
-    """Near an arbitrage v falls towards zero. A whole wing follows its outer quote's θ, and the
-    rates that its cells must resolve grow as 1 / √v and as b1 x / v. This bounds both.
+    """Return a lower bound on θ at each knot, since near an arbitrage v falls towards zero.
+
+    A whole wing follows its outer quote's θ, and the rates that its cells must resolve grow as 1 /
+    √v and as b1 x / v. The bound limits both.
     """
     in_wing = jnp.stack([knots <= quoted[0], knots >= quoted[-1]])
     widths = (in_wing[:, 1:] & in_wing[:, :-1]) * jnp.diff(knots)[None] / _WING_EFFORT
@@ -165,10 +169,11 @@ def _floor(knots: Array, quoted: Array, prior: Array, b1: Array) -> Array:
 
 
 class ClosestLoss(Loss):
-    """Where Newton's method is to follow, it gives up smoothness to come near a root.
+    """The loss of the closest fit of one maturity.
 
-    With more unknowns than quotes it keeps its floor. A lower one would make the quotes and the
-    ceilings hard walls, whose push is lost in rounding, with the Greeks.
+    Where Newton's method is to follow, it gives up smoothness to come near a root. With more
+    unknowns than quotes it keeps its noise floor. A lower one would make the quotes and the
+    calendar bounds hard walls, whose push would be lost in rounding, and the Greeks with it.
     """
 
     first_damping, near_damping, least_damping = 0.1, 0.1, 1e-2
@@ -186,7 +191,7 @@ class ClosestLoss(Loss):
         x, total_vol = self.setup.x, self.setup.prior.total_vol
         wander = problem.wander * jnp.where(near_root, _LOOSER_NEAR_ROOT, 1.0)
         self.roughness = _random_walk(problem.unknowns, jnp.diff(jnp.log(x)) / total_vol, wander)
-        # In the wings a high θ is a fat tail, and no hole.
+        # In the wings a high θ means a fat tail, not a near-zero density.
         z = jnp.log(x / problem.forward) / total_vol
         self.highest = jnp.where(near_root, 1e3, HIGHEST) + (z / _BULK) ** 4
         self.lowest = pick(self.setup.floor, problem.unknowns.knot)
@@ -235,18 +240,20 @@ class ClosestLoss(Loss):
         return _bent(move), -jnp.sum(move * gradient)
 
     def _errors(self, log_prices: Array) -> tuple[Array, Array]:
-        """The errors in vol, to first order in the log prices, and their slopes in those."""
+        """Return the errors in vol, to first order in the log prices, and their slopes in those."""
         aimed, vol_per_log, weight = self.setup.targets
         role, excess = self.problem.role, log_prices - aimed
-        above_ceiling = (role == CEILING) & (excess > 0)
-        weight = vol_per_log * (weight + _CEILING_WEIGHT * above_ceiling)
+        above_bound = (role == CEILING) & (excess > 0)
+        weight = vol_per_log * (weight + _CEILING_WEIGHT * above_bound)
         return weight * excess, weight
 
     def _noise(self, errors: Array) -> Array:
         return jnp.sum(errors**2) / self.problem.quote_count + self.floor**2
 
     def _astray(self, theta: Array) -> tuple[Array, Array]:
-        """How far θ is too low or too high, in wanders, and the slope of that."""
+        """Return how far θ is too low or too high, scaled for the penalty, and the slope of
+        that.
+        """
         slope = (theta < _LOW) / _WANDER_LOW + (theta > self.highest) / _WANDER_HIGH
         wall = (theta < self.lowest) / _WANDER_FLOOR
         astray = slope * (theta - jnp.clip(theta, _LOW, self.highest)) + wall * (
@@ -256,7 +263,7 @@ class ClosestLoss(Loss):
 
 
 def _random_walk(unknowns: Unknowns, gaps: Array, wander: Array) -> Tridiagonal:
-    """The penalty's quadratic part: θ as a random walk over the gaps, loosely held at zero."""
+    """Return the penalty's quadratic part: θ as a random walk over the gaps, loosely held at 0."""
     inner = jnp.arange(len(gaps)) < unknowns.size - 1
     links = jnp.where(inner, 1 / (wander**2 * (gaps + 1e-3)), 0.0)
     level = jnp.where(unknowns.used, 1 / (wander**2 * unknowns.size), 1.0)

@@ -1,4 +1,4 @@
-"""Between quoted vols and the solver's prices, for one maturity.
+"""Convert between quoted vols and the solver's prices, for one maturity.
 
 With x the strike and f the forward, both over the spot, the solver's price is
 
@@ -25,7 +25,7 @@ class Targets(NamedTuple):
 
 
 class Smile(NamedTuple):
-    """A neighbouring maturity, as quoted. Where its underlying has none, its time is zero."""
+    """A neighbouring maturity's quotes. Where there is no neighbour, `maturity` is zero."""
 
     maturity: Array
     forward: Array
@@ -33,7 +33,7 @@ class Smile(NamedTuple):
     vols: Array
 
     def at(self, x: Array) -> tuple[Array, Array, Array, Array]:
-        """The arguments of `targets_of` for its prices there."""
+        """Return the arguments of `targets_of` that give this smile's prices at x."""
         return x, interpolate(x, self.x, self.vols), self.maturity + 1e-24, self.forward
 
     def total_variance(self, k: Array) -> Array:
@@ -53,7 +53,7 @@ def targets_of(x: Array, vol: Array, maturity: Array, forward: Array) -> Targets
 
 
 def vols_of(x: Array, log_value: Array, maturity: Array, forward: Array) -> Array:
-    """The inverse of `targets_of`."""
+    """Return the vols of these log prices, which inverts `targets_of`."""
     k = x / forward
     out_of_the_money = _by_parity(k, x > 1, log_value - log(forward), k > 1)
     return black.implied_total_vol(log(k), out_of_the_money, k > 1) / jnp.sqrt(maturity)

@@ -1,1 +1,1 @@
-"""What all expiries and an earlier fit say of each smile, and how surely. Private."""
+"""A Gaussian process over the smiles, which infers each from all expiries and an earlier fit."""

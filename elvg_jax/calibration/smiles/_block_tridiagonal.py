@@ -19,7 +19,7 @@ from elvg_jax.special._gauss_jordan import inverse
 def _scan(
     step: Callable[[Any, Any], Any], first: Any, rows: tuple[AnyArray, ...], reverse: bool = False
 ) -> Any:
-    """Each row's result, stacked. `step` takes the result before and a row."""
+    """Return each row's result, stacked. `step` takes the result before and a row."""
     if is_traced(rows):
         return lax.scan(lambda *given: (step(*given),) * 2, first, rows, reverse=reverse)[1]
     results, order = [first], slice(None, None, -1 if reverse else 1)
@@ -40,14 +40,17 @@ def _inverse_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def solve_each(matrices: AnyArray, right: AnyArray) -> AnyArray:
-    """Where no row is linked to another."""
+    """Solve each row's system alone, for rows that are not linked to each other."""
     if is_traced(matrices, right):
         return (jax.vmap(_traced_inverse)(matrices) @ right[:, :, None])[:, :, 0]
     return np.linalg.solve(matrices, right[:, :, None])[:, :, 0]
 
 
 class Elimination(NamedTuple):
-    """Given the next row's x, each x is Gaussian about its `offset` plus `gain` times that."""
+    """The system after forward elimination.
+
+    Given the next row's x, each x is Gaussian about its `offset` plus `gain` times that.
+    """
 
     covariance: AnyArray
     gain: AnyArray
@@ -59,8 +62,8 @@ class Elimination(NamedTuple):
         inverted = _traced_inverse if xp is jnp else np.linalg.inv
 
         def eliminate(last: Any, row: Any) -> Any:
-            (_, gain, offset), (own, link, next_link, right) = last, row
-            covariance = inverted(own - link @ gain)
+            (_, gain, offset), (block, link, next_link, right) = last, row
+            covariance = inverted(block - link @ gain)
             return covariance, covariance @ next_link, covariance @ (right + link @ offset)
 
         first = xp.zeros_like(diagonal[0]), xp.zeros_like(diagonal[0]), xp.zeros_like(right[0])
@@ -73,7 +76,10 @@ class Elimination(NamedTuple):
         return _scan(substitute, (0 * self.offset[0],), self[1:], reverse=True)[0]
 
     def marginals(self) -> AnyArray:
-        """The diagonal blocks of the inverse. Those beside them are `gain` times the next."""
+        """Return the diagonal blocks of the inverse.
+
+        The block beside each is `gain` times the next diagonal block.
+        """
 
         def substitute(later: Any, row: Any) -> Any:
             return (row[0] + row[1] @ later[0] @ row[1].T,)
@@ -81,10 +87,10 @@ class Elimination(NamedTuple):
         return _scan(substitute, (0 * self.gain[0],), self[:2], reverse=True)[0]
 
     def variance_of(self, weights: AnyArray) -> AnyArray:
-        """Of the sum of all x times these weights."""
+        """Return the variance of the sum of all x times these weights."""
 
         def pass_on(last: Any, row: Any) -> Any:
-            own = row[2] + last[0]
-            return own @ row[1], own @ row[0] @ own
+            carried = row[2] + last[0]
+            return carried @ row[1], carried @ row[0] @ carried
 
         return _scan(pass_on, (0 * weights[0], 0 * weights[0, 0]), (*self[:2], weights))[1].sum()

@@ -32,10 +32,10 @@ _BINDS = 0.01  # in log vol: a bound that the smile passes by so much counts as 
 
 
 class Observations(NamedTuple):
-    """The quotes. The first three are [maturity], and the others [maturity, quote]."""
+    """The quotes. The first three fields are [maturity], and the others [maturity, quote]."""
 
     maturity: AnyArray
-    rolls: AnyArray  # whether it is on another future than the one before
+    rolls: AnyArray  # whether the futures contract changes at this maturity
     live: AnyArray  # false in a row of padding
     is_real: AnyArray  # false for padding
     log_k: AnyArray
@@ -45,7 +45,10 @@ class Observations(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The first four are [maturity], and the last six [quote]."""
+    """What a first, stiff fit of each smile shows.
+
+    The first four fields are [maturity], `noise` is one number, and the last six are [quote].
+    """
 
     maturity: AnyArray
     rolls: AnyArray
@@ -56,24 +59,24 @@ class Evidence(NamedTuple):
     log_k: AnyArray
     log_vol: AnyArray
     width: AnyArray  # the half-spread over the vol
-    error: AnyArray  # of its own maturity's smile
+    error: AnyArray  # in log vol: its maturity's stiff smile less the quote
     weight: AnyArray  # one for a quote or a bound that binds, and zero for padding
 
     @property
     def total_vol(self) -> AnyArray:
-        """At the money. It turns log moneyness into u."""
+        """The total vol at the money, which turns log moneyness into the splines' abscissa u."""
         xp = array_module(self)
         return xp.exp(self.level) * xp.sqrt(self.maturity)
 
     def on_splines(self) -> tuple[Basis, AnyArray]:
-        """Each quote's splines, and one over its variance."""
+        """Return the splines at each quote, and the quote's precision (one over its variance)."""
         u = abscissa(self.log_k, pick(self.total_vol, self.row))
         variance = (self.noise * self.width) ** 2 + _LEAST_ERROR**2 + (self.error / _OUTLIER) ** 2
         return Basis.at(self.row, u), self.weight * in_range(u) / variance
 
 
 def _noise(error: AnyArray, width: AnyArray, is_two_sided: AnyArray) -> AnyArray:
-    """A mean square, in which a wild quote counts no more than one a half-spread off."""
+    """Estimate the mids' noise in half-spreads, by a mean square that caps an outlier's part."""
     xp, scale = array_module(error, width), width**2 + _FIRST_ERROR**2
     misses = (is_two_sided * (2 - 2 / xp.sqrt(1 + error**2 / scale))).sum() * _OVERFIT**2
     count = (is_two_sided * width**2 / scale).sum()

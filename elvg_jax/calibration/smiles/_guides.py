@@ -14,8 +14,11 @@ from elvg_jax.calibration.smiles._evidence import Observations, evidence_of
 from elvg_jax.calibration.smiles._posterior import PriorSmiles, posterior
 from elvg_jax.calibration.smiles._splines import Basis, abscissa, in_range, smooth_step
 
-_WIDTH, _LEAST_ERROR = 0.95, 8e-4  # in standard errors, which are taken as at least so much log vol
-_OWN_SHARE, _VAGUE = 0.5, 0.06  # each halves the tightness: of the precision, and a standard error
+# A guide's width in standard errors, and the least standard error in log vol.
+_WIDTH, _LEAST_ERROR = 0.95, 8e-4
+# A guide is half as tight where the maturity's quotes give this share of the precision, or where
+# the standard error is this large.
+_OWN_SHARE, _VAGUE = 0.5, 0.06
 _FIRST_OWN_SHARE = 0.05  # The first density shows every corner that a guide and a quote make.
 _FADING = 0.3  # the share of their extent over which guides end
 # Puts are guided past the reach by this share of it, up to so much log moneyness.
@@ -23,7 +26,7 @@ _FURTHER_LEFT, _MOST_FURTHER = 0.45, 0.3
 # Calls past so many deviations of their own vol are worth a tick, and guides there conflict.
 _LAST_CALL = 3.3
 _NEAREST_EDGE, _FURTHEST_EDGE = 4.5, 8.0  # deviations
-_PAST_THE_REACH = 4.0  # likewise: within those edges, guides go on so far
+_PAST_THE_REACH = 4.0  # Between those edges, guides go on this many deviations past the reach
 
 
 class Guides(NamedTuple):
@@ -41,7 +44,7 @@ def _bulk(total_vol: AnyArray) -> AnyArray:
 
 
 def far_wing(log_k: AnyArray, reach: AnyArray, total_vol: AnyArray) -> AnyArray:
-    """A weight that is zero within the reach and the bulk of the distribution, and one far beyond.
+    """Return a weight that is zero within the reach and the distribution's bulk, and one far out.
 
     `total_vol` is that at the money, with a last axis of length one.
     """
@@ -54,7 +57,7 @@ def guides_at(log_k: AnyArray, reach: AnyArray, given: Observations, prior: Prio
     xp, known = array_module(log_k, given, prior), evidence_of(given)
     smiles, u = posterior(known, prior), abscissa(log_k, known.total_vol[:, None])
     basis = Basis.at(np.repeat(np.arange(len(u)), u.shape[1]), u.ravel())
-    log_vol, own_precision, variance = (
+    log_vol, quote_precision, variance = (
         field.reshape(u.shape)
         for field in (
             basis.read(smiles.coefficients),
@@ -70,6 +73,6 @@ def guides_at(log_k: AnyArray, reach: AnyArray, given: Observations, prior: Prio
     weight = in_range(u) * smooth_step((1.05 - xp.abs(log_k) / extent) / _FADING)
     weight = weight * smooth_step(_LAST_CALL - log_k / (vol * xp.sqrt(given.maturity)[:, None]))
     is_first = (given.rolls | (np.arange(len(u)) == 0))[:, None]
-    own_share = own_precision * variance / xp.where(is_first, _FIRST_OWN_SHARE, _OWN_SHARE)
-    weight = weight / ((1 + own_share) * (1 + variance / _VAGUE**2))
+    quote_share = quote_precision * variance / xp.where(is_first, _FIRST_OWN_SHARE, _OWN_SHARE)
+    weight = weight / ((1 + quote_share) * (1 + variance / _VAGUE**2))
     return Guides(vol, weight / (_WIDTH * vol * xp.sqrt(variance + _LEAST_ERROR**2)))

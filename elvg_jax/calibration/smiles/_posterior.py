@@ -36,7 +36,7 @@ _MEMORY, _SHIFT, _LEAST_DOUBT = 0.15, 0.5, 0.0016
 
 
 class PriorSmiles(NamedTuple):
-    """An earlier fit, at today's maturities."""
+    """The smiles of an earlier fit, read at today's maturities."""
 
     coefficients: AnyArray  # of its log vol, less that at the money
     level: AnyArray  # its log vol at the money
@@ -58,7 +58,7 @@ class Posterior(NamedTuple):
 
 
 def distances(known: Evidence) -> AnyArray:
-    """Of each maturity from the one before. It is one for the first, and for padding."""
+    """Return each maturity's distance from the one before: one for the first, and for padding."""
     xp = array_module(known)
     distance = xp.diff(xp.log(known.maturity)) + (xp.diff(known.level) / _JUMP) ** 2
     distance = distance + _LEAST_DISTANCE + _ROLL * known.rolls[1:]
@@ -66,7 +66,10 @@ def distances(known: Evidence) -> AnyArray:
 
 
 def posterior(known: Evidence, prior: PriorSmiles, roughness: float = 1.0) -> Posterior:
-    """`roughness` is a factor on how far smiles are expected to bend and to change."""
+    """Return the posterior of all smiles, given the quotes and an earlier fit.
+
+    `roughness` is a factor on how far smiles are expected to bend and to change.
+    """
     xp, count, distance = array_module(known, prior), len(known.maturity), distances(known)
     is_linked = known.live & (np.arange(count) > 0)
     # Close maturities share one smile's worth of the penalty on its shape.
@@ -83,8 +86,10 @@ def posterior(known: Evidence, prior: PriorSmiles, roughness: float = 1.0) -> Po
     shapes = penalty(share * (SHAPE + since * SHAPE_SINCE), np.ones(count))
 
     basis, precision = known.on_splines()
-    own = basis.gram(precision, count)
+    from_quotes = basis.gram(precision, count)
     right = basis.projected(precision * (known.log_vol - basis.read(centre)), count)
-    elimination = Elimination.of(own + shapes + links + xp.roll(links, -1, axis=0), links, right)
+    elimination = Elimination.of(
+        from_quotes + shapes + links + xp.roll(links, -1, axis=0), links, right
+    )
     change = elimination.solution()
-    return Posterior(centre + change, change, elimination, own)
+    return Posterior(centre + change, change, elimination, from_quotes)

@@ -26,7 +26,10 @@ _FADING = 0.3  # in u, beyond the outer quotes
 
 
 def _days_old(prior: Model, dates: Dates | None) -> float | None:
-    """It is negative if the prior is the later, and None unless both have a date."""
+    """Return the prior's age in days, or None unless both it and the quotes have a date.
+
+    The age is negative if the prior is the later.
+    """
     then = float(prior.moments[0])
     return day_number(dates.origin) - then if dates and then else None
 
@@ -39,12 +42,14 @@ def prior_note(prior: Model, dates: Dates | None) -> str:
 
 
 def prior_smiles(prior: Model, maturities: Floats, dates: Dates | None) -> PriorSmiles:
-    days, own = _days_old(prior, dates), np.asarray(prior.maturities)
+    days, fitted_years = _days_old(prior, dates), np.asarray(prior.maturities)
     age = (1.0 if days is None else days) / DAYS_A_YEAR
     years = maturities + age * (days is not None and abs(age) <= _SAME_EXPIRY)
-    years = np.clip(years, own[0], own[-1])
-    nearest = np.abs(np.log(years[:, None] / own)).argmin(axis=1)
-    years = np.where(np.abs(years - own[nearest]) < 0.25 / DAYS_A_YEAR, own[nearest], years)
+    years = np.clip(years, fitted_years[0], fitted_years[-1])
+    nearest = np.abs(np.log(years[:, None] / fitted_years)).argmin(axis=1)
+    years = np.where(
+        np.abs(years - fitted_years[nearest]) < 0.25 / DAYS_A_YEAR, fitted_years[nearest], years
+    )
 
     total_vol = prior.deviations_at(years)
     strikes = prior.strikes_at(years, CORE * np.sinh(_SAMPLES))
@@ -56,7 +61,7 @@ def prior_smiles(prior: Model, maturities: Floats, dates: Dates | None) -> Prior
     coefficients = np.linalg.solve(gram, np.transpose(right)).T
 
     ends = np.log(prior.quoted_strikes() / np.asarray(prior.parameters.forwards)[:, None])
-    low, high = abscissa(ends[nearest], prior.deviations_at(own)[nearest, None]).T
+    low, high = abscissa(ends[nearest], prior.deviations_at(fitted_years)[nearest, None]).T
     _, peaks = differences(0)
     beyond = np.maximum(low[:, None] - peaks, peaks - high[:, None])
     # A maturity that the prior did not reach is as doubtful as one of so much more age.
@@ -66,5 +71,5 @@ def prior_smiles(prior: Model, maturities: Floats, dates: Dates | None) -> Prior
         level,
         ages,
         smooth_step(1 - beyond / _FADING),
-        ends[nearest] * [-1, 1] * np.sqrt(maturities / own[nearest])[:, None],
+        ends[nearest] * [-1, 1] * np.sqrt(maturities / fitted_years[nearest])[:, None],
     )

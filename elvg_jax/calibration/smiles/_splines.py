@@ -24,23 +24,23 @@ _CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]])
 
 
 def abscissa(log_k: AnyArray, total_vol: AnyArray) -> AnyArray:
-    """u."""
+    """Return u for this log moneyness and total vol at the money."""
     return array_module(log_k, total_vol).arcsinh(log_k / (CORE * total_vol))
 
 
 def smooth_step(x: AnyArray) -> AnyArray:
-    """Zero up to x = 0 and one from x = 1, with two continuous derivatives."""
+    """Rise from zero at x = 0 to one at x = 1, flat outside, with two continuous derivatives."""
     x = array_module(x).clip(x, 0.0, 1.0)
     return x * x * x * (10 + x * (6 * x - 15))
 
 
 def in_range(u: AnyArray) -> AnyArray:
-    """A weight that falls to zero where the splines end."""
+    """Return a weight that falls to zero where the splines end."""
     return smooth_step(array_module(u).minimum(u - LOWEST, HIGHEST - u) / STEP)
 
 
 def sums(index: AnyArray, values: AnyArray, size: int) -> AnyArray:
-    """Of the values at each index."""
+    """Sum the values that have each index from 0 to `size` - 1."""
     if is_traced(index, values):
         return jnp.zeros(size).at[index.ravel()].add(values.ravel())
     return np.bincount(index.ravel(), values.ravel(), size)
@@ -54,7 +54,10 @@ class Basis(NamedTuple):
 
     @classmethod
     def at(cls, row: AnyArray, u: AnyArray) -> "Basis":
-        """Both are flat. `row` is each point's maturity."""
+        """Return the splines at u.
+
+        `row` is each point's maturity index, and both arrays are flat.
+        """
         xp = array_module(u)
         place = xp.clip((u - LOWEST) / STEP, 0.0, SIZE - 3 - 1e-9)
         t = place - (whole := xp.floor(place))
@@ -62,22 +65,26 @@ class Basis(NamedTuple):
         return cls((row * SIZE + whole.astype(int))[None] + _FOUR[:, None], _CUBICS.T @ powers)
 
     def read(self, coefficients: AnyArray) -> AnyArray:
-        """The splines' values, given their coefficients: [maturity, coefficient]."""
+        """Return the smiles' values at the points, given coefficients of [maturity,
+        coefficient].
+        """
         return (pick(coefficients.ravel(), self.index) * self.value).sum(axis=0)
 
     def variance(self, covariance: AnyArray, others: AnyArray = None) -> AnyArray:
-        """Of those values, given the coefficients': [maturity, coefficient, coefficient]. With the
-        `value` of `others` at the same u, it is their covariance.
+        """Return the variance of the values that `read` gives.
+
+        `covariance` is that of the coefficients, [maturity, coefficient, coefficient]. If `others`
+        is the `value` of another basis at the same u, the result is the covariance of the two.
         """
         pairs = self.value[:, None] * (self.value if others is None else others)[None]
         return (pick(covariance.ravel(), self._pairs) * pairs).sum(axis=(0, 1))
 
     def projected(self, values: AnyArray, rows: int) -> AnyArray:
-        """The transpose of `read`."""
+        """Apply the transpose of `read`, which takes values at the points to coefficients."""
         return sums(self.index, values[None] * self.value, rows * SIZE).reshape(rows, SIZE)
 
     def gram(self, weights: AnyArray, rows: int) -> AnyArray:
-        """The transpose of `variance`: each maturity's matrix of weighted least squares."""
+        """Return each maturity's matrix of weighted least squares: the transpose of `variance`."""
         pairs = (weights[None] * self.value)[:, None] * self.value[None]
         return sums(self._pairs, pairs, rows * SIZE**2).reshape(rows, SIZE, SIZE)
 
@@ -87,7 +94,7 @@ class Basis(NamedTuple):
 
 
 def differences(order: int) -> tuple[Floats, Floats]:
-    """The matrix that takes coefficients to that derivative in u, and the u of each of its rows."""
+    """Return the matrix from coefficients to this derivative in u, and the u of each row."""
     places = LOWEST + STEP * (np.arange(SIZE - order) + order / 2 - 1)
     return np.diff(np.eye(SIZE), order, axis=0) / STEP**order, places
 

@@ -38,16 +38,17 @@ _OF_BEND, _OF_RISE = 0.3, 0.1
 
 
 class Scales(NamedTuple):
-    """What places a point among the splines. Padding repeats the last maturity."""
+    """The scales that place a point among the splines. Padding repeats the last maturity."""
 
     maturities: AnyArray
-    variances: AnyArray  # total, at the money
+    variances: AnyArray  # the total variances at the money
 
     def terms(
         self, strike: AnyArray, forward: AnyArray, time: AnyArray
     ) -> tuple[Basis, Basis, Basis]:
-        """Of f[j], f[j+1] and g[j], with their weights. The arguments are flat, and `time` is on
-        the trading clock.
+        """Return the weighted splines of the field's three terms, f[j], f[j+1] and g[j].
+
+        The arguments are flat, and `time` is on the trading clock.
         """
         xp, (maturities, variances) = array_module(self, strike, forward, time), self
         last = count_below(maturities, maturities[-1:])[0]
@@ -71,29 +72,34 @@ class Scales(NamedTuple):
 def log_vol_change(
     scales: Scales, at_maturities: AnyArray, between: AnyArray, *point: AnyArray
 ) -> AnyArray:
-    """The field, given the coefficients of f and of g. `point` is as for `Scales.terms`."""
+    """Evaluate the field from the coefficients of f and g. `point` is as for `Scales.terms`."""
     early, late, bridge = scales.terms(*(field.ravel() for field in point))
     change = early.read(at_maturities) + late.read(at_maturities) + bridge.read(between)
     return change.reshape(point[0].shape)
 
 
 class Uncertainty(NamedTuple):
-    """The last three are covariances, [maturity, spline, spline]."""
+    """The distribution of the error field.
+
+    The last three fields are covariances, [maturity, spline, spline].
+    """
 
     scales: Scales
     elimination: Elimination
     nugget: AnyArray  # the variance of a further error in each of f's coefficients alone
-    wings: AnyArray  # [side, maturity, spline]: one standard error of two more, each common to all
-    marginals: AnyArray  # of f[j], with those
+    # One standard error of a further error in each wing, which all maturities share: [side,
+    # maturity, spline].
+    wings: AnyArray
+    marginals: AnyArray  # of f[j], including the nugget and the wings
     crosses: AnyArray  # of f[j] with f[j+1]
     bridges: AnyArray  # of g[j]
 
     def variance_of(self, on_maturities: Floats, on_bridges: Floats) -> float:
-        """Of a sum of the coefficients of f and of g, with these weights."""
-        own = on_maturities[: len(self.elimination.gain)]
+        """Return the variance of a sum of the coefficients of f and g, with these weights."""
+        weights = on_maturities[: len(self.elimination.gain)]
         bridges = np.einsum("ja,jab,jb->", on_bridges, self.bridges, on_bridges)
-        further = self.nugget * np.sum(own**2) + np.sum(np.tensordot(self.wings, own) ** 2)
-        return float(self.elimination.variance_of(own) + further + bridges)
+        further = self.nugget * np.sum(weights**2) + np.sum(np.tensordot(self.wings, weights) ** 2)
+        return float(self.elimination.variance_of(weights) + further + bridges)
 
 
 @on_host(points=4)
@@ -110,7 +116,7 @@ def _in_vol(
 def vol_error(
     model: Model, uncertainty: Uncertainty, strike: AnyArray, maturity: AnyArray
 ) -> AnyArray:
-    """One standard error."""
+    """Return one standard error of the model's implied vol at these strikes and maturities."""
     vol, point = (
         model.query("implied_vol", strike, maturity),
         (model.forward(maturity), model.time(maturity)),
@@ -119,7 +125,7 @@ def vol_error(
 
 
 def _most_likely(known: Evidence, prior: PriorSmiles, least_noise: float) -> tuple[Evidence, float]:
-    """With the noise and the roughness that the quotes show."""
+    """Return the evidence with its most likely noise, and the most likely roughness."""
     roughness, count = 1.0, known.weight.sum()
     for _ in range(_ROUNDS):
         smiles, (basis, precision) = posterior(known, prior, roughness), known.on_splines()
@@ -147,7 +153,10 @@ def _bridges(known: Evidence, roughness: float) -> Floats:
 
 
 def _wings(reach: Floats, total_vol: Floats, marginals: Floats) -> Floats:
-    """Tight quotes fix a smile's slope where they end, but real wings bend all the same."""
+    """Return the further standard error of each wing, [side, maturity, spline].
+
+    Tight quotes fix a smile's slope where they end, but real wings bend all the same.
+    """
     _, peaks = differences(0)
     edges = abscissa(reach, total_vol[:, None]).T[:, :, None]
     beyond = np.maximum(np.array([-peaks, peaks])[:, None] - edges, 0.0)
@@ -163,8 +172,10 @@ def uncertainty_of(
     has_spreads: bool,
     is_smooth: bool,
 ) -> Uncertainty:
-    """For concrete quotes with no padding, and padded to so many `rows`. A fit that is not smooth
-    follows the noise of each quote.
+    """Estimate the error field from concrete quotes with no padding.
+
+    The result is padded to `rows` maturities. A fit that is not smooth follows the noise of each
+    quote, and so has a larger error.
     """
     known, roughness = _most_likely(evidence_of(given), prior, _LEAST_NOISE * has_spreads)
     smiles = posterior(known, prior, roughness)

@@ -18,8 +18,9 @@ from elvg_jax.runtime._programs import on_host
 
 
 class _ErrorField(NamedTuple):
-    """A `VolShift` that adds a field to the log vols. It holds `log_vol_change`'s first
-    arguments.
+    """A `VolShift` that adds an error field to the log vols.
+
+    It holds the first three arguments of `log_vol_change`.
     """
 
     scales: Scales
@@ -38,7 +39,7 @@ def _changed(field: _ErrorField, vol: AnyArray, *point: AnyArray) -> AnyArray:
 
 
 def value_error(model: Model, uncertainty: Uncertainty, value: Callable[[Model], Array]) -> float:
-    """In one reverse pass."""
+    """Return one standard error of `value(model)`, to first order, in one reverse pass."""
     still, rows = moved_model(model, Move(*np.zeros(4)), "strike"), len(uncertainty.marginals)
 
     def valued(coefficients: tuple[Array, Array]) -> Array:
