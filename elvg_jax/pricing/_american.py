@@ -42,13 +42,13 @@ _CORNER = 0.7  # nodes, over which a corner is rounded
 # leading errors at the boundary, as measured against QuantLib's QdFpAmericanEngine.
 _WIDTH, _TILT, _SHIFT = 5.0, 0.5, 0.32
 _REACH = 4.5  # standard deviations either side
-_MOST_LEAN = 8.0  # likewise, of the lattice towards the strike
-_UNREACHED = 5.5  # likewise, past which exercise adds under 1e-7 of the dividends
+_MOST_LEAN = 8.0  # standard deviations by which the lattice may lean towards the strike
+_UNREACHED = 5.5  # standard deviations, past which exercise adds under 1e-7 of the dividends
 _BATCH = 16  # options that are stepped together
 
 
 class Vanillas(NamedTuple):
-    """One entry an option."""
+    """A set of calls and puts. Each field has one entry for each option."""
 
     spot: AnyArray
     strike: AnyArray
@@ -63,7 +63,10 @@ class Vanillas(NamedTuple):
 
 
 class _State(NamedTuple):
-    """At a share `time` of the option's life the underlying is F (level X + escrow), E X = 1."""
+    """The lattice at one step.
+
+    At a share `time` of the option's life the underlying is F (level X + escrow), with E X = 1.
+    """
 
     values: Array  # [2, node]: American and European
     time: Array
@@ -73,7 +76,7 @@ class _State(NamedTuple):
 
 
 def _kinked_maximum(held: Array, exercised: Array) -> Array:
-    """With what a sum over the nodes would miss of the corner between two of them."""
+    """Return the maximum, plus what a sum over the nodes misses of a corner between two."""
     gain = exercised - held
     rise = jnp.pad(jnp.abs(gain[2:] - gain[:-2]) / 2, 1)
     near = jnp.abs(gain) < rise
@@ -83,7 +86,10 @@ def _kinked_maximum(held: Array, exercised: Array) -> Array:
 
 
 def _rounded_maximum(held: Array, exercised: Array, weights: Array) -> Array:
-    """Smoothed over about a node, by a kernel with no variance. Both are times the `weights`."""
+    """Return the maximum, smoothed over about a node by a kernel with no variance.
+
+    Both arguments come multiplied by `weights`.
+    """
     gain = (exercised - held) / weights
     width = _CORNER * jnp.pad(jnp.hypot(gain[2:] - gain[:-2], 1e-12) / 2, 1, "edge")
     z = gain / width
@@ -92,7 +98,7 @@ def _rounded_maximum(held: Array, exercised: Array, weights: Array) -> Array:
 
 
 def _earned(excess: Array, gain: Array, blur: Array) -> Array:
-    """gain φ(excess / gain) where the gain is positive, with that corner rounded over `blur`."""
+    """Return gain φ(excess / gain) for a positive gain, with that corner rounded over `blur`."""
     gain = blur * softplus(gain / blur)
     pays = (gain > 1e-6 * blur) & (excess < 30 * _WIDTH * gain)
     w = jnp.maximum(excess / (_WIDTH * jnp.where(pays, gain, 1.0)) + _SHIFT, -1.0)
@@ -100,7 +106,10 @@ def _earned(excess: Array, gain: Array, blur: Array) -> Array:
 
 
 def _halved(values: Array) -> Array:
-    """The middle half of the nodes, an even number each side, with quintics' values between."""
+    """Halve the spacing: take the middle half of the nodes, and fill in between by quintics.
+
+    There must be an even number of nodes on each side of the middle one.
+    """
     quarter = values.shape[1] // 4
     near = [values[:, quarter + shift : 3 * quarter + 1 + shift] for shift in range(-2, 4)]
     between = (150 * (near[2] + near[3]) - 25 * (near[1] + near[4]) + 3 * (near[0] + near[5])) / 256
@@ -110,7 +119,10 @@ def _halved(values: Array) -> Array:
 def _premium(
     option: Vanillas, dividends: Dividends, carry: Array, vol: Array, steps: int, smooth: bool
 ) -> Array:
-    """Of one option. The nodes y are of a Brownian motion on [0, 1], less `lean` times the time."""
+    """Return one option's early exercise premium.
+
+    The nodes y are the values of a Brownian motion on [0, 1], less `lean` times the time.
+    """
     lengths = 4.0 ** -np.arange(_STAGES if smooth else 1)
     lengths /= lengths.sum()
     spacings = np.sqrt(3 * lengths / steps)  # which match the fourth moment too
@@ -125,7 +137,7 @@ def _premium(
     ex_times = jnp.append(0.0, dividends.time / life)
 
     def holdings(state: _State) -> tuple[Array, Array]:
-        """What exercise gives, as factors on the nodes' values of a share and of cash."""
+        """Return what exercise gives, as factors on the nodes' values of a share and of cash."""
         weight = sign * jnp.exp((lean**2 / 2 + interest) * (1 - state.time))
         shares = state.level * jnp.exp(total_vol * (lean - total_vol / 2) * state.time)
         return weight * shares, weight * (state.escrow - k)
@@ -149,7 +161,10 @@ def _premium(
             return shares * of_shares + cash * of_cash
 
         def gain_before(state: _State) -> tuple[Array, Array]:
-            """Of exercising a step earlier, under the lattice's own means, and a blur for it."""
+            """Return the gain from exercising a step earlier, and the width that blurs it.
+
+            The gain is taken under the lattice's own means.
+            """
             growths = ((jnp.cosh(rate * spacing) + 2) / 3 for rate in (total_vol - lean, lean))
             both = holdings(earlier(state, state.time - step)), holdings(state)
             shares, cash = (a - b * g for a, b, g in zip(*both, growths, strict=True))
@@ -158,10 +173,14 @@ def _premium(
 
         def across_ex_date(state: _State) -> _State:
             due, last = is_due(state), state.pending - 1
-            kept = jnp.where(due, 1 - dividends.proportional[last], 1.0)
+            retained = jnp.where(due, 1 - dividends.proportional[last], 1.0)
             escrow = state.escrow + jnp.where(due, dividends.cash[last] / option.forward, 0.0)
             state = _State(
-                state.values, state.time, state.level / kept, escrow / kept, state.pending - due
+                state.values,
+                state.time,
+                state.level / retained,
+                escrow / retained,
+                state.pending - due,
             )
             american, european = state.values
             both = american, exercised(*holdings(state))
@@ -211,10 +230,10 @@ def _premium(
 
 
 def _most_premium(options: Vanillas, dividends: Dividends, carry: Array) -> Array:
-    """All that early exercise could gain. Where that is nothing, so is the lattice's error."""
+    """Return an upper bound on the premium. Where it is zero, it removes the lattice's error."""
     spot, strike, maturity, _, discount, call = options
-    sign, kept = jnp.where(call, 1.0, -1.0), discount * jnp.exp(carry * maturity)
-    steady = jnp.maximum(sign * spot * (1 - kept), 0) + jnp.maximum(
+    sign, yield_discount = jnp.where(call, 1.0, -1.0), discount * jnp.exp(carry * maturity)
+    steady = jnp.maximum(sign * spot * (1 - yield_discount), 0) + jnp.maximum(
         sign * strike * (discount - 1), 0
     )
     is_paid = (dividends.time[None] <= maturity[:, None]).any(axis=1)
@@ -222,7 +241,10 @@ def _most_premium(options: Vanillas, dividends: Dividends, carry: Array) -> Arra
 
 
 def _is_out_of_reach(options: Vanillas, carry: Array, total_vol: Array) -> Array:
-    """For a call with no dividends: exercise gains only above K r / q, which may be far away."""
+    """Return whether early exercise is too far away to matter, for a call with no dividends.
+
+    Exercise gains only where the underlying is above K r / q.
+    """
     interest = -jnp.log(options.discount)
     level = interest / (interest - carry * options.maturity)
     distance = jnp.log(level * options.strike / options.spot) - carry * options.maturity
@@ -233,7 +255,7 @@ def _is_out_of_reach(options: Vanillas, carry: Array, total_vol: Array) -> Array
 
 @program("large", by_row=True)
 def _prices(options: Vanillas, dividends: Dividends, vols: AnyArray, *, smooth: bool) -> Array:
-    """Of one batch."""
+    """Return the American prices of one batch of options."""
 
     def premium(option: Vanillas, carry: Array, vol: Array) -> Array:
         on_lattice = partial(_premium, option, dividends, carry, vol, smooth=smooth)
@@ -278,7 +300,10 @@ def _instantiated(tangent: Any) -> AnyArray:
 
 
 def american_prices(options: Vanillas, dividends: Dividends, vols: AnyArray) -> AnyArray:
-    """For flat arrays of positive strikes and maturities. `vols` are the European ones."""
+    """Price American options from their European `vols`.
+
+    The arrays are flat, and the strikes and maturities are positive.
+    """
     if not (count := len(vols)):
         return np.zeros(0)
     if not is_traced(dividends, options.maturity):
@@ -295,7 +320,7 @@ def american_prices(options: Vanillas, dividends: Dividends, vols: AnyArray) -> 
 
 @on_host(points=2)
 def _years_left(maturity: AnyArray, today: AnyArray) -> AnyArray:
-    """An option that has expired gets a stand-in, whose price is not used."""
+    """Return the years to expiry. An expired option gets a stand-in, whose price is not used."""
     return array_module(maturity, today).where(maturity <= today, 1.0, maturity - today)
 
 
@@ -307,8 +332,8 @@ def _unless_expired(price: AnyArray, maturity: AnyArray, today: AnyArray, *terms
 
 
 def american_price(model: Model, strike: AnyArray, maturity: AnyArray, call: AnyArray) -> AnyArray:
-    """At the surface's own implied vols. The arguments broadcast."""
-    return with_gamma(model, lambda own: _on_surface(own, strike, maturity, call))
+    """Price American options at the surface's implied vols. The arguments broadcast."""
+    return with_gamma(model, lambda moved: _on_surface(moved, strike, maturity, call))
 
 
 def _on_surface(model: Model, strike: AnyArray, maturity: AnyArray, call: AnyArray) -> AnyArray:

@@ -1,6 +1,6 @@
 """Vanillas as control variates for a mean over paths.
 
-A fitted local vol is rough, so each path's own derivative is wild, above all for gamma and theta.
+A fitted local vol is rough, so each path's derivative is noisy, above all for gamma and theta.
 The vanillas that best hedge the payoff share that noise, and their own Greeks are known.
 """
 
@@ -20,7 +20,10 @@ _RIDGE = 1e-6
 
 
 def sampling_error(model: Model, times: Floats, spots: Array, amounts: Array) -> Array:
-    """The error that the hedge shows in the mean of `amounts`. The hedge has no derivative."""
+    """Estimate the sampling error in the mean of `amounts`, from that of the hedging vanillas.
+
+    The weights of the hedge are held fixed under a derivative.
+    """
     first = min(int(times.searchsorted(model.start, side="right")), len(times) - 1)
     chosen = np.unique(np.linspace(len(times) - 1, first, _MOST_TIMES).round().astype(int))
     if len(spots) < _PATHS_A_CONTROL * len(chosen) * len(_DEVIATIONS):

@@ -1,8 +1,9 @@
 """One option's price by finite differences, under the local vol that a table of prices implies.
 
 The nodes x are of the martingale S × spot / F(t), so rates and dividends move the strike and the
-barriers, and leave no drift. The table's calls c have second differences p, the nodes' chances.
-Each step takes its local variance a from them, after Andreasen and Huge's "Random grids":
+barriers, and leave no drift. The table's calls c have second differences p, the nodes'
+probabilities. Each step takes its local variance a from them, after Andreasen and Huge's "Random
+grids":
 
     c(t + Δt) - c(t) = a (θ p(t + Δt) + (1 - θ) p(t)),
     V(t) - V(t + Δt) = a δ²(θ V(t) + (1 - θ) V(t + Δt)).
@@ -12,8 +13,8 @@ in pairs, with θ = √2 - 1 and θ = 1. That is TR-BDF2: of second order, and i
 Exercise is Ikonen and Toivanen's splitting, and a barrier shortens the cell that it lies in. One
 that is watched on a date takes a share of each node nearby.
 
-The nodes stay still under a derivative, and the spot enters only through the chances a short way
-ahead. So no corner crosses a node as the spot moves, and gamma is smooth.
+The nodes stay still under a derivative, and the spot enters only through the probabilities a short
+way ahead. So no corner crosses a node as the spot moves, and gamma is smooth.
 """
 
 from typing import NamedTuple
@@ -28,17 +29,17 @@ from elvg_jax.runtime._blocks import count_below, interpolate, pick
 from elvg_jax.runtime._programs import program
 from elvg_jax.special import _black as black
 
-FIRST_OF_PAIR = 0.5**0.5  # its share of the pair's time
+FIRST_OF_PAIR = 0.5**0.5  # the first step's share of a pair's time
 THETAS = np.array([2**0.5 - 1, 1.0])
 _LAST_NODE = 1e6  # times the one before: it holds the mean of all that ends beyond the others
-_LEAST_CHANCE = 1e-13  # below which a chance is rounding, or too small to matter
+_LEAST_CHANCE = 1e-13  # below this a probability is rounding, or too small to matter
 _LEAST_PRICE = 1e-100
 _TIE = 1e-12  # of the strike
 NO_UPPER = 1e100  # infinity would spoil the derivatives
 
 
 class PriceTable(NamedTuple):
-    """The surface on a grid. The middle node is the spot's, before any move."""
+    """The surface's prices on a grid. The middle node is at the spot, before any move."""
 
     x: AnyArray  # [node]
     time: AnyArray  # [row], on the trading clock
@@ -48,7 +49,7 @@ class PriceTable(NamedTuple):
 
 
 class StepEnds(NamedTuple):
-    """Of one option, [step + 1], from the table's first row to its expiry."""
+    """One option's time grid, from the table's first row to its expiry, as arrays [step + 1]."""
 
     years: AnyArray
     time: AnyArray
@@ -60,14 +61,15 @@ class StepEnds(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One step back in time. Growth is the forward over the spot, and "next" is at its later
-    end.
+    """One step back in time.
+
+    Growth is the forward over the spot. The fields named "next" are at the step's later end.
     """
 
     theta: AnyArray
     is_idle: AnyArray
     gain: AnyArray  # [inner node]: θ times what the calls gain over it
-    chance: AnyArray  # likewise
+    chance: AnyArray  # [inner node]: the probability, weighted by θ between the step's ends
     growth: AnyArray
     discount: AnyArray
     next_growth: AnyArray
@@ -93,33 +95,33 @@ class Marginals(NamedTuple):
     spot: Array
     x: Array
     values: Array  # [row, node]
-    chances: Array  # [row, node]
+    chances: Array  # [row, node]: the probability of each node
 
 
 def marginals_of(spot: Array, table: PriceTable) -> Marginals:
     x = jnp.concatenate([jnp.zeros(1), table.x, _LAST_NODE * table.x[-1:]])
     units = table.discount * table.forward / spot
     values, widths = jnp.pad(table.prices / units[:, None], [(0, 0), (1, 1)]), jnp.diff(x)
-    chances = jnp.diff(jnp.pad(jnp.diff(values) / widths[None], [(0, 0), (1, 1)]))
-    # Parity, where the puts give way to the calls.
+    probabilities = jnp.diff(jnp.pad(jnp.diff(values) / widths[None], [(0, 0), (1, 1)]))
+    # Put-call parity adds this where the puts give way to the calls.
     middle = len(x) // 2
     lean = (spot - x[middle]) / widths[middle]
-    chances += jnp.pad(jnp.stack([1 - lean, lean]), (middle, middle - 1))[None]
-    return Marginals(spot, x, values, chances)
+    probabilities += jnp.pad(jnp.stack([1 - lean, lean]), (middle, middle - 1))[None]
+    return Marginals(spot, x, values, probabilities)
 
 
 def between_rows(table: PriceTable, marginals: Marginals, time: Array) -> Marginals:
-    """Linear in time, which adds no arbitrage."""
+    """Interpolate the marginals linearly in time, which adds no arbitrage."""
     later = jnp.clip(count_below(table.time, time), 1, len(table.time) - 1)
     start = pick(table.time, later - 1)
     span = pick(table.time, later) - start
     share = jnp.where(span > 0, (time - start) / jnp.where(span > 0, span, 1.0), 0.0)[:, None]
     # In this form, equal times or equal rows give a gain of exactly zero.
-    values, chances = (
+    values, probabilities = (
         pick(rows, later - 1) + share * (pick(rows, later) - pick(rows, later - 1))
         for rows in marginals[2:]
     )
-    return marginals._replace(values=values, chances=chances)
+    return marginals._replace(values=values, chances=probabilities)
 
 
 def _positive_part(values: Array) -> Array:
@@ -127,24 +129,26 @@ def _positive_part(values: Array) -> Array:
 
 
 def _at_barrier(payoff: Payoff, barrier: Array, discount: Array) -> Array:
-    """What the option is worth just short of it, if it can be exercised."""
+    """Return the discounted value of exercising the option at the barrier."""
     sign = jnp.where(payoff.call, 1.0, -1.0)
     return discount * _positive_part(sign * (barrier - payoff.strike))
 
 
 def _on_knock_out(payoff: Payoff, barrier: Array, discount: Array, schedule: StepEnds) -> Array:
-    """The rebate, or what exercise gives just before, if that is more."""
+    """Return what a knock-out pays: the rebate, or an American's exercise value if that is more."""
     rebate = payoff.rebate * jnp.where(payoff.pays_at_hit, discount, schedule.discount[-1])
     exercised = _at_barrier(payoff, barrier, discount)
     return jnp.where(payoff.american & (exercised > rebate), exercised, rebate)
 
 
 def _corner_at_strike(marginals: Marginals, payoff: Payoff, final: Array, growth: Array) -> Array:
-    """What the two nodes around the strike must add to the payoff, for the corner between them."""
-    nodes, chances = np.arange(len(marginals.x)), marginals.chances[-1]
+    """Return what the two nodes around the strike add to the payoff, for the corner between."""
+    nodes, probabilities = np.arange(len(marginals.x)), marginals.chances[-1]
     cell = jnp.clip(count_below(marginals.x, payoff.strike / growth), 1, len(nodes) - 1)
     near = 1.0 * ((nodes == cell) | (nodes == cell - 1))
-    size = (payoff.european - chances @ final) / (_positive_part(chances @ near) + _LEAST_CHANCE)
+    size = (payoff.european - probabilities @ final) / (
+        _positive_part(probabilities @ near) + _LEAST_CHANCE
+    )
     return near * size
 
 
@@ -155,7 +159,7 @@ def _is_watched(schedule: StepEnds, end: int) -> AnyArray:
 def at_expiry(
     marginals: Marginals, payoff: Payoff, schedule: StepEnds, has_barriers: bool
 ) -> tuple[Array, Array]:
-    """The payoff on the nodes, and what its corner adds unless a barrier takes that away."""
+    """Return the payoff on the nodes, and what its corner adds unless a barrier takes that away."""
     growth, sign = schedule.forward[-1] / marginals.spot, jnp.where(payoff.call, 1.0, -1.0)
     final = _positive_part(schedule.discount[-1] * sign * (marginals.x * growth - payoff.strike))
     is_inside = (payoff.lower < payoff.strike) & (payoff.strike < payoff.upper)
@@ -164,8 +168,9 @@ def at_expiry(
 
 
 def jumps_at_barriers(marginals: Marginals, payoff: Payoff, schedule: StepEnds) -> Array:
-    """What the nodes must add for a jump at a barrier at expiry. The sum over the nodes misses h² /
-    6 of the jump times the density's slope.
+    """Return what the nodes must add for the payoff's jump at a barrier at expiry.
+
+    The sum over the nodes misses h² / 6 of the jump times the density's slope.
     """
     nodes, added = np.arange(len(marginals.x), dtype=float), jnp.zeros_like(marginals.x)
     discount = schedule.discount[-1]
@@ -186,7 +191,7 @@ def jumps_at_barriers(marginals: Marginals, payoff: Payoff, schedule: StepEnds) 
 
 
 def share_above(x: Array, level: Array) -> Array:
-    """Each node's weight in a sum over the prices above the level.
+    """Return each node's weight in a sum over the prices above the level.
 
     It integrates the cubic through four nodes, so it is smooth in the level and blurs nothing.
     """
@@ -199,7 +204,7 @@ def share_above(x: Array, level: Array) -> Array:
 
 
 def _within_barriers(x: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """Which nodes are alive, and the inner ones' weights on the node below and the one above."""
+    """Return which nodes are alive, and each inner node's weights on those below and above it."""
     alive = (x >= lower * (1 + 1e-12)) & (x <= upper * (1 - 1e-12))
     inner, widths = x[1:-1], jnp.diff(x)
     left, right = (
@@ -223,12 +228,12 @@ def after_first_touches(
     for barrier in (payoff.lower, payoff.upper):
         level = barrier * spot / schedule.forward[0]
         is_near = _is_watched(schedule, 0) & (level > table.x[0]) & (level < table.x[-1])
-        level, now = (jnp.where(is_near, own, spot) for own in (level, barrier))
+        level, now = (jnp.where(is_near, price_level, spot) for price_level in (level, barrier))
         deviation = interpolate(level, table.x, deviations)
         exponent = 2 * jnp.log(now / spot) / deviation * (jnp.log(level / spot) / deviation - z)
         touched = jnp.pad(jnp.where(is_near, jnp.exp(-_positive_part(exponent)), 0.0), 1)
         value += touched * (_on_knock_out(payoff, now, schedule.discount[0], schedule) - value)
-    # The chances integrate straight lines between the nodes, which miss h² / 12 of the curvature.
+    # The sum over the nodes integrates straight lines, which miss h² / 12 of the curvature.
     # The bridge bends the value so sharply that gamma and theta would be mostly that error.
     widths = jnp.diff(table.x)
     bend = jnp.diff(jnp.diff(value[1:-1]) / widths) * 2 / (widths[:-1] + widths[1:])
@@ -236,25 +241,27 @@ def after_first_touches(
 
 
 def steps_of(marginals: Marginals, schedule: StepEnds) -> Step:
-    """Each field has a row a step. The marginals are those at the steps' ends."""
+    """Return all the steps, with a row for each, from the marginals at their ends."""
     growth = schedule.forward / marginals.spot
     theta = np.tile(THETAS, len(growth) // 2)
-    chances = theta[:, None] * marginals.chances[1:] + (1 - theta[:, None]) * marginals.chances[:-1]
+    probabilities = (
+        theta[:, None] * marginals.chances[1:] + (1 - theta[:, None]) * marginals.chances[:-1]
+    )
     return Step(
         theta,
         jnp.diff(schedule.years) == 0,
         theta[:, None] * jnp.diff(marginals.values, axis=0)[:, 1:-1],
-        jnp.where(chances > _LEAST_CHANCE, chances, _LEAST_CHANCE)[:, 1:-1],
+        jnp.where(probabilities > _LEAST_CHANCE, probabilities, _LEAST_CHANCE)[:, 1:-1],
         growth[:-1],
         schedule.discount[:-1],
         growth[1:],
         schedule.discount[1:],
-        *(None if own is None else own[1:] for own in schedule[-2:]),
+        *(None if flags is None else flags[1:] for flags in schedule[-2:]),
     )
 
 
 def _weights(step: Step, down: Array, up: Array) -> tuple[Array, Array]:
-    """Each node's weights on its neighbours, in the equation for one step."""
+    """Return each node's weights on its neighbours, in the equation for one step."""
     # A gain of zero keeps its derivatives, and rounding below zero cannot upset the matrix.
     least = -step.chance / 10
     gain = jnp.where(step.gain * (down + up) < least, least / (down + up), step.gain)
@@ -263,12 +270,12 @@ def _weights(step: Step, down: Array, up: Array) -> tuple[Array, Array]:
 
 
 def _solved(down: Array, up: Array, known: Array) -> Array:
-    """`known` has a row for each right-hand side."""
+    """Solve a step's tridiagonal system. `known` has a row for each right-hand side."""
     return lax.linalg.tridiagonal_solve(-down, jnp.ones_like(down), -up, known.T).T
 
 
 def held(x: Array, step: Step, later: Array, source: AnyArray = 0.0) -> Array:
-    """The values one step earlier, [claim, node], where `source` is earned over the step."""
+    """Return the values one step earlier, [claim, node]. `source` is earned over the step."""
     widths = jnp.diff(x)
     down, up = _weights(step, 1 / widths[:-1], 1 / widths[1:])
     solved = _solved(down, up, (1 - down - up)[None] * (later + step.theta * source))
@@ -283,7 +290,10 @@ def held_within(
     edge: AnyArray,
     source: AnyArray = 0.0,
 ) -> tuple[Array, Array]:
-    """`held` for one claim that is worth `edge` past its barriers, and the nodes within them."""
+    """Step back one claim that is worth `edge` past its barriers, as `held` does without them.
+
+    The second result says which nodes are within the barriers.
+    """
     level = _mean_growth(step)
     alive, down, up = _within_barriers(x, barriers[0] / level, barriers[1] / level)
     down, up = _weights(step, down, up)
@@ -299,7 +309,7 @@ def _mean_growth(step: Step) -> Array:
 def _price(
     table: PriceTable, marginals: Marginals, payoff: Payoff, schedule: StepEnds, barriers: bool
 ) -> Array:
-    """Values are discounted to today throughout."""
+    """Return one option's price. Values are discounted to today throughout."""
     marginals, x = between_rows(table, marginals, schedule.time), marginals.x
     sign, tie = jnp.where(payoff.call, 1.0, -1.0), _TIE * payoff.strike
     final, corner = at_expiry(marginals, payoff, schedule, barriers)
@@ -330,13 +340,19 @@ def _price(
             discount = step.theta * step.discount + (1 - step.theta) * step.next_discount
             barrier = jnp.where(is_below, payoff.lower, payoff.upper)
             edge = _on_knock_out(payoff, barrier, discount, schedule)
-            kept, alive = held_within(x, step, later, barriers_if(step.is_watched), edge, source)
+            continuation, alive = held_within(
+                x, step, later, barriers_if(step.is_watched), edge, source
+            )
         else:
-            kept = held(x, step, later[None], source[None])[0]
-        lift = floor + corner - (kept - source)
+            continuation = held(x, step, later[None], source[None])[0]
+        lift = floor + corner - (continuation - source)
         lift = jnp.where(payoff.american & (lift > tie), lift, 0.0)
         share = jnp.where(pays & (lift < earned), lift / jnp.where(pays, earned, 1.0), lift > 0)
-        value = jnp.where(alive, kept - source + lift, edge) if barriers else kept - source + lift
+        value = (
+            jnp.where(alive, continuation - source + lift, edge)
+            if barriers
+            else continuation - source + lift
+        )
         return (value, jnp.where(step.is_idle, is_exercised, share)), None
 
     start = final + corner + (jumps_at_barriers(marginals, payoff, schedule) if barriers else 0.0)
@@ -353,8 +369,8 @@ def _price(
 def lattice_prices(
     spot: AnyArray, table: PriceTable, schedules: StepEnds, payoffs: Payoff, *, barriers: bool
 ) -> Array:
-    """Of options that share a table. They leave out exercise today, and a barrier passed."""
+    """Price options that share a table, ignoring exercise today and barriers already passed."""
     marginals = marginals_of(spot, table)
-    return jax.vmap(lambda *own: _price(table, marginals, own[0], own[1], barriers))(
+    return jax.vmap(lambda *option: _price(table, marginals, option[0], option[1], barriers))(
         payoffs, schedules
     )

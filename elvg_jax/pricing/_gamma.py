@@ -1,4 +1,4 @@
-"""How a pricer says which gamma suits its prices, whatever else the value holds."""
+"""A hook by which each pricer says how the gamma of its prices should be taken."""
 
 from collections.abc import Callable
 from functools import singledispatch
@@ -16,8 +16,8 @@ def with_gamma(
 ) -> AnyArray:
     """Return `prices(model)`. A model whose spot can move registers its own form of this.
 
-    There each price's gamma is a second difference over its share of the spot in `bumps`, as a
-    corner needs. Where that share is zero, it is the second derivative. It is taken of the
-    `finer` prices, if there are any.
+    In that form, `bumps` gives a share of the spot for each price. The price's gamma is a second
+    difference over that share, as a corner needs, or the second derivative where the share is zero.
+    If `finer` is given, gamma is taken of its prices instead.
     """
     return prices(model)

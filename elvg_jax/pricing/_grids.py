@@ -23,18 +23,20 @@ from elvg_jax.special._host_black import rough_deviation
 
 
 class Spacing(NamedTuple):
-    """Lengths are in standard deviations of the log price at the horizon, or with barriers
-    at half of it.
+    """The sizes of a grid in the spot and in time.
+
+    Lengths are in standard deviations of the log price at the horizon, or at half of the horizon
+    for barrier options.
     """
 
     side: int  # nodes either side of the spot
     core: float  # within this they are even, and beyond it their spacing grows with the distance
     reach: float
     first: float  # the deviation on the first row
-    pairs: int  # of steps
+    pairs: int  # the number of pairs of steps
     grading: float  # above one it shortens the first steps, on which a near barrier's Greeks rest
     batch: int  # options that are stepped together
-    alone: int  # up to so many a table are stepped one by one
+    alone: int  # up to this many options a table are stepped one by one
 
 
 PLAIN = Spacing(side=64, core=0.8, reach=8, first=0.05, pairs=32, grading=1, batch=16, alone=1)
@@ -71,13 +73,19 @@ class Timeline(NamedTuple):
         return array_module(years).interp(years, self.years, self.variances)
 
     def between(self, first: AnyArray, last: AnyArray, shares: AnyArray) -> AnyArray:
-        """[entry, share]: the years that lie so far from one variance to another, in its root."""
+        """Return the years, [entry, share], that lie those shares of the way between variances.
+
+        The way is measured in the root of the variance.
+        """
         return self.years_at(
             (first[:, None] ** 0.5 * (1 - shares) + last[:, None] ** 0.5 * shares) ** 2
         )
 
     def has_watched(self, monitoring: Monitoring, maturity: AnyArray) -> AnyArray:
-        """Whether a barrier is watched now, or was while time passed. Now's spot then judges it."""
+        """Return whether the barrier is watched now, or was watched while time passed.
+
+        If so, the current spot decides whether it has been hit.
+        """
         starts = [*monitoring.dates, *(start for start, _ in monitoring.spans), np.inf]
         has_started = min(starts) <= array_module(maturity).minimum(maturity, self.years[0])
         return has_started | (monitoring.at_expiry & (maturity <= self.years[0]))
@@ -87,8 +95,9 @@ class Timeline(NamedTuple):
 
 
 def _pair_shares(spacing: Spacing) -> Floats:
-    """[1, pair + 1]: how far each pair of steps starts, in the root of the variance. They are short
-    near today and near expiry.
+    """Return where each pair of steps starts, [1, pair + 1], as a share of the root variance.
+
+    The steps are short near today and near expiry.
     """
     return np.sin(np.pi / 2 * np.linspace(0, 1, spacing.pairs + 1) ** spacing.grading)[None]
 
@@ -96,7 +105,7 @@ def _pair_shares(spacing: Spacing) -> Floats:
 def _barrier_rows(
     line: Timeline, spacing: Spacing, first: AnyArray, horizon: AnyArray, maturity: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """For each maturity: where its pairs of steps start, and the rows that it reads."""
+    """Return, for each maturity, where its pairs of steps start and the rows that it reads."""
     xp, grading, end = array_module(horizon, maturity), spacing.grading, maturity[:, None]
     extent = (line.variance_at(maturity) ** 0.5 - first**0.5) / (horizon**0.5 - first**0.5)
     shares, count = _pair_shares(spacing), _ROWS_A_PAIR * spacing.pairs
@@ -104,15 +113,16 @@ def _barrier_rows(
     rows = line.between(first, horizon, (xp.round(places[:, :-1]) / count) ** grading)
     rows = xp.minimum(rows, end)
     # Near expiry the steps are shorter than the gaps between rows, and keep their own places.
-    own = line.between(first, line.variance_at(maturity), shares[:, :-1])
-    return xp.where(xp.diff(places) >= 1, rows, own), xp.concatenate([rows, end], axis=1)
+    unrounded = line.between(first, line.variance_at(maturity), shares[:, :-1])
+    return xp.where(xp.diff(places) >= 1, rows, unrounded), xp.concatenate([rows, end], axis=1)
 
 
 def _step_ends(
     model: Model, line: Timeline, even: AnyArray, maturity: AnyArray, dates: Floats | None = None
 ) -> AnyArray:
-    """[option, step + 1], from where its pairs start. More pairs end at the `dates`, and one holds
-    each ex-date's drop.
+    """Return the years at which steps end, [option, step + 1], from where the pairs start.
+
+    More pairs end at the `dates`, and one pair spans the drop on each ex-date.
     """
     xp = array_module(even, maturity, ex_dates := model.ex_dates)
     if not is_traced(maturity, ex_dates):
@@ -128,14 +138,19 @@ def _step_ends(
     ends = xp.sort(xp.concatenate([xp.minimum(even, end), cuts, end], axis=1), axis=1)
     # A pair is split by variance, or by the calendar where it has none.
     variances = line.variance_at(ends)
-    inner, wanted = (own[:, :-1] + FIRST_OF_PAIR * xp.diff(own) for own in (ends, variances))
+    inner, wanted = (
+        values[:, :-1] + FIRST_OF_PAIR * xp.diff(values) for values in (ends, variances)
+    )
     inner = xp.where(xp.diff(variances) > 0, xp.interp(wanted, line.variances, line.years), inner)
     pairs = xp.stack([ends[:, :-1], xp.clip(inner, ends[:, :-1], ends[:, 1:])], axis=2)
     return xp.concatenate([pairs.reshape(len(maturity), -1), end], axis=1)
 
 
 def _shared_rows(model: Model, line: Timeline, horizon: AnyArray) -> AnyArray:
-    """[table, row]. The local vol jumps at the surface's maturities, so rows move onto those."""
+    """Return the years of the tables' rows, [table, row].
+
+    The local vol jumps at the surface's maturities, so nearby rows move onto those.
+    """
     rows = line.between(PLAIN.first**2 * horizon, horizon, np.linspace(0, 1, _SHARED_ROWS)[None])
     maturities = model.maturities
     xp = array_module(rows, maturities)
@@ -156,7 +171,7 @@ def _horizon(variance: AnyArray) -> AnyArray:
 def plain_grid(
     model: Model, line: Timeline, maturities: AnyArray
 ) -> tuple[AnyArray, AnyArray, Ints]:
-    """For options with no barrier: the tables' rows, and each maturity's step ends and table."""
+    """Return the tables' rows, and each maturity's step ends and table, where no barrier is set."""
     variance, table_of = line.variance_at(maturities), np.arange(len(maturities))
     horizon = _horizon(variance)
     starts = line.between(PLAIN.first**2 * horizon, variance, _pair_shares(PLAIN)[:, :-1])
@@ -166,7 +181,7 @@ def plain_grid(
 
 
 def _graded_before(line: Timeline, monitoring: Monitoring) -> Floats:
-    """The boundaries to come, and times that crowd towards each, since the value jumps there."""
+    """Return the times to come at which the value jumps, and times that crowd towards each."""
     ends = monitoring.boundaries[monitoring.boundaries > line.years[0]]
     pairs = np.clip(_PAIRS_FOR_DATES // max(len(ends), 1), *_PAIRS_A_DATE)
     pairs = _PAIRS_A_DATE[0] if monitoring.daily else pairs
@@ -182,7 +197,7 @@ def barrier_grid(
     monitoring: Monitoring,
     spacing: Spacing = FOR_BARRIERS,
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """For each maturity: the years that scale its nodes, its rows, and its step ends."""
+    """Return, for each maturity, the years that scale its nodes, its rows and its step ends."""
     xp, horizon = array_module(maturities), _horizon(variance := line.variance_at(maturities))
     first, scale = spacing.first**2 * horizon / 2, line.years_at(horizon[:, None] / 2)
     if monitoring == ALWAYS:
@@ -204,14 +219,14 @@ def barrier_grid(
 
 
 def dates_passed(dates: Floats, times: AnyArray) -> AnyArray:
-    """How many of the dates are at or before each of the times."""
+    """Count the dates that are at or before each of the times."""
     return array_module(times).searchsorted(dates, times * SAME_TIME, side="right")
 
 
 def watching_at(
     line: Timeline, monitoring: Monitoring, ends: AnyArray, maturities: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """[option, step + 1]: the `is_watched` and `is_observed` of `StepEnds`."""
+    """Return the `is_watched` and `is_observed` of `StepEnds`, each [option, step + 1]."""
     xp = array_module(ends)
     times = xp.concatenate([0 * ends[:, :1] + line.years[0], ends], axis=1)
     # Before the first row, the watch counts if it holds for most of the variance.
@@ -234,7 +249,10 @@ def _node(
     reach: AnyArray,
     place: AnyArray,
 ) -> AnyArray:
-    """`place` runs from -1 to 1. Rounding the deviation keeps the nodes' spacing under a bump."""
+    """Return the node at `place`, which runs from -1 to 1.
+
+    The deviation is rounded, so that a bump of the market leaves the nodes' spacing alone.
+    """
     xp = array_module(spot, price, unit)
     deviation = 2 ** (xp.round(4 * xp.log2(rough_deviation(price / unit) + _LEAST_DEVIATION)) / 4)
     reach = xp.minimum(reach + deviation / 2, _MOST_LOG_MONEYNESS / deviation)
@@ -242,13 +260,13 @@ def _node(
 
 
 def _still(*arrays: AnyArray) -> list[AnyArray]:
-    return [lax.stop_gradient(own) if is_traced(own) else own for own in arrays]
+    return [lax.stop_gradient(array) if is_traced(array) else array for array in arrays]
 
 
 def tables_of(
     model: Model, scale: AnyArray, rows: AnyArray, wanted: Ints, spacing: Spacing = FOR_BARRIERS
 ) -> PriceTable:
-    """The `wanted` tables. The nodes of each follow the deviation at `scale` years, [table, 1].
+    """Build the `wanted` tables. Their nodes follow the deviation at `scale` years, [table, 1].
 
     Only prices are read, since each quantity compiles apart.
     """

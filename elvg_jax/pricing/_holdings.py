@@ -31,21 +31,24 @@ _TIMES_OFF = 2.5  # a swap's strike from the fair vol, before a warning
 
 
 class Holdings(NamedTuple):
-    """One entry a position, with NaN where it has no such term. Moments are as in `day_number`."""
+    """A book's positions, with an entry for each, which is NaN for a term that it lacks.
+
+    Moments are dates with a time of day, in the form that `day_number` gives.
+    """
 
     kind: NDArray[np.str_]  # one of those in `PRICERS`
     strike: Floats  # a future's is the price that it was entered at, and a swap's is a vol
-    maturity: Floats  # when it was read
+    maturity: Floats  # the years to expiry when the book was read
     call: Bools
     american: Bools
     lower: Floats  # zero for none
     upper: Floats  # `NO_UPPER` for none
     at_expiry: Bools  # whether its barriers are watched only then
     rebate: Floats
-    pays_at_hit: Bools  # whether a rebate or a touch does, or else at expiry
+    pays_at_hit: Bools  # whether a rebate or a touch pays at the hit, rather than at expiry
     details: NDArray[np.object_]  # each is a `Details`
     payout: Floats  # of a digital or a touch, or of a swap for a unit of variance; else one
-    spot: Floats  # when it was read
+    spot: Floats  # the underlying's price when the book was read
     read_at: Floats  # the moment of the quotes that it was read with, or zero if they had none
     expiry: Floats  # a moment, or zero if those quotes had none
     quantity: Floats  # in units of the underlying, and negative if short
@@ -55,12 +58,14 @@ class Holdings(NamedTuple):
 
     @property
     def stated_strike(self) -> Floats:
-        """A forward start's is its share of the spot."""
+        """The strikes as the book states them. A forward start's is a share of the spot."""
         return self.strike / np.where(self.kind == "forward start", self.spot, 1.0)
 
     def maturities_on(self, model: Model, expired: float | None = None) -> AnyArray:
-        """From the surface's own date, if both have one. One that has passed is `expired`. Without
-        that it raises `InputError`, or is NaN where the date is traced.
+        """Return the years to each expiry, from the surface's date if it and the book have one.
+
+        An expiry that has passed gets the value `expired`. If that is None it raises `InputError`,
+        or gives NaN where the date is traced.
         """
         moments, start = model.unmoved.moments, self.read_at[0]
         if not start or (not is_traced(moments) and moments[0] in (0, start)):
@@ -88,7 +93,7 @@ class Holdings(NamedTuple):
         return years if expired is None else xp.where(has_passed, expired, years)
 
     def prices(self, model: Model, maturity: AnyArray | None = None) -> AnyArray:
-        """The value of a unit of each, by default at its `maturities_on` the surface."""
+        """Price one unit of each position, by default at the maturities of `maturities_on`."""
         maturity, parts, places = (
             self.maturities_on(model) if maturity is None else maturity,
             [],
@@ -97,13 +102,13 @@ class Holdings(NamedTuple):
         methods = np.where(self.american & (self.kind == "vanilla"), "American", self.kind)
         for (method, at_expiry), price in PRICERS.items():
             rows = np.flatnonzero((methods == method) & (self.at_expiry == at_expiry))
-            for own in self._alike(rows):
-                parts.append(self._priced(model, price, taken(maturity, own), own))
-                places.append(own)
+            for group in self._alike(rows):
+                parts.append(self._priced(model, price, taken(maturity, group), group))
+                places.append(group)
         return placed(parts, places)
 
     def _alike(self, rows: Ints) -> list[Ints]:
-        """The rows in groups that share their details, and their expiry if they have any."""
+        """Split the rows into groups that share their details and, if they have any, an expiry."""
         if not self.details[rows].any():
             return [rows] if len(rows) else []
         groups = defaultdict(list)
@@ -135,21 +140,21 @@ class Holdings(NamedTuple):
         return summed(self.values(model))
 
     def size(self) -> Floats:
-        """The amount of money whose rounding errors each position's figures have."""
+        """Return the amount of money that sets the scale of each position's rounding errors."""
         unit = np.where(
             np.isin(self.kind, ["digital", "variance swap", *TOUCHES, *NOTES]), 1.0, self.spot
         )
         return np.abs(self.quantity) * self.payout * unit
 
     def names(self) -> list[str]:
-        """As in "American put" or "up-and-out call at 120"."""
+        """Name each position, as in "American put" or "up-and-out call at 120"."""
         fields = self.kind, self.call, self.american, self.lower, self.upper, self.at_expiry
         rows = list(zip(*(field.tolist() for field in (*fields, self.details)), strict=True))
         known = {row: _name(*row) for row in set(rows)}
         return list(map(known.__getitem__, rows))
 
     def summary(self) -> str:
-        """As in "2 European options, 1 American option, 1 share holding"."""
+        """Count the positions by kind, as in "2 European options, 1 share holding"."""
         styles = np.where(self.american, "American option", "European option")
         kinds = np.where(self.kind == "share", "share holding", self.kind)
         kinds = np.where(self.kind == "knocked out", "knocked-out option", kinds)
@@ -168,7 +173,9 @@ class Holdings(NamedTuple):
         counts[f"that are valued on {PATHS:,} paths, with their noise"] = np.isin(
             self.kind, ON_PATHS
         )
-        return tuple(f"Positions {how}: {own.sum()}." for how, own in counts.items() if own.any())
+        return tuple(
+            f"Positions {how}: {which.sum()}." for how, which in counts.items() if which.any()
+        )
 
     def warnings_on(self, model: Model) -> tuple[str, ...]:
         spot, found = float(model.spot), []

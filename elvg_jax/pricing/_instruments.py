@@ -23,7 +23,7 @@ from elvg_jax.runtime._programs import on_host, scaled
 
 
 class Terms(NamedTuple):
-    """As in `Holdings`, but with the maturities from the surface's own date."""
+    """The terms of positions, as in `Holdings` but with maturities from the surface's date."""
 
     maturity: AnyArray
     strike: Floats
@@ -45,7 +45,7 @@ Pricer: TypeAlias = Callable[[Model, Terms], AnyArray]
 
 
 def _once_each(price: Pricer) -> Pricer:
-    """For a costly price, since a book often holds one option many times."""
+    """Make a costly pricer price each distinct option once, since a book often repeats them."""
 
     def priced(model: Model, terms: Terms) -> AnyArray:
         distinct = np.column_stack(terms[1:-1])
@@ -69,7 +69,7 @@ def _european(model: Model, terms: Terms) -> AnyArray:
 
 @_once_each
 def _american(model: Model, terms: Terms) -> AnyArray:
-    """In the convention by which American quotes are read, so that it is marked at its quote."""
+    """Price by the convention that reads American quotes, so a quoted option is at its quote."""
     return american_price(model, terms.strike, terms.maturity, terms.call)
 
 
@@ -79,8 +79,9 @@ def _knock_out(model: Model, terms: Terms) -> AnyArray:
 
 
 def _knock_in(model: Model, terms: Terms) -> AnyArray:
-    """Its rebate is paid at expiry if it never knocks in. A knock-out pays one in the other
-    case.
+    """Price a knock-in as the vanilla less the knock-out.
+
+    Its rebate is paid at expiry if it never knocks in, whereas a knock-out's is paid if it is hit.
     """
     out = _knock_out(model, terms._replace(pays_at_hit=np.zeros(len(terms.strike), bool)))
     if not terms.rebate.any():
@@ -90,7 +91,7 @@ def _knock_in(model: Model, terms: Terms) -> AnyArray:
 
 
 def _one_touch(model: Model, terms: Terms) -> AnyArray:
-    """It is the rebate of a put that is struck too low to pay anything else."""
+    """Price a one-touch as the rebate of a put that is struck too low to pay anything else."""
     puts = terms._replace(strike=_NO_STRIKE * terms.spot, call=np.zeros(len(terms.spot), bool))
     unit = _knock_out(model, puts._replace(rebate=terms.spot, payout=terms.spot))
     return scaled(unit, terms.payout, terms.spot)
@@ -104,7 +105,7 @@ def _no_touch(model: Model, terms: Terms) -> AnyArray:
 @_once_each
 def _autocallable(model: Model, terms: Terms) -> AnyArray:
     levels = zip(terms.strike.tolist(), terms.lower.tolist(), strict=True)
-    prices = [reshaped(autocallable_price(model, terms.details, *own)) for own in levels]
+    prices = [reshaped(autocallable_price(model, terms.details, *pair)) for pair in levels]
     return placed(prices, list(np.arange(len(prices))[:, None]))
 
 
@@ -125,7 +126,7 @@ def _cliquet(model: Model, terms: Terms) -> AnyArray:
 
 
 def _paid_beyond(model: Model, terms: Terms, level: Floats) -> AnyArray:
-    """The option's payoff, but only where it ends further in the money than the level."""
+    """Price the option's payoff on the paths that end further in the money than the level."""
     sign = np.where(terms.call, 1.0, -1.0)
     exists = np.where(terms.call, level < NO_UPPER, level > 0)
     level = np.where(exists & (sign * (level - terms.strike) > 0), level, terms.strike)
@@ -143,7 +144,7 @@ def _knock_in_at_expiry(model: Model, terms: Terms) -> AnyArray:
 
 
 def _knocked_out(model: Model, terms: Terms) -> AnyArray:
-    """Only a rebate that is paid at expiry is still to come."""
+    """Value a position whose barrier has been hit. Only a rebate at expiry is still to come."""
     return _paid(model, terms._replace(payout=terms.rebate * ~terms.pays_at_hit))
 
 
@@ -152,12 +153,12 @@ def _paid(model: Model, terms: Terms) -> AnyArray:
 
 
 def _digital(model: Model, terms: Terms) -> AnyArray:
-    chance = model.query("chance", terms.strike, terms.maturity, terms.call)
-    return scaled(chance, _paid(model, terms), 1.0)
+    probability = model.query("chance", terms.strike, terms.maturity, terms.call)
+    return scaled(probability, _paid(model, terms), 1.0)
 
 
 def _asset_digital(model: Model, terms: Terms) -> AnyArray:
-    """It pays units of the underlying: the vanilla's payoff, with the strike put back."""
+    """Price a digital that pays in the underlying: a vanilla's payoff with the strike put back."""
     sign = np.where(terms.call, 1.0, -1.0)
     strike_paid = _digital(model, terms._replace(payout=-sign * terms.strike))
     return _net(_european(model, terms), strike_paid, sign * terms.payout)
@@ -168,7 +169,7 @@ def _share(model: Model, terms: Terms) -> AnyArray:
 
 
 def _future(model: Model, terms: Terms) -> AnyArray:
-    """Its gains are paid as they come, so they are not discounted."""
+    """Value a future. Its gains are paid as they come, so they are not discounted."""
     return _net(model.forward(terms.maturity), terms.strike, 1.0)
 
 
@@ -184,14 +185,17 @@ def _swap_variance(
 
 
 def _variance_swap(model: Model, terms: Terms) -> AnyArray:
-    """A move of the spot since it was read is its next return. That is its gamma."""
+    """Value a variance swap.
+
+    A move of the spot since the book was read counts as its next return, which gives it a gamma.
+    """
     fair, so_far = fair_variance(model, terms.maturity), terms.details or RunningSwapTerms(0.0, 0.0)
     past, life = so_far.realised * so_far.elapsed, so_far.elapsed + terms.life
     variance = _swap_variance(model.spot, terms.spot, fair, terms.maturity, past, life)
     return _net(variance, terms.strike**2, _paid(model, terms))
 
 
-# By kind, and by whether its barriers are watched only at expiry.
+# The keys are a kind of position, and whether its barriers are watched only at expiry.
 PRICERS: dict[tuple[str, bool], Pricer] = {
     ("vanilla", False): _european,
     ("American", False): _american,

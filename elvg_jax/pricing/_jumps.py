@@ -48,21 +48,21 @@ def has_jumps(payoff: Callable[[Array], ArrayLike], spots: Array) -> Array:
     def change(first: Array, second: Array) -> Array:
         return (jnp.abs(second - first) / size).max(axis=1)
 
-    def remains(own: _Stretch) -> Array:
-        return (change(own.low, own.high) > _LEAST_JUMP).any()
+    def remains(part: _Stretch) -> Array:
+        return (change(part.low, part.high) > _LEAST_JUMP).any()
 
-    def goes_on(own: _Stretch) -> Array:
-        return remains(own) & (own.halvings < _MOST_HALVINGS)
+    def goes_on(part: _Stretch) -> Array:
+        return remains(part) & (part.halvings < _MOST_HALVINGS)
 
-    def halved(own: _Stretch) -> _Stretch:
-        middle = paid(own.start + own.length / 2)
-        later = change(middle, own.high) > change(own.low, middle)
+    def halved(part: _Stretch) -> _Stretch:
+        middle = paid(part.start + part.length / 2)
+        later = change(middle, part.high) > change(part.low, middle)
         return _Stretch(
-            own.start + later * own.length / 2,
-            own.length / 2,
-            jnp.where(later[:, None], middle, own.low),
-            jnp.where(later[:, None], own.high, middle),
-            own.halvings + 1,
+            part.start + later * part.length / 2,
+            part.length / 2,
+            jnp.where(later[:, None], middle, part.low),
+            jnp.where(later[:, None], part.high, middle),
+            part.halvings + 1,
         )
 
     lengths = jnp.asarray(np.geomspace(1.0, _SHORTEST, len(spots)))
@@ -77,7 +77,7 @@ def has_jumps(payoff: Callable[[Array], ArrayLike], spots: Array) -> Array:
 
 @jax.custom_jvp
 def unless_it_jumps(mean: Array, jumps: Array) -> Array:
-    """`mean`, which has no derivative if its payoff `jumps`."""
+    """Return `mean`, and refuse its derivative if the payoff `jumps`."""
     return mean
 
 

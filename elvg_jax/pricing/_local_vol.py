@@ -54,18 +54,20 @@ _BUMPS, _BUMP_A_ROOT_YEAR = 0.005 / 5.0 ** np.arange(4, -1, -1), 0.016
 
 
 def _batches(table: Ints, size: int) -> tuple[Ints, Ints]:
-    """The options of each batch, which has one table and is filled with its last; and each
-    option's place among them all.
+    """Split the options into batches that each have one table.
+
+    Return the options of each batch, which is padded with its last, and each option's place among
+    all the batches.
     """
     order, counts = np.argsort(table, kind="stable"), np.bincount(table)
-    room = -(-counts // size) * size
-    starts, firsts = np.cumsum(room) - room, np.cumsum(counts) - counts
+    slots = -(-counts // size) * size
+    starts, firsts = np.cumsum(slots) - slots, np.cumsum(counts) - counts
     place = np.empty_like(order)
     place[order] = np.arange(len(table)) + (starts - firsts)[table[order]]
     within = np.minimum(
-        np.arange(room.sum()) - np.repeat(starts, room), np.repeat(counts - 1, room)
+        np.arange(slots.sum()) - np.repeat(starts, slots), np.repeat(counts - 1, slots)
     )
-    return order[np.repeat(firsts, room) + within].reshape(-1, size), place
+    return order[np.repeat(firsts, slots) + within].reshape(-1, size), place
 
 
 def _on_lattices(
@@ -78,7 +80,7 @@ def _on_lattices(
     monitoring: Monitoring,
     spacing: Spacing,
 ) -> AnyArray:
-    """The `wanted` options. Each has the maturity that its `term` points to."""
+    """Price the `wanted` options. `maturity_index` gives each one's place in `maturities`."""
     barriers, flags = spacing is not PLAIN, (None, None)
     used, maturity_index = np.unique(maturity_index[wanted], return_inverse=True)
     maturities, table_of = taken(maturities, used), np.arange(len(used))
@@ -95,9 +97,12 @@ def _on_lattices(
     options, place = _batches(table_of[maturity_index], spacing.batch if is_shared else 1)
     schedules = StepEnds(ends, model.time(ends), model.forward(ends), model.discount(ends), *flags)
     tables = tables_of(model, scale, rows, table_of[maturity_index[options[:, 0]]], spacing)
-    spots, own = broadcast_to(model.spot, (len(options),)), taken(payoffs, wanted[options])
+    spots, batched_payoffs = (
+        broadcast_to(model.spot, (len(options),)),
+        taken(payoffs, wanted[options]),
+    )
     prices = lattice_prices(
-        spots, tables, taken(schedules, maturity_index[options]), own, barriers=barriers
+        spots, tables, taken(schedules, maturity_index[options]), batched_payoffs, barriers=barriers
     )
     return taken(reshaped(prices), place)
 
@@ -130,7 +135,10 @@ def _from_today(
 
 
 def _gamma_bumps(model: Model, maturity: AnyArray, *terms: AnyArray) -> AnyArray:
-    """Exercise puts corners in a price. Those that have none need no bump."""
+    """Return the share of the spot by which each option's gamma is bumped.
+
+    Early exercise puts corners in a price. A European option has none, so its bump is zero.
+    """
     (american, *barriers), spot, most = terms[2:5], model.unmoved.spot, _BUMPS[-1]
     if not is_traced(maturity):
         most = np.minimum(most, _BUMP_A_ROOT_YEAR * np.sqrt(maturity))
@@ -159,8 +167,11 @@ def local_vol_prices(
     monitoring: Monitoring = ALWAYS,
     gaps: bool = True,
 ) -> AnyArray:
-    """`terms` are the fields of `Payoff` but the last. All are checked, and they broadcast."""
-    shape = np.broadcast_shapes(maturity.shape, *(own.shape for own in terms))
+    """Price options from checked arguments, which broadcast.
+
+    `terms` are all the fields of `Payoff` but the last.
+    """
+    shape = np.broadcast_shapes(maturity.shape, *(term.shape for term in terms))
     _require_few(count := math.prod(shape), MAX_LATTICE_OPTIONS, "options")
     if not count:
         return np.zeros(shape)
@@ -276,25 +287,27 @@ def local_vol_price(
     window: tuple[float, float] | None = None,
     gaps: bool = True,
 ) -> Array:
-    """An option's price by finite differences under `surface.dupire_vol`. See docs/exotics.md.
+    """Price European, American or knock-out options by finite differences under Dupire's vol.
 
-    The arguments broadcast, and it works under `jit`, `vmap` and `grad`.
+    The arguments broadcast, and it works under `jit`, `vmap` and `grad`. See docs/exotics.md.
 
     Args:
-        surface: JAX can differentiate the price in it.
-        strike: Positive.
-        maturity: In years.
-        call: Else a put.
-        american: Whether it may be exercised at any time.
-        lower: The option is knocked out if the underlying is seen at or below this price. In an
-            array, 0 stands for no barrier.
-        upper: It is knocked out at or above this price. In an array, infinity stands for none.
-        rebate: The cash that it pays if it is knocked out.
-        rebate_at: Whether that is paid at the `"hit"` or at `"expiry"`.
-        monitoring: The times in years at which the barriers are watched, for all the options.
-            `"daily"` is each close and the expiry, and `"expiry"` is only then. By default they
-            are watched continuously.
-        window: The start and the end, in years, outside which the barriers are not watched.
+        surface: The surface whose `dupire_vol` is used. JAX can differentiate the price in it.
+        strike: The strike, positive and in price units.
+        maturity: The time to expiry, in years.
+        call: True for a call and false for a put.
+        american: Whether the option may be exercised at any time.
+        lower: The lower barrier. The option is knocked out if the underlying is seen at or below
+            this price. In an array, 0 stands for no barrier.
+        upper: The upper barrier. The option is knocked out at or above this price. In an array,
+            infinity stands for no barrier.
+        rebate: The cash that the option pays if it is knocked out.
+        rebate_at: Whether the rebate is paid at the `"hit"` or at `"expiry"`.
+        monitoring: When the barriers of all the options are watched. Give times in years, `"daily"`
+            for each close and the expiry, or `"expiry"` for the expiry alone. The default is
+            `"continuous"`. It cannot be traced.
+        window: The start and the end, in years, outside which the barriers are not watched. It
+            cannot be traced.
         gaps: Whether an event while the market is closed jumps over a continuous barrier.
 
     Returns:

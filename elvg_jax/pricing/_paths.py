@@ -60,7 +60,7 @@ def _position(y: Array) -> Array:
 
 
 def _interpolated(row: Array, y: Array) -> Array:
-    """a and c, [2, path]: linear between the columns, and level beyond them."""
+    """Return a and c at y, [2, path]. They are linear between the columns, and flat beyond."""
     position = _position(y)
     column = jnp.minimum(position.astype(int), _COUNT - 2)
     share = (position - column)[None]
@@ -68,7 +68,10 @@ def _interpolated(row: Array, y: Array) -> Array:
 
 
 def _row_of_strides(euler: Array) -> Array:
-    """q is in units of Δt, and quadratic around each column."""
+    """Solve for one step's a and c at each column, from the Euler step vol √Δt.
+
+    q is in units of Δt, and quadratic around each column.
+    """
     bend, widths = 2 / euler**2, np.diff(_EDGES)
     slope = jnp.append(0.0, jnp.cumsum(bend[:-1] * widths))
     level = jnp.append(0.0, jnp.cumsum((slope[1:] + slope[:-1]) / 2 * widths))
@@ -81,11 +84,11 @@ def _row_of_strides(euler: Array) -> Array:
 
     columns = jnp.asarray(_COLUMNS)[None]
     start, _ = q(columns[0])
-    # Not from a peak of the vol, which is far from the answer.
+    # The search must not start from a peak of the vol, which is far from the answer.
     guess = lax.stop_gradient(jnp.minimum(euler, jnp.median(euler)))
 
     def log_time(moves: Array) -> tuple[Array, Array]:
-        """With its derivative in the logarithm of the moves' size."""
+        """Return the log of the time that the moves take, and its slope in their log size."""
         ends, slopes = q(columns + moves)
         time = jnp.maximum(jnp.dot(_WEIGHTS, ends) - start, 1e-30)
         return jnp.log(time), jnp.dot(_WEIGHTS, slopes * moves) / time
@@ -107,18 +110,25 @@ def _row_of_strides(euler: Array) -> Array:
 
 @program("large")
 def _strides_of(euler: Array) -> Array:
-    """From vol √Δt, [step, column], to a and c, [step, 2, column], in the columns' units."""
+    """Turn vol √Δt, [step, column], into a and c, [step, 2, column], in the columns' units."""
     strides: Array = lax.map(_row_of_strides, euler)
     return strides
 
 
 class Estimate(NamedTuple):
+    """A Monte Carlo estimate, as `monte_carlo` returns it.
+
+    Attributes:
+        value: The discounted mean of the payoff over the paths.
+        standard_error: The standard error of `value`. It leaves out the bias of the time steps.
+    """
+
     value: Array
     standard_error: Array
 
 
 class _StepTable(NamedTuple):
-    """One row a step."""
+    """What the paths need at each step, with a row for each step."""
 
     deviation: Array  # the table's unit of log strike
     offset: Array  # log of the forward over the table's centre
@@ -128,13 +138,13 @@ class _StepTable(NamedTuple):
 
 @program("large")
 def _walk(steps: _StepTable, wanted: Array, key: Array, *, batches: int) -> Array:
-    """log(S / F) after the `wanted` steps, [path, time]."""
+    """Simulate the paths, and return log(S / F) after the `wanted` steps, [path, time]."""
 
     def advance(log_k: Array, given: tuple[_StepTable, Array]) -> tuple[Array, Array]:
         step, key = given
         a, c = _interpolated(step.strides, (log_k + step.offset) / step.deviation)
         z = jax.random.normal(key, log_k.shape)
-        # Less the logarithm of the step's mean growth.
+        # The last two terms subtract the logarithm of the step's mean growth.
         log_k += a * z + c * z**2 - a**2 / (2 - 4 * c) + jnp.log1p(-2 * c) / 2
         return log_k, log_k
 
@@ -148,7 +158,7 @@ def _walk(steps: _StepTable, wanted: Array, key: Array, *, batches: int) -> Arra
 
 
 def _cut_at_maturities(model: Model, cuts: Floats) -> AnyArray:
-    """Where the vol jumps."""
+    """Add the surface's maturities to the ends of the steps, since the vol jumps there."""
     xp, maturities = array_module(model.maturities), model.maturities
     inside = xp.where((maturities > model.start) & (maturities < cuts[-1]), maturities, cuts[-1])
     if is_traced(inside):
@@ -157,7 +167,7 @@ def _cut_at_maturities(model: Model, cuts: Floats) -> AnyArray:
 
 
 def _ends_and_middles(model: Model, times: Floats, steps: int) -> tuple[AnyArray, AnyArray]:
-    """Of steps that are even in √t on the clock, and cut at the times."""
+    """Return the ends and middles of steps that are even in √t on the clock, cut at the times."""
     shares, start = (np.arange(1, steps + 1) / steps) ** 2, model.start
     if model.clock is None:
         ends = _cut_at_maturities(
@@ -178,7 +188,7 @@ def _ends_and_middles(model: Model, times: Floats, steps: int) -> tuple[AnyArray
 def _aged(
     model: Model, ends: AnyArray, middles: AnyArray, first: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """The steps' lengths on the clock, and their middles, after today has moved for theta.
+    """Return the steps' lengths on the clock and their middles, after today has moved for theta.
 
     All the steps up to the `first` observation or jump of the vol give up their share of that time.
     Taken from the very short first step alone, it would make theta mostly noise.
@@ -241,7 +251,7 @@ def _require_key(key: object) -> None:
 def paths_of(
     model: Model, times: Floats, key: Array, paths: int, steps: int, is_padded: bool = False
 ) -> Array:
-    """`simulate` on checked arguments. A time that has passed has the surface's spot.
+    """Run `simulate` on checked arguments. A time that has passed has the surface's spot.
 
     With `is_padded` the steps have one of a few counts, so that a book compiles few programs.
     """
@@ -252,7 +262,7 @@ def paths_of(
     ends, middles = _ends_and_middles(model, np.unique(later), steps)
     wanted = array_module(ends).searchsorted(ends, later)
     if is_padded:
-        ends, middles = (padded_rows(own, bucket(len(ends), 48)) for own in (ends, middles))
+        ends, middles = (padded_rows(years, bucket(len(ends), 48)) for years in (ends, middles))
     table = _steps(Surface(model), ends, middles, later[0])
     log_k = _walk(table, wanted, key, batches=-(-paths // _PATHS_AT_ONCE))[:paths]
     walked = jnp.asarray(model.forward(later))[None] * jnp.exp(log_k)
@@ -262,14 +272,19 @@ def paths_of(
 def simulate(
     surface: Surface, times: Numbers, key: Array, *, paths: int = PATHS, steps: int = 200
 ) -> Array:
-    """The underlying on independent paths under `surface.dupire_vol`, [path, time].
+    """Simulate independent paths of the underlying under Dupire's local vol.
 
     Args:
-        surface: JAX can differentiate the paths in it.
-        times: When the paths are observed: increasing, in years, and not traced.
+        surface: The surface whose `dupire_vol` is used. JAX can differentiate the paths in it.
+        times: The times at which the paths are observed, increasing and in years. They cannot be
+            traced.
         key: A JAX random key. The same key gives the same paths.
-        paths: How many.
-        steps: How many up to the last time, before the times and the maturities cut them.
+        paths: The number of paths.
+        steps: The number of time steps up to the last time. The observation times and the surface's
+            maturities cut them further.
+
+    Returns:
+        The underlying's prices, in an array of shape [path, time].
     """
     model = model_of(surface)
     times = _checked_times(times)
@@ -288,11 +303,24 @@ def monte_carlo(
     paths: int = PATHS,
     steps: int = 200,
 ) -> Estimate:
-    """The value today of a payoff at the last of the times, and its standard error.
+    """Value a payoff by Monte Carlo under Dupire's local vol.
 
-    `payoff` takes the paths of `simulate` and gives one amount a path, or several on further
-    axes. Derivatives follow each path, so a trigger must be written with `indicator`. For any other
-    jump they are refused: with an `InputError`, or with NaN under `jit` and `vmap`.
+    Derivatives follow each path, so a trigger in the payoff must be written with `indicator`. If
+    the payoff has any other jump, a derivative raises `InputError`, or is NaN under `jit` and
+    `vmap`.
+
+    Args:
+        surface: The surface whose `dupire_vol` is used. JAX can differentiate the value in it.
+        payoff: A JAX function from the prices of `simulate`, [path, time], to the amount that each
+            path pays at the last time. Further axes may hold several amounts for each path.
+        times: The times at which the paths are observed, increasing and in years. They cannot be
+            traced.
+        key: A JAX random key. The same key gives the same paths.
+        paths: The number of paths.
+        steps: The number of time steps up to the last time. More steps reduce the bias.
+
+    Returns:
+        The `value` today and its `standard_error`.
     """
     if not callable(payoff):
         raise InputError("payoff must be a function from the paths, [path, time], to amounts")

@@ -2,7 +2,7 @@
 
 What tells them apart must then be arrays of one shape. So maturities, knots, dividends and clocks
 are padded to the longest, and the carry and the clock, which a single surface holds as static
-terms, become leaves.
+data, become leaves.
 """
 
 from collections.abc import Iterable, Sequence
@@ -25,7 +25,10 @@ from elvg_jax.runtime._blocks import padded_rows
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StackedModel(Model):
-    """Its `carry` is not read, and its `contracts` are those of the longest surface."""
+    """The model of a stack of surfaces.
+
+    Its `carry` is not read, and its `contracts` are those of the surface with the most maturities.
+    """
 
     is_carried_forward: AnyArray
     own_timetable: Timetable | None
@@ -64,9 +67,9 @@ class StackedModel(Model):
 
     @property
     def units(self) -> AnyArray:
-        own = self.parameters
-        return array_module(own, self.is_carried_forward).where(
-            self.is_carried_forward, own.forwards, own.spot
+        parameters = self.parameters
+        return array_module(parameters, self.is_carried_forward).where(
+            self.is_carried_forward, parameters.forwards, parameters.spot
         )
 
     @property
@@ -80,56 +83,66 @@ class StackedModel(Model):
 
 
 def _padded(array: AnyArray, shape: Sequence[int]) -> AnyArray:
-    """Each axis repeats its last entry."""
+    """Pad the array to the shape, repeating the last entry along each axis."""
     for axis, size in enumerate(shape):
         array = padded_rows(array.swapaxes(0, axis), size).swapaxes(0, axis)
     return array
 
 
 def _stacked(*arrays: AnyArray) -> AnyArray:
-    xp, shape = array_module(arrays), np.max([np.shape(own) for own in arrays], axis=0)
-    return as_result(xp.stack([_padded(xp.asarray(own), shape) for own in arrays]))
+    xp, shape = array_module(arrays), np.max([np.shape(array) for array in arrays], axis=0)
+    return as_result(xp.stack([_padded(xp.asarray(array), shape) for array in arrays]))
 
 
 def _timetable(model: Model, events: int) -> Timetable:
-    own = model.timetable or EVEN_TIMETABLE
-    extra = 0, events - len(own.variances)
-    free = np.zeros(2, bool) if own.free is None else own.free
-    unknown = np.zeros_like(own.variances) if own.unknown is None else own.unknown
+    table = model.timetable or EVEN_TIMETABLE
+    extra = 0, events - len(table.variances)
+    free = np.zeros(2, bool) if table.free is None else table.free
+    unknown = np.zeros_like(table.variances) if table.unknown is None else table.unknown
     edges = np.pad(
-        own.event_edges, [extra, (0, 0)], constant_values=EVEN_TIMETABLE.event_edges.max()
+        table.event_edges, [extra, (0, 0)], constant_values=EVEN_TIMETABLE.event_edges.max()
     )
-    return Timetable(*own[:4], free, edges, np.pad(own.variances, extra), np.pad(unknown, extra))
+    return Timetable(
+        *table[:4], free, edges, np.pad(table.variances, extra), np.pad(unknown, extra)
+    )
 
 
 def stack(surfaces: Iterable[Surface]) -> Surface:
-    """One pytree with a leading axis, so that `jax.vmap(value)(stack(surfaces))` values them all.
+    """Combine surfaces into one pytree with a leading axis, for `jax.vmap`.
 
-    They may be of different days and underlyings, with their own maturities, knots, dividends and
-    trading clocks. Inside `vmap`, `maturities` repeats its last entry up to the longest's count.
+    `jax.vmap(value)(stack(surfaces))` then values them all. Inside `vmap`, each surface's
+    `maturities` repeats its last entry up to the length of the longest.
+
+    Args:
+        surfaces: The surfaces. They may be of different days and underlyings, with different
+            maturities, knots, dividends and trading clocks. Surfaces on a spot, on one future and
+            on a future for each expiry cannot be mixed.
+
+    Returns:
+        A `Surface` whose arrays have a leading axis, with an entry for each of the surfaces.
     """
     if isinstance(surfaces, Surface):
         raise InputError("surfaces is one Surface: pass a list of them")
     if not (models := [model_of(surface).with_conventions() for surface in surfaces]):
         raise InputError("there are no surfaces to stack")
     longest = max(models, key=lambda model: model.count)
-    for index, own in enumerate(models):
-        are_alike = np.array_equal(own.rolls, longest.rolls[: own.count])
-        if not are_alike or bool(own.contracts) != bool(longest.contracts):
+    for index, model in enumerate(models):
+        are_alike = np.array_equal(model.rolls, longest.rolls[: model.count])
+        if not are_alike or bool(model.contracts) != bool(longest.contracts):
             raise InputError(
                 f"surface {index} is not on the same pattern of futures as the longest: stack "
                 "those on a spot, on one future and on a future for each expiry apart"
             )
-    parameters: Parameters = jax.tree.map(_stacked, *(own.parameters for own in models))
+    parameters: Parameters = jax.tree.map(_stacked, *(model.parameters for model in models))
     shares: Dividends | None = None
-    if count := max(len(own.ex_dates) for own in models):
+    if count := max(len(model.ex_dates) for model in models):
         shares = jax.tree.map(
-            _stacked, *((own.shares or NO_DIVIDENDS).padded(count) for own in models)
+            _stacked, *((model.shares or NO_DIVIDENDS).padded(count) for model in models)
         )
     timetable = None
-    if events := max(len(own.timetable.variances) if own.timetable else 0 for own in models):
-        timetable = jax.tree.map(_stacked, *(_timetable(own, events) for own in models))
-    capacity = longest.capacity_for(max(own.room.capacity for own in models))
+    if events := max(len(model.timetable.variances) if model.timetable else 0 for model in models):
+        timetable = jax.tree.map(_stacked, *(_timetable(model, events) for model in models))
+    capacity = longest.capacity_for(max(model.room.capacity for model in models))
     return Surface(
         StackedModel(
             parameters,
@@ -137,9 +150,9 @@ def stack(surfaces: Iterable[Surface]) -> Surface:
             shares,
             contracts=longest.contracts,
             inherited_room=Room(capacity),
-            carried_moments=(_stacked(*(own.moments for own in models)),),
-            is_carried_forward=as_result(np.array([own.carry == "forward" for own in models])),
+            carried_moments=(_stacked(*(model.moments for model in models)),),
+            is_carried_forward=as_result(np.array([model.carry == "forward" for model in models])),
             own_timetable=timetable,
-            has_gaps=any(len(own.gaps) for own in models),
+            has_gaps=any(len(model.gaps) for model in models),
         )
     )

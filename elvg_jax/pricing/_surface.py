@@ -1,4 +1,4 @@
-"""`Surface`: the public face of a `Model`. It checks the arguments of each query."""
+"""`Surface`, the public wrapper of a `Model`, which checks the arguments of each query."""
 
 import datetime as dt
 from collections.abc import Sequence
@@ -55,21 +55,32 @@ from elvg_jax.runtime._programs import program
 
 
 class SurfaceKnots(NamedTuple):
-    """What `Surface.knots` gives. Each is [maturity, knot], and short rows repeat their last."""
+    """The knots of a surface's local variance σ², as `Surface.knots` returns them.
+
+    Each array has the shape [maturity, knot]. A maturity with fewer knots than the others is padded
+    with repeats of its last one.
+
+    Attributes:
+        strikes: The strike of each knot, in price units.
+        variances: σ² at each knot, in price units squared a year.
+        mask: True for a real knot, and false for padding.
+    """
 
     strikes: Array
-    variances: Array  # σ², in price units squared a year
-    mask: Array  # true for a knot, and false for such a repeat
+    variances: Array
+    mask: Array
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False, repr=False)
 class Surface:
-    """An arbitrage-free surface, as an immutable pytree.
+    """An arbitrage-free volatility surface, as an immutable pytree.
 
-    Get one from `calibrate`, `from_knots` or `load`. Maturities are in years. Queries broadcast
-    and work under `jit`, `vmap` and `grad`. Bad arguments raise `InputError`, or give NaN where
-    they are traced and no error can be raised.
+    Get one from `calibrate(quotes).surface`, `Surface.from_knots` or `Surface.load`. Strikes are in
+    price units, maturities are in years, and vols are decimals.
+
+    Queries broadcast their arguments, return JAX arrays, and work under `jit`, `vmap` and `grad`. A
+    bad argument raises `InputError`. If it is traced, no error can be raised, so it gives NaN.
     """
 
     _model: Model
@@ -87,12 +98,26 @@ class Surface:
         *,
         carry: Carry = "clock",
     ) -> Self:
-        """The surface of a given local variance.
+        """Build the surface of a given local variance σ², with no calibration.
 
-        `strikes` and `variances` hold one array a maturity. The variance σ² is in price units
-        squared a year, linear between knots, and flat beyond them unless `wing_slopes` is
-        given: a pair (left, right), or one a maturity, of the paper's slopes of
-        v = Δ σ² / (2 S²) in x = K / S. `carry` is as in `calibrate`.
+        σ² is linear in the strike between the knots.
+
+        Args:
+            spot: The underlying's price today.
+            maturities: The maturities that have knots, increasing and in years.
+            forwards: The forward at each maturity, in price units.
+            discounts: The discount factor to each maturity.
+            strikes: One array of knots for each maturity, in price units.
+            variances: One array for each maturity of σ² at its knots, in price units squared a
+                year.
+            wing_slopes: The slopes beyond the outer knots, as one pair (left, right) or a pair for
+                each maturity. They are the paper's slopes of v = Δ σ² / (2 S²) in x = K / S. By
+                default σ² is flat there.
+            carry: How the drift enters the model, as in `calibrate`. With `"clock"` it runs on the
+                model's gamma time, and with `"forward"` the forward carries it.
+
+        Returns:
+            The surface.
         """
         require_runtime()
         carry = checked_carry(carry)
@@ -101,16 +126,26 @@ class Surface:
         if wing_slopes is not None:
             units = units_of(parameters.spot, parameters.forwards, carry)
             with eagerly():
-                clock = mean_gamma_time(
+                gamma_time = mean_gamma_time(
                     parameters.maturities, drift_of(parameters.forwards / units)
                 )
-                slopes = checked_wing_slopes(wing_slopes, len(clock)) * (2 * units / clock)[:, None]
+                slopes = (
+                    checked_wing_slopes(wing_slopes, len(gamma_time))
+                    * (2 * units / gamma_time)[:, None]
+                )
             parameters = checked_parameters(flat._replace(wing_slopes=slopes))
         return cls(Model(parameters, carry).with_parameters(parameters).checked())
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Open a surface that this or an earlier release saved."""
+        """Read a surface that this or an earlier release saved.
+
+        Args:
+            path: A JSON file from `save`.
+
+        Returns:
+            The surface.
+        """
         require_runtime()
         content = read_bytes(path)
         try:
@@ -119,91 +154,132 @@ class Surface:
             raise InputError(f"cannot load {path}: {error}") from None
 
     def save(self, path: PathLike) -> None:
-        """Write the surface as JSON, atomically. Loading it gives back the same numbers."""
+        """Write the surface as JSON, atomically. Loading it gives back the same numbers.
+
+        Args:
+            path: The file to write.
+        """
         write_atomically(path, to_json(exportable_model(self)))
 
     def to_quantlib(self, date: object = None, *, horizon: float | None = None) -> QuantLibSurface:
-        """QuantLib's `spot`, `discount_curve`, `dividend_curve`, `black_vol` and `local_vol`
-        handles, and a `process` of them for its engines. See docs/export.md.
+        """Copy the surface into QuantLib's term structures, for use with its pricing engines.
 
-        `date` is that of the quotes, by default the surface's own: make it QuantLib's evaluation
-        date as well. The structures end after `horizon` years, by default twice the last maturity.
+        It needs the extra `quantlib`. See docs/export.md.
+
+        Args:
+            date: The day of the quotes, as a date, a QuantLib `Date` or "YYYY-MM-DD". The default
+                is the surface's date. Set QuantLib's evaluation date to the same day.
+            horizon: The years after which the term structures end. The default is twice the last
+                maturity.
+
+        Returns:
+            The handles `spot`, `discount_curve`, `dividend_curve`, `black_vol` and `local_vol`, and
+            the `process` that holds them.
         """
         return to_quantlib(exportable_model(self), date, horizon)
 
     @property
     def spot(self) -> Array:
+        """The underlying's price today."""
         return as_result(self._model.spot)
 
     @property
     def maturities(self) -> Array:
-        """The maturities that have knots."""
+        """The maturities that have knots, in years."""
         return as_result(self._model.maturities)
 
     @property
     def knots(self) -> SurfaceKnots:
-        """The `strikes` and `variances` between which σ² is linear, and the `mask` of real ones."""
-        own = self._model.parameters
-        return SurfaceKnots(*map(as_result, (own.strikes, own.variances, knot_mask(own))))
+        """The knots between which σ² is linear: their `strikes`, `variances` and `mask`."""
+        parameters = self._model.parameters
+        return SurfaceKnots(
+            *map(as_result, (parameters.strikes, parameters.variances, knot_mask(parameters)))
+        )
 
     def with_variances(self, variances: Numbers) -> Self:
-        """The same surface with another σ² at its knots, in the shape of `knots.variances`.
+        """Return the same surface with another local variance σ² at its knots.
 
-        It can be traced. Entries outside the `mask` are not read, and the wings keep their slopes.
+        The wings keep their slopes. It works under `jit`, `vmap` and `grad`.
+
+        Args:
+            variances: The new σ², in price units squared a year, in the shape of `knots.variances`.
+                Entries outside `knots.mask` are not read.
+
+        Returns:
+            A new surface.
         """
-        model, own = self._model, self._model.parameters
+        model, parameters = self._model, self._model.parameters
         given = as_traceable_floats("variances", variances)
-        if given.shape != np.shape(own.variances):
+        if given.shape != np.shape(parameters.variances):
             raise InputError(
                 f"variances has shape {given.shape}: it must be that of knots.variances, "
-                f"{np.shape(own.variances)}"
+                f"{np.shape(parameters.variances)}"
             )
-        mask = knot_mask(own)
+        mask = knot_mask(parameters)
         places = array_module(mask).maximum.accumulate(mask.ravel() * np.arange(mask.size))
         given = pick(given.ravel(), places.reshape(mask.shape))
         if not is_traced(given):
             require_positive("variances", given)
-        moved = own._replace(variances=given)
-        room = (
+        moved = parameters._replace(variances=given)
+        capacity = (
             model.ample_room(model.room.usual or model.room.capacity) if is_traced(moved) else None
         )
-        return type(self)(model.with_parameters(moved, room=room).checked())
+        return type(self)(model.with_parameters(moved, room=capacity).checked())
 
     @property
     def carry(self) -> Carry:
-        """Whether the drift runs on the random `"clock"` or is carried by the `"forward"`."""
+        """How the drift enters: on the model's gamma time (`"clock"`) or in the `"forward"`."""
         return self._model.with_conventions().carry
 
     @property
     def contracts(self) -> tuple[str, ...]:
-        """The future that each maturity is on, with "" for one of its own that has no name.
+        """The name of each maturity's futures contract.
 
-        It is empty unless the options are on futures.
+        A maturity that has an unnamed future to itself has "". The tuple is empty unless the
+        options are on futures.
         """
         return self._model.contracts
 
     @property
     def date(self) -> dt.datetime | None:
-        """When it was quoted, on the exchange's wall clock. Midnight stands for no time."""
+        """The time of the quotes in the exchange's local time, or None if they had no date.
+
+        Midnight means that the time of day is not known.
+        """
         return self._model.dates.start if self._model.dates else None
 
     @property
     def clock(self) -> ClockReport | None:
-        """The `calendar`, `closed_weight`, `night_weight` and `events` of its trading time."""
+        """The trading clock, or None if the surface has none.
+
+        It has the fields `calendar`, `closed_weight`, `night_weight` and `events`.
+        """
         clock = exportable_model(self).held_clock if self._model.clock else None
         return clock.report() if clock else None
 
     def maturity_of(self, expiry: Any) -> Any:
-        """The years to a date, or an array of them for a list of dates.
+        """Convert expiry dates to maturities. The surface must have a date.
 
-        A date with no time is that day's last quoted expiry, or else its close.
+        Args:
+            expiry: A date or a datetime, or a list of them. A date with no time stands for that
+                day's last quoted expiry, or else for its close.
+
+        Returns:
+            The years to the expiry, or a NumPy array of them for a list.
         """
         dates, expiries = self._dates(), np.asarray(expiry)
         years = [dates.maturity_of(checked_moment("expiry", one)) for one in expiries.flat]
         return np.reshape(years, expiries.shape) if expiries.ndim else years[0]
 
     def expiry_of(self, maturity: Numbers) -> Any:
-        """The inverse of `maturity_of`: a datetime, or an array of NumPy's."""
+        """Convert maturities to expiry dates. This is the inverse of `maturity_of`.
+
+        Args:
+            maturity: One maturity or an array of them, in years. It cannot be traced.
+
+        Returns:
+            A datetime, or a NumPy array of datetimes for an array.
+        """
         if is_traced(maturity):
             raise InputError("a traced maturity has no date: ask outside jit, vmap and grad")
         dates, years = self._dates(), _checked_coordinate("maturity", maturity)
@@ -218,45 +294,107 @@ class Surface:
         return self._model.dates
 
     def price(self, strike: Numbers, maturity: Numbers, call: Numbers = True) -> Array:
-        """The discounted price of a European call, or of a put where `call` is false."""
+        """Price European options.
+
+        Args:
+            strike: The strike, in price units.
+            maturity: The time to expiry, in years.
+            call: True for a call and false for a put.
+
+        Returns:
+            The discounted prices. At maturity zero they are the intrinsic values.
+        """
         return self._model.query("price", *checked_point(strike, maturity, call))
 
     def american_price(self, strike: Numbers, maturity: Numbers, call: Numbers = True) -> Array:
-        """The price of an American option, at a constant vol that is this surface's implied one.
+        """Price American options, each at a constant vol equal to its European implied vol.
 
-        That is the convention by which American quotes are read: see docs/american.md.
+        American quotes are read by the same convention: see docs/american.md. For a price under the
+        local vol, use `local_vol_price`.
+
+        Args:
+            strike: The strike, positive and in price units.
+            maturity: The time to expiry, in years.
+            call: True for a call and false for a put.
+
+        Returns:
+            The prices today.
         """
         return as_result(american_price(self._model, *checked_for_vols(strike, maturity, call)))
 
     def implied_vol(self, strike: Numbers, maturity: Numbers) -> Array:
-        """Black's vol. At maturity zero it is the limit from above."""
+        """Return Black's implied vol.
+
+        Args:
+            strike: The strike, positive and in price units.
+            maturity: The time to expiry, in years.
+
+        Returns:
+            The vols, as decimals. At maturity zero they are the limit from above.
+        """
         return self._model.query("implied_vol", *checked_for_vols(strike, maturity))
 
     def density(self, strike: Numbers, maturity: Numbers) -> Array:
-        """The underlying's risk-neutral density, without the mass absorbed at zero."""
+        """Return the underlying's risk-neutral density, without the mass absorbed at zero.
+
+        Args:
+            strike: The underlying's price at the maturity.
+            maturity: The time from today, in years.
+
+        Returns:
+            The probability per unit of strike.
+        """
         return self._model.query("density", *checked_point(strike, maturity))
 
     def cdf(self, strike: Numbers, maturity: Numbers) -> Array:
-        """The risk-neutral chance of ending at or below the strike, with the mass at zero.
+        """Return the risk-neutral probability that the underlying ends at or below the strike.
 
-        A digital put is worth `discount(maturity)` times this.
+        A digital put that pays one is worth `discount(maturity)` times this.
+
+        Args:
+            strike: The strike, in price units.
+            maturity: The time from today, in years.
+
+        Returns:
+            The probabilities, which include the mass absorbed at zero.
         """
         return self._model.query("chance", *checked_point(strike, maturity, False))
 
     def quantile(self, probability: Numbers, maturity: Numbers) -> Array:
-        """The inverse of `cdf`. It is zero for a probability within the mass at zero."""
-        years, chance = (
+        """Return a quantile of the underlying's price. This is the inverse of `cdf`.
+
+        Args:
+            probability: A risk-neutral probability, from 0 to 1.
+            maturity: The time from today, in years.
+
+        Returns:
+            The underlying's prices. A probability within the mass absorbed at zero gives zero.
+        """
+        years, probabilities = (
             _checked_coordinate("maturity", maturity),
             as_traceable_floats("probability", probability),
         )
-        if not is_traced(chance):
-            require("probability", chance, (chance >= 0) & (chance <= 1), "it must be from 0 to 1")
-        require_broadcast(probability=chance, maturity=years)
-        return as_result(self._model.quantile(chance, years))
+        if not is_traced(probabilities):
+            require(
+                "probability",
+                probabilities,
+                (probabilities >= 0) & (probabilities <= 1),
+                "it must be from 0 to 1",
+            )
+        require_broadcast(probability=probabilities, maturity=years)
+        return as_result(self._model.quantile(probabilities, years))
 
     def variance_swap(self, maturity: Numbers) -> Array:
-        """The fair variance a year, not its root, from the strip of options above 0.1% of the
-        forward. Outside a trace, it warns if over a tenth comes from strikes beyond the quotes.
+        """Return the fair variance of a variance swap.
+
+        It comes from the strip of options struck above 0.1% of the forward. Outside a trace, a
+        `DataWarning` says if over a tenth of it comes from strikes beyond the quotes.
+
+        Args:
+            maturity: The swap's life, in years.
+
+        Returns:
+            The annualised variance, not its root: 0.04 stands for a vol of 20%.
         """
         years = _checked_coordinate("maturity", maturity)
         if is_traced(self, years):
@@ -266,30 +404,60 @@ class Surface:
         return as_result(variance)
 
     def local_variance(self, strike: Numbers, maturity: Numbers) -> Array:
-        """The model's σ², in price units squared a year. It is not Dupire's local variance.
+        """Return the model's local variance σ². For Dupire's, see `dupire_vol`.
 
-        It is that of the first maturity at or after `maturity`, and the last one's beyond them.
+        Args:
+            strike: The strike, in price units.
+            maturity: The time from today, in years. σ² is that of the first of `maturities` at or
+                after it, or of the last one if there is none.
+
+        Returns:
+            σ², in price units squared a year.
         """
         strike, maturity, _ = checked_point(strike, maturity)
         return as_result(self._model.local_variance(strike, maturity))
 
     def dupire_vol(self, strike: Numbers, maturity: Numbers) -> Array:
-        """The local vol of dS / S under which a diffusion has this surface's prices.
+        """Return Dupire's local vol: the vol of dS / S under which a diffusion has these prices.
 
-        It jumps at the surface's maturities, and there it is the limit from before. There is none
+        It jumps at each of `maturities`, where it is the limit from before. It does not exist
         between the expiries of different futures.
+
+        Args:
+            strike: The underlying's price, which must be positive.
+            maturity: The time from today, in years.
+
+        Returns:
+            The local vols, as decimals.
         """
         strike, maturity, _ = checked_for_vols(strike, maturity)
         return as_result(self._model.dupire_vol(strike, maturity))
 
     def forward(self, maturity: Numbers) -> Array:
-        """It drops on ex-dates. Otherwise it is log-linear between maturities, and keeps the last
-        one's rate of carry after them, or the last future's price.
+        """Return the underlying's forward price.
+
+        It drops on ex-dividend dates, and is otherwise log-linear between `maturities`. After the
+        last one it keeps that maturity's rate of carry, or the last future's price.
+
+        Args:
+            maturity: The time to delivery, in years.
+
+        Returns:
+            The forwards, in price units.
         """
         return as_result(self._model.forward(_checked_coordinate("maturity", maturity)))
 
     def discount(self, maturity: Numbers) -> Array:
-        """Log-linear between maturities, and at the last one's zero rate after them."""
+        """Return the discount factor.
+
+        It is log-linear between `maturities`, and keeps the last one's zero rate after them.
+
+        Args:
+            maturity: The time to the payment, in years.
+
+        Returns:
+            The value today of one unit of cash paid then.
+        """
         return as_result(self._model.discount(_checked_coordinate("maturity", maturity)))
 
     def __repr__(self) -> str:
@@ -328,7 +496,7 @@ class Surface:
 
 
 def model_of(surface: object) -> Model:
-    """The record behind a user's argument."""
+    """Return the `Model` inside a user's argument, which must be a `Surface`."""
     require_runtime()
     if not isinstance(surface, Surface):
         raise InputError(
@@ -363,7 +531,7 @@ def _checked_coordinate(name: str, value: Numbers) -> AnyArray:
 def checked_point(
     strike: Numbers, maturity: Numbers, call: Numbers = True
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """A bad entry raises `InputError`, or becomes NaN where it is traced."""
+    """Check a query's arguments. A bad entry raises `InputError`, or becomes NaN if traced."""
     strikes = _checked_coordinate("strike", strike)
     maturities = _checked_coordinate("maturity", maturity)
     calls = jnp.asarray(call) if is_traced(call) else as_flags("call", call)

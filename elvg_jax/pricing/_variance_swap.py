@@ -24,7 +24,10 @@ _SOONEST = 1e-14  # years; stands in for maturity zero, where only the limit exi
 def _log_moneyness(
     price: AnyArray, unit: AnyArray, place: AnyArray, end: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """Also the size of its derivative in `place`. The price is at the money."""
+    """Return a node's log k, and the size of its derivative in `place`.
+
+    `price` is that of the option at the money.
+    """
     xp, deviation = array_module(price, unit), rough_deviation(price / unit) + 1e-12
     reach = xp.arcsinh(end / deviation)
     return deviation * xp.sinh(place * reach), deviation * xp.abs(reach) * xp.cosh(place * reach)
@@ -52,10 +55,10 @@ def _part(
 
 
 def _strip(model: Model, maturity: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The strikes and their parts of the variance a year, on a further axis."""
+    """Return the strip's strikes and their parts of the annual variance, on a new last axis."""
     years = maturity[..., None] + _SOONEST * (maturity[..., None] == 0)
     place, weight, end = (
-        own.reshape(*[1] * maturity.ndim, -1) for own in (_PLACES, _WEIGHTS, _ENDS)
+        array.reshape(*[1] * maturity.ndim, -1) for array in (_PLACES, _WEIGHTS, _ENDS)
     )
     forward = model.forward(years)
     node = forward, model.discount(years), model.query("price", forward, years), place, end
@@ -64,12 +67,15 @@ def _strip(model: Model, maturity: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def fair_variance(model: Model, maturity: AnyArray) -> AnyArray:
-    """A year. Where today has moved, it is what remains, over the whole maturity."""
+    """Return the annualised fair variance.
+
+    If time has passed, it is the variance that remains, divided by the whole maturity.
+    """
     return _strip(model, maturity)[1].sum(axis=-1)
 
 
 def with_share_of_wings(model: Model, maturity: Floats) -> tuple[Floats, Floats]:
-    """`fair_variance` on the host, and the share of it from strikes beyond the quotes."""
+    """Return `fair_variance` on the host, and the share of it from strikes beyond the quotes."""
     distinct, which = np.unique(maturity, return_inverse=True)
     strike, parts = map(np.asarray, _strip(model, distinct))
     low, high = np.asarray(model.forward(distinct)) * np.exp(model.quoted_log_moneyness(distinct))

@@ -52,15 +52,23 @@ _KNOTS_AT_ONCE = 32
 
 
 class KnotJacobian(NamedTuple):
-    """How a fit's knots answer to its quotes."""
+    """How a fit's local variance responds to its quotes, as `knot_jacobian` returns it.
 
-    matrix: "pd.DataFrame"  # ∂σ² / ∂vol: a row a knot and a column a quote
-    singular_values: Floats  # of ∂ log σ² / ∂vol, largest first
-    condition: float  # the first of them over the last
+    Attributes:
+        matrix: A DataFrame of ∂σ² / ∂vol, with a row for each knot and a column for each quote.
+            Both are labelled by maturity and strike.
+        singular_values: The singular values of ∂ log σ² / ∂vol, largest first. A value of 10⁴ means
+            that a basis point of vol can change σ² by a factor of e.
+        condition: The largest singular value over the smallest.
+    """
+
+    matrix: "pd.DataFrame"
+    singular_values: Floats
+    condition: float
 
 
 class _ToQuotes:
-    """From any value to its derivatives in the quotes' vols, and perhaps in their log strikes."""
+    """A map from a value to its derivatives in the quotes' vols and, if asked, log strikes."""
 
     def __init__(self, fitted: Fitted, by_strike: bool = False) -> None:
         self._plan, self._model, self._vols = (
@@ -83,7 +91,7 @@ class _ToQuotes:
         return pulled_back(self._factored, *self._inputs, weights)
 
     def by_quote(self, on_sides: list[Floats], on_places: Places | None) -> list[Floats]:
-        """From the padded results of `pull_back`."""
+        """Sum the padded results of `pull_back` into one entry for each quote."""
         quote, widths = self._plan.quote.ravel(), self._plan.widths
         sums: list[AnyArray] = [np.bincount(quote, np.ravel(side)) for side in on_sides]
         if widths is not None:
@@ -102,7 +110,11 @@ class _ToQuotes:
 
         # The reverse pass does not depend on the value, so meanwhile it is compiled and factored.
         ahead(tuple(map(np.shape, jax.tree.leaves(self._found))), rehearse)
-        given = valued, self.outputs.unpadded(self._model), lambda own: (own[:2], own.strikes)
+        given = (
+            valued,
+            self.outputs.unpadded(self._model),
+            lambda outputs: (outputs[:2], outputs.strikes),
+        )
         weights, _ = together(partial(gradient_of, *given), lambda: self._factored)
         return self.by_quote(*self.pull_back(jax.tree.map(_padded_like, self.outputs, weights)))
 
@@ -143,11 +155,11 @@ def _to_delta_quotes(calibration: Calibration, deltas: DeltaQuotes, value: Value
         )
     # A strangle's own vol, which is the ATM's plus its quote, sets its price and its strikes.
     slopes = model.price_and_slope(*strangles.point)[1] - strangles.strike_slope
-    on_own_vol = multipliers * (
+    on_strangle_vol = multipliers * (
         1 - strangles.in_vol(slopes * strangles.strike * strangles.legs.slope)
     )
-    rest[is_strangle] = on_own_vol
-    np.add.at(rest, deltas.own_atm[is_strangle], on_own_vol)
+    rest[is_strangle] = on_strangle_vol
+    np.add.at(rest, deltas.own_atm[is_strangle], on_strangle_vol)
     return np.asarray(size * rest)
 
 
@@ -159,10 +171,19 @@ def _table(
 
 
 def knot_greeks(surface: Surface, value: Value) -> "pd.DataFrame":
-    """The derivative of `value(surface)` in σ² at each knot, with the wings' slopes held.
+    """Return the derivative of a value in the local variance σ² at each knot.
 
-    The columns are `maturity`, `strike` and `sensitivity`. A knot moves its own maturity's
-    prices and those of every later one.
+    The wings' slopes are held. A knot moves the prices of its maturity and of every later one. This
+    cannot be traced: under `jit`, use `jax.grad` on the surface.
+
+    Args:
+        surface: The market today.
+        value: A JAX function from a `Surface` to one number.
+
+    Returns:
+        A DataFrame with a row for each knot, and the columns `maturity`, `strike` and
+        `sensitivity`, with `expiry` if the surface has a date. The sensitivity is per unit of σ²,
+        which is in price units squared a year.
     """
     model = concrete_model(surface, "knot_greeks").checked()
     parameters, (real, maturities, strikes) = model.parameters, model.knot_places()
@@ -175,16 +196,24 @@ def knot_greeks(surface: Surface, value: Value) -> "pd.DataFrame":
 
 
 def quote_greeks(fit: Fit, value: Value, *, by_strike: bool = False) -> "pd.DataFrame":
-    """The derivative of `value(fit.surface)` in each quoted vol, through the calibration.
+    """Return bucketed vega: a value's derivative in each quoted vol, through the calibration.
 
-    The columns are `maturity`, `strike` and `sensitivity`, with `expiry` where there is a date. The
-    rows are those of `fit.table()`.
-    Sensitivities are per unit of vol: divide by 100 for a vol point. A bid and an ask move with
-    their quote.
+    A bid and an ask move with their quote. This cannot be traced: under `jit`, use `jax.grad` on
+    `fit.recalibrate`.
 
-    Quotes by delta have a row each instead, which the column `quote` names, as in "ATM" or "25RR".
-    Their strikes move with them, and an RR or BF has none of its own. `by_strike` gives the rows
-    of `fit.table()` for these too, with the strikes held.
+    Quotes given by delta have a row each, named in the column `quote`, as in "ATM" or "25RR". Their
+    strikes move with them, and a risk reversal or a butterfly has no strike.
+
+    Args:
+        fit: The fit, from `calibrate`.
+        value: A JAX function from a `Surface` to one number, such as a `Positions`.
+        by_strike: For quotes given by delta, return the rows of `fit.table()` instead, with the
+            strikes held.
+
+    Returns:
+        A DataFrame with the rows of `fit.table()`, and the columns `maturity`, `strike` and
+        `sensitivity`, with `expiry` if the quotes have a date. Sensitivities are per unit of vol:
+        divide by 100 for a vol point.
     """
     calibration = calibration_of(fit)
     market, fitted = calibration.market, calibration.fitted
@@ -201,9 +230,14 @@ def quote_greeks(fit: Fit, value: Value, *, by_strike: bool = False) -> "pd.Data
 
 
 def knot_jacobian(fit: Fit) -> KnotJacobian:
-    """The derivative of σ² at each knot in each quoted vol, and its conditioning.
+    """Return the derivative of the local variance σ² at each knot in each quoted vol.
 
-    Rows and columns are labelled by maturity and strike.
+    Args:
+        fit: The fit, from `calibrate`.
+
+    Returns:
+        The `matrix` of derivatives, with the `singular_values` and `condition` that say how
+        strongly the knots respond.
     """
     import pandas as pd
 
@@ -223,7 +257,7 @@ def knot_jacobian(fit: Fit) -> KnotJacobian:
 
     def rows_from(first: int) -> Iterator[Floats]:
         weights = np.eye(_KNOTS_AT_ONCE, knots, first)
-        sides, _ = jax.vmap(lambda own: to_quotes.pull_back(*select(own)))(weights)
+        sides, _ = jax.vmap(lambda weight: to_quotes.pull_back(*select(weight)))(weights)
         for row in zip(*map(np.asarray, sides), strict=True):
             yield to_quotes.by_quote(list(row), None)[0]
 

@@ -25,7 +25,7 @@ class MarkedBook(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The underlying's, if it is known."""
+        """The underlying's name, if it is known."""
         return self.positions.underlying
 
     @property

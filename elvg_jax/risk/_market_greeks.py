@@ -18,7 +18,19 @@ from elvg_jax.risk._greeks import concrete_model
 
 
 class MarketGreeks(NamedTuple):
-    """Each is per unit: of spot, of a year, of a continuous rate and of vol."""
+    """A value and its Greeks, as `market_greeks` returns them.
+
+    Attributes:
+        value: The value on the surface as it is.
+        delta: The derivative in the spot, per price unit.
+        gamma: The derivative of delta in the spot.
+        theta: The derivative as time passes, per year. Divide by 365 for a day.
+        rho: The derivative in every continuous zero rate. Divide by 10,000 for a basis point.
+        vega: The derivative in every implied vol. Divide by 100 for a vol point.
+        vanna: The derivative of vega in the spot.
+        volga: The derivative of vega in every implied vol.
+        hold: The `hold` that was given.
+    """
 
     value: float
     delta: float
@@ -39,26 +51,28 @@ FIGURES = MarketGreeks._fields[:-1]
 
 
 def figures_of(model: Model, values: Callable[[Model], Array], hold: Hold) -> Floats:
-    """The `FIGURES` down the first axis, for any array of values."""
+    """Return the `FIGURES` down the first axis, for any array of values."""
     return np.concatenate([greeks_of(model, values, hold), vanna_and_volga(model, values, hold)])
 
 
 def market_greeks(surface: Surface, value: Value, hold: HoldArgument = "strike") -> MarketGreeks:
-    """The sensitivities of `value(surface)` to the spot, time, rates and the level of vol.
+    """Return the sensitivities of a value to the spot, time, rates and the level of vol.
+
+    It gives Python numbers, and cannot be traced.
 
     Args:
         surface: The market today.
-        value: A function from a `Surface` to one number.
+        value: A JAX function from a `Surface` to one number, such as a `Positions`.
         hold: What stays fixed in delta, gamma, theta and rho. `"strike"` holds each date's implied
             vols by strike, which gives Black's Greeks, and `"moneyness"` holds them by forward
-            moneyness. A number is a skew-stickiness ratio, where 0 is by moneyness and 1 by
-            strike. It may also be one for each of `surface.maturities`, or a mapping from
-            maturities to ratios. `"dupire"` holds Dupire's local vol, and `"local_variance"` the
-            model's σ².
+            moneyness. A number is a skew-stickiness ratio, where 0 is by moneyness and 1 by strike.
+            Give one ratio, one for each of `surface.maturities`, or a mapping from maturities in
+            years to ratios. `"dupire"` holds Dupire's local vol, and `"local_variance"` the model's
+            σ².
 
     Returns:
-        `value`, `delta`, `gamma`, `theta`, `rho`, `vega`, `vanna` and `volga`, each per unit, and
-        the `hold`. Vega adds to every implied vol.
+        `value`, `delta`, `gamma`, `theta`, `rho`, `vega`, `vanna`, `volga` and the `hold`. Each
+        Greek is per unit: divide vega by 100 for a vol point, and theta by 365 for a day.
     """
     model = concrete_model(surface, "market_greeks")
     held = checked_hold(hold, model.maturities)
@@ -66,8 +80,10 @@ def market_greeks(surface: Surface, value: Value, hold: HoldArgument = "strike")
 
 
 def decay_of(model: Model, value: Value, greeks: MarketGreeks) -> float:
-    """The gain from now to the next close of the model's clock, if the spot moves only by its
-    dividends. Where the local variance is held, it is theta's share.
+    """Return the gain from now to the next close, if the spot moves only by its dividends.
+
+    The model must have a trading clock. Where the local variance is held, the gain is that time's
+    share of theta.
     """
     assert model.clock is not None
     years, hold = model.clock.next_close, checked_hold(greeks.hold, model.maturities)

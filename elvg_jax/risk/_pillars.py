@@ -55,15 +55,15 @@ def _bumped(
     x = across - column
     right = x**3 * (10 - 15 * x + 6 * x**2)
     early, late = (
-        (1 - right) * pick(bumps.sizes, (own, column))
-        + right * pick(bumps.sizes, (own, column + 1))
-        for own in (row, row + 1)
+        (1 - right) * pick(bumps.sizes, (each_row, column))
+        + right * pick(bumps.sizes, (each_row, column + 1))
+        for each_row in (row, row + 1)
     )
     return vol + early + (down - row) * (late - early)
 
 
 def pillar_vegas(model: Model, value: Callable[[Model], Array], axis: Axis) -> Floats:
-    """[maturity, pillar], per unit of vol, from one reverse pass."""
+    """Return the vega to each pillar, [maturity, pillar], per unit of vol, by one reverse pass."""
     levels = np.array(list(PILLARS[axis].values()))
     if axis == "delta":
         places = -np.array(list(map(NormalDist().inv_cdf, levels)))

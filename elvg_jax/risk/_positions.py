@@ -29,7 +29,10 @@ if TYPE_CHECKING:
 
 
 def greeks_by_position(holdings: Holdings, model: Model, hold: Hold) -> Floats:
-    """[figure, position]. Paths need bumps, which the other positions are spared."""
+    """Return each position's value and Greeks, [figure, position], in the order of `FIGURES`.
+
+    Positions valued on paths are taken apart, so that the others are spared their bumps.
+    """
     on_paths, figures = (
         np.isin(holdings.kind, ON_PATHS),
         np.empty((len(FIGURES), len(holdings.kind))),
@@ -41,13 +44,13 @@ def greeks_by_position(holdings: Holdings, model: Model, hold: Hold) -> Floats:
 
 
 def position_terms(table: PositionTable, maturity: Floats) -> dict[str, Any]:
-    """The columns that say which position a row is."""
-    own = table.holdings
+    """Return the columns that say which position a row is."""
+    holdings = table.holdings
     terms = {
-        "maturity": np.where(own.kind == "share", np.nan, maturity),
-        "strike": own.stated_strike,
+        "maturity": np.where(holdings.kind == "share", np.nan, maturity),
+        "strike": holdings.stated_strike,
     }
-    return {"row": table.rows, "position": own.names(), **terms, "quantity": own.quantity}
+    return {"row": table.rows, "position": holdings.names(), **terms, "quantity": holdings.quantity}
 
 
 def position_columns(table: PositionTable, model: Model, each: Floats) -> dict[str, Any]:
@@ -57,24 +60,50 @@ def position_columns(table: PositionTable, model: Model, each: Floats) -> dict[s
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Positions:
-    """A book, from `read_positions`. Called on a `Surface` it gives the whole book's value, so it
-    serves as the `value` of `quote_greeks`, `market_greeks` and `calibrate_scenarios`.
+    """A book of positions, from `read_positions`.
 
-    Its expiries are dates, if its quotes had one, so it ages on the surfaces of later days.
+    Calling it on a `Surface` gives the whole book's value, so it serves as the `value` of
+    `quote_greeks`, `market_greeks` and `calibrate_scenarios`. `len` gives the number of positions.
+
+    If it was read with dated quotes, its expiries are dates, so it ages on later days' surfaces.
     """
 
     _table: PositionTable
 
     def __call__(self, surface: Surface) -> Array:
+        """Value the whole book. This can be traced.
+
+        Args:
+            surface: The market in which to value it.
+
+        Returns:
+            The sum of the positions' values, in money.
+        """
         return as_result(self._table.holdings.value(self._checked(surface)))
 
     def values(self, surface: Surface) -> Array:
-        """Of each position, in the order of the rows. It can be traced too."""
+        """Value each position. This can be traced.
+
+        Args:
+            surface: The market in which to value them.
+
+        Returns:
+            Each position's value in money, in the order of the book's rows.
+        """
         return as_result(self._table.holdings.values(self._checked(surface)))
 
     def greeks(self, surface: Surface, hold: HoldArgument = "strike") -> "pd.DataFrame":
-        """A row a position: `row`, `position`, `maturity`, `strike`, `quantity`, and then the
-        `value`, `delta`, `gamma`, `theta`, `rho`, `vega`, `vanna` and `volga` of `market_greeks`.
+        """Tabulate each position's value and Greeks.
+
+        Args:
+            surface: The market today.
+            hold: What stays fixed in delta, gamma, theta and rho, as in `market_greeks`.
+
+        Returns:
+            A DataFrame with a row for each position. The columns `row`, `position`, `maturity`,
+            `strike` and `quantity` identify it. Then come `value`, `delta`, `gamma`, `theta`,
+            `rho`, `vega`, `vanna` and `volga` for its whole quantity, in the units of
+            `market_greeks`.
         """
         model = concrete_model(surface, "greeks")
         held = checked_hold(hold, model.maturities)
@@ -83,12 +112,12 @@ class Positions:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was assumed in reading them."""
+        """Sentences on what was assumed in reading the positions."""
         return self._table.notes
 
     @property
     def layout(self) -> Layout:
-        """How the file was read. `layout.save(path)` keeps it for the next."""
+        """How the file was read. `layout.save(path)` stores that for reading the next file."""
         return self._table.layout
 
     def _checked(self, surface: Surface) -> Model:
@@ -104,7 +133,7 @@ class Positions:
 
 
 def table_of_book(book: object) -> PositionTable:
-    """The record behind a user's argument."""
+    """Return the table inside a user's argument, which must be a `Positions`."""
     if not isinstance(book, Positions):
         raise InputError(f"book is a {type(book).__name__}: pass what read_positions returns")
     return book._table  # noqa: SLF001
@@ -124,19 +153,26 @@ def read_positions(
 ) -> Positions:
     """Read a book of options, shares, futures and variance swaps. See docs/positions.md.
 
-    One row that cannot be valued raises `InputError`.
-
     Args:
-        source: A path or a DataFrame.
-        quotes: Those that it will be valued on, their `Fit` or a `Surface`. They give its dates
-            their maturities, and the style of the options that state none.
-        as_european: Value American options as if they were European.
-        columns: Names by meaning, as in `{"side": "Way", "ignore": ["Hedge ratio"]}`.
-        day_first: As in `read_quotes`.
-        decimal: Likewise.
-        encoding: Likewise.
-        separator: Likewise.
-        layout: Likewise, from `Positions.layout`.
+        source: The path of a file, or a DataFrame, with a row for each position.
+        quotes: The `Quotes` that the book will be valued on, their `Fit`, or a `Surface`. They turn
+            the book's dates into maturities, and give the exercise style of options that state
+            none.
+        as_european: Whether to value American options as if they were European.
+        columns: A mapping from meanings to the names of columns, as in `{"side": "Way", "ignore":
+            ["Hedge ratio"]}`.
+        day_first: Whether the day comes before the month, so that 01/02/2024 is in February.
+        decimal: The decimal mark, `"."` or `","`.
+        encoding: The encoding of a text file, such as `"cp949"`.
+        separator: The character between the cells of a text file.
+        layout: An earlier book's `Positions.layout`, or the path that it was saved to. See
+            docs/layouts.md.
+
+    Returns:
+        The book.
+
+    Raises:
+        InputError: Any row cannot be valued.
     """
     if as_european not in (True, False):
         raise InputError(f"as_european is {as_european!r}: it must be True or False")

@@ -43,13 +43,13 @@ def _matrix(axis: str, bands: list[str], band: Any, maturity: Any, vega: Any) ->
 
 
 def _banded(market: Market, axis: Axis, vega: Floats) -> VegaMatrix:
-    book, maturity = market.quote_set, market.quote_maturities
-    place = book.strike / market.curves.spots[book.maturity_index]
+    quote_set, maturity = market.quote_set, market.quote_maturities
+    place = quote_set.strike / market.curves.spots[quote_set.maturity_index]
     if axis == "delta":
         rule = DeltaConventions().rule(maturity, np.ones(len(maturity)))
         place = rule.delta(
-            np.log(book.strike / market.curves.forwards[book.maturity_index]),
-            book.vol * np.sqrt(maturity),
+            np.log(quote_set.strike / market.curves.forwards[quote_set.maturity_index]),
+            quote_set.vol * np.sqrt(maturity),
         )
     band = np.abs(place[:, None] - list(PILLARS[axis].values())).argmin(axis=1)
     return _matrix(axis, list(PILLARS[axis]), band, maturity, vega)
@@ -101,24 +101,29 @@ class Risk(NamedTuple):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        model, own = self.book.model, self.book.positions.holdings
+        model, holdings = self.book.model, self.book.positions.holdings
         moving = model.clock and any(weight.source == "estimated" for weight in model.clock.weights)
-        is_between = not np.isin(own.maturity[own.kind != "share"], model.maturities).all()
+        is_between = not np.isin(
+            holdings.maturity[holdings.kind != "share"], model.maturities
+        ).all()
         return self.book.notes + (_MOVING_WEIGHTS,) * bool(self.book.fit and moving and is_between)
 
     def position_columns(self) -> dict[str, list[Any]]:
         columns = position_columns(self.book.positions, self.book.model, self.each)
-        columns["row"] = [own if isinstance(own, int) else str(own) for own in columns["row"]]
+        columns["row"] = [row if isinstance(row, int) else str(row) for row in columns["row"]]
         return {
-            name: own.tolist() if isinstance(own, np.ndarray) else own
-            for name, own in columns.items()
+            name: column.tolist() if isinstance(column, np.ndarray) else column
+            for name, column in columns.items()
         }
 
 
 def _by_future(
     model: Model, maturity: Floats, delta: Floats, gamma: Floats
 ) -> list[dict[str, Any]]:
-    """Per unit of each future's own price. A position between two counts to both."""
+    """Return the delta and gamma to each future, per unit of that future's price.
+
+    A position that expires between two futures counts towards both.
+    """
     if not model.rolls.any():
         return []
     years, prices = np.asarray(model.maturities), np.asarray(model.parameters.forwards)
@@ -126,19 +131,22 @@ def _by_future(
     for maturity_index in np.flatnonzero(np.diff(underlying, prepend=-1)):
         share = np.interp(maturity, years, 1.0 * (underlying == underlying[maturity_index]))
         share *= (scale := float(model.spot) / prices[maturity_index])
-        own = {
+        record = {
             "maturity": float(years[maturity_index]),
             "contract": model.contracts[maturity_index],
         }
-        own |= {"price": float(prices[maturity_index]), "delta": float(share @ delta)}
-        rows += [own | {"gamma": float(scale * share @ gamma)}] * bool(share.any())
+        record |= {"price": float(prices[maturity_index]), "delta": float(share @ delta)}
+        rows += [record | {"gamma": float(scale * share @ gamma)}] * bool(share.any())
     return rows
 
 
 def _quote_vegas(
     fit: Fit, book: MarkedBook, axis: Axis | None
 ) -> tuple[dict[str, list[Any]], VegaMatrix]:
-    """Without an `axis`, quotes by delta are their own, and others go by delta."""
+    """Return the quotes' vegas, as columns and as a matrix.
+
+    Without an `axis`, quotes by delta are the matrix's columns, and others are banded by delta.
+    """
     market, buckets = book.market, quote_greeks(fit, book.value)
     if market.deltas and axis is None:
         band, names = buckets["quote"].factorize()
@@ -146,11 +154,16 @@ def _quote_vegas(
     else:
         by_strike = quote_greeks(fit, book.value, by_strike=True) if market.deltas else buckets
         matrix = _banded(market, axis or "delta", by_strike["sensitivity"].to_numpy())
-    return {str(name): own.tolist() for name, own in buckets.items() if name != "expiry"}, matrix
+    return {
+        str(name): column.tolist() for name, column in buckets.items() if name != "expiry"
+    }, matrix
 
 
 def risk_of(book: MarkedBook, hold: HoldArgument, axis: Axis | None) -> Risk:
-    """Pillars are shown unless an `axis` asks for the quotes' own vegas, or those are by delta."""
+    """Compute a book's Greeks and vegas.
+
+    The pillars are shown unless an `axis` asks for the quotes' vegas, or the quotes are by delta.
+    """
     model, holdings, by = book.model, book.holdings, axis or "delta"
 
     def vegas() -> tuple[dict[str, list[Any]], VegaMatrix, VegaMatrix]:
@@ -160,7 +173,7 @@ def risk_of(book: MarkedBook, hold: HoldArgument, axis: Axis | None) -> Risk:
             return {"maturity": [], "strike": [], "sensitivity": []}, pillars, pillars
         return *_quote_vegas(book.fit, book, axis), pillars
 
-    # Side by side, since much of each is loading or compiling programs on one core.
+    # The two run side by side, since much of each is loading or compiling programs on one core.
     each, (buckets, matrix, pillars) = together(
         partial(greeks_by_position, holdings, model, checked_hold(hold, model.maturities)), vegas
     )

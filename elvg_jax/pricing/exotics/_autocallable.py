@@ -28,7 +28,7 @@ from elvg_jax.runtime._programs import program
 
 
 class _Redemption(NamedTuple):
-    """At each step's end. The levels are `NO_UPPER` where that is no date."""
+    """The note's terms at each step's end. The levels are `NO_UPPER` where no date falls."""
 
     call_level: AnyArray
     coupon_level: AnyArray
@@ -44,7 +44,7 @@ def _values(
     redemptions: _Redemption,
     has_memory: AnyArray,
 ) -> Array:
-    """K, B and Q today."""
+    """Return today's values of K, B and Q."""
     marginals = lattice.between_rows(table, lattice.marginals_of(spot, table), schedule.time)
     x, steps = marginals.x, lattice.steps_of(marginals, schedule)
 
@@ -75,7 +75,9 @@ def _values(
     loss = (final + corner) / put.strike
     spared = loss + lattice.jumps_at_barriers(marginals, put, schedule) / put.strike
     values = jnp.stack([schedule.discount[-1] - loss, 0 * loss, spared])
-    first, later = (jax.tree.map(lambda own, n=n: own[n], redemptions) for n in (0, slice(1, None)))
+    first, later = (
+        jax.tree.map(lambda field, n=n: field[n], redemptions) for n in (0, slice(1, None))
+    )
     values, _ = lax.scan(step_back, values, (steps, later), reverse=True)
     growth = schedule.forward[0] / spot
     values = on_date(values, first, schedule.is_observed[0], growth, schedule.discount[0])
@@ -90,7 +92,7 @@ def _on_lattice(
     every = replace(monitoring, dates=tuple(np.union1d(monitoring.dates, times).tolist()))
     scale, rows, ends = barrier_grid(model, line, maturity, every)
     table = taken(tables_of(model, scale, rows, np.zeros(1, int)), 0)
-    flags = (own[0] for own in watching_at(line, monitoring, ends, maturity))
+    flags = (flag[0] for flag in watching_at(line, monitoring, ends, maturity))
     (years,) = ends
     curves = model.time(years), model.forward(years), model.discount(years)
     passed = dates_passed(times, np.append(line.years[0], years))
@@ -106,7 +108,7 @@ def _on_lattice(
 
 
 def _price(model: Model, terms: AutocallTerms, strike: float, barrier: float) -> AnyArray:
-    """The dates that have passed since the book was read are judged at the surface's spot."""
+    """Price the note. Dates that have passed since the book was read are judged at the spot."""
     line, maturity = Timeline.of(model), np.float64(terms.times[-1])
     monitoring = terms.monitoring.on(model, float(maturity))
     european = model.query("price", np.float64(strike), maturity, np.False_)
@@ -134,6 +136,9 @@ def _price(model: Model, terms: AutocallTerms, strike: float, barrier: float) ->
 def autocallable_price(
     model: Model, terms: AutocallTerms, strike: float, barrier: float
 ) -> AnyArray:
-    """The put is struck at `strike` and knocks in at or below the `barrier`, or never at zero."""
+    """Price a note of notional one, whose put knocks in at or below the `barrier`.
+
+    The put is struck at `strike`. With a barrier of zero it never knocks in.
+    """
     model.on_one_future(last := np.array(terms.times[-1:]), last, "local vol")
-    return with_gamma(model, lambda own: _price(own, terms, strike, barrier))
+    return with_gamma(model, lambda moved: _price(moved, terms, strike, barrier))

@@ -52,13 +52,17 @@ def _step_tangent(given: tuple[Array, Array], tangents: tuple[Any, Any]) -> tupl
 
 
 def indicator(x: ArrayLike) -> Array:
-    """One where `x` is positive and else zero, with the right derivative under `monte_carlo`.
+    """Return one where `x` is positive and else zero, with a derivative that suits `monte_carlo`.
 
-    Multiply by it, as in `indicator(spots.min(axis=1) - 90) * payoff`. Its value is exact, and its
-    derivative counts the paths that are close to the trigger, so it has sampling noise.
+    Use it for a trigger in a payoff, as in `indicator(spots.min(axis=1) - 90) * payoff`. Its value
+    is exact. Its derivative counts the paths that are close to the trigger, so it has sampling
+    noise.
 
     Args:
-        x: The distance from the trigger, with the paths down its first axis.
+        x: The distance from the trigger, in any units, with all the paths down its first axis.
+
+    Returns:
+        Ones and zeros in the shape of `x`, with NaN where `x` is NaN.
     """
     x = jnp.asarray(x, float)
     if (sizes := _SIZES.get()) is not None:
@@ -70,18 +74,21 @@ def indicator(x: ArrayLike) -> Array:
 
 
 def without_jumps() -> AbstractContextManager[None]:
-    """Within it `indicator` is continuous, so that a search finds only a payoff's other jumps."""
+    """Return a context that makes `indicator` continuous, so a search finds only other jumps."""
     return _CONTEXT(_CONTINUOUS)
 
 
 def counting_steps(
     payoff: Callable[[Array], ArrayLike], spots: Array
 ) -> AbstractContextManager[None]:
-    """Within it `indicator` knows on how many dates the payoff has steps, also inside loops."""
+    """Return a context that tells `indicator` on how many dates the payoff has a trigger.
+
+    The count includes calls inside loops.
+    """
     token = _SIZES.set(sizes := list[int]())
     try:
         with jax.disable_jit():
-            jax.eval_shape(lambda own: jnp.asarray(payoff(own)), spots)
+            jax.eval_shape(lambda paths: jnp.asarray(payoff(paths)), spots)
     except jax.errors.JAXTypeError:
         sizes.append(spots.size)  # A payoff that needs values cannot be counted in this way.
     finally:

@@ -20,8 +20,9 @@ SAME_TIME = 1 + 1e-12
 
 @dataclass(frozen=True)
 class Monitoring:
-    """A barrier is watched all through the `spans`, and at each of the `dates`. Both are in
-    years.
+    """The times at which a barrier is watched: all through the `spans`, and at the `dates`.
+
+    Both are in years.
     """
 
     spans: tuple[tuple[float, float], ...] = ((0.0, _FOREVER),)
@@ -37,13 +38,13 @@ class Monitoring:
 
     @property
     def description(self) -> str:
-        """For the end of a position's name."""
+        """The words that end the name of a position with this monitoring."""
         if self.daily or self.dates:
             return ", daily" if self.daily else f", on {counted(len(self.dates), 'date')}"
         return " on expiry" if self.at_expiry else ", in a window"
 
     def later_by(self, years: float) -> "Monitoring":
-        """As seen so many years on. A date that has passed is gone, unless it is today's."""
+        """Return the monitoring as seen so many years later, without dates before that day."""
         spans = [(max(a - years, 0.0), b - years * (b < _FOREVER)) for a, b in self.spans]
         dates = seen_later(np.array(self.dates), years)
         return replace(
@@ -53,7 +54,11 @@ class Monitoring:
         )
 
     def on(self, model: Model, last: float | None, gaps: bool = True) -> "Monitoring":
-        """With the surface's closes up to the `last` maturity for "daily", or without its gaps."""
+        """Adapt the monitoring to a surface's calendar.
+
+        Daily monitoring becomes the closes up to the `last` maturity. Otherwise, if `gaps` is true,
+        the surface's gaps are cut out of the spans.
+        """
         if self.daily and self.spans:
             if last is None:
                 raise InputError("daily monitoring needs a maturity that is not traced")
@@ -73,7 +78,7 @@ ALWAYS, AT_EXPIRY = Monitoring(), Monitoring(spans=(), at_expiry=True)
 def monitoring_of(
     dates: Floats | None = None, daily: bool = False, window: tuple[float, float] | None = None
 ) -> Monitoring:
-    """Without dates it is continuous or `daily`. A `window` limits any of those."""
+    """Return monitoring on the `dates`, or else continuous or `daily`, within any `window`."""
     start, end = window or (0.0, _FOREVER)
     if dates is None:
         span = max(start, 0.0), min(end, _FOREVER)
@@ -85,13 +90,13 @@ def monitoring_of(
 
 
 def seen_later(times: Floats, years: float) -> Floats:
-    """The times from so many years on. Those earlier on that same day become zero."""
+    """Return the times as seen so many years later. Those earlier on that day become zero."""
     days = (times - years) * DAYS_A_YEAR
     return np.where((days < 1e-6) & (days > -0.4) & (years != 0), 0.0, times - years)
 
 
 def closes_of(model: Model, last: float) -> Floats:
-    """The years to each close up to the `last`. With no calendar, every weekday has one."""
+    """Return the years to each close up to `last`. With no calendar, every weekday has one."""
     if last * TRADING_DAYS_A_YEAR > MAX_MONITORING_DATES:
         raise InputError(
             f"{last:g} years of days are over the limit of {MAX_MONITORING_DATES:,} dates"
@@ -106,7 +111,7 @@ def closes_of(model: Model, last: float) -> Floats:
         days = np.datetime64(dates.origin.date()) + np.arange(int(last * DAYS_A_YEAR) + 3)
         weekdays = days[np.is_busday(days)].tolist()
         closes = dates.years([dt.datetime.combine(day, dates.hour) for day in weekdays])
-    elif any(is_traced(own) or own[0] for own in model.unmoved.carried_moments):
+    elif any(is_traced(moments) or moments[0] for moments in model.unmoved.carried_moments):
         raise InputError(
             "a surface with no calendar loses its date in jit and vmap, so its closes are "
             "not known: give monitoring as times"

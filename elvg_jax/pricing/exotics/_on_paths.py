@@ -26,7 +26,11 @@ _OPTIONS_AT_ONCE = 64
 def _means(
     model: Model, times: tuple[float, ...], payoffs: Callable[[Array], list[Array]]
 ) -> list[Array]:
-    """`payoffs` gives arrays of [path, option]. Its paths repeat their last time as padding."""
+    """Return the means of the payoffs over the paths, corrected by control variates.
+
+    `payoffs` returns arrays of [path, option]. The paths that it gets are padded with repeats of
+    their last time.
+    """
     padded = padded_rows(np.array(times), bucket(len(times), 4, growth=4))
     spots = paths_of(model, padded, jax.random.key(0), PATHS, _STEPS, is_padded=True)
     return [
@@ -42,18 +46,20 @@ def _of_options(
     strike: Floats,
     call: Bools,
 ) -> AnyArray:
-    """The mean payoffs of options on the `gain` of a call, from the paths and the strikes."""
+    """Return the options' mean payoffs. `gain` gives a call's gain from the paths and strikes."""
     sign, parts = np.where(call, 1.0, -1.0), np.arange(0, len(strike), _OPTIONS_AT_ONCE)
     rows = np.split(np.arange(len(strike)), parts[1:])
 
     def payoffs(spots: Array) -> list[Array]:
-        return [jnp.maximum(sign[own][None] * gain(spots, strike[own][None]), 0.0) for own in rows]
+        return [
+            jnp.maximum(sign[part][None] * gain(spots, strike[part][None]), 0.0) for part in rows
+        ]
 
     return placed(_means(model, times, payoffs), rows)
 
 
 def asian_payoffs(model: Model, terms: AsianTerms, strike: Floats, call: Bools) -> AnyArray:
-    """The mean payoffs, on the arithmetic average of all fixings."""
+    """Return the mean payoffs of options on the arithmetic average of all the fixings."""
     if not (count := len(terms.times)):
         return np.maximum(np.where(call, 1, -1) * (terms.past_sum / terms.past_count - strike), 0.0)
 
@@ -67,7 +73,7 @@ def asian_payoffs(model: Model, terms: AsianTerms, strike: Floats, call: Bools) 
 def forward_start_payoffs(
     model: Model, times: tuple[float, ...], moneyness: Floats, call: Bools
 ) -> AnyArray:
-    """The mean payoffs. Each strike is that share of the spot at the start."""
+    """Return the mean payoffs of options struck at `moneyness` times the spot at their start."""
     return _of_options(model, times, lambda s, k: s[:, 1:2] - k * s[:, :1], moneyness, call)
 
 
@@ -80,7 +86,7 @@ def _cliquet(terms: CliquetTerms, spots: Array) -> list[Array]:
 
 
 def cliquet_payoff(model: Model, terms: CliquetTerms) -> AnyArray:
-    """The mean payoff on a notional of one, in an array of one entry."""
+    """Return the mean payoff on a notional of one, in an array of one entry."""
     if not terms.times:
         return np.clip([terms.past_sum], *terms.global_bounds)
     return _means(model, terms.times, partial(_cliquet, terms))[0]

@@ -1,5 +1,6 @@
-"""The terms that only some kinds of position have. Times are in years from when a book was read,
-and hold only the dates to come.
+"""The terms that only some kinds of position have.
+
+Times are in years from when the book was read, and include only the dates to come.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +13,10 @@ from elvg_jax.pricing.exotics._monitoring import Monitoring, seen_later
 
 @dataclass(frozen=True)
 class AutocallTerms:
-    """Levels are prices, and coupons are shares of the notional. The last time is the expiry."""
+    """An autocallable's terms.
+
+    Levels are prices, and coupons are shares of the notional. The last time is the expiry.
+    """
 
     times: tuple[float, ...]
     call_levels: tuple[float, ...]  # one a time, like the next two
@@ -38,8 +42,9 @@ class ForwardStartTerms:
 
 @dataclass(frozen=True)
 class CliquetTerms:
-    """It pays the sum of the returns between its dates, each within the local bounds, and the sum
-    within the global ones.
+    """A cliquet's terms. It pays the sum of the returns between its dates.
+
+    Each return is clipped to the local bounds, and their sum to the global ones.
     """
 
     times: tuple[float, ...]
@@ -52,7 +57,7 @@ class CliquetTerms:
 @dataclass(frozen=True)
 class RunningSwapTerms:
     elapsed: float  # years
-    realised: float  # the variance a year, over those
+    realised: float  # the annualised variance over the elapsed years
 
 
 DatedTerms: TypeAlias = AutocallTerms | AsianTerms | ForwardStartTerms | CliquetTerms
@@ -60,7 +65,7 @@ Details: TypeAlias = DatedTerms | Monitoring | RunningSwapTerms | None
 
 
 def details_later(details: DatedTerms | Monitoring, years: float) -> Details:
-    """As seen so many years on, or None if a fixing before that day would be needed."""
+    """Return the details as seen so many years later, or None if that needs a past fixing."""
     if isinstance(details, Monitoring):
         return details.later_by(years)
     if ((times := seen_later(np.array(details.times), years)) < 0).any():

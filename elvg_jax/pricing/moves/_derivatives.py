@@ -55,10 +55,12 @@ def require_finite(sensitivities: Floats) -> Floats:
 def gradient_of(
     function: Callable[[Any], Array], argument: Any, unread: Callable[[Any], Any]
 ) -> Any:
-    """On the host. The parts that `function` may leave `unread` are also results, with no weight:
-    else JAX would compile their zeros.
+    """Return the gradient of `function` at `argument`, on the host.
+
+    `unread` picks the parts of the argument that `function` may not read. They are passed through
+    as results with no weight, since JAX would otherwise compile a program for their zeros.
     """
-    (worth, passed), pull_back = jax.vjp(lambda own: (function(own), unread(own)), argument)
+    (worth, passed), pull_back = jax.vjp(lambda point: (function(point), unread(point)), argument)
     require_worth(worth)
     weights = np.ones(()), jax.tree.map(lambda leaf: np.zeros(leaf.shape), passed)
     return jax.tree.map(lambda leaf: require_finite(np.asarray(leaf)), pull_back(weights)[0])
@@ -71,7 +73,7 @@ def _under_moves(
 
 
 def greeks_of(model: Model, values: Callable[[Model], Array], hold: Hold) -> Floats:
-    """The value, delta, gamma, theta, rho and vega down the first axis, for any array of values."""
+    """Return the value, delta, gamma, theta, rho and vega of `values`, down the first axis."""
     holding = partial(_under_moves, model, values)
     worth, spot, start = np.asarray(values(model)), float(model.spot), spot_start(hold)
     require_worth(worth.sum())
@@ -93,7 +95,7 @@ def greeks_of(model: Model, values: Callable[[Model], Array], hold: Hold) -> Flo
 
 
 def vanna_and_volga(model: Model, values: Callable[[Model], Array], hold: Hold) -> Floats:
-    """The derivatives of vega in the spot and in the vols, down the first axis.
+    """Return the derivatives of vega in the spot and in the vols, down the first axis.
 
     A local vol cannot be held while the implied vols move, so those holds go by strike here.
     """

@@ -35,7 +35,7 @@ _LEAST_PRICE = 1e-7  # of that at the money; further out, the ratio is held leve
 
 
 class LocalVolTable(NamedTuple):
-    """The nodes are at log k = core × sinh(u), for u in even steps of `stride`."""
+    """Dupire's vol on a grid. The nodes are at log k = core × sinh(u), for u `stride` apart."""
 
     core: AnyArray
     stride: AnyArray
@@ -76,7 +76,7 @@ def _tabulated(model: Model, today: float) -> LocalVolTable:
     level, widths = np.clip(vols, *_LOCAL_VOLS) ** -2.0, np.diff(log_k)
 
     def from_the_forward(parts: Floats) -> Floats:
-        """Summing outwards keeps the digits where the cells are narrow."""
+        """Sum outwards from the forward, which keeps the digits where the cells are narrow."""
         below, above = np.split(parts, 2, axis=1)
         return np.hstack(
             [-below[:, ::-1].cumsum(axis=1)[:, ::-1], 0 * below[:, :1], above.cumsum(axis=1)]
@@ -100,7 +100,7 @@ _TABLES: WeakKeyDictionary[Model, tuple[float, LocalVolTable]] = WeakKeyDictiona
 
 
 def local_vol_table(model: Model, today: float) -> LocalVolTable:
-    """The table of a concrete surface, for a start `today` years on. The last one is cached."""
+    """Return the table of an untraced surface, starting `today` years on. The last is cached."""
     known = _TABLES.get(model)
     if known is None or known[0] != today:
         known = _TABLES[model] = today, _tabulated(model, today)
@@ -108,7 +108,7 @@ def local_vol_table(model: Model, today: float) -> LocalVolTable:
 
 
 def _second_integral(table: LocalVolTable, integrals: Array, log_k: Array) -> Array:
-    """1 / σ² is linear between the columns, and level beyond them."""
+    """Return the second integral of 1 / σ², which is linear between columns and flat beyond."""
     columns = table.core * jnp.sinh(table.stride * np.arange(-2 * _SIDE, 2 * _SIDE + 1) / 2)
     place = 2 * jnp.arcsinh(lax.stop_gradient(log_k) / table.core) / table.stride + 2 * _SIDE
     left, right = (jnp.clip(jnp.floor(place) + n, 0, 4 * _SIDE).astype(int) for n in (0, 1))
@@ -119,7 +119,7 @@ def _second_integral(table: LocalVolTable, integrals: Array, log_k: Array) -> Ar
 
 
 def _prices(table: LocalVolTable, log_k: Array, offsets: Array, lengths: Array) -> Array:
-    """Of the options out of the money, over the forward, [step, node]."""
+    """Return the prices of the options out of the money, over the forward, [step, node]."""
     k, at_the_forward = jnp.exp(log_k), 1.0 * (np.arange(1, 2 * _SIDE) == _SIDE)
     widths, log_widths = jnp.diff(k), jnp.diff(log_k)
 
@@ -130,7 +130,7 @@ def _prices(table: LocalVolTable, log_k: Array, offsets: Array, lengths: Array) 
         rate = length * k[1:-1] ** 2 / (mean * (widths[1:] + widths[:-1]))
         for share, theta in zip((FIRST_OF_PAIR, 1 - FIRST_OF_PAIR), THETAS, strict=True):
             weight = theta * share * rate
-            down, up = (jnp.pad(weight / own, 1) for own in (widths[:-1], widths[1:]))
+            down, up = (jnp.pad(weight / width, 1) for width in (widths[:-1], widths[1:]))
             known = prices + jnp.pad(weight * at_the_forward, 1)
             solved = lax.linalg.tridiagonal_solve(-down, 1 + down + up, -up, known[:, None])
             prices += (solved[:, 0] - prices) / theta
@@ -145,7 +145,7 @@ def _variances(table: LocalVolTable, forwards: Array, moved: Array, spent: Array
     log_k = table.core * jnp.sinh(table.stride * (nodes - _SIDE))
     lengths = jnp.diff(jnp.where(table.time > lax.stop_gradient(spent), table.time, spent))
     both = jnp.stack([jnp.log(moved / forwards), 0 * forwards])
-    prices = jax.vmap(lambda *own: _prices(table, log_k, *own), out_axes=2)(
+    prices = jax.vmap(lambda *case: _prices(table, log_k, *case), out_axes=2)(
         both, jnp.stack([lengths, jnp.diff(table.time)])
     )
     has_begun = prices[:, _SIDE : _SIDE + 1] > 0
@@ -162,7 +162,11 @@ def _variances(table: LocalVolTable, forwards: Array, moved: Array, spent: Array
 def held_variances(
     table: LocalVolTable, forwards: AnyArray, moved: AnyArray, spent: AnyArray
 ) -> HeldVariances:
-    """The forwards before and after the move are at `table.middles`. `spent` is on the clock."""
+    """Solve for the implied variances with the move and without it.
+
+    `forwards` and `moved` are the forwards before and after the move, at `table.middles`. `spent`
+    is the time that has passed on the trading clock.
+    """
     return HeldVariances(*table[:3], _variances(table, forwards, moved, spent))
 
 
@@ -176,7 +180,10 @@ def held_vol(
     maturity: Array,
     today: Array,
 ) -> Array:
-    """From the `vol` at the same moneyness before the move. The ratio is cubic between nodes."""
+    """Return the implied vol after the move, from the `vol` at the same moneyness before it.
+
+    The ratio of the two variances is cubic between the nodes.
+    """
     place = jnp.arcsinh(jnp.log(strike / forward) / held.core) / held.stride + _SIDE
     place = jnp.clip(place, 1.0, 2 * _SIDE - 2.0)
     node = jnp.floor(place).astype(int)
@@ -192,5 +199,5 @@ def held_vol(
 
     (a, b, c, d), x = (ratio(node + n) for n in range(-1, 3)), place - node
     cubic = b + x / 2 * (c - a + x * (2 * a - 5 * b + 4 * c - d + x * (3 * (b - c) + d - a)))
-    whole, left = (jnp.where(is_alive, own, 1.0) for own in (maturity, maturity - today))
+    whole, left = (jnp.where(is_alive, years, 1.0) for years in (maturity, maturity - today))
     return vol * jnp.sqrt(cubic * whole / left)

@@ -29,7 +29,7 @@ Hold: TypeAlias = HoldName | StickinessRatios
 
 
 def checked_hold(hold: object, maturities: AnyArray, *, finite_moves: bool = False) -> Hold:
-    """A user's `hold`, on a surface with these maturities.
+    """Check a user's `hold`, for a surface with these maturities.
 
     The model's local variance can be held only for a derivative, and not for `finite_moves`.
     """

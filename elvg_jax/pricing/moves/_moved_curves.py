@@ -28,14 +28,14 @@ _SOONEST_TELLING = 14 / 365  # up to a sooner expiry, the spot tells no carry ho
 # How far the carry to the first expiry may be from what the later forwards show, a year: a multiple
 # of their own range, or a stand-in where they are too few to have one; and more for a late expiry.
 _RANGES, _USUAL_RANGE, _DRIFT = 1.5, 0.015, 0.02
-# Likewise from the interest rate, where there are no later forwards.
+# How far that carry may be from the interest rate, where there are no later forwards.
 _MOST_YIELD, _YIELD_DRIFT = 0.15, 1.0
 
 
 class Move(NamedTuple):
     spot: AnyArray  # as a share of the spot; dividend yields and cash dividends stay
-    rate: AnyArray  # of every zero rate
-    vol: AnyArray  # of every implied vol
+    rate: AnyArray  # added to every zero rate
+    vol: AnyArray  # added to every implied vol
     time: AnyArray  # years pass, while the spot and each date's zero rate and carry stay
 
 
@@ -47,7 +47,7 @@ class TermStructure(NamedTuple):
 
     @classmethod
     def of(cls, maturities: Floats, values: Floats) -> "TermStructure":
-        """Padded to one of a few lengths, so that few programs are compiled."""
+        """Pad the arrays to one of a few lengths, so that few programs are compiled."""
         rows = bucket(len(maturities), 64, growth=8)
         return cls(padded_rows(maturities, rows), padded_rows(values, rows))
 
@@ -63,7 +63,7 @@ class CurveShifts(NamedTuple):
 
 
 def live_spot(curves: SurfaceCurves) -> np.float64:
-    """The spot that carry is counted from. For concrete curves.
+    """Return the spot from which carry is counted. The curves must not be traced.
 
     A quoted spot is often a little older than the options, and over a few days that gap would look
     like a huge carry. Unless the later forwards can account for it, the first forward is taken back
@@ -84,7 +84,7 @@ def live_spot(curves: SurfaceCurves) -> np.float64:
 
 
 class MovedCurves(NamedTuple):
-    """They are read like `SurfaceCurves`, at the years that are left after the move."""
+    """The curves after a move. They are read like `SurfaceCurves`, at the years that are left."""
 
     base: SurfaceCurves
     live_spot: AnyArray
@@ -92,7 +92,7 @@ class MovedCurves(NamedTuple):
     shifts: CurveShifts | None = None
 
     def forward(self, left: AnyArray) -> Array:
-        """What has expired is settled at today's spot, and is paid at once."""
+        """Return the moved forward. What has expired is settled at once, at today's spot."""
         maturity = left + self.move.time
         whole = self.base.cum_dividend().forward(maturity) * self._growth(maturity)
         if self.shifts is not None:
@@ -111,13 +111,13 @@ class MovedCurves(NamedTuple):
         return jnp.where(left <= 0, 1.0, self.base.discount(maturity) * growth)
 
     def retained_share(self, maturity: AnyArray) -> AnyArray:
-        """The share of the forward that is not paid out by then."""
+        """Return the share of the forward that is not paid out in dividends by the maturity."""
         if (shares := self.base.shares) is None:
             return 1.0
         return shares.at_same_cash(self._growth(shares.paying_times)).retained_share(maturity)
 
     def _within_quotes(self, maturity: AnyArray) -> Array:
-        """Zero rates and carries are flat before the first maturity and after the last."""
+        """Clip the maturity to the quoted range, beyond which zero rates and carries are flat."""
         return jnp.clip(maturity, self.base.maturities[0], self.base.maturities[-1])
 
     def _growth(self, maturity: AnyArray) -> Array:

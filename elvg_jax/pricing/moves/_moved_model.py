@@ -41,8 +41,10 @@ GammaPlan: TypeAlias = Literal["derivative", "bumps", "smooth"]
 
 
 def spot_start(hold: Hold) -> float:
-    """The move of the spot at which delta and gamma are taken. A knot at the spot shares its
-    cells' edge, and could not move apart from it under `jvp`.
+    """Return the move of the spot at which delta and gamma are taken.
+
+    It is not quite zero where the local variance is held. A knot at the spot shares an edge of the
+    cells with it, and could not move apart from it under `jvp`.
     """
     return 1e-8 if hold == "local_variance" else 0.0
 
@@ -56,9 +58,10 @@ class VolShift(Protocol):
 
 
 class RoughInSpotError(Exception):
-    """Densities, Dupire's vols and payoffs on paths have corners, which a second derivative misses.
+    """Raised when a value has corners in the spot, which a second derivative would miss.
 
-    What a user makes of them is out of sight, so the gamma of the whole value needs bumps.
+    Densities, Dupire's vols and payoffs on paths have them. What a user makes of those is out of
+    sight, so the gamma of the whole value needs bumps.
 
     This is an exception because `value` may be under `jit`, which keeps no trace that raised. A
     flag would not be set again on a second call, and a NaN costs another pass or compilation.
@@ -79,7 +82,7 @@ def _discount(curves: MovedCurves, maturity: AnyArray) -> Array:
 def _black_price(
     curves: MovedCurves, vol: Array, strike: Array, maturity: Array, call: Array
 ) -> Array:
-    """`vol` is that before the move."""
+    """Return Black's price after the move, given the `vol` before it."""
     forward, left = _forward(curves, maturity), maturity - curves.move.time
     alive = (strike > 0) & (left > 0)
     total_vol = (vol + curves.move.vol) * jnp.sqrt(jnp.where(alive, left, 1.0))
@@ -92,7 +95,7 @@ def _black_price(
 
 @on_host(points=1)
 def _positive(strike: AnyArray) -> AnyArray:
-    """A strike of zero has no vol, and needs none."""
+    """Replace a strike of zero by one. It has no vol, and its price needs none."""
     return strike + (strike == 0)
 
 
@@ -110,16 +113,19 @@ def _sticky_strike(
 
 @on_host(points=3)
 def _chance(slope: AnyArray, discount: AnyArray, call: AnyArray) -> AnyArray:
-    """From a price's slope in the strike."""
+    """Return the probability of ending in the money, from a price's slope in the strike."""
     return (1 - 2.0 * call) * slope / discount
 
 
 @program(points=2)
 def _aged(pace: Pace, day: AnyArray, years: AnyArray, vol: Array, maturity: Array) -> Array:
-    """The vol that is left after so many years. Its slope at none is the mean over a `day`."""
+    """Return the vol that is left after so many years have passed on a trading clock.
+
+    At zero years, its slope is the mean over a `day`.
+    """
     alive, span = maturity > years, jnp.where(years > 0, years, day)
-    kept = 1 - years / span * pace.share_spent(span, maturity)
-    left = jnp.where(alive, kept * maturity, 1.0) / jnp.where(alive, maturity - years, 1.0)
+    remaining = 1 - years / span * pace.share_spent(span, maturity)
+    left = jnp.where(alive, remaining * maturity, 1.0) / jnp.where(alive, maturity - years, 1.0)
     return vol * jnp.sqrt(left)
 
 
@@ -135,7 +141,10 @@ _OPTIONAL_LEAVES = "curve_shifts", "vol_shift", "held_variances"
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MovedModel(Model):
-    """Its own parameters are the moved ones if the local variance is held, and else the base's."""
+    """A surface after a move of the market.
+
+    Its parameters are the moved ones if the local variance is held, and otherwise those of `base`.
+    """
 
     base: Model
     move: Move
@@ -154,16 +163,16 @@ class MovedModel(Model):
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> "MovedModel":
         (hold, gamma), (parameters, solved, base, move, spot, shifts) = static, leaves
-        terms = base.shares, base.dates, base.clock, base.contracts, base.deltas
-        own = parameters, base.carry, *terms, base.inherited_room, solved
-        return cls(*own, base=base, move=move, hold=hold, live_spot=spot, gamma=gamma, **shifts)
+        conventions = base.shares, base.dates, base.clock, base.contracts, base.deltas
+        fields = parameters, base.carry, *conventions, base.inherited_room, solved
+        return cls(*fields, base=base, move=move, hold=hold, live_spot=spot, gamma=gamma, **shifts)
 
     @property
     def spot(self) -> AnyArray:
-        """It has dropped by any dividend that went ex as the time passed."""
+        """The moved spot, less any dividend that went ex as the time passed."""
         has_paid = not is_traced(self.today) and (self.ex_dates <= self.today).any()
-        kept = self._curves.retained_share(self.today) if has_paid else 1.0
-        return self.base.spot * kept * (1 + self.move.spot)
+        retained = self._curves.retained_share(self.today) if has_paid else 1.0
+        return self.base.spot * retained * (1 + self.move.spot)
 
     @property
     def spot_with_dividends(self) -> AnyArray:
@@ -242,7 +251,7 @@ class MovedModel(Model):
         return MovedCurves(self.base.curves(), self.live_spot, self.move, self.curve_shifts)
 
     def held_strike(self, strike: AnyArray, maturity: AnyArray) -> AnyArray:
-        """The strike whose vol before the move this one inherits."""
+        """Return the strike whose vol before the move this strike inherits."""
         if self.hold == "strike":
             return strike
         forwards = self.base.forward(maturity), self.forward(maturity)
@@ -267,7 +276,7 @@ class MovedModel(Model):
         return as_result(_shifted(self.held_vol(strike, maturity), self.move.vol))
 
     def _from_smile(self, quantity: Quantity, strike: AnyArray, maturity: AnyArray) -> Array:
-        """The density or Dupire's vol, from the derivatives of the total variance w in log K."""
+        """Return the density or Dupire's vol, from derivatives of total variance w in log K."""
 
         def variance(log_strike: Array, time: AnyArray = maturity) -> Array:
             return self._vol(jnp.exp(log_strike), time) ** 2 * jnp.asarray(time - self.today)
@@ -295,7 +304,11 @@ def _parabola(
     bumps: AnyArray = 0.0,
     finer: Callable[[Model], AnyArray] | None = None,
 ) -> AnyArray:
-    """A parabola in the spot stands for the prices whose gamma is not taken as the value's."""
+    """Implement `with_gamma` for a moved model.
+
+    Prices whose gamma is taken differently from the whole value's are replaced by a parabola in the
+    spot.
+    """
     if finer and model.gamma in ("derivative", "bumps"):
         prices = finer
     if model.gamma is None or not (model.gamma == "bumps" or np.any(bumps)):
@@ -332,11 +345,12 @@ def moved_model(
     vol_shift: VolShift | None = None,
     carry_from: AnyArray | None = None,
 ) -> MovedModel:
-    """`move.vol` and the shifts need vols to be held, and so does a `move.time` that is not zero.
+    """Return the surface after the move, with what `hold` names held fixed.
 
+    `move.vol` and the shifts need vols to be held, and so does a `move.time` that is not zero.
     A traced `base` needs `carry_from`, its `live_spot`, and cannot hold Dupire's vol.
     """
-    own, held = base, None
+    model, held = base, None
     spot = live_spot(base.curves()) if carry_from is None else carry_from
     curves = MovedCurves(base.curves(), spot, move, curve_shifts)
     if hold == "dupire":
@@ -354,24 +368,24 @@ def moved_model(
         )
         # The first step loses the variance of the clock's time, where the curves lose years.
         sooner = parameters._replace(maturities=base.maturities - _spent(base, move))
-        own = replace(base, parameters=parameters, inherited_room=base.room)
-        slices = replace(own, parameters=sooner).solution().slices
-        own = replace(own, presolved=Solved(cast(SurfaceCurves, curves), slices))
+        model = replace(base, parameters=parameters, inherited_room=base.room)
+        slices = replace(model, parameters=sooner).solution().slices
+        model = replace(model, presolved=Solved(cast(SurfaceCurves, curves), slices))
     shifts = dict(zip(_OPTIONAL_LEAVES, (curve_shifts, vol_shift, held), strict=True))
     return MovedModel.tree_unflatten(
-        (hold, gamma), (own.parameters, own.presolved, base, move, spot, shifts)
+        (hold, gamma), (model.parameters, model.presolved, base, move, spot, shifts)
     )
 
 
 def slope_of(
     function: Callable[[Move], Array], name: str, spot: AnyArray = 0.0, vol: AnyArray = 0.0
 ) -> Array:
-    """The derivative in one field of the move, after a move of the spot and the vols.
+    """Return the derivative in one field of the move, after a move of the spot and the vols.
 
     Every field has a tangent, so that one program serves all directions.
     """
     direction = Move(*np.equal(Move._fields, name).astype(float))
-    spot, vol = (own if is_traced(own) else np.float64(own) for own in (spot, vol))
+    spot, vol = (size if is_traced(size) else np.float64(size) for size in (spot, vol))
     at = Move(spot, np.float64(0), vol, np.float64(0))
     slope: Array = jax.jvp(function, (at,), (direction,))[1]
     return slope
@@ -380,7 +394,7 @@ def slope_of(
 def slope_and_bend(
     function: Callable[[Move], Array], first: str, second: Literal["spot", "vol"], spot: float = 0.0
 ) -> tuple[Array, Array]:
-    """The derivative in the `first` field of the move, and that one's in the `second`."""
+    """Return the derivative in the `first` field of the move, and its derivative in `second`."""
     direction = np.equal(["spot", "vol"], second).astype(float)
     at = np.float64(spot), np.float64(0)
     return jax.jvp(partial(slope_of, function, first), at, tuple(direction))

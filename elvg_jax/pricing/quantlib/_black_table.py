@@ -15,7 +15,7 @@ _FIRST_DAYS, _FIRST_STRIKES = 24, 101
 
 
 def _first_days(daily: DailySurface, last_day: int) -> Floats:
-    """With the days on either side of each corner in time."""
+    """Return the days to start from, including those on either side of each corner in time."""
     around = np.ceil(daily.jumps - 1e-6) + np.array([[-1], [0]])
     days = np.concatenate(
         [*around, daily.corners, np.round(np.geomspace(1, last_day, _FIRST_DAYS))]
@@ -30,14 +30,17 @@ def _first_strikes(daily: DailySurface, days: Floats) -> Floats:
     knots = model.knot_places()[2]
     covered = np.concatenate([forwards / reach, forwards * reach, knots[knots > 0]])
     ends = np.array([0.999 * covered.min(), 1.001 * covered.max()])
-    # Closest together where the shortest smile turns.
+    # The strikes are closest together where the shortest smile turns.
     low, high = np.arcsinh(np.log(ends / forwards[0]) / deviations[0])
     steps = np.sinh(np.linspace(low, high, _FIRST_STRIKES))
     return np.asarray(forwards[0] * np.exp(deviations[0] * steps))
 
 
 def _too_far_off(daily: DailySurface, found: VolTable, variances: Floats) -> Bools:
-    """Reach is counted at each strike's own vol, which takes in the heavy wings."""
+    """Return where the interpolated `variances` miss the vols, at strikes that are within reach.
+
+    Reach is counted at each strike's own vol, which takes in the heavy wings.
+    """
     years = daily.years(found.days)[:, None]
     log_k = np.log(found.strikes / np.asarray(daily.model.forward(years)))
     within_reach = np.abs(log_k) < _CHECKED * found.vols * np.sqrt(years)
@@ -45,7 +48,7 @@ def _too_far_off(daily: DailySurface, found: VolTable, variances: Floats) -> Boo
 
 
 def _halved(added: Ints) -> Ints:
-    """The gaps on both sides of the points that were put into these gaps."""
+    """Return the indices of the new gaps, after a point was put into each of the `added` gaps."""
     return np.add.outer(added + np.arange(len(added)), [0, 1]).ravel()
 
 
@@ -85,7 +88,7 @@ def _with_more_strikes(daily: DailySurface, table: VolTable) -> VolTable:
 
 
 def black_table(daily: DailySurface, last_day: int) -> VolTable:
-    """By whole day. Gaps are halved while their middles are too far off."""
+    """Tabulate the implied vols by whole day, halving each gap while its middle is too far off."""
     days = _first_days(daily, last_day)
     strikes = _first_strikes(daily, days)
     coarse = VolTable(days, strikes, daily.implied_vols(days, strikes)).checked()

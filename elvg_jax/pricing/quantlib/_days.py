@@ -1,4 +1,4 @@
-"""A surface on a clock of whole days, which is all that QuantLib's dates can tell."""
+"""A surface in whole days, which is all that QuantLib's dates can tell."""
 
 import datetime as dt
 from typing import NamedTuple, Self
@@ -33,49 +33,52 @@ class VolTable(NamedTuple):
 
 
 def _bends(days: Floats, times: Floats) -> Floats:
-    """The ends, and the days at which the line through them turns."""
+    """Return the first and last days, and those at which the slope of `times` changes."""
     slopes = np.diff(times) / np.diff(days)
     return days[np.concatenate([[True], np.abs(np.diff(slopes)) > 1e-6 * slopes[1:], [True]])]
 
 
 class DailySurface(NamedTuple):
-    """Each maturity is moved to its day, and the time between is stretched to suit.
+    """A surface with each maturity moved to its day, and the time between stretched to suit.
 
-    With `keeps_prices` that is a change of clock, and nothing else. Without, only the implied
+    With `keeps_prices` that is a change of time, and nothing else. Without, only the implied
     vols move, so that a vol quoted for 0.175 years is that of day 64. On a trading clock every
     day ends at its own close.
     """
 
     model: Model
     days: Floats
-    own_days: Floats  # the surface's time on each of those
+    own_days: Floats  # the surface's time, in days, on each of `days`
     keeps_prices: bool
 
     @classmethod
     def on_clock(cls, model: Model, dates: Dates, last_day: int) -> Self:
         today, days = dt.datetime.combine(dates.origin, dt.time()), np.arange(last_day + 2.0)
-        own = [0.0, *(dates.maturity_of(today + day * DAY) for day in days[1:])]
-        return cls(model, days, DAYS_A_YEAR * np.array(own), keeps_prices=True)
+        years = [0.0, *(dates.maturity_of(today + day * DAY) for day in days[1:])]
+        return cls(model, days, DAYS_A_YEAR * np.array(years), keeps_prices=True)
 
     @classmethod
     def of(cls, model: Model, part_day: float | None) -> Self:
-        """`part_day` is the time of the quotes since midnight, where it is known."""
-        own = DAYS_A_YEAR * np.asarray(model.maturities)
-        days = np.floor(own + (0.5 if part_day is None else part_day) + 1e-6)
+        """Move each maturity to its day.
+
+        `part_day` is the share of a day from midnight to the quotes, if it is known.
+        """
+        model_days = DAYS_A_YEAR * np.asarray(model.maturities)
+        days = np.floor(model_days + (0.5 if part_day is None else part_day) + 1e-6)
         last_of_its_day = (days > 0) & (np.diff(days, append=np.inf) > 0)
-        days, own = (np.append(0.0, row[last_of_its_day]) for row in (days, own))
-        days, own = (np.append(row, row[-1] + _FAR) for row in (days, own))
-        return cls(model, days, own, part_day is not None)
+        days, model_days = (np.append(0.0, row[last_of_its_day]) for row in (days, model_days))
+        days, model_days = (np.append(row, row[-1] + _FAR) for row in (days, model_days))
+        return cls(model, days, model_days, part_day is not None)
 
     def years(self, days: Floats) -> Floats:
-        """The surface's time for the curves and the local vol."""
+        """Return the surface's time on those days, for the curves and the local vol."""
         return (self._moved(days) if self.keeps_prices else days) / DAYS_A_YEAR
 
     @property
     def jumps(self) -> Floats:
-        """The days, not always whole, of the maturities and ex-dates on the clock of `years`."""
-        own = DAYS_A_YEAR * np.append(self.model.maturities, self.model.ex_dates)
-        return np.interp(own, self.own_days, self.days) if self.keeps_prices else own
+        """The days, not always whole, of the maturities and ex-dates, as `years` counts them."""
+        model_days = DAYS_A_YEAR * np.append(self.model.maturities, self.model.ex_dates)
+        return np.interp(model_days, self.own_days, self.days) if self.keeps_prices else model_days
 
     @property
     def corners(self) -> Floats:
@@ -85,7 +88,7 @@ class DailySurface(NamedTuple):
         return _bends(self.days, np.asarray(self.model.time(self.own_days / DAYS_A_YEAR)))
 
     def pace(self) -> tuple[Floats, Floats]:
-        """Days, and the surface's `time` on each, which the local vol takes as linear between."""
+        """Return days, and the surface's `time` on each. For the local vol it is linear between."""
         if self.model.clock is None:
             return self.days, self.years(self.days)
         clock, days = self.model.clock, self.days
@@ -97,7 +100,7 @@ class DailySurface(NamedTuple):
         return days, np.asarray(self.model.time(self.years(days)))
 
     def implied_vols(self, days: Floats, strikes: Floats) -> Floats:
-        """[day, strike]"""
+        """Return the implied vols, in an array of shape [day, strike]."""
         moved = self._moved(days)[:, None]
         vols = np.asarray(self.model.query("implied_vol", strikes, moved / DAYS_A_YEAR))
         return vols * np.sqrt(moved / days[:, None]) if self.keeps_prices else vols

@@ -1,6 +1,6 @@
 """A table of Dupire's vols that a finite-difference engine can use.
 
-The exact vol peaks where the density has a hole, and climbs steeply in a heavy wing. An engine
+The exact vol peaks where the density is near zero, and climbs steeply in a heavy wing. An engine
 that reads it at its own nodes would give a narrow peak a whole cell. And QuantLib's boundary
 condition is unstable where the vol climbs towards the boundary: on real chains it gave prices
 of 1e20. So the table is averaged over short distances, bounded, and level in the far wings.
@@ -17,7 +17,7 @@ from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax._errors import DataWarning
 from elvg_jax.pricing.quantlib._days import DailySurface, VolTable
 
-# In standard deviations. The engines' own grids end at about 5.6.
+# These are in standard deviations. The engines' own grids end at about 5.6.
 _REACH, _STEP = 4.5, 0.01
 _WINGS = _REACH * np.linspace(1.02, 2, 6)
 _WINDOW = 9  # steps
@@ -26,7 +26,10 @@ _TIMES, _LEAST_TIMES_A_STEP = 200, 8
 
 
 def _days_of(daily: DailySurface, last_day: int, turns: Floats) -> Floats:
-    """Each jump in time has a row on either side, as has each of the `turns` of its pace."""
+    """Return the days of the table's rows.
+
+    There is a row on either side of each jump in time, and of each of the `turns` in its pace.
+    """
     jumps = np.unique(np.append(daily.jumps[daily.jumps < last_day - 1e-3], [0.0, last_day]))
     count = max(_TIMES // (len(jumps) - 1), _LEAST_TIMES_A_STEP)
     shares = np.clip((1 - np.cos(np.linspace(0, np.pi, count))) / 2, 1e-6, 1 - 1e-6)
@@ -38,13 +41,16 @@ def _days_of(daily: DailySurface, last_day: int, turns: Floats) -> Floats:
 
 
 def _averaged(vols: Floats) -> Floats:
-    """The time to cross a stretch goes by the harmonic mean of its variances."""
+    """Average nearby vols by the harmonic mean of variance, which sets the time to cross them."""
     padded = np.pad(vols**-2, ((0, 0), (_WINDOW // 2, _WINDOW // 2)), mode="edge")
     return np.asarray(sliding_window_view(padded, _WINDOW, axis=1).mean(axis=2) ** -0.5)
 
 
 def local_table(daily: DailySurface, last_day: int) -> VolTable:
-    """At levels of each time's own. A wing keeps its least vol."""
+    """Tabulate Dupire's vol, with different levels for each time.
+
+    Each wing is flat at its least vol.
+    """
     turns, times = daily.pace()
     days = _days_of(daily, last_day, turns)
     speed = DAYS_A_YEAR * (np.diff(times) / np.diff(turns))[np.searchsorted(turns, days) - 1]
@@ -56,7 +62,7 @@ def local_table(daily: DailySurface, last_day: int) -> VolTable:
     if daily.model.clock:
         levels *= (even.forward(daily.years(days)) / even.forward(time))[:, None]
 
-    # Each twice, since QuantLib extends the outer two in a line.
+    # Each wing's vol is given twice, since QuantLib extends the outer two in a line.
     left, right = exact[:, : wing + 1].min(axis=1), exact[:, -wing - 1 :].min(axis=1)
     vols = np.column_stack([left, left, _averaged(exact[:, wing:-wing]), right, right])
     bound = (_MOST_OVER_ATM * even.deviations_at(time) / np.sqrt(time))[:, None]

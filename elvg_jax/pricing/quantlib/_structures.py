@@ -17,18 +17,28 @@ from elvg_jax.pricing.quantlib._local_table import local_table
 
 
 class QuantLibSurface(NamedTuple):
-    """Handles on ACT/365F, and the process that holds them all."""
+    """A surface as QuantLib objects on ACT/365F, as `Surface.to_quantlib` returns it.
+
+    Attributes:
+        spot: A handle to a `SimpleQuote` of the spot.
+        discount_curve: A handle to the curve of discount factors.
+        dividend_curve: A handle to the curve that gives the surface's forwards. It holds the borrow
+            rate and any cash dividends, so give an engine no others.
+        black_vol: A handle to a `BlackVarianceSurface` of the implied vols.
+        local_vol: A handle to a `FixedLocalVolSurface` of Dupire's vols.
+        process: The `GeneralizedBlackScholesProcess` that holds them all.
+    """
 
     spot: Any
     discount_curve: Any
-    dividend_curve: Any  # with the borrow rate and any cash dividends, so as to give the forwards
+    dividend_curve: Any
     black_vol: Any
     local_vol: Any
     process: Any
 
 
 def _checked_date(ql: Any, date: Any) -> tuple[Any, float | None]:
-    """QuantLib's date, and the part of that day that had gone, if a time is given."""
+    """Return QuantLib's date, and the share of that day that had gone if a time is given."""
     try:
         moment = dt.datetime.fromisoformat(date.ISO() if isinstance(date, ql.Date) else str(date))
         today = ql.Date(moment.day, moment.month, moment.year)
@@ -64,10 +74,10 @@ def to_quantlib(model: Model, date: object, horizon: object) -> QuantLibSurface:
 
     if model.clock is None:
         daily = DailySurface.of(model, part_day)
-    elif today.ISO() == (own := f"{model.clock.dates.start:%Y-%m-%d}"):
+    elif today.ISO() == (first_day := f"{model.clock.dates.start:%Y-%m-%d}"):
         daily = DailySurface.on_clock(model, model.clock.dates, last_day)
     else:
-        raise InputError(f"date is {today.ISO()}, but the surface's clock starts on {own}")
+        raise InputError(f"date is {today.ISO()}, but the surface's clock starts on {first_day}")
     days, strikes, vols = black_table(daily, last_day)
     dates, day_count = [today + int(day) for day in days], ql.Actual365Fixed()
     black = ql.BlackVarianceSurface(
@@ -80,8 +90,8 @@ def to_quantlib(model: Model, date: object, horizon: object) -> QuantLibSurface:
     )
 
     def curve(factors: Floats) -> Any:
-        own = ql.DiscountCurve([today, *dates], [1.0, *factors.tolist()], day_count)
-        return ql.YieldTermStructureHandle(own)
+        discount_curve = ql.DiscountCurve([today, *dates], [1.0, *factors.tolist()], day_count)
+        return ql.YieldTermStructureHandle(discount_curve)
 
     spot, years = float(model.spot), daily.years(days)
     discounts, forwards = np.asarray(model.discount(years)), np.asarray(model.forward(years))

@@ -44,18 +44,21 @@ class DailyMove(NamedTuple):
 
 
 def forward_shifts(model: Model, maturities: Floats, shares: Floats) -> TermStructure:
-    """A forward meets the spot at maturity zero, where a future need not."""
+    """Return the shifts of the log forwards. At maturity zero only a future can have one."""
     if model.contracts or maturities[0] == 0:
         return TermStructure.of(maturities, np.log1p(shares))
     return TermStructure.of(np.append(0.0, maturities), np.append(0.0, np.log1p(shares)))
 
 
 def _strikes(marks: TwoMarks, before: Floats, after: Floats) -> Floats:
-    """[maturity, point] around the later's forwards, drawn in to where both have quotes."""
+    """Return strikes, [maturity, point], around the later surface's forwards.
+
+    They are drawn in to where both surfaces have quotes.
+    """
     ranges = marks.before.quoted_log_moneyness(before), marks.after.quoted_log_moneyness(after)
     scale = marks.after.deviations_at(after)
-    low = np.clip(np.maximum(*(own[0] for own in ranges)) / scale, _DEVIATIONS[0], -1.0)
-    high = np.clip(np.minimum(*(own[1] for own in ranges)) / scale, 1.0, _DEVIATIONS[-1])
+    low = np.clip(np.maximum(*(ends[0] for ends in ranges)) / scale, _DEVIATIONS[0], -1.0)
+    high = np.clip(np.minimum(*(ends[1] for ends in ranges)) / scale, 1.0, _DEVIATIONS[-1])
     shrunk = np.where(
         _DEVIATIONS < 0, low[:, None] / _DEVIATIONS[0], high[:, None] / _DEVIATIONS[-1]
     )
@@ -82,19 +85,20 @@ def daily_move(marks: TwoMarks) -> DailyMove:
 
 
 def historical_shocks(surfaces: Iterable[Surface]) -> "pd.DataFrame":
-    """Each trading day's move in a history, as a table of shocks that `elvg scenarios` reads.
+    """Turn each trading day's move in a history into a scenario that `elvg scenarios` reads.
 
-    A repeated day and a step across a missing trading day are no moves. `attrs["notes"]` names
-    them.
+    A repeated day, or a step across a missing trading day, does not count as a move. The result's
+    `attrs["notes"]` names any such days.
 
     Args:
         surfaces: Dated surfaces of one underlying, in any order.
 
     Returns:
-        A row for each point of each day's grid. `scenario` is the day on which the move ended.
-        `vol` is the change of the implied vol at that `maturity` and `moneyness`, both as of the
-        day before, where moneyness is the strike over the spot. `spot` is the spot's return,
-        `rate` the change of the zero rates, and `forward` that expiry's return beyond the two.
+        A DataFrame with a row for each point of each day's grid. `scenario` is the day on which the
+        move ended. `maturity` is in years and `moneyness` is the strike over the spot, both as of
+        the day before, and `vol` is the change of the implied vol there. `spot` is the spot's
+        return, `rate` the change of the zero rates, and `forward` the return of that expiry's
+        forward beyond those two. Changes and returns are decimals.
     """
     import pandas as pd
 

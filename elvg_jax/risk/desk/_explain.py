@@ -70,7 +70,7 @@ class ExplainedBook(NamedTuple):
     @property
     def warnings(self) -> tuple[str, ...]:
         return self.book.warnings + tuple(
-            f"In the later market: {own}" for own in self.later_warnings
+            f"In the later market: {warning}" for warning in self.later_warnings
         )
 
     @property
@@ -102,8 +102,8 @@ class _SmileChange(NamedTuple):
             new = xp.asarray(self.after.query("implied_vol", point, later)) * xp.sqrt(pace)
             return new - xp.asarray(replace(model, vol_shift=None).held_vol(point, maturity))
 
-        level, own, mirrored = change(0 * log_k), change(log_k), change(-log_k)
-        parts = level, (own - mirrored) / 2, (own + mirrored) / 2 - level
+        level, direct, mirrored = change(0 * log_k), change(log_k), change(-log_k)
+        parts = level, (direct - mirrored) / 2, (direct + mirrored) / 2 - level
         vol = xp.asarray(vol)
         shifted = vol + sum(used * part for used, part in zip(self.used, parts, strict=True))
         # Only far in a wing can a step overshoot, and the next one then makes up for the floor.
@@ -111,23 +111,26 @@ class _SmileChange(NamedTuple):
 
 
 def _expiries(marks: TwoMarks, before: Floats, after: Floats) -> tuple[Floats, Floats]:
-    """The positions' and the later surface's, as maturities on each surface."""
-    own, first = np.unique(before[after > 0], return_index=True)
+    """Return the positions' and the later surface's expiries, as maturities on each surface."""
+    held, first = np.unique(before[after > 0], return_index=True)
     quoted = marks.maturities_before()
-    is_new = (np.abs(quoted[:, None] - own) > _SAME_EXPIRY).all(axis=1) & (quoted > marks.years)
-    earlier, order = np.unique(np.append(own, quoted[is_new]), return_index=True)
+    is_new = (np.abs(quoted[:, None] - held) > _SAME_EXPIRY).all(axis=1) & (quoted > marks.years)
+    earlier, order = np.unique(np.append(held, quoted[is_new]), return_index=True)
     later = np.append(after[after > 0][first], np.asarray(marks.after.maturities)[is_new])
     return earlier, later[order]
 
 
 def _steps(marks: TwoMarks, hold: Hold, before: Floats, after: Floats) -> list[MovedModel]:
-    """The market after each part but the rest. The curves are met at these expiries."""
+    """Return the market after each of the `PARTS` but the last.
+
+    The curves match the later surface's at the expiries whose maturities are `before` and `after`.
+    """
     forwards, discounts = marks.curve_moves(before, after)
     on_futures, spot = bool(marks.before.contracts), marks.spot_return
 
     def shifted(forwards: Floats, discounts: Floats) -> MovedModel:
         times = np.append(marks.years, before)
-        curves = (TermStructure.of(times, np.append(0.0, own)) for own in (forwards, discounts))
+        curves = (TermStructure.of(times, np.append(0.0, moves)) for moves in (forwards, discounts))
         return marks.moved(spot, hold, CurveShifts(*curves))
 
     with_rates = shifted(forwards, discounts)
@@ -146,7 +149,10 @@ def _steps(marks: TwoMarks, hold: Hold, before: Floats, after: Floats) -> list[M
 def _predictions(
     marks: TwoMarks, held: Holdings, before: Floats, after: Floats, with_rates: MovedModel
 ) -> Floats:
-    """Each position takes the moves of its own expiry's forward and rate, and of its own vol."""
+    """Return the profit that each Greek predicted, [Greek, position].
+
+    Each position takes the moves of its own expiry's forward and rate, and of its own vol.
+    """
     greeks = greeks_by_position(held, marks.before, with_rates.hold)
     _, delta, gamma, theta, rho, vega, vanna, volga = greeks
     passed = np.minimum(marks.years, before)
@@ -186,7 +192,7 @@ def _checked_marks(holdings: Holdings, before: Model, after: Model) -> TwoMarks:
         raise InputError("only one of the surfaces has a date: give both one, with --date or date=")
     marks = TwoMarks(before, after)
     if marks.years < 0:
-        days = (day_text(own.moments[0]) for own in (before, after))
+        days = (day_text(model.moments[0]) for model in (before, after))
         raise InputError("the first surface, of {}, is later than the second, of {}".format(*days))
     if marks.years and not holdings.read_at[0]:
         raise InputError("the book has no dates, so it cannot age: read it on the first surface")
@@ -216,7 +222,7 @@ def _notes(marks: TwoMarks, is_over: Bools, is_settled: Bools) -> tuple[str, ...
 def explained(holdings: Holdings, before: Model, after: Model, hold: HoldArgument) -> Explanation:
     marks = _checked_marks(holdings, before, after)
     held_fixed = checked_hold(hold, before.maturities, finite_moves=True)
-    start, end = (holdings.maturities_on(own, expired=0.0) for own in (before, after))
+    start, end = (holdings.maturities_on(model, expired=0.0) for model in (before, after))
     is_share = holdings.kind == "share"
     is_over = ~is_share & (start == 0) & (marks.years > 0)
     parts, predictions = np.zeros((2, len(PARTS), len(start)))
@@ -245,21 +251,22 @@ def explanation_columns(table: PositionTable, before: Model, found: Explanation)
 def explain(
     book: Positions, before: Surface, after: Surface, hold: HoldArgument = "strike"
 ) -> "pd.DataFrame":
-    """Each position's profit from one surface to a later one, and where it came from.
+    """Split each position's profit between two surfaces into its causes.
 
     An option that expires in between is settled at the later spot, and a share keeps its dividends.
 
     Args:
-        book: From `read_positions`.
-        before: The first mark.
-        after: The second, of the same underlying.
-        hold: What the smile does in the steps before its own, as in `market_greeks`.
+        book: The positions, from `read_positions`.
+        before: The earlier surface.
+        after: The later surface, of the same underlying.
+        hold: What the smile does while time, the spot, the forwards and the rates move. It is as in
+            `market_greeks`, but cannot be `"local_variance"`.
 
     Returns:
-        A row a position, in money. `time`, `spot`, `forwards`, `rates`, `level`, `skew`,
-        `curvature` and `rest` come from revaluing in that order, and add up to `total`. The
-        columns from `theta_pnl` to `volga_pnl` are what the first mark's Greeks predicted, and add
-        up to `predicted`. `attrs["notes"]` says what was assumed.
+        A DataFrame with a row for each position, in money. The columns `time`, `spot`, `forwards`,
+        `rates`, `level`, `skew`, `curvature` and `rest` come from revaluing in that order, and add
+        up to `total`. Those from `theta_pnl` to `volga_pnl` are what the earlier surface's Greeks
+        predicted, and add up to `predicted`. `attrs["notes"]` says what was assumed.
     """
     table, first = table_of_book(book), concrete_model(before, "explain")
     found = explained(table.holdings, first, concrete_model(after, "explain"), hold)

@@ -38,7 +38,7 @@ def _is_repeat(earlier: Model, later: Model) -> bool:
     if all(map(np.array_equal, earlier.parameters, later.parameters)):
         return True
     marks = TwoMarks(earlier, later)
-    before, after = (own[:_NEAREST_EXPIRIES] for own in marks.shared_maturities())
+    before, after = (years[:_NEAREST_EXPIRIES] for years in marks.shared_maturities())
     if not len(before):
         return False
     old, new = earlier.deviations_at(before) ** 2, later.deviations_at(after) ** 2
@@ -59,7 +59,7 @@ def _days_text(days: list[str]) -> str:
 
 
 def history_of(surfaces: Iterable[Surface], caller: str) -> History:
-    """The surfaces may come in any order. Without a calendar, every weekday is a trading day."""
+    """Sort the surfaces into a `History`. Without a calendar, every weekday is a trading day."""
     if isinstance(surfaces, Surface | str) or not isinstance(surfaces, Iterable):
         raise InputError(f"{caller} needs a list of surfaces, one for each day")
     models = [concrete_model(surface, caller) for surface in surfaces]
@@ -70,7 +70,7 @@ def history_of(surfaces: Iterable[Surface], caller: str) -> History:
                 "or date= where its quotes are read"
             )
     require_one_underlying(models)
-    by_day = {day_of(own): own for own in sorted(models, key=lambda own: own.moments[0])}
+    by_day = {day_of(model): model for model in sorted(models, key=lambda model: model.moments[0])}
     marks: list[Model] = []
     repeats = set[dt.date]()
     for day, model in by_day.items():
@@ -78,7 +78,7 @@ def history_of(surfaces: Iterable[Surface], caller: str) -> History:
             repeats.add(day)
         else:
             marks.append(model)
-    on_weekends = any(day_of(own).weekday() >= 5 for own in marks)
+    on_weekends = any(day_of(mark).weekday() >= 5 for mark in marks)
     moves, gaps = [], []
     for earlier, later in pairwise(marks):
         first, last = day_of(earlier), day_of(later)

@@ -15,7 +15,7 @@ _VOL_STEPS, _VOL_RUNGS = np.array([0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1])
 
 
 class SpotVolLadder(NamedTuple):
-    """Of the books in one currency."""
+    """The profits of the books in one currency, on a grid of spot and vol moves."""
 
     books: Sequence[MarkedBook]
     spots: Floats  # as shares
@@ -24,7 +24,7 @@ class SpotVolLadder(NamedTuple):
 
 
 def usual_vols(books: Sequence[MarkedBook]) -> Floats:
-    """Round steps, of which three take about half of the lowest vol at the money, or less."""
+    """Return round vol moves, the largest at most about half of the lowest vol at the money."""
     lowest = min(
         (book.model.deviations_at(years := np.asarray(book.model.maturities)) / years**0.5).min()
         for book in books
@@ -35,7 +35,7 @@ def usual_vols(books: Sequence[MarkedBook]) -> Floats:
 def ladder_of(
     books: Sequence[MarkedBook], spots: Floats, vols: Floats, hold: HoldArgument, years: float
 ) -> SpotVolLadder:
-    """Every underlying moves by the same share and the same vol points."""
+    """Return the ladder. Every underlying moves by the same share and the same vol points."""
     shocks, profits = (
         [Shock(parallel=vol, spot=spot) for spot in spots for vol in vols],
         np.zeros(len(spots) * len(vols)),

@@ -21,9 +21,9 @@ _LEAST_LEFT = 0.5 / DAYS_A_YEAR  # an expiry with less left has no vol worth com
 
 def require_one_underlying(models: Iterable[Model]) -> None:
     names = {
-        underlying_named(own.underlying.name, bool(own.contracts))
-        for own in models
-        if own.underlying and own.underlying.name
+        underlying_named(model.underlying.name, bool(model.contracts))
+        for model in models
+        if model.underlying and model.underlying.name
     }
     if len(names) > 1:
         raise InputError(f"the surfaces are of {' and '.join(sorted(names)[:6])}: give one's alone")
@@ -31,7 +31,7 @@ def require_one_underlying(models: Iterable[Model]) -> None:
 
 @dataclass(frozen=True)
 class TwoMarks:
-    """Both have dates, or neither has, and then no time passes."""
+    """An earlier and a later surface. Both have dates, or neither has and no time passes."""
 
     before: Model
     after: Model
@@ -41,14 +41,14 @@ class TwoMarks:
         return float(self.after.moments[0] - self.before.moments[0]) / DAYS_A_YEAR
 
     def maturities_before(self) -> Floats:
-        """The maturities that the later surface's expiries had on the earlier."""
+        """Return the maturities that the later surface's expiries had on the earlier one."""
         later, expiries = np.asarray(self.after.maturities), self.after.moments[1:]
         if not (self.years and expiries.all()):
             return later + self.years
         return np.asarray(years_to(expiries, self.before.moments, self.before.maturities))
 
     def shared_maturities(self) -> tuple[Floats, Floats]:
-        """The later's expiries within the earlier's range, as maturities on each."""
+        """Return the later surface's expiries within the earlier's range, as maturities on each."""
         before, after = self.maturities_before(), np.asarray(self.after.maturities)
         is_inside = (after > _LEAST_LEFT) & (before <= self.before.maturities[-1] + 1e-9)
         is_inside &= np.diff(before, prepend=0.0) > 0
@@ -61,7 +61,7 @@ class TwoMarks:
     def moved(
         self, spot: float, hold: Hold = "strike", shifts: CurveShifts | None = None
     ) -> MovedModel:
-        """The earlier surface at the later's time, with its spot moved by that share."""
+        """Return the earlier surface at the later one's time, with its spot moved by that share."""
         move = Move(*np.array([spot, 0.0, 0.0, self.years]))
         return moved_model(self.before, move, hold, curve_shifts=shifts, carry_from=self._live_spot)
 
@@ -71,16 +71,19 @@ class TwoMarks:
 
     @cached_property
     def spot_return(self) -> float:
-        """With the dividends put back. On futures it is that of the first one that both have."""
+        """The spot's return, with the dividends put back.
+
+        On futures it is the return of the first contract that both surfaces have.
+        """
         if self.before.contracts:
-            before, after = (own[:1] for own in self.shared_maturities())
+            before, after = (years[:1] for years in self.shared_maturities())
             return float(self.after.forward(after)[0] / self.before.forward(before)[0]) - 1
         # Cash dividends stay fixed, so the spot after them is linear in the move.
         level, doubled = (float(self.moved(move).spot) for move in (0.0, 1.0))
         return (float(self.after.spot) - level) / (doubled - level)
 
     def curve_moves(self, before: Floats, after: Floats) -> tuple[Floats, Floats]:
-        """What the log forwards and the log discounts gained, beyond time and the spot's move."""
+        """Return what the log forwards and log discounts gained, beyond time and the spot."""
         moved = self.moved(self.spot_return)
         return (
             np.log(np.asarray(self.after.forward(after)) / np.asarray(moved.forward(before))),
@@ -88,7 +91,7 @@ class TwoMarks:
         )
 
     def vols_after(self, strike: Floats, before: Floats, after: Floats) -> Floats:
-        """The later's vols, restated over the time that the earlier has left to the same dates.
+        """Return the later surface's vols, restated over the time that the earlier has left.
 
         The two differ where one surface counts hours and the other whole days.
         """

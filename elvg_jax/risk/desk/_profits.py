@@ -31,7 +31,7 @@ _NO_VALUE = "it would take a vol to zero, or leave too little to pay the cash di
 
 
 class Profits(NamedTuple):
-    """Of the books in one currency."""
+    """The profits of the books in one currency, under each scenario."""
 
     books: Sequence[MarkedBook]
     shocks: Shocks
@@ -50,7 +50,7 @@ class Profits(NamedTuple):
         return self.table[np.isfinite(self.table["pnl"])]
 
     def quantiles(self, levels: list[float]) -> dict[float, float]:
-        """None of a run that was stopped, whose scenarios are no fair sample."""
+        """Return the profit's quantiles, or none for a stopped run, which is no fair sample."""
         if self.stop or self.valued.empty:
             return {}
         return dict(zip(levels, np.quantile(self.valued["pnl"], levels).tolist(), strict=True))
@@ -66,7 +66,7 @@ class Profits(NamedTuple):
 
 
 def _factors(shocks: Shocks, rows: slice) -> Any:
-    """[factor, scenario], in the order of a `Shock`'s fields."""
+    """Return the shocks' sizes, [factor, scenario], in the order of a `Shock`'s fields."""
     none = np.zeros(len(shocks.names))
     return np.array([shocks.sizes.get(name, none)[rows] for name in _FACTORS])
 
@@ -81,24 +81,24 @@ def _shocked(fit: Fit, shocks: Shocks, rows: slice) -> Shocked:
     parallel, skew, term, spot, rate = _factors(shocks, rows)
     vols = shocked_vols(fit, parallel=parallel, skew=skew, term=term)
     market = calibration_of(fit).market
-    for own, index in zip(vols, range(len(shocks.names))[rows], strict=True):
+    for row_vols, index in zip(vols, range(len(shocks.names))[rows], strict=True):
         if index in shocks.faults:
-            own[:] = np.nan
+            row_vols[:] = np.nan
         elif shocks.points:
             grid = _grid(shocks, index, market.curves.spot)
-            own += grid.at(market.quote_maturities, market.quote_set.strike)
+            row_vols += grid.at(market.quote_maturities, market.quote_set.strike)
     return Shocked(vols, spot, rate)
 
 
 def _value(holdings: Holdings, surface: Surface) -> Any:
-    """Only this travels to a cluster, and not the fit."""
+    """Return the book's value. Only this function travels to a cluster, and not the fit."""
     return holdings.value(model_of(surface))
 
 
 def _calibrated(
     fit: Fit, holdings: Holdings, shocks: Shocks, hold: Hold, years: float, client: Any
 ) -> tuple["pd.DataFrame", BaseException | None]:
-    """Also what stopped the run, if anything did."""
+    """Recalibrate under the shocks, and return the table and any exception that stopped the run."""
     given = len(shocks.names), partial(_shocked, fit, shocks), partial(_value, holdings)
     try:
         return run_scenarios(calibration_of(fit), *given, hold, years, client=client).table(), None
@@ -137,8 +137,8 @@ def _direct(book: MarkedBook, shocks: Shocks, hold: Hold, years: float) -> "pd.D
 
 
 def _summed(first: "pd.DataFrame", second: "pd.DataFrame") -> "pd.DataFrame":
-    """A scenario is as good as its worse fit."""
-    ranks = [own["status"].map(STATUSES.index) for own in (first, second)]
+    """Add two books' tables. Each scenario takes the status of its worse fit."""
+    ranks = [table["status"].map(STATUSES.index) for table in (first, second)]
     worse = first.where(ranks[0] >= ranks[1], second, axis=0)
     return worse.assign(
         value=first["value"] + second["value"],
@@ -150,12 +150,15 @@ def _summed(first: "pd.DataFrame", second: "pd.DataFrame") -> "pd.DataFrame":
 def profits_of(
     books: Sequence[MarkedBook], shocks: Shocks, hold: HoldArgument, years: float, client: Any
 ) -> Profits:
-    """Every underlying gets the same shocks. A calibration cannot move one forward alone."""
+    """Return the books' profits, with the same shocks for every underlying.
+
+    A calibration cannot move one forward alone, so such shocks go straight onto the surface.
+    """
     if (
         len(books) > 1
         and shocks.points
         and not shocks.by_moneyness
-        and any(own.place.any() for own in shocks.points)
+        and any(points.place.any() for points in shocks.points)
     ):
         raise InputError("shocks by strike cannot serve several underlyings: give their moneyness")
     total, stop = None, None

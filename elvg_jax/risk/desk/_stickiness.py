@@ -25,7 +25,7 @@ _LEAST_SKEW = 1e-4  # of vol for a unit of log strike; less is a flat smile's ro
 
 
 def _level_and_skew(model: Model, maturity: Floats) -> tuple[Floats, Floats]:
-    """The vol at the forward, and its slope in the log strike."""
+    """Return the vol at the forward, and its slope in the log strike."""
     strikes = model.unmoved.strikes_at(maturity, np.array([-_SPAN, 0.0, _SPAN]))
     strikes *= np.asarray(model.forward(maturity))[:, None] / strikes[:, 1:2]
     low, middle, high = np.asarray(model.query("implied_vol", strikes, maturity[:, None])).T
@@ -33,7 +33,7 @@ def _level_and_skew(model: Model, maturity: Floats) -> tuple[Floats, Floats]:
 
 
 def _observation(marks: TwoMarks, maturities: Floats) -> Floats:
-    """The skew, the forward's log return and the vol's change, at each of the maturities.
+    """Return the skew, the forward's log return and the vol's change, at each of the maturities.
 
     They are interpolated between quoted expiries, where the surface's own rule would add a skew.
     """
@@ -45,21 +45,24 @@ def _observation(marks: TwoMarks, maturities: Floats) -> Floats:
     new_vol, new_skew = _level_and_skew(marks.after, after)
     growth = np.asarray(marks.after.forward(after)) / np.asarray(aged.forward(before))
     at_expiries = (old_skew + new_skew) / 2, np.log(growth), new_vol - old_vol
-    return np.array([np.interp(maturities, after[order], own[order]) for own in at_expiries])
+    return np.array([np.interp(maturities, after[order], values[order]) for values in at_expiries])
 
 
 def stickiness(surfaces: Iterable[Surface], maturities: Numbers) -> "pd.DataFrame":
     """Estimate the skew-stickiness ratio from a history, for use as `hold`.
 
+    It regresses the daily change of the vol at the money on the skew times the forward's log
+    return.
+
     Args:
-        surfaces: Dated surfaces of one underlying, in any order. Only moves from one trading day
-            to the next count, and there must be three or more.
-        maturities: In years.
+        surfaces: Dated surfaces of one underlying, in any order. Only moves from one trading day to
+            the next count, and there must be three or more.
+        maturities: The maturities at which to estimate it, in years.
 
     Returns:
-        A row a maturity: `maturity`, the `ratio`, its standard `error`, and the count of `moves`.
-        A ratio of 0 keeps vols by moneyness, and 1 by strike. It is NaN where the smile has no
-        skew or the forward never moves.
+        A DataFrame with a row for each maturity: `maturity`, the `ratio`, its standard `error`, and
+        the count of `moves`. A ratio of 0 holds vols by moneyness, and 1 by strike. It is NaN where
+        the smile has no skew or the forward never moves.
     """
     import pandas as pd
 
@@ -70,8 +73,8 @@ def stickiness(surfaces: Iterable[Surface], maturities: Numbers) -> "pd.DataFram
     history = history_of(surfaces, "stickiness")
     if (count := len(history.moves)) < _FEWEST_MOVES:
         raise InputError(f"stickiness needs {_FEWEST_MOVES} daily moves, and these have {count}")
-    skew, growth, change = np.stack([_observation(own, years) for own in history.moves], axis=1)
-    x, y = (own - own.mean(axis=0) for own in (skew * growth, change))
+    skew, growth, change = np.stack([_observation(marks, years) for marks in history.moves], axis=1)
+    x, y = (values - values.mean(axis=0) for values in (skew * growth, change))
     is_known = (np.abs(skew).mean(axis=0) > _LEAST_SKEW) & (growth.std(axis=0) > 1e-6)
     spread = np.where(is_known, (x**2).sum(axis=0), np.nan)
     ratio = (x * y).sum(axis=0) / spread

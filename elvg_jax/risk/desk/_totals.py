@@ -15,10 +15,10 @@ from elvg_jax.readers.positions._read import PositionTable
 
 
 def cells_under(table: PositionTable, column: str) -> list[str]:
-    """Each position's cell in a column of the book. Any book can also go by "underlying"."""
+    """Return each position's cell in a column of the book. Every book has an "underlying"."""
     if squashed(column) == "underlying":
         return [table.underlying] * len(table.rows)
-    for name, cells in sorted(table.cells.items(), key=lambda own: own[0] != column):
+    for name, cells in sorted(table.cells.items(), key=lambda item: item[0] != column):
         if name == column or squashed(name) == squashed(column) != "":
             return texts_of(cells)
     raise InputError(
@@ -34,7 +34,7 @@ def require_columns(tables: Iterable[PositionTable], by: Sequence[str]) -> None:
 def totals(
     books: Sequence[tuple[PositionTable, Mapping[str, Floats]]], by: Sequence[str] = ()
 ) -> list[dict[str, Any]]:
-    """A record for each `currency` and `group`, which maps the columns `by` to their cells.
+    """Sum the amounts for each `currency` and `group`. A group maps the columns `by` to cells.
 
     Each book comes with its amounts, which have an entry a position.
     """

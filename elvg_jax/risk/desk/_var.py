@@ -16,7 +16,7 @@ from elvg_jax.risk.scenarios._direct import shocked_values
 
 
 class Simulation(NamedTuple):
-    """Of the books in one currency, whose positions stand in a row."""
+    """The daily profits of the books in one currency, with their positions side by side."""
 
     books: Sequence[MarkedBook]
     days: list[dt.date]  # on which each move ended
@@ -33,11 +33,11 @@ class Simulation(NamedTuple):
         return has_too_few(len(self.days), level)
 
     def value_at_risk(self, level: float) -> float:
-        """The loss at that quantile of the profits, which is linear between the sorted days."""
+        """Return the loss at that quantile of the profits, linear between the sorted days."""
         return -float(np.quantile(self.profits, level))
 
     def expected_shortfall(self, level: float) -> float:
-        """The mean loss in the worst share of the days, of which the last counts in part."""
+        """Return the mean loss in the worst share of the days, of which the last counts in part."""
         tail = level * len(self.days)
         weights = np.clip(tail - np.arange(len(self.days)), 0.0, 1.0)
         return -float(weights @ np.sort(self.profits)) / tail
@@ -51,9 +51,12 @@ def has_too_few(count: int, level: float) -> bool:
 def simulated(
     books: Sequence[MarkedBook], histories: Mapping[str, History], years: float
 ) -> Simulation:
-    """Only a move that every underlying has counts, so that all move as they did together."""
+    """Revalue the books under each daily move of the histories.
+
+    A day counts only if every underlying has it, so that all move as they did together.
+    """
     moves = [
-        {(day_of(own.before), day_of(own.after)): own for own in histories[book.name].moves}
+        {(day_of(marks.before), day_of(marks.after)): marks for marks in histories[book.name].moves}
         for book in books
     ]
     shared = sorted(set(moves[0]).intersection(*moves[1:]))

@@ -48,17 +48,17 @@ class ChunkFitter:
 
     @cached_property
     def shapes(self) -> Any:
-        """Of one scenario's values."""
+        """The shapes of one scenario's values."""
         if self.valuer is None:
             return self.kept
-        own = self.base.settings.carry, self.base.parameters(), self.base.surface_curves.shares
-        if not jax.tree.leaves(shapes := self.valuer.solved(*own)[0].shapes):
+        example = self.base.settings.carry, self.base.parameters(), self.base.surface_curves.shares
+        if not jax.tree.leaves(shapes := self.valuer.solved(*example)[0].shapes):
             raise InputError("value gave nothing: it must return a number or an array")
         return shapes
 
     def __call__(self, chunk: Shocked) -> Record:
         devices = devices_for(self.asked_size)
-        # Else each small operation of a `value` would go to an accelerator that has no other work.
+        # This keeps the small operations of a `value` off an accelerator that has no other work.
         with nullcontext() if devices or not accelerators() else jax.default_device(cpu_device()):
             return self._fitted(
                 chunk, placement_of(_cpu_slots(self.base), self.chunk_size, devices)
@@ -111,7 +111,10 @@ def run_scenarios(
     client: Any = None,
     progress: bool = True,
 ) -> Scenarios:
-    """`shocks` gives the rows of one chunk, so that they need never be held all at once."""
+    """Run `calibrate_scenarios` on checked arguments.
+
+    `shocks` returns the rows of one chunk, so that they need never be held all at once.
+    """
     base = replace(calibration.fitted)  # a copy without its caches
     devices = len(devices_for(chunk_size))
     # One more thread keeps the cores, or the accelerators, busy while another waits for Python.
@@ -150,13 +153,15 @@ def run_scenarios(
     return scenarios
 
 
-def _checked_vols(vols: Numbers | None, own: Floats) -> Floats:
+def _checked_vols(vols: Numbers | None, quoted: Floats) -> Floats:
     is_ready = isinstance(vols, np.ndarray) and vols.dtype == np.float64  # and may be huge
-    array = own[None] if vols is None else np.asarray(vols) if is_ready else as_floats("vols", vols)
-    if array.ndim != 2 or array.shape[1] != len(own):
+    array = (
+        quoted[None] if vols is None else np.asarray(vols) if is_ready else as_floats("vols", vols)
+    )
+    if array.ndim != 2 or array.shape[1] != len(quoted):
         raise InputError(
             f"vols has shape {array.shape}: it must be [scenario, quote], with a column for each "
-            f"of the {len(own)} rows of fit.table()"
+            f"of the {len(quoted)} rows of fit.table()"
         )
     return array
 
@@ -174,27 +179,36 @@ def calibrate_scenarios(
     client: Any = None,
     progress: bool = True,
 ) -> Scenarios:
-    """Calibrate again under each of many shocks, from `fit` and with its settings.
+    """Recalibrate a fit under each of many shocks, and optionally value every surface.
 
-    A scenario that is bad or has no exact fit says so in its own status, and touches no other.
-    If the run is stopped, as by Ctrl-C, the exception's `scenarios` holds what was finished.
+    Each calibration starts from `fit` and uses its settings. A scenario that is bad or has no exact
+    fit says so in its status, and affects no other. If the run is stopped, as by Ctrl-C, the
+    exception's attribute `scenarios` holds what was finished.
+
+    It cannot be traced. Under `jit`, use `jax.vmap` on `fit.recalibrate`.
 
     Args:
-        fit: The base.
-        vols: [scenario, quote], in the order of `fit.table()`, as from `shocked_vols`. None
-            keeps the fit's. Bids and asks move with their vol.
-        value: A JAX function from a `Surface` to a number, an array or a pytree of them.
-            Without one, the surfaces are kept.
-        spot_shocks: One number or one a scenario, as a share: -0.1 is a fall of 10%.
-        rate_shocks: Likewise, added to every zero rate. The forwards follow both.
-        hold: Whether, as the forwards move, each vol keeps its `"strike"` or its `"moneyness"`; or
-            a skew-stickiness ratio or `"dupire"`, as in `market_greeks`.
-        days: The calendar days that pass in every scenario. Maturities in `value` still count
-            from today, and what expires meanwhile is settled at the scenario's spot.
-        chunk_size: The most scenarios in one task. It moves no vol by 1e-8. From 4,096 a
-            device, scenarios run on any GPUs or TPUs. See docs/clusters.md.
-        client: A `distributed.Client`, to run on its cluster and not on this machine.
-        progress: Whether to show a bar, if standard error is a terminal.
+        fit: The base fit, from `calibrate`.
+        vols: The shocked vols as decimals, [scenario, quote], with the quotes in the order of
+            `fit.table()`. `shocked_vols` makes such an array. None keeps the fit's quoted vols.
+            Bids and asks move with their vol.
+        value: A JAX function from a `Surface` to a number, an array or a pytree of them. Without
+            one, the result stores the surfaces.
+        spot_shocks: The spot's relative move, as one number or one for each scenario: -0.1 is a
+            fall of 10%. The forwards follow it.
+        rate_shocks: The amount added to every zero rate, as one number or one for each scenario:
+            0.01 is 100 bp. The forwards follow it.
+        hold: Whether each vol keeps its `"strike"` or its `"moneyness"` as the forwards move. It
+            may also be a skew-stickiness ratio or `"dupire"`, as in `market_greeks`.
+        days: The calendar days that pass in every scenario. This needs a `value`, whose maturities
+            still count from today. What expires meanwhile is settled at the scenario's spot.
+        chunk_size: The most scenarios in one task. It moves no vol by as much as 1e-8. At 4,096 or
+            more for each device, scenarios run on any GPUs or TPUs. See docs/clusters.md.
+        client: A Dask `distributed.Client`, to run on its cluster instead of this machine.
+        progress: Whether to show a progress bar, if standard error is a terminal.
+
+    Returns:
+        Each scenario's values, status and errors.
     """
     quote_set = (calibration := calibration_of(fit)).market.quote_set
     if is_traced(vols, spot_shocks, rate_shocks) or is_staging():

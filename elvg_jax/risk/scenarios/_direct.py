@@ -44,13 +44,14 @@ class VolGrid(NamedTuple):
         xp, position = array_module(self, maturity, strike), self.rows.at(maturity)
         row = xp.floor(position).astype(int)
         early, late = (
-            xp.interp(_key(self.ends, own, strike), self.keys, self.sizes) for own in (row, row + 1)
+            xp.interp(_key(self.ends, each_row, strike), self.keys, self.sizes)
+            for each_row in (row, row + 1)
         )
         return early + (position - row) * (late - early)
 
 
 def _key(ends: AnyArray, row: AnyArray, strike: AnyArray) -> AnyArray:
-    """Rows of different lengths become one rising list, which one interpolation reads."""
+    """Map rows of different lengths into one rising list, which one interpolation can read."""
     xp = array_module(ends, row, strike)
     low, high = pick(ends[:, 0], row), pick(ends[:, 1], row)
     return row + (xp.clip(strike, low, high) - low) / xp.where(high > low, 2 * (high - low), 1.0)
@@ -60,7 +61,7 @@ _NO_GRID = VolGrid.of(*np.zeros((3, 1)))
 
 
 class Shock(NamedTuple):
-    """One scenario. The first five are as in a file of shocks."""
+    """One scenario. The first five fields are as in a file of shocks."""
 
     parallel: float = 0.0
     skew: float = 0.0
@@ -89,7 +90,7 @@ class _ShockedVols(NamedTuple):
 def _shocked(
     shock: _ShockedVols, vol: AnyArray, strike: AnyArray, forward: AnyArray, maturity: AnyArray
 ) -> AnyArray:
-    """A vol that is shocked to zero or less is NaN."""
+    """Return the shocked vols, with NaN for one that would be zero or less."""
     xp, (parallel, skew, term) = array_module(shock, vol, strike, forward, maturity), shock.factors
     log_k = xp.clip(xp.log(strike / forward), *(end.at(maturity) for end in shock.quoted))
     change = parallel - skew * log_k / SKEW_SPAN + term * xp.exp(-maturity)
@@ -102,7 +103,7 @@ def _shocked(
 def shocked_values(
     holdings: Holdings, model: Model, shocks: Iterable[Shock], count: int, hold: Hold, years: float
 ) -> Iterator[Floats]:
-    """The positions' values under each of `count` shocks, after so many years have passed."""
+    """Yield the positions' values under each of `count` shocks, after `years` have passed."""
     maturities, carry_from = np.asarray(model.maturities), live_spot(model.curves())
     quoted = tuple(
         TermStructure.of(maturities, end) for end in model.quoted_log_moneyness(maturities)

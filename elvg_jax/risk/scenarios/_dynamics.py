@@ -24,7 +24,7 @@ from elvg_jax.runtime._programs import scaled
 
 
 def checked_years(days: object) -> float:
-    """The years in so many calendar days."""
+    """Check a count of calendar days, and return it in years."""
     count = as_floats("days", days)
     if count.ndim or not 0 <= count <= MAX_YEARS * DAYS_A_YEAR:
         raise InputError(f"days is {days!r}: give one count of calendar days, from 0 up")
@@ -36,7 +36,7 @@ def fitted_hold(hold: Hold) -> Sticky:
 
 
 def with_dynamics(calibration: Calibration, shocked: Shocked, hold: Hold, years: float) -> Shocked:
-    """The shocks under which the calibration, at its `fitted_hold`, follows this hold."""
+    """Return the shocks under which the calibration, at its `fitted_hold`, follows this hold."""
     if hold == fitted_hold(hold):
         return shocked
     model, strike = calibration.fitted.model, calibration.market.quote_set.strike
@@ -46,7 +46,7 @@ def with_dynamics(calibration: Calibration, shocked: Shocked, hold: Hold, years:
         move = Move(*np.array([spot, rate, 0.0, years]))
         held, plain = moved_model(model, move, hold), moved_model(model, move, "moneyness")
         moved = strike * np.asarray(plain.forward(maturity)) / np.asarray(model.forward(maturity))
-        vols = (np.asarray(own.held_vol(moved, maturity)) for own in (held, plain))
+        vols = (np.asarray(each.held_vol(moved, maturity)) for each in (held, plain))
         return np.where(maturity > years, np.subtract(*vols), 0.0)
 
     vols, moves = shocked.vols.copy(), np.column_stack([shocked.spot, shocked.rate])

@@ -60,11 +60,11 @@ def _stacked(trees: Sequence[Any], which: Ints) -> Any:
 
 
 def _surfaces(rows: Ints, markets: Sequence[ShockedMarket], which: Ints, *in_x: Floats) -> Surfaces:
-    """`in_x` has the variances and the wings' slopes, with a row a scenario."""
+    """Build the surfaces. `in_x` has the variances and wing slopes, with a row a scenario."""
     used, which = np.unique(which, return_inverse=True)
     fields = [
-        (*own.curves[:4], own.layout.strikes, own.layout.units, shares)
-        for own, shares, _ in (markets[index] for index in used)
+        (*fitted.curves[:4], fitted.layout.strikes, fitted.layout.units, shares)
+        for fitted, shares, _ in (markets[index] for index in used)
     ]
     *curves, strikes, units, shares = _stacked(fields, which)
     variances, slopes = (field[:, : units.shape[1]] for field in in_x)
@@ -85,7 +85,10 @@ def _note_search(record: Record, rows: Ints, errors: Floats, outcome: Outcome) -
 
 
 def _best(base: Fitted, fitted: Fitted, start: Floats) -> tuple[Fitted, Floats, list[str]]:
-    """After a search that was not exact: the best fit, its vols at the quotes, and the reasons."""
+    """Retry a search that was not exact.
+
+    Return the best fit, its vols at the quotes, and sentences on why it misses any.
+    """
     quote_set, curves, reasons = fitted.quote_set, fitted.curves, []
     if not fitted.outcome.accurate:
         with suppress(CalibrationError):
@@ -121,7 +124,7 @@ class _Group(NamedTuple):
 
 
 class BatchFitter(NamedTuple):
-    """It writes what became of each row in `record`, and gives the surfaces found to `keep`."""
+    """A fitter that writes each row's outcome in `record`, and passes the surfaces to `keep`."""
 
     base: Fitted
     shortcuts: Shortcuts
@@ -133,9 +136,9 @@ class BatchFitter(NamedTuple):
     def fit(self, shocked: Shocked) -> None:
         base, shortcuts, hold, placement, record, _ = self
         moves, move = np.unique(np.column_stack(shocked[1:]), axis=0, return_inverse=True)
-        own, move = base.surface_curves, move.ravel()
+        unshocked, move = base.surface_curves, move.ravel()
         with np.errstate(all="ignore"):
-            curves = [own.shocked(*sizes) if sizes.any() else own for sizes in moves]
+            curves = [unshocked.shocked(*sizes) if sizes.any() else unshocked for sizes in moves]
             forwards = np.array([each.forwards for each in curves])[move]
             is_forward = carried_forward(base, shocked, forwards, hold)
         for row, reason in refusals(base, shocked, forwards, hold).items():
@@ -147,7 +150,9 @@ class BatchFitter(NamedTuple):
             distinct, which = np.unique(move[rows], return_inverse=True)
             with host_lock:
                 markets = [shocked_market(base, curves[index], carry, hold) for index in distinct]
-            plans, starts = _stacked([(own.fitted.plan, own.start) for own in markets], which)
+            plans, starts = _stacked(
+                [(market.fitted.plan, market.start) for market in markets], which
+            )
             given = shortcuts.started(base, Row(plans, shocked.vols[rows], starts))
             group = _Group(rows, markets, which, given)
             if shortcuts.lockstep:

@@ -42,7 +42,7 @@ def _in_lanes(found: LockstepFits, table: Floats | None, lanes: Ints) -> Lockste
 
 
 class Lockstep(NamedTuple):
-    """The sizes of the kernel's arrays. See `OnRows`."""
+    """A job for `map_rows` that runs the kernel with arrays of these sizes. See `OnRows`."""
 
     maturities: int
     quotes: int  # of a maturity
@@ -60,7 +60,7 @@ class Lockstep(NamedTuple):
         return jax.tree.map(lambda field: np.asarray(field)[:count], found), np.asarray(table)
 
     def trimmed(self, plans: Plan, vols: Floats, starts: Floats) -> _KernelRows:
-        """The arguments of the general search, in the kernel's sizes."""
+        """Cut the arguments of the general search down to the kernel's sizes."""
         assert isinstance(plans.problem, TableProblem)
         return _KernelRows(
             plans.problem.trimmed(self.maturities, self.quotes, self.knots),
@@ -76,8 +76,10 @@ class Lockstep(NamedTuple):
         starts: Floats,
         take: Callable[[Ints, LockstepFits], None],
     ) -> Ints:
-        """Give `take` the places and the fits of each group's settled rows, and return every row's
-        count of steps. A row whose cells no longer suited its answer is tried again from there.
+        """Fit the rows in groups, and return every row's count of steps.
+
+        `take` is called with the places and the fits of each group's settled rows. A row whose
+        cells no longer suit its answer is tried again from there.
         """
         rows = self.trimmed(plans, vols, starts)
         steps, cells = np.zeros((2, len(vols)), int)
@@ -119,7 +121,7 @@ def _rounded_up(size: float, step: int) -> int:
 
 
 def lockstep_for(base: Fitted, scenarios: int) -> Lockstep | None:
-    """None unless there are many scenarios, of a fit that Newton's method finds unaided."""
+    """Return a `Lockstep` for many scenarios of a fit that Newton finds unaided, or else None."""
     if scenarios < LEAST_SCENARIOS or base.settings.widths is not None or base.missed.any():
         return None
     if (maturities := len(base.curves.maturities)) < 2 or base.settings.has_free_knots:

@@ -24,11 +24,11 @@ EXACT, CLOSEST, UNSETTLED, FAILED, INVALID, SKIPPED = range(len(STATUSES))
 
 
 class Surfaces(NamedTuple):
-    """Those of several scenarios, with one shape and one carry."""
+    """The surfaces of several scenarios, which have one shape and one carry."""
 
     rows: Ints
     parameters: Parameters  # each field has a row a scenario
-    shares: Dividends | None  # likewise
+    shares: Dividends | None  # the dividends, also with a row a scenario
     carry: Carry
 
     def model(self, base: Model, place: int) -> Model:
@@ -37,7 +37,7 @@ class Surfaces(NamedTuple):
 
 
 class Record(NamedTuple):
-    """Filled in as the work goes on. Arrays have a row a scenario."""
+    """The results so far, filled in as the work goes on. Arrays have a row for each scenario."""
 
     status: Ints
     rms_error: Floats
@@ -53,14 +53,14 @@ class Record(NamedTuple):
 
     def take(self, first: int, part: "Record") -> None:
         """Copy in the record of the scenarios from `first` on."""
-        for own, new in zip(*map(jax.tree.leaves, (self[:5], part[:5])), strict=True):
-            own[first : first + len(new)] = new
+        for whole, new in zip(*map(jax.tree.leaves, (self[:5], part[:5])), strict=True):
+            whole[first : first + len(new)] = new
         self.reasons.update({first + row: reason for row, reason in part.reasons.items()})
         self.surfaces.extend(some._replace(rows=some.rows + first) for some in part.surfaces)
 
 
 def blank_record(count: int, shapes: Any) -> Record:
-    """`shapes` are those of one scenario's values."""
+    """Return an empty record. `shapes` are those of one scenario's values."""
     values = jax.tree.map(lambda leaf: np.full((count, *leaf.shape), np.nan), shapes)
     rms_error, max_error = np.full((2, count), np.nan)
     return Record(
@@ -70,7 +70,10 @@ def blank_record(count: int, shapes: Any) -> Record:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenarios:
-    """What `calibrate_scenarios` returns. Arrays have a row a scenario."""
+    """The results of `calibrate_scenarios`.
+
+    Its arrays are NumPy's, with a row for each scenario. `len` gives the number of scenarios.
+    """
 
     _record: Record
     _base_is_exact: bool
@@ -79,31 +82,48 @@ class Scenarios:
 
     @property
     def values(self) -> Any:
-        """What `value` gave, or without one the model's vols at the quotes. NaN if unfitted."""
+        """What `value` returned, with a leading axis of scenarios.
+
+        If no `value` was given, it holds the model's vols at the quotes. A scenario that was not
+        fitted has NaN.
+        """
         return self._record.values
 
     @property
     def converged(self) -> Bools:
-        """Whether the search finished, and gave an exact fit if the base fit is exact."""
+        """Whether each search finished, and gave an exact fit if the base fit is exact."""
         return self._record.status <= (EXACT if self._base_is_exact else CLOSEST)
 
     @property
     def status(self) -> NDArray[np.str_]:
-        """One of "exact", "closest", "unsettled", "failed", "invalid" and "skipped"."""
+        """What became of each scenario, as one of these words.
+
+        - `"exact"`: every quote is reproduced.
+        - `"closest"`: it is the closest fit, or the fit to bids and asks.
+        - `"unsettled"`: the search hit its limit of steps. The surface is still free of arbitrage.
+        - `"failed"`: no surface could be solved accurately.
+        - `"invalid"`: a vol or a shock is NaN or out of range, or the dividends cannot be paid.
+        - `"skipped"`: the run was stopped first.
+        """
         return np.array(STATUSES)[self._record.status]
 
     @property
     def rms_error(self) -> Floats:
-        """Of the model's vols against the scenario's."""
+        """The root mean square of the model's vols less each scenario's, as a decimal."""
         return self._record.rms_error
 
     @property
     def max_error(self) -> Floats:
+        """The largest gap between the model's vols and each scenario's, as a decimal."""
         return self._record.max_error
 
     def table(self) -> "pd.DataFrame":
-        """A row a scenario: `status`, `converged`, `rms_error`, `max_error`, `steps` and
-        `reason`, after `value` if that is one number.
+        """Tabulate the results.
+
+        Returns:
+            A DataFrame with a row for each scenario. Its columns are `status`, `converged`,
+            `rms_error`, `max_error`, the solver's `steps`, and the `reason` for any trouble. If
+            `value` returned one number, that comes first as the column `value`.
         """
         import pandas as pd
 
@@ -122,7 +142,18 @@ class Scenarios:
         )
 
     def surface(self, index: int) -> Surface:
-        """One scenario's surface. They are kept only where no `value` was given."""
+        """Return one scenario's surface. Surfaces are stored only if no `value` was given.
+
+        Args:
+            index: The scenario's position, from 0. A negative one counts from the end.
+
+        Returns:
+            The surface that was calibrated in that scenario.
+
+        Raises:
+            InputError: A `value` was given, or the index is out of range.
+            CalibrationError: The scenario was not fitted.
+        """
         row = checked_count("index", index, -len(self), len(self) - 1) % len(self)
         if not self._has_surfaces:
             raise InputError("with a value the surfaces are not kept: leave it out to have them")

@@ -1,4 +1,4 @@
-"""The calibration's own search, on a row a scenario."""
+"""Run the calibration's search on many scenarios, with a row for each."""
 
 import threading
 from functools import partial
@@ -19,7 +19,7 @@ host_lock = threading.Lock()
 
 
 class Row(NamedTuple):
-    """The arguments of one scenario's search, or with a row for each."""
+    """The arguments of one scenario's search, or of many with a row for each."""
 
     plan: Plan
     vols: AnyArray
@@ -27,7 +27,7 @@ class Row(NamedTuple):
 
 
 class RowSearch(NamedTuple):
-    """A row's search, on at most `capacity` cells. See `OnRows`."""
+    """A job for `map_rows` that searches on at most `capacity` cells. See `OnRows`."""
 
     capacity: int
 
@@ -42,8 +42,8 @@ class RowSearch(NamedTuple):
         if first.problem.prior_smiles is not None:
             with host_lock:
                 sides = [
-                    with_guides(jax.tree.map(itemgetter(row), rows.plan.problem), own)
-                    for row, own in enumerate(sides)
+                    with_guides(jax.tree.map(itemgetter(row), rows.plan.problem), row_sides)
+                    for row, row_sides in enumerate(sides)
                 ]
         sides = list(map(np.array, zip(*sides, strict=True)))
         given = rows.plan.problem, sides, rows.start, np.ones(len(rows.vols), bool)

@@ -43,7 +43,7 @@ def one_a_scenario(name: str, value: Numbers) -> Floats:
 
 
 def shock_shapes(quote_set: QuoteSet, curves: Curves) -> Floats:
-    """Parallel, skew and term, [shock, quote]."""
+    """Return the effect on each vol of a unit parallel, skew and term shock, [shock, quote]."""
     skew = np.log(curves.forwards[quote_set.maturity_index] / quote_set.strike) / SKEW_SPAN
     return np.stack(
         [np.ones_like(skew), skew, np.exp(-curves.maturities[quote_set.maturity_index])]
@@ -53,16 +53,19 @@ def shock_shapes(quote_set: QuoteSet, curves: Curves) -> Floats:
 def shocked_vols(
     fit: Fit, *, parallel: Numbers = 0.0, skew: Numbers = 0.0, term: Numbers = 0.0
 ) -> Floats:
-    """The fit's quoted vols plus shocks, [scenario, quote], for `calibrate_scenarios`.
+    """Add shocks to a fit's quoted vols, for use in `calibrate_scenarios`.
 
-    Each shock is one number or one a scenario, as a decimal: 0.01 is a vol point.
+    Each shock is one number or one for each scenario, as a decimal: 0.01 is a vol point.
 
     Args:
-        fit: Whose quotes are shocked.
-        parallel: Added to every vol.
-        skew: Added to the vol at 90% of the forward less that at 110%. It is linear in log
-            strike, zero at the forward, and the same at every maturity.
-        term: Added to the shortest vols. At T years, exp(-T) of it is left.
+        fit: The fit whose quotes are shocked.
+        parallel: The amount added to every vol.
+        skew: The rise of the vol at 90% of the forward against that at 110%. The shock is linear in
+            log strike, zero at the forward, and the same at every maturity.
+        term: The amount added to the shortest vols. A vol at T years gets exp(-T) times this.
+
+    Returns:
+        The shocked vols, [scenario, quote], with the quotes in the order of `fit.table()`.
     """
     market = calibration_of(fit).market
     quote_set, curves = market.quote_set, market.curves
@@ -82,11 +85,11 @@ def shocked_vols(
 
 
 class Shocked(NamedTuple):
-    """One row a scenario."""
+    """The shocked vols and the moves of the market, with a row for each scenario."""
 
     vols: Floats  # [scenario, quote]
     spot: Floats  # as a share of the spot; dividend yields stay
-    rate: Floats  # of every zero rate
+    rate: Floats  # added to every zero rate
 
 
 class ShockedMarket(NamedTuple):
@@ -98,7 +101,7 @@ class ShockedMarket(NamedTuple):
 
 
 def are_in_range(spot: Floats, rate: Floats) -> Bools:
-    """[2, scenario]: whether each shock of the spot, and each of the rates, can be used."""
+    """Return whether each shock of the spot and of the rates can be used, [2, scenario]."""
     return np.array([(spot > -1) & (spot <= _HIGHEST_SPOT_SHOCK), np.abs(rate) < 1])
 
 
@@ -115,7 +118,7 @@ def out_of_range(spot: Floats, rate: Floats) -> dict[int, str]:
 
 
 def refusals(base: Fitted, shocked: Shocked, forwards: Floats, hold: Sticky) -> dict[int, str]:
-    """Why each scenario that cannot be fitted at all is refused."""
+    """Return the reason, by row, for each scenario that cannot be fitted at all."""
     (vols, spot, rate), quote_set = shocked, base.quote_set
     reasons = out_of_range(spot, rate)
     with np.errstate(all="ignore"):
@@ -145,10 +148,16 @@ def _strikes(base: Fitted, forwards: Floats, hold: Sticky) -> Floats:
 
 
 def carried_forward(base: Fitted, shocked: Shocked, forwards: Floats, hold: Sticky) -> Bools:
-    """As `calibrate` would choose, unless the user or a later attempt chose for the base."""
-    own = base.settings.carry == "forward"
-    if not base.settings.free_carry or drift_is_too_strong(base.quote_set, base.curves) != own:
-        return np.full(len(shocked.vols), own)
+    """Return whether each scenario gets `carry="forward"`.
+
+    It is what `calibrate` would choose, unless the user or a later attempt chose for the base fit.
+    """
+    base_is_forward = base.settings.carry == "forward"
+    if (
+        not base.settings.free_carry
+        or drift_is_too_strong(base.quote_set, base.curves) != base_is_forward
+    ):
+        return np.full(len(shocked.vols), base_is_forward)
     quote_set = base.quote_set._replace(strike=_strikes(base, forwards, hold), vol=shocked.vols)
     spots: Any = base.curves.spot * (1 + shocked.spot[:, None])
     return np.asarray(
@@ -157,10 +166,13 @@ def carried_forward(base: Fitted, shocked: Shocked, forwards: Floats, hold: Stic
 
 
 def _with_knots(base: Fitted, moved: Fitted) -> Fitted:
-    """In arrays of the base's sizes. After a large move, a chain's old ladder would miss more."""
+    """Place the knots again for the moved market, in arrays of the base fit's sizes.
+
+    After a large move, a chain's old ladder of knots would miss more of its quotes.
+    """
     if base.settings.widths is not None:
         plan, layout = plan_of(moved.quote_set, moved.curves, moved.settings)
-        new, old = ([leaf.shape for leaf in jax.tree.leaves(own)] for own in (plan, base.plan))
+        new, old = ([leaf.shape for leaf in jax.tree.leaves(each)] for each in (plan, base.plan))
         if new == old:
             return replace(moved, plan=plan, layout=layout)
     return replanned(
@@ -171,7 +183,10 @@ def _with_knots(base: Fitted, moved: Fitted) -> Fitted:
 def shocked_market(
     base: Fitted, curves: SurfaceCurves, carry: Carry, hold: Sticky
 ) -> ShockedMarket:
-    """With the knots that `calibrate` would place, and the base's θ at them."""
+    """Return a scenario's market, with the knots that `calibrate` would place.
+
+    Its start is the base fit's θ at those knots.
+    """
     if curves is base.surface_curves and carry == base.settings.carry:
         return ShockedMarket(base, curves.shares, base.outcome.theta)
     growth, bounds = curves.forwards / base.curves.forwards, base.settings.bounds

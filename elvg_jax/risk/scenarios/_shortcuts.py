@@ -1,4 +1,4 @@
-"""What only many scenarios gain from: a predicted start, and lockstep. Both are for exact fits.
+"""Two shortcuts that pay off for many scenarios of an exact fit: a predicted start, and lockstep.
 
 A fit inside spreads has none. Stopping its search sooner can leave a quote several spreads from
 where the whole search puts it.
@@ -27,9 +27,10 @@ def _monomials(factors: Floats) -> Floats:
 
 
 class Predictor(NamedTuple):
-    """θ as a quadratic in the three factors, which make up most of a real day's move too.
+    """A prediction of θ, as a quadratic in the parallel, skew and term shocks.
 
-    Starting there spares Newton's method about a third of its steps.
+    Those three make up most of a real day's move too. Starting from the prediction spares Newton's
+    method about a third of its steps.
     """
 
     loadings: Floats  # [factor, quote]
@@ -37,8 +38,11 @@ class Predictor(NamedTuple):
     counts: Ints  # of each maturity's unknowns
 
     def moved(self, starts: Floats, shocks: Floats, unknowns: Unknowns) -> Floats:
-        """θ at the knots, with a row a scenario. A search reads it only at the unknowns."""
-        # Without BLAS, whose rounding depends on the number of rows.
+        """Return the predicted θ at the knots, with a row for each scenario.
+
+        A search reads it only at the unknowns.
+        """
+        # This avoids BLAS, whose rounding depends on the number of rows.
         monomials = _monomials((shocks[:, None] * self.loadings).sum(axis=2))
         moves = np.einsum("sm,mtk->stk", monomials, self.coefficients)
         # Close to arbitrage the coefficients are huge. A moved market may have other unknowns.

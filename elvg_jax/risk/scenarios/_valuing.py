@@ -42,7 +42,7 @@ class Valuer:
         return Valuer, (self.value, replace(self.base))  # without what has been solved
 
     def solved(self, carry: Carry, parameters: Any, shares: Any) -> tuple[Replay, Any]:
-        """The traced `value` for surfaces of this one's shapes, and what it reads of this one."""
+        """Return the traced `value` for surfaces of these shapes, and its inputs for this one."""
         model = replace(self.base, parameters=parameters, carry=carry, shares=shares)
         knots = model.knots(rows := len(self.base.solution().slices.maturities))
         first = capacity_for(self.base.cells * (SPARE_CELLS if is_traced(parameters) else 1), rows)
@@ -52,10 +52,10 @@ class Valuer:
         return self._replay(carry, given), given
 
     def _on_slices(self, some: Surfaces, slices: Slices) -> list[Any]:
-        """As `_Valuation` gives them, for surfaces that are solved already."""
+        """Value surfaces that are already solved, and return what `_Valuation` would."""
         count, shares, pace = len(some.rows), None, None
         if some.shares:
-            padded = (Dividends(*own).padded() for own in zip(*some.shares, strict=True))
+            padded = (Dividends(*fields).padded() for fields in zip(*some.shares, strict=True))
             shares = Dividends(*map(np.array, zip(*padded, strict=True)))
         are_futures = np.full(count, bool(self.base.contracts))
         solved = Solved(SurfaceCurves(*some.parameters[:4], shares, are_futures), slices)
@@ -74,14 +74,14 @@ class Valuer:
 
     def _traced(self, carry: Carry, example: Any) -> Replay:
         base, cells = self.base, example[2].slices.edges.shape[1] - 1
-        room = Room(max(cells, base.room.capacity))
+        capacity = Room(max(cells, base.room.capacity))
 
         def valued(given: Any) -> Any:
-            # Known maturities let a query tell which points lie on them, and likewise ex-dates.
+            # Known maturities let a query tell which points lie on them or on ex-dates.
             parameters, shares = given[0]._replace(maturities=base.maturities), given[1]
             shares = shares and shares._replace(time=base.ex_dates)
             model = replace(
-                base, parameters=parameters, carry=carry, shares=shares, inherited_room=room
+                base, parameters=parameters, carry=carry, shares=shares, inherited_room=capacity
             )
             model = replace(model, presolved=given[2], prepaced=given[3])
             return jax.tree.map(_real, self.value(Surface(model)))
@@ -97,17 +97,20 @@ class Valuer:
     def fill(
         self, record: Record, some: Surfaces, slices: Slices | None, placement: Placement
     ) -> None:
-        """`slices` has a row for each surface, if they have been solved already."""
+        """Write the surfaces' values into `record`.
+
+        `slices` has a row for each surface, if they have been solved already.
+        """
         if slices is None:
             accurate, *values = map_rows(_Valuation(self, some.carry), placement, some[1:3])
         else:
             accurate, *values = self._on_slices(some, slices)
-        for kept, new in zip(jax.tree.leaves(record.values), values, strict=True):
-            kept[some.rows[accurate]] = new[accurate]
+        for recorded, new in zip(jax.tree.leaves(record.values), values, strict=True):
+            recorded[some.rows[accurate]] = new[accurate]
             finite = np.isfinite(new).reshape(len(new), -1).all(axis=1)
             for row in some.rows[accurate & ~finite].tolist():
                 record.reasons.setdefault(row, "value is not finite on this surface")
-        if placement.devices and not accurate.all():  # a CPU can give each the room that it needs
+        if placement.devices and not accurate.all():  # a CPU can size each one's capacity
             rest = Surfaces._make([*jax.tree.map(itemgetter(~accurate), some[:3]), some.carry])
             self.fill(record, rest, None, Placement((), len(rest.rows)))
             return
@@ -116,7 +119,10 @@ class Valuer:
 
 
 class _Valuation(NamedTuple):
-    """One scenario's values, after whether its surface could be solved. See `OnRows`."""
+    """A job for `map_rows` that values scenarios. See `OnRows`.
+
+    Each result says first whether the surface could be solved, and then gives the values.
+    """
 
     valuer: Valuer
     carry: Carry
