@@ -56,9 +56,13 @@ def compare() -> tuple[float, float, float, float, str]:
     jobs = {"ours": ours, "peer": lambda: found.append(peer_vols(sides, grid))}
     seconds = median_seconds(jobs, 1, turn=3.0)
     both = errors.to_numpy(), found[0][: len(mids)] - VOL
-    worst = " and ".join(f"{1e4 * np.abs(own).max():.1f}" for own in both)
+    worst = " and ".join(f"{1e4 * np.abs(errors_in_vol).max():.1f}" for errors_in_vol in both)
     note = f"{len(sides)} vols, at most {worst} bp off, peer's grid {grid[0]} × {grid[1]}"
-    return *seconds.values(), *(float(np.sqrt(np.mean(own**2))) for own in both), note
+    return (
+        *seconds.values(),
+        *(float(np.sqrt(np.mean(errors_in_vol**2))) for errors_in_vol in both),
+        note,
+    )
 
 
 if __name__ == "__main__":

@@ -120,9 +120,9 @@ def spline_result(chain: pd.DataFrame) -> Result:
     }
     fit, table = jobs["ours"](), chains.vol_spreads(elvg.read_quotes(chain))
     vols = fit.table().model_vol.to_numpy(), jobs["peer"]().vols(table)
-    errors = (rms(own - (table.bid_vol + table.ask_vol) / 2) for own in vols)
+    errors = (rms(fitted - (table.bid_vol + table.ask_vol) / 2) for fitted in vols)
     note = "{} and {} quotes outside the spread".format(
-        *(chains.misses(table, own) for own in vols)
+        *(chains.misses(table, fitted) for fitted in vols)
     )
     return Result(
         "The whole chain, against the splines",
@@ -253,7 +253,7 @@ def batch_cost(table: pd.DataFrame) -> float:
     """`jit(vmap(recalibrate))` with a value, over `calibrate_scenarios`, on 64 markets."""
     fit = our_job(table)()
     vols, value = random_shocks(fit, 64), option_book(fit)
-    batched = jax.jit(jax.vmap(lambda own: value(fit.recalibrate(own))))
+    batched = jax.jit(jax.vmap(lambda market: value(fit.recalibrate(market))))
     jobs = {
         "vmap": lambda: np.asarray(batched(vols)),
         "scenarios": lambda: elvg.calibrate_scenarios(fit, vols, value, progress=False).values,
@@ -273,20 +273,22 @@ def refit_cost(table: pd.DataFrame, rounds: int) -> float:
 
 
 def results(tables: dict[str, pd.DataFrame], chain: Path | None, rounds: int) -> Iterator[Result]:
-    own = {}
+    by_table = {}
     for name, table in tables.items():
-        yield own.setdefault(name, table_result(name, table, rounds))
+        yield by_table.setdefault(name, table_result(name, table, rounds))
     if chain:
         yield from chain_results(pd.read_csv(chain))
         yield spline_result(pd.read_csv(chain))
     if exact := next((name for name, table in tables.items() if our_job(table)().exact), None):
-        yield from scenario_results(tables[exact], own[exact])
-        yield training_result(tables[exact], own[exact])
-        seconds = exotics.barrier_greeks(tables[exact], our_job(tables[exact]), own[exact].note)
-        yield own[exact]._replace(
+        yield from scenario_results(tables[exact], by_table[exact])
+        yield training_result(tables[exact], by_table[exact])
+        seconds = exotics.barrier_greeks(
+            tables[exact], our_job(tables[exact]), by_table[exact].note
+        )
+        yield by_table[exact]._replace(
             work="All quote Greeks of a barrier", ours=seconds[0], theirs=seconds[1], note=exact
         )
-    yield from query_results(tables[exact or "XLF"], own[exact or "XLF"])
+    yield from query_results(tables[exact or "XLF"], by_table[exact or "XLF"])
     yield Result("An American chain to European vols", *american.compare())
 
 

@@ -157,7 +157,9 @@ def main() -> None:
     print(costs().to_string(float_format="{:.2f}".format), flush=True)
     if chains := arguments.chains:
         figure, axes = plt.subplots(1, len(chains), figsize=(4.5 * len(chains), 9), squeeze=False)
-        rows = {path.name: measure(path, own) for path, own in zip(chains, axes[0], strict=True)}
+        rows = {
+            path.name: measure(path, panel) for path, panel in zip(chains, axes[0], strict=True)
+        }
         print(pd.DataFrame(rows).T.to_string(float_format="{:.2f}".format))
         figure.savefig(arguments.out, bbox_inches="tight")
         print(f"Saved {arguments.out}")

@@ -13,4 +13,4 @@ import elvg_jax as elvg
 fit = elvg.calibrate(elvg.read_quotes(sys.argv[1]))
 book, vols = option_book(fit), fit.table().market_vol.to_numpy()
 derivative = getattr(jax, sys.argv[2])
-jax.block_until_ready(jax.jit(derivative(lambda own: book(fit.recalibrate(own))))(vols))
+jax.block_until_ready(jax.jit(derivative(lambda market: book(fit.recalibrate(market))))(vols))

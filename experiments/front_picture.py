@@ -22,12 +22,12 @@ def main(out: str) -> None:
         quotes = elvg.read_quotes(Path(folder) / "chain.csv")
     surface, table = elvg.calibrate(quotes).surface, chains.vol_spreads(quotes)
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.9), layout="constrained")
-    for (years, own), colour in zip(
+    for (years, rows), colour in zip(
         list(table.groupby("maturity"))[1::2], ["C0", "C1", "C2", "C4"], strict=True
     ):
-        strikes = np.linspace(own.strike.min(), own.strike.max(), 300)
-        left.vlines(own.strike, own.bid_vol, own.ask_vol, colour, alpha=0.45, linewidth=2)
-        left.plot(own.strike[::2], (own.bid_vol + own.ask_vol)[::2] / 2, ".", color=colour, ms=4)
+        strikes = np.linspace(rows.strike.min(), rows.strike.max(), 300)
+        left.vlines(rows.strike, rows.bid_vol, rows.ask_vol, colour, alpha=0.45, linewidth=2)
+        left.plot(rows.strike[::2], (rows.bid_vol + rows.ask_vol)[::2] / 2, ".", color=colour, ms=4)
         left.plot(
             strikes,
             surface.implied_vol(strikes, years),

@@ -91,7 +91,7 @@ def vendors_greeks(path: Path) -> pd.DataFrame | None:
         frame = pd.read_csv(path, skiprows=2 + ("2022" in path.name))
         sides = [("Calls", "IV", "Delta", "Gamma"), ("Puts", "IV.1", "Delta.1", "Gamma.1")]
         names = ["symbol", "vol", "delta", "gamma"]
-        return pd.concat([frame[list(own)].set_axis(names, axis=1) for own in sides])
+        return pd.concat([frame[list(columns)].set_axis(names, axis=1) for columns in sides])
     if path.name.startswith("ivolatility"):
         frame = pd.read_csv(path).query("date == '01/03/2011'")
         units = {"vega": 100 * frame.vega, "theta": 365 * frame.theta, "rho": 100 * frame.rho}

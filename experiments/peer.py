@@ -48,8 +48,8 @@ def calibration(table: pd.DataFrame, interpolation: str) -> Callable[[], PEER]:
 def process(table: pd.DataFrame, peer: PEER) -> ql.GeneralizedBlackScholesProcess:
     vols = ql.AndreasenHugeVolatilityAdapter(peer), ql.AndreasenHugeLocalVolAdapter(peer)
     handles = ql.BlackVolTermStructureHandle(vols[0]), ql.LocalVolTermStructureHandle(vols[1])
-    for own in vols:
-        own.enableExtrapolation()
+    for surface in vols:
+        surface.enableExtrapolation()
     spot = ql.QuoteHandle(ql.SimpleQuote(table.spot.iloc[0]))
     return ql.GeneralizedBlackScholesProcess(spot, *_curves(table)[::-1], *handles)
 

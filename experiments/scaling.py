@@ -104,15 +104,15 @@ def megabytes(name: str, factor: int) -> float:
 
 def plot(timed: dict[str, np.ndarray], out: Path) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
-    for own, grown in zip(axes, GROWN, strict=True):
+    for panel, grown in zip(axes, GROWN, strict=True):
         for case in CASES:
             times = timed[f"{case}: {grown}"]
-            own.loglog(FACTORS, times / times[0], "o-", label=case)
-        own.loglog(FACTORS, FACTORS, "k:", label="Linear")
-        own.set_xticks(FACTORS, map(str, FACTORS))
-        own.set_yticks([*FACTORS, 20], map(str, [*FACTORS, 20]))
-        own.minorticks_off()
-        own.set_xlabel(f"Times the usual {grown}")
+            panel.loglog(FACTORS, times / times[0], "o-", label=case)
+        panel.loglog(FACTORS, FACTORS, "k:", label="Linear")
+        panel.set_xticks(FACTORS, map(str, FACTORS))
+        panel.set_yticks([*FACTORS, 20], map(str, [*FACTORS, 20]))
+        panel.minorticks_off()
+        panel.set_xlabel(f"Times the usual {grown}")
     axes[0].set_ylabel("Times the usual time")
     axes[0].legend(title="Maturities × strikes", frameon=False)
     figure.savefig(out, dpi=90)

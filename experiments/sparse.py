@@ -62,9 +62,9 @@ def thin_expiries(quotes: elvg.Quotes) -> dict[str, float]:
         rest = is_thin & ~nearest
         beyond = rest & (rows.z.abs() > 1)
         cases = (rest, rest), (is_thin, rest), (beyond, beyond)
-        for own, (hidden, scored) in zip(errors.values(), cases, strict=True):
-            own.extend(errors_at(fit_without(quotes, hidden), rows[scored]))
-    medians = {name: float(np.median(own)) for name, own in errors.items()}
+        for found, (hidden, scored) in zip(errors.values(), cases, strict=True):
+            found.extend(errors_at(fit_without(quotes, hidden), rows[scored]))
+    medians = {name: float(np.median(found)) for name, found in errors.items()}
     return medians | {"its 90%": float(np.quantile(errors["within 1"], 0.9))}
 
 
@@ -123,7 +123,7 @@ def swap_move_under_noise(path: Path, draws: int = 8) -> float:
         noisy = raw.assign(bid=raw.bid + move, ask=raw.ask + move)
         return swap_vol(elvg.calibrate(elvg.read_quotes(noisy, date="2011-01-03")), 2.0)
 
-    swaps = np.array([swap((raw.bid > 0) * own * 0.025) for own in signs])
+    swaps = np.array([swap((raw.bid > 0) * sign * 0.025) for sign in signs])
     return float(np.abs(swaps - swap(0.0)).max())
 
 

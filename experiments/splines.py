@@ -62,22 +62,24 @@ class SplineFit(NamedTuple):
     def vols(self, quotes: pd.DataFrame) -> np.ndarray:
         """At quoted maturities."""
         variance, log_k = np.empty(len(quotes)), np.log(quotes.strike / quotes.forward).to_numpy()
-        for years, smile, own in zip(*self, strict=True):
+        for years, smile, coefficients in zip(*self, strict=True):
             rows = (quotes.maturity == years).to_numpy()
-            variance[rows] = smile.basis(log_k[rows]) @ own / years
+            variance[rows] = smile.basis(log_k[rows]) @ coefficients / years
         return np.sqrt(variance.clip(0))
 
 
-def _durrleman(smile: Smile, own: np.ndarray, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _durrleman(
+    smile: Smile, coefficients: np.ndarray, k: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A and b of A c <= b, where g = (1 - k w' / 2w)² - w'² (1 / w + 1 / 4) / 4 + w'' / 2 >= 0."""
     bases = [smile.basis(k, order) for order in range(3)]
-    w, slope, bend = (basis @ own for basis in bases)
+    w, slope, bend = (basis @ coefficients for basis in bases)
     root = 1 - k * slope / (2 * w)
     g = root**2 - slope**2 * (1 / w + 1 / 4) / 4 + bend / 2
     in_w = (root * k * slope + slope**2 / 4) / w**2
     in_slope = -root * k / w - slope * (1 / w + 1 / 4) / 2
     rows = in_w[:, None] * bases[0] + in_slope[:, None] * bases[1] + bases[2] / 2
-    return -rows, g - rows @ own
+    return -rows, g - rows @ coefficients
 
 
 def _solved(
@@ -115,17 +117,17 @@ def fit(quotes: pd.DataFrame, tuning: Tuning = Tuning()) -> SplineFit:  # noqa: 
         return sparse.block_diag(list(map(sparse.coo_array, parts)), "csc")
 
     # Each expiry lies above the one before, and the first above zero.
-    own = blocks([-s.basis(k) / s.scale**2 for s, k in zip(smiles, grids, strict=True)])
+    positivity = blocks([-s.basis(k) / s.scale**2 for s, k in zip(smiles, grids, strict=True)])
     earlier = [
         a.basis(k)
         / b.scale**2
         * (np.abs(k / a.scale - a.splines.t[[0, -1]].mean()) <= np.ptp(a.splines.t) / 2)[:, None]
         for a, b, k in zip(smiles, smiles[1:], grids[1:], strict=False)
     ]
-    calendar = own + blocks([np.zeros((tuning.bounds, 0)), *earlier, np.zeros((0, size))])
+    calendar = positivity + blocks([np.zeros((tuning.bounds, 0)), *earlier, np.zeros((0, size))])
     objective, zeros = (
         (sparse.block_diag(hessians, "csc"), np.concatenate(linear)),
-        np.zeros(own.shape[0]),
+        np.zeros(positivity.shape[0]),
     )
     first = _solved(*objective, calendar, zeros).reshape(-1, size)
     rows, limits = zip(*map(_durrleman, smiles, first, grids), strict=True)

@@ -38,12 +38,12 @@ _READING: dict[str, tuple[Any, Any]] = {
     "date": (str, typer.Option(help="When quoted: YYYY-MM-DD, with HH:MM if it is known.")),
     "spot": (float, typer.Option(help="The underlying's price.")),
     "rate": (float, typer.Option(help="Continuous, 0.05 for 5%.")),
-    "dividend": (float, typer.Option(help="Continuous yield, likewise.")),
+    "dividend": (float, typer.Option(help="A continuous yield, 0.02 for 2%.")),
     "dividends": (Path, typer.Option(help="A table of ex_date, and cash or proportional.")),
     "american": (bool, typer.Option("--american/--european", help="Where the file does not say.")),
     "futures": (bool, typer.Option("--futures/--no-futures", help="Options on futures.")),
     "delta": (str, typer.Option(metavar="KIND", help="spot, forward, or spot,2Y:forward.")),
-    "premium_adjusted": (bool, typer.Option(help="Whether deltas are.")),
+    "premium_adjusted": (bool, typer.Option(help="Whether the deltas include the premium.")),
     "atm_type": (str, typer.Option(metavar="KIND", help="delta-neutral or forward.")),
     "butterfly": (str, typer.Option(metavar="KIND", help="smile, or market for strangles.")),
     "pip": (float, typer.Option(help="The size of a forward point, as 0.0001.")),
@@ -115,7 +115,10 @@ _TIMEKEEPING: dict[str, tuple[Any, Any]] = {
         ),
     ),
     "closed_weight": (float, typer.Option(help="A closed day over an open one. Else estimated.")),
-    "night_weight": (float, typer.Option(help="A night's share of a day's variance. Likewise.")),
+    "night_weight": (
+        float,
+        typer.Option(help="A night's share of a day's variance. Else estimated."),
+    ),
 }
 SIDE_FILES = ("curve", "dividends", "contracts")
 _OF_BOOK = "position_"

@@ -8,6 +8,7 @@ from scipy.stats import norm
 from support import BP, shared_file, smile
 
 import elvg_jax as elvg
+from elvg_jax.pricing._paths import _strides_of
 
 KEY = jax.random.key(0)
 
@@ -74,10 +75,18 @@ def test_paths_reprice_kahales_quotes():
 
 
 @pytest.mark.slow
-def test_paths_cross_the_peaks_of_a_closest_fit(xlf_fit):
-    assert xlf_fit.surface.dupire_vol(np.linspace(20, 25, 500), 0.57).max() > 0.5
+def test_paths_reprice_a_closest_fit(xlf_fit):
     error, noise = errors_of_paths(xlf_fit, "model_vol", 65_536)
     assert np.all(error < 3 * noise + 25 * BP)
+
+
+def test_a_step_from_a_narrow_peak_of_the_vol_is_not_thrown_far():
+    """A diffusion spends almost no time on the peak, so it hardly lengthens the step."""
+    euler = np.full((1, 192), 0.3)
+    euler[0, 96] = 30
+    sizes = np.asarray(_strides_of(euler))[0, 0]
+    np.testing.assert_allclose(sizes[[40, 150]], 0.3, rtol=1e-3)
+    assert 0.3 < sizes[96] < 0.33
 
 
 @pytest.mark.slow

@@ -196,26 +196,36 @@ def fuzz(name, text, tmp_path, count, seed=0):
         "curve": lambda path: elvg.read_quotes(plain(), curve=path),
         "dividends": lambda path: elvg.read_quotes(plain(), dividends=path),
     }
-    random, path, read = np.random.default_rng(seed), tmp_path / "file.csv", 0
-    for _ in range(count):
-        path.write_text(mutated(text, random), "utf-8")
-        with warnings.catch_warnings(), suppress(elvg.InputError):
+    random, path = np.random.default_rng(seed), tmp_path / "file.csv"
+    results, refusals = [], []
+    for content in [text, *(mutated(text, random) for _ in range(count))]:
+        path.write_text(content, "utf-8")
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore", elvg.DataWarning)
-            result = readers.get(name, elvg.read_quotes)(path)
-            if isinstance(result, elvg.Quotes):
-                numbers = [
-                    *result._market.curves[:4],
-                    result._market.quote_set.strike,
-                    result._market.quote_set.vol,
-                ]
-                assert all(np.all((own > 0) & np.isfinite(own)) for own in numbers)
-            read += 1
-    return read
+            try:
+                results.append(readers.get(name, elvg.read_quotes)(path))
+            except elvg.InputError as error:
+                assert content != text
+                refusals.append(str(error))
+    assert min(len(results), len(refusals)) > count / 20
+    return results, refusals
+
+
+def assert_sound(readings):
+    """The first is of the clean file. A few spoilt cells must leave the other quotes alone."""
+    markets = [quotes._market for quotes in readings]
+    for market in markets:
+        numbers = [*market.curves[:4], market.quote_set.strike, market.quote_set.vol]
+        assert all(np.all((values > 0) & np.isfinite(values)) for values in numbers)
+    vols = np.array([np.median(market.quote_set.vol) for market in markets])
+    assert np.mean(np.abs(vols / vols[0] - 1) < 0.05) > 0.8
 
 
 @pytest.mark.parametrize("name", SIDE_FILES)
 def test_nonsense_in_a_side_file_gives_a_result_or_an_input_error(name, tmp_path):
-    assert 0 < fuzz(name, SIDE_FILES[name], tmp_path, 150) < 150
+    results, _ = fuzz(name, SIDE_FILES[name], tmp_path, 150)
+    if name in ("curve", "dividends"):
+        assert_sound(results)
 
 
 @pytest.mark.parametrize(
@@ -230,9 +240,13 @@ def test_nonsense_in_a_side_file_gives_a_result_or_an_input_error(name, tmp_path
 )
 def test_nonsense_in_quotes_gives_a_result_or_an_input_error(name, tmp_path):
     text = (ROOT / "tests" / "fixtures" / "field" / name).read_text("utf-8")
-    assert 0 < fuzz(name, text, tmp_path, 80) < 80
+    results, refusals = fuzz(name, text, tmp_path, 80)
+    assert_sound(results)
+    assert all("file.csv" in message for message in refusals)
 
 
 def test_nonsense_in_contract_months_gives_a_result_or_an_input_error(tmp_path):
     text = (ROOT / "tests" / "fixtures" / "conventions" / "taifex_monthlies.csv").read_text("utf-8")
-    assert 0 < fuzz("taifex", text, tmp_path, 250) < 250
+    results, refusals = fuzz("taifex", text, tmp_path, 250)
+    assert_sound(results)
+    assert all("file.csv" in message for message in refusals)

@@ -1,6 +1,7 @@
 """A saved layout reads its own kind of file with no guess, and refuses any other."""
 
 import json
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -211,19 +212,19 @@ def test_nonsense_in_a_layout_gives_a_result_or_an_input_error(saved):
         {},
     ]
     for source in (plain(), pd.read_excel(file, header=None)):
-        layout, refused = elvg.read_quotes(source).layout, 0
-        path = saved(elvg.read_quotes(source))
+        clean = elvg.read_quotes(source)
+        layout, path, counts = clean.layout, saved(clean), []
         for _ in range(150):
             document = layout.document()
             record = layout.headers[0] if random.random() < 0.3 else layout
             entries = document if record is layout else document["headers"][0]
             entries[random.choice(list(vars(record)))] = values[random.integers(len(values))]
             path.write_text(json.dumps(document))
-            try:
-                assert len(elvg.read_quotes(source, layout=path))
-            except elvg.InputError:
-                refused += 1
-        assert 0 < refused < 150
+            with suppress(elvg.InputError):
+                counts.append(len(elvg.read_quotes(source, layout=path)))
+        # Most edits are refused, and none of the others may cost a quote.
+        assert len(counts) < 75
+        assert set(counts) == {len(clean)}
 
 
 def test_the_commands_save_and_take_a_layout(run, tmp_path):
