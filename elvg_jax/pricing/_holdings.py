@@ -217,7 +217,7 @@ def _name(
         return f"{kind} at {levels}{watched}"
     if kind not in OPTIONS:
         return kind
-    style, side = "American " * american, "call" if call else "put"
+    style, side = ("American " if american else ""), ("call" if call else "put")
     if kind not in ("knock-out", "knock-in"):
         return f"{style}{kind.replace(' out', '-out')} {side}".replace("vanilla ", "")
     way = "double knock" if lower and upper < NO_UPPER else "down-and" if lower else "up-and"

@@ -471,7 +471,8 @@ class Surface:
             or not isinstance(maturities, np.ndarray | Array)
             or maturities.ndim > 1
         ):
-            parts += [counted(len(maturities), "surface")] * (maturities.ndim > 1)
+            if maturities.ndim > 1:
+                parts += [counted(len(maturities), "surface")]
             parts += [counted(model.count, "maturity")]
         else:
             parts += [
@@ -480,11 +481,13 @@ class Surface:
             ]
             parts += [counted(model.counts.sum(), "knot")]
         parts += [counted(model.shares.time.shape[-1], "dividend")] if model.shares else []
-        parts += [counted(1 + model.rolls.sum(), "future")] * bool(self.contracts)
-        parts += [f"quoted {moment_text(self.date)}"] * bool(self.date)
+        if self.contracts:
+            parts += [counted(1 + model.rolls.sum(), "future")]
+        if self.date:
+            parts += [f"quoted {moment_text(self.date)}"]
         if clock := self._model.clock:
             parts += [f"calendar {clock.sessions.name}"] if clock.sessions else []
-            parts += [counted(len(clock.events), "event")] * bool(clock.events)
+            parts += [counted(len(clock.events), "event")] if clock.events else []
         return f"Surface({', '.join(parts)}, carry={self._model.carry!r})"
 
     def tree_flatten(self) -> tuple[tuple[Model], None]:

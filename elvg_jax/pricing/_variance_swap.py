@@ -89,9 +89,8 @@ def wing_warnings(maturity: Floats, share: Floats) -> list[str]:
     if not (doubtful := share > MOST_FROM_WINGS).any():
         return []
     worst, others = np.nanargmax(share), len(np.unique(maturity[doubtful])) - 1
+    more = f", as does over {MOST_FROM_WINGS:.0%} at {others} more" if others else ""
     return [
         f"The variance swap at {maturity.flat[worst]:.4g} years rests on the wings: "
-        f"{share.flat[worst]:.0%} of it comes from strikes beyond the quotes"
-        + f", as does over {MOST_FROM_WINGS:.0%} at {others} more" * bool(others)
-        + "."
+        f"{share.flat[worst]:.0%} of it comes from strikes beyond the quotes{more}."
     ]

@@ -106,7 +106,9 @@ class Risk(NamedTuple):
         is_between = not np.isin(
             holdings.maturity[holdings.kind != "share"], model.maturities
         ).all()
-        return self.book.notes + (_MOVING_WEIGHTS,) * bool(self.book.fit and moving and is_between)
+        if self.book.fit and moving and is_between:
+            return (*self.book.notes, _MOVING_WEIGHTS)
+        return self.book.notes
 
     def position_columns(self) -> dict[str, list[Any]]:
         columns = position_columns(self.book.positions, self.book.model, self.each)
@@ -136,7 +138,8 @@ def _by_future(
             "contract": model.contracts[maturity_index],
         }
         record |= {"price": float(prices[maturity_index]), "delta": float(share @ delta)}
-        rows += [record | {"gamma": float(scale * share @ gamma)}] * bool(share.any())
+        if share.any():
+            rows.append(record | {"gamma": float(scale * share @ gamma)})
     return rows
 
 
