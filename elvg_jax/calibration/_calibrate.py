@@ -219,8 +219,10 @@ def _calibrated(
         is_chain = is_chain and _is_noisy_chain(quote_set, curves, market.kind)
 
     if (is_chain or tolerance is not None) and not is_exact:
-        notes += (_NOISY,) * (not quote_set.has_spreads and tolerance is None)
-        notes += (_CARRIED + ".",) * free_carry
+        if not quote_set.has_spreads and tolerance is None:
+            notes += (_NOISY,)
+        if free_carry:
+            notes += (_CARRIED + ".",)
         settings = settings._replace(
             # A chain's forwards are a little noisy, and in gamma time that noise would be variance.
             carry="forward" if free_carry else settings.carry,
@@ -237,7 +239,8 @@ def _calibrated(
         settings = settings._replace(guided=guided_maturities(quote_set, curves, settings))
 
     best = best_fit(quote_set, curves, settings, earlier)
-    notes += (_TOO_MUCH_DRIFT,) * (settings.free_carry and best.settings.carry == "forward")
+    if settings.free_carry and best.settings.carry == "forward":
+        notes += (_TOO_MUCH_DRIFT,)
     return Calibration(market, best, kept, notes, stale)
 
 
@@ -324,7 +327,8 @@ def _refuse_butterflies(quote_set: QuoteSet, curves: Curves) -> None:
         first = found.argmax()
         raise no_exact_fit(
             f"there is butterfly arbitrage at {found.sum()} strikes, the first being "
-            f"{quote_set.strike[first]:.8g} at maturity {curves.maturities[quote_set.maturity_index[first]]:.6g}"
+            f"{quote_set.strike[first]:.8g} at maturity "
+            f"{curves.maturities[quote_set.maturity_index[first]]:.6g}"
         )
 
 

@@ -133,7 +133,7 @@ def percent_inside(reports: list[MaturityReport]) -> str:
 
 def _listed(strikes: tuple[float, ...]) -> str:
     listed = first_few([f"{strike:.8g}" for strike in strikes], _MOST_LISTED, ", ", " and {} more")
-    return f"strike{'s' * (len(strikes) > 1)} {listed}"
+    return f"strike{'s' if len(strikes) > 1 else ''} {listed}"
 
 
 def causes(report: MaturityReport) -> list[str]:
@@ -178,14 +178,15 @@ def _at(maturities: Floats) -> str:
 def let_go_warnings(quote_set: QuoteSet, curves: Curves, let_go: Bools) -> list[str]:
     rows = np.flatnonzero(let_go)
     named = [
-        f"strike {quote_set.strike[row]:.8g} at maturity {curves.maturities[quote_set.maturity_index[row]]:.4g}, "
+        f"strike {quote_set.strike[row]:.8g} at maturity "
+        f"{curves.maturities[quote_set.maturity_index[row]]:.4g}, "
         f"with a vol of {quote_set.vol[row]:.1%}"
         for row in rows
     ]
     subject = f"{counted(len(rows), 'quote')} cannot be squared with the rest"
     verb = "is" if len(rows) == 1 else "are"
     listed = first_few(named, _MOST_NAMED, "; ", "; and {} more")
-    return [f"{subject}, and {verb} let go: {listed}."] * bool(named)
+    return [f"{subject}, and {verb} let go: {listed}."] if named else []
 
 
 def stale_warnings(market: Market, stale: Sequence[StaleExpiry]) -> list[str]:
@@ -194,8 +195,8 @@ def stale_warnings(market: Market, stale: Sequence[StaleExpiry]) -> list[str]:
         return f"{market.dates.label(years)}, {at}," if market.dates else at
 
     return [
-        f"The expiry {named(market.curves.maturities[maturity_index])} seems stale, and is let go: its "
-        f"{what} is at least {spreads:.0f} spreads out of line with its neighbours'."
+        f"The expiry {named(market.curves.maturities[maturity_index])} seems stale, and is let go: "
+        f"its {what} is at least {spreads:.0f} spreads out of line with its neighbours'."
         for maturity_index, what, spreads in stale
     ]
 

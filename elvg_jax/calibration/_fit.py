@@ -333,7 +333,8 @@ class Fit:
         error = f"{1e4 * np.sqrt(np.mean(fit.errors**2)):.3g} bp RMS"
         error = error if fit.missed.any() else "exact"
         parts += [f"{outliers} let go and the rest {error}" if outliers else error]
-        parts += [f"{counted(dropped, 'row')} dropped"] * bool(dropped)
+        if dropped:
+            parts += [f"{counted(dropped, 'row')} dropped"]
         return f"Fit({', '.join(parts)})"
 
 

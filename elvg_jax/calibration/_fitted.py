@@ -35,7 +35,7 @@ from elvg_jax.model.surface._parameters import Parameters, in_price_units, matur
 # Beyond this a vol needs more of its price's digits than the fit's cells give.
 _DELICATE_TOTAL_VOL = 6.0
 _CELLS_A_PEAK, _MOST_PEAKS = 20, 8
-_MOST_FOR_THE_SURFACE = 16  # a surface needs at most this many times the search's cells
+_MOST_FOR_THE_SURFACE = 16  # a surface is taken to need at most this many times the search's cells
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Fitted:
     plan: Plan | None  # none once the fit is refined
     layout: KnotLayout
     outcome: Outcome
-    room: float  # the cells that the search expects to need
+    room: float  # the number of cells that the search expects to need
 
     @cached_property
     def model(self) -> Model:

@@ -161,9 +161,7 @@ def _noise(strikes: Floats, rows: Ints) -> Noise:
 
 
 def widths_of(quote_set: QuoteSet, tolerance: Floats | None) -> Spreads | Noise:
-    """Return the bands to fit inside: from the tolerance, or else the spreads, or else the
-    noise.
-    """
+    """Return the bands to fit inside: from the tolerance, else the spreads, else the noise."""
     if tolerance is not None:
         half = np.minimum(_WIDER * tolerance, (tolerance + quote_set.vol) / 2)
         return Spreads(quote_set.vol, quote_set.vol - half, quote_set.vol + half)

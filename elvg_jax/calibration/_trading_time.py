@@ -75,7 +75,9 @@ def _checked_weight(name: str, value: object, most: float) -> float | None:
 
 
 def _named(events: list[Event]) -> str:
-    names = [f"{moment_text(e.moment)}" + f" ({one_line(e.name)})" * bool(e.name) for e in events]
+    names = [
+        f"{moment_text(e.moment)}" + (f" ({one_line(e.name)})" if e.name else "") for e in events
+    ]
     return first_few(names, _MOST_NAMED, ", ", " and {} more")
 
 
@@ -138,9 +140,11 @@ def _events(
             f"the event of {_named(refused[-1:])} is in the past: the quotes are of "
             f"{moment_text(dates.origin)}. Leave it out, or check its time and the quotes' date"
         )
-    notes = [f"Events that have passed are left out: {len(past)}."] * bool(past)
+    notes = [f"Events that have passed are left out: {len(past)}."] if past else []
     at_open = "An event with no time is taken to be at the open, so give the time of one after it"
-    return sorted(events.values()), notes + [f"{at_open}: {_named(untimed)}."] * bool(untimed)
+    if untimed:
+        notes.append(f"{at_open}: {_named(untimed)}.")
+    return sorted(events.values()), notes
 
 
 def _sessions(calendar: Calendar, dates: Dates, last: float) -> tuple[Sessions, list[str]]:
@@ -257,7 +261,8 @@ def clock_notes(model: Model) -> tuple[str, ...]:
             for weight in clock.weights
         )
         notes.append(f"On {one_line(clock.sessions.name)}, a closed day has {closed}.")
-        notes += [f"A night has {night}."] * bool(clock.sessions.night_minutes)
+        if clock.sessions.night_minutes:
+            notes.append(f"A night has {night}.")
     shown = [event for event in clock.events if event.move or event.source == "given"]
     words = {"given": "a given", "estimated": "an implied"}
     notes += [
@@ -288,11 +293,14 @@ def clock_warnings(model: Model) -> list[str]:
             )
             return cause + " the event of {}, so none is added. Give its move."
         if event.source == "given":
-            too_large = bool(event.move and not is_late and steps.rises[step] < least[step])
-            return too_large * "The quotes leave no room for the move given for {}, so it is less."
+            if event.move and not is_late and steps.rises[step] < least[step]:
+                return "The quotes leave no room for the move given for {}, so it is less."
+            return ""
         if not event.move:
             return "The quotes show no event at {}, so none is added. Check its date and time."
-        return (sharing[step] > 1) * (
+        if sharing[step] <= 1:
+            return ""
+        return (
             "The quotes cannot tell apart the events of {}, as no expiry lies between. They share "
             "their variance evenly: give the moves of all but one."
         )

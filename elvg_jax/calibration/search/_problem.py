@@ -1,6 +1,7 @@
 """What every kind of fit is made of: knots, a prior, targets and a loss.
 
-Maturities are fitted in order. At each, the local variance at the knots is
+The prior is a default local variance (`_prior.py`), not the user's earlier fit. Maturities are
+fitted in order. At each, the local variance at the knots is
 
     log v = log prior + W θ,
 

@@ -29,7 +29,7 @@ from elvg_jax.calibration.smiles._penalties import (
 )
 from elvg_jax.calibration.smiles._splines import SIZE
 
-_LEAST_DISTANCE, _ROLL = 0.0014, 0.3  # the second is added between two futures
+_LEAST_DISTANCE, _ROLL = 0.0014, 0.3  # `_ROLL` is added where the futures contract changes
 _JUMP = 0.3  # of the log vol at the money, which counts as a distance of one
 # The trust falls by a factor e over so many years, or as the log vol at the money moves so far.
 _MEMORY, _SHIFT, _LEAST_DOUBT = 0.15, 0.5, 0.0016
