@@ -90,8 +90,9 @@ class _QuotePoints(NamedTuple):
         return plain_price(log_k, total_vols.ravel()).reshape(log_vols.shape)
 
     def around(self, steps: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Return the quotes just below and just above each quote's moneyness, `steps` maturities
-        on. Both have shape [quote, step].
+        """Return the quotes on either side of each quote's moneyness, `steps` maturities on.
+
+        Both have shape [quote, step].
         """
         xp, none, steps = array_module(self), len(self.maturity_index), steps[None]
         key = _APART * self.maturity_index + self.log_k
@@ -207,9 +208,7 @@ def _cliffs(points: _QuotePoints) -> AnyArray:
 
 
 def _suspects(points: _QuotePoints) -> AnyArray:
-    """Return a score that is positive for quotes that are the most suspect in all their
-    conflicts.
-    """
+    """Return a score that is positive for each quote that is the worst in all its conflicts."""
     xp, none = array_module(points), len(points.maturity_index)
     conflicts, cliffs = _conflicts(points), _cliffs(points)
     if conflicts is None and not cliffs.any():

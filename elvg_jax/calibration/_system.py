@@ -127,9 +127,7 @@ class System:
 
     @cached_property
     def solution(self) -> Array:
-        """The fit's θ, polished by Newton's method from the search's tolerance to rounding
-        error.
-        """
+        """The fit's θ, polished by Newton's method until only rounding error is left."""
         theta = self._theta_of(self._given[1].log_v)
         for _ in range(_POLISHING_STEPS):
             given = self._given, self._vols(None), self._padded(theta)

@@ -251,9 +251,7 @@ class ClosestLoss(Loss):
         return jnp.sum(errors**2) / self.problem.quote_count + self.floor**2
 
     def _astray(self, theta: Array) -> tuple[Array, Array]:
-        """Return how far θ is too low or too high, scaled for the penalty, and the slope of
-        that.
-        """
+        """Return how far θ is too low or too high, in the penalty's units, and its slope."""
         slope = (theta < _LOW) / _WANDER_LOW + (theta > self.highest) / _WANDER_HIGH
         wall = (theta < self.lowest) / _WANDER_FLOOR
         astray = slope * (theta - jnp.clip(theta, _LOW, self.highest)) + wall * (

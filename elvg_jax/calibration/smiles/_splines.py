@@ -65,9 +65,7 @@ class Basis(NamedTuple):
         return cls((row * SIZE + whole.astype(int))[None] + _FOUR[:, None], _CUBICS.T @ powers)
 
     def read(self, coefficients: AnyArray) -> AnyArray:
-        """Return the smiles' values at the points, given coefficients of [maturity,
-        coefficient].
-        """
+        """Return the values at the points, given coefficients of [maturity, coefficient]."""
         return (pick(coefficients.ravel(), self.index) * self.value).sum(axis=0)
 
     def variance(self, covariance: AnyArray, others: AnyArray = None) -> AnyArray:
