@@ -12,8 +12,8 @@ CHAIN ?= $(wildcard $(DATA)/chains/gatheral_spx_ivols_2023-02-15.csv)
 HELD_OUT ?= $(wildcard $(DATA)/chains/cboe_spx_*)
 CBOE ?= $(wildcard $(DATA)/chains/cboe_spx_2022-06-10_quotedata.csv)
 
-.PHONY: demo test slow optimised check manual package oldest newest startup benchmark accelerator \
-  scaling chains paper
+.PHONY: demo test slow optimised check manual site package oldest newest startup benchmark \
+  accelerator scaling chains paper
 
 demo: $(VENV)/.runtime
 	$(BIN)/elvg demo --out xlf_surface.json --report xlf_report.html
@@ -35,6 +35,9 @@ check: $(VENV)/.dev
 
 manual: $(VENV)/.dev
 	$(BIN)/pytest -n 2 tests/release/test_manual.py
+
+site: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 package: $(VENV)/.dev
 	$(BIN)/pytest -n 2 tests/release/test_package.py

@@ -8,10 +8,10 @@ import pytest
 from support import ROOT
 
 _BLOCK = re.compile(r"```(\w*)\n(.*?)```", re.DOTALL)
-_PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+_PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 _HOLDS = {
     "README": lambda names: f"# {names['fit']}" in _PAGES[0].read_text(),
-    "first-fit": lambda names: 0.14 < names["fit"].surface.implied_vol(4750, 0.75) < 0.17,
+    "guide/first-fit": lambda names: 0.14 < names["fit"].surface.implied_vol(4750, 0.75) < 0.17,
     "time": lambda names: names["surface"].clock.events[0].move == pytest.approx(0.07),
     "fx": lambda names: names["fit"].table().strike[1] == pytest.approx(1.362010, abs=1e-6),
     "positions": lambda names: len(names["book"]) == 5,
@@ -35,10 +35,14 @@ _HOLDS = {
 }
 
 
+def name_of(page):
+    return f"guide/{page.stem}" if page.parent.name == "guide" else page.stem
+
+
 def examples_of(page):
-    """A cluster's address is the reader's own, and so is the tool that builds an image."""
+    """Yield a page's Python blocks and its `elvg` commands, but none that needs a cluster."""
     for language, text in _BLOCK.findall(page.read_text()):
-        assert language in ("python", "sh", "csv", "json", "dockerfile"), (
+        assert language in ("python", "sh", "csv", "json", "dockerfile", "text"), (
             f"{page.name} has an example that cannot run"
         )
         if language == "python":
@@ -75,6 +79,10 @@ def test_the_manual_shows_the_frameworks_scripts_whole(name):
     assert len(script.splitlines()) < 80
 
 
+def test_each_check_of_a_result_belongs_to_a_page_with_examples():
+    assert set(_HOLDS) <= {name_of(page) for page in _PAGES if any(examples_of(page))}
+
+
 def test_the_demo_replaces_no_file(run):
     assert run("demo", "--files", ".")[0] == 0
     Path("chain.csv").write_text("mine")
@@ -82,7 +90,7 @@ def test_the_demo_replaces_no_file(run):
     assert Path("chain.csv").read_text() == "mine"
 
 
-@pytest.mark.parametrize("page", [p for p in _PAGES if any(examples_of(p))], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", [p for p in _PAGES if any(examples_of(p))], ids=name_of)
 def test_the_examples_run(page, run):
     names = {"__name__": "__main__"}
     for example in examples_of(page):
@@ -92,7 +100,7 @@ def test_the_examples_run(page, run):
             status, out, err = run(*example)
             assert (status, err) == (0, ""), example
             assert out
-    assert page.stem not in _HOLDS or _HOLDS[page.stem](names)
+    assert name_of(page) not in _HOLDS or _HOLDS[name_of(page)](names)
 
 
 def test_the_layout_in_the_manual_reads_its_file(run):
