@@ -33,7 +33,9 @@ def is_traced(*trees: object) -> bool:
 
 
 def array_module(*arrays: object) -> AnyArray:
-    """NumPy where it will do: JAX would compile each small operation for each new shape.
+    """Return `jax.numpy` if any array is traced, and otherwise NumPy.
+
+    NumPy is preferred because JAX would compile each small operation for each new shape.
 
     The same lines then run on either, so a function cannot give two answers.
     """
@@ -41,7 +43,10 @@ def array_module(*arrays: object) -> AnyArray:
 
 
 def without_derivatives(tree: Any) -> Any:
-    """`lax.stop_gradient`. Under `grad` or `jvp` alone a leaf has a value, which goes to NumPy."""
+    """Apply `lax.stop_gradient` to every leaf.
+
+    Under `grad` or `jvp` alone a leaf still has a concrete value, which becomes a NumPy array.
+    """
 
     def still(leaf: AnyArray) -> AnyArray:
         leaf = jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
@@ -51,13 +56,13 @@ def without_derivatives(tree: Any) -> Any:
 
 
 def as_result(array: AnyArray) -> Array:
-    """As users get it."""
+    """Convert to a JAX array, which is what public functions return."""
     result: Array = array if isinstance(array, Array) else jax.device_put(array)
     return result
 
 
 def as_floats(name: str, value: object) -> Floats:
-    """A float64 copy of a user's argument."""
+    """Return a float64 copy of a user's argument, or raise an `InputError` that names it."""
     try:
         array = np.asarray(value)
         if array.dtype.kind in "bcmM":
@@ -68,7 +73,7 @@ def as_floats(name: str, value: object) -> Floats:
 
 
 def as_traceable_floats(name: str, value: object) -> AnyArray:
-    """`as_floats`, or a JAX array where the argument is traced."""
+    """Convert as `as_floats` does, but return a JAX array if the argument is traced."""
     return jnp.asarray(value, float) if is_traced(value) else as_floats(name, value)
 
 
@@ -89,7 +94,7 @@ def checked_count(name: str, value: object, least: int, most: int) -> int:
 
 
 def scalar_result(name: str, result: AnyArray) -> AnyArray:
-    """What a user's function gave, which must be one number."""
+    """Check that a user's function returned one number, and return it as a scalar."""
     if not is_traced(result):
         result = as_floats(f"what {name} gives", result)
     if jnp.size(result) != 1:
@@ -100,7 +105,7 @@ def scalar_result(name: str, result: AnyArray) -> AnyArray:
 
 
 def require(name: str, values: Floats, valid: Bools, rule: str) -> None:
-    """Name the first entry that breaks a rule."""
+    """Raise an `InputError` that names the first entry that is not `valid`, and states the rule."""
     if not np.all(valid):
         index = np.unravel_index(np.argmin(valid), np.shape(valid))
         place = f"[{', '.join(map(str, index))}]" if index else ""
@@ -122,9 +127,10 @@ def require_broadcast(**arrays: AnyArray) -> None:
 
 
 def before(values: Array) -> Array:
-    """Each entry's left neighbour, and zero for the first."""
+    """Return each entry's left neighbour, and zero for the first."""
     return jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])
 
 
 def after(values: Array) -> Array:
+    """Return each entry's right neighbour, and zero for the last."""
     return jnp.concatenate([values[1:], jnp.zeros_like(values[:1])])

@@ -1,4 +1,4 @@
-"""Dates as years: the day count that quotes, surfaces and exports share."""
+"""The day count that quotes, surfaces and exports share, and the parsing of dates."""
 
 from datetime import UTC, datetime, time, timedelta
 
@@ -12,7 +12,7 @@ def has_time(moment: datetime) -> bool:
 
 
 def years_between(start: datetime, end: datetime) -> float:
-    """ACT/365F. Part days count only where both ends give a time of day."""
+    """Return the ACT/365F year fraction. Part days count only if both ends give a time of day."""
     if not (has_time(start) and has_time(end)):
         return (end.date() - start.date()).days / DAYS_A_YEAR
     if start.tzinfo and end.tzinfo:
@@ -25,7 +25,7 @@ def moment_text(moment: datetime | None) -> str | None:
 
 
 def as_moment(value: object) -> datetime | None:
-    """From a date, a datetime, NumPy's or pandas' kind of either, or ISO text."""
+    """Parse a date, a datetime, NumPy's or pandas' kind of either, or ISO text; else give None."""
     try:
         moment = datetime.fromisoformat(str(value).strip())
     except ValueError:

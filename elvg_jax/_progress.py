@@ -9,7 +9,7 @@ from contextlib import contextmanager
 def progress_bar(
     title: str, total: int, wanted: bool = True
 ) -> Iterator[Callable[[int, int], None]]:
-    """Gives a function of how many are done, and of how many there are."""
+    """Yield a function `update(done, total)` that advances the bar."""
     if not (wanted and sys.stderr and sys.stderr.isatty()):
         yield lambda _done, _total: None
         return

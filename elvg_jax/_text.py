@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 
 def one_line(text: str) -> str:
-    """Users' text stays text: no line break or terminal escape gets through."""
+    """Make a user's text safe to print, with no line break or terminal escape."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else " " if c.isspace() else repr(c)[1:-1] for c in text)
@@ -33,5 +33,5 @@ def maturities_text(maturities: Sequence[float]) -> str:
 
 
 def first_few(parts: Sequence[str], most: int, joint: str, rest: str) -> str:
-    """The first `most` of the parts, and then `rest` with the count of the others, if any."""
+    """Join the first `most` parts. If others remain, add `rest`, formatted with their count."""
     return joint.join(parts[:most]) + rest.format(len(parts) - most) * (len(parts) > most)

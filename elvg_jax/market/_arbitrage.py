@@ -19,25 +19,27 @@ _ROUNDING = 1e-12
 
 
 def plain_butterflies(quote_set: QuoteSet, curves: Curves) -> Bools:
-    """Which quotes lie above the chord of their neighbours by more than rounding."""
+    """Flag the quotes that lie above the chord of their neighbours by more than rounding."""
     k = quote_set.strike / curves.forwards[quote_set.maturity_index]
     total_vol = quote_set.vol * np.sqrt(curves.maturities[quote_set.maturity_index])
     puts = black.plain_price(np.log(k), total_vol) + np.maximum(k - 1, 0.0)
-    same_term = np.diff(quote_set.maturity_index) == 0
-    slopes = np.diff(puts) / np.where(same_term, np.diff(k), np.nan)
-    slopes_below = np.where(np.append(True, ~same_term[:-1]), (puts / k)[:-1], np.roll(slopes, 1))
+    same_maturity = np.diff(quote_set.maturity_index) == 0
+    slopes = np.diff(puts) / np.where(same_maturity, np.diff(k), np.nan)
+    slopes_below = np.where(
+        np.append(True, ~same_maturity[:-1]), (puts / k)[:-1], np.roll(slopes, 1)
+    )
     return np.append(slopes < slopes_below - _ROUNDING, False)
 
 
 def _chord_above(k: Floats, puts: Floats, calls: Floats, at: Floats) -> Floats:
-    """The most that a convex price through the points can be, out of the money."""
+    """Return the upper bound at `at` on a convex out-of-the-money price through the points."""
     put = np.interp(at, np.append(0.0, k), np.append(0.0, puts), right=np.nan)
     put = np.where(at > k[-1], calls[-1] + at - 1, put)
     return np.where(at > 1, np.interp(at, np.append(0.0, k), np.append(1.0, calls)), put)
 
 
 def _lines_below(k: Floats, puts: Floats, calls: Floats, at: Floats) -> Floats:
-    """The least that it can be: the chords on either side, extended."""
+    """Return the lower bound at `at` on a convex price: the chords on either side, extended."""
     k, puts, calls = np.append(0.0, k), np.append(0.0, puts), np.append(1.0, calls)
     above = np.searchsorted(k, at)
 
@@ -61,29 +63,32 @@ def calendar_arbitrage(
     calls: Floats,
     butterfly: Bools,
 ) -> Bools:
-    """Which quotes are too cheap for an earlier maturity's, at the same forward moneyness k.
+    """Flag the quotes that are too cheap for an earlier maturity's at equal forward moneyness k.
 
-    Prices are undiscounted and in units of the forward. Quotes marked in `butterfly` are
-    already known to be too dear, so they accuse no others. `underlyings` has an entry a maturity.
+    Prices are undiscounted and in units of the forward. Quotes marked in `butterfly` are already
+    known to be too dear, so they are not used as bounds. `underlyings` has one entry for each
+    maturity, and only maturities with equal entries are compared.
     """
     value = np.where(k > 1, calls, puts)
     flagged = np.zeros(len(k), bool)
     for index in range(maturity_index[-1] + 1):
         alike = underlyings[maturity_index] == underlyings[index]
-        own, later = np.flatnonzero(maturity_index == index), alike & (maturity_index > index)
-        sound = own[~butterfly[own]]
+        rows, later = np.flatnonzero(maturity_index == index), alike & (maturity_index > index)
+        sound = rows[~butterfly[rows]]
         if len(sound):
             floor = _lines_below(k[sound], puts[sound], calls[sound], k[later])
             flagged[later] |= (floor > 0) & (value[later] <= floor)
 
         earlier = alike & (maturity_index < index) & ~butterfly & (value > 0)
-        dear = k[earlier][value[earlier] >= _chord_above(k[own], puts[own], calls[own], k[earlier])]
-        flagged[own[np.abs(dear[:, None] - k[own]).argmin(axis=1)]] = True
+        dear = k[earlier][
+            value[earlier] >= _chord_above(k[rows], puts[rows], calls[rows], k[earlier])
+        ]
+        flagged[rows[np.abs(dear[:, None] - k[rows]).argmin(axis=1)]] = True
     return flagged
 
 
 def _cheapest_cover(k: Floats, asks: Floats) -> tuple[Floats, Floats]:
-    """The corners of the highest convex, falling curve under these calls and the forward."""
+    """Return the corners of the highest convex, falling curve under these calls and the forward."""
     from scipy.optimize import isotonic_regression
 
     order = np.lexsort((asks, k))
@@ -96,10 +101,11 @@ def _cheapest_cover(k: Floats, asks: Floats) -> tuple[Floats, Floats]:
 
 
 def spread_arbitrage(quote_set: QuoteSet, curves: Curves) -> tuple[Bools, Bools]:
-    """Which bids are above the cost of a cover from the asks of their own, and of later, expiries.
+    """Flag the bids that are in butterfly arbitrage, and those that are in calendar arbitrage.
 
-    Those are butterfly and calendar arbitrage. Prices are undiscounted calls in units of the
-    forward, and a quote without a spread is its own bid and ask.
+    A bid is flagged if it exceeds the cost of covering the option with asks: those of the same
+    expiry for a butterfly, or of later ones for a calendar spread. Prices are undiscounted calls in
+    units of the forward, and a quote without a spread is both its bid and its ask.
     """
     k = quote_set.strike / curves.forwards[quote_set.maturity_index]
     root_time, intrinsic = (
@@ -114,14 +120,14 @@ def spread_arbitrage(quote_set: QuoteSet, curves: Curves) -> tuple[Bools, Bools]
     bids, asks = (intrinsic + black.price(np.log(k), vol * root_time) for vol in sides)
 
     butterfly, calendar = np.zeros((2, len(k)), bool)
-    rolls = curves.rolls
+    changes_contract = curves.rolls
     later = nothing = np.zeros(0), np.zeros(0)
     for maturity_index in reversed(range(len(curves.maturities))):
-        own = quote_set.maturity_index == maturity_index
-        offered = own & np.isfinite(asks)
+        in_smile = quote_set.maturity_index == maturity_index
+        offered = in_smile & np.isfinite(asks)
         cover = _cheapest_cover(k[offered], asks[offered])
         later = _cheapest_cover(np.append(later[0], cover[0]), np.append(later[1], cover[1]))
-        butterfly[own] = bids[own] > np.interp(k[own], *cover) + _ROUNDING
-        calendar[own] = bids[own] > np.interp(k[own], *later) + _ROUNDING
-        later = nothing if rolls[maturity_index] else later
+        butterfly[in_smile] = bids[in_smile] > np.interp(k[in_smile], *cover) + _ROUNDING
+        calendar[in_smile] = bids[in_smile] > np.interp(k[in_smile], *later) + _ROUNDING
+        later = nothing if changes_contract[maturity_index] else later
     return butterfly, calendar & ~butterfly

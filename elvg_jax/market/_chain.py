@@ -1,4 +1,4 @@
-"""From a chain of prices or of two-sided vols to the best quote at each maturity and strike."""
+"""Reduce a chain of prices or of two-sided vols to the best quote at each maturity and strike."""
 
 from collections import Counter
 from typing import Literal, NamedTuple, TypeAlias
@@ -32,11 +32,13 @@ Kind: TypeAlias = Literal["bid and ask prices", "bid and ask vols", "prices", "v
 
 # Time value below this share of the price is rounding.
 _ROUNDING = 1e-12
-_LEAST_SHARE = 0.02  # of the time value at the money that the chain's usual vol gives
+# An expiry counts as having no time value below this share of what the chain's median vol gives at
+# the money.
+_LEAST_SHARE = 0.02
 
 
 class Chain(NamedTuple):
-    """One entry an option. A single price is both its bid and its ask."""
+    """A raw chain, with one entry for each option. A single price is both its bid and its ask."""
 
     maturity_index: Ints
     strike: Floats
@@ -54,7 +56,7 @@ class Chain(NamedTuple):
 
 
 class _Valued(NamedTuple):
-    """Rows are the bid, the mid and the ask."""
+    """A chain's prices, time values and vols. The three rows of each are bid, mid and ask."""
 
     prices: Floats
     time_values: Floats  # undiscounted, in units of the forward
@@ -99,8 +101,10 @@ def _faults(chain: Chain, valued: _Valued, kind: Kind) -> dict[str, Bools]:
 
 
 def _at_intrinsic(chain: Chain, valued: _Valued, curves: Curves, is_out: Bools) -> Bools:
-    """By maturity. An exchange settles an expiry that has never traded at intrinsic value, and
-    gives its options out of the money one least price, or none.
+    """Flag each maturity whose prices hold no time value.
+
+    An exchange settles an expiry that has never traded at intrinsic value, and gives its options
+    out of the money one minimum price, or none.
     """
     count, root_time = len(curves.maturities), np.sqrt(curves.maturities)
     peak, highest = np.zeros((2, count))
@@ -123,7 +127,7 @@ def _at_intrinsic(chain: Chain, valued: _Valued, curves: Curves, is_out: Bools) 
 def _outranked(
     chain: Chain, valued: _Valued, in_the_money: Bools, sound: Bools
 ) -> dict[str, Bools]:
-    """Of the sound quotes at a strike, all but the tightest that is out of the money."""
+    """Flag, by reason, all sound quotes at a strike but the tightest that is out of the money."""
     spread = np.where(sound, chain.ask - chain.bid, 0.0)
     order = np.lexsort(
         (chain.bid, spread, in_the_money, ~sound, chain.strike, chain.maturity_index)
@@ -156,7 +160,7 @@ def _as_american(
     convention: Convention,
     rows: Ints,
 ) -> dict[str, Bools]:
-    """Make the prices of these rows American and their vols European, and say which fail."""
+    """Make the prices of these rows American and their vols European, and return any faults."""
     sides = np.array([1] if kind == "prices" else [0, 1, 2])
     each, place = np.tile(rows, len(sides)), np.ix_(sides, rows)
     options = options_of(curves, chain.maturity_index[each], chain.strike[each], call[each])
@@ -172,7 +176,10 @@ def _as_american(
 def _lone_quotes(
     chain: Chain, call: Bools, curves: Curves, valued: _Valued, convention: Convention
 ) -> LoneQuotes:
-    """Of options out of the money. `convention` is that of the prices, where those are quoted."""
+    """Collect the one-sided quotes of options out of the money.
+
+    `convention` is that of the prices, if the chain quotes prices.
+    """
     has_bid, has_ask = chain.bid > 0, chain.ask > 0
     price, value, vol = (np.where(has_ask, field[2], field[0]) for field in valued)
     k, years = (
@@ -182,7 +189,7 @@ def _lone_quotes(
     is_lone = (has_bid != has_ask) & (call == (k > 1)) & (value > 0) & (vol > 0)
     is_lone &= ~np.any(list(out_of_range(np.log(k), vol * np.sqrt(years)).values()), axis=0)
     wanted = is_lone & has_bid
-    for _ in range(2):  # The second round stands by, in case an ask of the first is stale.
+    for _ in range(2):  # The second round adds spares, in case an ask of the first is stale.
         rows = np.flatnonzero(is_lone & ~wanted)
         wanted[rows] = binding(chain.maturity_index[rows], k[rows], value[rows])
     if convention.american:
@@ -211,7 +218,7 @@ def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Conventi
     faults = {Fault.NO_TIME_VALUE: is_void[chain.maturity_index], **faults}
     sound = ~np.any(list(faults.values()), axis=0)
     outranked = _outranked(chain, valued, call != above, sound)
-    # Of an option that is not wanted anyway, that is the reason worth telling.
+    # If an option is not wanted anyway, report that and not its other faults.
     faults = {Fault.UNUSED_SIDE: outranked[Fault.UNUSED_SIDE], **faults, **outranked}
     if convention.american:
         chosen = np.flatnonzero(~np.any(list(faults.values()), axis=0))
@@ -225,14 +232,14 @@ def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Conventi
         )
 
     rows = np.flatnonzero(keep)[np.lexsort((chain.strike[keep], chain.maturity_index[keep]))]
-    terms, maturity_index = np.unique(chain.maturity_index[rows], return_inverse=True)
+    used_maturities, maturity_index = np.unique(chain.maturity_index[rows], return_inverse=True)
     prices, vols = valued.prices[:, rows], valued.vols[:, rows]
     # An ask too high to have a vol leaves the spread open above.
     spreads = np.stack([*prices[::2], vols[0], np.fmin(vols[2], MAX_TOTAL_VOL / root_time[rows])])
     if kind == "prices":
         spreads[:] = np.nan
     quote_set = QuoteSet(maturity_index, chain.strike[rows], call[rows], vols[1], *spreads)
-    require_few_strikes(quote_set, curves.only(terms), MAX_CHAIN_STRIKES)
+    require_few_strikes(quote_set, curves.only(used_maturities), MAX_CHAIN_STRIKES)
     lone = _lone_quotes(
         chain, call, curves, valued, convention if "prices" in kind else Convention()
     )
@@ -241,4 +248,4 @@ def cleaned_chain(chain: Chain, curves: Curves, kind: Kind, convention: Conventi
         finding("at_intrinsic", count=counted(is_void.sum(), "maturity"), maturity=first)
         for first in curves.maturities[is_void][:1]
     )
-    return Cleaned(quote_set, curves.only(terms), reasons, found, lone)
+    return Cleaned(quote_set, curves.only(used_maturities), reasons, found, lone)

@@ -33,7 +33,7 @@ def european_prices(options: Vanillas, vols: Floats) -> Floats:
 
 
 def apparent_vols(options: Vanillas, prices: Floats) -> Floats:
-    """Black's vols, as if the prices were European. NaN where there is none."""
+    """Return Black's vols as if the prices were European, or NaN where there is none."""
     k = options.strike / options.forward
     intrinsic = black.intrinsic(k, options.call)
     time_value = prices / (options.forward * options.discount) - intrinsic
@@ -41,13 +41,13 @@ def apparent_vols(options: Vanillas, prices: Floats) -> Floats:
 
 
 def european_vols(options: Vanillas, dividends: Dividends, prices: Floats) -> Floats:
-    """The vols at which American options have these prices. NaN where there is none.
+    """Return the vols at which American options have these prices, or NaN where there is none.
 
     The apparent vol of an American price is a little above the European vol, and close to
     linear in it. So secant steps converge in three or four prices, within a bracket for safety.
     """
-    telling = prices > _CLEAR_OF_EXERCISE * options.exercise_value
-    target = np.where(telling, apparent_vols(options, prices), np.nan)
+    has_time_value = prices > _CLEAR_OF_EXERCISE * options.exercise_value
+    target = np.where(has_time_value, apparent_vols(options, prices), np.nan)
     vols, slope = target.copy(), np.ones_like(target)
     low, high = np.zeros_like(target), target.copy()
     last_vol, last_gap = np.full((2, len(target)), np.nan)
@@ -55,8 +55,8 @@ def european_vols(options: Vanillas, dividends: Dividends, prices: Floats) -> Fl
     for _ in range(_MAX_STEPS):
         if not len(rows):
             break
-        own, vol = Vanillas(*(field[rows] for field in options)), vols[rows]
-        gap = apparent_vols(own, american_prices(own, dividends, vol)) - target[rows]
+        unsolved, vol = Vanillas(*(field[rows] for field in options)), vols[rows]
+        gap = apparent_vols(unsolved, american_prices(unsolved, dividends, vol)) - target[rows]
         low[rows], high[rows] = np.where(gap < 0, [vol, high[rows]], [low[rows], vol])
         secant = (gap - last_gap[rows]) / (vol - last_vol[rows])
         slope[rows] = np.where(secant > 0, secant, slope[rows])
@@ -71,6 +71,8 @@ def european_vols(options: Vanillas, dividends: Dividends, prices: Floats) -> Fl
 
 
 class Convention(NamedTuple):
+    """The options' exercise style and the underlying's dividends."""
+
     american: bool = False
     dividends: Dividends = NO_DIVIDENDS
 
@@ -86,19 +88,19 @@ class Convention(NamedTuple):
     def as_traded(
         self, quote_set: QuoteSet, curves: Curves, vols: Floats, european: Floats
     ) -> Floats:
-        """The book's prices, given its European vols and prices."""
+        """Return the prices in the quotes' exercise style, from European vols and prices."""
         if not self.american:
             return european
         options = options_of(curves, quote_set.maturity_index, quote_set.strike, quote_set.call)
         return np.asarray(american_prices(options, self.dividends, vols))
 
     def borrow_rates(self, curves: Curves) -> Floats:
-        """The continuous yield that each forward implies, on top of the dividends."""
+        """Return the continuous yield that each forward implies, on top of the dividends."""
         carry = self.dividends.carry(curves.spots, curves.forwards, curves.maturities)
         return np.asarray(-np.log(curves.discounts) / curves.maturities - carry)
 
     def premia(self, quote_set: QuoteSet, curves: Curves) -> tuple[Floats, Floats]:
-        """What early exercise adds to each quote, in price and in apparent vol."""
+        """Return what early exercise adds to each quote, in price and in apparent vol."""
         if not self.american:
             return np.zeros_like(quote_set.vol), np.zeros_like(quote_set.vol)
         options = options_of(curves, quote_set.maturity_index, quote_set.strike, quote_set.call)

@@ -32,19 +32,19 @@ ATM, RR, BF, OPTION = range(4)
 
 
 def name_of(kind: int, delta: float) -> str:
-    """As a desk would write it."""
+    """Return a quote's name as a desk would write it, such as ATM or 25RR."""
     letters = {RR: "RR", BF: "BF", OPTION: "C" if delta > 0 else "P"}
     return "ATM" if kind == ATM else f"{100 * abs(delta):g}{letters[kind]}"
 
 
 def by_maturity(name: str, given: object, count: int) -> list[Any]:
-    """A convention for each maturity, from one for all or from that many."""
+    """Return a checked convention for each maturity, from one for all or from one for each."""
     each = [given] * count if isinstance(given, str) or not np.iterable(given) else list(given)
     if len(each) != count:
         raise InputError(
             f"{name} has {len(each)} entries: give one, or one for each of the {count} maturities"
         )
-    return [checked_choice(name, own) for own in each]
+    return [checked_choice(name, choice) for choice in each]
 
 
 class Pillars(NamedTuple):
@@ -54,7 +54,7 @@ class Pillars(NamedTuple):
     delta: Floats
     vol: Floats
     log_k: Floats
-    slope: Floats  # of that, in the vol
+    slope: Floats  # the derivative of `log_k` in the vol
 
 
 class Strangles(NamedTuple):
@@ -65,26 +65,27 @@ class Strangles(NamedTuple):
     maturity: Floats
     price: Floats
     scale: Floats  # the strangle's vega
-    strike_slope: Floats  # of the price in the strike, at that one vol
+    strike_slope: Floats  # the price's derivative in the strike, at the strangle's one vol
 
     @property
     def point(self) -> tuple[Floats, Floats, Bools]:
         return self.strike, self.maturity, self.legs.delta > 0
 
     def in_vol(self, by_leg: Floats) -> Floats:
-        """From a change of each leg's price to that of each strangle's vol."""
+        """Convert a change in each leg's price to the change in each strangle's vol."""
         return np.asarray((by_leg / self.scale).reshape(2, -1).sum(axis=0))
 
 
 class DeltaQuotes(NamedTuple):
-    """One entry a quote, by maturity. Each RR has an ATM before it, and its BF right after it.
+    """Quotes by delta, with one entry for each, in order of maturity.
 
-    Each quote also has one pillar: an RR's is the call, and a BF's the put.
+    Each risk reversal (RR) has an ATM quote before it, and its butterfly (BF) right after it. Each
+    quote also has one pillar: an RR's is the call, and a BF's the put.
     """
 
     maturity_index: Ints
     kind: Ints
-    delta: Floats  # of its pillar
+    delta: Floats  # the delta of its pillar
     quoted: Floats
     half_spread: Floats  # zero where there is none
     is_strangle: Bools
@@ -98,7 +99,11 @@ class DeltaQuotes(NamedTuple):
         maturities: Floats,
         choices: Mapping[str, Sequence[Any]],
     ) -> Self:
-        """`rows` are the first five fields in any order, and `choices` have an entry a maturity."""
+        """Sort the quotes and attach their conventions.
+
+        `rows` are the first five fields, with the quotes in any order. Each of the `choices` has an
+        entry for each maturity.
+        """
         maturity_index, kind, delta, quoted, half_spread = rows
         order = np.lexsort((kind, -np.abs(delta), kind != ATM, maturity_index))
         maturity_index, kind = maturity_index[order], kind[order]
@@ -118,11 +123,11 @@ class DeltaQuotes(NamedTuple):
 
     @property
     def own_atm(self) -> Ints:
-        """The row of the ATM before each."""
+        """For each quote, the row of the last ATM quote at or before it."""
         return np.maximum.accumulate(np.where(self.kind == ATM, np.arange(len(self.kind)), 0))
 
     def _recipe(self) -> tuple[Ints, Floats]:
-        """[3, pillar]: the quotes that make up its vol, and their weights."""
+        """Return the quotes that make up each pillar's vol and their weights, both [3, pillar]."""
         row, is_wing = np.arange(len(self.kind)), np.isin(self.kind, (RR, BF))
         reversal = row - (self.kind == BF)
         parts = np.where(is_wing, [self.own_atm, reversal, reversal + 1], row)
@@ -134,7 +139,7 @@ class DeltaQuotes(NamedTuple):
         )
 
     def _placed(self, curves: Curves, rows: Ints, vol: Floats) -> Pillars:
-        """Options with the maturities and deltas of these rows' pillars."""
+        """Find the strikes of options with these vols, at these rows' maturities and deltas."""
         maturity_index, delta = self.maturity_index[rows], self.delta[rows]
         rule, root_time = (
             self.rule(curves, maturity_index),
@@ -170,19 +175,19 @@ class DeltaQuotes(NamedTuple):
         )
 
     def strikes(self, curves: Curves) -> Floats:
-        """NaN for an RR or a BF, which has two."""
+        """Return each quote's strike, or NaN for an RR or a BF, which has two."""
         strikes = curves.forwards[self.maturity_index] * np.exp(self.pillars(curves).log_k)
         return np.where(np.isin(self.kind, (RR, BF)), np.nan, strikes)
 
     def quote_set(self, curves: Curves) -> QuoteSet:
-        """A pillar's spread is the widest that its quotes allow."""
+        """Return the pillars as quotes by strike. Each has the widest spread its quotes allow."""
         pillars, (parts, weights) = self.pillars(curves), self._recipe()
         order = _by_strike(pillars)
         maturity_index, delta, vol, log_k, _ = Pillars._make(field[order] for field in pillars)
         strike = curves.forwards[maturity_index] * np.exp(log_k)
         if not (apart := starts_group(strike) | (np.diff(maturity_index, prepend=-1) > 0)).all():
             row = int(apart.argmin())
-            names = " and ".join(self.names[own] for own in order[row - 1 : row + 1])
+            names = " and ".join(self.names[index] for index in order[row - 1 : row + 1])
             maturity = curves.maturities[maturity_index[row]]
             raise InputError(f"at maturity {maturity:.6g}, {names} have one strike: keep one")
         call = np.where(delta == AT_THE_MONEY, log_k >= 0, delta > 0)
@@ -210,16 +215,16 @@ class DeltaQuotes(NamedTuple):
         ]
 
     def pulled_back(self, curves: Curves, on_vols: Floats, on_log_strikes: Floats) -> Floats:
-        """From sensitivities to the entries of the `book`, to those to `smile`."""
+        """Convert sensitivities to the quote set's vols and log strikes into those to `smile`."""
         pillars, (parts, weights) = self.pillars(curves), self._recipe()
         place = np.argsort(_by_strike(pillars))
         on_pillars = on_vols[place] + on_log_strikes[place] * pillars.slope
         return np.bincount(parts.ravel(), (weights * on_pillars).ravel()).astype(float)
 
     def strangles(self, curves: Curves) -> Strangles:
-        own = np.flatnonzero(self.is_strangle)
-        vol = np.tile(self.quoted[own] + self.quoted[self.own_atm[own]], 2)
-        legs = self._placed(curves, np.append(own - 1, own), vol)
+        rows = np.flatnonzero(self.is_strangle)
+        vol = np.tile(self.quoted[rows] + self.quoted[self.own_atm[rows]], 2)
+        legs = self._placed(curves, np.append(rows - 1, rows), vol)
         sign, strike = (
             np.sign(legs.delta),
             curves.forwards[legs.maturity_index] * np.exp(legs.log_k),
@@ -238,22 +243,24 @@ class DeltaQuotes(NamedTuple):
         )
 
     def strangle_gap(self, curves: Curves) -> float:
-        """Roughly, the most by which a smile's BF differs from its market strangle."""
+        """Estimate the most by which a smile's BF differs from its market strangle."""
         try:
             pillars, legs = self.pillars(curves), self.strangles(curves).legs
         except InputError:
             return 0.0
         vols = np.zeros(len(legs.maturity_index))
         for maturity_index in np.unique(legs.maturity_index):
-            own = pillars.maturity_index == maturity_index
-            smile = np.polyfit(pillars.log_k[own], pillars.vol[own], min(own.sum() - 1, 4))
+            in_smile = pillars.maturity_index == maturity_index
+            smile = np.polyfit(
+                pillars.log_k[in_smile], pillars.vol[in_smile], min(in_smile.sum() - 1, 4)
+            )
             vols[legs.maturity_index == maturity_index] = np.polyval(
                 smile, legs.log_k[legs.maturity_index == maturity_index]
             )
         return float(np.abs((vols - legs.vol).reshape(2, -1).mean(axis=0)).max(initial=0.0))
 
     def with_smile_butterflies(self, butterflies: Floats) -> Self:
-        """One for each market strangle."""
+        """Return a copy with these smile butterflies, one for each market strangle."""
         smile = self.smile.copy()
         smile[self.is_strangle] = butterflies
         return self._replace(smile=smile)
@@ -264,7 +271,7 @@ def _by_strike(pillars: Pillars) -> Ints:
 
 
 def checked_wings(risk_reversals: object, butterflies: object) -> dict[str, tuple[int, float, Any]]:
-    """The kind, delta and quotes of each entry of a user's two mappings, by its name."""
+    """Check a user's two mappings, and return each entry's kind, delta and quotes by its name."""
     found: dict[str, tuple[int, float, Any]] = {}
     deltas = []
     for name, kind, given in (

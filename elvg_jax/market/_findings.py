@@ -1,4 +1,4 @@
-"""What reading an input finds. Code goes by a finding's code, and only people read its text."""
+"""Notes and warnings from reading an input. Programs test a finding's code, never its text."""
 
 import tomllib
 from collections.abc import Mapping
@@ -29,5 +29,5 @@ def finding(code: str, /, **fields: object) -> Finding:
 
 
 def evident(**entries: Any) -> Finding:
-    """Entries of a layout that are too plain from the input to be worth a note."""
+    """Return a silent finding, for layout entries that are too obvious to deserve a note."""
     return Finding("", "", entries)

@@ -1,4 +1,4 @@
-"""`Layout`: all that had to be guessed to read a file, so that the next one needs no guess."""
+"""`Layout`: every guess made in reading a file, saved so that the next file needs none."""
 
 import json
 import math
@@ -17,21 +17,77 @@ _RULES = {bool: "True or False", str: "text", int: "a whole number", float: "a p
 
 @dataclass(frozen=True)
 class Header:
-    """Names by meaning. `Bid#2` is the second column of that name, and `#3` the third of all."""
+    """The header of one form of table in a file.
+
+    A name such as `Bid#2` means the second column called Bid, and `#3` the third column of all.
+
+    Attributes:
+        columns: The names of the columns that are used, keyed by their meaning.
+        row: The header's row, counted from 0 without empty rows. The nearest row that has the names
+            is taken.
+        two_rows: Whether the names span that row and the one above.
+        across: For a matrix, what its header holds.
+        rows: For a matrix, the labels of rows such as `Forward`, keyed by their meaning.
+        unused: The names of the other columns.
+    """
 
     columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    row: int = 0  # among those that are not empty; the nearest that has the names is taken
-    two_rows: bool = False  # whether the names span that row and the one above
-    across: Literal["strike", "expiry", "tenor", "maturity", "days", "delta"] | None = (
-        None  # in a matrix
-    )
-    rows: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # labelled ones, likewise
+    row: int = 0
+    two_rows: bool = False
+    across: Literal["strike", "expiry", "tenor", "maturity", "days", "delta"] | None = None
+    rows: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     unused: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Layout:
-    """How to read one kind of file. docs/layouts.md describes each entry."""
+    """A record of how to read one kind of file, so that later files need no guesses.
+
+    Get one from `quotes.layout` or `book.layout`, write it with `save`, and pass it or its path as
+    `layout=` to `read_quotes` or `read_positions`. A file that no longer matches its layout is
+    refused. docs/layouts.md has examples.
+
+    Attributes:
+        holds: Whether the file holds quotes or positions.
+        encoding: The encoding of the text.
+        separator: The character between columns.
+        sheets: The names of the workbook's sheets to read.
+        headers: One header for each form of table among the sheets.
+        decimal: The decimal mark.
+        other_decimal: The meanings whose columns use the other decimal mark.
+        day_first: Whether dates give the day before the month.
+        time_from: What gives the maturities: `"dates"`, or the column that counts the time.
+        time_divisor: What that count is divided by: 1, or 365 for days under another name.
+        last_trades: Whether the time stamps are those of each option's last trade.
+        utc: Whether the time stamps are in UTC.
+        exchange: The exchange's calendar, where the contract is not known.
+        after_hours: Whether quotes stamped outside trading hours are live or those of the close.
+        expiry_time: The time of day at which the options expire.
+        expiry_day: The rule that gives the day on which a contract month expires.
+        quotes: Which columns hold the quotes.
+        quoted_as: What those columns really hold, where their names mislead.
+        types: `"swapped"` if calls and puts are swapped. With no column of types, which options the
+            file holds.
+        type_words: The file's words for a call and for a put.
+        moneyness: Whether a matrix's strikes are fractions of the spot.
+        strike_divisor: What strikes are divided by to give price units.
+        price_divisor: What option prices are divided by to give price units.
+        vol_divisor: What vols are divided by to give decimals, such as 100 for percent.
+        wing_divisor: What risk reversals, butterflies and spreads are divided by to give decimals.
+        rate_divisor: What interest rates are divided by to give decimals.
+        dividend_divisor: What dividend yields are divided by to give decimals.
+        forwards_by_parity: Whether put-call parity replaces the file's column of forwards.
+        underlying: The underlying whose options are read.
+        american: Whether the options are American.
+        futures: Whether the options are on futures.
+        vols_of: For options on short-rate futures, whether the vols are those of the price, the
+            lognormal vols of the rate, or normal vols.
+        conventions: The conventions of quotes by delta.
+        pip: The size of one forward point, in price units.
+        typical: Typical sizes in the first file, which later files are checked against.
+        trusted: The entries, meanings and warnings that are not checked against the file.
+        is_pinned: Whether the user gave this layout, so that the file must match it.
+    """
 
     holds: Literal["quotes", "positions"] = "quotes"
     encoding: str | None = None
@@ -73,29 +129,65 @@ class Layout:
 
     typical: Mapping[str, float] = field(default_factory=dict)
     trusted: tuple[str, ...] = ()
-    is_pinned: bool = field(default=False, compare=False)  # whether it was given, and so must hold
+    is_pinned: bool = field(default=False, compare=False)
 
     def save(self, path: PathLike) -> None:
-        """Write it as JSON, for `layout=` and `--layout`."""
+        """Write the layout as JSON, to be passed later as `layout=` or `--layout`.
+
+        Args:
+            path: The file to write. An existing file is replaced atomically.
+        """
         write_atomically(path, _json_text(self.document()) + "\n")
 
     def document(self) -> dict[str, Any]:
-        """The entries that are not at their defaults."""
+        """Return the layout as the dictionary that `save` writes.
+
+        Returns:
+            The format's version, and every entry that is not at its default.
+        """
         return {_VERSION_KEY: _VERSION} | _entries(replace(self, is_pinned=False))
 
     def trusts(self, *names: str) -> bool:
-        """Whether the user has settled any of these entries, or named any of these columns."""
+        """Check whether the user has settled any of these entries or named any of these columns.
+
+        Args:
+            *names: Names of entries, meanings of columns or codes of warnings.
+
+        Returns:
+            True if any of them is in `trusted`.
+        """
         return any(name in self.trusted for name in names)
 
     def trusting(self, *names: str, **entries: Any) -> "Layout":
+        """Return a copy in which more entries are exempt from checks against the file.
+
+        Args:
+            *names: Names to add to `trusted`.
+            **entries: Entries to set. Their names are added to `trusted` too.
+
+        Returns:
+            The new layout.
+        """
         trusted = tuple(sorted({*self.trusted, *names, *entries}))
         return replace(self, **entries, trusted=trusted)
 
     def mended(self, found: Finding) -> "Layout":
-        """A layout that is pinned refuses to change."""
-        changes = {key: own for key, own in found.mend.items() if getattr(self, key) != own}
-        for key, own in changes.items() if self.is_pinned else ():
-            old, new = (json.dumps(value) for value in (getattr(self, key), own))
+        """Apply the changes that reading a file has shown to be needed.
+
+        Args:
+            found: A finding, whose `mend` holds the entries that the file needs.
+
+        Returns:
+            A layout with those entries.
+
+        Raises:
+            InputError: If the layout is pinned and an entry would change.
+        """
+        changes = {
+            key: needed for key, needed in found.mend.items() if getattr(self, key) != needed
+        }
+        for key, needed in changes.items() if self.is_pinned else ():
+            old, new = (json.dumps(value) for value in (getattr(self, key), needed))
             raise mismatch(f"the layout's {key} is {old}, but the file needs {new}")
         return replace(self, **changes) if changes else self
 
@@ -113,23 +205,27 @@ def _entries(record: Any) -> dict[str, Any]:
             return _entries(value)
         if isinstance(value, Mapping):
             alone = {k: v[0] for k, v in value.items() if isinstance(v, tuple) and len(v) == 1}
-            return {key: plain(alone.get(key, own)) for key, own in value.items()}
+            return {key: plain(alone.get(key, entry)) for key, entry in value.items()}
         if isinstance(value, tuple):
             return list(map(plain, value))
         return int(value) if isinstance(value, float) and value.is_integer() else value
 
-    usual, own = vars(type(record)()), vars(record)
-    return {f.name: plain(own[f.name]) for f in fields(record) if own[f.name] != usual[f.name]}
+    usual, actual = vars(type(record)()), vars(record)
+    return {
+        f.name: plain(actual[f.name]) for f in fields(record) if actual[f.name] != usual[f.name]
+    }
 
 
 def _json_text(value: Any, indent: str = "") -> str:
-    """An entry a line, with each list of names on one."""
+    """Format JSON with one entry on each line, and each list of names on a single line."""
     if isinstance(value, list) and value and isinstance(value[0], dict):
-        return "[" + ", ".join(_json_text(own, indent) for own in value) + "]"
+        return "[" + ", ".join(_json_text(entry, indent) for entry in value) + "]"
     if not isinstance(value, dict):
         return json.dumps(value, ensure_ascii=False)
     inner = indent + "  "
-    lines = (f"{inner}{_json_text(key)}: {_json_text(own, inner)}" for key, own in value.items())
+    lines = (
+        f"{inner}{_json_text(key)}: {_json_text(entry, inner)}" for key, entry in value.items()
+    )
     return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
 
 
@@ -140,9 +236,9 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         return None if value is None else _checked(name, kind, value)
     if origin is tuple:
         listed = value if isinstance(value, list | tuple) else [value]
-        return tuple(_checked(name, parts[0], own) for own in listed)
+        return tuple(_checked(name, parts[0], entry) for entry in listed)
     if origin is Mapping and isinstance(value, Mapping):
-        return {key: _checked(key, parts[1], own) for key, own in value.items()}
+        return {key: _checked(key, parts[1], entry) for key, entry in value.items()}
     if kind is Header and isinstance(value, Mapping):
         return Header(**checked_entries(value, Header))
     if kind is Any or (origin is Literal and value in parts):
@@ -156,14 +252,14 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
 
 
 def checked_entries(entries: Mapping[str, Any], record: type = Layout) -> dict[str, Any]:
-    """Each as its field's annotation has it."""
+    """Check each entry against the annotation of its field in `record`, and convert it."""
     kinds = _KINDS[record]
     for name in entries.keys() - (kinds.keys() - {"is_pinned"}):
         raise InputError(f"{name[:40]!r} is no entry of a {record.__name__.lower()}")
-    return {name: _checked(name, kinds[name], own) for name, own in entries.items()}
+    return {name: _checked(name, kinds[name], value) for name, value in entries.items()}
 
 
-_KINDS: dict[type, dict[str, Any]] = {own: get_type_hints(own) for own in (Header, Layout)}
+_KINDS: dict[type, dict[str, Any]] = {record: get_type_hints(record) for record in (Header, Layout)}
 
 
 def pinned_layout(source: "PathLike | Layout", holds: str) -> Layout:

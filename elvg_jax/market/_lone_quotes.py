@@ -15,7 +15,7 @@ _ROOM = 0.9  # an earlier expiry stays under this share of a later ask
 
 
 def _at_most(k: Floats, known_k: Floats, known: Floats) -> Floats:
-    """[k, known]: the highest price at k that each known price further in allows.
+    """Return the highest price at k that each known price nearer the money allows, [k, known].
 
     A put over its strike rises with the strike, and a call falls.
     """
@@ -27,7 +27,7 @@ def _at_most(k: Floats, known_k: Floats, known: Floats) -> Floats:
 
 
 def binding(maturity_index: Ints, k: Floats, value: Floats) -> Bools:
-    """Which asks are lower than those further in, of their own expiry, already demand."""
+    """Flag the asks that are lower than those nearer the money at the same expiry already imply."""
     wing = 2 * maturity_index + (k > 1)
     order = np.lexsort((value, np.abs(np.log(k)), wing))
     # Each wing starts far below the last, so that one running minimum serves all.
@@ -38,8 +38,8 @@ def binding(maturity_index: Ints, k: Floats, value: Floats) -> Bools:
 
 
 def _allowed(k: Floats, quoted_k: Floats, bid: Floats, ask: Floats) -> tuple[Floats, Floats]:
-    """The least and the most that one expiry's two-sided quotes leave for the prices at k."""
-    put_bid, put_ask = (own + np.maximum(quoted_k - 1, 0) for own in (bid, ask))
+    """Return the lowest and highest prices at k that one expiry's two-sided quotes allow."""
+    put_bid, put_ask = (price + np.maximum(quoted_k - 1, 0) for price in (bid, ask))
     least, above = np.zeros(len(k)), quoted_k.searchsorted(k)
     # By convexity a price is above the line through the two nearest quotes on either side.
     for near, far in [(above, above + 1), (above - 1, above - 2)]:
@@ -54,7 +54,7 @@ def _allowed(k: Floats, quoted_k: Floats, bid: Floats, ask: Floats) -> tuple[Flo
 
 
 def bounds_of(lone: LoneQuotes, quote_set: QuoteSet, curves: Curves) -> LoneQuotes:
-    """Those that bind each of these maturities, in their order."""
+    """Return the one-sided quotes that bind each of these maturities, in order of maturity."""
     lone = LoneQuotes._make(field[np.isin(lone.maturity, curves.maturities)] for field in lone)
     if not len(lone.vol):
         return NO_LONE_QUOTES
@@ -68,25 +68,25 @@ def bounds_of(lone: LoneQuotes, quote_set: QuoteSet, curves: Curves) -> LoneQuot
     )
     value, is_ask = black.price(np.log(k), lone.vol * root_time[maturity_index]), lone.side == ASK
     bid, ask = (
-        black.price(np.log(quoted_k), own * root_time[quote_set.maturity_index])
-        for own in (quote_set.bid_vol, quote_set.ask_vol)
+        black.price(np.log(quoted_k), vol * root_time[quote_set.maturity_index])
+        for vol in (quote_set.bid_vol, quote_set.ask_vol)
     )
     limits = np.zeros((len(root_time), len(maturity_index)))  # zero where there is none
     is_sound, underlyings = value > 0, curves.underlyings
-    for row, own in enumerate(quote_set.smiles):
+    for row, smile in enumerate(quote_set.smiles):
         is_later = (
             is_ask & (maturity_index > row) & (underlyings[maturity_index] == underlyings[row])
         )
         tested = np.flatnonzero(is_sound & (is_later | (maturity_index == row)))
-        least, most = _allowed(k[tested], quoted_k[own], bid[own], ask[own])
+        least, most = _allowed(k[tested], quoted_k[smile], bid[smile], ask[smile])
         worth = value[tested]
         is_sound[tested] = np.where(is_ask[tested], worth > least, worth < most)
         limit = np.where(is_later[tested], np.maximum(_ROOM * worth, (worth + least) / 2), worth)
         limits[row, tested] = limit * ((least < limit) & (limit < most))
     rows, which = np.nonzero(limits * is_sound)
-    kept = lone.side[which] == BID
-    kept[~kept] = binding(rows[~kept], k[which[~kept]], limits[rows, which][~kept])
-    rows, which = rows[kept], which[kept]
+    binds = lone.side[which] == BID
+    binds[~binds] = binding(rows[~binds], k[which[~binds]], limits[rows, which][~binds])
+    rows, which = rows[binds], which[binds]
     vols = black.implied_total_vol(np.log(k[which]), limits[rows, which]) / root_time[rows]
     strikes = k[which] * curves.forwards[rows]
     return LoneQuotes(curves.maturities[rows], strikes, vols, lone.side[which])

@@ -24,7 +24,8 @@ from elvg_jax.model._underlying import Underlying
 from elvg_jax.model.surface._curves import forward_at
 from elvg_jax.model.surface._dates import DAY, MINUTE, MINUTES_A_DAY, Dates
 
-_NOON, _ROUNDED = 12, 0.02  # the latter in days, as of years that are written to four places
+# `_ROUNDED` is the error, in days, of a maturity in years that is written to four places.
+_NOON, _ROUNDED = 12, 0.02
 _SOURCES = {
     "given": "as given",
     "parity": "from put-call parity",
@@ -38,19 +39,23 @@ _SOURCES = {
 
 
 class Origin(NamedTuple):
-    """Tuples have an entry for each maturity, or none for quotes that came from arrays."""
+    """Where the quotes came from, and how they were read.
 
-    name: str = ""  # of the file
-    shape: str = "arrays"  # of its table, in words
-    columns: tuple[tuple[str, str], ...] = ()  # the meaning and name of each that was used
+    `expiries` and `forward_sources` have an entry for each maturity, or none for quotes that came
+    from arrays.
+    """
+
+    name: str = ""  # the file's name
+    shape: str = "arrays"  # the form of its table, in words
+    columns: tuple[tuple[str, str], ...] = ()  # the meaning and name of each column used
     label_word: str = "entry"
     start: dt.datetime | None = None
     expiries: tuple[dt.datetime | None, ...] = ()
     forward_sources: tuple[str, ...] = ()
     discount_source: str = "given"
     underlying: str = ""  # where the input names one
-    exchange: str = ""  # likewise
-    roots: tuple[str, ...] = ()  # of its options' symbols, which may keep an earlier ticker
+    exchange: str = ""  # where the input names one
+    roots: tuple[str, ...] = ()  # the option symbols' roots, which may keep an earlier ticker
     pair: tuple[str, ...] = ()  # the foreign and the domestic currency, where it names them
     spec: ContractSpec | None = None  # the options' row in the table of contracts
     has_implied_dividends: bool = False
@@ -75,7 +80,7 @@ class Dropped(NamedTuple):
 
 
 class Payment(NamedTuple):
-    """A dividend, as it is shown."""
+    """A dividend, in the form that is shown to the user."""
 
     ex_date: str | None
     years: float
@@ -105,17 +110,17 @@ class Market:
     kind: Kind = "vols"
     convention: Convention = field(default=Convention())
     origin: Origin = field(default=Origin())
-    deltas: DeltaQuotes | None = None  # if so, the book holds their pillars
-    bounds: LoneQuotes = NO_LONE_QUOTES  # those that bind, with later expiries' among them
-    listing: Listing | None = None  # without one, the book holds every option
+    deltas: DeltaQuotes | None = None  # if so, the quote set holds their pillars
+    bounds: LoneQuotes = NO_LONE_QUOTES  # one-sided quotes that bind, including later expiries'
+    listing: Listing | None = None  # without one, the quote set holds every option
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(own.text for own in self.findings if own.is_warning)
+        return tuple(found.text for found in self.findings if found.is_warning)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return tuple(own.text for own in self.findings if not own.is_warning)
+        return tuple(found.text for found in self.findings if not found.is_warning)
 
     @property
     def quote_maturities(self) -> Floats:
@@ -146,8 +151,9 @@ class Market:
         return self.dates_on(calendar_of(self.origin.exchange)) if self.origin.start else None
 
     def dates_on(self, calendar: Calendar) -> Dates:
-        """For quotes that have a date. Options expire at this calendar's close, unless the quoted
-        ones show another hour.
+        """Return the `Dates` of quotes that have a date.
+
+        Options expire at this calendar's close, unless the quoted ones show another hour.
         """
         start, maturities = self.origin.start, self.curves.maturities
         assert start is not None
@@ -172,27 +178,29 @@ class Market:
         return listed if listed.are_in_order else dates
 
     def forward(self, maturity: Floats) -> Floats:
-        """As a fitted surface will have it."""
+        """Return the forward at any maturities, as a fitted surface will interpolate it."""
         return np.asarray(forward_at(self.convention.surface_curves(self.curves), maturity))
 
     def at_the_money(self, values: Floats) -> Floats:
-        """By maturity, from a value for each quote."""
+        """Interpolate a value for each quote to each maturity's forward."""
         smiles = zip(self.curves.forwards, self.quote_set.smiles, strict=True)
         return np.array(
-            [np.interp(f, self.quote_set.strike[own], values[own]) for f, own in smiles]
+            [np.interp(f, self.quote_set.strike[smile], values[smile]) for f, smile in smiles]
         )
 
     def trading_years(self, closed_weight: float) -> Floats:
-        """The maturities, with each day of a weekend at this weight. It needs the quotes' date."""
+        """Return the maturities with each weekend day at this weight. The quotes need a date."""
         assert self.origin.start is not None
         start, years = self.origin.start, self.curves.maturities
-        ends = np.array([(start + own * DAYS_A_YEAR * DAY).date() for own in years], "M8[D]")
+        ends = np.array(
+            [(start + maturity * DAYS_A_YEAR * DAY).date() for maturity in years], "M8[D]"
+        )
         today = np.datetime64(start.date())
         closed = (ends - today).astype(int) - np.busday_count(today + 1, ends + 1)
         return np.asarray(years - (1 - closed_weight) * closed / DAYS_A_YEAR)
 
     def dividends(self) -> list[Payment]:
-        """Those up to the last expiry, whether they were given or implied."""
+        """Return the dividends up to the last expiry, whether they were given or implied."""
         start = self.origin.start
 
         def ex_date(years: float) -> str | None:
@@ -200,7 +208,7 @@ class Market:
 
         rows = np.transpose(self.convention.dividends).tolist()
         return [
-            Payment(ex_date(own[0]), *own) for own in rows if own[0] <= self.curves.maturities[-1]
+            Payment(ex_date(row[0]), *row) for row in rows if row[0] <= self.curves.maturities[-1]
         ]
 
     def by_expiry(self) -> dict[str, Floats]:
@@ -217,7 +225,7 @@ class Market:
 
     @cached_property
     def faulty(self) -> tuple[Dropped, ...]:
-        """Without the unused side of each strike, which a sound chain has too."""
+        """The dropped rows, without each strike's unused side, which a sound chain has too."""
         return tuple(row for row in self.dropped if row.reason is not Fault.UNUSED_SIDE)
 
     @property
@@ -225,7 +233,7 @@ class Market:
         return len(self.dropped) - len(self.faulty)
 
     def reasons(self) -> list[tuple[str, int, object]]:
-        """Why rows were dropped, the commonest first, each with its count and its first row."""
+        """List why rows were dropped, commonest reason first, with its count and first row."""
         firsts = {row.reason: row.row for row in reversed(self.faulty)}
         counts = Counter(row.reason for row in self.faulty)
         return [(reason, count, firsts[reason]) for reason, count in counts.most_common()]

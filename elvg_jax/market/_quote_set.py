@@ -18,21 +18,22 @@ _SAME = 1e-10
 
 
 class Curves(NamedTuple):
-    """One entry a maturity."""
+    """The spot, and the forward and discount factor of each maturity."""
 
     spot: float
     maturities: Floats
     forwards: Floats
     discounts: Floats
-    contracts: tuple[str, ...] = ()  # see `rolls_of`
+    contracts: tuple[str, ...] = ()  # the name of each maturity's future; empty unless on futures
 
     @property
     def rolls(self) -> Bools:
+        """Whether each maturity is on a different futures contract from the one before."""
         return rolls_of(self.contracts, len(self.maturities))
 
     @property
     def underlyings(self) -> Ints:
-        """A number that is the same for maturities that bound each other."""
+        """A label for each maturity. Calendar bounds hold only between equal labels."""
         return np.cumsum(self.rolls)
 
     @property
@@ -42,32 +43,35 @@ class Curves(NamedTuple):
 
     @property
     def dividend_discounts(self) -> Floats:
-        """In FX, the foreign discounts."""
+        """The discount factors of the dividend yield. In FX they are the foreign discounts."""
         return self.forwards * self.discounts / self.spots
 
     @property
     def log_growth(self) -> Floats:
-        """Of the forward, over the step to each maturity."""
+        """The growth of the log forward over the step to each maturity."""
         return np.diff(np.log(self.forwards), prepend=np.log(self.spot))
 
-    def only(self, terms: Ints) -> "Curves":
-        levels = self.maturities[terms], self.forwards[terms], self.discounts[terms]
+    def only(self, indices: Ints) -> "Curves":
+        levels = self.maturities[indices], self.forwards[indices], self.discounts[indices]
         if not self.contracts:
             return Curves(self.spot, *levels)
         return curves_of_futures(
-            *levels, tuple(self.contracts[maturity_index] for maturity_index in terms)
+            *levels, tuple(self.contracts[maturity_index] for maturity_index in indices)
         )
 
 
 def curves_of_futures(
     maturities: Floats, prices: Floats, discounts: Floats, contracts: tuple[str, ...]
 ) -> Curves:
-    """The first future stands as the spot."""
+    """Build the curves of options on futures. The first future's price stands as the spot."""
     return Curves(float(prices[0]), maturities, prices, discounts, contracts)
 
 
 class QuoteSet(NamedTuple):
-    """One entry a quote, by maturity and strike. Without a spread, the last four are NaN."""
+    """Cleaned quotes, with one entry for each, sorted by maturity and strike.
+
+    Without a spread, the last four fields are NaN.
+    """
 
     maturity_index: Ints  # the index of its maturity
     strike: Floats
@@ -89,14 +93,14 @@ class QuoteSet(NamedTuple):
 
     @property
     def smiles(self) -> list[slice]:
-        """The quotes of each maturity."""
+        """For each maturity, the slice that selects its quotes."""
         return [
             slice(*ends) for ends in pairwise([*self.firsts.tolist(), len(self.maturity_index)])
         ]
 
     @property
     def outer_strikes(self) -> Floats:
-        """[maturity, 2]"""
+        """The lowest and the highest strike of each maturity, [maturity, 2]."""
         firsts = self.firsts
         return np.asarray(self.strike[np.stack([firsts, np.append(firsts[1:], 0) - 1], axis=1)])
 
@@ -106,18 +110,18 @@ class QuoteSet(NamedTuple):
         return np.arange(len(self.maturity_index)) - self.firsts[self.maturity_index]
 
     def padded_indices(self, width: int) -> Ints:
-        """The quotes' indices, [maturity, column], with each row padded with its last."""
+        """Return the quotes' indices, [maturity, column], padding each row with its last."""
         counts = np.bincount(self.maturity_index)[:, None]
         return self.firsts[:, None] + np.minimum(np.arange(width), counts - 1)
 
 
 def only_quotes(quote_set: QuoteSet, curves: Curves, kept: Bools) -> tuple[QuoteSet, Curves]:
-    """Without the maturities that have none left."""
+    """Keep only the quotes marked in `kept`, and drop the maturities that have none left."""
     if kept.all():
         return quote_set, curves
-    terms, maturity_index = np.unique(quote_set.maturity_index[kept], return_inverse=True)
+    remaining, maturity_index = np.unique(quote_set.maturity_index[kept], return_inverse=True)
     return QuoteSet._make([maturity_index, *(field[kept] for field in quote_set[1:])]), curves.only(
-        terms
+        remaining
     )
 
 
@@ -176,12 +180,12 @@ class Cleaned(NamedTuple):
 
 
 def starts_group(values: Floats | Ints) -> Bools:
-    """In sorted values, which differ from the one before by more than rounding."""
+    """Flag the sorted values that differ from the one before by more than rounding."""
     return np.concatenate([[True], np.abs(values[1:] - values[:-1]) > _SAME * values[1:]])
 
 
 def maturity_indices(maturity: Floats) -> tuple[Ints, Floats]:
-    """Each row's index among the distinct maturities, and those."""
+    """Return each row's index among the distinct maturities, and those maturities."""
     order = np.argsort(maturity)
     starts = starts_group(maturity[order])
     if starts.sum() > MAX_MATURITIES:
@@ -195,7 +199,7 @@ def maturity_indices(maturity: Floats) -> tuple[Ints, Floats]:
 
 
 def out_of_range(log_k: AnyArray, total_vol: AnyArray) -> dict[str, Bools]:
-    """Reasons to leave out a quote whose price tells no vol."""
+    """Flag, by reason, the quotes whose price determines no vol."""
     return {
         Fault.TOO_FAR: abs(log_k) > MAX_DEVIATIONS * total_vol,
         Fault.TOO_VOLATILE: total_vol > MAX_TOTAL_VOL,
@@ -203,7 +207,7 @@ def out_of_range(log_k: AnyArray, total_vol: AnyArray) -> dict[str, Bools]:
 
 
 def first_reasons(faults: dict[str, Bools], rows: Ints) -> tuple[Bools, dict[int, str]]:
-    """Which entries have no fault, and the first fault of the others, under their `rows`."""
+    """Return which entries have no fault, and the first fault of the others, keyed by `rows`."""
     keep, reasons = np.ones(len(rows), bool), {}
     for reason, faulty in faults.items():
         reasons.update(dict.fromkeys(rows[faulty & keep].tolist(), reason))

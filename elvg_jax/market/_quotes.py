@@ -28,7 +28,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quotes:
-    """One quote a maturity and strike. Get them from `read_quotes`, or from arrays."""
+    """Cleaned option quotes, one for each maturity and strike, ready for `calibrate`.
+
+    Get them from a file or a DataFrame with `read_quotes`, or from arrays with `Quotes.from_vols`
+    or `Quotes.from_deltas`. `len(quotes)` is the number of quotes that are used, and
+    `quotes.dropped` lists those that were left out.
+    """
 
     _market: Market
 
@@ -45,12 +50,28 @@ class Quotes:
         call: ArrayLike | None = None,
         date: str | dt.date | None = None,
     ) -> Self:
-        """Quotes from Black vols, one entry a quote and in any order.
+        """Build quotes from Black implied vols.
 
-        Maturities are in years. Vols, and the continuous zero `rate` and `dividend` yield to each
-        quote's maturity, are decimals. One number stands for every quote. A call and a put at
-        one strike, told apart by `call`, merge with weights 1 - |delta|. `date` is when they were
-        quoted, as YYYY-MM-DD with HH:MM if it is known.
+        Each array has one entry for each quote, in any order. A single number stands for every
+        quote.
+
+        Args:
+            maturity: The time to expiry, in years.
+            strike: The strike, in price units.
+            vol: The Black implied vol, as a decimal (0.2 for 20%).
+            spot: The price of the underlying today, in the units of the strikes.
+            rate: The continuously compounded zero rate to the quote's maturity, as a decimal.
+            dividend: The continuous dividend yield to the quote's maturity, as a decimal.
+            call: True for a call and False for a put. A call and a put at one strike are merged
+                with weights 1 - |delta|. By default each quote is the option out of the money.
+            date: When the options were quoted, as a date or as YYYY-MM-DD, with HH:MM if the time
+                is known.
+
+        Returns:
+            The quotes, sorted by maturity and strike.
+
+        Raises:
+            InputError: If the lengths differ, or a value is out of range or looks like percent.
         """
         given = {
             "maturity": maturity,
@@ -92,24 +113,37 @@ class Quotes:
         butterfly: str | Sequence[str] = "smile",
         date: str | dt.date | None = None,
     ) -> Self:
-        """Quotes from vols by delta, as in FX. See docs/fx.md.
+        """Build quotes from vols by delta, as in FX. docs/fx.md explains the conventions.
 
-        Every argument but the spot and the date has one entry a maturity, or one for all.
+        Every argument but `spot` and `date` has one entry for each maturity, or one for all.
 
         Args:
-            maturity: In years, in any order.
+            maturity: The times to expiry, in years and in any order.
             atm: The vols at the money, as decimals.
-            risk_reversals: The call's vol less the put's, by delta: `{0.25: ..., 0.1: ...}`.
-            butterflies: At the same deltas. Where both are NaN, that delta is not quoted.
-            spot: Units of the domestic currency for one of the foreign.
-            rate: The domestic zero rate, continuous.
-            dividend: The foreign one.
-            delta: `"spot"` or `"forward"`.
-            premium_adjusted: Whether the premium, paid in the foreign currency, is taken off it.
-            atm_type: `"delta_neutral"` or `"forward"`.
-            butterfly: `"smile"` is the mean of the call's and the put's vols, less that at the
-                money. `"market"` is the market strangle, which the surface reprices.
-            date: As in `from_vols`.
+            risk_reversals: A mapping from each delta to the call's vol less the put's, as decimals:
+                `{0.25: ..., 0.1: ...}`.
+            butterflies: A mapping from the same deltas to the butterflies, as decimals. Where the
+                risk reversal and the butterfly are both NaN, that delta is not quoted.
+            spot: The exchange rate, in units of the domestic currency for one of the foreign.
+            rate: The domestic zero rate, continuously compounded and as a decimal.
+            dividend: The foreign zero rate, continuously compounded and as a decimal.
+            delta: Whether the deltas are `"spot"` or `"forward"` deltas.
+            premium_adjusted: Whether the premium, paid in the foreign currency, is taken off the
+                delta.
+            atm_type: Which strike is at the money: that of the `"delta_neutral"` straddle, or the
+                `"forward"`.
+            butterfly: What a butterfly means. `"smile"` is the mean of the call's and the put's
+                vols, less the vol at the money. `"market"` is the market strangle, which the
+                surface reprices.
+            date: When the options were quoted, as a date or as YYYY-MM-DD, with HH:MM if the time
+                is known.
+
+        Returns:
+            The quotes, each placed at the strike that has its delta.
+
+        Raises:
+            InputError: If the lengths differ, a value is out of range, or no strike has a delta
+                that is quoted.
         """
         wings = checked_wings(risk_reversals, butterflies)
         given = {"maturity": maturity, "atm": atm, "spot": spot, "rate": rate, "dividend": dividend}
@@ -125,17 +159,18 @@ class Quotes:
 
         kind, size = np.array([(ATM, AT_THE_MONEY), *(wing[:2] for wing in wings.values())]).T
         quoted = np.array([vols, *rest])
-        unquoted = np.array([np.isnan(quoted[size == own]).all(axis=0) for own in size])
-        for name, own, absent in zip(wings, quoted[1:], unquoted[1:], strict=True):
+        unquoted = np.array([np.isnan(quoted[size == pillar]).all(axis=0) for pillar in size])
+        for name, wing_quotes, absent in zip(wings, quoted[1:], unquoted[1:], strict=True):
             rule = "give a decimal, or NaN for both the risk reversal and the butterfly"
-            require(name, own, (np.abs(own) < 1) | absent, rule)
+            require(name, wing_quotes, (np.abs(wing_quotes) < 1) | absent, rule)
         which, entry = np.nonzero(~unquoted)
         fields = maturity_index[entry], kind[which].astype(int), size[which], quoted[which, entry]
 
         given = dict(zip(CHOICES, (delta, premium_adjusted, atm_type, butterfly), strict=True))
-        each = {name: by_maturity(name, own, len(years)) for name, own in given.items()}
+        each = {name: by_maturity(name, choice, len(years)) for name, choice in given.items()}
         choices = {
-            name: [own[row] for row in np.argsort(maturity_index)] for name, own in each.items()
+            name: [per_maturity[row] for row in np.argsort(maturity_index)]
+            for name, per_maturity in each.items()
         }
         deltas = DeltaQuotes.of((*fields, np.zeros(len(entry))), maturities, choices)
         curves = _curves_of(rows, maturity_index, maturities)
@@ -145,26 +180,40 @@ class Quotes:
         return cls(_checked_market(market, rows, date))
 
     def vix(self, days: float = 30) -> float:
-        """The vol by the VIX's own formula, as a decimal, from the quotes alone.
+        """Compute the vol by the VIX's formula, from the quotes alone.
 
-        It sums the options out of the money up to two strikes in a row with no bid, at the
-        expiries either side of `days`. `Surface.variance_swap` counts the wings beyond those too.
+        At the expiries either side of `days`, the formula sums the options out of the money until
+        two strikes in a row have no bid. `Surface.variance_swap` also counts the wings beyond those
+        strikes.
+
+        Args:
+            days: The horizon in calendar days, from the first expiry to the last.
+
+        Returns:
+            The vol as a decimal: 0.2 for an index level of 20.
         """
         return vix_of(self._market, days)
 
     @property
     def layout(self) -> Layout | None:
-        """How the file was read, or None for arrays. `layout.save(path)` keeps it for the next."""
+        """The `Layout` that records how the file was read, or None for quotes from arrays.
+
+        `quotes.layout.save(path)` saves it, so that the next such file is read with no guesses.
+        """
         return self._market.origin.layout
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Sentences on what gives reason to doubt that the input was read as it was meant."""
+        """One sentence for each reason to doubt that the input was read as it was meant."""
         return self._market.warnings
 
     @property
     def dropped(self) -> "pd.DataFrame":
-        """Each input quote that was left out: `row`, `maturity`, `strike`, `reason` and `call`."""
+        """A DataFrame of the input quotes that were left out, with the reason for each.
+
+        Its columns are `row` (the place in the input), `maturity` (in years), `strike`, `reason`
+        and `call`, and also `expiry` if the quotes have a date.
+        """
         import pandas as pd
 
         rows = [row._replace(reason=str(row.reason)) for row in self._market.dropped]
@@ -177,16 +226,21 @@ class Quotes:
 
     @property
     def futures(self) -> bool:
-        """Whether the options are taken to be on futures, so that only those on one contract
-        bound each other.
+        """Whether the options are taken to be on futures.
+
+        If so, calendar bounds hold only between expiries on the same futures contract.
         """
         return bool(self._market.curves.contracts)
 
     def expiries(self) -> "pd.DataFrame":
-        """A row a maturity: `maturity`, `forward`, `discount`, `borrow`, `premium`, `premium_vol`.
+        """Tabulate the forward, the discount factor and the early exercise premium by maturity.
 
-        `borrow` is the continuous yield that the forward implies beyond the scheduled dividends.
-        The last two are the most that early exercise adds to a quote, in price and in vol.
+        Returns:
+            A DataFrame with a row for each maturity. `maturity` is in years, `forward` is in price
+            units, and `discount` is the discount factor. `borrow` is the continuous yield, as a
+            decimal, that the forward implies beyond the scheduled dividends; it is NaN for options
+            on futures. `premium` and `premium_vol` are the most that early exercise adds to a
+            quote, in price units and in vol. If the quotes have a date, there is also `expiry`.
         """
         return dated_frame(self._market.by_expiry(), self._market.dates)
 
@@ -204,7 +258,7 @@ class Quotes:
 
 
 def market_of(quotes: object) -> Market:
-    """The record behind a user's argument."""
+    """Return the `Market` behind a user's argument, which must be a `Quotes`."""
     if not isinstance(quotes, Quotes):
         raise InputError(
             f"quotes is a {type(quotes).__name__}: pass it through read_quotes or "
@@ -225,7 +279,7 @@ def _curves_of(rows: Rows, maturity_index: Ints, maturities: Floats) -> Curves:
 
 
 def _checked_market(market: Market, rows: Rows, date: object) -> Market:
-    """It also gives the warnings, on behalf of its caller."""
+    """Add the date and any doubts about the rates, and issue the warnings to the user."""
     doubts = *rate_warnings("rate", rows.rate), *rate_warnings("dividend", rows.dividend)
     origin = Origin(start=None if date is None else checked_moment("date", date))
     market = replace(market, findings=doubts + market.findings, origin=origin)

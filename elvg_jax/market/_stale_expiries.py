@@ -15,22 +15,26 @@ from elvg_jax._dates import DAYS_A_YEAR
 from elvg_jax.market._market import Market
 from elvg_jax.special._host_black import log_normal_density
 
-_SPREADS = 3.0  # beyond all that the neighbours allow
+_SPREADS = 3.0  # a stale expiry is this many spreads beyond all that its neighbours allow
 _FEWEST = 4  # expiries
 _TIMES_THE_ROUGHNESS, _NEIGHBOURS = 4.0, 5
 _CLOSED_WEIGHTS = 1.0, 0.1
-_MOST_DAYS = 2.5  # of variance, that holidays and unnamed events may move, where the chain is rough
-_RATE_DRIFT = 0.01  # by which the carry may change after the last expiry but one
+# In a rough chain, holidays and unnamed events may move up to this many days of variance.
+_MOST_DAYS = 2.5
+_RATE_DRIFT = 0.01  # how much the carry may change after the last expiry but one
 
 
 class StaleExpiry(NamedTuple):
     maturity_index: int
     what: str  # "forward" or "vol"
-    spreads: float  # by which the price at the money is out of line
+    spreads: float  # how far the price at the money is out of line
 
 
 def _lines(times: Floats, levels: Floats, at: int, reach: int, slope: float = np.nan) -> Floats:
-    """What the others predict: their chord, and each side's neighbour at the slopes beyond it."""
+    """Return the levels that the other expiries predict at index `at`.
+
+    The predictions are their chord, and each side's neighbour extended at the slopes beyond it.
+    """
     others = np.delete(np.arange(len(times)), at)
     slopes = np.diff(levels[others]) / np.diff(times[others])
     before, after = slopes[max(at - 1 - reach, 0) : at - 1], slopes[at : at + reach]
@@ -49,7 +53,7 @@ def _beyond(level: float, lines: Floats) -> float:
 
 
 def _roughness(times: Floats, levels: Floats, at: int) -> float:
-    """The typical distance of the nearby expiries from their own neighbours' line, without it."""
+    """Return the typical distance of nearby expiries from their neighbours' line, omitting `at`."""
     times, levels = np.delete(times, at), np.delete(levels, at)
     share = np.diff(times)[:-1] / (times[2:] - times[:-2])
     gaps = levels[1:-1] - (1 - share) * levels[:-2] - share * levels[2:]
@@ -59,7 +63,10 @@ def _roughness(times: Floats, levels: Floats, at: int) -> float:
 
 
 def _forward_gaps(market: Market) -> Floats:
-    """In the log forward, with any dividends put back. Today's spot starts the curve."""
+    """Return how far each log forward is out of line, with any dividends put back.
+
+    Today's spot starts the curve.
+    """
     curves = market.convention.surface_curves(market.curves).cum_dividend()
     times = np.append(0.0, curves.maturities)
     levels = np.log(np.append(curves.spot, curves.forwards))
@@ -74,7 +81,10 @@ def _forward_gaps(market: Market) -> Floats:
 
 
 def _variance_gaps(years: Floats, variances: Floats, least_days: float = 0.0) -> Floats:
-    """None for the first expiry and the last, where an event would look the same."""
+    """Return how far each total variance is out of line.
+
+    The gap is zero at the first expiry and the last, where an event would look the same.
+    """
     known = np.flatnonzero(np.isfinite(variances) & (np.diff(years, prepend=0.0) > 0))
     times, levels, gaps = np.append(0.0, years[known]), np.append(0.0, variances[known]), 0 * years
     for at in range(2, len(times) - 1):
@@ -86,7 +96,7 @@ def _variance_gaps(years: Floats, variances: Floats, least_days: float = 0.0) ->
 
 
 def _gaps_on_any_clock(market: Market, variances: Floats) -> Floats:
-    """The least that is left, whatever weekends count for."""
+    """Return the smallest variance gaps over the weights that weekends might have."""
     if market.origin.start is None:
         return _variance_gaps(market.curves.maturities, variances, least_days=1.0)
     gaps = np.array([_variance_gaps(market.trading_years(w), variances) for w in _CLOSED_WEIGHTS])
@@ -94,8 +104,10 @@ def _gaps_on_any_clock(market: Market, variances: Floats) -> Floats:
 
 
 def stale_expiries(market: Market) -> list[StaleExpiry]:
-    """Of a chain of prices on one underlying. One that is stale puts its neighbours a little out
-    of line too, so each is the worst among them.
+    """Find the stale expiries in a chain of bid and ask prices on one underlying.
+
+    A stale expiry puts its neighbours a little out of line too, so only the worst among neighbours
+    is reported.
     """
     quote_set, curves = market.quote_set, market.curves
     if market.kind != "bid and ask prices" or curves.rolls.any() or len(curves.forwards) < _FEWEST:
@@ -114,10 +126,10 @@ def stale_expiries(market: Market) -> list[StaleExpiry]:
     )
     sizes = np.nan_to_num(np.abs(gaps) * scale)
     found: dict[int, StaleExpiry] = {}
-    for what, own in zip(("vol", "forward"), sizes[::-1], strict=True):
-        padded = np.pad(own, 1)
-        is_stale = (own > _SPREADS) & (own >= padded[:-2]) & (own > padded[2:])
+    for what, size in zip(("vol", "forward"), sizes[::-1], strict=True):
+        padded = np.pad(size, 1)
+        is_stale = (size > _SPREADS) & (size >= padded[:-2]) & (size > padded[2:])
         found |= {
-            at: StaleExpiry(at, what, float(own[at])) for at in np.flatnonzero(is_stale).tolist()
+            at: StaleExpiry(at, what, float(size[at])) for at in np.flatnonzero(is_stale).tolist()
         }
     return sorted(found.values()) if 4 * len(found) <= len(years) else []

@@ -15,7 +15,7 @@ from elvg_jax.special import _host_black as black
 
 
 def _last_with_bids(strikes: Floats, has_bid: Bools, none: float) -> float:
-    """Going outwards, the first of two strikes in a row with no bid."""
+    """Return the first of two strikes in a row with no bid, going outwards, or else `none`."""
     stops = np.flatnonzero(~has_bid[:-1] & ~has_bid[1:])
     return float(strikes[stops[0]]) if len(stops) else none
 
@@ -61,6 +61,6 @@ def vix_of(market: Market, days: object) -> float:
     if years.ndim or not known[0] <= years <= known[-1]:
         first, last = known[[0, -1]] * DAYS_A_YEAR
         raise InputError(f"days is {days!r}: the expiries run from {first:.4g} to {last:.4g} days")
-    terms = np.unique([known.searchsorted(years, "right") - 1, known.searchsorted(years)])
-    variances = [_total_variance(market, maturity_index) for maturity_index in terms]
-    return float(np.sqrt(np.interp(years, known[terms], variances) / years))
+    neighbours = np.unique([known.searchsorted(years, "right") - 1, known.searchsorted(years)])
+    variances = [_total_variance(market, maturity_index) for maturity_index in neighbours]
+    return float(np.sqrt(np.interp(years, known[neighbours], variances) / years))

@@ -1,4 +1,4 @@
-"""A table of vols: the checks that refuse it as a whole, and one quote a maturity and strike."""
+"""Check a table of vols as a whole, and reduce it to one quote for each maturity and strike."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,7 +27,7 @@ _HIGH_RATE = 0.2
 
 
 class Rows(NamedTuple):
-    """The input, one entry a row."""
+    """The columns of the input, with one entry for each row."""
 
     maturity: Floats
     strike: Floats
@@ -43,7 +43,7 @@ def mostly_in_percent(vols: Floats) -> bool:
 
 
 def rate_warnings(name: str, rates: Floats) -> list[Finding]:
-    """-0.55 may well have meant -0.55%."""
+    """Warn of a rate so large that it may be in percent: -0.55 may well have meant -0.55%."""
     if not np.any(np.abs(rates) > _HIGH_RATE):
         return []
     furthest = rates[np.nanargmax(np.abs(rates))]
@@ -82,7 +82,7 @@ def check_rows(rows: Rows, place: Callable[[str, int], str]) -> None:
 
 
 class Vols(NamedTuple):
-    """One entry a row."""
+    """Vols that are not yet cleaned, with one entry for each row."""
 
     maturity_index: Ints
     strike: Floats
@@ -91,7 +91,7 @@ class Vols(NamedTuple):
 
 
 def _merge_weights(rows: Vols, curves: Curves, log_k: Floats, total_vol: Floats) -> Floats:
-    """The paper's 1 - |delta|, or equal weights for rows that are not marked call or put."""
+    """Return the paper's weights 1 - |delta|, or equal ones for rows not marked call or put."""
     signed_d1 = (2 * rows.call - 1) * (total_vol / 2 - log_k / total_vol)
     delta = np.minimum(curves.dividend_discounts[rows.maturity_index], 1.0) * normal_cdf(signed_d1)
     return np.where(np.isnan(rows.call), 0.5, np.maximum(1 - delta, 1e-16))
@@ -115,8 +115,8 @@ def merged_vols(rows: Vols, curves: Curves) -> Cleaned:
         )
     rows, log_k, total_vol = Vols._make(field[keep] for field in rows), log_k[keep], total_vol[keep]
 
-    new_term = starts_group(rows.maturity_index)
-    first = np.flatnonzero(new_term | starts_group(rows.strike))
+    new_maturity = starts_group(rows.maturity_index)
+    first = np.flatnonzero(new_maturity | starts_group(rows.strike))
     sizes = np.add.reduceat(np.ones(len(rows.maturity_index), int), first)
     vol, notes = rows.vol, []
     if sizes.max() > 1:
@@ -129,10 +129,10 @@ def merged_vols(rows: Vols, curves: Curves) -> Cleaned:
     # A quote keeps its own type; a merged or unmarked one is the option out of the money.
     side = np.add.reduceat(rows.call, first) / sizes
     call = np.where((side == 0) | (side == 1), side == 1, log_k[first] >= 0)
-    maturity_index = (np.cumsum(new_term) - 1)[first]
+    maturity_index = (np.cumsum(new_maturity) - 1)[first]
     quote_set = QuoteSet(
         maturity_index, rows.strike[first], call, vol, *np.full((4, len(first)), np.nan)
     )
-    curves = curves.only(rows.maturity_index[new_term])
+    curves = curves.only(rows.maturity_index[new_maturity])
     require_few_strikes(quote_set, curves, MAX_STRIKES)
     return Cleaned(quote_set, curves, reasons, tuple(notes))

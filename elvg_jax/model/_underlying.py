@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 
 class Underlying(NamedTuple):
-    """A book needs this to be read on a surface alone. Text is empty where it is not known."""
+    """What is needed to read a book of positions against a surface, without its quotes.
+
+    A text field is empty where its value is not known.
+    """
 
     name: str
-    roots: tuple[str, ...]  # of the options' symbols
+    roots: tuple[str, ...]  # the roots of the options' symbols
     pair: tuple[str, ...]  # the foreign and the domestic currency, in FX
     exchange: str
     contract: tuple[str, ...]  # the names in its row of the table of contracts

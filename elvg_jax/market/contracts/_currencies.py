@@ -11,16 +11,16 @@ from dateutil.relativedelta import relativedelta
 
 from elvg_jax.model.surface._dates import DAY
 
-# In years, with room for an expiry that falls some days after its tenor.
+# In years, with a margin for an expiry that falls some days after its tenor.
 _LAST_SPOT_DELTA, _LAST_DELTA_NEUTRAL = 1.1, 10.1
 _SATURDAY = 5
 
 
 class Currency(NamedTuple):
     group: str
-    point: float | None  # of forwards in this currency; None where dealers differ
-    days_a_year: int  # of its deposits
-    spot_days: int  # against the dollar
+    point: float | None  # the size of a forward point in this currency; None where dealers differ
+    days_a_year: int  # in the day count of its deposits
+    spot_days: int  # the settlement lag against the dollar
     holidays: str  # places of the `holidays` library, with their categories
 
 
@@ -52,7 +52,7 @@ def _holidays(currency: str) -> list[Container[dt.date]]:
 
 
 def _is_business_day(day: dt.date, *currencies: str) -> bool:
-    closed = (day in own for currency in currencies for own in _holidays(currency))
+    closed = (day in holidays for currency in currencies for holidays in _holidays(currency))
     return day.weekday() < _SATURDAY and not any(closed)
 
 
@@ -68,7 +68,7 @@ class CurrencyPair(NamedTuple):
 
     @classmethod
     def of(cls, codes: tuple[str, ...]) -> Self | None:
-        """None for no codes, and for a coin, which has none of these customs."""
+        """Return the pair, or None for no codes or for a coin, which has none of these customs."""
         is_fx = codes and all(CURRENCIES[code].group != "crypto" for code in codes)
         return cls(*codes) if is_fx else None
 
@@ -81,8 +81,14 @@ class CurrencyPair(NamedTuple):
         return None if "metal" in self.groups else CURRENCIES[self.domestic].point
 
     def conventions(self, years: float) -> dict[str, Any]:
-        """Of its deltas at this maturity. The premium is in dollars, or else the senior money."""
-        seniority = ["USD", *(code for code, own in CURRENCIES.items() if own.group != "metal")]
+        """Return the pair's delta conventions at this maturity.
+
+        The premium is paid in dollars if the pair has them, and otherwise in its senior currency.
+        """
+        seniority = [
+            "USD",
+            *(code for code, currency in CURRENCIES.items() if currency.group != "metal"),
+        ]
         premium = next(code for code in seniority if code in self)
         has_spot_deltas = self.groups <= {"major", "metal"} and years < _LAST_SPOT_DELTA
         is_at_forward = "Latin American" in self.groups or years > _LAST_DELTA_NEUTRAL
@@ -93,19 +99,26 @@ class CurrencyPair(NamedTuple):
         }
 
     def spot_date(self, day: dt.date) -> dt.date:
-        """When a trade of that day settles. Only the day itself must be open for the dollar too."""
+        """Return the day on which a trade of `day` settles.
+
+        Only the settlement day itself must be a business day for the dollar too.
+        """
         lag = min(CURRENCIES[code].spot_days for code in self) if "USD" in self else 2
         counted = [code for code in self if code != "USD" or "Latin American" in self.groups]
         settled = []
         for currency in counted:
-            own = day
+            settlement = day
             for _ in range(lag):
-                own = _rolled(own + DAY, DAY, currency)
-            settled.append(own)
+                settlement = _rolled(settlement + DAY, DAY, currency)
+            settled.append(settlement)
         return _rolled(max(settled), DAY, *self, "USD")
 
     def expiry_and_delivery(self, today: dt.date, months: int, days: int) -> tuple[dt.date, ...]:
-        """Days and weeks count from today to the expiry. Months count from spot to the delivery."""
+        """Return the expiry and the delivery date of a tenor.
+
+        Days and weeks count from today to the expiry. Months count from the spot date to the
+        delivery.
+        """
         if not months:
             expiry = _rolled(today + days * DAY, DAY, *self)
             return expiry, self.spot_date(expiry)

@@ -37,25 +37,25 @@ _COUNTRIES = {
     "XTAI": "TT",
     "XASX": "AU",
 }
-OF_COUNTRY = {code: exchange for exchange, own in _COUNTRIES.items() for code in own.split()}
+OF_COUNTRY = {code: exchange for exchange, codes in _COUNTRIES.items() for code in codes.split()}
 _FIRST_YEAR, _YEARS_AHEAD = 1990, 15
 _WEEKDAYS = 5
 
 
 class Session(NamedTuple):
-    """On the exchange's wall clock."""
+    """One trading session, in the exchange's local time."""
 
     open: dt.datetime
     close: dt.datetime
 
     @property
     def day(self) -> dt.date:
-        """A session may open on its eve, or close at the midnight that ends it."""
+        """The trading day. A session may open on its eve, or close at the midnight that ends it."""
         return (self.close - MINUTE).date()
 
 
 class Calendar(NamedTuple):
-    """Beyond the years that are known, every weekday is a usual session."""
+    """An exchange's sessions. Beyond the years that are known, every weekday is a usual one."""
 
     zone: dt.tzinfo | None
     days: list[int]  # the sessions, as ordinals
@@ -64,7 +64,7 @@ class Calendar(NamedTuple):
     code: str = ""
 
     def session(self, day: dt.date) -> Session:
-        """That of the day, or else the last before it."""
+        """Return the session of that day, or else the last one before it."""
         at = bisect_right(self.days, day.toordinal()) - 1
         if at >= 0 and day.toordinal() <= self.days[-1]:
             day, hours = dt.date.fromordinal(self.days[at]), self.hours[at]
@@ -74,15 +74,17 @@ class Calendar(NamedTuple):
         return Session(*(midnight + dt.timedelta(minutes=minutes) for minutes in hours))
 
     def open_day(self, day: dt.date) -> dt.date:
-        """The day itself, or else the last before it that has a session."""
+        """Return the day itself if it has a session, or else the last earlier day with one."""
         return self.session(day).day
 
     def is_open(self, day: dt.date) -> bool:
         return self.open_day(day) == day
 
     def trades_at(self, moment: dt.datetime, hours: str) -> bool:
-        """In hours such as "08:45-15:45 17:00-06:00" of each open day. A first span that passes
-        midnight begins on the eve of that day, and a later one ends on the day after it.
+        """Whether the moment is in `hours`, such as "08:45-15:45 17:00-06:00", of an open day.
+
+        A first span that passes midnight begins on the eve of that day, and a later one ends on the
+        day after it.
         """
         for place, span in enumerate(hours.split()):
             first, last = map(dt.time.fromisoformat, span.split("-"))
@@ -97,7 +99,7 @@ class Calendar(NamedTuple):
         return False
 
     def last_session(self, moment: dt.datetime) -> Session:
-        """The last that had opened by then."""
+        """Return the last session that had opened by that moment."""
         session = self.session(moment.date())
         return session if session.open <= moment else self.session(moment.date() - DAY)
 
@@ -109,7 +111,10 @@ class Calendar(NamedTuple):
         return self.days[0] <= day.toordinal() <= self.days[-1] + _WEEKDAYS
 
     def sessions(self, first: dt.date, last: dt.date) -> Sessions:
-        """The usual week is that of the year from `first`, or of the nearest year that is known."""
+        """Summarise the days from `first` to `last` as a usual week and its exceptions.
+
+        The usual week is that of the year from `first`, or of the nearest year that is known.
+        """
         year = 52 * 7
         start = max(min(first.toordinal(), self.days[-1] - year), self.days[0])
         low, high = (bisect_left(self.days, day) for day in (start, last.toordinal() + 1))
@@ -117,7 +122,7 @@ class Calendar(NamedTuple):
         weeks = [
             [known.get(day) for day in range(d, start + year, 7)] for d in range(start, start + 7)
         ]
-        week = {(start + n - 1) % 7: mode(own) for n, own in enumerate(weeks)}
+        week = {(start + n - 1) % 7: mode(weekday_hours) for n, weekday_hours in enumerate(weeks)}
         days = range(max(first.toordinal(), self.days[0]), min(last.toordinal(), self.days[-1]) + 1)
         special = [(d, known.get(d)) for d in days if known.get(d) != week[(d - 1) % 7]]
         return Sessions(
@@ -129,16 +134,16 @@ class Calendar(NamedTuple):
         )
 
 
-# For an exchange that is not known, which may be open at any hour of a weekday.
+# The calendar of an exchange that is not known, which may be open at any hour of a weekday.
 WEEKDAYS = Calendar(None, [], [], (0, 16 * 60))
 
 
 def _schedule(name: str, last_year: int) -> str:
     import exchange_calendars
 
-    names = {own.upper(): own for own in exchange_calendars.get_calendar_names()}
+    names = {known.upper(): known for known in exchange_calendars.get_calendar_names()}
     if name.upper() not in names:
-        near = " or ".join(names[own] for own in get_close_matches(name.upper()[:20], names))
+        near = " or ".join(names[match] for match in get_close_matches(name.upper()[:20], names))
         raise InputError(
             f"there is no calendar {name[:40]!r}{f' (is it {near}?)' * bool(near)}: give a code of "
             "the exchange_calendars library, such as XNYS, XLON, XETR, XTKS, CMES or 24/5"
@@ -147,28 +152,34 @@ def _schedule(name: str, last_year: int) -> str:
     kind = type(exchange_calendars.get_calendar(code, "2024-01-02", "2024-01-10"))
     first, last = f"{_FIRST_YEAR}-01-01", f"{last_year}-12-31"
     start, end = (f"{b:%Y-%m-%d}" if b else "" for b in (kind.bound_min(), kind.bound_max()))
-    own = exchange_calendars.get_calendar(code, max(first, start), min(last, end or last))
+    calendar = exchange_calendars.get_calendar(code, max(first, start), min(last, end or last))
     moments = (
-        times.dt.tz_convert(own.tz).dt.tz_localize(None) for times in (own.opens, own.closes)
+        times.dt.tz_convert(calendar.tz).dt.tz_localize(None)
+        for times in (calendar.opens, calendar.closes)
     )
-    minutes = [((times - own.sessions) // MINUTE).tolist() for times in moments]
-    return json.dumps([code, str(own.tz), [day.toordinal() for day in own.sessions], *minutes])
+    minutes = [((times - calendar.sessions) // MINUTE).tolist() for times in moments]
+    return json.dumps(
+        [code, str(calendar.tz), [day.toordinal() for day in calendar.sessions], *minutes]
+    )
 
 
 @cache
 def calendar_of(exchange: str) -> Calendar:
-    """The library takes seconds to build some, so they are kept beside the compiled programs."""
+    """Return an exchange's calendar.
+
+    The library takes seconds to build some, so they are cached beside the compiled programs.
+    """
     if exchange in ("", CRYPTO):
         return WEEKDAYS._replace(zone=dt.UTC if exchange else None)
     last_year = dt.date.today().year + _YEARS_AHEAD
     key = repr(("sessions", exchange, last_year, version("exchange_calendars")))
-    if (kept := _cache.load(key)) is None:
-        _cache.store(key, kept := _schedule(exchange, last_year).encode())
-    code, zone, days, opens, closes = json.loads(kept)
+    if (cached := _cache.load(key)) is None:
+        _cache.store(key, cached := _schedule(exchange, last_year).encode())
+    code, zone, days, opens, closes = json.loads(cached)
     hours = list(zip(opens, closes, strict=True))
     return Calendar(ZoneInfo(zone), days, hours, mode(hours[-20:]), code)
 
 
 def business_days_of(exchange: str) -> Calendar:
-    """For the rules of expiry. CME trades for some hours on holidays that those rules skip."""
+    """Return the calendar for expiry rules, which skip holidays when CME trades for some hours."""
     return calendar_of(US if exchange == "CMES" else exchange)

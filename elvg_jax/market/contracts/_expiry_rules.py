@@ -37,19 +37,21 @@ class Month(NamedTuple):
 
 
 def variants_of(text: str) -> list[tuple[str, str]]:
-    """Each variant's first month as YYYY-MM, or nothing for the earliest, and its text."""
+    """Split a rule into each variant's first month (YYYY-MM, empty for the earliest) and text."""
     parts = (re.fullmatch(r"(?s)(?:from (\d{4}-\d\d) )?(.*)", p.strip()) for p in text.split(";"))
     return [(part[1] or "", part[2]) for part in parts if part]
 
 
 def variant_in(text: str, year: int, month: int) -> str:
-    """The one that holds in that month. It is empty before the first."""
-    begun = [own for since, own in sorted(variants_of(text)) if since <= f"{year}-{month:02}"]
+    """Return the variant of a rule that holds in that month, or "" before the first."""
+    begun = [
+        variant for since, variant in sorted(variants_of(text)) if since <= f"{year}-{month:02}"
+    ]
     return begun[-1] if begun else ""
 
 
 def _steps(rule: str) -> tuple[int, str, list[str]]:
-    """The shift of the month, the step that names a day of it, and the moves from that day."""
+    """Parse a rule into the month's shift, the step that names a day, and the moves from it."""
     rule = re.sub("|".join(_IN_WORDS), lambda word: _IN_WORDS[word[0]], rule.lower())
     steps = [" ".join(step.split()) for step in rule.split(",")]
     shift = _MONTH_SHIFTS[steps.pop(0)] if steps[0] in _MONTH_SHIFTS else 0
@@ -104,7 +106,10 @@ def _moved(day: dt.date, step: str, calendar: Calendar) -> dt.date:
 
 
 def expiry_day(month: Month, rules: str, weeklies: str, calendar: Calendar) -> dt.date | None:
-    """None where the rules name no such day, as for a fifth Friday or an unknown letter."""
+    """Return the day on which a contract month or a weekly expires.
+
+    The result is None if the rules name no such day, as for a fifth Friday or an unknown letter.
+    """
     rule = variant_in(rules, month.year, month.month)
     if month.week:
         weekday = dict(map(str.split, filter(None, weeklies.split(",")))).get(month.week[0])

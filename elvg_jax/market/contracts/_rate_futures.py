@@ -23,7 +23,11 @@ _MOST_PRICE_VOL = 0.04  # No short-rate future has come near it.
 def require_known_vols(
     spec: ContractSpec | None, curves: Curves, vols: Vols, names_future: bool
 ) -> None:
-    """The rate's vol may be lognormal or normal, and a commodity near 96 may look the same."""
+    """Refuse vols that may be those of a short rate, so that the user says which kind they are.
+
+    They cannot be guessed: the rate's vol may be lognormal or normal, and a commodity near 96 may
+    look the same.
+    """
     strike, vol = vols.strike, vols.vol[vols.vol > 0]
     if not len(vol) or np.median(vol) < _MOST_PRICE_VOL:
         return
@@ -56,14 +60,17 @@ def _rates(forward: Floats) -> Floats:
 
 
 def _normal_deviations(vol: Floats, years: Floats) -> Floats:
-    """In points of the price. A vol of 90 bp has been read as 0.9, unless it was written 0.009."""
+    """Return the standard deviations that normal vols give, in points of the price.
+
+    A vol of 90 bp has been read as 0.9, unless it was written 0.009.
+    """
     return np.asarray(vol * np.sqrt(years) * (_PAR if np.nanmedian(vol) < _MOST_PRICE_VOL else 1))
 
 
 def _strikes_at_deltas(
     kind: str, delta: Floats, vol: Floats, forward: Floats, years: Floats
 ) -> Floats:
-    """Of options on the price with these forward deltas, at the rate's vols."""
+    """Return the strikes of options on the price with these forward deltas, at the rate's vols."""
     ones = np.ones(len(delta))
     rule, is_middle = DeltaRule(ones, ones < 0, ones > 0), delta == AT_THE_MONEY
     if kind == "normal":
@@ -75,7 +82,11 @@ def _strikes_at_deltas(
 
 
 def _price_vols(kind: str, vols: Vols, curves: Curves) -> Floats:
-    """Zero where the rate's vol gives the option no value, so that the quote is left out."""
+    """Convert the rate's vols to Black's vols of the price.
+
+    The result is zero where the rate's vol gives the option no value, so that the quote is left
+    out.
+    """
     maturity_index, strike, _, vol = vols
     forward, years = curves.forwards[maturity_index], curves.maturities[maturity_index]
     if kind == "normal":
@@ -90,7 +101,7 @@ def _price_vols(kind: str, vols: Vols, curves: Curves) -> Floats:
 
 
 def at_strikes(kind: str, vols: Vols, kinds: Ints, delta: Floats, curves: Curves) -> Vols:
-    """From the rate's vols by delta to the price's, at the vendor's strikes if it gives any."""
+    """Convert the rate's vols by delta to the price's, at the vendor's strikes if it gives any."""
     if np.isin(kinds, (RR, BF)).any():
         raise InputError("a rate's vols need the deltas of calls and puts, not risk reversals")
     if np.isnan(vols.strike).all():
@@ -100,6 +111,6 @@ def at_strikes(kind: str, vols: Vols, kinds: Ints, delta: Floats, curves: Curves
 
 
 def with_price_vols(kind: str, chain: Chain, curves: Curves) -> Chain:
-    """For a chain of vols by strike."""
+    """Convert a chain of the rate's vols by strike to one of the price's vols."""
     bid, ask = (_price_vols(kind, Vols(*chain[:3], side), curves) for side in chain[3:5])
     return chain._replace(bid=bid, ask=ask)

@@ -16,14 +16,14 @@ _LAST_SATURDAY = dt.datetime(2015, 2, 1)
 
 
 def third_friday(year: int, month: int) -> dt.datetime:
-    """When monthly options expire: a day sooner if that is Good Friday."""
+    """Return the day on which monthly options expire, which is a day before a Good Friday."""
     day = dt.date(year, month, 15 + (_FRIDAY - dt.date(year, month, 15).weekday()) % 7)
     day -= dt.timedelta(days=day == easter.easter(year) - dt.timedelta(days=2))
     return dt.datetime.combine(day, dt.time())
 
 
 def _is_monthly(day: dt.date, spec: ContractSpec) -> bool:
-    """A monthly may be dated its last day of trading, or the Saturday after."""
+    """Whether this is a monthly expiry, which may be dated its last trading day or the Saturday."""
     monthly = expiry_day(Month(day.year, day.month), spec.months, "", business_days_of(""))
     return monthly is not None and abs((day - monthly).days) <= 1
 
@@ -45,9 +45,10 @@ def settlement_of(
     is_flagged: bool = False,
     hour: dt.time | None = None,
 ) -> dt.datetime:
-    """At the contract's hour, or else the close. On a holiday, options settle the session before.
+    """Return the moment at which an option settles: the contract's hour, or else the close.
 
-    `is_flagged` says that the input marks a morning settlement. The user's `hour` is for the rest.
+    On a holiday, options settle in the session before. `is_flagged` says that the input marks a
+    morning settlement. The user's `hour` applies to the options that do not settle in the morning.
     """
     if has_time(day):
         return day
@@ -57,7 +58,7 @@ def settlement_of(
     day -= dt.timedelta(days=saturday and day.replace(tzinfo=None) < _LAST_SATURDAY)
     opening, close = calendar.session(day.date())
     if not calendar.days:
-        opening, close = (dt.datetime.combine(day, own) for own in (_USUAL_OPEN, close.time()))
+        opening, close = (dt.datetime.combine(day, time) for time in (_USUAL_OPEN, close.time()))
     listed = _listed_hour(close.date(), spec, root) if spec else None
     # SPXW settles at the close whatever a vendor's column says.
     is_afternoon_class = bool(spec and spec.am_class and root in spec.names[1:])

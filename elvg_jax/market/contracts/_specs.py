@@ -13,7 +13,7 @@ from elvg_jax._errors import InputError
 from elvg_jax.market.contracts._exchanges import calendar_of
 from elvg_jax.market.contracts._expiry_rules import WEEKDAY_NAMES, checked_rule, variants_of
 
-ANY_US_OPTION = "*"  # the name of the row for those on stocks and funds
+ANY_US_OPTION = "*"  # the name of the row for options on stocks and funds
 
 _CHOICES = {
     "kind": ("option", "future"),
@@ -36,7 +36,7 @@ _FORMS = {
 
 
 class ContractSpec(NamedTuple):
-    """A row of the table. Times are on the wall clock of its calendar."""
+    """A row of the table of contracts. Times are in the local time of its calendar."""
 
     names: tuple[str, ...]  # tickers of the underlying, and the roots of its options
     kind: str  # "option" on the underlying itself, or a "future" and the options on it
@@ -52,11 +52,14 @@ class ContractSpec(NamedTuple):
     settles: dt.time | None  # None for the close
     weeklies_settle: dt.time | None
     am_class: str  # a root whose monthlies settle earlier than the rest, with that hour
-    hours: str  # in which the options trade, if those are not the calendar's
+    hours: str  # the options' trading hours, if those are not the calendar's
 
     @property
     def american(self) -> bool | None:
-        """Early exercise of a margined option gains nothing, so its price is a European one's."""
+        """Whether to price the options as American, or None if both styles are listed.
+
+        Early exercise of a margined option gains nothing, so its price is a European one's.
+        """
         if self.margined:
             return False
         return self.style == "American" if self.style else None
@@ -69,14 +72,14 @@ class ContractSpec(NamedTuple):
 
 
 def _choice(column: str, cell: str) -> str:
-    known = {own.lower(): own for own in _CHOICES[column]}
+    known = {choice.lower(): choice for choice in _CHOICES[column]}
     if cell and cell.lower() not in known:
         raise InputError(f"{column} is {cell[:40]!r}: write {' or '.join(filter(None, known))}")
     return known[cell.lower()] if cell else _CHOICES[column][0]
 
 
 def spec_from(row: Mapping[str, str]) -> ContractSpec:
-    """From a row's cells. Only `names` is needed."""
+    """Build a checked contract from a row's cells. Only `names` is needed."""
     cells = {column: row.get(column, "").strip() for column in ContractSpec._fields}
     for column in ("settles", "weeklies_settle", "am_class", "hours"):
         # People type 9:30, and a spreadsheet makes 09:30:00 of it.
@@ -113,7 +116,10 @@ def spec_from(row: Mapping[str, str]) -> ContractSpec:
 
 
 def users_spec_from(row: Mapping[str, str]) -> ContractSpec:
-    """Its calendar is looked up too, which would be slow for every row of the package's table."""
+    """Build a contract from a user's row, and check its calendar too.
+
+    Looking up the calendar would be too slow for every row of the package's table.
+    """
     spec = spec_from(row)
     return spec._replace(calendar=calendar_of(spec.calendar).code or spec.calendar)
 
@@ -125,13 +131,13 @@ def _specs() -> dict[tuple[str, str], ContractSpec]:
     return {(spec.kind, name): spec for spec in specs for name in spec.names}
 
 
-def spec_of(kind: str, name: str, own: Sequence[ContractSpec] = ()) -> ContractSpec | None:
-    """The user's `own` rows come before the table's."""
-    chosen = (spec for spec in own if spec.kind == kind and name in spec.names)
+def spec_of(kind: str, name: str, user_specs: Sequence[ContractSpec] = ()) -> ContractSpec | None:
+    """Look up a contract by its name, first in `user_specs` and then in the package's table."""
+    chosen = (spec for spec in user_specs if spec.kind == kind and name in spec.names)
     return next(chosen, None) or _specs().get((kind, name))
 
 
 def exchange_of_index(name: str) -> str:
-    """The calendar of an index or a coin whose options are European. Else it is empty."""
+    """Return the calendar of an index or a coin whose options are European, or else ""."""
     spec = spec_of("option", name)
     return spec.calendar if spec and spec.style == "European" else ""

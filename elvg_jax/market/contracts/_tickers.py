@@ -20,13 +20,13 @@ def is_future(name: str) -> bool:
 
 
 def future_root(code: str) -> str:
-    """The product: NG for NGF5."""
+    """Return the product in a future's code, such as NG for NGF5."""
     match = _FUTURE.fullmatch(code.upper())
     return match["root"].strip() if match else ""
 
 
 def months_to_delivery(code: str, day: datetime) -> int:
-    """From the day to the next month that a future's code can name."""
+    """Count the months from the day to the next delivery month that a future's code can name."""
     match = _FUTURE.fullmatch(code.upper())
     assert match is not None
     months = 12 * (int(match["year"]) - day.year) + "FGHJKMNQUVXZ".index(match["month"]) + 1

@@ -17,13 +17,17 @@ from elvg_jax.model.surface._curves import Dividends
 from elvg_jax.pricing._american import american_prices
 from elvg_jax.special._fixed_point import fixed_point
 
-_FEWEST_PAIRS, _MOST_PAIRS, _LEAST_TIME_VALUE = 3, 20, 0.35  # the last as a share of the best
+# `_LEAST_TIME_VALUE` is a share of the largest time value among the pairs.
+_FEWEST_PAIRS, _MOST_PAIRS, _LEAST_TIME_VALUE = 3, 20, 0.35
 _SAMPLE_PAIRS = 16
 _SETTLED, _WORTH_A_NOTE = 1e-6, 2e-4  # changes of a log forward or log discount
 
 
 def telling(pairs: Pairs, spot: float, most: int = _MOST_PAIRS) -> Pairs:
-    """An option that is worth little more than its exercise says nothing of the forward."""
+    """Select the pairs that have the most time value.
+
+    An option that is worth little more than its exercise says nothing of the forward.
+    """
     call, put = pairs.put + pairs.gap, pairs.put
     gain = spot - pairs.strike
     time_value = np.minimum(call - np.maximum(gain, 0), put - np.maximum(-gain, 0))
@@ -33,8 +37,11 @@ def telling(pairs: Pairs, spot: float, most: int = _MOST_PAIRS) -> Pairs:
 
 
 def without_premia(pairs: list[Pairs], curves: Curves, dividends: Dividends) -> list[Pairs]:
-    """A call and a put share their European vol, which the one out of the money tells best."""
-    maturity_index = np.repeat(np.arange(len(pairs)), [len(own.strike) for own in pairs])
+    """Take the early exercise premia out of each pair's call less put.
+
+    A call and a put share their European vol, which is best read from the one out of the money.
+    """
+    maturity_index = np.repeat(np.arange(len(pairs)), [len(smile.strike) for smile in pairs])
     joined = Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
     call = joined.strike >= curves.spots[maturity_index]
     cheap, dear = (
@@ -49,12 +56,12 @@ def without_premia(pairs: list[Pairs], curves: Curves, dividends: Dividends) -> 
     return [joined.only((maturity_index == index) & (vols > 0)) for index in range(len(pairs))]
 
 
-def sampled(pairs: list[Pairs], terms: Collection[int]) -> list[Pairs]:
-    """A few pairs across the strikes of each of these maturities, and none of the others."""
+def sampled(pairs: list[Pairs], maturity_indices: Collection[int]) -> list[Pairs]:
+    """Keep a few pairs across the strikes of each of these maturities, and none of the others."""
     sample = []
-    for maturity_index, own in enumerate(pairs):
-        rows = np.argsort(own.strike)[:: len(own.strike) // _SAMPLE_PAIRS + 1]
-        sample.append(own.only(rows if maturity_index in terms else rows[:0]))
+    for maturity_index, smile in enumerate(pairs):
+        rows = np.argsort(smile.strike)[:: len(smile.strike) // _SAMPLE_PAIRS + 1]
+        sample.append(smile.only(rows if maturity_index in maturity_indices else rows[:0]))
     return sample
 
 
@@ -79,20 +86,24 @@ def settled_american_curves(
     start: Curves | None = None,
     tolerance: float = _SETTLED,
 ) -> Settled:
-    """Plain repetition would take off only a third of a rate's error in each round.
+    """Solve for the curves and the early exercise premia together, as a fixed point.
+
+    Plain iteration would take off only a third of a rate's error in each round.
 
     `paying` gives the dividends that go with each round's curves, in place of the given ones.
     """
     best = settled_curves(maturities, given, pairs)
-    if not any(len(own.strike) for own in pairs):
+    if not any(len(smile.strike) for smile in pairs):
         return best
     like = start or best.curves
     pairs = list(map(telling, pairs, like.spots))
 
     def step(logs: Floats) -> tuple[Floats, Settled]:
         curves = _curves_at(logs, like)
-        own = given._replace(schedule=paying(curves)) if paying else given
-        settled = settled_curves(maturities, own, without_premia(pairs, curves, own.schedule))
+        this_round = given._replace(schedule=paying(curves)) if paying else given
+        settled = settled_curves(
+            maturities, this_round, without_premia(pairs, curves, this_round.schedule)
+        )
         return _logs(settled.curves), settled
 
     best, least = fixed_point(step, _logs(like), tolerance)

@@ -27,7 +27,7 @@ class Given(NamedTuple):
     dividend: Floats
     future: Floats  # quoted apart from the options and maybe stale, so that parity comes first
     schedule: Dividends = NO_DIVIDENDS  # `dividend` is then the yield on top of it
-    contracts: tuple[str, ...] = ()  # as in `Curves`
+    contracts: tuple[str, ...] = ()  # the name of each maturity's future; empty unless on futures
     is_margined: bool = False  # whether prices are undiscounted, unless a rate is given
 
 
@@ -36,7 +36,7 @@ class Settled(NamedTuple):
     forward_sources: list[str]
     discount_source: str
     findings: list[Finding]
-    pairs: list[Pairs]  # that were used, as European ones
+    pairs: list[Pairs]  # the pairs that were used, as European prices
 
 
 def _filled(values: Floats, maturities: Floats) -> Floats:
@@ -57,7 +57,7 @@ def _rates(given: Given, pairs: list[Pairs], maturities: Floats) -> tuple[Floats
 
 
 def _spot_of(forwards: Floats, maturities: Floats) -> float:
-    """The first forward, taken back at the carry of the months that follow."""
+    """Estimate the spot: the first forward, taken back at the carry of the months that follow."""
     later = min(int(np.searchsorted(maturities, maturities[0] + _CARRY_HORIZON)), len(forwards) - 1)
     span = maturities[later] - maturities[0]
     if span < maturities[0] / 2:
@@ -66,7 +66,7 @@ def _spot_of(forwards: Floats, maturities: Floats) -> float:
 
 
 def _interpolated(forwards: Floats, maturities: Floats, spot: float) -> Floats:
-    """Log-linear from the spot through the known forwards, then at the last one's carry."""
+    """Fill in missing forwards, log-linearly from the spot and then at the last one's carry."""
     known = np.isfinite(forwards)
     times, growth = np.append(0.0, maturities[known]), np.append(0, np.log(forwards[known] / spot))
     # A stale spot over a few days is no rate of carry.
@@ -76,7 +76,7 @@ def _interpolated(forwards: Floats, maturities: Floats, spot: float) -> Floats:
 
 
 def _implied_forwards(pairs: list[Pairs], discounts: Floats) -> tuple[Floats, Floats]:
-    """The forwards, NaN where parity does not tell, and their doubts."""
+    """Return the forwards by parity, NaN where it does not fix them, and their uncertainties."""
     if not pairs:
         return np.full(len(discounts), np.nan), np.full(len(discounts), np.nan)
     levels, doubts = np.array(list(map(forward_of, pairs, discounts))).T
@@ -85,7 +85,7 @@ def _implied_forwards(pairs: list[Pairs], discounts: Floats) -> tuple[Floats, Fl
 
 
 def _spot_notes(given: Given, curves: Curves) -> list[Finding]:
-    """The forwards of `curves` have their dividends put back."""
+    """Note a missing or stale spot. The forwards of `curves` have their dividends put back."""
     if np.isnan(given.spot):
         return [finding("no_spot", spot=curves.spot)]
     gap = abs(np.log(curves.forwards[0] / curves.spot))
@@ -95,7 +95,7 @@ def _spot_notes(given: Given, curves: Curves) -> list[Finding]:
 
 
 def _paid_out(given: Given, carry: Floats, maturities: Floats) -> tuple[Floats, Floats]:
-    """a and b, where the schedule takes a forward from F to a F - b."""
+    """Return a and b, where the dividend schedule takes a forward from F to a F - b."""
     factor, owed = given.schedule.growth(carry, maturities)
     return factor / np.exp(carry * maturities), owed
 
@@ -131,7 +131,10 @@ def _no_level() -> InputError:
 def _of_futures(
     maturities: Floats, given: Given, pairs: list[Pairs], rates: Floats
 ) -> tuple[Curves, list[str], list[Finding]]:
-    """Also the forwards' sources, and notes. All the expiries on a contract tell its one price."""
+    """Return the curves of options on futures, the source of each forward, and any notes.
+
+    All the expiries on a contract are pooled to find its one price.
+    """
     names, discounts = np.array(given.contracts), np.exp(-rates * maturities)
     alike = ((names[:, None] == names) & (names != "")) | np.eye(len(names), dtype=bool)
 
@@ -168,7 +171,7 @@ def _of_futures(
 def _of_spot(
     maturities: Floats, given: Given, pairs: list[Pairs], rates: Floats
 ) -> tuple[Curves, list[str], list[Finding]]:
-    """Likewise, for one underlying."""
+    """Return the curves of options on one underlying, the source of each forward, and any notes."""
     forwards, spot, discounts, notes = given.forward, given.spot, np.exp(-rates * maturities), []
     if np.isfinite(given.dividend).any() and np.isnan(forwards).all():
         forwards = _forwards_from(
@@ -183,12 +186,12 @@ def _of_spot(
     sources = np.select(present, ["given", "parity", "future"], "interpolated")
     forwards = np.select(present, candidates, np.nan)
 
-    kept, owed = _paid_out(given, rates, maturities)
+    retained, owed = _paid_out(given, rates, maturities)
     if (known := np.isfinite(forwards)).any():
-        whole = (forwards + owed) / kept
+        whole = (forwards + owed) / retained
         spot = _spot_of(whole[known], maturities[known]) if np.isnan(spot) else spot
         whole = _interpolated(whole, maturities, spot)
-        forwards = np.where(known, forwards, _positive(kept * whole - owed, spot))
+        forwards = np.where(known, forwards, _positive(retained * whole - owed, spot))
         notes += _spot_notes(given, Curves(spot, maturities, whole, discounts))
     elif np.isnan(spot):
         raise _no_level()
@@ -203,7 +206,10 @@ def _of_spot(
 
 
 def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Settled:
-    """`pairs` has one entry a maturity, or none if the quotes are not prices."""
+    """Find each maturity's forward and discount factor.
+
+    `pairs` has one entry for each maturity, or none if the quotes are not prices.
+    """
     rates, discount_source = _rates(given, pairs, maturities)
     assumed = [finding("no_rate")] * (discount_source == "assumed")
     curves, sources, notes = (_of_futures if given.contracts else _of_spot)(

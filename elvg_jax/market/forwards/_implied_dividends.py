@@ -33,11 +33,12 @@ _PERIODS = 91, 182, 364, 10**5  # in days; the last stands for a single dividend
 _LATEST_FIRST = 400  # days
 # Standard deviations: of the borrow rate, of a stale spot, and of a size about the usual one.
 _BORROW, _STALE_SPOT, _SIZES = 0.01, 2e-3, 0.2
-_ROUGH_FORWARD = 5e-4  # of the spot, at one year: the error of a forward besides its doubt
-_SMALLEST = 1.5e-3  # of the spot. A smaller dividend moves no vol by more than about 20 bp.
+# A forward's error beyond its quoted uncertainty, as a share of the spot at one year.
+_ROUGH_FORWARD = 5e-4
+_SMALLEST = 1.5e-3  # A dividend below this share of the spot moves no vol by more than about 20 bp.
 _MOST_PATTERNS, _MOST_TERMS, _FEWEST_PAIRS, _SHORTEST = 3, 8, 6, 2 / DAYS_A_YEAR
-_FEW_PAIRS = 5  # at an expiry, which tell its forward once the rate is fixed
-_LEAST_YIELD = 0.007  # with no dividends, unless the rate is negative
+_FEW_PAIRS = 5  # so many pairs fix an expiry's forward once the rate is fixed
+_LEAST_YIELD = 0.007  # below this yield no dividends are sought, unless the rate is negative
 _NOISE, _STALE = 0.02, 0.5  # misfits: of sound spreads, and of single prices that are stale
 _CLEARLY_BETTER, _HOPELESS = 12.0, 30.0  # twice a log likelihood ratio
 # The rates that are tried, in steps of this size, and the first of them.
@@ -52,7 +53,7 @@ class _Pattern(NamedTuple):
     firsts: range
 
     def times(self, first: int, maturities: Floats) -> Floats:
-        """An option that expires on an ex-date sees the drop, whatever its hour."""
+        """Return the ex-dates in years. An option that expires on one sees the drop at any hour."""
         expiry_days = np.rint(DAYS_A_YEAR * maturities)
         days = np.arange(first, expiry_days[-1] + 1, self.period)
         return np.minimum(days / DAYS_A_YEAR, maturities[expiry_days.searchsorted(days)])
@@ -65,11 +66,11 @@ class _Pattern(NamedTuple):
 class _Guess(NamedTuple):
     pattern: _Pattern
     first: int
-    rate: int  # in steps
+    rate: int  # in units of `_RATE_STEP`
 
 
 class _Candidate(NamedTuple):
-    cost: float  # less twice the log likelihood
+    cost: float  # minus twice the log likelihood
     misfit: float
     schedule: Dividends
     settled: Settled
@@ -89,7 +90,7 @@ def _patterns(maturities: Floats) -> list[_Pattern]:
 def _fitted_cash(
     times: Floats, curves: Curves, doubts: Floats, borrow: float = _BORROW
 ) -> tuple[Floats, float]:
-    """The sizes that best explain the forwards, and the χ² that is left."""
+    """Return the dividends' sizes that best explain the forwards, and the χ² that is left."""
     years, count = curves.maturities, len(times)
     paid = (times <= years[:, None]) * np.exp(
         np.interp(times, np.append(0, years), np.append(0, np.log(curves.discounts)))
@@ -112,10 +113,13 @@ def _schedule(times: Floats, doubts: Floats, curves: Curves) -> Dividends:
 
 
 def _likeliest(patterns: list[_Pattern], curves: Curves, doubts: Floats) -> list[_Pattern]:
-    """By the forwards alone. Their rate is not yet known well, so the borrow rate has more room."""
+    """Select the patterns that best explain the forwards alone.
+
+    The interest rate is not yet known well, so the borrow rate gets a wider prior.
+    """
     fits = [
-        _fitted_cash(own.times(own.middle, curves.maturities), curves, doubts, 3 * _BORROW)
-        for own in patterns
+        _fitted_cash(pattern.times(pattern.middle, curves.maturities), curves, doubts, 3 * _BORROW)
+        for pattern in patterns
     ]
     paying = [at for at, (cash, _) in enumerate(fits) if cash.max() > _SMALLEST * curves.spot]
     most = 3 * min(left for _, left in fits) + 10
@@ -127,10 +131,10 @@ class _DividendSearch:
     def __init__(self, given: Given, pairs: list[Pairs], plain: Settled) -> None:
         self.given, self.pairs, self.plain = given, pairs, plain
         self.maturities, self.has_rate = plain.curves.maturities, np.isfinite(given.rate).any()
-        self.doubts = np.array([own.doubt.min(initial=np.inf) for own in pairs])
+        self.doubts = np.array([smile.doubt.min(initial=np.inf) for smile in pairs])
         self.sample = sampled(pairs, np.linspace(0, len(pairs) - 1, _MOST_TERMS).round().tolist())
-        self.count = sum(len(own.strike) for own in self.sample)
-        self.few = [telling(own, plain.curves.spot, _FEW_PAIRS) for own in pairs]
+        self.count = sum(len(smile.strike) for smile in self.sample)
+        self.few = [telling(smile, plain.curves.spot, _FEW_PAIRS) for smile in pairs]
         self.trials: dict[_Guess, _Candidate] = {}
 
     def judged(self, settled: Settled, schedule: Dividends, borrow: float = _BORROW) -> _Candidate:
@@ -164,7 +168,7 @@ class _DividendSearch:
         return min(self.trials, key=self.cost)
 
     def descended(self, guess: _Guess, steps: tuple[int, ...], field: str = "rate") -> _Guess:
-        """Along the rate or the first day. The cost has one dip in each."""
+        """Search downhill along the rate or the first ex-date. The cost has one minimum in each."""
         values = _RATES if field == "rate" else range(1, guess.pattern.firsts.stop)
         for step in steps * (not (field == "rate" and self.has_rate)):
             for move in (step, -step):
@@ -178,8 +182,10 @@ class _DividendSearch:
         return guess
 
     def refined(self, guess: _Guess) -> _Guess:
-        """Calls are exercised just before an ex-date, so one on the eve of an expiry hardly shows
-        in that forward, and looks like a later one. It is tried too.
+        """Improve the first ex-date and the rate of a guess.
+
+        Calls are exercised just before an ex-date, so one on the eve of an expiry hardly shows in
+        that forward, and looks like a later one. Such a date is tried too.
         """
         eves = [guess.pattern.firsts[0] - 2] * (guess.pattern.firsts[0] > 2)
         guess = min([guess, *(guess._replace(first=day) for day in eves)], key=self.cost)
@@ -189,7 +195,7 @@ class _DividendSearch:
 
 def _has_drops(patterns: list[_Pattern], curves: Curves, doubts: Floats) -> bool:
     """Whether some ex-dates explain the forwards, and no steady yield does."""
-    each = (own.times(own.middle, curves.maturities) for own in patterns)
+    each = (pattern.times(pattern.middle, curves.maturities) for pattern in patterns)
     left = min(_fitted_cash(times, curves, doubts, 5 * _BORROW)[1] for times in each)
     steady = _fitted_cash(np.zeros(0), curves, doubts, borrow=1.0)[1]
     return left < 2 * len(doubts) and steady > left + _CLEARLY_BETTER / 2
@@ -198,7 +204,10 @@ def _has_drops(patterns: list[_Pattern], curves: Curves, doubts: Floats) -> bool
 def with_implied_dividends(
     given: Given, pairs: list[Pairs], plain: Settled, has_spreads: bool
 ) -> tuple[Given, Settled]:
-    """`plain` is the solution with no dividends. It stands, unless parity clearly needs some."""
+    """Add cash dividends to `given` and solve the curves again, if parity clearly needs some.
+
+    Otherwise the result is `given` and `plain`, the solution with no dividends.
+    """
     curves, maturities = plain.curves, plain.curves.maturities
     rate, paid = -np.log([curves.discounts[-1], curves.dividend_discounts[-1]]) / maturities[-1]
     if (paid < _LEAST_YIELD and rate >= 0) or maturities[-1] < _SHORTEST:

@@ -12,16 +12,17 @@ from elvg_jax.market._quote_set import Curves
 _NEAREST = 20
 _OUTLIER = 4.7  # standard deviations, as in Tukey's biweight
 _ROUNDS = 5
-# A pair's doubt is its spreads plus this share of its two prices, which grows away from the money.
+# A pair's doubt is the uncertainty of its call less its put: its spreads, plus this share of its
+# two prices, which grows away from the money.
 _DOUBT_WITH_SPREADS, _DOUBT_WITHOUT = 0.002, 0.01
 _LEAST_NOISE = 0.3  # in doubts, for a single pair
 # Mids err together, so a slope is less sure than least squares says.
 _CORRELATED = 3.0
-# The forward rate as a random walk in √T from a loosely known start.
+# The prior takes the forward rate as a random walk in √T from a loosely known start.
 _RATE_WANDER, _RATE_LEVEL = 0.02, 0.1
 _DISCOUNT_RANGE = 0.1, 1.5
-_STUB = 3.0  # an ask of so many times the bid, on the dearer option of a pair
-_TIGHT = 4.0  # times the least doubt
+_STUB = 3.0  # a pair is a stub quote if its dearer option's ask is so many times the bid
+_TIGHT = 4.0  # a pair is tight within so many times the least doubt
 
 
 class Pairs(NamedTuple):
@@ -43,7 +44,7 @@ class Forward(NamedTuple):
 
 
 def _pairs(chain: Chain) -> Pairs:
-    """Of one maturity's quotes. Where an option is quoted twice, the tighter counts."""
+    """Pair one maturity's calls and puts. Where an option is quoted twice, the tighter counts."""
     chain = chain.only(chain.two_sided)
     chain = chain.only(np.lexsort((chain.bid, chain.ask - chain.bid)))
     calls, puts = chain.only(chain.call == 1), chain.only(chain.call == 0)
@@ -62,11 +63,11 @@ def _pairs(chain: Chain) -> Pairs:
 def pairs_of(chain: Chain, maturities: int) -> list[Pairs]:
     order = np.argsort(chain.maturity_index, kind="stable")
     ends = np.searchsorted(chain.maturity_index[order], np.arange(1, maturities))
-    return [_pairs(chain.only(own)) for own in np.split(order, ends)]
+    return [_pairs(chain.only(rows)) for rows in np.split(order, ends)]
 
 
 def _starters(pairs: Pairs) -> Ints:
-    """The nearest of the fresh and tight pairs, however many others there are."""
+    """Return the rows that start a fit: the fresh and tight pairs nearest the money."""
     rows = np.flatnonzero(pairs.fresh | (pairs.fresh.sum() < 2))[:_NEAREST]
     # The second tightest, since one locked quote may be stale.
     doubts = pairs.doubt[rows]
@@ -74,14 +75,14 @@ def _starters(pairs: Pairs) -> Ints:
 
 
 def _weights(pairs: Pairs, misses: Floats, starters: Ints) -> Floats:
-    """Inverse variances, which fall to zero for outliers."""
+    """Return the pairs' inverse variances, which fall to zero for outliers."""
     scaled = misses / pairs.doubt
     noise = np.hypot(1.48 * np.median(np.abs(scaled[starters])), _LEAST_NOISE / len(scaled))
     return (np.maximum(1 - (scaled / (_OUTLIER * noise)) ** 2, 0.0) / (noise * pairs.doubt)) ** 2
 
 
 def forward_of(pairs: Pairs, discount: float) -> Forward:
-    """NaN where there is no pair, or only nonsense."""
+    """Estimate one maturity's forward robustly. It is NaN if there is no usable pair."""
     if not len(pairs.strike):
         return Forward(np.nan, np.nan)
     each = pairs.strike + pairs.gap / discount
@@ -94,7 +95,7 @@ def forward_of(pairs: Pairs, discount: float) -> Forward:
 
 
 def line_of(pairs: Pairs) -> tuple[float, float]:
-    """Theil and Sen's D and D F, of C - P = D (F - K), with no bound on either. Or NaN."""
+    """Return the Theil-Sen estimates of D and D F in C - P = D (F - K), unbounded, or NaN."""
     if len(pairs.strike) < 2 or len(rows := _starters(pairs)) < 2:
         return np.nan, np.nan
     strike, gap = pairs.strike[rows], pairs.gap[rows]
@@ -104,7 +105,7 @@ def line_of(pairs: Pairs) -> tuple[float, float]:
 
 
 def _discount_of(pairs: Pairs) -> tuple[float, float]:
-    """One maturity's own discount and its standard error, or NaN."""
+    """Return one maturity's discount factor and its standard error, or NaN."""
     discount, level = line_of(pairs)
     if np.isnan(discount):
         return np.nan, np.nan
@@ -123,7 +124,7 @@ def _discount_of(pairs: Pairs) -> tuple[float, float]:
 
 
 def zero_rates(pairs: list[Pairs], maturities: Floats) -> Floats | None:
-    """A rate for every maturity, or None if no maturity tells one.
+    """Return a zero rate for every maturity, or None if parity gives none at any maturity.
 
     A short expiry's slope says next to nothing about its rate, so each maturity leans on its
     neighbours as far as its own standard error warrants. It is the forward rates that are kept
@@ -133,27 +134,30 @@ def zero_rates(pairs: list[Pairs], maturities: Floats) -> Floats | None:
     known = np.isfinite(discounts)
     if not known.any():
         return None
-    own = np.where(known, -np.log(discounts) / maturities, 0.0)
+    observed = np.where(known, -np.log(discounts) / maturities, 0.0)
     precision = np.where(known, (discounts * maturities / errors) ** 2, 0.0)
-    steps = np.diff(np.eye(len(own)), axis=0)
+    steps = np.diff(np.eye(len(observed)), axis=0)
     prior = steps.T @ (steps / (_RATE_WANDER**2 * np.diff(np.sqrt(maturities)))[:, None])
     prior[-1, -1] += _RATE_LEVEL**-2
     averages, weights = np.tril(np.diff(maturities, prepend=0) / maturities[:, None]), precision
     for _ in range(_ROUNDS):
         weighted = averages.T * weights
-        rates: Floats = averages @ np.linalg.solve(prior + weighted @ averages, weighted @ own)
-        weights = precision / (1 + precision * (rates - own) ** 2 / 4)
+        rates: Floats = averages @ np.linalg.solve(prior + weighted @ averages, weighted @ observed)
+        weights = precision / (1 + precision * (rates - observed) ** 2 / 4)
     return rates
 
 
 def misses_of(pairs: list[Pairs], curves: Curves) -> list[Floats]:
-    """How far each pair is from parity on these curves, in doubts."""
-    terms = zip(pairs, curves.forwards, curves.discounts, strict=True)
-    return [(own.gap - d * (forward - own.strike)) / own.doubt for own, forward, d in terms]
+    """Return how far each pair is from parity on these curves, in units of its doubt."""
+    by_maturity = zip(pairs, curves.forwards, curves.discounts, strict=True)
+    return [
+        (smile.gap - d * (forward - smile.strike)) / smile.doubt
+        for smile, forward, d in by_maturity
+    ]
 
 
 def misfit(pairs: list[Pairs], curves: Curves) -> float:
-    """About the mean square of those, in which a wild one counts little. NaN with no pairs."""
+    """Return about the mean square of `misses_of`, with outliers damped, or NaN with no pairs."""
     misses = np.concatenate(misses_of(pairs, curves)) if pairs else np.zeros(0)
     return float(np.mean(np.log1p(np.square(misses)))) if len(misses) else np.nan
 

@@ -3,7 +3,7 @@
     -v(x) p'' + b1 x p' + b0 p = p_previous
 
 x is the strike over the spot S, and p the undiscounted put over S. From one maturity to the next
-the forward over S goes from f_previous to f, and the random clock runs for a mean time Δ:
+the forward over S goes from f_previous to f, and the gamma time advances by Δ on average:
 
     b0 = f_previous / f,    b1 = 1 - b0,    v = Δ σ² / (2 S²).
 
@@ -31,14 +31,18 @@ class Drift(NamedTuple):
 
 
 def drift_of(forward: Array) -> Drift:
-    """`forward`, [maturity], is F/S where the drift runs on the random clock, and 1 if x = K/F."""
+    """Return each step's `Drift` from `forward`, which has one entry for each maturity.
+
+    `forward` is F/S where the drift runs in gamma time, and 1 where x = K/F.
+    """
     return Drift(jnp.concatenate([jnp.ones(1), forward[:-1]]) / forward, forward)
 
 
 def mean_gamma_time(maturities: Array, drift: Drift, rolls: Array | bool = False) -> Array:
-    """Δ = (1 - exp(-μ δ)) / μ, the mean of each step's exponential time.
+    """Return Δ = (1 - exp(-μ δ)) / μ, the mean of each step's exponential time.
 
-    A step that `rolls` to another future starts from the payoff, and so from today.
+    `rolls` marks the steps that change futures contract. These start from the payoff, and so from
+    today.
     """
     growth = -jnp.log(drift.b0)
     small = jnp.abs(growth) < 1e-4
@@ -49,7 +53,7 @@ def mean_gamma_time(maturities: Array, drift: Drift, rolls: Array | bool = False
 
 
 def local_rates(x: Array, v: Array, b0: Array, b1: Array) -> tuple[Array, Array]:
-    """The rates at which the two solutions (decay, grow) in x, were v and x frozen."""
+    """Return the rates at which the two solutions decay and grow in x, were v and x frozen."""
     pull = b1 * x
     rising = pull >= 0
     # Each root comes from the form that does not cancel.
@@ -59,7 +63,7 @@ def local_rates(x: Array, v: Array, b0: Array, b1: Array) -> tuple[Array, Array]
 
 
 class Segments(NamedTuple):
-    """One maturity's straight pieces, left wing first. Padding repeats the right wing."""
+    """One maturity's linear pieces of v, left wing first. Padding repeats the right wing."""
 
     end: Array  # the knot that closes the piece; infinite for the right wing
     anchor: Array
@@ -67,7 +71,7 @@ class Segments(NamedTuple):
     slope: Array
 
     def at(self, x: Array, piece: Array) -> tuple[Array, Array]:
-        """The value and slope at x, which lies on the given piece."""
+        """Return the value and slope at x, which lies on the given piece."""
         slope = pick(self.slope, piece)
         return pick(self.value, piece) + slope * (x - pick(self.anchor, piece)), slope
 

@@ -70,7 +70,7 @@ class _LinearSystem(NamedTuple):
         return unknowns * jnp.where(second, self.cells.half_width[None], 1.0)
 
     def ends(self, unknowns: Array) -> Ends:
-        """Each in the units of its own edge."""
+        """Return the values and slopes at the cells' ends, each in the units of its own edge."""
         ends = ends_of(self.coefficients(unknowns), unknowns[1], self.cells.half_width)
         return Ends(*ends[:2], self.rescale * ends.right, self.rescale * ends.right_slope)
 
@@ -82,12 +82,12 @@ class _LinearSystem(NamedTuple):
         far = arriving_slope + self.far_rate * arriving
         slope_jump = jnp.where(jnp.roll(self.pinned, 1), arriving, ends.left_slope - arriving_slope)
         slope_jump = jnp.where(first, far, slope_jump)
-        before, last, own = recurrence_factors(self.cells, self.drift)
-        forcing = before * c[:-2] + last * c[1:-1] - own * c[2:]
+        before, last, current = recurrence_factors(self.cells, self.drift)
+        forcing = before * c[:-2] + last * c[1:-1] - current * c[2:]
         return jnp.concatenate([jump[None], slope_jump[None], forcing])
 
     def solver(self) -> Callable[[Array], Array]:
-        """The inverse of `apply`."""
+        """Return a function that inverts `apply`."""
         zero = jnp.zeros_like(self.rescale)
         value, slope = jnp.eye(2)[:, :, None] + zero[None, None]
         unforced = partial(
@@ -125,7 +125,7 @@ class _LinearSystem(NamedTuple):
 
 
 class Stepped(NamedTuple):
-    """One maturity's prices."""
+    """The result of one step: a maturity's prices, and the measures of their accuracy."""
 
     layer: Layer
     wing: Wing
@@ -149,7 +149,7 @@ def by_linear_system(
     previous: Layer,
     pins: Pins | None = None,
 ) -> Stepped:
-    """For code that runs only to be differentiated."""
+    """Take one step by solving the linear system. This is for code that is differentiated."""
     previous = previous._replace(depth=lax.stop_gradient(previous.depth))
     cells = cells_of(edges[:-1], edges[1:], pieces, segments)
     depth = depth_of(*lax.stop_gradient((edges, fall_across(cells, drift), previous.depth)))

@@ -42,10 +42,10 @@ class LaneSource(NamedTuple):
     """The previous maturity's prices."""
 
     table: Array
-    maturity: Array  # its row
+    maturity: Array  # the previous maturity's row in the table
 
     def on(self, cell: Array | int, terms: int = TERMS) -> Array:
-        """[term, lane]."""
+        """Return one cell's coefficients, [term, lane]."""
         place, shape = (self.maturity, cell, 0, 0), (1, 1, terms, self.table.shape[3])
         return lax.dynamic_slice(self.table, place, shape, allow_negative_indices=False)[0, 0]
 
@@ -92,21 +92,22 @@ class _LaneSweep(NamedTuple):
     value: Array  # a, were b zero
     per_slope: Array  # the derivative of a in b
     gain: Array  # the derivative of b in p' at the right edge
-    passed_back: Array  # that of p' at the left edge
+    passed_back: Array  # the derivative of p' at the left edge in p' at the right one
 
 
 class Slopes(NamedTuple):
-    """At a cell's left edge, in a step with pins. The derivatives are in θ at the pins on the
-    (left, right) of the cell, and count the cells from here to the next pin. So where the edge is
-    itself a pin, they are whole.
+    """The slope at a cell's left edge and its derivatives, in a step with pinned prices.
+
+    The derivatives are in the fit's unknown θ at the pins to the left and right of the cell, and
+    count the cells from here to the next pin. So where the edge is itself a pin, they are complete.
     """
 
     slope: Array
     mismatch: Array  # of the slopes at the cell's right edge: that leaving less that arriving
     by_left: Array  # the derivatives of `slope`
     by_right: Array
-    by_gamma: Array  # that in the γ that enters the cell
-    next_by_left: Array  # likewise, of the slope that arrives at the next pin
+    by_gamma: Array  # its derivative in the γ that enters the cell
+    next_by_left: Array  # the same three derivatives, of the slope that arrives at the next pin
     next_by_right: Array
     next_by_gamma: Array
 
@@ -121,7 +122,7 @@ class Prices(NamedTuple):
 
 
 def _stored(table: Array, cell: Array, numbers: Sequence[Array]) -> tuple[Array, Array]:
-    """The table with these numbers in the cell's row, and that row."""
+    """Return the table with these numbers in the cell's row, and that row."""
     table = with_row(table, cell, side_by_side(numbers))
     return table, row(table, cell)
 
@@ -143,13 +144,13 @@ def _in_order(ends: Sequence[Array]) -> list[Array]:
 
 
 def _solutions(sweeps: Sweeps, cell: Array) -> list[Ends]:
-    """The even one, the odd one and the particular one."""
+    """Return the ends of a cell's even, odd and particular solutions."""
     numbers = columns(row(sweeps.free, cell)) + columns(row(sweeps.particular, cell))
     return [Ends(*_in_order(numbers[first : first + 4])) for first in (4, 0, 8)]
 
 
 def swept_right(equation: LaneEquation, sweeps: Sweeps) -> tuple[Sweeps, Array, Array]:
-    """Also ρ and γ at the last edge."""
+    """Sweep to the right. Return the filled `Sweeps`, and ρ and γ at the last edge."""
 
     def advance(cell: Array, state: tuple[Sweeps, Array, Array]) -> tuple[Sweeps, Array, Array]:
         (sweeps, rho, gamma), cells = state, row_of(equation.cells, cell)
@@ -189,7 +190,7 @@ def swept_right(equation: LaneEquation, sweeps: Sweeps) -> tuple[Sweeps, Array, 
 
 
 def _joined(sweeps: Sweeps, cell: Array, arriving: Array) -> tuple[Array, Array, Array]:
-    """a, b and the slope at the left edge, from the slope that arrives at the right one."""
+    """Return a, b and the slope at the left edge, from the slope that arrives at the right one."""
     swept = _LaneSweep(*columns(row(sweeps.rightwards, cell)))
     even, odd, forced = _solutions(sweeps, cell)
     slope = (arriving - swept.value * even.right_slope - forced.right_slope) * swept.gain
@@ -206,7 +207,7 @@ def with_slopes(equation: LaneEquation, changes: Sequence[Change], sweeps: Sweep
 
     def retreat(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         cell, later = equation.used - 1 - count, Slopes(*columns(state[1]))
-        cells, pinned, pin, own_changes = row_of(
+        cells, pinned, pin, cell_changes = row_of(
             (equation.cells, equation.pinned, equation.pins, changes), cell
         )
         swept = _LaneSweep(*columns(row(sweeps.rightwards, cell)))
@@ -219,11 +220,12 @@ def with_slopes(equation: LaneEquation, changes: Sequence[Change], sweeps: Sweep
         terms = expand(rule, value, slope * cells.half_width, forcing)
 
         by_gamma, next_by_gamma = (
-            jnp.where(pinned, -stiffness, own) for own in (later.by_gamma, later.next_by_gamma)
+            jnp.where(pinned, -stiffness, carried)
+            for carried in (later.by_gamma, later.next_by_gamma)
         )
 
         def effects(forced: Ends, entering: float, *sums: Array | float) -> tuple[Array, Array]:
-            """On the slope here and on that at the next pin, with those of the later cells."""
+            """Return the effects on the slope here and at the next pin, with later cells'."""
             value = (entering + swept.left_rho * forced.left_slope - forced.left) * swept.per_gamma
             slope_offset = value * even.right_slope + forced.right_slope
             gamma = value * even.right + forced.right - swept.rho * slope_offset
@@ -232,7 +234,9 @@ def with_slopes(equation: LaneEquation, changes: Sequence[Change], sweeps: Sweep
             here += value * even.left_slope + forced.left_slope
             return here, at_pin + next_by_gamma * gamma
 
-        left, right = (_ends(tangent_series(rule, terms, own), 0, 0, cells) for own in own_changes)
+        left, right = (
+            _ends(tangent_series(rule, terms, change), 0, 0, cells) for change in cell_changes
+        )
         here, at_pin = zip(
             effects(left, 0.0, later.by_left, later.next_by_left),
             effects(right, 0.0, later.by_right, later.next_by_right),
@@ -246,7 +250,7 @@ def with_slopes(equation: LaneEquation, changes: Sequence[Change], sweeps: Sweep
 
 
 def swept_left(equation: LaneEquation, sweeps: Sweeps, far_slope: Array, maturity: Array) -> Prices:
-    """For a step without pins, whose coefficients go in that row of the table."""
+    """Sweep back for a step without pins, and write its coefficients in the table's row."""
 
     def retreat(count: Array, state: tuple[Array, Prices]) -> tuple[Array, Prices]:
         cell, (arriving, prices) = equation.used - 1 - count, state

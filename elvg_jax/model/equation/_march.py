@@ -1,6 +1,6 @@
 """The march over maturities, in which each step's prices are the source of the next.
 
-It starts from the payoff, and does so again where a maturity rolls to another future. The search,
+It starts from the payoff, and does so again where a maturity changes futures contract. The search,
 the surface and their derivatives all take it, each with its own way to advance one maturity.
 
 Between two runs of cells, the prices on each new cell become the polynomial through Chebyshev's
@@ -35,7 +35,10 @@ _TO_POWERS = np.column_stack(
 
 
 def _interpolated(in_blocks: bool, layer: Layer, old: Array, new: Array) -> Layer:
-    """`in_blocks` skips the padding, but JAX cannot differentiate it."""
+    """Move a layer from the cells with edges `old` to those with edges `new`.
+
+    `in_blocks` skips the padding, but JAX cannot differentiate it.
+    """
     depth = interpolate(*lax.stop_gradient((new, old, layer.depth)))
     series = layer.coefficients.T
 
@@ -45,8 +48,8 @@ def _interpolated(in_blocks: bool, layer: Layer, old: Array, new: Array) -> Laye
         cell = cell_at(old, x)
         start, half_width = pick(old, cell), (pick(old, cell + 1) - pick(old, cell)) / 2
         value, slope = series_at(pick(series, cell), (x - start) / half_width - 1, 2)
-        own_depth = jnp.where(np.arange(_POINTS + 1)[:, None] < _POINTS, left_depth, right_depth)
-        units = jnp.exp(own_depth - pick(layer.depth, cell))
+        point_depth = jnp.where(np.arange(_POINTS + 1)[:, None] < _POINTS, left_depth, right_depth)
+        units = jnp.exp(point_depth - pick(layer.depth, cell))
         terms = (value * units)[:-1]
         for matrix in (_TO_CHEBYSHEV, _TO_POWERS):
             terms = jnp.sum(matrix[:, :, None] * terms[None], axis=1)
@@ -81,7 +84,9 @@ def march(
     rolls: Array,
     live: Array,
 ) -> Result:
-    """Each maturity's result, with a row for each. Those that are not `live` must not be read.
+    """Solve the maturities in order, and return their results with a row for each.
+
+    Rows that are not `live` must not be read. `rolls` marks each change of futures contract.
 
     `advance(row, edges, pieces, source, result before)` gives a maturity's prices and its result.
     `start` stands for the result before the first.

@@ -30,7 +30,7 @@ from elvg_jax.model.equation._series import Cells
 from elvg_jax.runtime._blocks import BLOCK, bucket, count_below, pick, row, with_row
 from elvg_jax.runtime._devices import sequential
 
-# The room for a bumped or shocked v, over the cells that the first one needed.
+# The capacity for a bumped or shocked v, as a multiple of the cells that the first one needed.
 SPARE_CELLS = 1.25
 USUAL_CELLS = 384  # enough for nearly all tables and chains
 _NEAR_ARBITRAGE = 1200  # the further cells that noisy quotes can need, where v falls towards zero
@@ -58,7 +58,10 @@ class MeshRule(NamedTuple):
 
 
 class Mesh(NamedTuple):
-    """Mostly one run holds all maturities. Cells past those that it needs have no width."""
+    """The cells of every maturity.
+
+    Usually one run holds all maturities. Cells past those that it needs have no width.
+    """
 
     edges: Array  # [run, cell + 1], from 0, through 1 and the knots, to one far edge
     pieces: Array  # [maturity, cell], the segment of v that holds the cell
@@ -70,7 +73,7 @@ class Mesh(NamedTuple):
 
 
 def has_runs(cells: float, maturities: int) -> bool:
-    """Whether there are several in room for so many cells. A program's sizes alone decide it."""
+    """Whether this capacity is shared in several runs. A program's sizes alone decide it."""
     return cells > USUAL_CELLS and maturities > _FEW_MATURITIES
 
 
@@ -83,7 +86,7 @@ def edges_of(edges: Array, maturity: Array) -> Array:
 
 
 def suited_by(run: AnyArray) -> AnyArray:
-    """The maturities whose v a run's cells follow. Its own come last."""
+    """Return the maturities whose v a run's cells follow, with the run's own last."""
     rows = run * RUN + np.arange(-_REMEMBERED, RUN)
     return rows * (rows > 0)
 
@@ -93,19 +96,20 @@ def max_cells(maturities: int) -> int:
 
 
 def capacity_for(cells: float, maturities: int) -> int:
-    """The room for so many cells. Few sizes serve, since the solver skips the padding."""
+    """Round a count of cells up to a capacity. Few sizes serve, since the solver skips padding."""
     least = _CELLS_OF_RUNS if has_runs(cells, maturities) else USUAL_CELLS
     return min(bucket(cells, least, growth=4), max_cells(maturities))
 
 
 def ample_capacity(cells: float, maturities: int) -> int:
-    """The room that a fit of so many cells gives to traced quotes, which cannot ask for more."""
+    """Return the capacity for traced quotes, which cannot ask for more, near a fit of `cells`."""
     return min(BLOCK * math.ceil((3 * cells + _NEAR_ARBITRAGE) / BLOCK), max_cells(maturities))
 
 
 def in_enough_room(solve: Callable[..., Any], capacity: int, maturities: int) -> Any:
-    """`solve(capacity=...)`, and then again with room for as many as the `cells` of its result ask.
-    Under a trace or at the limit, they may still be more than it had.
+    """Call `solve(capacity=...)`, raising the capacity until the `cells` of its result fit.
+
+    Under a trace or at the limit on cells, the result may still need more than it had.
     """
     while True:
         found = solve(capacity=capacity)
@@ -120,19 +124,19 @@ def in_enough_room(solve: Callable[..., Any], capacity: int, maturities: int) ->
 
 
 def cells_of(left: Array, right: Array, pieces: Array, segments: Segments) -> Cells:
-    """One maturity's v on the cells between these edges."""
+    """Return one maturity's v on the cells between these edges."""
     centre, half_width = (right + left) / 2, (right - left) / 2 + _NO_WIDTH
     value, slope = segments.at(centre, pieces)
     return Cells(centre, half_width, value, slope * half_width)
 
 
 def cell_at(edges: Array, x: Array, run: Array | None = None) -> Array:
-    """The cell with edges[cell] < x <= edges[cell + 1], among those of one run or of each x's."""
+    """Return the cell with edges[cell] < x <= edges[cell + 1], in one run or in each x's `run`."""
     return count_below(edges[..., 1:-1], x, run)
 
 
 def tail_rates(x: Array, v: Array, drift: Drift, live: Array) -> Array:
-    """The rates of decay, damping and effort in `MeshRule`, at one x, from each v there."""
+    """Return the rates of `MeshRule`'s decay, damping and effort at one x, from each v there."""
     decay, grow = local_rates(x, v, drift.b0, drift.b1)
     # An error fades as its step's growing solution, beside a price that follows the heaviest tail.
     damping = grow + jnp.min(jnp.where(live, decay, jnp.inf))
@@ -168,7 +172,7 @@ def _marched(
     first: Array | float = 0.0,
     last: Array | None = None,
 ) -> Mesh:
-    """One run from the `first` edge, to the `last` or else as far as the rule asks."""
+    """Build one run's cells from the `first` edge, to the `last` or as far as the rule asks."""
     segments, drift, live = steps
     rows = jnp.arange(live.shape[0])
     table = jnp.stack(segments, axis=-1)
@@ -236,8 +240,8 @@ def _built(
     far = scout.edges[0, 1]
 
     def add_run(run: Array, mesh: Mesh) -> Mesh:
-        own = jax.tree.map(lambda field: pick(field, suited_by(run)), steps)
-        edges, pieces, cells = _marched(own, last_strike, rule, capacity, last=far)
+        run_steps = jax.tree.map(lambda field: pick(field, suited_by(run)), steps)
+        edges, pieces, cells = _marched(run_steps, last_strike, rule, capacity, last=far)
         return Mesh(
             with_row(mesh.edges, run, edges[0]),
             lax.dynamic_update_slice_in_dim(mesh.pieces, pieces[-RUN:], run * RUN, 0),
@@ -245,7 +249,7 @@ def _built(
         )
 
     edges = jnp.zeros((len(live) // RUN, capacity + 1))
-    # A lower count would ask for the room in which there are no runs.
+    # A lower count would ask for a capacity at which there are no runs.
     cells = jnp.where(scout.cells > MAX_CELLS, scout.cells, USUAL_CELLS + 1)
     blank = Mesh(edges, jnp.zeros((len(live), capacity), int), cells)
     mesh: Mesh = lax.fori_loop(0, -(-live.sum() // RUN), add_run, blank)
@@ -266,5 +270,5 @@ def follow_knots(mesh: Mesh, segments: Segments, live: Array) -> Mesh:
 
 
 def used_cells(edges: Array) -> Array:
-    """The count of those that are not padding."""
+    """Count the cells that are not padding."""
     return jnp.sum(edges < edges[-1])

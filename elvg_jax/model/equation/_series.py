@@ -54,14 +54,14 @@ class Ends(NamedTuple):
 
 
 class Change(NamedTuple):
-    """δv/v0 = level + tilt t on each cell."""
+    """A relative change of v on each cell: δv/v0 = level + tilt t."""
 
     level: Array
     tilt: Array
 
 
 def recurrence_factors(cells: Cells, drift: Drift) -> tuple[Array, Array, Array]:
-    """The factors on c[n], c[n+1] and -c[n+2], each [n, cell], whose sum is h² s[n]."""
+    """Return the factors on c[n], c[n+1] and -c[n+2], each [n, cell], whose sum is h² s[n]."""
     (m, h), n = (field[None] for field in cells[:2]), _POWERS[:-2, None]
     v0, v1 = (repeated(field, TERMS - 2) for field in cells[2:])
     b0, b1 = drift.b0, drift.b1
@@ -71,7 +71,10 @@ def recurrence_factors(cells: Cells, drift: Drift) -> tuple[Array, Array, Array]
 def taylor(
     cells: Cells, drift: Drift, value: Array, slope: Array, source: Array, weight: Array | float
 ) -> Array:
-    """c, from the value and the slope in x at each centre. `source` times `weight` is h² s."""
+    """Return the coefficients c, from the value and the slope in x at each centre.
+
+    `source` times `weight` is h² s.
+    """
     rule, scale = recurrence_of(cells, drift), weight * (1 / cells.v0)
 
     def following(index: Array, before: Array, last: Array) -> Array:
@@ -92,7 +95,10 @@ def taylor(
 
 
 class Recurrence(NamedTuple):
-    """d[n+2] = (pull - tilt n) d[n+1] + (level + growth n) d[n] - forcing[n]."""
+    """The factors of the recurrence for d[n] = n! c[n]:
+
+    d[n+2] = (pull - tilt n) d[n+1] + (level + growth n) d[n] - forcing[n].
+    """
 
     pull: Array
     tilt: Array
@@ -111,7 +117,10 @@ def recurrence_of(cells: Cells, drift: Drift) -> Recurrence:
 def expand(
     rule: Recurrence, value: Array, first: Array, forcing: Sequence[Array] | None = None
 ) -> list[Array]:
-    """d, from d[0] and d[1]. The forcing is n! h² s[n] / v0, and a short one gives few terms."""
+    """Return the terms d[n] = n! c[n], from d[0] and d[1].
+
+    The forcing is n! h² s[n] / v0, and a short one gives few terms.
+    """
     # Even a forcing of zero leaves the last term to one fused instruction, and not to two in turn.
     terms, forcing = [value, first], forcing or [0 * rule.pull] * TERMS
     for n in range(min(len(forcing), TERMS - 2)):
@@ -121,7 +130,10 @@ def expand(
 
 
 def ends_of(terms: Array, slope: Array, h: Array) -> Ends:
-    """From c. `slope` is c[1] / h, given apart so that a cell of no width divides nothing by h."""
+    """Return a series' `Ends` from its coefficients c.
+
+    `slope` is c[1] / h, given apart so that a cell of no width divides nothing by h.
+    """
     sums = jnp.tensordot(_AT_ENDS, terms, 1)
     value, first = terms[0], slope * h
     return Ends(
@@ -130,12 +142,12 @@ def ends_of(terms: Array, slope: Array, h: Array) -> Ends:
 
 
 def truncation(first: Array, second: Array, last_but_one: Array, last: Array) -> Array:
-    """The share that the last two coefficients have in each cell's change of value."""
+    """Return the share that the last two coefficients have in each cell's change of value."""
     return (jnp.abs(last_but_one) + jnp.abs(last)) / (jnp.abs(first) + jnp.abs(second) + 1e-290)
 
 
 def _powers_of(t: Array, exponents: Any) -> Array:
-    """[..., exponent], for whole exponents below 32, by repeated squaring."""
+    """Return t to whole exponents below 32, [..., exponent], by repeated squaring."""
     exponents = np.expand_dims(exponents.astype(int), (*range(t.ndim),))
     powers, square = jnp.ones(()), t[..., None]
     for bit in range(5):
@@ -153,7 +165,7 @@ def _horner(coefficients: Array, t: Array, orders: int) -> list[Array]:
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def series_at(coefficients: Array, t: Array, orders: int = 3) -> list[Array]:
-    """A series, [..., term], and its derivatives in t: so many in all."""
+    """Evaluate a series, [..., term], and its derivatives in t: `orders` arrays in all."""
     return _horner(coefficients, t, orders)
 
 
@@ -174,14 +186,15 @@ def _evaluate_jvp(orders: int, primals: Any, tangents: Any) -> tuple[list[Array]
 
 @jax.jit
 def derivatives_of(coefficients: Array, factor: Array | float = 1.0) -> list[Array]:
-    """From c, [term, cell], to a multiple of d."""
+    """Convert the coefficients c, [term, cell], to `factor` times the terms d[n] = n! c[n]."""
     return [row * (factor * float(factorial(n))) for n, row in enumerate(coefficients)]
 
 
 @jax.jit
 def tangent_series(rule: Recurrence, terms: Sequence[Array], change: Change) -> list[Array]:
-    """A particular solution for the tangent, which obeys the step's own equation with the source
-    δv p''. It has as many terms as p has.
+    """Return a particular solution for the tangent δp, with as many terms as p has.
+
+    The tangent obeys the step's own equation with the source δv p''.
     """
     (level, tilt), zero = change, jnp.zeros_like(change.level)
     forcing = [level * terms[n + 2] + (tilt * n) * terms[n + 1] for n in range(len(terms) - 2)]
@@ -191,7 +204,7 @@ def tangent_series(rule: Recurrence, terms: Sequence[Array], change: Change) -> 
 
 @jax.jit
 def value_at(terms: Sequence[Array], t: Array) -> Array:
-    """The series at t, from d."""
+    """Evaluate the series at t, from the terms d[n] = n! c[n]."""
     value = terms[-1] * (1 / factorial(TERMS - 1))
     for n in reversed(range(TERMS - 1)):
         value = value * t + terms[n] * (1 / factorial(n))
@@ -200,7 +213,7 @@ def value_at(terms: Sequence[Array], t: Array) -> Array:
 
 @jax.jit
 def end_sums(terms: Sequence[Array]) -> list[Array]:
-    """What the terms past the first two add to the value and its derivative at t = 1.
+    """Return what the terms past the first two add to the value and its derivative at t = 1.
 
     The even and odd terms are summed apart, which gives t = -1 as well.
     """
@@ -212,7 +225,7 @@ def end_sums(terms: Sequence[Array]) -> list[Array]:
 
 
 def ends_from(sums: Sequence[Array], value: float, slope: float, h: Array) -> Ends:
-    """From the `end_sums` of the solution with the given value and slope at the centre."""
+    """Return a solution's `Ends` from its `end_sums`, and its value and slope at the centre."""
     even, odd, even_slope, odd_slope = sums
     even, odd, inverse = even + value, odd + slope * h, 1 / h
     return Ends(

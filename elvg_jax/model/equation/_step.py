@@ -63,12 +63,12 @@ class Layer(NamedTuple):
     depth: Array  # [edge]
     edge_value: Array  # at each cell's right edge, in that edge's units
     edge_slope: Array
-    far_value: Array  # likewise at the last edge
+    far_value: Array  # at the last edge, in that edge's units
     far_rate: Array  # -p'/p there
 
 
 class Solution(NamedTuple):
-    """A solved step, short of its series. Cells in a block of padding hold zeros."""
+    """A solved step, without its series' coefficients. Cells in a block of padding hold zeros."""
 
     cells: Cells
     weight: Array  # from the previous maturity's coefficients to h² times this one's source
@@ -78,18 +78,18 @@ class Solution(NamedTuple):
     far_rate: Array
 
     def log_prices(self, cell: Array) -> Array:
-        """log p at the right edges of the given cells."""
+        """Return log p at the right edges of the given cells."""
         return log(pick(self.joined.edge_value, cell)) - pick(self.depth, cell + 1)
 
 
 class Series(NamedTuple):
-    """What gives the terms on each cell. They are quicker to work out again than to store."""
+    """The inputs of each cell's series, whose terms are quicker to compute again than to store."""
 
     rule: Recurrence
     value: Array
     first: Array
     earlier: Array  # the previous maturity's coefficients
-    scale: Array  # of those, in the recurrence
+    scale: Array  # the factor on `earlier` in the recurrence
 
     def terms(self) -> list[Array]:
         forcing = derivatives_of(self.earlier, self.scale)
@@ -105,7 +105,7 @@ class Step(NamedTuple):
     riccati: Riccati
     wing: Wing
     wing_rate: Array  # λ of the far condition
-    used: Array  # the cells that are not padding
+    used: Array  # the number of cells that are not padding
 
 
 class Pins(NamedTuple):
@@ -115,12 +115,12 @@ class Pins(NamedTuple):
     log_value: Array
 
     def targets(self, depth: Array) -> Array:
-        """In the units of those edges."""
+        """Return the pinned prices in the units of their edges, whose depths are given."""
         return jnp.exp(jnp.where(self.pinned, self.log_value + depth, 0.0))
 
 
 def payoff_layer(edges: Array) -> Layer:
-    """Maturity zero, where no option out of the money has value."""
+    """Return the prices at maturity zero, where no option out of the money has value."""
     coefficients, zero = jnp.zeros((TERMS, edges.shape[0] - 1)), jnp.zeros(())
     return Layer(
         coefficients,
@@ -133,14 +133,18 @@ def payoff_layer(edges: Array) -> Layer:
 
 
 def fall_across(cells: Cells, drift: Drift) -> Array:
-    """Roughly how far log p falls over each cell, on the way out from x = 1."""
+    """Estimate how far log p falls over each cell, on the way out from x = 1."""
     decay, grow = local_rates(cells.centre, cells.v0, drift.b0, drift.b1)
     return 2 * cells.half_width * jnp.where(cells.centre > 1, decay, grow)
 
 
 @sequential
 def depth_of(edges: Array, fall: Array, previous: Array) -> Array:
-    """The cheapest way out from x = 1: on the previous maturity, then at this step's rate."""
+    """Estimate -log p at each edge.
+
+    It is the smallest fall on the way out from x = 1, first along the previous maturity and then at
+    this step's rate.
+    """
     used, puts = used_cells(edges), jnp.sum(edges < 1)
 
     def walk(count: Array, depth: Array) -> Array:
@@ -157,7 +161,7 @@ def depth_of(edges: Array, fall: Array, previous: Array) -> Array:
 def far_condition(
     far: Array, piece: Array, segments: Segments, drift: Drift, source: Array, source_rate: Array
 ) -> tuple[Wing, Array, Array]:
-    """The wing, and λ and the inflow of p' = -λ p + inflow at the last edge, `far`.
+    """Return the wing, and λ and the inflow of p' = -λ p + inflow at the last edge, `far`.
 
     `source` is the previous maturity's price there, in this one's units. `source_rate` is
     that price's -p'/p.
@@ -208,7 +212,8 @@ def solve_step(
         left, h, left_depth, right_depth, sums, pins = block
         centres = (1.0, 0.0), (0.0, 1.0), (0.0, 0.0)
         even, odd, particular = (
-            ends_from(columns(own), *centre, h) for own, centre in zip(sums, centres, strict=True)
+            ends_from(columns(solution_sums), *centre, h)
+            for solution_sums, centre in zip(sums, centres, strict=True)
         )
         transfer = transfer_of(even, odd, jnp.exp(right_depth - left_depth))
         rho, riccati = riccati_of(entering[0], transfer, pins.pinned)
@@ -242,7 +247,7 @@ def swept_left(slope: Array, riccati: Riccati, swept: Swept, used: Array) -> Joi
 
 
 def layer_of(solution: Solution, drift: Drift, previous: Layer, used: Array) -> tuple[Layer, Array]:
-    """The solution with its series written out, and their truncation."""
+    """Return the solution with its series written out, and their worst truncation."""
     cells, weight, depth, joined, *far = solution
 
     def expanded(worst: Array, block: tuple[Cells, Array, Array, Array, Array]) -> tuple[Any, Any]:

@@ -25,7 +25,7 @@ class Transfer(NamedTuple):
 
     to_centre: tuple[Array, Array, Array, Array]
     across: tuple[Array, Array, Array, Array]  # to the right end, in the next cell's units
-    determinant: Array  # of `across`
+    determinant: Array  # the determinant of `across`
     rescale: Array  # from a cell's units to the next cell's
 
 
@@ -40,7 +40,7 @@ class Riccati(NamedTuple):
 
 
 class Forcing(NamedTuple):
-    """All that is inhomogeneous in a cell. Each field may have a column a right-hand side."""
+    """All that is inhomogeneous in a cell. A field may have a column for each right-hand side."""
 
     particular: Ends
     jump: Array  # of the value, at the left edge
@@ -54,7 +54,7 @@ class Swept(NamedTuple):
     gamma: Array
     pinned_slope: Array
     slope_offset: Array  # the slope at the right edge, were that at the left one zero
-    left_value: Array  # likewise the homogeneous part's, at the left end
+    left_value: Array  # the homogeneous part's value at the left end, were the slope there zero
     left_slope: Array
 
 
@@ -73,7 +73,7 @@ def _apply(matrix: tuple[Array, ...], first: Array, second: Array) -> tuple[Arra
 
 
 def _recur(start: Array, factor: Array, offset: Array, reverse: bool = False) -> tuple[Any, Any]:
-    """y ← factor y + offset. Gives the last y, and the one that entered each cell."""
+    """Run y ← factor y + offset. Return the last y, and the one that entered each cell."""
     return lax.scan(
         lambda y, row: (row[0] * y + row[1], y), start, (factor, offset), reverse=reverse
     )
@@ -84,7 +84,10 @@ def _for_columns(riccati: Riccati, like: Array) -> Riccati:
 
 
 def transfer_of(even: Ends, odd: Ends, rescale: Array) -> Transfer:
-    """`even` and `odd` are the solutions with (p, p') = (1, 0) and (0, 1) at the centre."""
+    """Build each cell's `Transfer` from its two free solutions.
+
+    `even` and `odd` are the solutions with (p, p') = (1, 0) and (0, 1) at the centre.
+    """
     left = even.left * odd.left_slope - odd.left * even.left_slope
     right = even.right * odd.right_slope - odd.right * even.right_slope
     to_centre = (odd.left_slope / left, -odd.left / left, -even.left_slope / left, even.left / left)
@@ -97,7 +100,7 @@ def transfer_of(even: Ends, odd: Ends, rescale: Array) -> Transfer:
 
 
 def riccati_of(rho: Array, transfer: Transfer, pinned: Array) -> tuple[Array, Riccati]:
-    """ρ is zero at x = 0, and starts from zero again after each pin."""
+    """Sweep ρ to the right. It is zero at x = 0, and starts from zero again after each pin."""
 
     def advance(rho: Array, row: list[Array]) -> tuple[Array, Array]:
         return (row[0] * rho + row[1]) / (row[2] * rho + row[3]), rho
@@ -128,7 +131,7 @@ def sweep_right(gamma: Array, riccati: Riccati, forcing: Forcing) -> tuple[Array
 
 
 def far_slope(rho: Array, gamma: Array, far_rate: Array, inflow: Array | float = 0.0) -> Array:
-    """Where the sweep back starts: p = ρ p' + γ meets the far condition p' = -λ p + inflow."""
+    """Return the slope that starts the sweep back, where p = ρ p' + γ meets p' = -λ p + inflow."""
     return (inflow - far_rate * gamma) / (1 + far_rate * rho)
 
 

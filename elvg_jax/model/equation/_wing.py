@@ -37,13 +37,13 @@ class Wing(NamedTuple):
     b0: AnyArray
 
     def decay_rate(self, x: Array) -> Array:
-        """λ = -U'/U, to second order."""
+        """Return λ = -U'/U, to second order."""
         b1, v = 1 - self.b0, self.value + self.slope * (x - self.start)
         decay, grow = local_rates(x, v, self.b0, b1)
         return decay * (1 - (self.slope * decay + b1) / (v * (decay + grow) ** 2))
 
     def log_decay(self, x: Array) -> Array:
-        """log U(start) - log U(x)."""
+        """Return log U(start) - log U(x)."""
         span = jnp.log(x / self.start)
 
         def integrand(node: AnyArray, weight: AnyArray) -> Array:
@@ -54,7 +54,7 @@ class Wing(NamedTuple):
 
 
 class Tail(NamedTuple):
-    """That of one maturity, or with an entry for each."""
+    """The call prices beyond the last cell, for one maturity or with an entry for each."""
 
     wing: Wing
     log_value: AnyArray  # at the last edge
@@ -62,55 +62,58 @@ class Tail(NamedTuple):
 
     @property
     def rate(self) -> Array:
-        """-p'/p at the last edge."""
+        """The rate of decay -p'/p at the last edge."""
         return self.stretch * self.wing.decay_rate(self.wing.start)
 
 
 class Tails(NamedTuple):
-    """One entry a maturity."""
+    """The tails of all maturities, and which of them is the heaviest at each moneyness."""
 
-    own: Tail
+    own: Tail  # each maturity's tail, before any heavier earlier one takes over
     forwards: Array
     heaviest: Array  # [maturity, node]: which maturity, of those up to this one on its underlying
-    rolls: Array  # whether it is on another future than the one before
+    rolls: Array  # whether the maturity changes futures contract
 
 
 def tail_of(wing: Wing, log_value: Array, rate: Array, previous: Tail) -> Tail:
-    """`log_value` and `rate` are the cells'. The heaviest wing so far outlasts the others."""
-    own, earlier = (one.decay_rate(wing.start) for one in (wing, previous.wing))
-    is_heavier = jnp.isneginf(previous.log_value) | (own < earlier)
-    wing, own = chosen(is_heavier, (wing, own), (previous.wing, earlier))
-    return Tail(wing, log_value, rate / own)
+    """Build a maturity's tail from its cells' `log_value` and `rate` at the last edge.
+
+    It follows the heavier of `wing` and the previous tail's wing, which outlasts the other.
+    """
+    wing_rate, earlier = (one.decay_rate(wing.start) for one in (wing, previous.wing))
+    is_heavier = jnp.isneginf(previous.log_value) | (wing_rate < earlier)
+    wing, wing_rate = chosen(is_heavier, (wing, wing_rate), (previous.wing, earlier))
+    return Tail(wing, log_value, rate / wing_rate)
 
 
 def _log_call(tail: Tail, forward: Array, k: Array) -> tuple[Array, Array]:
-    """The log call over the forward, or -inf short of the tail; and its x."""
+    """Return the log of the call over the forward, or -inf short of the tail, and its x."""
     beyond = k * forward >= tail.wing.start * (1 - 1e-14)
     x = jnp.where(beyond, k * forward, tail.wing.start)
     log_call = tail.log_value - tail.stretch * tail.wing.log_decay(x) - jnp.log(forward)
     return jnp.where(beyond, log_call, -jnp.inf), x
 
 
-def _first_node(own: Tail, forwards: Array) -> Array:
-    return own.wing.start[0] / jnp.max(forwards)
+def _first_node(tail: Tail, forwards: Array) -> Array:
+    return tail.wing.start[0] / jnp.max(forwards)
 
 
-def _at_nodes(own: Tail, forwards: Array) -> Array:
-    """`_log_call`, [maturity, node]. From node to node, two points integrate the decay."""
-    k = _first_node(own, forwards) * np.exp(_SPACING * np.arange(_NODES))
-    wing, x = Wing(*(field[:, None] for field in own.wing)), forwards[:, None] * k[None]
+def _at_nodes(tail: Tail, forwards: Array) -> Array:
+    """Tabulate the log calls, [maturity, node], with two-point quadrature from node to node."""
+    k = _first_node(tail, forwards) * np.exp(_SPACING * np.arange(_NODES))
+    wing, x = Wing(*(field[:, None] for field in tail.wing)), forwards[:, None] * k[None]
     right = jnp.maximum(x, wing.start)
     left = jnp.maximum(x * np.exp(-_SPACING), wing.start)
     points = (left + (right - left) * (1 + node) / 2 for node in _TWO_ABSCISSAE)
     falls = (right - left) / 2 * sum(map(wing.decay_rate, points))
     _, decays = lax.scan(lambda total, fall: (total + fall,) * 2, 0 * forwards, falls.T)
-    log_calls = (own.log_value - jnp.log(forwards))[:, None] - own.stretch[:, None] * decays.T
+    log_calls = (tail.log_value - jnp.log(forwards))[:, None] - tail.stretch[:, None] * decays.T
     return jnp.where(x >= wing.start * (1 - 1e-14), log_calls, -jnp.inf)
 
 
-def tails_of(own: Tail, forwards: Array, rolls: Array, count: Array) -> Tails:
-    """Maturities past `count` are padding."""
-    log_calls = _at_nodes(*lax.stop_gradient((own, forwards)))
+def tails_of(tail: Tail, forwards: Array, rolls: Array, count: Array) -> Tails:
+    """Find the heaviest tail so far at each node. Maturities past `count` are padding."""
+    log_calls = _at_nodes(*lax.stop_gradient((tail, forwards)))
 
     def compare(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         log_call = row(log_calls, index)
@@ -119,17 +122,17 @@ def tails_of(own: Tail, forwards: Array, rolls: Array, count: Array) -> Tails:
         return jnp.maximum(most, log_call), jnp.where(leads, index, state[1])
 
     start = jnp.full(_NODES, -jnp.inf, float), jnp.zeros((len(forwards), _NODES), int)
-    return Tails(own, forwards, lax.fori_loop(0, count, compare, start)[1], rolls)
+    return Tails(tail, forwards, lax.fori_loop(0, count, compare, start)[1], rolls)
 
 
 def read_tail(tails: Tails, index: Array, x: Array) -> tuple[Array, Array, Array]:
-    """log p, -p'/p and p''/p of maturity `index`. An x short of the tail reads its start."""
+    """Return log p, -p'/p and p''/p of maturity `index`. An x short of the tail reads its start."""
     start, forward = tails.own.wing.start[0], pick(tails.forwards, index)
     k = jnp.where(x > start, x, start) / forward
 
     def of(which: Array) -> tuple[Tail, Array]:
-        own: tuple[Tail, Array] = jax.tree.map(lambda field: pick(field, which), tails[:2])
-        return own
+        picked: tuple[Tail, Array] = jax.tree.map(lambda field: pick(field, which), tails[:2])
+        return picked
 
     node = jnp.log(k / _first_node(*tails[:2])) / _SPACING
     node = jnp.clip(node, 0, _NODES - 2).astype(int)
@@ -141,9 +144,9 @@ def read_tail(tails: Tails, index: Array, x: Array) -> tuple[Array, Array, Array
     for rival, log_call in zip(rivals[1:], log_calls[1:], strict=True):
         best, most = jnp.where(log_call > most, rival, best), jnp.maximum(log_call, most)
 
-    tail, own_forward = of(best)
-    log_call, own_x = _log_call(tail, own_forward, k)
-    rate, change = jax.jvp(tail.wing.decay_rate, (own_x,), (jnp.ones_like(own_x),))
-    scale = own_forward / forward
+    tail, best_forward = of(best)
+    log_call, best_x = _log_call(tail, best_forward, k)
+    rate, change = jax.jvp(tail.wing.decay_rate, (best_x,), (jnp.ones_like(best_x),))
+    scale = best_forward / forward
     rate *= tail.stretch * scale
     return log_call + jnp.log(forward), rate, rate**2 - change * tail.stretch * scale**2

@@ -56,7 +56,17 @@ class Event(NamedTuple):
 
 
 class ClockReport(NamedTuple):
-    """What `Surface.clock` gives. The weights are None where there is no calendar."""
+    """The trading clock of a surface, as `Surface.clock` gives it.
+
+    Attributes:
+        calendar: The name of the exchange's calendar, or None.
+        closed_weight: A closed day's variance, as a share of an open day's from close to close.
+            It is None where there is no calendar.
+        night_weight: The share of an open day's variance that comes before the open. It is None
+            where there is no calendar.
+        events: The events in order of time, each with a `moment`, a `move` (the standard deviation
+            that it adds to the log price), a `source` and a `name`.
+    """
 
     calendar: str | None
     closed_weight: float | None
@@ -65,14 +75,14 @@ class ClockReport(NamedTuple):
 
 
 class Polyline(NamedTuple):
-    """Piecewise linear, and straight on after the last edge."""
+    """A piecewise linear function, which goes straight on after the last edge."""
 
     edges: AnyArray
     levels: AnyArray
     slopes: AnyArray
 
     def at(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The level, and the slope just before."""
+        """Return the level at x, and the slope just before it."""
         piece = count_below(self.edges[1:], x)
         edge, level, slope = (pick(field, piece) for field in self)
         return level + slope * (x - edge), slope
@@ -83,7 +93,7 @@ class Timetable(NamedTuple):
 
     edges: AnyArray  # of the stretches
     sizes: AnyArray  # [edge, kind]: the sessions, nights and closed days so far
-    slopes: AnyArray  # theirs, after each edge
+    slopes: AnyArray  # the slopes of `sizes` after each edge
     weights: AnyArray  # closed, night
     free: AnyArray | None  # whether each is to be estimated
     event_edges: AnyArray  # [event, 2], its start and end
@@ -91,13 +101,13 @@ class Timetable(NamedTuple):
     unknown: AnyArray | None
 
     def sizes_at(self, times: AnyArray) -> AnyArray:
-        """[time, kind]"""
+        """Return the sessions, nights and closed days up to each time, [time, kind]."""
         piece = count_below(self.edges[1:], times)
         edge, sizes, slopes = (pick(field, piece) for field in self[:3])
         return sizes + slopes * (times - edge)[:, None]
 
     def events(self, variances: AnyArray) -> Polyline:
-        """E, if the events have these variances."""
+        """Return the cumulative variance E(T) of the events, if they have these variances."""
         xp = array_module(self, variances)
         edges = xp.append(0.0, self.event_edges)
         gains = xp.append(0.0, xp.stack([variances, 0 * variances], axis=1))
@@ -107,7 +117,10 @@ class Timetable(NamedTuple):
     def steps(
         self, maturities: AnyArray, variances: AnyArray, rolls: AnyArray
     ) -> tuple[Steps, AnyArray]:
-        """Also the step of each event. `variances` are the total ones at the money."""
+        """Return the steps between the maturities, and the step of each event.
+
+        `variances` are the total variances at the money.
+        """
         xp = array_module(self, maturities, variances)
         times = xp.append(0.0, maturities)
         step = count_below(maturities, self.event_edges.mean(axis=1))
@@ -118,7 +131,7 @@ class Timetable(NamedTuple):
         return Steps(times[:-1], maturities, sizes, rises, unknowns, rolls), step
 
     def completed(self, maturities: AnyArray, variances: AnyArray, rolls: AnyArray) -> "Timetable":
-        """With what the variances say of its free weights and unknown events."""
+        """Return a copy with the free weights and unknown events estimated from the variances."""
         found, (steps, step) = self, self.steps(maturities, variances, rolls)
         if self.free is not None:
             found = found._replace(weights=estimated_weights(steps, self.weights, self.free))
@@ -129,7 +142,7 @@ class Timetable(NamedTuple):
         return found
 
 
-# That of a surface with no clock, for where it must stand beside one that has.
+# The timetable of a surface with no trading clock, for use beside a surface that has one.
 EVEN_TIMETABLE = Timetable(
     np.zeros(1),
     np.zeros((1, 3)),
@@ -143,18 +156,21 @@ EVEN_TIMETABLE = Timetable(
 
 
 class Pace(NamedTuple):
-    """A clock as it runs on one surface. The last four have an entry at each step's start."""
+    """A trading clock as it runs on one surface.
+
+    The last four fields have an entry at each step's start.
+    """
 
     trading: Polyline  # τ
     events: Polyline  # E
     variance: Polyline  # at the money, by `time`; its edges are zero and the maturities
     trading_starts: AnyArray
     event_starts: AnyArray
-    per_trading: AnyArray  # of `time`
+    per_trading: AnyArray  # the rise of `time` for each unit of τ
     per_event: AnyArray
 
     def at(self, maturity: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """`time`, its slope, and the step."""
+        """Return the `time` at which the rules are read, its slope, and the maturity's step."""
         (trading, trading_slope), (events, event_slope) = (line.at(maturity) for line in self[:2])
         step = count_below(self.variance.edges[1:], maturity)
         start, first_trading, first_events, a, b = (
@@ -164,7 +180,10 @@ class Pace(NamedTuple):
         return time, a * trading_slope + b * event_slope, step
 
     def share_spent(self, until: AnyArray, maturity: AnyArray) -> AnyArray:
-        """Of an option's variance, if its vol in trading time is held and events take their own."""
+        """Return the share of an option's variance that is spent by `until`.
+
+        The option's vol in trading time is held, and each event takes its own variance.
+        """
         xp, events = array_module(self, until, maturity), self.events.at(maturity)[0]
         variance, lasts = self.variance.at(self.at(maturity)[0])[0], maturity > until
         variance, trading = (
@@ -176,7 +195,7 @@ class Pace(NamedTuple):
 
 @on_host()
 def pace_of(timetable: Timetable, maturities: AnyArray, atm: AtTheMoney) -> Pace:
-    """The maturities are padded with the last."""
+    """Fit a timetable to a surface's variances. The maturities are padded with the last."""
     xp, variances = array_module(timetable, maturities, atm), atm.total_vol**2
     timetable = timetable.completed(maturities, variances, atm.rolls)
     weights = by_kind(timetable.weights)
@@ -211,7 +230,10 @@ def pace_of(timetable: Timetable, maturities: AnyArray, atm: AtTheMoney) -> Pace
 
 @on_host(points=1)
 def time_at(pace: Pace, maturity: AnyArray) -> AnyArray:
-    """Where the rules in time are read. Rounding never takes it out of the maturity's own step."""
+    """Return the time at which the rules that interpolate between maturities are read.
+
+    Rounding never takes it out of the maturity's own step.
+    """
     xp, (time, _, step) = array_module(pace, maturity), pace.at(maturity)
     times = xp.append(pace.variance.edges, np.inf)
     start, end = pick(times, step), pick(times, step + 1)
@@ -221,7 +243,11 @@ def time_at(pace: Pace, maturity: AnyArray) -> AnyArray:
 
 @dataclass(frozen=True)
 class TradingClock:
-    """While it `follows`, what is "estimated" is read off the surface anew, whatever its value."""
+    """The sessions, weights and events that spread variance over time.
+
+    While `follows` is true, whatever has the source "estimated" is read off the surface anew, and
+    its stored value is ignored.
+    """
 
     dates: Dates
     sessions: Sessions | None
@@ -236,7 +262,9 @@ class TradingClock:
 
     @property
     def has_estimates(self) -> bool:
-        sources = [own.source for own in self.weights] + [event.source for event in self.events]
+        sources = [weight.source for weight in self.weights] + [
+            event.source for event in self.events
+        ]
         return "estimated" in sources
 
     def report(self) -> ClockReport:
@@ -245,11 +273,11 @@ class TradingClock:
         return ClockReport(self.sessions.name, self.closed.value, self.night.value, self.events)
 
     def held_at(self, maturities: Floats, variances: Floats, rolls: Bools) -> "TradingClock":
-        """With the values that it takes on the surface that has these variances at the money."""
+        """Return the clock with its estimates fixed for these total variances at the money."""
         found = self.timetable.completed(maturities, variances, rolls)
         closed, night = (
-            own._replace(value=float(value)) if own.source == "estimated" else own
-            for own, value in zip(self.weights, found.weights, strict=True)
+            weight._replace(value=float(value)) if weight.source == "estimated" else weight
+            for weight, value in zip(self.weights, found.weights, strict=True)
         )
         events = tuple(
             event._replace(move=float(variance) ** 0.5) if event.source == "estimated" else event
@@ -314,8 +342,9 @@ class TradingClock:
 
     @cached_property
     def next_close(self) -> float:
-        """In years. Quotes from a session's last hour count as its close. With no calendar, every
-        day has one.
+        """The years to the next close.
+
+        Quotes from a session's last hour count as its close. With no calendar, every day has one.
         """
         soon = 1 / (24 * DAYS_A_YEAR)
         if self.sessions is None:
@@ -336,15 +365,16 @@ class TradingClock:
         return float(closes[closes > self.next_close][0]) - self.next_close
 
     def closed_spans(self) -> Floats:
-        """[span, 2]: the start and end of each run of closed days."""
+        """Return the start and end of each run of closed days, [span, 2]."""
         edges, kinds, _ = self.stretches
         return np.asarray(
             edges[np.diff(kinds == CLOSED, prepend=False, append=False)].reshape(-1, 2)
         )
 
     def rough_time(self, last: float) -> tuple[Floats, Floats]:
-        """Maturities up to `last`, and a measure of variance that is linear between them and that
-        no bump of the quotes moves.
+        """Return maturities up to `last`, and a rough measure of the variance up to each.
+
+        The measure is linear between them, and no bump of the quotes moves it.
         """
         edges = np.unique([*self.stretches.edges, *self.event_edges.ravel(), last])
         edges = edges[edges <= last]
@@ -355,8 +385,8 @@ class TradingClock:
 
     @property
     def _steady_weights(self) -> Floats:
-        """With the usual values in place of those that are estimated."""
+        """The weights, with the usual values in place of those that are estimated."""
         night_hours = self.sessions.night_minutes / 60 if self.sessions else 0.0
         usual = USUAL_CLOSED_WEIGHT, usual_night_weight(night_hours)
-        own = zip(self.weights, usual, strict=True)
-        return np.array([usual if w.source == "estimated" else w.value for w, usual in own])
+        pairs = zip(self.weights, usual, strict=True)
+        return np.array([usual if w.source == "estimated" else w.value for w, usual in pairs])

@@ -21,7 +21,7 @@ from elvg_jax._errors import InputError
 from elvg_jax.runtime._blocks import bucket, count_below, pick
 from elvg_jax.runtime._programs import on_host
 
-# What carries the drift: the model's random clock, or the forward with x = K / F.
+# What carries the drift: the model's gamma time ("clock"), or the forward with x = K / F.
 Carry: TypeAlias = Literal["clock", "forward"]
 
 # Each round gains a factor of about the share of the spot that is paid out.
@@ -36,9 +36,10 @@ def checked_carry(carry: object) -> Carry:
 
 
 def rolls_of(contracts: tuple[str, ...], count: int) -> Bools:
-    """Which maturities are on another future than the one before, and so are not bounded by it.
+    """Flag each maturity that is on a different futures contract from the one before.
 
-    There are no contracts unless the options are on futures. One with no name has one maturity.
+    No calendar bound holds across such a change, which the code calls a roll. `contracts` is empty
+    unless the options are on futures. A contract with no name has one maturity.
     """
     rolls = np.zeros(count, bool)
     if contracts:
@@ -49,7 +50,7 @@ def rolls_of(contracts: tuple[str, ...], count: int) -> Bools:
 def curve_at(
     today: AnyArray, maturities: AnyArray, levels: AnyArray, maturity: AnyArray
 ) -> AnyArray:
-    """Log-linear from `today` through `levels`, then at the last one's zero rate."""
+    """Interpolate log-linearly from `today` through `levels`, then at the last one's zero rate."""
     xp = array_module(today, maturities, levels, maturity)
     times, levels = xp.append(0.0, maturities), xp.append(today, levels)
     step = step_at(maturities, maturity)
@@ -63,32 +64,34 @@ def curve_at(
 
 
 def step_at(maturities: AnyArray, maturity: AnyArray) -> AnyArray:
-    """The j with T[j - 1] < maturity <= T[j], or the last one."""
+    """Return the j with T[j - 1] < maturity <= T[j], or the last one."""
     return count_below(maturities[:-1], maturity)
 
 
 class Dividends(NamedTuple):
-    """One entry an ex-date, in order."""
+    """A schedule of dividends, with one entry for each ex-date, in order."""
 
     time: AnyArray
     cash: AnyArray
     proportional: AnyArray
 
     def growth(self, carry: AnyArray, maturity: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """a and b of F = a S - b."""
+        """Return a and b of F = a S - b, the forward at this rate of carry."""
         xp = array_module(self, carry, maturity)
-        time, cash, log_kept = (
+        time, cash, log_retained = (
             xp.expand_dims(field, tuple(range(xp.ndim(maturity))))
             for field in (self.time, self.cash, xp.log1p(-self.proportional))
         )
         left = maturity[..., None] - time
-        total = xp.sum(xp.where(left >= 0, log_kept, 0.0), axis=-1)
-        later = carry[..., None] * xp.maximum(left, 0.0) + total[..., None] - log_kept.cumsum(-1)
+        total = xp.sum(xp.where(left >= 0, log_retained, 0.0), axis=-1)
+        later = (
+            carry[..., None] * xp.maximum(left, 0.0) + total[..., None] - log_retained.cumsum(-1)
+        )
         owed = xp.sum(xp.where(left >= 0, cash * xp.exp(later), 0.0), axis=-1)
         return xp.exp(carry * maturity + total), owed
 
     def carry(self, spot: AnyArray, forward: AnyArray, maturity: AnyArray) -> AnyArray:
-        """The one rate that takes the spot to the forward: the interest less the borrow rate."""
+        """Return the one rate that takes the spot to the forward: interest less the borrow rate."""
         log = array_module(self, spot, forward, maturity).log
         carry = log(forward / spot) / maturity
         for _ in range(_CARRY_ROUNDS if len(self.time) else 0):
@@ -98,18 +101,23 @@ class Dividends(NamedTuple):
 
     @property
     def paying_times(self) -> AnyArray:
-        """With zero for those of no cash, since a curve would overflow at the padding's times."""
+        """The times of cash dividends, and zero for the rest: padding would overflow a curve."""
         return self.time * (self.cash > 0)
 
     def retained_share(self, maturity: AnyArray) -> AnyArray:
-        """For shares of the forward: what is left of it after the ex-dates up to the maturity."""
+        """Return the share of the forward that is left after the ex-dates up to the maturity.
+
+        The dividends must be shares of the forward, as `shares_of` gives them.
+        """
         xp = array_module(self, maturity)
-        kept = xp.cumprod(xp.append(1.0, 1 - self.cash - self.proportional))
-        return pick(kept, len(self.time) - count_below(-self.time[::-1], -maturity))
+        retained = xp.cumprod(xp.append(1.0, 1 - self.cash - self.proportional))
+        return pick(retained, len(self.time) - count_below(-self.time[::-1], -maturity))
 
     def at_same_cash(self, growth: AnyArray) -> "Dividends":
-        """For shares of the forward: those that pay the same cash, when the forward with its
-        dividends put back has grown by these factors at the ex-dates.
+        """Return the dividends that pay the same cash after the forward has moved.
+
+        The dividends must be shares of the forward, as `shares_of` gives them. `growth` is the
+        factor by which the forward, with its dividends put back, has grown at each ex-date.
         """
         xp = array_module(self, growth)
         # Both count in units of that forward, less its proportional dividends.
@@ -118,7 +126,7 @@ class Dividends(NamedTuple):
         return self._replace(cash=(1 - self.proportional) * paid / (1 + paid - xp.cumsum(paid)))
 
     def padded(self, count: int | None = None) -> "Dividends":
-        """To so many or else to one of a few lengths, with dividends that never come."""
+        """Pad to `count` entries, or to one of a few lengths, with dividends that never come."""
         usual = bucket(len(self.time), 16, growth=4) if len(self.time) else 0
         pad, extra = array_module(self).pad, (count or usual) - len(self.time)
         rest = (pad(field, (0, extra)) for field in self[1:])
@@ -131,9 +139,10 @@ NO_DIVIDENDS = Dividends(*np.zeros((3, 0)))
 def shares_of(
     dividends: Dividends, spot: float, maturities: Floats, forwards: Floats
 ) -> Dividends | None:
-    """The dividends as a surface keeps them: both parts are shares of the forward just before.
+    """Return the dividends as a surface stores them, or None if there are none.
 
-    Under those the curve passes through the forwards and drops by the cash.
+    Both the cash and the proportional part become shares of the forward just before the ex-date.
+    With those shares the curve passes through the forwards and drops by the cash.
     """
     time, cash, proportional = dividends
     share, paid = np.zeros_like(cash), np.searchsorted(time, maturities, side="right")
@@ -144,11 +153,11 @@ def shares_of(
                 f"the dividend of {cash[first]:g} in {time[first]:.4g} years is more than is left "
                 f"of the spot, {spot:g}: check that they are in the same units"
             )
-        log_kept = np.append(0.0, np.cumsum(np.log1p(-proportional - share)))
-        growth = np.log(forwards / spot) - log_kept[paid]
+        log_retained = np.append(0.0, np.cumsum(np.log1p(-proportional - share)))
+        growth = np.log(forwards / spot) - log_retained[paid]
         within = np.interp(time, np.append(0.0, maturities), np.append(0.0, growth))
         steady = np.where(time > maturities[-1], growth[-1] * time / maturities[-1], within)
-        share = cash / (spot * np.exp(steady + log_kept[:-1]))
+        share = cash / (spot * np.exp(steady + log_retained[:-1]))
     return Dividends(time, share, proportional) if len(time) else None
 
 
@@ -159,11 +168,11 @@ class SurfaceCurves(NamedTuple):
     maturities: AnyArray
     forwards: AnyArray
     discounts: AnyArray
-    shares: Dividends | None  # of the forward
+    shares: Dividends | None  # the dividends, as shares of the forward
     are_futures: AnyArray
 
     def forward(self, maturity: AnyArray) -> AnyArray:
-        """As `curve_at`, but for the drops."""
+        """Interpolate the forward as `curve_at` does, with a drop at each ex-date."""
         spot, maturities, forwards, _, shares, are_futures = self
         if shares is not None:
             return self.cum_dividend().forward(maturity) * shares.retained_share(maturity)
@@ -172,7 +181,7 @@ class SurfaceCurves(NamedTuple):
         return curve_at(spot, maturities, forwards, held)
 
     def cum_dividend(self) -> "SurfaceCurves":
-        """With the dividends put back into the forwards."""
+        """Return the curves with the dividends put back into the forwards."""
         if self.shares is None:
             return self
         return self._replace(
@@ -180,8 +189,10 @@ class SurfaceCurves(NamedTuple):
         )
 
     def moved(self, spot: AnyArray, growth: AnyArray, discounts: AnyArray) -> "SurfaceCurves":
-        """In another market. With their dividends put back, the forwards grow by these factors,
-        [maturity]. Cash dividends then come off in the same amounts as before.
+        """Return the curves in a market with another spot, forwards and discounts.
+
+        With their dividends put back, the forwards grow by the factors `growth`, one for each
+        maturity. Cash dividends then come off in the same amounts as before.
         """
         forwards, shares = self.cum_dividend().forwards * growth, self.shares
         if shares is not None:
@@ -191,13 +202,13 @@ class SurfaceCurves(NamedTuple):
         return SurfaceCurves(spot, self.maturities, forwards, discounts, shares, self.are_futures)
 
     def shocked(self, spot: AnyArray, rate: AnyArray) -> "SurfaceCurves":
-        """The spot moves by that share, and every zero rate by `rate`. Dividend yields stay."""
+        """Move the spot by the share `spot` and every zero rate by `rate`. Dividend yields stay."""
         interest = array_module(self, rate).exp(rate * self.maturities)
         growth = (1 + spot) * array_module(self, rate).where(self.are_futures, 1.0, interest)
         return self.moved(self.spot * (1 + spot), growth, self.discounts / interest)
 
     def dividends(self) -> Dividends:
-        """In cash again."""
+        """Return the dividends with their cash part in price units again."""
         if (shares := self.shares) is None:
             return NO_DIVIDENDS
         before = self.forward(shares.paying_times) / (1 - shares.cash - shares.proportional)

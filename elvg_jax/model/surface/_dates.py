@@ -1,6 +1,6 @@
 """When a surface was quoted, the dates that its maturities stand for, and an exchange's hours.
 
-Moments are on the quotes' own wall clock, and have no zone.
+Moments are in the quotes' local time, and have no zone.
 """
 
 import datetime as dt
@@ -31,7 +31,7 @@ _SAME_MOMENT = 1e-6  # days
 
 
 def day_number(moment: dt.datetime) -> float:
-    """The days since 1970, with their fraction. In this form a date can pass through `jit`."""
+    """Return the days since 1970, with their fraction. In this form a date passes through `jit`."""
     return (moment.replace(tzinfo=None) - _EPOCH) / DAY
 
 
@@ -40,14 +40,16 @@ def day_text(number: float) -> str:
 
 
 def expires_now(expiry: AnyArray, now: AnyArray) -> AnyArray:
-    """For day numbers, of which the expiry is not the later. Today's close still counts after it,
-    but a morning's settlement was at a price that is not known.
+    """Whether an option whose `expiry` is not after `now` still counts as expiring now.
+
+    Both are day numbers. Today's close still counts after it has passed, but a morning's settlement
+    does not, since it was at a price that is not known.
     """
     return (now - expiry < _SAME_MOMENT) | ((expiry // 1 == now // 1) & (expiry % 1 >= 0.5))
 
 
 def years_to(expiry: Floats, moments: AnyArray, maturities: AnyArray) -> AnyArray:
-    """`Dates.years` for day numbers, on a surface with these `Dates.moments` and maturities.
+    """Convert day numbers to years, on a surface with these `Dates.moments` and maturities.
 
     A day that is quoted takes its nearest maturity. What has expired gives NaN.
     """
@@ -65,9 +67,11 @@ def years_to(expiry: Floats, moments: AnyArray, maturities: AnyArray) -> AnyArra
 
 @dataclass(frozen=True)
 class Dates:
+    """The moment of the quotes and their expiries, which convert dates to maturities and back."""
+
     start: dt.datetime  # as the quotes gave it, so perhaps with an offset or with no time
-    zone: str  # of the wall clock; empty if it is not known
-    hour: dt.time  # at which an option expires, unless a quoted one says otherwise
+    zone: str  # the zone of the local time; empty if it is not known
+    hour: dt.time  # the hour of expiry, unless a quoted option says otherwise
     timed: bool  # whether maturities count hours, and not whole days
     expiries: tuple[tuple[dt.datetime, float], ...]  # the quoted ones, with their maturities
 
@@ -77,7 +81,7 @@ class Dates:
 
     @property
     def origin(self) -> dt.datetime:
-        """Maturity zero."""
+        """The moment of maturity zero."""
         if self.timed:
             return self.start.replace(tzinfo=None)
         return dt.datetime.combine(self.start, self.hour)
@@ -88,7 +92,7 @@ class Dates:
         return bool((np.diff(known) > 0).all() and (np.diff(maturities) > 0).all())
 
     def wall(self, moment: dt.datetime) -> dt.datetime:
-        """A date with no time stands for its hour of expiry."""
+        """Convert a moment to local time. A date with no time stands for its hour of expiry."""
         if not has_time(moment):
             return dt.datetime.combine(moment, self.hour)
         if moment.tzinfo and self.tzinfo:
@@ -96,12 +100,15 @@ class Dates:
         return moment.replace(tzinfo=None)
 
     def years(self, moments: Any) -> Floats:
-        """ACT/365F, but stretched to meet quoted maturities that were counted in another way."""
+        """Convert moments to years by ACT/365F, stretched to meet the quoted maturities.
+
+        The stretch matters where those were counted in another way.
+        """
         plain, (known, maturities) = self._plain_years(moments), self._knots
         return np.asarray(plain + np.interp(plain, known, maturities - known))
 
     def maturity_of(self, moment: dt.datetime) -> float:
-        """A day on which quoted options expire stands for the last of them."""
+        """Convert a moment to years. A day with quoted expiries stands for the last of them."""
         if not has_time(moment) and moment.date() in self._last_of_day:
             return self._last_of_day[moment.date()]
         if (years := float(self.years(self.wall(moment)))) < 0:
@@ -112,18 +119,18 @@ class Dates:
         return years
 
     def day_numbers(self, maturity: AnyArray) -> AnyArray:
-        """The inverse of `years`."""
+        """Convert maturities to day numbers. This is the inverse of `years`."""
         known, maturities = self._knots
         plain = maturity + array_module(maturity).interp(maturity, maturities, known - maturities)
         return day_number(self.origin) + plain * DAYS_A_YEAR
 
     def moments(self, maturities: AnyArray) -> AnyArray:
-        """The day numbers of the quotes and of each expiry, or zero where they name no expiries."""
+        """Return the day numbers of the quotes and of each expiry, or zero for unnamed expiries."""
         expiries = self.day_numbers(maturities) * bool(self.expiries)
         return array_module(maturities).append(day_number(self.origin), expiries)
 
     def expiry_of(self, maturity: float) -> dt.datetime:
-        """To the minute, or to the day where maturities count whole days."""
+        """Return a maturity's expiry to the minute, or to the day if maturities count days."""
         moment = _EPOCH + float(self.day_numbers(maturity)) * DAY
         if self.timed:
             return (moment + MINUTE / 2).replace(second=0, microsecond=0)
@@ -132,9 +139,11 @@ class Dates:
         )
 
     def expiries_of(self, maturities: Floats) -> AnyArray:
-        """As NumPy's dates. A share or a faulty row has no maturity, and gets NaT."""
+        """Return the expiries as NumPy dates. A share or a faulty row has none, and gets NaT."""
         distinct, which = np.unique(maturities, return_inverse=True)
-        found = [self.expiry_of(own) if abs(own) <= MAX_QUERY_YEARS else None for own in distinct]
+        found = [
+            self.expiry_of(years) if abs(years) <= MAX_QUERY_YEARS else None for years in distinct
+        ]
         return np.array(found, "datetime64[s]")[which]
 
     def label(self, maturity: float) -> str:
@@ -156,7 +165,7 @@ class Dates:
 
 
 def dated_frame(columns: Any, dates: Dates | None) -> "pd.DataFrame":
-    """A frame of these columns, and last the `expiry` of their `maturity` if there is a date."""
+    """Build a DataFrame of these columns, adding each `maturity`'s `expiry` if there is a date."""
     import pandas as pd
 
     frame = pd.DataFrame(columns)
@@ -166,7 +175,7 @@ def dated_frame(columns: Any, dates: Dates | None) -> "pd.DataFrame":
 
 
 class Stretches(NamedTuple):
-    """Each is a `SESSION`, a `NIGHT` or a `CLOSED` day, or a part of one."""
+    """Consecutive spans of time. Each is a `SESSION`, a `NIGHT`, a `CLOSED` day or part of one."""
 
     edges: Floats  # in years, from zero; one more than there are stretches
     kinds: Ints
@@ -191,15 +200,20 @@ class Sessions(NamedTuple):
         return max(MINUTES_A_DAY + self.usual[0] - self.usual[1], 0)
 
     def stretches(self, dates: Dates) -> Stretches:
-        """Each day runs from one usual close to the next, so the night ends a weekend."""
+        """Split the time from the quotes to `last_day` into sessions, nights and closed days.
+
+        Each day runs from one usual close to the next, so a weekend ends with a night.
+        """
         first, (opening, close) = dates.origin.date() - 2 * DAY, self.usual
         days = [first + n * DAY for n in range((self.last_day - first).days + 1)]
         special = dict(self.special)
         hours = [special.get(day, self.week[day.weekday()]) for day in days]
-        minutes = np.array([(*(own or (close, close)), close) for own in hours])
+        minutes = np.array([(*(session or (close, close)), close) for session in hours])
         minutes += MINUTES_A_DAY * np.arange(len(days))[:, None]
         ends = np.maximum.accumulate(minutes.ravel())
-        kinds = np.array([(NIGHT if own else CLOSED, SESSION, NIGHT) for own in hours]).ravel()[1:]
+        kinds = np.array(
+            [(NIGHT if session else CLOSED, SESSION, NIGHT) for session in hours]
+        ).ravel()[1:]
         whole = np.array([close - opening, self.night_minutes or np.inf, MINUTES_A_DAY])
         sizes = np.diff(ends) / whole[kinds]
 
@@ -210,6 +224,6 @@ class Sessions(NamedTuple):
             moments = [moment.replace(tzinfo=None) for moment in moments]
         edges = np.maximum.accumulate(dates.years(moments))
         ahead = np.diff(np.maximum(edges, 0.0))
-        kept = ahead > 0
-        sizes = sizes[kept] * ahead[kept] / np.diff(edges)[kept]
-        return Stretches(np.append(0.0, edges[1:][kept]), kinds[kept], sizes)
+        is_ahead = ahead > 0
+        sizes = sizes[is_ahead] * ahead[is_ahead] / np.diff(edges)[is_ahead]
+        return Stretches(np.append(0.0, edges[1:][is_ahead]), kinds[is_ahead], sizes)

@@ -42,11 +42,11 @@ def checked_choice(name: str, value: object) -> Any:
 class DeltaConvention(NamedTuple):
     delta: str = "forward"
     premium_adjusted: bool = False
-    atm_type: str | None = None  # where no quote is at the money
+    atm_type: str | None = None  # None where no quote is at the money
 
     @property
     def text(self) -> str:
-        """Completes "Deltas are ..."."""
+        """The convention in words, to complete the sentence "Deltas are ..."."""
         atm = {None: "", "delta_neutral": "the delta-neutral straddle", "forward": "the forward"}
         adjusted = "premium-adjusted " if self.premium_adjusted else "unadjusted "
         money = f", and at the money is {atm[self.atm_type]}" * bool(self.atm_type)
@@ -54,12 +54,14 @@ class DeltaConvention(NamedTuple):
 
 
 def checked_convention(given: Mapping[str, object]) -> DeltaConvention:
-    known = {name: own for name, own in given.items() if name != "atm_type" or own is not None}
-    return DeltaConvention(**{name: checked_choice(name, own) for name, own in known.items()})
+    known = {
+        name: value for name, value in given.items() if name != "atm_type" or value is not None
+    }
+    return DeltaConvention(**{name: checked_choice(name, value) for name, value in known.items()})
 
 
 def _hazard(z: Floats) -> tuple[Floats, Floats]:
-    """log Φ(z), and its slope."""
+    """Return log Φ(z) and its slope."""
     from scipy.special import log_ndtr
 
     log_cdf = log_ndtr(z)
@@ -67,7 +69,7 @@ def _hazard(z: Floats) -> tuple[Floats, Floats]:
 
 
 def _peak(total_vol: Floats) -> Floats:
-    """The d2 at which a call's adjusted delta is highest: there the slope of log Φ is s."""
+    """Return the d2 at which a call's adjusted delta is highest, where the slope of log Φ is s."""
     z = np.zeros_like(total_vol)
     for _ in range(_MAX_STEPS):
         _, slope = _hazard(z)
@@ -78,10 +80,10 @@ def _peak(total_vol: Floats) -> Floats:
 
 
 def _adjusted_root(sign: Floats, size: Floats, total_vol: Floats) -> Floats:
-    """z = φ d2, where log Φ(z) - φ s z - s²/2 is the logarithm of the `size`.
+    """Solve log Φ(z) - φ s z - s²/2 = log(`size`) for z = φ d2.
 
-    That is concave, so Newton's method climbs to the root from the unadjusted one. A call has a
-    second root, in the money, which no market means. With none it stops at the peak.
+    The left side is concave, so Newton's method climbs to the root from the unadjusted one. A call
+    has a second root, in the money, which no market means. With none it stops at the peak.
     """
     from scipy.special import ndtri
 
@@ -110,24 +112,29 @@ class DeltaRule(NamedTuple):
         )
 
     def reach(self, delta: Floats, total_vol: Floats) -> Floats:
-        """The size that no strike's delta on that side exceeds."""
+        """Return the largest size of delta that any strike has on the side of `delta`."""
         peak = self.delta(-total_vol * (_peak(total_vol) + total_vol / 2), total_vol)
         return np.where(self.adjusted, np.where(delta > 0, peak, np.inf), self.discount)
 
     def log_moneyness(self, delta: Floats, total_vol: Floats) -> Floats:
-        """log k, for deltas within reach. A call past its peak gets the peak's."""
+        """Return the log k that has each delta, which must be within `reach`.
+
+        A call past its peak gets the peak's log k.
+        """
         from scipy.special import ndtri
 
         sign, size = np.sign(delta), np.abs(delta) / self.discount
         z = ndtri(np.where(delta == AT_THE_MONEY, 0.5, size))
-        if (own := self.adjusted & (delta != AT_THE_MONEY)).any():
-            z[own] = _adjusted_root(sign[own], size[own], total_vol[own])
+        if (needs_root := self.adjusted & (delta != AT_THE_MONEY)).any():
+            z[needs_root] = _adjusted_root(
+                sign[needs_root], size[needs_root], total_vol[needs_root]
+            )
         half = np.where(self.adjusted, -total_vol, total_vol) / 2
         moves = self.neutral | (delta != AT_THE_MONEY)
         return np.asarray(moves * total_vol * (half - sign * z))
 
     def slope(self, delta: Floats, log_k: Floats, total_vol: Floats) -> Floats:
-        """Of `log_moneyness` in the total vol, where it is `log_k`."""
+        """Return the derivative of `log_moneyness` in the total vol, given its value `log_k`."""
         sign, d2 = np.sign(delta), -log_k / total_vol - total_vol / 2
         hazard = sign * _hazard(sign * d2)[1]
         adjusted = hazard * (d2 + total_vol) / (total_vol - hazard)
@@ -136,25 +143,25 @@ class DeltaRule(NamedTuple):
 
 
 class DeltaConventions(NamedTuple):
-    """By maturity. Between two that are quoted, the later one's holds."""
+    """The delta convention at each maturity. Between two quoted ones, the later one's holds."""
 
     spans: tuple[DeltaConvention, ...] = (DeltaConvention(),)
-    until: tuple[float, ...] = ()  # the last maturity of each but the last
+    until: tuple[float, ...] = ()  # the last maturity of each span but the last
 
     @classmethod
     def of(cls, maturities: Floats, each: Sequence[DeltaConvention]) -> Self:
-        ends = [term for term in range(len(each) - 1) if each[term] != each[term + 1]]
-        return cls(tuple(each[term] for term in [*ends, -1]), tuple(maturities[ends].tolist()))
+        ends = [index for index in range(len(each) - 1) if each[index] != each[index + 1]]
+        return cls(tuple(each[index] for index in [*ends, -1]), tuple(maturities[ends].tolist()))
 
     @property
     def text(self) -> str:
         ends = [f", up to {years:.4g} year{'s' * (years != 1)}" for years in self.until] + [""]
-        parts = (own.text + end for own, end in zip(self.spans, ends, strict=True))
+        parts = (span.text + end for span, end in zip(self.spans, ends, strict=True))
         return f"Deltas are {'; then '.join(parts)}."
 
     @property
     def has_atm(self) -> bool:
-        return any(own.atm_type for own in self.spans)
+        return any(span.atm_type for span in self.spans)
 
     def rule(self, maturity: Floats, foreign_discount: Floats) -> DeltaRule:
         span = np.searchsorted(_SAME_MATURITY * np.array(self.until), maturity)

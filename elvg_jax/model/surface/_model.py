@@ -42,7 +42,7 @@ from elvg_jax.model.surface._time_rules import at_the_money
 from elvg_jax.runtime._blocks import count_below, padded_rows, pick
 from elvg_jax.runtime._programs import on_host, program
 
-# The room for cells when the knots are tracers, so that nobody can count what they need.
+# The capacity in cells when the knots are tracers, whose need cannot be counted.
 _AMPLE_CELLS = 4096
 ONLY_INTERPOLATED = (
     "Expiries on different futures do not bound each other. Between them, prices are an "
@@ -59,7 +59,10 @@ def across_contracts(missing: str) -> InputError:
 
 @program(points=3)
 def _or_step_vol(knots: Knots, vol: Array, strike: Array, maturity: Array) -> Array:
-    """As two maturities' prices meet, and rounding hides their gap, Dupire's vol tends to σ / K."""
+    """Replace a Dupire vol of zero with σ / K.
+
+    That is its limit as two maturities' prices meet, where rounding hides their gap.
+    """
     return jnp.where(vol == 0, jnp.sqrt(local_variance_at(knots, strike, maturity)) / strike, vol)
 
 
@@ -69,7 +72,10 @@ def _in_years(pace: Pace, vol: AnyArray, maturity: AnyArray) -> AnyArray:
 
 
 class Room(NamedTuple):
-    """For the cells of traced knots, as `solve_slices` takes it. Knots that outgrow it give NaN."""
+    """The capacity in cells for traced knots, as `solve_slices` takes it.
+
+    Knots that need more cells give NaN.
+    """
 
     capacity: int
     usual: int | None = None
@@ -82,25 +88,28 @@ class Model:
 
     parameters: Parameters
     carry: Carry
-    shares: Dividends | None = None  # see `shares_of`
+    shares: Dividends | None = None  # the dividends, as shares of the forward
     dates: Dates | None = None
     clock: TradingClock | None = None
-    contracts: tuple[str, ...] = ()  # see `rolls_of`
-    deltas: DeltaConventions | None = None  # of quotes by delta
+    contracts: tuple[str, ...] = ()  # the name of each maturity's future; empty unless on futures
+    deltas: DeltaConventions | None = None  # the conventions, if the quotes were by delta
     inherited_room: Room | None = None
     presolved: Solved | None = None  # traced knots are otherwise solved at every query
-    prepaced: Pace | None = None  # likewise
+    prepaced: Pace | None = None  # spares traced knots a new `Pace` at every query
     # Each maturity's lowest and highest quoted strike, if known. A pytree leaves them behind.
     quoted: tuple[tuple[float, float], ...] = ()
-    underlying: Underlying | None = None  # which a pytree leaves behind too
+    underlying: Underlying | None = None  # a pytree leaves this behind too
     carried_moments: tuple[AnyArray, ...] = ()  # `moments`, once it has been through a pytree
 
     def tree_flatten(self) -> tuple[Any, tuple[Any, ...]]:
-        """Dates that no clock needs are left behind, or each day's surface would compile a user's
-        `jit` anew. A book still needs to know the day, so `moments` goes along as a leaf.
+        """Split the model into its leaves and its static data.
+
+        Dates that no trading clock needs are left behind, or each day's surface would compile a
+        user's `jit` anew. A book of positions still needs the day, so `moments` goes along as a
+        leaf.
         """
-        terms = self.dates if self.clock else None, self.clock, self.contracts, self.deltas
-        return (*self.parameters, self.shares, self.moments), (self.carry, *terms, self.room)
+        conventions = self.dates if self.clock else None, self.clock, self.contracts, self.deltas
+        return (*self.parameters, self.shares, self.moments), (self.carry, *conventions, self.room)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[AnyArray]) -> "Model":
@@ -110,16 +119,17 @@ class Model:
 
     @property
     def count(self) -> int:
-        """Of the maturities."""
+        """The number of maturities."""
         return int(self.parameters.maturities.shape[-1])
 
     @property
     def counts(self) -> AnyArray:
-        """Of each maturity's knots."""
+        """The number of knots at each maturity."""
         return knot_mask(self.parameters).sum(axis=1)
 
     @property
     def rolls(self) -> Bools:
+        """Whether each maturity is on a different futures contract from the one before."""
         return rolls_of(self.contracts, self.count)
 
     @property
@@ -145,14 +155,14 @@ class Model:
 
     @cached_property
     def moments(self) -> AnyArray:
-        """See `Dates.moments`. They are all zero if it has no date."""
+        """The day numbers of the quotes and of each expiry, or all zero if there is no date."""
         if self.carried_moments:
             return self.carried_moments[0]
         return self.dates.moments(self.maturities) if self.dates else np.zeros(self.count + 1)
 
     @property
     def today(self) -> AnyArray:
-        """Where paths start. It moves for theta."""
+        """The time at which paths start, in years. It moves for theta."""
         return 0.0
 
     @property
@@ -162,12 +172,12 @@ class Model:
 
     @property
     def time_spent(self) -> AnyArray:
-        """Likewise, on the clock of `time`."""
+        """`today`, measured on the trading clock of `time`."""
         return 0.0
 
     @property
     def unmoved(self) -> "Model":
-        """Before any move of the market."""
+        """The model before any move of the market."""
         return self
 
     @property
@@ -178,12 +188,12 @@ class Model:
 
     @property
     def gaps(self) -> Floats:
-        """[gap, 2]: the start and end of each event during which the underlying does not trade."""
+        """The start and end of each event during which the underlying does not trade, [gap, 2]."""
         return self.clock.gaps if self.clock else np.zeros((0, 2))
 
     @property
     def _rows(self) -> int:
-        """That the maturities are padded to."""
+        """The number of rows that the maturities are padded to."""
         return (traced_rows if is_traced(self.parameters) else maturity_bucket)(self.count)
 
     def curves(self, rows: int | None = None) -> SurfaceCurves:
@@ -200,7 +210,7 @@ class Model:
         return padded_knots(self.parameters, self.units, self.rolls, rows or self._rows)
 
     def dividends(self) -> Dividends:
-        """Those still to come, in cash and counted from today."""
+        """Return the dividends still to come, in cash and with times counted from today."""
         return self.curves().dividends()
 
     def forward(self, maturity: AnyArray) -> AnyArray:
@@ -215,7 +225,7 @@ class Model:
     def query(
         self, quantity: Quantity, strike: AnyArray, maturity: AnyArray, call: AnyArray = np.True_
     ) -> Array:
-        """Dupire's vol is here per unit of `time`."""
+        """Evaluate a quantity at these points. Dupire's vol is here per unit of `time`."""
         point, clock = (strike, maturity, call), self.time if self.timetable else None
         return query(quantity, self.solution(), self.maturities, point, clock)
 
@@ -228,21 +238,26 @@ class Model:
     def price_and_slope(
         self, strike: Floats, maturity: Floats, call: Bools
     ) -> tuple[Floats, Floats]:
-        """On the host. The slope is in the strike."""
-        price, pull_back = jax.vjp(lambda own: self.query("price", own, maturity, call), strike)
+        """Return the prices and their derivatives in the strike, as NumPy arrays."""
+        price, pull_back = jax.vjp(
+            lambda strikes: self.query("price", strikes, maturity, call), strike
+        )
         return np.asarray(price), np.asarray(pull_back(np.ones(len(strike)))[0])
 
     def is_across_contracts(self, maturity: AnyArray) -> AnyArray:
-        """Whether it lies between the expiries of two futures, or after those of several."""
+        """Whether a maturity is between the expiries of two futures, or after those of several."""
         rolls = self.rolls
         return pick(np.append(rolls, rolls.any()), count_below(self.maturities, maturity))
 
     def is_interpolated(self, maturity: Floats) -> Bools:
-        """Whether no one future is its underlying."""
+        """Whether no single future is the underlying at this maturity."""
         return np.asarray(self.is_across_contracts(maturity)) & ~np.isin(maturity, self.maturities)
 
     def on_one_future(self, values: AnyArray, maturity: AnyArray, needing: str) -> AnyArray:
-        """`values`, for what needs one process up to the maturity: else an error, or NaN."""
+        """Pass `values` through if one future is the underlying all the way to the maturity.
+
+        Otherwise raise an error that names `needing`, or give NaN if the maturity is traced.
+        """
         if not self.rolls.any():
             return values
         if is_traced(across := self.is_across_contracts(maturity)):
@@ -263,11 +278,11 @@ class Model:
         return _in_years(self.pace(), vol, maturity) if self.timetable else vol
 
     def time(self, maturity: AnyArray) -> AnyArray:
-        """Where a surface with no trading clock has the prices that this has at the maturity."""
+        """Return the maturity at which a surface with no trading clock has the same prices."""
         return time_at(self.pace(), maturity) if self.timetable else maturity
 
     def pace(self) -> Pace:
-        """For a model that has a clock."""
+        """Return the trading clock as it runs on this surface. The model must have a clock."""
         if self.prepaced is not None:
             return self.prepaced
         return self.pace_on(self.solution()) if is_traced(self.parameters) else self._pace
@@ -287,28 +302,31 @@ class Model:
         return self.clock.held_at(maturities[1:], variances[1:], self.knots().rolls)
 
     def deviations_at(self, maturity: Floats) -> Floats:
-        """One standard deviation of the log price: vol × √maturity at the forward."""
+        """Return one standard deviation of the log price: vol × √maturity at the forward."""
         vol = self.query("implied_vol", self.forward(maturity), maturity)
         return np.asarray(vol) * np.sqrt(maturity)
 
     def strikes_at(self, maturities: Floats, deviations: Floats) -> Floats:
-        """[maturity, point], so many standard deviations from each forward."""
+        """Return the strikes so many standard deviations from each forward, [maturity, point]."""
         scale = self.deviations_at(maturities)[:, None]
         return np.asarray(self.forward(maturities))[:, None] * np.exp(scale * deviations)
 
     def knot_places(self) -> tuple[Bools, Floats, Floats]:
-        """Which entries of the padded rows are knots, and their maturities and strikes."""
+        """Return which entries of the padded rows are knots, and their maturities and strikes."""
         real, strikes = knot_mask(self.parameters), np.asarray(self.parameters.strikes)
         return real, np.repeat(np.asarray(self.maturities), real.sum(axis=1)), strikes[real]
 
     def quoted_strikes(self) -> Floats:
-        """[maturity, 2]. Where the quotes are not known, the outermost knots stand for them."""
+        """Return each maturity's lowest and highest quoted strike, [maturity, 2].
+
+        Where the quotes are not known, the outermost knots stand for them.
+        """
         if self.quoted:
             return np.array(self.quoted)
         return np.asarray(self.parameters.strikes)[:, [0, -1]]
 
     def quoted_log_moneyness(self, maturity: Floats) -> Floats:
-        """[2, maturity]: the logarithms of `quoted_strikes` over the forward, at any maturities."""
+        """Return log(`quoted_strikes` / forward), interpolated to any maturities, [2, maturity]."""
         ends = np.log(self.quoted_strikes() / np.asarray(self.parameters.forwards)[:, None])
         known = np.asarray(self.maturities)
         return np.array([np.interp(maturity**0.5, known**0.5, end) for end in ends.T])
@@ -318,12 +336,12 @@ class Model:
 
     @property
     def cells(self) -> int:
-        """How many its concrete knots need."""
+        """The number of cells that the knots need. The knots must be concrete."""
         return int(self._slices.cells)
 
     @property
     def room(self) -> Room:
-        """What a traced copy gets, with some to spare for bumps."""
+        """The capacity that a traced copy gets, with some cells to spare for bumps."""
         if self.inherited_room is not None:
             return self.inherited_room
         if is_traced(self.parameters):
@@ -331,14 +349,14 @@ class Model:
         return Room(self.capacity_for(SPARE_CELLS * self.cells))
 
     def ample_room(self, usual: int) -> Room:
-        """For knots of which nothing is known."""
+        """Return a generous capacity, for knots of which nothing is known."""
         capacity = self.capacity_for(max(_AMPLE_CELLS, 4 * usual))
-        # Runs take more room than the usual, whatever they need.
+        # Runs need a capacity above the usual one, however few cells they use.
         least = USUAL_CELLS + has_runs(capacity, maturity_bucket(self.count))
         return Room(capacity, self.capacity_for(max(usual, least)))
 
     def solved_in_fixed_room(self) -> Solved:
-        """It can be traced."""
+        """Solve the knots in a capacity that is fixed beforehand, so that it can be traced."""
         knots, room = self.knots(), self.room
         if room.usual and not is_traced(still := without_derivatives(knots)):
             # Under `grad` or `jvp` alone the knots have values, whose cells can be counted.
@@ -346,7 +364,7 @@ class Model:
         return Solved(self.curves(), solve_slices(knots, **room._asdict()))
 
     def solution(self) -> Solved:
-        """Concrete knots are solved once, and raise `InputError` if they cannot be."""
+        """Return the solved surface. Concrete knots are solved once, or raise `InputError`."""
         if self.presolved is not None:
             return self.presolved
         if is_traced(self.parameters):
@@ -354,7 +372,7 @@ class Model:
         return self._solved
 
     def with_conventions(self) -> "Model":
-        """Itself, for a use that needs its carry, dates and clock as Python's objects."""
+        """Return the model itself, for a use that needs its carry, dates and clock in Python."""
         return self
 
     def checked(self) -> Self:
@@ -365,7 +383,7 @@ class Model:
     def with_parameters(
         self, parameters: Parameters, slices: Slices | None = None, room: Room | None = None
     ) -> Self:
-        """The same terms with other values. If those are traced, they are solved once, here."""
+        """Return a copy with other parameters. If those are traced, they are solved once, here."""
         model = replace(self, parameters=parameters, presolved=None, prepaced=None)
         if not is_traced(parameters):
             return replace(model, inherited_room=None)
@@ -382,7 +400,7 @@ class Model:
 
     @cached_property
     def _slices(self) -> Slices:
-        """Only for concrete knots: a cached tracer would outlive its trace."""
+        """The slices of concrete knots only, since a cached tracer would outlive its trace."""
         return solve_in_enough_room(self.knots())
 
     @cached_property

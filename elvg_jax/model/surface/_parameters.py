@@ -42,7 +42,7 @@ class Parameters(NamedTuple):
 
 
 class Knots(NamedTuple):
-    """A surface's parameters in market units, one row a maturity, padded to a size bucket."""
+    """A surface's parameters in market units, with a row for each maturity, padded to a bucket."""
 
     maturities: AnyArray
     units: AnyArray  # x = K / unit
@@ -50,45 +50,50 @@ class Knots(NamedTuple):
     strikes: AnyArray
     variances: AnyArray
     wing_slopes: AnyArray  # of σ² in K
-    counts: AnyArray  # of knots; zero in a row of padding
-    rolls: AnyArray  # see `rolls_of`
+    counts: AnyArray  # the number of knots; zero in a row of padding
+    rolls: AnyArray  # whether the maturity changes futures contract
 
 
 def in_price_units(
     variances: AnyArray, wing_slopes: AnyArray, units: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """From σ² and its wings' slopes in x, [..., maturity, knot], to those in the strike."""
+    """Convert σ², [..., maturity, knot], and its wings' slopes from x to the strike."""
     return variances * units[..., None] ** 2, wing_slopes * units[..., None]
 
 
 def traced_rows(maturities: int) -> int:
-    """A caller's `jit` compiles for each count anyway, so only runs of cells need padding there."""
+    """Return the rows that so many traced maturities are padded to.
+
+    A caller's `jit` compiles for each count anyway, so only runs of cells need padding there.
+    """
     rows = maturity_bucket(maturities)
     return max(maturities, 2) if rows == maturity_bucket(1) and is_staging() else rows
 
 
 def maturity_bucket(count: int) -> int:
-    """The rows that so many maturities are padded to."""
+    """Return the number of rows that so many maturities are padded to."""
     return bucket(count, 16, growth=4)
 
 
 def units_of(spot: AnyArray, forwards: AnyArray, carry: Carry) -> AnyArray:
-    """What each maturity's strikes are divided by to give x."""
+    """Return what each maturity's strikes are divided by to give x."""
     return forwards if carry == "forward" else spot + 0 * forwards
 
 
 def in_x(strikes: AnyArray, units: AnyArray) -> AnyArray:
-    """[maturity, strike]. One that is within rounding of x = 1 shares that edge of the cells, where
-    the price is the put's, and so is put there.
+    """Convert strikes, [maturity, strike], to x.
+
+    A strike within rounding of x = 1 is put exactly there, since it shares that edge of the cells,
+    where the price is the put's.
     """
     x = strikes / units[:, None]
     return array_module(x).where(abs(x - 1) < _ON_THE_SPOT, 1.0, x)
 
 
 def knot_mask(parameters: Parameters) -> AnyArray:
-    """Which entries are knots. A strike or a maturity that repeats the one before is padding."""
+    """Flag the real knots. A strike or a maturity that repeats the one before is padding."""
     xp = array_module(given := (parameters.strikes, parameters.maturities))
-    strikes, maturities = (xp.diff(xp.asarray(own), prepend=-1.0) != 0 for own in given)
+    strikes, maturities = (xp.diff(xp.asarray(values), prepend=-1.0) != 0 for values in given)
     return strikes & maturities[..., None]
 
 
@@ -110,7 +115,7 @@ def padded_knots(parameters: Parameters, units: AnyArray, rolls: Bools, rows: in
 
 @program(points=2)
 def local_variance_at(knots: Knots, strike: Array, maturity: Array) -> Array:
-    """σ² of the step that holds the maturity."""
+    """Return σ² at the strike, on the step that holds the maturity."""
     counts = jnp.maximum(knots.counts, 1)
     segments = jax.vmap(segments_of)(knots.strikes, knots.variances, counts, knots.wing_slopes)
     step = jnp.minimum(step_at(knots.maturities, maturity), jnp.sum(knots.counts > 0) - 1)
@@ -144,7 +149,7 @@ def _one_a_maturity(name: str, value: AnyArray, count: int) -> None:
 
 
 def checked_wing_slopes(wing_slopes: object, count: int) -> AnyArray:
-    """One (left, right) pair a maturity, from one pair or from that many."""
+    """Return a (left, right) pair for each maturity, from one pair or from one for each."""
     module = array_module(wing_slopes)
     slopes = as_floats("wing_slopes", wing_slopes) if module is np else jnp.asarray(wing_slopes)
     if slopes.shape not in [(2,), (count, 2)]:

@@ -1,4 +1,4 @@
-"""Quantiles: the roots in the strike of the chance of ending below it."""
+"""Quantiles: the strikes at which the probability of ending below takes a given value."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -23,7 +23,10 @@ _USUAL_VOL = 0.25  # which only scales the search
 def quantile_of(
     read: Query, forward: AnyArray, probability: AnyArray, maturity: AnyArray
 ) -> AnyArray:
-    """Each tail is matched in its logarithm. A probability within the mass at zero gives zero."""
+    """Search for the quantiles of the distribution that `read` gives.
+
+    Each tail is matched in its logarithm. A probability within the mass at zero gives zero.
+    """
     xp = array_module(forward, probability, maturity)
     forward, probability, maturity = xp.broadcast_arrays(forward, probability, maturity)
     call = probability > 0.5
@@ -34,10 +37,12 @@ def quantile_of(
 
     def gap(y: AnyArray) -> tuple[AnyArray, AnyArray]:
         strike = forward * xp.exp(scale * y)
-        chance, density = (
-            xp.asarray(read(own, strike, years, call)) for own in ("chance", "density")
+        tail_probability, density = (
+            xp.asarray(read(quantity, strike, years, call)) for quantity in ("chance", "density")
         )
-        return sign * (xp.log(chance) - log_tail), scale * strike * density / chance
+        return sign * (
+            xp.log(tail_probability) - log_tail
+        ), scale * strike * density / tail_probability
 
     search, bound = root_on_host if xp is np else increasing_root, _MOST_LOG_MONEYNESS / scale
     y = search(gap, bound, wanted, xp.zeros(wanted.shape))
@@ -47,7 +52,7 @@ def quantile_of(
 
 
 def _root(solved: Solved, probability: AnyArray, maturity: AnyArray, time: AnyArray) -> AnyArray:
-    """`time` is the maturity on the trading clock."""
+    """Find the quantiles of a solved surface. `time` is the maturity on the trading clock."""
     xp = array_module(solved, probability, maturity, time)
 
     def read(quantity: Quantity, strike: AnyArray, years: AnyArray, call: AnyArray) -> Array:
@@ -61,7 +66,10 @@ _traced_root = program(points=3, shortcut=_root)(_root)
 
 
 def still_quantile(solved: Solved, *point: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The quantile and its density, with no derivatives. `point` is as for `_root`."""
+    """Return the quantile and the density there, with no derivatives.
+
+    `point` is the probability, the maturity, and the maturity on the trading clock.
+    """
     solved, (probability, maturity, time) = lax.stop_gradient((solved, point))
     strike = _traced_root(solved, probability, maturity, time)
     at = strike, maturity, np.True_
@@ -71,7 +79,7 @@ def still_quantile(solved: Solved, *point: AnyArray) -> tuple[AnyArray, AnyArray
 def with_derivatives(
     read: Query, root: AnyArray, density: AnyArray, probability: AnyArray, maturity: AnyArray
 ) -> AnyArray:
-    """Each of Newton's steps from the root makes one more order of derivative exact."""
+    """Give a quantile derivatives. Each Newton step from the root makes one more order exact."""
     moves = (root > 0) & (density > 0) & (density < np.inf)
     strike, density = jnp.where(moves, root, 1.0), jnp.where(moves, density, np.inf)
     for _ in range(_ORDERS):

@@ -1,4 +1,4 @@
-"""Prices, implied vols, chances, densities and Dupire's vols at any strikes and maturities.
+"""Prices, implied vols, probabilities, densities and Dupire's vols at any strike and maturity.
 
 Each point goes to the rule for its stretch of time. All rules share one search for roots and one
 reading of the slices, which are most of the compiled code, so a few programs serve every query.
@@ -37,7 +37,7 @@ from elvg_jax.runtime._programs import in_turn, program
 from elvg_jax.special import _black as black
 from elvg_jax.special._log import log, softplus
 
-# A "chance" is that of ending above the strike for a call, and else at or below it.
+# "chance" is the probability of ending above the strike for a call, and else at or below it.
 Quantity: TypeAlias = Literal["price", "implied_vol", "chance", "density", "dupire_vol"]
 
 _RULES: dict[str, Any] = {
@@ -58,7 +58,7 @@ _FIELDS = {
 _SOONEST = 1e-24  # years; stands in for maturity zero, where only limits exist
 _SMALLEST_MONEYNESS = 1e-100
 _ENOUGH_FOR_A_VALUE = 1e-4  # a last step, over its scale; a value's error is its fourth power
-_FEWEST_NODES, _MOST_NODES = 96, 512  # of a maturity, to interpolate its roots
+_FEWEST_NODES, _MOST_NODES = 96, 512  # for interpolating the roots at one maturity
 _THROUGH_FOUR = np.linalg.inv(np.vander(np.arange(-1.0, 3.0)))  # from values to a cubic's terms
 # What a rule sees in place of another rule's points, so that its derivatives there are finite.
 _HARMLESS = PricePoint(1.0, False, -2.5, 0.0, 0.7)  # type: ignore[arg-type]
@@ -82,7 +82,7 @@ class QueryPoints(NamedTuple):
 
 
 def _stretches(maturities: AnyArray, maturity: AnyArray, quoted: AnyArray) -> dict[str, AnyArray]:
-    """Which points each rule serves."""
+    """Flag the points that each rule serves."""
     early, late = maturity <= maturities[0], maturity > maturities[-1]
     return dict(zip(_RULES, [quoted, early & ~quoted, ~(early | late | quoted), late], strict=True))
 
@@ -98,38 +98,44 @@ def _read(
     near: Array | None,
     inverts: Array,
 ) -> list[Array]:
-    """Those fields of an `Answer`. `is_value` says that only the log value will be used.
+    """Return these `fields` of each point's `Answer`.
+
+    `is_value` says that only the log value will be used.
 
     Where `near` is a number it stands for the root between maturities, if it is near enough.
     """
     makers = {name: _RULES[name].of for name in wanted}
     makers["between"] = partial(Between.of, inverts=inverts)
     rules = {
-        name: makers[name](slices.maturities, atm, jnp.where(own, k, 1.0), maturity, own)
-        for name, own in wanted.items()
+        name: makers[name](
+            slices.maturities, atm, jnp.where(is_wanted, k, 1.0), maturity, is_wanted
+        )
+        for name, is_wanted in wanted.items()
     }
     shape, zero = (1 + ("between" in rules), len(k)), jnp.zeros_like(k)
 
-    def of_own_rule(entry: Callable[[Any], Any], names: Any = rules, shape: Any = shape) -> Array:
-        """`entry(rule)`, under each point's own rule."""
+    def select_by_rule(
+        entry: Callable[[Any], Any], names: Any = rules, shape: Any = shape
+    ) -> Array:
+        """Evaluate `entry(rule)` under the rule that serves each point."""
         first, *others = names
         found = jnp.broadcast_to(entry(rules[first]), shape)
         for name in others:
-            own = jnp.broadcast_to(entry(rules[name]), shape)
-            found = jnp.where(jnp.broadcast_to(wanted[name], shape), own, found)
+            of_rule = jnp.broadcast_to(entry(rules[name]), shape)
+            found = jnp.where(jnp.broadcast_to(wanted[name], shape), of_rule, found)
         return found
 
     def by_rule(read: Callable[..., list[Array]], names: Any, y: Array, size: int) -> list[Array]:
-        """`read(rule, points, y)`, under each point's own rule."""
+        """Evaluate `read(rule, points, y)` under the rule that serves each point."""
         points = read_slice(
-            slices, of_own_rule(lambda r: r.rows), of_own_rule(lambda r: r.strikes(y))
+            slices, select_by_rule(lambda r: r.rows), select_by_rule(lambda r: r.strikes(y))
         )
         found = [zero] * size
         for name in names:
-            own = wanted[name]
-            seen = chosen(own[None], points, _HARMLESS)
-            compute = partial(read, rules[name], seen, jnp.where(own, y, 0.0))
-            found = compute() if len(rules) == 1 else where_wanted(own, compute, found)
+            is_served = wanted[name]
+            seen = chosen(is_served[None], points, _HARMLESS)
+            compute = partial(read, rules[name], seen, jnp.where(is_served, y, 0.0))
+            found = compute() if len(rules) == 1 else where_wanted(is_served, compute, found)
         return found
 
     y = zero
@@ -141,7 +147,7 @@ def _read(
 
         searched = jnp.any(jnp.stack([wanted[name] for name in searching]), axis=0)
         guess, bound, scale = (
-            of_own_rule(attrgetter(f), searching, k.shape) for f in ("guess", "bound", "scale")
+            select_by_rule(attrgetter(f), searching, k.shape) for f in ("guess", "bound", "scale")
         )
         guess = jnp.where(searched, guess, 0.0)
         if near is not None:
@@ -171,7 +177,10 @@ def _read_with_mirror(
     is_value: Array,
     near: Array | None,
 ) -> list[Array]:
-    """`_read`, with the mirror image mixed in on wide steps. A loop keeps one copy of the code."""
+    """Call `_read`, and mix in the mirror image of the `Between` rule on wide steps.
+
+    A loop over the two passes keeps one copy of the compiled code.
+    """
     if atm is None or "between" not in wanted:
         return _read(slices, atm, k, maturity, wanted, fields, is_value, near, jnp.bool_(True))
     share = jnp.where(wanted["between"], mirror_shares(slices.maturities, atm, maturity), 0.0)
@@ -179,14 +188,17 @@ def _read_with_mirror(
     needed = list(dict.fromkeys(fields + ["log_density"] * ("log_variance" in fields)))
 
     def one_pass(_: None, inverts: Array) -> tuple[None, list[Array]]:
-        served = {name: own & (inverts | is_mirrored) for name, own in wanted.items()}
+        served = {name: is_wanted & (inverts | is_mirrored) for name, is_wanted in wanted.items()}
         root = None if near is None else jnp.where(inverts, near, jnp.nan)
         read = partial(_read, slices, atm, k, maturity, served, needed, is_value, root, inverts)
         return None, lax.cond(inverts | is_mirrored.any(), read, lambda: [0 * k] * len(needed))
 
     passes = dict(zip(needed, lax.scan(one_pass, None, jnp.array([True, False]))[1], strict=True))
-    first = {field: own[0] for field, own in passes.items()}
-    both = ({f: jnp.where(is_mirrored, own[n], 0.0) for f, own in passes.items()} for n in (0, 1))
+    first = {field: by_pass[0] for field, by_pass in passes.items()}
+    both = (
+        {f: jnp.where(is_mirrored, by_pass[n], 0.0) for f, by_pass in passes.items()}
+        for n in (0, 1)
+    )
     found = where_wanted(is_mirrored, partial(mixed, share, *both), first)
     return [found[field] for field in fields]
 
@@ -199,7 +211,7 @@ def _finish(
     k: Array,
     found: Array,
 ) -> Array:
-    """From the quantity's field of an `Answer`."""
+    """Convert the quantity's field of an `Answer` to the quantity itself, in market units."""
     (strike, maturity, _, call, _), expired = points, points.maturity == 0
     if quantity == "root":
         return found
@@ -209,8 +221,8 @@ def _finish(
         value += jnp.where(call == (k > 1), 0.0, jnp.where(intrinsic < 0, 0.0, intrinsic))
         return jnp.asarray(value * curves.discount(maturity))
     if quantity == "chance":
-        chance = jnp.exp(-softplus(jnp.where(call, found, -found)))
-        return jnp.where(expired, call == (forward > strike), chance)
+        probability = jnp.exp(-softplus(jnp.where(call, found, -found)))
+        return jnp.where(expired, call == (forward > strike), probability)
     if quantity == "density":
         density = jnp.where(strike == 0, 0.0, jnp.exp(found) / forward)
         return jnp.where(expired, jnp.where(strike == forward, jnp.inf, 0.0), density)
@@ -231,7 +243,7 @@ def _evaluate(
     which: Array | int = 0,
     near: Array | None = None,
 ) -> Array:
-    """One of the `quantities`, at points that these `rules` serve."""
+    """Evaluate `quantities[which]` at points that these `rules` serve."""
     (curves, slices), (strike, maturity, time, _, quoted) = solved, points
     forward = curves.forward(maturity)
     k = jnp.where(strike > forward * _SMALLEST_MONEYNESS, strike / forward, _SMALLEST_MONEYNESS)
@@ -252,7 +264,7 @@ def _evaluate(
 
 @program("native", points=5)
 def _on_maturities(solved: Solved, *points: Array, quantity: Quantity) -> Array:
-    """A small program, so that a first price comes soon."""
+    """Evaluate on the surface's maturities. The program is small, so a first price comes soon."""
     return _evaluate(solved, None, QueryPoints(*points), ("on_maturity",), (quantity,))
 
 
@@ -264,9 +276,10 @@ def _anywhere(
 
 
 def _roots_on_grid(roots: Callable[..., Floats], points: QueryPoints) -> Floats | None:
-    """Where many points share a maturity, their roots are near a cubic through those of a few.
+    """Interpolate the roots of points that share a maturity, by cubics through a few of them.
 
-    The points all lie between maturities. Those that have no such company get NaN.
+    The points all lie between the surface's maturities. Those at a maturity that was not sampled
+    get NaN, and the result is None if there are too few points to gain anything.
     """
     strike, maturity, time, *_ = points
     if len(strike) < CHUNK or strike.min() == 0:
@@ -287,8 +300,13 @@ def _roots_on_grid(roots: Callable[..., Floats], points: QueryPoints) -> Floats 
 
     def interpolated(row: Ints, log_strike: Floats, time: Floats) -> Floats:
         place = (log_strike - low[row]) / step[row]
-        own, t = cubics.take(row * count + (whole := place.astype(int)), 0).T, place - whole
-        cubic = ((own[0] * t + own[1]) * t + own[2]) * t + own[3]
+        coefficients, t = (
+            cubics.take(row * count + (whole := place.astype(int)), 0).T,
+            place - whole,
+        )
+        cubic = ((coefficients[0] * t + coefficients[1]) * t + coefficients[2]) * t + coefficients[
+            3
+        ]
         return np.where(times[row] == time, cubic, np.nan)
 
     # In parts that stay in the processor's cache.
@@ -320,13 +338,13 @@ def _concrete_query(solved: Solved, *points: AnyArray, quantity: Quantity, **_: 
             result[rows] = anywhere(quantity, near, *between)
             served["between"] &= np.isnan(result)
     # Each block of points pays for every rule that it needs, so put like with like.
-    if len(order := np.concatenate([np.flatnonzero(own) for own in served.values()])):
+    if len(order := np.concatenate([np.flatnonzero(is_served) for is_served in served.values()])):
         result[order] = anywhere(quantity, np.nan, *(field[order] for field in points))
     return result.reshape(shape)
 
 
 def _concrete_queries(solved: Solved, *points: AnyArray, quantity: Quantity, **_: object) -> Any:
-    """Every array has a first axis of surfaces."""
+    """Evaluate on several concrete surfaces, which are the first axis of every array."""
     if (points := QueryPoints(*points)).quoted.all():
         return in_turn(_on_maturities, solved, *points, quantity=quantity)
     shape, flat = points.strike.shape, [field.reshape(len(field), -1) for field in points]
@@ -351,7 +369,7 @@ def query(
     clock: Callable[[AnyArray], AnyArray] | None = None,
     elapsed: tuple[AnyArray, AnyArray] | None = None,
 ) -> Array:
-    """The quantity at every `point`: strikes, maturities and call flags, which broadcast.
+    """Evaluate the quantity at every `point`: strikes, maturities and call flags that broadcast.
 
     `clock` gives the `time` of maturities. `elapsed` has two zeros, whose derivatives move today
     in years and on that clock, and have already moved `solved`.
@@ -366,7 +384,7 @@ def query(
         if is_traced(solved, point) and is_inlined():
             # The caller compiles it, so leave out the rules that are idle.
             served = _stretches(maturities, maturity, quoted)
-            rules = tuple(name for name, own in served.items() if own.any())
+            rules = tuple(name for name, is_served in served.items() if is_served.any())
     time = maturity
     if clock is not None and not quoted.all():
         # A vol at maturity zero is the limit at the clock's first speed.

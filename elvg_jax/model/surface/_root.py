@@ -49,7 +49,7 @@ def _improved(function: Function, bound: AnyArray, enough: AnyArray, search: _Br
 def root_on_host(
     function: Function, bound: AnyArray, wanted: AnyArray, guess: AnyArray
 ) -> AnyArray:
-    """`increasing_root` for NumPy's arrays, which compiles nothing."""
+    """Do what `increasing_root` does on NumPy's arrays, so that nothing is compiled."""
     far = np.full(wanted.shape, np.inf)
     search = _Bracket(0, guess, -far, far, far, ~wanted)
     with np.errstate(all="ignore"):
@@ -65,7 +65,7 @@ def increasing_root(
     guess: Array | float = 0.0,
     enough: Array | float = 0.0,
 ) -> Array:
-    """Where `function`, which gives a value and a slope, is zero in [-bound, bound].
+    """Find where `function`, which gives a value and a slope, is zero in [-bound, bound].
 
     Newton's method from `guess`. Where that misbehaves, it strides outwards until the root is
     bracketed and then bisects. Without a root it ends on a bound. Entries that are not

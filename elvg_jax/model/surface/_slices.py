@@ -1,7 +1,7 @@
 """Solve every maturity from its knots, and read a solved maturity, a slice, at any strike.
 
 The steps run in order of maturity from the payoff, each the source of the next (the paper's
-`finDupPutI`). One that rolls to another future starts from the payoff again. A slice holds each
+`finDupPutI`). One that changes futures contract starts from the payoff again. A slice holds each
 cell's series, [cell, term], and the tail beyond them. It is read at the forward moneyness
 k = K / F, in logarithms, so that far wings keep their digits.
 """
@@ -65,46 +65,47 @@ class PricePoint(NamedTuple):
     k: Array  # K / F
     call: Array  # which option `log_value` prices
     log_value: Array
-    log_odds: Array  # of ending below the strike
+    log_odds: Array  # the log odds of ending below the strike
     log_density: Array
 
     def on_side(self, call: Array) -> "PricePoint":
-        """The same point as a call or a put, by parity."""
+        """Return the same point as a call or a put, by parity."""
         flip = call != self.call
         other = jnp.exp(self.log_value) + jnp.where(call, 1 - self.k, self.k - 1)
         log_value = jnp.where(flip, log(jnp.where(flip, other, 1.0)), self.log_value)
         return self._replace(call=call, log_value=log_value)
 
     def inverted(self) -> "PricePoint":
-        """The same option by put-call symmetry: on 1 / X, with X as the numeraire. This is its own
-        inverse. Its chance of ending in the money is k times this one's, and then plus the call's
-        price or less the put's.
+        """Return the same option by put-call symmetry: on 1 / X, with X as the numeraire.
+
+        This map is its own inverse. The new option's probability of ending in the money is k times
+        this one's, plus the call's price or less the put's.
         """
         log_k, sign = log(self.k), jnp.where(self.call, 1.0, -1.0)
-        log_chance = log_k - softplus(sign * self.log_odds)
-        factor = 1 + sign * jnp.exp(self.log_value - log_chance)
+        log_probability = log_k - softplus(sign * self.log_odds)
+        factor = 1 + sign * jnp.exp(self.log_value - log_probability)
         # Next to a mass at zero that difference is rounding. The density there is linear.
         is_lost, log_density = factor < _LEAST_FACTOR, self.log_density + 3 * log_k
-        log_chance = jnp.where(is_lost, log_density - log_k, log_chance)
-        log_chance += log(jnp.where(is_lost, 1 / 3, factor))
-        log_odds = sign * (log_chance - log(-jnp.expm1(log_chance)))
+        log_probability = jnp.where(is_lost, log_density - log_k, log_probability)
+        log_probability += log(jnp.where(is_lost, 1 / 3, factor))
+        log_odds = sign * (log_probability - log(-jnp.expm1(log_probability)))
         return PricePoint(1 / self.k, ~self.call, self.log_value - log_k, log_odds, log_density)
 
     def log_odds_slope(self) -> Array:
-        """The derivative of `log_odds` in log k."""
+        """Return the derivative of `log_odds` in log k."""
         size = jnp.where(self.log_odds < 0, -self.log_odds, self.log_odds)
         return self.k * jnp.exp(self.log_density + size) * (1 + jnp.exp(-size)) ** 2
 
 
 class Slice(NamedTuple):
-    """One solved maturity, or with a row for each."""
+    """One solved maturity, or several with a row for each."""
 
     coefficients: AnyArray  # [cell, term]
     depth: Array  # [edge]
     tail: Tail
 
     def as_source(self) -> Layer:
-        """All that the next step reads."""
+        """Return the slice as a `Layer`, filling in only the fields that the next step reads."""
         unread, far_value = (
             jnp.zeros(len(self.coefficients)),
             jnp.exp(self.tail.log_value + self.depth[-1]),
@@ -112,7 +113,7 @@ class Slice(NamedTuple):
         return Layer(self.coefficients.T, self.depth, unread, unread, far_value, self.tail.rate)
 
     def series(self, index: Array, cell: Array) -> tuple[Array, Array]:
-        """With a row for each maturity: those cells' coefficients, and their depths."""
+        """Return the coefficients and depths of these cells of the maturities `index`."""
         return pick(self.coefficients, (index, cell)), pick(self.depth, (index, cell))
 
 
@@ -126,7 +127,10 @@ class SlicesInLane(NamedTuple):
     tail: Tail
 
     def series(self, index: Array, cell: Array) -> tuple[Array, Array]:
-        """In units of the price at the centre, so that no derivative of a query overflows."""
+        """Return these cells' coefficients and depths, in units of the price at the centre.
+
+        In those units no derivative of a query overflows.
+        """
         terms = pick(self.coefficients, (index, cell, slice(None), self.lane))
         return terms / terms[..., :1], -log(terms[..., 0])
 
@@ -138,9 +142,9 @@ class Slices(NamedTuple):
     forwards: Array  # in units of x
     edges: Array  # [run, edge]
     rows: Any  # a `Slice` or `SlicesInLane`. Those of padding must not be read
-    heaviest: Array  # see `Tails`
-    rolls: Array  # likewise
-    cells: Array  # that are needed, which may be more than there is room for
+    heaviest: Array  # which maturity has the heaviest tail; see `Tails`
+    rolls: Array  # whether each maturity changes futures contract
+    cells: Array  # the number of cells needed, which may exceed the capacity
     accurate: Array
 
     @property
@@ -149,21 +153,22 @@ class Slices(NamedTuple):
 
 
 def payoff_slice(edges: Array) -> Slice:
-    """Maturity zero, where no option out of the money has value."""
+    """Return the slice at maturity zero, where no option out of the money has value."""
     one = jnp.ones(())
     tail = Tail(Wing(edges[-1], one, one, one), -jnp.inf * one, 0 * one)
     return Slice(jnp.zeros((len(edges) - 1, TERMS)), jnp.zeros(len(edges)), tail)
 
 
 def without_remainder(first: Array) -> Array:
-    """The first cell's series. The put and its density are zero at x = 0. Near there any remainder
-    would swamp them, so this takes away value + curvature (1 + t)² / 2.
+    """Make the first cell's series give a put and a density of exactly zero at x = 0.
+
+    Near there any remainder would swamp them, so this takes away value + curvature (1 + t)² / 2.
     """
     return first - ((first * _AT_ZERO[0]).sum() * _CONSTANT + (first * _AT_ZERO[1]).sum() * _SQUARE)
 
 
 def slice_of(stepped: Stepped, previous: Tail, rolls: Array) -> Slice:
-    """A step's result, in the form that queries read."""
+    """Convert a step's result to the form that queries read."""
     layer, previous = stepped.layer, chosen(rolls, payoff_slice(jnp.ones(1)).tail, previous)
     depth = lax.stop_gradient(layer.depth)
     tail = tail_of(stepped.wing, jnp.log(layer.far_value) - depth[-1], layer.far_rate, previous)
@@ -172,11 +177,11 @@ def slice_of(stepped: Stepped, previous: Tail, rolls: Array) -> Slice:
 
 
 def _equations(knots: Knots) -> tuple[Segments, Drift, Array]:
-    """From market units to each step's v and drift, and which rows are not padding."""
+    """Return each step's v and drift from the knots, and which rows are not padding."""
     live = knots.counts > 0
     drift = drift_of(knots.forwards / knots.units)
-    clock = jnp.where(live, mean_gamma_time(knots.maturities, drift, knots.rolls), 1.0)
-    units, scale = knots.units[:, None], (clock / (2 * knots.units**2))[:, None]
+    gamma_time = jnp.where(live, mean_gamma_time(knots.maturities, drift, knots.rolls), 1.0)
+    units, scale = knots.units[:, None], (gamma_time / (2 * knots.units**2))[:, None]
     segments = jax.vmap(segments_of)(
         knots.strikes / units,
         knots.variances * scale,
@@ -187,13 +192,13 @@ def _equations(knots: Knots) -> tuple[Segments, Drift, Array]:
 
 
 def mesh_of(segments: Segments, drift: Drift, live: Array, capacity: int) -> Mesh:
-    """Cells that suit a surface, whose edges follow its knots under differentiation."""
+    """Build cells that suit a surface, whose edges follow its knots under differentiation."""
     mesh = build_mesh(segments, drift, live, jnp.max(segments.anchor), SURFACE_RULE, capacity)
     return follow_knots(mesh, segments, live)
 
 
 def _solved_on(capacity: int, mesh: Mesh, steps: Any, rolls: Array) -> tuple[Slice, Array]:
-    """The rows and their truncations, worked out on the first `capacity` of the mesh's cells."""
+    """Return the slices and their truncations, solved on the mesh's first `capacity` cells."""
 
     def advance(row: Any, edges: Array, pieces: Array, source: Layer, last: Any) -> Any:
         stepped = take_step(edges, pieces, *row[:2], source)
@@ -253,7 +258,7 @@ def solve_slices(knots: Knots, *, capacity: int, usual: int | None) -> Slices:
 
 
 def solve_in_enough_room(knots: Knots) -> Slices:
-    """For concrete knots. Past the limit on cells, the slices are not `accurate`."""
+    """Solve concrete knots in the capacity they need. Past the limit, they are not `accurate`."""
     x, rows = knots.strikes / knots.units[:, None], len(knots.counts)
     cells = len(np.unique(x.astype(np.float32)))
     first = capacity_for(min(cells, USUAL_CELLS + 1) if has_runs(cells, rows) else cells, rows)
@@ -262,7 +267,7 @@ def solve_in_enough_room(knots: Knots) -> Slices:
 
 
 def _in_cells(slices: Slices, index: Array, x: Array) -> tuple[Array, Array, Array]:
-    """log p, |p'| / p and p'' / p."""
+    """Return log p, |p'| / p and p'' / p from the cells' series."""
     run = run_of(slices.edges, index)
     floor = _NEAR_ZERO * pick(slices.edges[:, 1], run)
     inside = jnp.where(x < floor, floor, jnp.where(x > slices.far_edge, slices.far_edge, x))
@@ -282,7 +287,7 @@ def _in_cells(slices: Slices, index: Array, x: Array) -> tuple[Array, Array, Arr
 
 @partial(jax.jit, static_argnames="tails")
 def read_slice(slices: Slices, index: Array, k: Array, tails: bool = True) -> PricePoint:
-    """Maturity `index` at forward moneyness k, on the side that is out of the money.
+    """Read maturity `index` at forward moneyness k, on the side that is out of the money.
 
     Without `tails`, k must lie in the cells.
     """

@@ -62,7 +62,7 @@ def _clock_document(clock: TradingClock) -> dict[str, Any]:
 
 
 def _deltas_document(deltas: DeltaConventions) -> dict[str, Any]:
-    return {"until": deltas.until, "conventions": [own._asdict() for own in deltas.spans]}
+    return {"until": deltas.until, "conventions": [span._asdict() for span in deltas.spans]}
 
 
 def _hours_text(hours: Hours) -> str:
@@ -70,7 +70,7 @@ def _hours_text(hours: Hours) -> str:
 
 
 def to_json(model: Model) -> str:
-    """Python writes the shortest digits that read back as the same double."""
+    """Write a model as JSON, with the shortest digits that read back as the same doubles."""
     spot, *columns = (np.asarray(field).tolist() for field in model.parameters)
     slices = [dict(zip(_SLICE_KEYS, row, strict=True)) for row in zip(*columns, strict=True)]
     for one, count in zip(slices, model.counts, strict=True):
@@ -212,12 +212,14 @@ def _deltas(saved: Any) -> DeltaConventions:
     listed = _field(saved, "conventions", "deltas", list)
     if until.shape != (len(listed) - 1,) or not (np.diff(until, prepend=0.0) > 0).all():
         raise InputError("its deltas must have a rising maturity for each convention but the last")
-    spans = ({key: _field(own, key, "deltas") for key in DeltaConvention._fields} for own in listed)
+    spans = (
+        {key: _field(span, key, "deltas") for key in DeltaConvention._fields} for span in listed
+    )
     return DeltaConventions(tuple(map(checked_convention, spans)), tuple(until.tolist()))
 
 
 def _quoted(slices: list[Any]) -> tuple[tuple[float, float], ...]:
-    """Any version may have them, since they change no price."""
+    """Read the ranges of quoted strikes. Any version may have them, since they change no price."""
     if not all("quoted" in one for one in slices):
         return ()
     ends = as_floats("quoted", [one["quoted"] for one in slices])
@@ -251,7 +253,7 @@ def is_saved_surface(content: bytes) -> bool:
 
 
 def from_json(content: bytes) -> Model:
-    """Its knots are checked, but not yet solved."""
+    """Read a model from JSON. Its knots are checked, but not yet solved."""
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:

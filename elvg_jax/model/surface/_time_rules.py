@@ -55,9 +55,9 @@ class AtTheMoney(NamedTuple):
     """Each maturity at its forward. It sets the pace between them."""
 
     total_vol: Array
-    below: Array  # the chance of ending there
+    below: Array  # the probability of ending below the forward
     density: Array
-    rolls: Array  # whether it is on another future than the one before
+    rolls: Array  # whether the maturity changes futures contract
 
 
 def _total_vol(point: PricePoint) -> Array:
@@ -77,7 +77,7 @@ def _first(points: PricePoint) -> PricePoint:
 
 
 class OnMaturity(NamedTuple):
-    """It has no derivative in time, and no Dupire's variance."""
+    """The rule at a solved maturity. It has no derivative in time, and no Dupire's variance."""
 
     k: Array
     rows: Array  # of the slices
@@ -94,12 +94,12 @@ class OnMaturity(NamedTuple):
 
 
 class BeforeFirst(NamedTuple):
-    """The first smile, with its total variance scaled down in proportion to time."""
+    """The rule before the first maturity: its smile, with total variance in proportion to time."""
 
     k: Array
     rows: Array
     first_maturity: Array
-    share: Array  # of that
+    share: Array  # the maturity, as a share of the first one
 
     @classmethod
     def of(cls, maturities: Array, _: AtTheMoney, k: Array, maturity: Array, wanted: Array) -> Self:
@@ -137,9 +137,9 @@ class BeforeFirst(NamedTuple):
 
 
 def _blend_weight(pair: AtTheMoney, share: Array, inverts: Array) -> tuple[Array, Array]:
-    """The later maturity's weight that keeps at-the-money total variance linear in time.
+    """Return the later maturity's weight that keeps at-the-money total variance linear in time.
 
-    Also its derivative in the share of the step.
+    The second result is its derivative in the share of the step.
     """
     vols, below, density, (_, rolls) = pair
     vol = jnp.sqrt((1 - share) * vols[0] ** 2 + share * vols[1] ** 2)
@@ -161,13 +161,13 @@ def _blend_weight(pair: AtTheMoney, share: Array, inverts: Array) -> tuple[Array
 
 
 def _log_mix(weight: Array, logs: Array) -> Array:
-    """log((1 - weight) exp(logs[0]) + weight exp(logs[1])), smooth up to a weight of one."""
+    """Return log((1 - weight) exp(logs[0]) + weight exp(logs[1])), smooth up to a weight of one."""
     top = lax.stop_gradient(jnp.maximum(logs[0], logs[1]))
     return top + log((1 - weight) * jnp.exp(logs[0] - top) + weight * jnp.exp(logs[1] - top))
 
 
 def mirror_shares(maturities: AnyArray, atm: AtTheMoney, maturity: AnyArray) -> AnyArray:
-    """How much of the price at each maturity comes from the mirror image of `Between`.
+    """Return the share of the price at each maturity that comes from `Between`'s mirror image.
 
     Between two flat smiles of total vols s0 and s1, blended quantiles have a skew. At one deviation
     it is an eighth of the step's width, (s1 - s0)² / s, as a share of the vol. The mirror image has
@@ -181,7 +181,7 @@ def mirror_shares(maturities: AnyArray, atm: AtTheMoney, maturity: AnyArray) -> 
 
 
 def mixed(share: Array, first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
-    """Those fields of an `Answer`, for prices that are that share of the second's."""
+    """Mix the fields of two `Answer`s, so that `share` of each price comes from the second."""
 
     def mix(of_first: Array, of_second: Array) -> Array:
         return _log_mix(share, jnp.stack([of_first, of_second]))
@@ -191,12 +191,12 @@ def mixed(share: Array, first: dict[str, Array], second: dict[str, Array]) -> di
         found[field] = mix(first[field], second[field])
     if "log_odds" in found:
         below, above = (
-            mix(*(-softplus(sign * own["log_odds"]) for own in both)) for sign in (-1, 1)
+            mix(*(-softplus(sign * answer["log_odds"]) for answer in both)) for sign in (-1, 1)
         )
         found["log_odds"] = below - above
     if "log_variance" in found:
         # Dupire's variance is a gain in time over the density, and each of those mixes.
-        gains = jnp.stack([own["log_variance"] + own["log_density"] for own in both])
+        gains = jnp.stack([answer["log_variance"] + answer["log_density"] for answer in both])
         is_lost = (gains == -jnp.inf).all(axis=0)
         log_gain = _log_mix(share, jnp.where(is_lost[None], 0.0, gains))
         found["log_variance"] = jnp.where(is_lost, -jnp.inf, log_gain - found["log_density"])
@@ -204,7 +204,7 @@ def mixed(share: Array, first: dict[str, Array], second: dict[str, Array]) -> di
 
 
 class Between(NamedTuple):
-    """The neighbouring maturities' quantiles of 1 / X, blended, with X as the numeraire.
+    """The rule between maturities: their quantiles of 1 / X, blended, with X as the numeraire.
 
     In those terms k splits into (1 - w) k0 + w k1, where k0 and k1 are the same quantile of each,
     and the price is (1 - w) p0(k0) + w p1(k1). y is log(k1 / k0). A mass at zero is then a part of
@@ -214,7 +214,7 @@ class Between(NamedTuple):
 
     inverts: Array  # one flag for all points
     k: Array  # of 1 / X, or in the mirror image of X
-    call: Array  # likewise
+    call: Array  # whether the option on that variable is a call
     rows: Array  # [2, point]
     weight: Array
     pace: Array  # the weight's derivative in time
@@ -252,40 +252,42 @@ class Between(NamedTuple):
         return jnp.where(self.inverts, both, 1 / both)
 
     def _seen(self, points: PricePoint) -> PricePoint:
-        """This is its own inverse."""
+        """Switch points between X and 1 / X if the rule `inverts`. This map is its own inverse."""
         return chosen(self.inverts, points.inverted(), points)
 
     def gap(self, points: PricePoint, _: Array) -> tuple[Array, Array]:
         return self._gap(self._seen(points))
 
     def least_value(self, points: PricePoint, y: Array, log_value: Array) -> Array:
-        """The log value at the root, from that at a y which is near it. NaN if y is not."""
+        """Return the log value at the root, from that at a nearby y, or NaN if y is not near."""
         gap, slope = self._gap(points := self._seen(points))
         size, weight = jnp.abs(points.log_odds[0]), self.weight
-        # The price's slope in y is w (1 - w) (P1 - P0) k0 k1 / k, with P the chances.
-        chances = gap * jnp.exp(-size - log_value) / (1 + jnp.exp(-size)) ** 2
+        # The price's slope in y is w (1 - w) (P1 - P0) k0 k1 / k, with P the probabilities.
+        probability_gap = gap * jnp.exp(-size - log_value) / (1 + jnp.exp(-size)) ** 2
         spread = points.k[0] / self.k * points.k[1] / self.k
-        fall = weight * (1 - weight) * chances * spread * gap / slope
+        fall = weight * (1 - weight) * probability_gap * spread * gap / slope
         is_near = jnp.abs(gap) < _NEAR_ROOT * jnp.minimum(slope * self.scale, 10.0)
         return jnp.where(is_near, log_value - fall / 2, jnp.nan)
 
     def answer(self, points: PricePoint, y: Array) -> Answer:
-        """Dupire's variance is the same for 1 / X, and zero where the maturities agree to rounding.
+        """Blend the two maturities at the root y.
 
-        With P the chance that the two quantiles share, ∂c/∂w = p1(k1) - p0(k0) - P (k1 - k0).
+        Dupire's variance is the same for 1 / X, and zero where the maturities agree to rounding.
+
+        With P the two quantiles' shared probability, ∂c/∂w = p1(k1) - p0(k0) - P (k1 - k0).
         """
         points = self._seen(points).on_side(self.call[None])
         # Where y ends on a bound, the smaller of k0 and k1 is as good as zero, and does not move.
         is_bound, sign = jnp.abs(y) >= _MAX_LOG_RATIO, jnp.where(self.call, 1.0, -1.0)
-        log_odds, larger = (jnp.where(y > 0, own[1], own[0]) for own in points[3:])
+        log_odds, larger = (jnp.where(y > 0, field[1], field[0]) for field in points[3:])
         spreads = -jnp.stack([larger + jnp.maximum(y, 0), larger - jnp.minimum(y, 0)])
         spreads = jnp.where(is_bound[None], spreads, -points.log_density)
         log_density = -_log_mix(self.weight, spreads)
 
-        log_k, log_chance = log(self.k), -softplus(sign * log_odds)
-        unit = lax.stop_gradient(jnp.maximum(points.log_value[1], log_chance + log_k))
+        log_k, log_probability = log(self.k), -softplus(sign * log_odds)
+        unit = lax.stop_gradient(jnp.maximum(points.log_value[1], log_probability + log_k))
         early, late = jnp.exp(points.log_value - unit[None])
-        gain = late - early + sign * (points.k[1] - points.k[0]) * jnp.exp(log_chance - unit)
+        gain = late - early + sign * (points.k[1] - points.k[0]) * jnp.exp(log_probability - unit)
         is_lost = gain <= _LEAST_GAIN * early
         log_gain = unit + log(2 * self.pace * jnp.where(is_lost, 1.0, gain))
         log_variance = jnp.where(is_lost, -jnp.inf, log_gain - 2 * log_k - log_density)
@@ -300,10 +302,10 @@ class Between(NamedTuple):
 
 
 class AfterLast(NamedTuple):
-    """The last maturity composed with a lognormal, so that their total vols add.
+    """The rule after the last maturity: it is composed with a lognormal, so that total vols add.
 
     The price is the least, over η, of p(η) + η Black(k / η). At the best η the last
-    maturity's chance of ending below η is Φ(y), with y = -d1.
+    maturity's probability of ending below η is Φ(y), with y = -d1.
     """
 
     k: Array
@@ -329,7 +331,7 @@ class AfterLast(NamedTuple):
         )
 
     def _shift(self, y: Array) -> Array:
-        """log(k / η)."""
+        """Return log(k / η)."""
         return jnp.clip(self.vol * (y + self.vol / 2), -_MAX_LOG_SHIFT, _MAX_LOG_SHIFT)
 
     def strikes(self, y: Array) -> Array:
@@ -337,11 +339,14 @@ class AfterLast(NamedTuple):
 
     def gap(self, points: PricePoint, y: Array) -> tuple[Array, Array]:
         point, (below, above) = _first(points), black.log_normal_cdf(jnp.stack([y, -y]))
-        own_slope = jnp.exp(black.log_normal_density(y) - below - above)
-        return below - above - point.log_odds, own_slope + self.vol * point.log_odds_slope()
+        normal_slope = jnp.exp(black.log_normal_density(y) - below - above)
+        return below - above - point.log_odds, normal_slope + self.vol * point.log_odds_slope()
 
     def answer(self, points: PricePoint, y: Array) -> Answer:
-        """The price rises by η φ(y) for each unit of the lognormal's total vol."""
+        """Compose the last maturity with the lognormal at the root y.
+
+        The price rises by η φ(y) for each unit of the lognormal's total vol.
+        """
         point, shift, vol, call = _first(points), self._shift(y), self.vol, self.k > 1
         log_eta, log_k, log_phi = jnp.log(point.k), jnp.log(self.k), black.log_normal_density(y)
         log_stretch = log_k + jnp.logaddexp(jnp.log(vol), log_phi - log_eta - point.log_density)

@@ -8,7 +8,7 @@ The weights are those under which the rate v changes least from one step to the 
 variance is what is left of its step's Δw at the rate of the nearest steps that have none.
 
 The functions take NumPy's arrays or JAX's, so the clock has derivatives in the quotes. Arrays have
-an entry a step, and padding has no length.
+an entry for each step, and padding has no length.
 """
 
 from typing import NamedTuple
@@ -20,17 +20,19 @@ from elvg_jax._arrays import AnyArray, Bools, Floats, array_module
 from elvg_jax._dates import DAYS_A_YEAR
 
 USUAL_CLOSED_WEIGHT = 0.12
-_USUAL_NIGHT_PACE = 0.12  # of the variance in an hour of a session
+_USUAL_NIGHT_PACE = 0.12  # a night hour's variance, as a share of a session hour's
 # The standard deviations of log(closed) and logit(night) about their usual values.
 _PRIOR = np.array([1.5, 1.0])
-# Those of a change in log v: at any step, for each e-fold of time, and from an error in w.
+# The deviations of a change in log v: at any step, for each e-fold of time, and from an error in w.
 _ROUGHNESS, _TREND, _QUOTE_NOISE = 0.1, 0.3, 0.01
 _FARTHEST = 100 / DAYS_A_YEAR  # later steps tell nothing, and would only gain a little vega
-_FREEDOM = 3.0  # of Student's t, since a day with an event that nobody named is an outlier
+# The degrees of freedom of Student's t, since a day with an unnamed event is an outlier.
+_FREEDOM = 3.0
 _ITERATIONS = 40
 _TELLING = 0.5  # the share of its prior's deviation to which the quotes must narrow a weight
-_REACH = 1 / DAYS_A_YEAR  # over which neighbouring steps are pooled
-_FAINTEST = 0.01  # of its step's variance; an event counts in full from twice that
+_REACH = 1 / DAYS_A_YEAR  # the time over which neighbouring steps are pooled
+# An event under this share of its step's variance is ignored, and counts in full from twice that.
+_FAINTEST = 0.01
 _TINY = 1e-30
 
 
@@ -44,6 +46,7 @@ class Steps(NamedTuple):
 
     @property
     def quiet(self) -> AnyArray:
+        """Whether each step has a length, no unknown event and no change of futures contract."""
         return (self.ends > self.starts) & (self.unknowns == 0) & ~self.rolls
 
     @property
@@ -58,7 +61,7 @@ def usual_night_weight(night_hours: float) -> float:
 
 
 def by_kind(weights: AnyArray) -> AnyArray:
-    """From (closed, night), the time in a whole session, night and closed day.
+    """Convert the weights (closed, night) to the time in a whole session, night and closed day.
 
     None is quite zero, or a step that is all closed would have no time for its variance.
     """
@@ -67,7 +70,7 @@ def by_kind(weights: AnyArray) -> AnyArray:
 
 
 def _changes(steps: Steps, weights: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Those of log v in their own deviations, and their slopes in log(closed) and logit(night)."""
+    """Return the standardised changes of log v, and their slopes in log(closed), logit(night)."""
     xp, (closed, night) = array_module(steps, weights), weights
     sessions, nights, days = steps.sizes.T
     time = xp.where(steps.quiet, steps.sizes @ by_kind(weights), 1.0)
@@ -90,7 +93,7 @@ def can_tell(steps: Steps, weights: Floats) -> Bools:
 
 
 def estimated_weights(steps: Steps, usual: AnyArray, free: AnyArray) -> AnyArray:
-    """Gauss-Newton on the `free` weights, reweighted for outliers. The others stay."""
+    """Estimate the `free` weights by Gauss-Newton, reweighted for outliers. The others stay."""
     xp = array_module(steps, usual, free)
     count = xp.sum(steps.compared)
 
@@ -119,13 +122,13 @@ def estimated_weights(steps: Steps, usual: AnyArray, free: AnyArray) -> AnyArray
 
 
 def implied_variances(steps: Steps, weights: AnyArray) -> AnyArray:
-    """Of each unknown event in each step. Zero where no step is quiet."""
+    """Return the variance of each unknown event in each step, or zero if no step is quiet."""
     xp = array_module(steps, weights)
     time, middles = steps.sizes @ by_kind(weights), (steps.starts + steps.ends) / 2
     order = np.arange(len(time))
 
     def beside(side: Bools, gaps: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The rate of the quiet steps on one side, and how near they are."""
+        """Return the rate of the quiet steps on one side, and how near they are."""
         gaps = xp.where(side & steps.quiet[None], gaps, 1e6)
         pooled = (
             xp.exp((gaps.min(axis=1, keepdims=True) - gaps) / _REACH) * (gaps < 1e6) * time[None]
