@@ -29,9 +29,11 @@ def basis_points(error: float) -> str:
 def maturities_text(maturities: Sequence[float]) -> str:
     first, last = (f"{maturity:.3g}" for maturity in (maturities[0], maturities[-1]))
     span = f"of {first}" if first == last else f"from {first} to {last}"
-    return f"{counted(len(maturities), 'maturity')} {span} year{'s' * (last != '1')}"
+    unit = "year" if last == "1" else "years"
+    return f"{counted(len(maturities), 'maturity')} {span} {unit}"
 
 
 def first_few(parts: Sequence[str], most: int, joint: str, rest: str) -> str:
     """Join the first `most` parts. If others remain, add `rest`, formatted with their count."""
-    return joint.join(parts[:most]) + rest.format(len(parts) - most) * (len(parts) > most)
+    shown = joint.join(parts[:most])
+    return shown + rest.format(len(parts) - most) if len(parts) > most else shown

@@ -65,7 +65,7 @@ class Origin(NamedTuple):
     def curves_source(self) -> str:
         counts = Counter(self.forward_sources or ["given"])
         forwards = ", ".join(
-            f"{count} " * (len(counts) > 1) + _SOURCES[source]
+            f"{count} {_SOURCES[source]}" if len(counts) > 1 else _SOURCES[source]
             for source, count in counts.most_common()
         )
         return f"Forwards: {forwards}. Discounts: {_SOURCES[self.discount_source]}."
@@ -158,14 +158,16 @@ class Market:
         start, maturities = self.origin.start, self.curves.maturities
         assert start is not None
         ends = [end for end in self.origin.expiries if end]
-        ends *= len(ends) == len(maturities)
+        if len(ends) != len(maturities):
+            ends = []
         days = DAYS_A_YEAR * maturities
         has_hours = bool(ends) and all(map(has_time, ends))
         timed = has_time(start) and bool(has_hours or np.abs(days - days.round()).max() > _ROUNDED)
         offset = start.utcoffset() if timed else None
         start = start.replace(tzinfo=None if offset is None else dt.timezone(offset))
         hour = (dt.datetime.min + min(calendar.usual[1], MINUTES_A_DAY - 1) * MINUTE).time()
-        dates = Dates(start, str(calendar.zone or "") * (offset is None), hour, timed, ())
+        zone = str(calendar.zone or "") if offset is None else ""
+        dates = Dates(start, zone, hour, timed, ())
         if timed and ends:
             ends = list(map(dates.wall, ends))
             latest = max(end.time() for end in ends)

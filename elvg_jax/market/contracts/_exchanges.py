@@ -144,8 +144,9 @@ def _schedule(name: str, last_year: int) -> str:
     names = {known.upper(): known for known in exchange_calendars.get_calendar_names()}
     if name.upper() not in names:
         near = " or ".join(names[match] for match in get_close_matches(name.upper()[:20], names))
+        hint = f" (is it {near}?)" if near else ""
         raise InputError(
-            f"there is no calendar {name[:40]!r}{f' (is it {near}?)' * bool(near)}: give a code of "
+            f"there is no calendar {name[:40]!r}{hint}: give a code of "
             "the exchange_calendars library, such as XNYS, XLON, XETR, XTKS, CMES or 24/5"
         )
     code = exchange_calendars.resolve_alias(names[name.upper()])

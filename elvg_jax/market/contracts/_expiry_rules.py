@@ -114,7 +114,7 @@ def expiry_day(month: Month, rules: str, weeklies: str, calendar: Calendar) -> d
     if month.week:
         weekday = dict(map(str.split, filter(None, weeklies.split(",")))).get(month.week[0])
         # A weekly gives way to a holiday in the same direction as the monthlies do.
-        holiday = f", {_OR_NEXT}" * rule.endswith(_OR_NEXT)
+        holiday = f", {_OR_NEXT}" if rule.endswith(_OR_NEXT) else ""
         rule = f"{month.week[1:]}th {weekday}{holiday}" if weekday else ""
     if not rule:
         return None

@@ -99,7 +99,7 @@ def spec_from(row: Mapping[str, str]) -> ContractSpec:
     return ContractSpec(
         names,
         kind,
-        cells["underlying"].upper() or names[0] * (names[0] != ANY_US_OPTION),
+        cells["underlying"].upper() or ("" if names[0] == ANY_US_OPTION else names[0]),
         asset,
         cells["calendar"],
         style,

@@ -211,7 +211,7 @@ def settled_curves(maturities: Floats, given: Given, pairs: list[Pairs]) -> Sett
     `pairs` has one entry for each maturity, or none if the quotes are not prices.
     """
     rates, discount_source = _rates(given, pairs, maturities)
-    assumed = [finding("no_rate")] * (discount_source == "assumed")
+    assumed = [finding("no_rate")] if discount_source == "assumed" else []
     curves, sources, notes = (_of_futures if given.contracts else _of_spot)(
         maturities, given, pairs, rates
     )

@@ -169,8 +169,10 @@ class _DividendSearch:
 
     def descended(self, guess: _Guess, steps: tuple[int, ...], field: str = "rate") -> _Guess:
         """Search downhill along the rate or the first ex-date. The cost has one minimum in each."""
+        if field == "rate" and self.has_rate:
+            return guess
         values = _RATES if field == "rate" else range(1, guess.pattern.firsts.stop)
-        for step in steps * (not (field == "rate" and self.has_rate)):
+        for step in steps:
             for move in (step, -step):
                 start = guess
                 while (value := getattr(guess, field) + move) in values:
@@ -187,7 +189,7 @@ class _DividendSearch:
         Calls are exercised just before an ex-date, so one on the eve of an expiry hardly shows in
         that forward, and looks like a later one. Such a date is tried too.
         """
-        eves = [guess.pattern.firsts[0] - 2] * (guess.pattern.firsts[0] > 2)
+        eves = [guess.pattern.firsts[0] - 2] if guess.pattern.firsts[0] > 2 else []
         guess = min([guess, *(guess._replace(first=day) for day in eves)], key=self.cost)
         guess = self.descended(guess, (27, 9, 3), "first")
         return self.descended(self.descended(guess, (4, 1)), (3, 1), "first")

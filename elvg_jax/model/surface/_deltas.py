@@ -49,7 +49,7 @@ class DeltaConvention(NamedTuple):
         """The convention in words, to complete the sentence "Deltas are ..."."""
         atm = {None: "", "delta_neutral": "the delta-neutral straddle", "forward": "the forward"}
         adjusted = "premium-adjusted " if self.premium_adjusted else "unadjusted "
-        money = f", and at the money is {atm[self.atm_type]}" * bool(self.atm_type)
+        money = f", and at the money is {atm[self.atm_type]}" if self.atm_type else ""
         return f"{adjusted}{self.delta} deltas{money}"
 
 
@@ -155,7 +155,8 @@ class DeltaConventions(NamedTuple):
 
     @property
     def text(self) -> str:
-        ends = [f", up to {years:.4g} year{'s' * (years != 1)}" for years in self.until] + [""]
+        ends = [f", up to {years:.4g} year{'' if years == 1 else 's'}" for years in self.until]
+        ends.append("")
         parts = (span.text + end for span, end in zip(self.spans, ends, strict=True))
         return f"Deltas are {'; then '.join(parts)}."
 

@@ -185,7 +185,7 @@ def _read_with_mirror(
         return _read(slices, atm, k, maturity, wanted, fields, is_value, near, jnp.bool_(True))
     share = jnp.where(wanted["between"], mirror_shares(slices.maturities, atm, maturity), 0.0)
     is_mirrored = share > 0
-    needed = list(dict.fromkeys(fields + ["log_density"] * ("log_variance" in fields)))
+    needed = list(dict.fromkeys([*fields, "log_density"] if "log_variance" in fields else fields))
 
     def one_pass(_: None, inverts: Array) -> tuple[None, list[Array]]:
         served = {name: is_wanted & (inverts | is_mirrored) for name, is_wanted in wanted.items()}
