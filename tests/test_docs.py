@@ -12,7 +12,10 @@ from elvg_jax.cli._main import app
 _DOCS = ROOT / "docs"
 _PAGES = [ROOT / "README.md", *sorted(_DOCS.rglob("*.md"))]
 _COMMANDS = typer.main.get_command(app).commands
-_DIRECTIVES = re.findall(r"^::: (\S+)$", (_DOCS / "api.md").read_text(), re.MULTILINE)
+# The path in each directive of the API page, with the members that it lists, if it shows only some.
+_DIRECTIVES = dict(
+    re.findall(r"::: (\S+)(?:\s+options:\s+members: \[(.*)\])?", (_DOCS / "api.md").read_text())
+)
 
 
 def prose_of(page):
@@ -34,12 +37,12 @@ def flags_in(text):
 
 def public_callables():
     """Yield each function in the API page, and each public method of its classes, by name."""
-    for path in _DIRECTIVES:
+    for path, listed in _DIRECTIVES.items():
         member = pkgutil.resolve_name(path)
         if not inspect.isclass(member):
             yield path, member
             continue
-        for name in vars(member):
+        for name in listed.split(", ") if listed else vars(member):
             is_public = name == "__call__" or not name.startswith(("_", "tree_"))
             if is_public and callable(method := getattr(member, name)):
                 yield f"{path}.{name}", method
