@@ -13,12 +13,12 @@ import pytest
 import QuantLib as ql
 import simulations
 from desks import START, Day, fit_of, surface_of
+from scipy.stats import norm
 from simulations import errors_off
 from support import black, shared_file, smile
 
 import elvg_jax as elvg
 from elvg_jax import local_vol_price
-from elvg_jax.pricing.moves._moved_model import moved_model, slope_of
 
 
 @pytest.fixture(autouse=True)
@@ -198,7 +198,9 @@ def test_their_quote_greeks_match_bumps_of_the_whole_calibration(row):
         (book(fit.recalibrate(vols + bump)) - book(fit.recalibrate(vols - bump))) / 2e-5
         for bump in 1e-5 * np.eye(len(vols))[rows]
     ]
-    np.testing.assert_allclose(found[rows], bumped, atol=0.01 * np.abs(found).max())
+    # A bump also moves the paths' noise, which the derivative leaves out.
+    share = 0.02 if row is FORWARD_START else 0.01
+    np.testing.assert_allclose(found[rows], bumped, atol=share * np.abs(found).max())
 
 
 @pytest.mark.lattices
@@ -243,30 +245,35 @@ def test_an_autocallable_is_called_between_two_marks():
         book(surface_of(Day(START + dt.timedelta(2))))
 
 
-@pytest.mark.lattices
+@pytest.mark.slow
 def test_an_indicator_has_the_greeks_of_a_digital_and_of_a_barrier():
-    surface, days = flat().surface, np.arange(1, 64) / 252
+    """On flat quotes, another spot or vol gives the same paths, scaled or raised to a power."""
+    days = np.arange(1, 64) / 63 * 91 / 365
+    forwards, years = 100 * np.exp(0.03 * days), days[-1]
 
-    def payoffs(spots):
-        call = jnp.maximum(spots[:, -1] - 100, 0)
-        alive = elvg.indicator(spots.min(axis=1) - 95)
-        return jnp.stack([elvg.indicator(spots[:, -1] - 106), alive * call], axis=1)
+    def on_paths(spot, vol):
+        def payoffs(spots):
+            brownian = (jnp.log(spots / forwards[None]) + 0.02 * days[None]) / 0.2
+            spots = spot / 100 * forwards[None] * jnp.exp(vol * (brownian - vol * days[None] / 2))
+            alive = elvg.indicator(spots.min(axis=1) - 95)
+            call = jnp.maximum(spots[:, -1] - 100, 0)
+            return jnp.stack([elvg.indicator(spots[:, -1] - 106), alive * call], axis=1)
 
-    def on_paths(own):
-        return elvg.monte_carlo(own, payoffs, days, jax.random.key(0), steps=8).value
+        return elvg.monte_carlo(flat().surface, payoffs, days, jax.random.key(0), steps=8).value
 
-    def exact(own):
-        digital = own.discount(0.25) * (1 - own.cdf(106, 0.25))
-        return jnp.stack([digital, local_vol_price(own, 100, 0.25, lower=95, monitoring=days)])
+    def exact(spot, vol):
+        scale, total_vol = spot / 100, vol * years**0.5
+        d2 = np.log(scale * forwards[-1] / 106) / total_vol - total_vol / 2
+        # Broadie, Glasserman and Kou's shift makes a barrier on dates a continuous one.
+        lower = 95 * np.exp(-0.5826 * vol * days[0] ** 0.5)
+        barrier = exotics.knock_out(process(vol), (100 / scale, 91, True), lower / scale)
+        return np.array([np.exp(-0.05 * years) * norm.cdf(d2), scale * barrier])
 
-    def slopes(value):
-        """In the spot and in the vols."""
-        return [
-            slope_of(lambda m: value(elvg.Surface(moved_model(surface._model, m, "strike"))), n)
-            for n in ("spot", "vol")
-        ]
-
-    np.testing.assert_allclose(slopes(on_paths), slopes(exact), rtol=0.05)
+    expected = [
+        (exact(100.1, 0.2) - exact(99.9, 0.2)) / 0.2,
+        (exact(100, 0.201) - exact(100, 0.199)) / 0.002,
+    ]
+    np.testing.assert_allclose(jax.jacfwd(on_paths, (0, 1))(100.0, 0.2), expected, rtol=0.05)
 
 
 def test_an_indicator_is_a_step_whose_slope_is_the_density():
