@@ -28,6 +28,7 @@ plugins:
           options:
             allow_inspection: false # read the source, and never import it
             docstring_style: google
+            docstring_options: { returns_multiple_items: false }
             docstring_section_style: list
             filters: ["!^_", "!^tree_", "^__call__$"]
             heading_level: 3

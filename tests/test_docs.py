@@ -108,7 +108,8 @@ def test_the_model_page_names_code_that_exists():
     named = re.findall(r"`(\w+)` in `([\w/]+\.py)`", (_DOCS / "model.md").read_text())
     assert named
     for name, file in named:
-        assert re.search(rf"(def|class) {name}\b", (ROOT / "elvg_jax" / file).read_text()), name
+        module = "elvg_jax." + file.removesuffix(".py").replace("/", ".")
+        assert hasattr(pkgutil.resolve_name(module), name), (name, file)
 
 
 def test_every_departure_names_a_test_that_exists():
