@@ -66,7 +66,7 @@ nav:
       - greeks.md
       - exotics.md
       - scenarios.md
-      - desk.md
+      - The desk commands: desk.md
       - framework.md
       - batch.md
       - startup.md
