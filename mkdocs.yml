@@ -6,6 +6,7 @@ theme:
   name: readthedocs
   highlightjs: false # it would be loaded from the network
   navigation_depth: 3
+extra_css: [site.css]
 
 validation:
   omitted_files: warn
