@@ -142,7 +142,7 @@ def causes(report: MaturityReport) -> list[str]:
         "butterfly arbitrage at": report.butterfly,
         "calendar arbitrage at": report.calendar,
         "the fit of the maturity before is already worth more at": report.overshot,
-        "let go, at": report.let_go,
+        "outliers at": report.let_go,
     }
     return [f"{cause} {_listed(strikes)}" for cause, strikes in found.items() if strikes]
 
@@ -186,7 +186,7 @@ def let_go_warnings(quote_set: QuoteSet, curves: Curves, let_go: Bools) -> list[
     subject = f"{counted(len(rows), 'quote')} cannot be squared with the rest"
     verb = "is" if len(rows) == 1 else "are"
     listed = first_few(named, _MOST_NAMED, "; ", "; and {} more")
-    return [f"{subject}, and {verb} let go: {listed}."] if named else []
+    return [f"{subject}, and {verb} left out: {listed}."] if named else []
 
 
 def stale_warnings(market: Market, stale: Sequence[StaleExpiry]) -> list[str]:
@@ -195,8 +195,8 @@ def stale_warnings(market: Market, stale: Sequence[StaleExpiry]) -> list[str]:
         return f"{market.dates.label(years)}, {at}," if market.dates else at
 
     return [
-        f"The expiry {named(market.curves.maturities[maturity_index])} seems stale, and is let go: "
-        f"its {what} is at least {spreads:.0f} spreads out of line with its neighbours'."
+        f"The expiry {named(market.curves.maturities[maturity_index])} seems stale, and is left "
+        f"out: its {what} is at least {spreads:.0f} spreads out of line with its neighbours'."
         for maturity_index, what, spreads in stale
     ]
 

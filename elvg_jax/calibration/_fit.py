@@ -332,7 +332,7 @@ class Fit:
         fit, outliers = calibration.fitted, int((~calibration.kept).sum())
         error = f"{1e4 * np.sqrt(np.mean(fit.errors**2)):.3g} bp RMS"
         error = error if fit.missed.any() else "exact"
-        parts += [f"{outliers} let go and the rest {error}" if outliers else error]
+        parts += [f"{outliers} left out and the rest {error}" if outliers else error]
         if dropped:
             parts += [f"{counted(dropped, 'row')} dropped"]
         return f"Fit({', '.join(parts)})"

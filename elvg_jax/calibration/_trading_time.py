@@ -294,7 +294,7 @@ def clock_warnings(model: Model) -> list[str]:
             return cause + " the event of {}, so none is added. Give its move."
         if event.source == "given":
             if event.move and not is_late and steps.rises[step] < least[step]:
-                return "The quotes leave no room for the move given for {}, so it is less."
+                return "The quotes allow less than the move given for {}, so it is reduced."
             return ""
         if not event.move:
             return "The quotes show no event at {}, so none is added. Check its date and time."

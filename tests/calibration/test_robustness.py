@@ -26,7 +26,7 @@ from support import (
 import elvg_jax as elvg
 
 STRIKES, MATURITIES = np.tile(np.arange(70.0, 131, 5), 2), np.repeat([0.05, 0.25], 13)
-NAMED = "1 quote cannot be squared with the rest, and is let go: strike 70 at maturity 0.05"
+NAMED = "1 quote cannot be squared with the rest, and is left out: strike 70 at maturity 0.05"
 
 
 def flat_table(first=3.0):
@@ -62,7 +62,7 @@ def test_a_wild_first_vol_is_let_go_and_named(wild_fit):
     assert wild_fit.summary().let_go.tolist() == [(70.0,), ()]
     assert wild_fit.summary().max_error[0] == pytest.approx(2.8, abs=0.02)
     assert wild_fit.table().market_vol[0] == 3
-    assert "1 let go and the rest exact" in repr(wild_fit)
+    assert "1 left out and the rest exact" in repr(wild_fit)
 
 
 def test_the_exact_method_lets_nothing_go():
@@ -139,7 +139,7 @@ def test_a_stale_quote_in_a_chain_is_named():
 def test_a_fit_far_from_its_quotes_is_doubted():
     book = smile([1.0], 0.3, count=15)._market.quote_set
     vols = 0.3 + 0.03 * (-1) ** np.arange(15)
-    with pytest.warns(elvg.DataWarning, match="far from its quotes at maturity 1,|let go"):
+    with pytest.warns(elvg.DataWarning, match="far from its quotes at maturity 1,|left out"):
         elvg.calibrate(elvg.Quotes.from_vols(1.0, book.strike, vols))
 
 

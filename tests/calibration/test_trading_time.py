@@ -107,7 +107,7 @@ def test_the_clock_keeps_the_quotes_and_adds_no_arbitrage():
         (["2025-10-21", EARNINGS], 0.07, "cannot tell apart", [0.07 / 2**0.5] * 2),
         ({"2025-10-21": 0.03, EARNINGS: None}, 0.07, "", [0.03, 0.04**0.5 * 0.1**0.5]),
         ([EARNINGS], 0.0, "show no event at 2025-10-30 16:30", [0]),
-        ([(EARNINGS, "30%")], 0.07, "no room for the move", [0.3]),
+        ([(EARNINGS, "30%")], 0.07, "allow less than the move", [0.3]),
         ([EARNINGS, "2026-04-30"], 0.07, "No expiry follows the event of 2026-04-30", [0.07, 0]),
         (["2025-10-09", "2025-10-30", "2025-12-01", "2026-01-29"], 0.07, "free of events", [0] * 4),
     ],

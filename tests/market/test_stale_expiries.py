@@ -1,4 +1,4 @@
-"""Sound markets get no warning, and an expiry of another moment is let go."""
+"""Sound markets get no warning, and an expiry of another moment is left out."""
 
 import numpy as np
 import pytest
@@ -32,7 +32,7 @@ def test_an_expiry_that_is_five_spreads_stale_is_found(stale, fewest):
 @pytest.mark.parametrize("stale", ["spot", "vol"])
 def test_it_is_named_and_the_surface_is_that_of_the_others(stale):
     frame, day = sound_market(3, stale)
-    with pytest.warns(elvg.DataWarning, match=f"expiry {day} 16:00, .* is let go"):
+    with pytest.warns(elvg.DataWarning, match=f"expiry {day} 16:00, .* is left out"):
         fit = elvg.calibrate(elvg.read_quotes(frame))
     summary, truth = fit.summary(), elvg.read_quotes(sound_market(3)).expiries()
     is_stale = summary.expiry.astype(str).str.startswith(day)

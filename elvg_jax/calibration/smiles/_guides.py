@@ -61,7 +61,7 @@ def guides_at(log_k: AnyArray, reach: AnyArray, given: Observations, prior: Prio
         field.reshape(u.shape)
         for field in (
             basis.read(smiles.coefficients),
-            basis.read(smiles.own.sum(axis=2)),
+            basis.read(smiles.quote_precision.sum(axis=2)),
             basis.variance(smiles.elimination.marginals()),
         )
     )

@@ -54,7 +54,7 @@ class Posterior(NamedTuple):
     coefficients: AnyArray
     change: AnyArray  # δ, less the first look's level
     elimination: Elimination
-    own: AnyArray  # [maturity, spline, spline]: the precision that its own quotes give
+    quote_precision: AnyArray  # [maturity, spline, spline]: from its own quotes alone
 
 
 def distances(known: Evidence) -> AnyArray:

@@ -131,7 +131,7 @@ def _most_likely(known: Evidence, prior: PriorSmiles, least_noise: float) -> tup
         smiles, (basis, precision) = posterior(known, prior, roughness), known.on_splines()
         errors = known.log_vol - basis.read(smiles.coefficients)
         # So many coefficients are set by the quotes, and one of each maturity's is its level.
-        fitted = np.sum(smiles.own * smiles.elimination.marginals())
+        fitted = np.sum(smiles.quote_precision * smiles.elimination.marginals())
         energy = np.sum(precision * errors * basis.read(smiles.change))
         shaped = max(fitted - len(known.maturity), 0.0)
         square = (energy * roughness**2 + _FIRST_GUESS) / (shaped + _FIRST_GUESS)

@@ -72,7 +72,7 @@ def print_profits_json(found: Sequence[Profits], levels: list[float], out: Path 
 
 
 def _print_shocks(profits: Profits) -> None:
-    """So that a wrong unit shows."""
+    """Print the range of each kind of shock, so that a wrong unit shows."""
     shocks, hold, sizes = profits.shocks, profits.hold, dict(profits.shocks.sizes)
     held = f"vols held by {hold}" if hold in ("strike", "moneyness") else held_text(hold)
     if shocks.points:

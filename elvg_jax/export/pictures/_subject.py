@@ -34,7 +34,7 @@ class Subject:
 
     @cached_property
     def maturities(self) -> Floats:
-        """The surface lacks one whose quotes were all let go."""
+        """The surface lacks one whose quotes were all outliers."""
         return np.asarray(self.market.curves.maturities if self.market else self.surface.maturities)
 
     @cached_property

@@ -69,7 +69,7 @@ class Tail(NamedTuple):
 class Tails(NamedTuple):
     """The tails of all maturities, and which of them is the heaviest at each moneyness."""
 
-    own: Tail  # each maturity's tail, before any heavier earlier one takes over
+    by_maturity: Tail  # each maturity's tail, before any heavier earlier one takes over
     forwards: Array
     heaviest: Array  # [maturity, node]: which maturity, of those up to this one on its underlying
     rolls: Array  # whether the maturity changes futures contract
@@ -127,7 +127,7 @@ def tails_of(tail: Tail, forwards: Array, rolls: Array, count: Array) -> Tails:
 
 def read_tail(tails: Tails, index: Array, x: Array) -> tuple[Array, Array, Array]:
     """Return log p, -p'/p and p''/p of maturity `index`. An x short of the tail reads its start."""
-    start, forward = tails.own.wing.start[0], pick(tails.forwards, index)
+    start, forward = tails.by_maturity.wing.start[0], pick(tails.forwards, index)
     k = jnp.where(x > start, x, start) / forward
 
     def of(which: Array) -> tuple[Tail, Array]:

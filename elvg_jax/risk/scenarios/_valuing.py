@@ -115,7 +115,7 @@ class Valuer:
             self.fill(record, rest, None, Placement((), len(rest.rows)))
             return
         for row in some.rows[~accurate].tolist():
-            record.refuse(row, FAILED, "its surface needs more cells than there is room for")
+            record.refuse(row, FAILED, "its surface needs more cells than the batch can hold")
 
 
 class _Valuation(NamedTuple):
