@@ -27,19 +27,19 @@ from elvg_jax.model.surface._model import across_contracts
 from elvg_jax.pricing._surface import Surface, model_of
 
 _DEVIATIONS, _TIMES = np.linspace(-3, 3, 61), 50
-# A peak this many times the usual high would flatten the rest of the picture.
+# The vol scale ends at this multiple of this quantile: a higher peak would flatten the picture.
 _USUAL_HIGH, _MOST_OVER_USUAL = 0.95, 1.5
 _TAILS = np.array([0.01, 0.05, 0.25])
-_CLOSED_DAYS_SHOWN = 120  # after which they are too narrow to see
+_CLOSED_DAYS_SHOWN = 120  # Later closed days would be too narrow to see.
 
 
 def _clock_marks(clock: TradingClock, first: float, last: float) -> list[Trace]:
-    """Over the whole height, on an axis of their own."""
+    """Return full-height traces that mark closed days and events, on a hidden y axis."""
     spans = DAYS_A_YEAR * clock.closed_spans().clip(first, last)
     spans = spans[(spans[:, 0] < spans[:, 1]) & (spans[:, 0] < _CLOSED_DAYS_SHOWN)]
     shaded = {"fill": "toself", "fillcolor": FAINT, "line": {"width": 0}, "hoverinfo": "skip"}
     heights = np.tile([0, 1, 1, 0], len(spans))
-    marks = [line("Closed", np.repeat(spans, 2), heights, "", **shaded)] * bool(len(spans))
+    marks = [line("Closed", np.repeat(spans, 2), heights, "", **shaded)] if len(spans) else []
     shown = [
         (e, t) for e, t in zip(clock.events, clock.event_edges[:, 1], strict=True) if t <= last
     ]
@@ -143,19 +143,22 @@ def implied_vol(subject: Subject) -> Figure:
 
 
 def local_vol(subject: Subject) -> Figure:
-    """The pace of a trading clock would stripe it, so that is left to the term structure."""
+    """Draw Dupire's local vol without the trading clock, whose pace would stripe the picture."""
     model = model_of(subject.surface)
     if model.rolls.any():
         raise across_contracts("local vol")
     even = Surface(replace(model, clock=None)) if model.clock else subject.surface
-    title = "Local vol (Dupire)" + ", with the clock evened out" * bool(model.clock)
+    title = "Local vol (Dupire)" + (", with the clock evened out" if model.clock else "")
     return _landscape(even, subject.maturities, title, even.dupire_vol)
 
 
-def _landscape(own: Surface, maturities: Floats, title: str, query: Callable[..., Any]) -> Figure:
+def _landscape(
+    source: Surface, maturities: Floats, title: str, query: Callable[..., Any]
+) -> Figure:
+    """Draw the vols of `query(strikes, times)` in 3D, by maturity and standard deviations."""
     first, last = maturities[[0, -1]]
     times = np.geomspace(min(first, last / 4), last, _TIMES)
-    strikes = model_of(own).strikes_at(times, _DEVIATIONS)
+    strikes = model_of(source).strikes_at(times, _DEVIATIONS)
     vols = np.asarray(query(strikes, times[:, None]))
     low, high = np.nanmin(vols), np.nanmax(vols)
     if high > (shown := _MOST_OVER_USUAL * np.nanquantile(vols, _USUAL_HIGH)):

@@ -25,16 +25,18 @@ _VOL = "Strike %{x:.6~g}<br>Vol %{y:.3%}"
 _ERROR = "Strike %{x:.6~g}<br>%{customdata:+.2f} bp of vol"
 _DENSITY_DEVIATIONS = np.linspace(-6, 4, 801)
 _BAND, _BAND_STRIDE = "rgba(0, 114, 178, 0.2)", 4
-_LEAST_DENSITY = 1e-3  # of the peak, at which its picture ends
-_LEAST_HALF_SPREAD = 1.0  # bp, so that a locked quote has a place in the picture
+_LEAST_DENSITY = 1e-3  # A curve ends where the density falls to this fraction of its peak.
+_LEAST_HALF_SPREAD = 1.0  # This floor, in bp, lets a quote whose bid equals its ask be drawn.
 
 
 def _quote_traces(quote_set: QuoteSet, model: Floats) -> list[Trace]:
     size, errors = 7 if len(model) < 60 else 5, 1e4 * (model - quote_set.vol)
 
-    def residuals(name: str, heights: Floats, marker: dict[str, Any], own: Any = ...) -> Trace:
-        below = {"yaxis": "y2", "showlegend": False, "customdata": errors[own]}
-        return points(name, quote_set.strike[own], heights[own], _ERROR, marker) | below
+    def residuals(
+        name: str, heights: Floats, marker: dict[str, Any], selection: Any = ...
+    ) -> Trace:
+        below = {"yaxis": "y2", "showlegend": False, "customdata": errors[selection]}
+        return points(name, quote_set.strike[selection], heights[selection], _ERROR, marker) | below
 
     dot = {"color": MARKET, "size": size}
     if not quote_set.has_spreads:
@@ -59,9 +61,9 @@ def _quote_traces(quote_set: QuoteSet, model: Floats) -> list[Trace]:
 
 
 def _error_band(strikes: Floats, vols: Floats, errors: Floats) -> Trace:
-    own = slice(None, None, _BAND_STRIDE)
-    lower, upper = (vols[own] * np.exp(n * errors[own] / vols[own]) for n in (-2, 2))
-    outline = np.append(strikes[own], strikes[own][::-1]), np.append(lower, upper[::-1])
+    sparse = slice(None, None, _BAND_STRIDE)
+    lower, upper = (vols[sparse] * np.exp(n * errors[sparse] / vols[sparse]) for n in (-2, 2))
+    outline = np.append(strikes[sparse], strikes[sparse][::-1]), np.append(lower, upper[::-1])
     fill = {"fill": "toself", "fillcolor": _BAND, "line": {"width": 0}, "hoveron": "points"}
     return line("Two errors", *outline, _VOL) | fill
 
@@ -86,9 +88,9 @@ def smiles(subject: Subject) -> Figure:
     ):
         marks = []
         if market is not None and model_vols is not None:
-            own = market.quote_set.maturity_index == maturity_index
+            at_expiry = market.quote_set.maturity_index == maturity_index
             marks = _quote_traces(
-                QuoteSet(*(field[own] for field in market.quote_set)), model_vols[own]
+                QuoteSet(*(field[at_expiry] for field in market.quote_set)), model_vols[at_expiry]
             )
         if subject.smile_errors is not None:
             marks.insert(0, _error_band(*curve, subject.smile_errors[maturity_index]))
@@ -113,9 +115,11 @@ def densities(subject: Subject) -> Figure:
         first, last = np.flatnonzero(
             values[maturity_index] >= _LEAST_DENSITY * values[maturity_index].max()
         )[[0, -1]]
-        own = maturity_index, slice(max(first - 1, 0), last + 2)
+        visible = maturity_index, slice(max(first - 1, 0), last + 2)
         data.append(
-            line(label, strikes[own], values[own], hover, meta=maturity_index, fill="tozeroy")
+            line(
+                label, strikes[visible], values[visible], hover, meta=maturity_index, fill="tozeroy"
+            )
         )
     axes = {"xaxis": axis("Underlying at expiry"), "yaxis": axis("Density", exponentformat="e")}
     return Figure(data, layout("Risk-neutral density", **axes, showlegend=False))

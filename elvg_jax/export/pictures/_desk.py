@@ -1,4 +1,4 @@
-"""Pictures of a book's day and of its history."""
+"""Pictures of a portfolio's daily profits, and of the history of its vol surfaces."""
 
 from collections.abc import Mapping, Sequence
 from html import escape
@@ -13,7 +13,7 @@ from elvg_jax.risk.desk._history import History, day_of
 from elvg_jax.risk.desk._var import Simulation
 
 _MONTH, _QUARTER, _YEAR = 1 / 12, 0.25, 1.0
-# Each picture's title, and the weights that it gives the vols at these maturities and moneyness.
+# A point is a maturity and a moneyness. A series has a title and a weight for each point's vol.
 _POINTS = (_MONTH, 1.0), (_QUARTER, 0.95), (_QUARTER, 1.0), (_QUARTER, 1.05), (_YEAR, 1.0)
 _SERIES = {
     "level": ("Level: the 3-month vol at the forward", (0, 0, 1, 0, 0)),
@@ -30,7 +30,9 @@ def waterfall(columns: Mapping[str, Floats], title: str) -> Figure:
         "x": [name.capitalize() for name in (*PARTS, "total")],
         "y": profits,
         "measure": ["relative"] * len(PARTS) + ["total"],
-        "text": [figure(float(f"{own:.4g}") if abs(own) > floor else 0.0) for own in profits],
+        "text": [
+            figure(float(f"{profit:.4g}") if abs(profit) > floor else 0.0) for profit in profits
+        ],
         "textposition": "outside",
         "cliponaxis": False,
         "hovertemplate": "%{x}: %{text}<extra></extra>",
@@ -54,7 +56,7 @@ def daily_profits(simulation: Simulation, levels: Sequence[float], title: str) -
 
 
 def smile_history(histories: Mapping[str, History]) -> dict[str, Figure]:
-    """The level, the skew and the term structure, with a line an underlying."""
+    """Draw the history of the level, skew and term structure, with one line per underlying."""
     maturity, moneyness = np.transpose(_POINTS)
     traces: dict[str, list[dict[str, object]]] = {key: [] for key in _SERIES}
     for name, history in histories.items():

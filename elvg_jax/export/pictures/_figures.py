@@ -1,4 +1,4 @@
-"""What the pictures share. Each is built as Plotly's plain `data` and `layout`."""
+"""Building blocks of the pictures, each of which is built as Plotly's plain `data` and `layout`."""
 
 from typing import Any, NamedTuple, TypeAlias
 
@@ -6,17 +6,21 @@ import numpy as np
 
 Trace: TypeAlias = dict[str, Any]
 
-# Told apart with any common kind of colour blindness.
+# These colours can be told apart with any common kind of colour blindness.
 MODEL, MARKET, MISSED, FORWARD, FAINT = "#0072b2", "#4d4d4d", "#d55e00", "#009e73", "#dde2e8"
 
 
 class Figure(NamedTuple):
-    """A trace whose `meta` is the index of an expiry shows only while that one is chosen."""
+    """The traces and the layout of a Plotly figure.
+
+    A trace whose `meta` is the index of an expiry shows only while that expiry is chosen.
+    """
 
     data: list[Trace]
     layout: dict[str, Any]
 
     def showing(self, maturity_index: int) -> list[bool]:
+        """Return whether each trace is visible while this expiry is chosen."""
         return [trace.get("meta", maturity_index) == maturity_index for trace in self.data]
 
 
@@ -25,7 +29,7 @@ def axis(title: str, **settings: Any) -> dict[str, Any]:
 
 
 def log_axis(title: str, values: Any) -> dict[str, Any]:
-    """Plotly would label 0.02 and 0.05 as 2 and 5."""
+    """Return a log axis with explicit ticks, as Plotly would label 0.02 and 0.05 as 2 and 5."""
     low, high = np.log10([np.nanmin(values), np.nanmax(values)])
     powers = 10.0 ** np.arange(np.floor(low), high + 1)
     ticks = np.outer(powers, [1, 2, 5] if high - low < 4 else [1]).ravel()
@@ -45,8 +49,8 @@ def layout(title: str, **settings: Any) -> dict[str, Any]:
 
 
 def line(name: str, x: Any, y: Any, hover: str, **settings: Any) -> Trace:
-    own = {"mode": "lines", "line": {"color": MODEL, "width": 2}}
-    return _scatter(name, x, y, hover) | own | settings
+    defaults = {"mode": "lines", "line": {"color": MODEL, "width": 2}}
+    return _scatter(name, x, y, hover) | defaults | settings
 
 
 def points(name: str, x: Any, y: Any, hover: str, marker: dict[str, Any], **settings: Any) -> Trace:

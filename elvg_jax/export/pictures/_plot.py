@@ -1,4 +1,4 @@
-"""`plot`: the report's pictures, one at a time."""
+"""The function `plot`, which draws one of the report's pictures."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,9 +17,11 @@ from elvg_jax.pricing._surface import Surface
 
 
 class Drawing(NamedTuple):
+    """How a picture is drawn, and where it goes on the report's page."""
+
     draw: Callable[[Subject], Figure]
-    control: str  # of the report's page, which redraws it: "expiry", "view" or none
-    row: int  # on that page
+    control: str  # The page control that redraws the picture is "expiry", "view" or "" (none).
+    row: int
 
 
 PICTURES: dict[str, Drawing] = {
@@ -37,14 +39,34 @@ PICTURES: dict[str, Drawing] = {
 def plot(
     fit: Fit | PaperFit | Surface, picture: str = "smiles", *, maturity: float | None = None
 ) -> Any:
-    """A Plotly figure, which a notebook shows. Elsewhere, call its `show()` or `write_html()`.
+    """Draw one picture of a fit or a surface as an interactive Plotly figure.
+
+    This needs the `plot` extra. The pictures are:
+
+    - `"smiles"`: one expiry's implied vols. For a fit, it adds the quotes and the residuals.
+    - `"densities"`: one expiry's risk-neutral density.
+    - `"total_variance"`: vol² × maturity of every expiry, by log forward moneyness.
+    - `"term_structure"`: the at-the-money vol by day, and the forward vol between expiries.
+    - `"forwards"`: the forward curve, with its drops on ex-dividend dates.
+    - `"quantiles"`: the underlying's risk-neutral quantiles over time, from 1% to 99%.
+    - `"implied_vol"`: the implied vol in 3D, within three standard deviations of the forward.
+    - `"local_vol"`: Dupire's local vol over the same range, without the pace of a trading clock.
+
+    The first three have a menu that chooses the expiry.
 
     Args:
-        fit: A `Fit`, or a `Surface`, whose smiles have no quotes.
-        picture: `"smiles"`, `"densities"` and `"total_variance"` have a chooser of the expiry.
-            The others are `"term_structure"`, `"forwards"`, `"quantiles"`, `"implied_vol"` and
-            `"local_vol"`, which is Dupire's.
-        maturity: In years. The chooser starts at the expiry nearest to it, or else the first.
+        fit: A `Fit`, a `PaperFit` or a `Surface`. A `Surface` has no quotes to show. For a
+            `PaperFit`, the residuals are those of the fit and the curves those of `to_surface()`.
+        picture: The name of the picture, from the list above.
+        maturity: A maturity in years. The menu starts at the expiry nearest to it, or by default
+            at the first. It has no effect on a picture without the menu.
+
+    Returns:
+        A `plotly.graph_objects.Figure`. A notebook displays it; elsewhere, call its `show()` or
+        `write_html()`.
+
+    Raises:
+        InputError: If `picture` is unknown, or `maturity` is not one finite, non-negative number.
     """
     if not isinstance(picture, str) or picture not in PICTURES:
         raise InputError(f"picture is {picture!r}: it must be one of {', '.join(PICTURES)}")
@@ -63,6 +85,7 @@ def plot(
 
 
 def _chooser(figure: Figure, labels: list[str], chosen: int) -> dict[str, Any]:
+    """Return the layout settings that add a drop-down menu of the expiries."""
     whole_view = {f"{name}.autorange": True for name in figure.layout if "axis" in name}
     buttons = [
         {

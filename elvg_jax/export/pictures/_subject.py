@@ -1,4 +1,4 @@
-"""What the pictures are drawn from: a surface and, where there was a fit, its quotes."""
+"""The data behind the pictures: a surface and, where there was a fit, its quotes."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,22 +19,26 @@ _POINTS = 301
 
 @dataclass(frozen=True)
 class Subject:
+    """A surface to draw, with the arrays that several pictures share."""
+
     surface: Surface
     market: Market | None = None
-    model_vols: Floats | None = None  # of the quotes
-    fit: Fit | None = None  # if it has error bars
+    model_vols: Floats | None = None  # These are the model's vols at the quotes.
+    fit: Fit | None = None  # It is set only if the fit has error bars.
 
     @classmethod
     def of(cls, source: object) -> Self:
         if not isinstance(source, Fit | PaperFit):
             return cls(surface_of(source))
         surface = source.surface if isinstance(source, Fit) else source.to_surface()
-        own = calibration_of(source) if isinstance(source, Fit) else paper_calibration_of(source)
-        return cls(surface, own.market, own.vols, with_errors(source))
+        calibration = (
+            calibration_of(source) if isinstance(source, Fit) else paper_calibration_of(source)
+        )
+        return cls(surface, calibration.market, calibration.vols, with_errors(source))
 
     @cached_property
     def maturities(self) -> Floats:
-        """The surface lacks one whose quotes were all outliers."""
+        """The maturities in years, with any that the surface lacks as it had only outliers."""
         return np.asarray(self.market.curves.maturities if self.market else self.surface.maturities)
 
     @cached_property
@@ -43,19 +47,22 @@ class Subject:
 
     @cached_property
     def labels(self) -> list[str]:
-        """Of the expiries. They hold none of the user's text, which Plotly would take for HTML."""
+        """The expiries' labels. They hold no user text, which Plotly would take for HTML."""
         dates = model_of(self.surface).dates
 
         def label(years: float) -> str:
             count, unit = (years * DAYS_A_YEAR, "day") if years < 0.9 else (years, "year")
-            left = f"{count:.4g} {unit}" + "s" * (f"{count:.4g}" != "1")
+            left = f"{count:.4g} {unit}" + ("s" if f"{count:.4g}" != "1" else "")
             return f"{dates.label(years)} ({left})" if dates else left
 
         return list(map(label, self.maturities))
 
     @cached_property
     def smile_strikes(self) -> Floats:
-        """[maturity, point]: a little past the quotes, and closest together at the forward."""
+        """The strikes at which the smiles are drawn, with one row per maturity.
+
+        They reach a little past the quotes, and are closest together at the forward.
+        """
         ends = model_of(self.surface).strikes_at(self.maturities, np.array([-1.0, 1.0]))
         ends = np.log(ends / self.forwards[:, None])
         deviation, (low, high) = ends[:, 1], 3 * ends.T

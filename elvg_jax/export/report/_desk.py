@@ -24,17 +24,18 @@ def write_explain_report(
     remarks: tuple[Sequence[str], Sequence[str]],
     path: PathLike,
 ) -> None:
-    """`remarks` are the warnings and the notes."""
+    """Write the page of `elvg explain`. `remarks` holds the warnings and then the notes."""
     title, figures, parts = f"Profit of {name}", {}, list[Element]()
-    every = [own for explained in by_currency for own in explained]
+    every = [explained_book for explained in by_currency for explained_book in explained]
     for index, explained in enumerate(by_currency):
-        books, place = [own.book for own in explained], f"waterfall-{index}"
+        books, place = [explained_book.book for explained_book in explained], f"waterfall-{index}"
         heading = tables.in_currency("Profit by revaluation", books)
         figures[place] = waterfall(tables.summed_columns(explained), heading)
         parts += [tag("div", id=place), table(*tables.part_lines(explained))]
         if by:
             each = [
-                {n: own.explanation.columns()[n] for n in (*PARTS, "total")} for own in explained
+                {n: explained_book.explanation.columns()[n] for n in (*PARTS, "total")}
+                for explained_book in explained
             ]
             parts += [tag("h2", "Totals"), table(*tables.total_lines(books, each, by))]
         count, heading = sum(len(book.positions.rows) for book in books), "Positions"
@@ -42,7 +43,10 @@ def write_explain_report(
             heading += f": the {_MOST_POSITIONS} with the largest profits and losses"
         lines = tables.explained_position_lines(explained, _MOST_POSITIONS)
         parts += [tag("h2", heading), table(*lines)]
-    facts = [f"{own.book.name or 'Marks'}: {tables.marks_text(own)}" for own in every]
+    facts = [
+        f"{explained_book.book.name or 'Marks'}: {tables.marks_text(explained_book)}"
+        for explained_book in every
+    ]
     body = tag("main", header(title, facts, *remarks), tag("noscript", _NEEDS_SCRIPTS), *parts)
     write_page(path, title, body, scripts_for(figures))
 

@@ -8,11 +8,12 @@ import numpy as np
 from elvg_jax._arrays import Floats
 from elvg_jax._text import one_line
 
-_GAIN, _LOSS, _DARKEST = "0 114 178", "213 94 0", 0.65  # the last leaves the figures legible
+# The colours are RGB. `_DARKEST` is the highest opacity, which leaves the figures legible.
+_GAIN, _LOSS, _DARKEST = "0 114 178", "213 94 0", 0.65
 
 
 def tag(name: str, *content: Element | str, **attributes: str) -> Element:
-    """It holds either text or elements. `class_` stands for `class`."""
+    """Return an element that holds either text or elements. `class_` stands for `class`."""
     element = Element(name, {key.rstrip("_"): value for key, value in attributes.items()})
     element.text = one_line("".join(part for part in content if isinstance(part, str)))
     element.extend(part for part in content if not isinstance(part, str))
@@ -26,8 +27,9 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "fi
 
 
 def heat_map(headers: Sequence[str], rows: Iterable[Sequence[str]], values: Floats) -> Element:
-    """A table whose cells after the first column take the colours of the `values`, while they
-    last.
+    """Return a table whose cells after the first column are coloured by `values`.
+
+    Rows and columns beyond the shape of `values`, such as totals, stay uncoloured.
     """
     rows, values = list(rows), np.nan_to_num(values)
     whole = table(

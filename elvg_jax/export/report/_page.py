@@ -1,4 +1,4 @@
-"""`report`: a fit as one page that needs no network."""
+"""The function `report`, which writes a fit as one HTML page that needs no network."""
 
 from collections.abc import Mapping
 from importlib import resources
@@ -23,18 +23,31 @@ from elvg_jax.paper._fit import PaperFit
 
 
 def plotly() -> Any:
+    """Import and return Plotly, with the submodules that the report uses."""
     for module in ("plotly.graph_objects", "plotly.io", "plotly.offline"):
         optional(module, "the report")
     return optional("plotly", "the report")
 
 
 def report(fit: Fit | PaperFit, path: PathLike) -> None:
-    """Write a page of HTML, atomically: the verdict, every picture of `plot`, and the tables."""
+    """Write a fit as one self-contained HTML page, with a verdict, pictures and tables.
+
+    The verdict gives the error in vol, the share of quotes priced inside their spread, the
+    arbitrage in the quotes and the faulty rows. The pictures are those of `plot`. The tables give
+    each expiry's figures, the worst misses and how the input was read.
+
+    This needs the `plot` extra. The page is about 5 MB, because it includes Plotly so as to need
+    no network. It also holds the quotes, so share it only as you would share them.
+
+    Args:
+        fit: The `Fit` or `PaperFit` to describe.
+        path: The HTML file to write. It is written atomically, replacing any file of that name.
+    """
     write_report(fit, account_of(fit), path)
 
 
 def write_report(fit: Fit | PaperFit, account: Account, path: PathLike) -> None:
-    """For callers that have the fit's account already."""
+    """Write the page of `report`, given the fit's `Account` from `account_of`."""
     plotly()
     subject, account = Subject.of(fit), with_arbitrage(account)
     if isinstance(fit, PaperFit):
@@ -48,7 +61,7 @@ def write_report(fit: Fit | PaperFit, account: Account, path: PathLike) -> None:
 
 
 def scripts_for(figures: Mapping[str, Figure], script: str = "figures.js") -> str:
-    """Plotly, the figures, and a script that draws each into the element of its name."""
+    """Return script tags for the figures, Plotly, and code that draws each figure by its id."""
     library = plotly()
     data = f'<script type="application/json" id="figures">{_json_of(library, figures)}</script>'
     codes = library.offline.get_plotlyjs(), _asset(script)
@@ -93,7 +106,7 @@ def _pictures(shown: list[str], labels: list[str]) -> list[Element]:
 
 
 def _shortened(value: object) -> object:
-    """The page shows six digits at most."""
+    """Cast a float64 array to float32 to save space: the page shows six digits at most."""
     if isinstance(value, np.ndarray) and value.dtype == np.float64:
         return value.astype(np.float32)
     return value

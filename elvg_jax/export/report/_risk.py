@@ -25,7 +25,7 @@ def _sections(risk: Risk) -> list[Element]:
     matrix, dates, count = risk.shown_matrix, risk.book.model.dates, len(risk.book.positions.rows)
     gains, cells = vega_gains(matrix, risk.book.size)
     labels = [dates.label(years) if dates else f"{years:.4f}" for years in matrix.maturities]
-    rows = ([label, *own] for label, own in zip([*labels, "All"], cells, strict=True))
+    rows = ([label, *row_cells] for label, row_cells in zip([*labels, "All"], cells, strict=True))
     headers = ["Expiry" if dates else "Maturity", *vega_headers(matrix)]
     legend, heading = "Blue is long and orange is short.", "Positions"
     if not matrix.of_pillars:
@@ -46,13 +46,13 @@ def _sections(risk: Risk) -> list[Element]:
 
 def _header(risk: Risk, title: str) -> Element:
     *facts, value = (
-        f"{key}: {own}" for key, own in book_facts(risk.book, risk.greeks.value).items()
+        f"{key}: {fact}" for key, fact in book_facts(risk.book, risk.greeks.value).items()
     )
     return header(title, facts, risk.warnings, risk.notes, value)
 
 
 def write_risk_report(risks: Sequence[Risk], by: Sequence[str], name: str, path: PathLike) -> None:
-    """The totals `by` some columns come first, and then each underlying."""
+    """Write the risk page: the totals grouped by the columns `by`, then each underlying."""
     title, books, totals = f"Risk of {name}", [risk.book for risk in risks], []
     if by:
         lines = total_lines(books, [risk.in_money for risk in risks], by)

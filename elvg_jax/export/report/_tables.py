@@ -17,7 +17,8 @@ def _section(title: str, *content: Element) -> Element:
 
 
 def _rest(count: int, where: str) -> list[Element]:
-    return [tag("p", f"{count - _MOST_ROWS} more are in {where}.")] * (count > _MOST_ROWS)
+    """Return a note on where to find the rows that a table leaves out, if there are any."""
+    return [tag("p", f"{count - _MOST_ROWS} more are in {where}.")] if count > _MOST_ROWS else []
 
 
 def _expiries(account: Account, labels: list[str], has_spreads: bool) -> Element:
@@ -47,9 +48,9 @@ def _events(account: Account) -> list[Element]:
         [str(moment_text(event.moment)), event.name, f"{event.move:.2%}", words[event.source]]
         for event in (clock.events if clock else ())
     ]
-    return [_section("Events", table(["When", "Name", "Move", "Source"], rows, "words"))] * bool(
-        rows
-    )
+    if not rows:
+        return []
+    return [_section("Events", table(["When", "Name", "Move", "Source"], rows, "words"))]
 
 
 def _obstacles(account: Account, labels: list[str]) -> list[Element]:
@@ -59,7 +60,7 @@ def _obstacles(account: Account, labels: list[str]) -> list[Element]:
         if causes(report)
     ]
     found = table(["Expiry", "What stands in the way"], rows, "words")
-    return [_section("Arbitrage", found)] * bool(rows)
+    return [_section("Arbitrage", found)] if rows else []
 
 
 def _misses(account: Account, labels: list[str]) -> list[Element]:
@@ -67,7 +68,7 @@ def _misses(account: Account, labels: list[str]) -> list[Element]:
     rows = ([named[miss.maturity], *miss.cells()] for miss in account.misses[:_MOST_ROWS])
     found = table(["Expiry", "Strike", "Type", "Bid", "Ask", "Model"], rows)
     rest = _rest(len(account.misses), "fit.table(), and what --json prints")
-    return [_section("Outside the spread, the worst first", found, *rest)] * bool(account.misses)
+    return [_section("Outside the spread, the worst first", found, *rest)] if account.misses else []
 
 
 def _dropped(market: Market) -> list[Element]:
@@ -77,13 +78,13 @@ def _dropped(market: Market) -> list[Element]:
     )
     rest = _rest(len(reasons), "quotes.dropped, and what --json prints")
     found = table(["Reason", "Rows", "The first"], rows, "words")
-    return [_section("Rows dropped", found, *rest)] * bool(reasons)
+    return [_section("Rows dropped", found, *rest)] if reasons else []
 
 
 def _input(market: Market) -> Element:
     origin = market.origin
     understood = f"Layout: {origin.shape}. Quotes: {market.kind}. {origin.curves_source}"
-    columns = [table(["Meaning", "Column"], origin.columns, "words")] * bool(origin.columns)
+    columns = [table(["Meaning", "Column"], origin.columns, "words")] if origin.columns else []
     return _section("How the input was read", tag("p", understood), *columns)
 
 

@@ -19,7 +19,8 @@ def _error_tile(account: Account, has_spreads: bool) -> Element:
     rms_error, max_error = overall_errors(account.reports)
     if math.isnan(max_error):
         return _tile("Fit error", "No vol", "some prices have no implied vol")
-    detail = f"RMS in vol{' from the mid' * has_spreads}, and {basis_points(max_error)} bp at most"
+    reference = " from the mid" if has_spreads else ""
+    detail = f"RMS in vol{reference}, and {basis_points(max_error)} bp at most"
     return _tile("Fit error", f"{basis_points(rms_error)} bp", detail)
 
 
@@ -36,14 +37,17 @@ def _arbitrage_tile(account: Account, has_spreads: bool) -> Element:
     count = sum(len({*report.butterfly, *report.calendar}) for report in account.reports)
     detail = f"{butterflies} butterfly, {calendars} calendar" if count else "butterfly or calendar"
     figure = counted(count, "quote") if count else "None"
-    return _tile("Arbitrage in the quotes", figure, detail + ", at the bids and asks" * has_spreads)
+    if has_spreads:
+        detail += ", at the bids and asks"
+    return _tile("Arbitrage in the quotes", figure, detail)
 
 
 def _dropped_tile(market: Market) -> Element:
     commonest = (f"most often ({count}): {reason}" for reason, count, _ in market.reasons())
     unused = market.unused
     detail = next(commonest, "none is faulty" if unused else "every row was used")
-    detail += f"; {unused} more are the unused side of a strike" * bool(unused)
+    if unused:
+        detail += f"; {unused} more are the unused side of a strike"
     return _tile("Rows dropped", str(len(market.faulty)), detail)
 
 
@@ -68,8 +72,9 @@ def verdict(account: Account, title: str) -> Element:
         counted(len(market.quote_set.vol), "quote"),
         maturities_text(market.curves.maturities.tolist()),
         f"spot {market.curves.spot:.8g}",
-        *[f"quoted {moment_text(origin.start)}"] * bool(origin.start),
     ]
+    if origin.start:
+        facts.append(f"quoted {moment_text(origin.start)}")
     return tag(
         "header",
         tag("h1", title),
