@@ -1,1 +1,1 @@
-"""`elvg batch`: many files or dates, to a surface each."""
+"""`elvg batch`: fit a surface to each of many files or dates."""

@@ -1,6 +1,6 @@
-"""`--chain`: fit each underlying's dates in order, each with the surface before as its prior.
+"""`--chain`: fit each underlying's dates in order, each with the previous surface as its prior.
 
-Names need not sort by date, so every file is first read for its date and underlying alone.
+File names need not sort by date, so every file is first read for its date and underlying alone.
 """
 
 from collections import Counter, defaultdict, deque
@@ -18,6 +18,8 @@ from elvg_jax.runtime._workers import Task
 
 
 class _Link(NamedTuple):
+    """One date of one underlying, waiting for its turn in a chain."""
+
     snapshot: Snapshot
     item: Item
     name: str
@@ -25,6 +27,8 @@ class _Link(NamedTuple):
 
 
 class ChainedQueue(WorkQueue):
+    """A queue that hands out each underlying's dates one at a time, in order."""
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._unread: dict[Item, Work] = {}
@@ -33,7 +37,7 @@ class ChainedQueue(WorkQueue):
         self._running: dict[Item, tuple[deque[_Link], str | None]] = {}
 
     def is_done(self, item: Item) -> bool:
-        """That depends on the dates before it, which are not known yet."""
+        """Return False: whether an item is done depends on earlier dates, not yet known."""
         return False
 
     def next_task(self) -> Task | None:
@@ -80,7 +84,10 @@ class ChainedQueue(WorkQueue):
         self._ready.extend((chain, None) for chain in chains.values())
 
     def _next_of(self, chain: deque[_Link], prior: str | None) -> Task | None:
-        """A date that has changed also changes every later one."""
+        """Return the task for the chain's next date that needs a fit, or None if there is none.
+
+        A date's digest includes its prior, so a date that has changed also changes every later one.
+        """
         while chain:
             _, item, name, day = chain.popleft()
             item = item._replace(digest=digest(item.digest, prior))

@@ -20,18 +20,20 @@ _SUMMARY_OPENS = b"file,date,surface,status,converged,"
 class Item(NamedTuple):
     """One surface to be made."""
 
-    stem: str  # which stands for its file in the folder
-    day: str  # empty where the file has only one
+    stem: str  # the name that stands for the quote file in the folder
+    day: str  # the date, or empty if the file has only one
     source: str  # the file's full path
-    nearby: str  # that from the folder, which holds when the two are moved together
-    digest: str  # of all that the result depends on
+    nearby: str  # its path from the folder, which stays valid if the two are moved together
+    digest: str  # a hash of everything that the result depends on
 
     @property
     def surface(self) -> str:
-        return f"{self.stem}{'_' * bool(self.day)}{self.day}.json"
+        return f"{self.stem}_{self.day}.json" if self.day else f"{self.stem}.json"
 
 
 class Entry(NamedTuple):
+    """A line of the journal: an item, its figures for the summary, and what was saved."""
+
     item: Item
     figures: dict[str, Any]
     saved: str  # the digest of the surface; empty if it failed
@@ -46,9 +48,9 @@ def _entry_of(line: bytes) -> Entry | None:
 
 
 def _written_in(line: bytes) -> list[str]:
-    """The surfaces that a line of the journal shows to be a batch's own."""
+    """Return the names of the surfaces that a line of the journal says a batch wrote."""
     if entry := _entry_of(line):
-        return [entry.item.surface] * bool(entry.saved)
+        return [entry.item.surface] if entry.saved else []
     try:
         return list(map(str, json.loads(line)["written"]))
     except (ValueError, TypeError, KeyError):
@@ -56,15 +58,19 @@ def _written_in(line: bytes) -> list[str]:
 
 
 def _migrated(lines: list[bytes]) -> list[bytes]:
-    """The first journals had no list of files. Where a surface outlived a failure, they recorded
-    that only in this fixed ending of the reason.
+    """Return a journal's lines, adding the list of written files if its format is older.
+
+    Older journals had no such list. Where a surface outlived a later failure, they recorded that
+    only in a fixed ending of the failure's reason.
     """
     if lines[:1] == [json.dumps(_VERSION).encode()]:
         return lines
-    entries = ((own.item.surface, own.figures) for own in map(_entry_of, lines) if own)
+    entries = ((entry.item.surface, entry.figures) for entry in map(_entry_of, lines) if entry)
     ending = " ({} is from an earlier run)".format
-    kept = [name for name, own in entries if str(own.get("reason")).endswith(ending(name))]
-    return [*lines, json.dumps({"written": kept}).encode()]
+    outlived = [
+        name for name, figures in entries if str(figures.get("reason")).endswith(ending(name))
+    ]
+    return [*lines, json.dumps({"written": outlived}).encode()]
 
 
 def is_batch_folder(path: Path) -> bool:
@@ -72,14 +78,16 @@ def is_batch_folder(path: Path) -> bool:
 
 
 def files_in(path: Path) -> list[Path]:
-    """Those directly in a folder, without hidden and lock files. Of a batch's own, only the
-    surfaces that its summary lists are given, since one whose quotes later failed stays on disk.
+    """Return the files directly in a folder, without hidden and lock files.
+
+    A surface stays on disk when its quotes later fail. So, of the surfaces that a batch wrote, only
+    those that its summary lists are returned.
     """
-    files = sorted(own for own in path.iterdir() if own.is_file() and own.name[0] not in ".~")
+    files = sorted(file for file in path.iterdir() if file.is_file() and file.name[0] not in ".~")
     if not is_batch_folder(path):
         return files
     lines = read_bytes(path / _JOURNAL).splitlines()
-    entries = {own.item.surface: own for own in map(_entry_of, lines) if own}
+    entries = {entry.item.surface: entry for entry in map(_entry_of, lines) if entry}
     outdated = {name for line in _migrated(lines) for name in _written_in(line)}
     outdated -= {name for name, entry in entries.items() if entry.saved}
     return [file for file in files if file.name not in outdated]
@@ -87,7 +95,7 @@ def files_in(path: Path) -> list[Path]:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Make the folder, and keep other batches out. The system frees it if the process dies."""
+    """Make the folder and lock other batches out. The lock is freed if the process dies."""
     from filelock import FileLock, Timeout
 
     lock = FileLock(path / _LOCK, timeout=0)
@@ -108,7 +116,7 @@ def locked(path: Path) -> Iterator[None]:
 
 class Folder:
     def __init__(self, path: Path, inputs: Iterable[Path]) -> None:
-        """Neither `inputs` nor a file that no run has written is ever replaced."""
+        """Read the journal. Neither `inputs` nor a file that no run wrote is ever replaced."""
         self.path, self._journal = path, path / _JOURNAL
         try:
             lines = self._journal.read_bytes().splitlines() if self._journal.exists() else []
@@ -132,11 +140,16 @@ class Folder:
 
     def compact(self) -> None:
         forgotten = self._written - {entry.item.surface for entry in self.entries if entry.saved}
-        lines = [_VERSION, *self.entries, *[{"written": sorted(forgotten)}] * bool(forgotten)]
+        lines: list[object] = [_VERSION, *self.entries]
+        if forgotten:
+            lines.append({"written": sorted(forgotten)})
         write_atomically(self._journal, "".join(json.dumps(line) + "\n" for line in lines))
 
     def items_for(self, files: list[Path]) -> list[Item]:
-        """A file keeps its stem from run to run, and another of that name gets a suffix."""
+        """Return an item for each file.
+
+        A file keeps its stem from run to run, and another file of that name gets a suffix.
+        """
         earlier = [entry.item for entry in self.entries]
         known = {path: item.stem for item in earlier for path in (item.source, item.nearby)}
         taken, items = {item.stem.casefold() for item in earlier}, dict[str, Item]()
@@ -147,13 +160,14 @@ class Folder:
             stem = known.get(source) or known.get(nearby)
             if stem is None or stem in items:
                 stem = file.stem[:150]
-                stem += f"-{digest(source)[:8]}" * (stem.casefold() in taken)
+                if stem.casefold() in taken:
+                    stem += f"-{digest(source)[:8]}"
             taken.add(stem.casefold())
             items[stem] = Item(stem, "", source, nearby, "")
         return list(items.values())
 
     def reused(self, item: Item) -> Entry | None:
-        """The entry of an earlier run, if its surface is still whole and still right."""
+        """Return an earlier run's entry, if its inputs and saved surface are unchanged."""
         entry = self._entries[item.stem].get(item.day)
         if entry is None or entry.item.digest != item.digest:
             return None
@@ -170,7 +184,10 @@ class Folder:
         self._entries[stem] = {d: entry for d, entry in self._entries[stem].items() if d in days}
 
     def add(self, item: Item, result: Done | str) -> Entry:
-        """`result` may be the reason for a failure. The surface is on disk before its entry."""
+        """Record a finished fit, or the reason for a failure, and return its entry.
+
+        The surface is on disk before its entry is.
+        """
         if isinstance(result, Done):
             self._require_no_clash(item)
             self._claim(item.surface, result.surface)
@@ -185,7 +202,10 @@ class Folder:
         return entry
 
     def _claim(self, name: str, content: str) -> None:
-        """Before the file is written, so that a crash between the two leaves no stranger."""
+        """Record in the journal that a batch writes this file, or refuse if it may not.
+
+        This comes before the write, so that a crash between the two leaves no unrecorded file.
+        """
         file = self.path / name
         if file.resolve() in self._inputs:
             raise InputError(f"{name} would overwrite an input: choose another --out")
@@ -205,7 +225,10 @@ class Folder:
             raise InputError(f"cannot write {self._journal}: {error.strerror}") from None
 
     def _require_no_clash(self, item: Item) -> None:
-        """spx_2024-01-16.csv and that day of spx.csv would both be spx_2024-01-16.json."""
+        """Refuse an item whose surface would have the same file name as another's.
+
+        For example, spx_2024-01-16.csv and that day of spx.csv both give spx_2024-01-16.json.
+        """
         stem, _, day = item.stem.rpartition("_")
         rival = (item.surface.removesuffix(".json"), "") if item.day else (stem, day)
         entry = self._entries[rival[0]].get(rival[1])

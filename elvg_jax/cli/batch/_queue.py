@@ -44,7 +44,7 @@ class WorkQueue:
         return entry is not None
 
     def next_task(self) -> Task | None:
-        """Days come first, so that few files are held at once."""
+        """Return the next task, if any. Days precede new files, so few files are held at once."""
         while self._files and not self._days:
             file, item = self._files.popleft()
             try:
@@ -73,6 +73,6 @@ class WorkQueue:
         if self._keywords["date"] is None:
             self.folder.keep_only(item.stem, {str(day.date) for day, _ in result})
         for day, rows in result:
-            own = item._replace(day=str(day.date), digest=digest(self._settings, name, rows))
-            if not self.is_done(own):
-                self._days.append(Task((own, name), Work(name, day)))
+            day_item = item._replace(day=str(day.date), digest=digest(self._settings, name, rows))
+            if not self.is_done(day_item):
+                self._days.append(Task((day_item, name), Work(name, day)))

@@ -23,7 +23,7 @@ _SUMMARY_SECONDS = 2.0
 
 
 def _files(paths: list[Path], out: Path) -> list[Path]:
-    """Each once. A folder stands for the files directly in it, but for hidden and lock files."""
+    """Return each file once. A folder stands for its files, except hidden and lock files."""
     files: dict[Path, Path] = {}
     for path in map(Path.expanduser, paths):
         found = [path]
@@ -76,7 +76,9 @@ def run_batch(
     fitting = fitting._replace(timekeeping=fitting.timekeeping._replace(is_history=True))
     settings = digest(release(), fitting, date_from_name, chain, chosen)
     files = _files([source.file for source in sources], out)
-    files = [own for own in files if not (layout_file and own.resolve() == layout_file.resolve())]
+    files = [
+        file for file in files if not (layout_file and file.resolve() == layout_file.resolve())
+    ]
 
     with connected(scheduler) as client, locked(out):
         others = filter(None, [sources[0].prior, layout_file])

@@ -19,7 +19,7 @@ _MOST_LISTED = 20
 
 
 class Batch(NamedTuple):
-    """What one run did."""
+    """The outcome of one run: its new and reused entries, and what stopped it, if anything."""
 
     out: Path
     new: list[Entry]
@@ -43,13 +43,16 @@ class Batch(NamedTuple):
 
 def _row(entry: Entry) -> dict[str, Any]:
     item, figures, saved = entry
-    own = {"file": item.source, "surface": item.surface if saved else None}
-    own |= {"date": item.day or figures.get("date"), "warnings": figures.get("warning") or None}
-    return {name: (figures | own).get(name) for name in _COLUMNS}
+    from_entry = {"file": item.source, "surface": item.surface if saved else None}
+    from_entry |= {
+        "date": item.day or figures.get("date"),
+        "warnings": figures.get("warning") or None,
+    }
+    return {name: (figures | from_entry).get(name) for name in _COLUMNS}
 
 
 def write_summary(folder: Folder) -> None:
-    """Of all that the folder holds, from this run and from earlier ones."""
+    """Write the summary of all that the folder holds, from this run and earlier ones."""
     write_csv(folder.path / SUMMARY, _COLUMNS, (_row(entry).values() for entry in folder.entries))
 
 
@@ -57,7 +60,9 @@ def _warnings(batch: Batch, most: int | None = None) -> tuple[str, ...]:
     rows = [row for row in map(_row, batch.entries) if row["warnings"]]
     named = [f"{row['surface']}: {row['warnings']}" for row in rows[:most]]
     more = len(rows) - len(named)
-    return *named, *[f"{more} more surfaces have warnings, in {SUMMARY}."] * bool(more)
+    if more:
+        named.append(f"{more} more surfaces have warnings, in {SUMMARY}.")
+    return tuple(named)
 
 
 def print_batch_json(batch: Batch) -> None:
@@ -87,7 +92,7 @@ def print_batch(batch: Batch) -> None:
             say(f"and {len(saved) - _MOST_LISTED} more")
         say()
     for item, figures, _ in failed[:_MOST_LISTED]:
-        name = Path(item.source).name + f" on {item.day}" * bool(item.day)
+        name = Path(item.source).name + (f" on {item.day}" if item.day else "")
         say(f"Failed: {name}: {figures['reason']}")
     if batch.stop:
         say("Stopped early. The same command goes on from here.")

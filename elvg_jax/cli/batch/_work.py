@@ -1,4 +1,4 @@
-"""A worker's part. Bytes come in and text goes out, so it needs no disk."""
+"""What a batch's worker does. It takes bytes and returns text, so it needs no disk."""
 
 import hashlib
 from dataclasses import dataclass
@@ -22,6 +22,8 @@ from elvg_jax.readers.quotes._market import market_in
 
 
 class Whole(NamedTuple):
+    """The content of a whole quote file, with the options for reading it."""
+
     content: bytes
     options: Options
 
@@ -34,13 +36,17 @@ class Work(NamedTuple):
 
 
 class Snapshot(NamedTuple):
+    """The underlying and the moment that a set of quotes belongs to."""
+
     underlying: str
     day: float  # see `day_number`
 
 
 class Done(NamedTuple):
-    figures: dict[str, Any]  # for the summary
-    surface: str  # as it is saved
+    """The result of a finished fit."""
+
+    figures: dict[str, Any]  # the cells of its row in the summary
+    surface: str  # the JSON text that is saved
 
 
 def digest(*parts: object) -> str:
@@ -53,14 +59,14 @@ def digest(*parts: object) -> str:
 
 
 def day_digest(day: Day) -> str:
-    """Without the rows' labels, which change when other dates are added."""
+    """Hash one date's quotes, without the row labels, which change when dates are added."""
     table, order = day.reading.table, day.reading.layout.day_first
     columns = {meaning: cells.tolist() for meaning, cells in table.columns.items()}
     return digest(table.names, columns, table.rivals, table.misshapen.tolist(), table.title, order)
 
 
 def _thirty_days(model: Model) -> dict[str, float]:
-    """At a constant maturity, so that a history's rows make a time series."""
+    """Return figures at a constant 30-day maturity, so that a history makes a time series."""
     years = np.asarray(30 / DAYS_A_YEAR)
     variance, share = with_share_of_wings(model, years)
     return {
@@ -75,7 +81,11 @@ class Worker:
     fitting: Fitting
 
     def __call__(self, work: Work) -> Done | Snapshot | list[tuple[Day, str]]:
-        """A file of several dates comes back as those, with their digests, to be shared out."""
+        """Fit the quotes, or only identify them if the work asks for that.
+
+        A file of several dates is returned as those dates, with their digests, to be shared out
+        among the workers.
+        """
         days = days_of(*work.quotes) if isinstance(work.quotes, Whole) else [work.quotes]
         if isinstance(work.quotes, Whole) and days[0].date is not None:
             return [(day, day_digest(day)) for day in days]

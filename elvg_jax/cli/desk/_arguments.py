@@ -40,7 +40,10 @@ Quantiles = Annotated[
 
 
 def hold_in(text: str) -> HoldArgument:
-    """A name, which is checked later; a ratio; a list of them; or pairs as in 1m=1.5,1y=1.1."""
+    """Parse `--hold`: a name, a ratio, a list of ratios, or pairs as in 1m=1.5,1y=1.1.
+
+    A name is returned as it is, and checked later.
+    """
     if text.replace("_", "").isalpha():
         return text
     pairs = [part.rpartition("=") for part in text.split(",")]

@@ -59,18 +59,18 @@ _Pictures = Annotated[Path | None, typer.Option(help="Write a page of pictures h
 
 
 def _check_destinations(inputs: dict[str, Path | None], **outputs: Path | None) -> None:
-    """None may replace an input or another output, nor a market in a folder of them."""
-    kept = dict(inputs)
+    """Refuse an output that would replace an input, another output or a folder's market."""
+    protected = dict(inputs)
     for folder in (
-        own.expanduser() for own in inputs.values() if own and own.expanduser().is_dir()
+        path.expanduser() for path in inputs.values() if path and path.expanduser().is_dir()
     ):
         files = files_in(folder)
         if is_batch_folder(folder):
             files = [file for file in files if file.suffix == ".json" or file.name == SUMMARY]
-        kept |= {f"market {file.name}": file for file in files}
+        protected |= {f"market {file.name}": file for file in files}
     for name, file in outputs.items():
-        check_destination(f"--{name.replace('_', '-')}", file, kept)
-        kept[{"out": "figures", "report": "report"}.get(name, "new layout")] = file
+        check_destination(f"--{name.replace('_', '-')}", file, protected)
+        protected[{"out": "figures", "report": "report"}.get(name, "new layout")] = file
 
 
 def _markets_of(source: QuoteFile, book: BookFile, fitting: Fitting, *others: Path) -> Markets:
@@ -118,7 +118,7 @@ def greeks(
         prepare_surface(markets, everywhere=True)
     with working("Valuing and differentiating"):
         books = _markets.marked_books(markets, tables, fitting)
-        risks = [risk_of(own, held_fixed, vega_by) for own in books]
+        risks = [risk_of(marked, held_fixed, vega_by) for marked in books]
     found = _greeks.DeskRisk(risks, _groups(by, markets), isinstance(markets, dict))
     if out is not None:
         _greeks.write_risk(found, out)
@@ -155,17 +155,17 @@ def scenarios(
         with working("Calibrating"):
             books = _markets.marked_books(markets, tables, fitting)
         found: list[Profits] = []
-        for some in _markets.by_currency(books).values():
-            found.append(profits_of(some, listed, held_fixed, years, client))
+        for same_currency in _markets.by_currency(books).values():
+            found.append(profits_of(same_currency, listed, held_fixed, years, client))
             if found[-1].stop:
                 break
-    # Earlier results are worth more than none.
-    out = out if any(len(own.valued) for own in found) else None
+    # If no scenario has a value, write nothing, so that an earlier file of results survives.
+    out = out if any(len(profits.valued) for profits in found) else None
     if out is not None:
         _scenarios.write_profits(found, out)
     (_scenarios.print_profits_json if as_json else _scenarios.print_profits)(found, levels, out)
-    for own in reversed(found):
-        own.require_whole()
+    for profits in reversed(found):
+        profits.require_whole()
 
 
 def _moves(meaning: str) -> object:
@@ -198,7 +198,8 @@ def ladder(
         books = _markets.marked_books(markets, tables, fitting)
     moves = USUAL_SPOTS if spots is None else spots, usual_vols(books) if vols is None else vols
     ladders = [
-        ladder_of(own, *moves, held_fixed, years) for own in _markets.by_currency(books).values()
+        ladder_of(same_currency, *moves, held_fixed, years)
+        for same_currency in _markets.by_currency(books).values()
     ]
     caption = f"It holds {held_text(held_fixed)} fixed, and {days_text(years)}."
     if out is not None:
@@ -236,12 +237,12 @@ def explain(
     if report is not None:
         plotly()
     first, second = (
-        _markets.markets_in(source._replace(file=own), book.inputs.values())
-        for own in (source.file, after)
+        _markets.markets_in(source._replace(file=path), book.inputs.values())
+        for path in (source.file, after)
     )
     _markets.require_flags_used(source, fitting, first, second)
-    if not any(isinstance(own, SavedMarket) for own in (first, second)):
-        for flag in (own for own in ("date", "spot") if source.options[own] is not None):
+    if not any(isinstance(market, SavedMarket) for market in (first, second)):
+        for flag in (option for option in ("date", "spot") if source.options[option] is not None):
             raise InputError(
                 f"--{flag} would apply to both markets: calibrate each with its own, and give the "
                 "saved surfaces"
@@ -249,11 +250,11 @@ def explain(
     tables, found = book.read(source, first), []
     require_columns(tables.values(), by or [])
     with working("Revaluing"):
-        for own in _markets.marked_books(first, tables, fitting):
-            later = _markets.market_of_book(second, own, after)
+        for marked in _markets.marked_books(first, tables, fitting):
+            later = _markets.market_of_book(second, marked, after)
             model, warnings = _markets.mark_of(later, fitting)
-            explanation = explained(own.holdings, own.model, model, held_fixed)
-            found.append(ExplainedBook(own, model, explanation, warnings))
+            explanation = explained(marked.holdings, marked.model, model, held_fixed)
+            found.append(ExplainedBook(marked, model, explanation, warnings))
     groups, files = _groups(by, first), {"out": out, "report": report}
     if out is not None:
         _explain.write_explained(found, out)
@@ -295,10 +296,13 @@ def var(
         tables = book.read(source, markets)
         books = _markets.marked_books(markets, tables, Fitting(strict=strict))
         histories = {
-            own.name: history_of(map(Surface, saved[name]), "var")
-            for name, own in zip(tables, books, strict=True)
+            marked.name: history_of(map(Surface, saved[name]), "var")
+            for name, marked in zip(tables, books, strict=True)
         }
-    found = [simulated(own, histories, years) for own in _markets.by_currency(books).values()]
+    found = [
+        simulated(same_currency, histories, years)
+        for same_currency in _markets.by_currency(books).values()
+    ]
     remarks, files = _var.remarks_of(found, histories), {"out": out, "report": report}
     if out is not None:
         _var.write_simulations(found, out)

@@ -17,15 +17,17 @@ _MOST_LISTED = 10
 
 
 def by_currency(explained: Sequence[ExplainedBook]) -> list[list[ExplainedBook]]:
-    currencies = sorted({own.book.positions.currency for own in explained})
-    return [[own for own in explained if own.book.positions.currency == c] for c in currencies]
+    currencies = sorted({result.book.positions.currency for result in explained})
+    return [
+        [result for result in explained if result.book.positions.currency == c] for c in currencies
+    ]
 
 
 def remarks_of(explained: Sequence[ExplainedBook]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The warnings and the notes."""
+    """Return the warnings and the notes."""
     notes = tables.of_books(explained, "notes")
     return tables.of_books(explained, "warnings"), notes + tables.currency_notes(
-        [own.book for own in explained]
+        [result.book for result in explained]
     )
 
 
@@ -33,8 +35,10 @@ def _records(explained: Sequence[ExplainedBook]) -> list[dict[str, Any]]:
     records = []
     for book, _, explanation, _ in explained:
         columns = explanation_columns(book.positions, book.model, explanation)
-        columns["row"] = [own if isinstance(own, int) else str(own) for own in columns["row"]]
-        rows = zip(*(np.asarray(own, object) for own in columns.values()), strict=True)
+        columns["row"] = [
+            label if isinstance(label, int) else str(label) for label in columns["row"]
+        ]
+        rows = zip(*(np.asarray(column, object) for column in columns.values()), strict=True)
         named = {"underlying": book.name, "currency": book.positions.currency}
         records += with_expiries(
             book.model.dates, (dict(zip(columns, row, strict=True)) | named for row in rows)
@@ -51,7 +55,7 @@ def write_explained(explained: Sequence[ExplainedBook], out: Path) -> None:
 def print_explained_json(
     explained: Sequence[ExplainedBook], by: Sequence[str], files: dict[str, Path | None]
 ) -> None:
-    pairs = [(own.book.positions, own.explanation.columns()) for own in explained]
+    pairs = [(result.book.positions, result.explanation.columns()) for result in explained]
     warnings, notes = remarks_of(explained)
     print_json(
         {
@@ -70,21 +74,24 @@ def print_explained(
 ) -> None:
     warnings, notes = remarks_of(explained)
     print_warnings(warnings)
-    for own in explained:
-        say(f"{own.book.name or 'Marks'}: {tables.marks_text(own)}")
-    for some in by_currency(explained):
-        books = [own.book for own in some]
+    for result in explained:
+        say(f"{result.book.name or 'Marks'}: {tables.marks_text(result)}")
+    for same_currency in by_currency(explained):
+        books = [result.book for result in same_currency]
         say()
         say(tables.in_currency("Each part is revalued on top of those above it", books) + ":")
-        print_table(*tables.part_lines(some))
+        print_table(*tables.part_lines(same_currency))
         if by:
-            each = [{n: own.explanation.columns()[n] for n in (*PARTS, "total")} for own in some]
+            each = [
+                {n: result.explanation.columns()[n] for n in (*PARTS, "total")}
+                for result in same_currency
+            ]
             say()
             print_table(*tables.total_lines(books, each, by))
         say()
         if (count := sum(len(book.positions.rows) for book in books)) > _MOST_LISTED:
             say(f"The {_MOST_LISTED} positions of {count} with the largest profits and losses:")
-        print_table(*tables.explained_position_lines(some, _MOST_LISTED))
+        print_table(*tables.explained_position_lines(same_currency, _MOST_LISTED))
     say()
     print_notes(notes)
     say_written("every position", **files)

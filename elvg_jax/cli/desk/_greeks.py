@@ -45,7 +45,7 @@ def _records(risk: Risk, columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
 
 
 class DeskRisk(NamedTuple):
-    risks: list[Risk]  # one an underlying
+    risks: list[Risk]  # one for each underlying
     by: list[str]  # the columns of the book that totals go by
     of_folder: bool
 
@@ -61,11 +61,11 @@ def _bands(risk: Risk, matrix: VegaMatrix) -> list[dict[str, Any]]:
     _, maturities, bands, vega, _ = matrix
     row, band = np.nonzero(~np.isnan(vega))
     columns = {"maturity": maturities[row], "band": np.array(bands)[band], "vega": vega[row, band]}
-    return _records(risk, {name: own.tolist() for name, own in columns.items()})
+    return _records(risk, {name: column.tolist() for name, column in columns.items()})
 
 
 def _measures(risk: Risk) -> list[dict[str, Any]]:
-    """The rows of the CSV file."""
+    """Return the rows of the CSV file for one underlying."""
     greeks, futures = risk.greeks._asdict(), with_expiries(risk.book.model.dates, risk.futures)
     hold = greeks.pop("hold")
     hold = hold if isinstance(hold, str | float) else "by maturity"
@@ -86,20 +86,20 @@ def _measures(risk: Risk) -> list[dict[str, Any]]:
             for f in futures
         ]
     rows += [
-        own | {"measure": "bucket_vega", "value": own["sensitivity"]}
-        for own in _records(risk, risk.buckets)
+        bucket | {"measure": "bucket_vega", "value": bucket["sensitivity"]}
+        for bucket in _records(risk, risk.buckets)
     ]
     matrices = {f"vega_by_{risk.matrix.axis}": risk.matrix, "pillar_vega": risk.pillars}
     for measure, matrix in matrices.items():
         rows += [
-            {"measure": measure, "value": own.pop("vega")} | own for own in _bands(risk, matrix)
+            {"measure": measure, "value": band.pop("vega")} | band for band in _bands(risk, matrix)
         ]
     positions = _records(risk, risk.position_columns())
     return [
         *rows,
         vanna,
         volga,
-        *(own | {"measure": "position", "hold": hold} for own in positions),
+        *(position | {"measure": "position", "hold": hold} for position in positions),
     ]
 
 
@@ -118,7 +118,8 @@ def write_risk(found: DeskRisk, out: Path) -> None:
             group = "; ".join(f"{name}={cell}" for name, cell in total.pop("group").items())
             shared = {"currency": total.pop("currency"), "group": group}
             rows += [
-                {"measure": f"total_{name}", "value": own} | shared for name, own in total.items()
+                {"measure": f"total_{name}", "value": value} | shared
+                for name, value in total.items()
             ]
     write_csv(out, header, (map(row.get, header) for row in rows))
 
@@ -131,7 +132,7 @@ def market_document(book: MarkedBook) -> dict[str, Any]:
 
 def _document(risk: Risk) -> dict[str, Any]:
     book = risk.book
-    own = {
+    document = {
         "warnings": book.warnings,
         "positions": len(book.positions.rows),
         "currency": book.positions.currency,
@@ -146,7 +147,7 @@ def _document(risk: Risk) -> dict[str, Any]:
         "pillars": _bands(risk, risk.pillars),
         "buckets": _records(risk, risk.buckets),
     }
-    return own | market_document(book) | {"notes": risk.notes}
+    return document | market_document(book) | {"notes": risk.notes}
 
 
 def print_risk_json(found: DeskRisk, out: Path | None, report: Path | None) -> None:
@@ -182,13 +183,13 @@ def _print_futures(risk: Risk) -> None:
 
 
 def _print_vega(risk: Risk) -> None:
-    """Rows that round to nothing are left out."""
+    """Print the vega matrix and the largest quote vegas, without rows that round to zero."""
     matrix, dates = risk.shown_matrix, risk.book.model.dates
     *cells, total = vega_gains(matrix, risk.book.size)[1]
     rows = [
-        own
-        for own in zip(matrix.maturities, cells, strict=True)
-        if matrix.axis == "quote" or "".join(own[1]).strip("0.")
+        row
+        for row in zip(matrix.maturities, cells, strict=True)
+        if matrix.axis == "quote" or "".join(row[1]).strip("0.")
     ]
     say(f"{vega_title(matrix)}:")
     print_by_maturity(dates, vega_headers(matrix), rows, total=total)
@@ -226,7 +227,7 @@ def _print_one(risk: Risk) -> None:
 
 
 def print_risk(found: DeskRisk, out: Path | None, report: Path | None) -> None:
-    """The totals come last, where a terminal leaves them in sight."""
+    """Print each underlying's risk, then the totals, where a terminal leaves them in sight."""
     print_warnings(of_books(found.risks, "warnings"))
     for risk in found.risks:
         if found.of_folder:

@@ -20,7 +20,10 @@ _COLUMNS = "spot", "vol", "pnl", "currency"
 
 
 def checked_moves(flag: str, given: list[str] | None) -> Floats | None:
-    """From decimals or percentages. A bare number of one or more is more likely a percentage."""
+    """Parse moves given as decimals or percentages, and return them sorted.
+
+    A bare number of one or more is refused, since it was more likely meant as a percentage.
+    """
     if (numbers := numbers_of(flag, given)) is None:
         return None
     moves = np.unique(np.round(numbers, 12)) + 0.0
@@ -36,7 +39,7 @@ def checked_moves(flag: str, given: list[str] | None) -> Floats | None:
 
 
 def remarks_of(ladders: Sequence[SpotVolLadder]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The warnings and the notes."""
+    """Return the warnings and the notes."""
     books = [book for ladder in ladders for book in ladder.books]
     notes = tables.of_books(books, "notes") + tables.currency_notes(books)
     if any(np.isnan(ladder.profits).any() for ladder in ladders):

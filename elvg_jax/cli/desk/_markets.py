@@ -21,7 +21,7 @@ from elvg_jax.readers.positions._rows import names_of_market, underlying_named
 from elvg_jax.readers.positions._saved_market import SavedMarket, saved_market
 from elvg_jax.risk._marked_book import MarkedBook
 
-Markets: TypeAlias = Market | dict[str, Market]  # the latter from a folder, by underlying
+Markets: TypeAlias = Market | dict[str, Market]  # a folder gives a dict, by underlying
 
 _DATE_IN_NAME = re.compile(r"[-_ .]*(?<!\d)(19|20)\d\d[-_.]?\d\d[-_.]?\d\d(?!\d)[-_ .]*")
 _OF_ONE_MARKET = "spot", "underlying", "dividends", "dividend", "curve"
@@ -29,6 +29,8 @@ OF_POSITIONS_TOO = "columns", "day_first", "decimal", "american"
 
 
 class BookFile(NamedTuple):
+    """A file of positions, with the options for reading it."""
+
     file: Path
     as_european: bool
     layout: Path | None
@@ -39,12 +41,15 @@ class BookFile(NamedTuple):
 
     def read(self, source: QuoteFile, markets: Markets) -> dict[str, PositionTable]:
         shared = {name: source.options[name] for name in ("day_first", "decimal")}
-        own = {"columns": source.columns_by_file()[1], "as_european": self.as_european}
-        return position_tables(self.file, markets, shared | own | {"layout": self.layout})
+        for_positions = {"columns": source.columns_by_file()[1], "as_european": self.as_european}
+        return position_tables(self.file, markets, shared | for_positions | {"layout": self.layout})
 
 
 def _saved_in(file: Path) -> Model | None:
-    """It is not yet solved. A pipe can be read only once, and so is taken for quotes."""
+    """Return the surface saved in a file, not yet solved, or None if it holds none.
+
+    A pipe can be read only once, and so is assumed to hold quotes.
+    """
     if not (file.expanduser().is_file() and is_saved_surface(content := read_bytes(file))):
         return None
     try:
@@ -54,7 +59,10 @@ def _saved_in(file: Path) -> Model | None:
 
 
 def _name_of_file(file: Path) -> str:
-    """SPX for spx.csv.gz and SPX_2024-01-16.json, and nothing for a date alone."""
+    """Return the underlying that a file's name gives.
+
+    That is SPX for spx.csv.gz and SPX_2024-01-16.json, and empty for a date alone.
+    """
     stem = re.sub(r"(\.[a-z]{2,7})+$", "", file.name.lower())
     return underlying_named(_DATE_IN_NAME.sub("", stem).upper())
 
@@ -66,7 +74,10 @@ def _named(market: Market, name: str) -> Market:
 
 
 def saved_histories(folder: Path) -> dict[str, list[Model]]:
-    """The folder's surfaces in order of date, by underlying. An unnamed one goes by its file."""
+    """Return the folder's surfaces in order of date, by underlying.
+
+    A surface that names no underlying takes the name from its file.
+    """
     if not folder.expanduser().is_dir():
         raise InputError(f"{folder} is not a folder: give the one that elvg batch wrote")
     histories = defaultdict(list)
@@ -81,7 +92,7 @@ def saved_histories(folder: Path) -> dict[str, list[Model]]:
             histories[name].append(model)
     if not histories:
         raise InputError(f"{folder} holds no saved surface: run elvg batch with it as --out")
-    return {name: sorted(own, key=lambda m: m.moments[0]) for name, own in histories.items()}
+    return {name: sorted(models, key=lambda m: m.moments[0]) for name, models in histories.items()}
 
 
 def last_marks(histories: Mapping[str, list[Model]], american: bool | None) -> dict[str, Market]:
@@ -98,16 +109,22 @@ def _market_in(source: QuoteFile, file: Path) -> Market:
 
 
 def markets_in(source: QuoteFile, others: Iterable[Path | None]) -> Markets:
-    """A batch's folder gives each underlying's last surface. The `others` are no markets."""
+    """Read the market in a file, or the markets in a folder.
+
+    A batch's folder gives each underlying's last surface. `others` are the command's other input
+    files, which are skipped if they lie in the folder.
+    """
     if not (folder := source.file.expanduser()).is_dir():
         return _market_in(source, source.file)
     if is_batch_folder(folder):
         return last_marks(saved_histories(folder), source.options["american"])
-    passed = {own.expanduser().resolve() for own in (*others, *source.inputs.values()) if own}
+    passed = {path.expanduser().resolve() for path in (*others, *source.inputs.values()) if path}
     files = [file for file in files_in(folder) if file.resolve() not in passed]
     if not files:
         raise InputError(f"the folder {folder} holds no files")
-    for flag in (own for own in _OF_ONE_MARKET if source.options[own] is not None and files[1:]):
+    for flag in (
+        option for option in _OF_ONE_MARKET if source.options[option] is not None and files[1:]
+    ):
         raise InputError(
             f"--{flag} would apply to every market in {folder}: calibrate each with its own, and "
             "give a folder of the saved surfaces"
@@ -128,14 +145,19 @@ def markets_in(source: QuoteFile, others: Iterable[Path | None]) -> Markets:
 
 
 def require_flags_used(source: QuoteFile, fitting: Fitting, *given: Markets) -> None:
-    """A flag for reading or fitting quotes must not be passed over in silence."""
-    markets = [one for own in given for one in (own.values() if isinstance(own, dict) else [own])]
+    """Refuse a flag for reading or fitting quotes if every market is a saved surface."""
+    markets = [
+        market
+        for group in given
+        for market in (group.values() if isinstance(group, dict) else [group])
+    ]
     if not all(isinstance(market, SavedMarket) for market in markets):
         return
     flags = [
-        n for n, own in source.options.items() if own is not None and n not in OF_POSITIONS_TOO
+        n for n, value in source.options.items() if value is not None and n not in OF_POSITIONS_TOO
     ]
-    flags += ["column"] * bool(source.columns_by_file()[0])
+    if source.columns_by_file()[0]:
+        flags.append("column")
     settings = fitting._replace(strict=False)._asdict() | fitting.timekeeping._asdict()
     usual = Fitting()._asdict() | Fitting().timekeeping._asdict()
     flags += [name for name in usual if name != "timekeeping" and settings[name] != usual[name]]
@@ -147,7 +169,7 @@ def require_flags_used(source: QuoteFile, fitting: Fitting, *given: Markets) -> 
 
 
 def mark_of(market: Market, fitting: Fitting) -> tuple[Model, tuple[str, ...]]:
-    """Its surface, and the warnings of any fit."""
+    """Return the market's surface, fitting it if need be, and the warnings of that fit."""
     if isinstance(market, SavedMarket):
         return market.model, ()
     fit = fitting.fit(market)
@@ -167,7 +189,7 @@ def _marked(market: Market, positions: PositionTable, fitting: Fitting) -> Marke
 def marked_books(
     markets: Markets, tables: Mapping[str, PositionTable], fitting: Fitting
 ) -> list[MarkedBook]:
-    """Only the markets that have positions are fitted."""
+    """Mark each table of positions on its market. Markets with no positions are not fitted."""
     by_name = markets if isinstance(markets, dict) else {"": markets}
     books = [_marked(by_name[name], table, fitting) for name, table in tables.items()]
     days = [(book.name, book.model.dates.start.date()) for book in books if book.model.dates]
@@ -184,7 +206,7 @@ def marked_books(
 
 
 def market_of_book(markets: Markets, book: MarkedBook, place: Path) -> Market:
-    """The one among other markets that has the book's underlying."""
+    """Return the market of the book's underlying, from the `markets` read at `place`."""
     if not isinstance(markets, dict):
         return markets
     if book.name not in markets:
@@ -195,4 +217,7 @@ def market_of_book(markets: Markets, book: MarkedBook, place: Path) -> Market:
 
 def by_currency(books: Sequence[MarkedBook]) -> dict[str, list[MarkedBook]]:
     currencies = sorted({book.positions.currency for book in books})
-    return {own: [book for book in books if book.positions.currency == own] for own in currencies}
+    return {
+        currency: [book for book in books if book.positions.currency == currency]
+        for currency in currencies
+    }

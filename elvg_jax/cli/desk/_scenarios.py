@@ -32,8 +32,8 @@ def checked_levels(given: list[float] | None) -> list[float]:
 
 
 def _remarks(found: Sequence[Profits]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The warnings and the notes."""
-    books, shocks = [book for own in found for book in own.books], found[0].shocks
+    """Return the warnings and the notes."""
+    books, shocks = [book for profits in found for book in profits.books], found[0].shocks
     notes = of_books(books, "notes") + shocks.notes + currency_notes(books)
     if shocks.moves_forwards or not all(book.fit for book in books):
         notes += ("The shocks go straight onto a surface's vols, with no new calibration.",)
@@ -43,9 +43,9 @@ def _remarks(found: Sequence[Profits]) -> tuple[tuple[str, ...], tuple[str, ...]
 def write_profits(found: Sequence[Profits], out: Path) -> None:
     header = [*COLUMNS, "currency"] if len(found) > 1 else COLUMNS
     rows = (
-        (*row, own.books[0].positions.currency)[: len(header)]
-        for own in found
-        for row in own.table.itertuples(index=False)
+        (*row, profits.books[0].positions.currency)[: len(header)]
+        for profits in found
+        for row in profits.table.itertuples(index=False)
     )
     write_csv(out, header, rows)
 
@@ -65,7 +65,10 @@ def _document(profits: Profits, levels: list[float]) -> dict[str, Any]:
 
 
 def print_profits_json(found: Sequence[Profits], levels: list[float], out: Path | None) -> None:
-    documents, (warnings, notes) = [_document(own, levels) for own in found], _remarks(found)
+    documents, (warnings, notes) = (
+        [_document(profits, levels) for profits in found],
+        _remarks(found),
+    )
     figures = documents[0] if len(documents) == 1 else {"by_currency": documents}
     rest = {"hold": found[0].hold, "notes": notes, "out": None if out is None else str(out)}
     print_json({"warnings": warnings} | figures | rest)
@@ -88,7 +91,8 @@ def _print_shocks(profits: Profits) -> None:
 
 def _print_reasons(title: str, rows: "pd.DataFrame") -> None:
     if len(rows):
-        say(f"{title}: {len(rows)}" + f", the first {_MOST_LISTED}" * (len(rows) > _MOST_LISTED))
+        listed = f", the first {_MOST_LISTED}" if len(rows) > _MOST_LISTED else ""
+        say(f"{title}: {len(rows)}{listed}")
         for name, reason in rows[["scenario", "reason"]].head(_MOST_LISTED).to_numpy():
             say(f"  {name[:40]}: {reason if len(reason) <= 160 else reason[:156] + ' ...'}")
         say()

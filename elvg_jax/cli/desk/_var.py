@@ -21,7 +21,7 @@ _MOST_DAYS = 5
 
 
 def checked_tails(given: list[float] | None) -> list[float]:
-    """A confidence of 0.99 stands for the quantile at 0.01."""
+    """Return the sorted tail probabilities. A confidence of 0.99 stands for 0.01."""
     for level in given or []:
         if not 0 < level < 1:
             raise InputError(f"--quantile is {level:g}: it must be between 0 and 1, 0.01 for 1%")
@@ -29,12 +29,14 @@ def checked_tails(given: list[float] | None) -> list[float]:
 
 
 def joined_if_one(histories: dict[str, list[Model]]) -> dict[str, list[Model]]:
-    """Surfaces that name no underlying and share no day are one history, unless their files'
-    names make several.
+    """Join surfaces that name no underlying and share no day into one history.
+
+    They stay apart if their files' names already group them into several histories, not all of a
+    single surface.
     """
-    models = [model for own in histories.values() for model in own]
+    models = [model for history in histories.values() for model in history]
     are_named = any(
-        own.underlying and (own.underlying.name or own.underlying.pair) for own in models
+        model.underlying and (model.underlying.name or model.underlying.pair) for model in models
     )
     are_several = 1 < len(histories) < len(models)
     if are_named or are_several or len({*map(day_of, models)}) < len(models):
@@ -45,16 +47,19 @@ def joined_if_one(histories: dict[str, list[Model]]) -> dict[str, list[Model]]:
 def remarks_of(
     simulations: Sequence[Simulation], histories: Mapping[str, History]
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The warnings and the notes."""
-    books = [book for own in simulations for book in own.books]
+    """Return the warnings and the notes."""
+    books = [book for simulation in simulations for book in simulation.books]
     notes = tables.by_name({name: history.notes for name, history in histories.items()})
-    notes += tuple(note for own in simulations for note in own.notes)
+    notes += tuple(note for simulation in simulations for note in simulation.notes)
     notes += tables.of_books(books, "notes") + tables.currency_notes(books)
     return tables.of_books(books, "warnings"), notes
 
 
 def _scenarios(simulation: Simulation) -> list[dict[str, Any]]:
-    """In the columns of `elvg scenarios`. The moves are applied as they are, so each is exact."""
+    """Return a row for each day, in the columns of `elvg scenarios`.
+
+    The moves are applied as they are, with no new fit, so each row's status is exact.
+    """
     return [
         dict(
             zip(
@@ -70,9 +75,9 @@ def _scenarios(simulation: Simulation) -> list[dict[str, Any]]:
 def write_simulations(simulations: Sequence[Simulation], out: Path) -> None:
     header = [*COLUMNS, "currency"] if len(simulations) > 1 else COLUMNS
     records = (
-        record | {"currency": own.books[0].positions.currency}
-        for own in simulations
-        for record in _scenarios(own)
+        record | {"currency": simulation.books[0].positions.currency}
+        for simulation in simulations
+        for record in _scenarios(simulation)
     )
     write_csv(out, header, (map(record.get, header) for record in records))
 
@@ -122,7 +127,7 @@ def print_simulations_json(
     remarks: tuple[Sequence[str], Sequence[str]],
     files: dict[str, Path | None],
 ) -> None:
-    documents = [_document(own, levels) for own in simulations]
+    documents = [_document(simulation, levels) for simulation in simulations]
     found = documents[0] if len(documents) == 1 else {"by_currency": documents}
     written = {name: file and str(file) for name, file in files.items()}
     print_json({"warnings": remarks[0]} | found | {"notes": remarks[1]} | written)
@@ -135,16 +140,16 @@ def print_simulations(
     files: dict[str, Path | None],
 ) -> None:
     print_warnings(remarks[0])
-    for own in simulations:
-        for book in own.books:
+    for simulation in simulations:
+        for book in simulation.books:
             positions, label = book_facts(book, 0.0)["Positions"], f"{book.name or 'Positions'}:"
             say(f"{label:10} {positions}, on {day_of(book.model)}")
-        say(tables.in_currency(f"Value:     {figure(own.base_value)}", own.books))
-        say(f"History:   {tables.history_text(own)}")
+        say(tables.in_currency(f"Value:     {figure(simulation.base_value)}", simulation.books))
+        say(f"History:   {tables.history_text(simulation)}")
         say()
-        print_table(*tables.var_lines(own, levels))
+        print_table(*tables.var_lines(simulation, levels))
         say()
-        print_table(*tables.worst_day_lines(own, _MOST_DAYS))
+        print_table(*tables.worst_day_lines(simulation, _MOST_DAYS))
         say()
     print_notes(remarks[1])
     say_written("every day's profit", **files)
