@@ -14,6 +14,7 @@ import numpy as np
 from elvg_jax._arrays import (
     AnyArray,
     Bools,
+    Floats,
     Numbers,
     array_module,
     as_traceable_floats,
@@ -53,7 +54,24 @@ def checked_vols(vols: Numbers | None, fitted: Fitted, kept: Bools) -> AnyArray:
     vols = _shaped(
         "vols", vols, kept.shape, f"one entry for each of the {len(kept)} rows of fit.table()"
     )
-    return vols if kept.all() else taken(vols, np.flatnonzero(kept))
+    if kept.all():
+        return _unless_shuffled(vols, fitted.quote_set.vol)
+    return taken(vols, np.flatnonzero(kept))
+
+
+def _unless_shuffled(vols: AnyArray, quoted: Floats) -> AnyArray:
+    """Refuse the quoted vols in another order, as are the arrays that the quotes were made from."""
+    xp = array_module(values := without_derivatives(vols))
+    is_shuffled = xp.all(xp.abs(xp.sort(values) - np.sort(quoted)) < 1e-12)
+    is_shuffled &= xp.any(xp.abs(values - quoted) > 1e-9)
+    if is_traced(is_shuffled):
+        return vols * xp.where(is_shuffled, np.nan, 1.0)
+    if is_shuffled:
+        raise InputError(
+            "vols are the quoted ones in another order: they must follow the rows of fit.table(), "
+            "which are sorted by maturity and strike"
+        )
+    return vols
 
 
 def _shaped(name: str, value: Numbers, shape: tuple[int, ...], rule: str) -> AnyArray:

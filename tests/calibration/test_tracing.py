@@ -112,9 +112,10 @@ def test_random_markets_agree_eagerly_and_under_jit_and_vmap(name, request):
 def test_a_failure_is_nan_in_every_derivative_and_spoils_no_other_row(table):
     markets = np.tile(table.vols, (BATCH, 1))
     markets[1, 3], markets[2, 5], markets[3] = np.nan, -0.2, 100 * table.vols
+    markets[5] = table.vols[::-1]
     vegas, smiles, along = map(np.asarray, table.batched(markets))
     for found in (vegas, smiles, along):
-        assert np.isnan(found[1:4]).all()
+        assert np.isnan(found[[1, 2, 3, 5]]).all()
     np.testing.assert_allclose(vegas[[0, 4]] / black_vegas(table, table.vols), 1, rtol=1e-6)
 
 
@@ -163,3 +164,12 @@ def test_a_fit_whose_variance_falls_towards_zero_still_has_a_surface(kahale):
     errors = kahale.smiles(fit.surface)[0] - vols
     assert np.sqrt(np.mean(errors**2)) < 20 * BP
     assert_no_arbitrage(fit.surface)
+
+
+def test_the_callers_own_unsorted_vols_are_refused():
+    strikes, vols = [110, 90, 100], np.array([0.18, 0.24, 0.2])
+    fit = elvg.calibrate(elvg.Quotes.from_vols([1, 1, 1], strikes, vols, spot=100))
+    with pytest.raises(elvg.InputError, match="in another order"):
+        jax.grad(lambda market: fit.recalibrate(market).price(100, 1))(vols)
+    found = fit.recalibrate(vols[[1, 2, 0]]).implied_vol(strikes, 1)
+    np.testing.assert_allclose(found, vols, atol=1e-8)
