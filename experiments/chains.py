@@ -33,13 +33,13 @@ def inside(surface: elvg.Surface, table: pd.DataFrame) -> np.ndarray:
 def only(quotes: elvg.Quotes, kept: np.ndarray, **changes: object) -> elvg.Quotes:
     """The forwards stay those of the whole chain. `changes` are to other fields of its market."""
     market = quotes._market
-    book, curves = only_quotes(market.quote_set, market.curves, kept)
-    terms, origin = np.unique(market.quote_set.maturity_index[kept]), market.origin
+    quote_set, curves = only_quotes(market.quote_set, market.curves, kept)
+    indices, origin = np.unique(market.quote_set.maturity_index[kept]), market.origin
     origin = origin._replace(
-        expiries=tuple(origin.expiries[term] for term in terms),
-        forward_sources=tuple(origin.forward_sources[term] for term in terms),
+        expiries=tuple(origin.expiries[index] for index in indices),
+        forward_sources=tuple(origin.forward_sources[index] for index in indices),
     )
-    rest = dataclasses.replace(market, book=book, curves=curves, origin=origin, **changes)
+    rest = dataclasses.replace(market, book=quote_set, curves=curves, origin=origin, **changes)
     return elvg.Quotes(rest)
 
 

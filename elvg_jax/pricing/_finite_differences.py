@@ -60,7 +60,7 @@ class StepEnds(NamedTuple):
     is_observed: AnyArray = None  # at this moment
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     """One step back in time.
 
     Growth is the forward over the spot. The fields named "next" are at the step's later end.
@@ -240,14 +240,14 @@ def after_first_touches(
     return value - jnp.pad(widths[:-1] * widths[1:] / 12 * bend, 2)
 
 
-def steps_of(marginals: Marginals, schedule: StepEnds) -> Step:
+def steps_of(marginals: Marginals, schedule: StepEnds) -> TimeStep:
     """Return all the steps, with a row for each, from the marginals at their ends."""
     growth = schedule.forward / marginals.spot
     theta = np.tile(THETAS, len(growth) // 2)
     probabilities = (
         theta[:, None] * marginals.chances[1:] + (1 - theta[:, None]) * marginals.chances[:-1]
     )
-    return Step(
+    return TimeStep(
         theta,
         jnp.diff(schedule.years) == 0,
         theta[:, None] * jnp.diff(marginals.values, axis=0)[:, 1:-1],
@@ -260,7 +260,7 @@ def steps_of(marginals: Marginals, schedule: StepEnds) -> Step:
     )
 
 
-def _weights(step: Step, down: Array, up: Array) -> tuple[Array, Array]:
+def _weights(step: TimeStep, down: Array, up: Array) -> tuple[Array, Array]:
     """Return each node's weights on its neighbours, in the equation for one step."""
     # A gain of zero keeps its derivatives, and rounding below zero cannot upset the matrix.
     least = -step.chance / 10
@@ -274,7 +274,7 @@ def _solved(down: Array, up: Array, known: Array) -> Array:
     return lax.linalg.tridiagonal_solve(-down, jnp.ones_like(down), -up, known.T).T
 
 
-def held(x: Array, step: Step, later: Array, source: AnyArray = 0.0) -> Array:
+def held(x: Array, step: TimeStep, later: Array, source: AnyArray = 0.0) -> Array:
     """Return the values one step earlier, [claim, node]. `source` is earned over the step."""
     widths = jnp.diff(x)
     down, up = _weights(step, 1 / widths[:-1], 1 / widths[1:])
@@ -284,7 +284,7 @@ def held(x: Array, step: Step, later: Array, source: AnyArray = 0.0) -> Array:
 
 def held_within(
     x: Array,
-    step: Step,
+    step: TimeStep,
     later: Array,
     barriers: tuple[Array, Array],
     edge: AnyArray,
@@ -302,7 +302,7 @@ def held_within(
     return jnp.where(alive, later + (solved - later) / step.theta, edge), alive
 
 
-def _mean_growth(step: Step) -> Array:
+def _mean_growth(step: TimeStep) -> Array:
     return step.theta * step.growth + (1 - step.theta) * step.next_growth
 
 
@@ -328,7 +328,7 @@ def _price(
         rebate = _on_knock_out(payoff._replace(american=np.False_), x, discount, schedule)
         return rebate + (lower - upper) * (value - rebate)
 
-    def step_back(state: tuple[Array, Array], step: Step) -> tuple[tuple[Array, Array], None]:
+    def step_back(state: tuple[Array, Array], step: TimeStep) -> tuple[tuple[Array, Array], None]:
         later, is_exercised = state
         later = observed(later, step.is_observed, step.next_growth, step.next_discount)
         floor = exercised(step.growth, step.discount)

@@ -174,6 +174,7 @@ def test_greeks_to_the_quotes_match_bumps(conventions, keywords):
     np.testing.assert_allclose(greeks.sensitivity, bumps, atol=share * np.abs(bumps).max())
 
 
+@pytest.mark.slow
 def test_a_pillars_own_vol_moves_with_its_quotes_alone(fit):
     """With the strikes held, an option at a pillar has only its own vega."""
     table = fit.table()

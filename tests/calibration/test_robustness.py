@@ -225,6 +225,7 @@ def test_greeks_within_a_tolerance_match_bumps():
     np.testing.assert_allclose(greeks.sensitivity[::4], expected, atol=1e-3 * max(expected))
 
 
+@pytest.mark.slow
 def test_a_tolerance_that_cannot_be_met_is_warned_of():
     with pytest.warns(elvg.DataWarning, match="No surface was found within the tolerance"):
         elvg.calibrate(elvg.read_quotes(XLF), tolerance=BP)

@@ -17,6 +17,7 @@ def stale_days(quotes):
     ]
 
 
+@pytest.mark.slow
 def test_hardly_any_sound_market_is_doubted():
     each = (elvg.read_quotes(sound_market(seed)) for seed in range(200))
     assert sum(bool(quotes.warnings or stale_days(quotes)) for quotes in each) <= 2

@@ -168,6 +168,7 @@ def test_a_swap_is_the_same_in_any_units(positions, columns):
     assert (swap.strike[0], swap.quantity[0] * swap.payout[0]) == pytest.approx((0.2, 250_000))
 
 
+@pytest.mark.slow
 def test_the_command_prints_and_writes_the_librarys_greeks(run, tmp_path, xlf_fit):
     years = np.asarray(xlf_fit.surface.maturities)[[4, 6]]
     book, out = tmp_path / "book.csv", tmp_path / "risk.csv"

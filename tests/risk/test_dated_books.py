@@ -67,7 +67,7 @@ def test_what_a_later_surface_cannot_value_is_refused():
     swap = elvg.read_positions(rows.assign(quantity=1), fit_on(FRIDAY))
     # Nothing moved over the weekend, so its three days of variance are lost.
     assert swap(fit_on("2025-03-10").surface) == pytest.approx(-0.04 * 3 / 196, abs=2e-5)
-    with pytest.raises(elvg.InputError, match="its fixings are not known"):
+    with pytest.raises(elvg.InputError, match="its fixings since are not known"):
         swap(fit_on("2025-03-11").surface)
 
 

@@ -64,7 +64,7 @@ def _values(
             ]
         )
 
-    def step_back(values: Array, given: tuple[lattice.Step, _Redemption]) -> tuple[Array, None]:
+    def step_back(values: Array, given: tuple[lattice.TimeStep, _Redemption]) -> tuple[Array, None]:
         step, redemption = given
         values = on_date(values, redemption, step.is_observed, step.next_growth, step.next_discount)
         lower = jnp.where(step.is_watched, put.lower, 0.0)
