@@ -39,7 +39,7 @@ def only(quotes: elvg.Quotes, kept: np.ndarray, **changes: object) -> elvg.Quote
         expiries=tuple(origin.expiries[index] for index in indices),
         forward_sources=tuple(origin.forward_sources[index] for index in indices),
     )
-    rest = dataclasses.replace(market, book=quote_set, curves=curves, origin=origin, **changes)
+    rest = dataclasses.replace(market, quote_set=quote_set, curves=curves, origin=origin, **changes)
     return elvg.Quotes(rest)
 
 
