@@ -34,7 +34,7 @@ class Traced:
 
     def value(self, vols):
         surface = self.fit.recalibrate(vols)
-        return self.quote_set(surface), self.smiles(surface)
+        return self.book(surface), self.smiles(surface)
 
     def reverse(self, vols):
         return jax.grad(self.value, has_aux=True)(vols)
