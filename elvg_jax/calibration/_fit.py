@@ -303,9 +303,8 @@ class Fit:
             The `Surface` fitted to that market.
         """
         fitted, kept = self._calibration.fitted, self._calibration.kept
-        return Surface(
-            recalibrated(fitted, checked_vols(vols, fitted, kept), spot, forwards, discounts)
-        )
+        vols = checked_vols(vols, fitted, kept, self._calibration.market.quote_set.vol)
+        return Surface(recalibrated(fitted, vols, spot, forwards, discounts))
 
     def system(self) -> System:
         """Expose the equations that this fit has solved, for your own solver or their Jacobian.
@@ -320,7 +319,7 @@ class Fit:
         fitted = self._calibration.fitted
         fitted.checked_plan()
         fitted.require_settled()
-        return System(fitted, self._calibration.kept)
+        return System(fitted, self._calibration.kept, self._calibration.market.quote_set.vol)
 
     def __repr__(self) -> str:
         calibration = self._calibration

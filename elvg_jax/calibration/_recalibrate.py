@@ -47,16 +47,15 @@ _OFF_THE_SPOT, _OFF_THE_OTHERS = 1e-9, 1e-12
 _GROWTH_ROUNDS = 16  # Each round shrinks the error by about the share of the spot that is paid out
 
 
-def checked_vols(vols: Numbers | None, fitted: Fitted, kept: Bools) -> AnyArray:
+def checked_vols(vols: Numbers | None, fitted: Fitted, kept: Bools, quoted: Floats) -> AnyArray:
     """Check that there is one vol for each quote, and return those of the `kept` quotes."""
     if vols is None:
         return fitted.quote_set.vol
     vols = _shaped(
         "vols", vols, kept.shape, f"one entry for each of the {len(kept)} rows of fit.table()"
     )
-    if kept.all():
-        return _unless_shuffled(vols, fitted.quote_set.vol)
-    return taken(vols, np.flatnonzero(kept))
+    vols = _unless_shuffled(vols, quoted)
+    return vols if kept.all() else taken(vols, np.flatnonzero(kept))
 
 
 def _unless_shuffled(vols: AnyArray, quoted: Floats) -> AnyArray:

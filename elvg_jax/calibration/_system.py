@@ -117,6 +117,7 @@ class System:
 
     _fitted: Fitted
     _kept: Bools
+    _quoted: Floats
 
     @cached_property
     def guess(self) -> Array:
@@ -217,7 +218,8 @@ class System:
         return taken(theta, places) * self._is_unknown
 
     def _vols(self, vols: Numbers | None) -> list[AnyArray]:
-        return self._fitted.checked_plan().laid_out(checked_vols(vols, self._fitted, self._kept))
+        vols = checked_vols(vols, self._fitted, self._kept, self._quoted)
+        return self._fitted.checked_plan().laid_out(vols)
 
     def _model(self, theta: AnyArray, vols: Numbers | None = None) -> Model:
         base = self._fitted.model

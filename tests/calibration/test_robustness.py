@@ -314,3 +314,8 @@ def test_the_command_shows_warnings_first_and_strict_makes_them_failures(tmp_pat
     assert run("batch", path, "--out", tmp_path / "batch", "--strict")[0] == 1
     flat_table(0.2).to_csv(path, index=False)
     assert run("calibrate", path, "--strict", "--tolerance", 0.001)[0] == 0
+
+
+def test_shuffled_vols_are_refused_though_the_fit_has_an_outlier(wild_fit):
+    with pytest.raises(elvg.InputError, match="in another order"):
+        wild_fit.recalibrate(wild_fit.table().market_vol.to_numpy()[::-1])
